@@ -1,0 +1,34 @@
+// Package table describes the application's idempotency table: how the
+// configuration maps it, what the catalog says of it, and how its keys and
+// rows are written down outside it.
+package table
+
+import "time"
+
+// Mapping is the `table` section of the configuration. A column left empty
+// takes its default name if the table has such a column; a column that is
+// named must exist.
+type Mapping struct {
+	Name        string        `yaml:"name" json:"name"`
+	Key         []string      `yaml:"key" json:"key"`
+	State       States        `yaml:"state" json:"state"`
+	RequestHash string        `yaml:"request_hash" json:"request_hash"`
+	StatusCode  string        `yaml:"status_code" json:"status_code"`
+	Created     string        `yaml:"created" json:"created"`
+	Expires     string        `yaml:"expires" json:"expires"`
+	TTL         time.Duration `yaml:"ttl" json:"ttl"`
+	// TimeZone is the zone of time columns that have none. Empty means the
+	// zone of the session that writes the row.
+	TimeZone string   `yaml:"time_zone" json:"time_zone"`
+	Effect   string   `yaml:"effect" json:"effect"`
+	Local    []string `yaml:"local" json:"local"`
+}
+
+// States sorts the values of the state column. A value in no list counts as
+// pending. Without a column every row is completed.
+type States struct {
+	Column    string   `yaml:"column" json:"column"`
+	Pending   []string `yaml:"pending" json:"pending"`
+	Completed []string `yaml:"completed" json:"completed"`
+	Failed    []string `yaml:"failed" json:"failed"`
+}
