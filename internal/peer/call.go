@@ -1,0 +1,138 @@
+package peer
+
+import (
+	"bytes"
+	"context"
+	"crypto/hmac"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strconv"
+	"strings"
+
+	"github.com/idemesh/idemesh/internal/problem"
+)
+
+const (
+	// Prefix is the path under which an agent serves its Node.
+	Prefix = "/peer/v1/"
+	// MaxRequest and MaxAnswer bound the JSON of a call, in bytes.
+	MaxRequest = 4 << 20
+	MaxAnswer  = 64 << 20
+
+	signatureHeader = "Idemesh-Signature"
+)
+
+// ErrNoAddress means that the configuration gives no agent for the region.
+var ErrNoAddress = errors.New("no agent address is configured")
+
+// Call sends request to the handler that region registered under name. It
+// waits as long as ctx allows and never retries. If the handler failed, the
+// error wraps a *problem.Problem; after any other, it may or may not have run.
+func Call[Answer, Request any](ctx context.Context, n *Node, region, name string, request Request) (Answer, error) {
+	var answer Answer
+	body, err := json.Marshal(request)
+	if err == nil {
+		body, err = n.exchange(ctx, region, name, body)
+	}
+	if err == nil {
+		err = json.Unmarshal(body, &answer)
+	}
+	if err != nil {
+		return answer, fmt.Errorf("ask %s for %s: %w", region, name, err)
+	}
+	return answer, nil
+}
+
+func (n *Node) exchange(ctx context.Context, region, name string, body []byte) ([]byte, error) {
+	base := n.agents[region]
+	if base == "" {
+		return nil, fmt.Errorf("%w: set regions.%s.agent", ErrNoAddress, region)
+	}
+	req, err := http.NewRequestWithContext(ctx, http.MethodPost, strings.TrimRight(base, "/")+Prefix+name, bytes.NewReader(body))
+	if err != nil {
+		return nil, err
+	}
+	signature := n.Sign(region, "call", name, digest(body))
+	req.Header.Set("Content-Type", "application/json")
+	req.Header.Set(signatureHeader, signature)
+	resp, err := n.client.Do(req)
+	if err != nil {
+		return nil, err
+	}
+	defer resp.Body.Close()
+	answer, err := io.ReadAll(io.LimitReader(resp.Body, MaxAnswer+1))
+	if err != nil {
+		return nil, err
+	}
+	if len(answer) > MaxAnswer {
+		return nil, fmt.Errorf("the answer is larger than %d bytes", MaxAnswer)
+	}
+	signed := hmac.Equal([]byte(resp.Header.Get(signatureHeader)), []byte(signAnswer(n.keys[0], signature, resp.StatusCode, answer)))
+	switch {
+	case signed && resp.StatusCode == http.StatusOK:
+		return answer, nil
+	case signed:
+		return nil, problem.Parse(resp.StatusCode, answer)
+	case resp.StatusCode == http.StatusOK:
+		return nil, fmt.Errorf("the answer is not signed with this mesh's secret: check regions.%s.agent", region)
+	default:
+		// Anyone may have written this, so it is only quoted.
+		return nil, fmt.Errorf("refused with status %d: %.300q", resp.StatusCode, problem.Parse(resp.StatusCode, answer).Detail)
+	}
+}
+
+// signAnswer ties an answer to the one call that it belongs to.
+func signAnswer(key []byte, callSignature string, status int, body []byte) string {
+	return authenticate(key, "answer", callSignature, strconv.Itoa(status), digest(body))
+}
+
+// Handle answers verified calls to name, which may contain slashes. An error
+// reaches the caller as it is if it is a *problem.Problem, else as status 500.
+//
+// Replays are remembered per process, so one could still reach an agent that
+// has just restarted: a handler must be safe to repeat.
+func Handle[Request, Answer any](n *Node, name string, handler func(ctx context.Context, from string, request Request) (Answer, error)) {
+	n.handle(name, func(ctx context.Context, from string, body []byte) ([]byte, error) {
+		var request Request
+		if err := json.Unmarshal(body, &request); err != nil {
+			return nil, problem.New(http.StatusBadRequest, "bad-request", "The call cannot be read: %v.", err)
+		}
+		answer, err := handler(ctx, from, request)
+		if err != nil {
+			return nil, err
+		}
+		return json.Marshal(answer)
+	})
+}
+
+func (n *Node) handle(name string, handler func(ctx context.Context, from string, body []byte) ([]byte, error)) {
+	n.calls.HandleFunc("POST "+Prefix+name, func(w http.ResponseWriter, r *http.Request) {
+		body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, MaxRequest))
+		if err != nil {
+			problem.Write(w, problem.FromBodyError(err))
+			return
+		}
+		signature := r.Header.Get(signatureHeader)
+		from, key, err := n.verify(signature, "call", name, digest(body))
+		if err != nil {
+			problem.Write(w, problem.New(http.StatusUnauthorized, "bad-signature", "Refused: %v.", err))
+			return
+		}
+		status, contentType := http.StatusOK, "application/json"
+		answer, err := handler(r.Context(), from, body)
+		if err != nil {
+			failure := problem.From(err)
+			status, contentType, answer = failure.Status, problem.ContentType, failure.JSON()
+		}
+		w.Header().Set("Content-Type", contentType)
+		w.Header().Set(signatureHeader, signAnswer(key, signature, status, answer))
+		w.WriteHeader(status)
+		_, _ = w.Write(answer) // A caller that has gone needs no answer.
+	})
+}
+
+// ServeHTTP serves the calls added by Handle. Mount it at Prefix.
+func (n *Node) ServeHTTP(w http.ResponseWriter, r *http.Request) { n.calls.ServeHTTP(w, r) }
