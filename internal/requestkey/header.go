@@ -1,0 +1,67 @@
+package requestkey
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+)
+
+// MaxLength bounds a key and a tenant, in characters.
+const MaxLength = 255
+
+// Parse reads one value of the key header: a quoted string as the IETF
+// Idempotency-Key draft prescribes, or the bare text that most clients send.
+// Both spellings give the same key.
+func Parse(value string) (string, error) {
+	key := strings.Trim(value, " \t")
+	switch {
+	case strings.HasPrefix(key, `"`):
+		var err error
+		if key, err = unquote(key); err != nil {
+			return "", err
+		}
+	case strings.Contains(key, ","):
+		// A proxy may have joined two headers.
+		return "", errors.New("holds a comma: send one key, in double quotes if the comma is part of it")
+	}
+	return key, checkText(key)
+}
+
+// unquote reads a String of RFC 8941, section 4.2.5.
+func unquote(quoted string) (string, error) {
+	var text strings.Builder
+	for i := 1; i < len(quoted); i++ {
+		c := quoted[i]
+		switch c {
+		case '"':
+			if i != len(quoted)-1 {
+				return "", errors.New("has text after its closing quote: send one key")
+			}
+			return text.String(), nil
+		case '\\':
+			i++
+			if i == len(quoted) || quoted[i] != '"' && quoted[i] != '\\' {
+				return "", errors.New(`has a backslash that escapes neither " nor \`)
+			}
+			c = quoted[i]
+		}
+		text.WriteByte(c)
+	}
+	return "", errors.New("has no closing quote")
+}
+
+func checkText(text string) error {
+	switch {
+	case text == "":
+		return errors.New("is empty")
+	case utf8.RuneCountInString(text) > MaxLength:
+		return fmt.Errorf("is longer than %d characters", MaxLength)
+	case !utf8.ValidString(text):
+		return errors.New("is not UTF-8")
+	case strings.ContainsFunc(text, unicode.IsControl):
+		return errors.New("holds a control character")
+	}
+	return nil
+}
