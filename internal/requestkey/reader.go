@@ -19,6 +19,11 @@ const DefaultHeader = "Idempotency-Key"
 // columns both take it.
 const soleTenant = "0"
 
+// Keyed reports whether requests of this method carry keys. Others pass untouched.
+func Keyed(method string) bool {
+	return method == http.MethodPost || method == http.MethodPut || method == http.MethodPatch || method == http.MethodDelete
+}
+
 // Spec says how one route's requests are keyed.
 type Spec struct {
 	Header string

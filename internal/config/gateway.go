@@ -1,0 +1,126 @@
+package config
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/idemesh/idemesh/internal/requestkey"
+)
+
+// Gateway is the `gateway` section.
+type Gateway struct {
+	// Upstream may be empty where the routes serve only the decision endpoint.
+	Upstream  string `yaml:"upstream"`
+	Tenant    Tenant `yaml:"tenant"`
+	KeyHeader string `yaml:"key_header"`
+	// Columns holds a template, such as "{tenant}:{key}", by key column.
+	Columns map[string]string `yaml:"columns"`
+	Routes  []Route           `yaml:"routes"`
+}
+
+// Tenant says where a request's tenant comes from. Exactly one field is set.
+type Tenant struct {
+	Header string `yaml:"header"`
+	Single bool   `yaml:"single"`
+}
+
+// Route is one kind of request that carries keys.
+type Route struct {
+	Match      string `yaml:"match"`
+	Scope      string `yaml:"scope"`
+	Mode       string `yaml:"mode"`
+	RequireKey bool   `yaml:"require_key"`
+	// Columns adds to and overrides the gateway's.
+	Columns map[string]string `yaml:"columns"`
+}
+
+// The modes of a route: the application keeps the rows, or the gateway does.
+const (
+	ModeRoute   = "route"
+	ModeEnforce = "enforce"
+)
+
+// KeySpec returns how the route's requests are keyed.
+func (g *Gateway) KeySpec(route Route) requestkey.Spec {
+	spec := requestkey.Spec{
+		Header:   g.KeyHeader,
+		Scope:    cmp.Or(route.Scope, route.Match),
+		Columns:  map[string]string{},
+		Required: route.RequireKey,
+		Replays:  route.Mode == ModeEnforce,
+	}
+	if g.Tenant.Header != "" {
+		spec.Tenant = requestkey.TenantHeader(g.Tenant.Header)
+	}
+	maps.Copy(spec.Columns, g.Columns)
+	maps.Copy(spec.Columns, route.Columns)
+	return spec
+}
+
+func (g *Gateway) validate() error {
+	if g.Upstream == "" && len(g.Routes) == 0 {
+		return nil
+	}
+	if u, err := url.Parse(g.Upstream); g.Upstream != "" && (err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https") {
+		return errors.New("gateway.upstream must be a URL such as http://127.0.0.1:3000")
+	}
+	if (g.Tenant.Header != "") == g.Tenant.Single {
+		return errors.New("gateway.tenant must be either {header: NAME} or {single: true}")
+	}
+	for _, name := range []string{g.Tenant.Header, g.KeyHeader} {
+		if name != "" && !httpguts.ValidHeaderFieldName(name) {
+			return fmt.Errorf("gateway: %q is not a header name", name)
+		}
+	}
+	for i, route := range g.Routes {
+		if err := g.validateRoute(route, g.Routes[:i]); err != nil {
+			return fmt.Errorf("gateway.routes[%d]: %w", i, err)
+		}
+	}
+	return nil
+}
+
+func (g *Gateway) validateRoute(route Route, earlier []Route) error {
+	if !validPatterns(route.Match) {
+		return fmt.Errorf(`match %q is not a pattern such as "POST /payments/{id}/capture"`, route.Match)
+	}
+	if words := strings.Fields(route.Match); len(words) > 1 && !requestkey.Keyed(words[0]) {
+		return fmt.Errorf("match %q: keys apply to POST, PUT, PATCH and DELETE only", route.Match)
+	}
+	for _, other := range earlier {
+		if !validPatterns(other.Match, route.Match) {
+			return fmt.Errorf("match %q overlaps %q, and neither is more specific: narrow one of them", route.Match, other.Match)
+		}
+	}
+	switch {
+	case route.Mode != ModeRoute && route.Mode != ModeEnforce:
+		return errors.New("mode must be route (the application keeps the table) or enforce (the gateway does)")
+	case route.Mode == ModeEnforce && g.Upstream == "":
+		return errors.New("mode enforce needs gateway.upstream")
+	}
+	columns := g.KeySpec(route).Columns
+	for _, name := range slices.Sorted(maps.Keys(columns)) {
+		if err := requestkey.CheckTemplate(columns[name]); err != nil {
+			return fmt.Errorf("columns.%s: %w", name, err)
+		}
+	}
+	return nil
+}
+
+// validPatterns tries the patterns together, as ServeMux can only object by panicking.
+func validPatterns(patterns ...string) (valid bool) {
+	defer func() { valid = recover() == nil }()
+	mux := http.NewServeMux()
+	for _, pattern := range patterns {
+		mux.Handle(pattern, http.NotFoundHandler())
+	}
+	return true
+}

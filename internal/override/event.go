@@ -1,0 +1,86 @@
+// Package override keeps the operators' failover overrides: a set of events
+// that only grows, so that regions agree whatever order they hear them in.
+package override
+
+import (
+	"cmp"
+	"slices"
+	"time"
+)
+
+// Event sets or clears the override of one region.
+type Event struct {
+	ID   string `json:"id"`
+	From string `json:"from"`
+	// To is empty in an event that clears.
+	To     string `json:"to,omitempty"`
+	Reason string `json:"reason"`
+	Author string `json:"author"`
+	// SetIn is the region where the author acted.
+	SetIn string `json:"set_in"`
+	// SetAt is later than that of every event its region knew, whatever the clocks say.
+	SetAt     time.Time `json:"set_at"`
+	ExpiresAt time.Time `json:"expires_at,omitzero"`
+}
+
+func newestFirst(a, b Event) int { return cmp.Or(b.SetAt.Compare(a.SetAt), cmp.Compare(b.ID, a.ID)) }
+
+// State is the overrides that stand at one moment. It is never changed.
+type State struct {
+	// InForce and Suspended are newest first. An override is suspended while it
+	// would close a loop of newer ones, as two sides of a partition can set.
+	InForce, Suspended []Event
+	// Targets maps each drained region to the end of its chain of overrides.
+	Targets map[string]string
+
+	// until is the first expiry, if there is one.
+	until time.Time
+}
+
+// Resolve reduces events, in any order, to the overrides that stand at now.
+// The view idemesh.overrides does the same in SQL.
+func Resolve(events []Event, now time.Time) *State {
+	state := &State{Targets: map[string]string{}}
+	decided := map[string]bool{}
+	for _, e := range slices.SortedFunc(slices.Values(events), newestFirst) {
+		superseded := decided[e.From]
+		decided[e.From] = true
+		expires := !e.ExpiresAt.IsZero()
+		if superseded || e.To == "" || expires && !now.Before(e.ExpiresAt) {
+			continue
+		}
+		if expires && (state.until.IsZero() || e.ExpiresAt.Before(state.until)) {
+			state.until = e.ExpiresAt
+		}
+		end := cmp.Or(state.Targets[e.To], e.To)
+		if end == e.From {
+			state.Suspended = append(state.Suspended, e)
+			continue
+		}
+		state.InForce = append(state.InForce, e)
+		state.Targets[e.From] = end
+		for from, target := range state.Targets {
+			if target == e.From {
+				state.Targets[from] = end
+			}
+		}
+	}
+	return state
+}
+
+// recentEvents is how much of the audit trail regions pass to each other.
+const recentEvents = 50
+
+// trim keeps, newest first, the recent events and each region's last one.
+func trim(events []Event) []Event {
+	slices.SortFunc(events, newestFirst)
+	var kept []Event
+	seen := map[string]bool{}
+	for _, e := range events {
+		if len(kept) < recentEvents || !seen[e.From] {
+			kept = append(kept, e)
+		}
+		seen[e.From] = true
+	}
+	return kept
+}

@@ -1,0 +1,73 @@
+// Package relay passes requests on to another server: unchanged, and at most once.
+package relay
+
+import (
+	"crypto/tls"
+	"errors"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/http/httputil"
+	"net/url"
+	"strings"
+	"sync"
+)
+
+// New returns a proxy to target. The caller sets its ErrorHandler.
+func New(target *url.URL, transport http.RoundTripper, logger *slog.Logger) *httputil.ReverseProxy {
+	return &httputil.ReverseProxy{
+		Rewrite:    func(r *httputil.ProxyRequest) { rewrite(r, target) },
+		Transport:  transport,
+		BufferPool: buffers{},
+		ErrorLog:   slog.NewLogLogger(logger.Handler(), slog.LevelDebug),
+	}
+}
+
+func rewrite(r *httputil.ProxyRequest, target *url.URL) {
+	// Put back what ReverseProxy takes out: the application sees what it would without us.
+	r.Out.URL.RawQuery = r.In.URL.RawQuery
+	r.SetURL(target)
+	r.Out.Host = r.In.Host
+	in, out := r.In.Header, r.Out.Header
+	for _, name := range [...]string{"Forwarded", "X-Forwarded-For", "X-Forwarded-Host", "X-Forwarded-Proto"} {
+		if values, ok := in[name]; ok {
+			out[name] = values
+		}
+	}
+	if client, _, err := net.SplitHostPort(r.In.RemoteAddr); err == nil {
+		if earlier := in["X-Forwarded-For"]; len(earlier) > 0 {
+			client = strings.Join(earlier, ", ") + ", " + client
+		}
+		out["X-Forwarded-For"] = []string{client}
+	}
+
+	// When a reused connection dies, Transport silently resends a request that
+	// has one of these headers, which would run it twice. It knows them only in
+	// this spelling, while to the receiver case means nothing.
+	for _, name := range [...]string{"Idempotency-Key", "X-Idempotency-Key"} {
+		if values, ok := out[name]; ok {
+			delete(out, name)
+			out[strings.ToLower(name)] = values
+		}
+	}
+}
+
+// NotSent reports whether a proxy's error proves that the request never left.
+// After any other error it may have run.
+func NotSent(err error) bool {
+	if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "dial" {
+		return true
+	}
+	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
+	return untrusted
+}
+
+const bufferSize = 32 << 10
+
+var bufferPool = sync.Pool{New: func() any { return new([bufferSize]byte) }}
+
+// buffers spares ReverseProxy its largest allocation.
+type buffers struct{}
+
+func (buffers) Get() []byte  { return bufferPool.Get().(*[bufferSize]byte)[:] }
+func (buffers) Put(b []byte) { bufferPool.Put((*[bufferSize]byte)(b)) }
