@@ -3,7 +3,15 @@
 // rows are written down outside it.
 package table
 
-import "time"
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+)
 
 // Mapping is the `table` section of the configuration. A column left empty
 // takes its default name if the table has such a column; a column that is
@@ -31,4 +39,34 @@ type States struct {
 	Pending   []string `yaml:"pending" json:"pending"`
 	Completed []string `yaml:"completed" json:"completed"`
 	Failed    []string `yaml:"failed" json:"failed"`
+}
+
+// SQLName returns the table's name, quoted. A dot separates schema from table.
+func (m Mapping) SQLName() string {
+	return pgx.Identifier(strings.SplitN(cmp.Or(m.Name, DefaultName), ".", 2)).Sanitize()
+}
+
+// Disagreement names the first setting on which two resolved mappings would
+// merge differently, or is empty. Regions may name the table and their local
+// columns as they like.
+func (m Mapping) Disagreement(other Mapping) string {
+	sorted := func(values []string) []string { return slices.Sorted(slices.Values(values)) }
+	for _, setting := range []struct {
+		name         string
+		ours, theirs []string
+	}{
+		{"key", m.Key, other.Key},
+		{"state.column", []string{m.State.Column}, []string{other.State.Column}},
+		{"state.completed", sorted(m.State.Completed), sorted(other.State.Completed)},
+		{"state.failed", sorted(m.State.Failed), sorted(other.State.Failed)},
+		{"request_hash", []string{m.RequestHash}, []string{other.RequestHash}},
+		{"status_code", []string{m.StatusCode}, []string{other.StatusCode}},
+		{"expires", []string{m.Expires}, []string{other.Expires}},
+		{"effect", []string{m.Effect}, []string{other.Effect}},
+	} {
+		if !slices.Equal(setting.ours, setting.theirs) {
+			return fmt.Sprintf("table.%s is %q against %q", setting.name, setting.ours, setting.theirs)
+		}
+	}
+	return ""
 }

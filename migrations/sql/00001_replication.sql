@@ -14,7 +14,10 @@ CREATE TABLE idemesh.region (
     table_created boolean NOT NULL,
     -- The zone of zoneless times in rows from before adoption.
     time_zone     text    NOT NULL,
-    adopted       bigint  NOT NULL
+    adopted       bigint  NOT NULL,
+    truncations   bigint  NOT NULL DEFAULT 0,
+    -- The table's columns when idemesh_extra was last searched for values that now have one.
+    columns_seen  text
 );
 
 -- How far this region has applied each peer's changes.
@@ -94,9 +97,9 @@ CREATE INDEX revisits_set_aside ON idemesh.revisits (since) WHERE error IS NOT N
 CREATE TABLE idemesh.conflicts (
     id          text PRIMARY KEY,
     seq         bigint GENERATED ALWAYS AS IDENTITY UNIQUE,
-    -- duplicate, payload_mismatch, same_effect, in_doubt, copies_differ or refused_update
+    -- duplicate, payload_mismatch, same_effect, copies_differ or refused_update
     kind        text        NOT NULL,
-    -- What decided: later_completion, region_order, completed_wins, later_write,
+    -- What decided: later_completion, region_order, completed_wins,
     -- last_writer_copy, content_order or completed_is_final
     rule        text        NOT NULL,
     key         jsonb       NOT NULL,
@@ -153,12 +156,27 @@ BEGIN
 END $$;
 -- +goose StatementEnd
 
+CREATE FUNCTION idemesh.column_names(relation oid) RETURNS text[]
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp
+AS 'SELECT array_agg(attname::text ORDER BY attnum) FROM pg_attribute WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped';
+
 -- Prints a row the same way whatever the session's settings.
 CREATE FUNCTION idemesh.image(anyelement) RETURNS text
 LANGUAGE sql STABLE
 SET search_path = pg_catalog, pg_temp SET DateStyle = 'ISO, YMD' SET TimeZone = 'UTC' SET IntervalStyle = postgres
 SET bytea_output = hex SET extra_float_digits = 3 SET lc_monetary = 'C'
 AS 'SELECT $1::text';
+
+-- Whether two rows print alike in all columns but the named one and the generated ones.
+-- +goose StatementBegin
+CREATE FUNCTION idemesh.same_but(old_row anyelement, new_row anyelement, ignored text, relation oid) RETURNS boolean
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    skipped text[] := ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = relation AND attgenerated <> '') || ignored;
+BEGIN
+    RETURN idemesh.row_json(old_row) - skipped = idemesh.row_json(new_row) - skipped;
+END $$;
+-- +goose StatementEnd
 
 -- +goose StatementBegin
 CREATE FUNCTION idemesh.row_json(source anyelement) RETURNS jsonb

@@ -1,0 +1,93 @@
+package crdt
+
+import "slices"
+
+// contest is the executions of one key, with who beats whom.
+type contest struct {
+	all       []*Version
+	completed []*Version
+	// beatenBy maps each beaten execution to the highest one that beats it.
+	beatenBy map[*Version]*Version
+}
+
+func newContest(all []*Version) contest {
+	c := contest{all: all}
+	for _, v := range all {
+		if v.State == Completed {
+			c.completed = append(c.completed, v)
+		}
+	}
+	slices.SortFunc(c.completed, compareExecutions)
+
+	// A later completion wins even if it has been deleted since: it still ran.
+	for i, v := range c.completed {
+		for _, later := range c.completed[i+1:] {
+			if rivals(v, later) {
+				c.beat(v, later)
+			}
+		}
+	}
+	// The floor is not asked here. It exists to prevent a false refund, and an
+	// unfinished row must never hide a completed one that is still valid.
+	for _, v := range all {
+		for _, done := range c.completed {
+			if v.State != Completed && c.stands(done) && overlap(v, done) {
+				c.beat(v, done)
+			}
+		}
+	}
+	return c
+}
+
+func (c *contest) beat(loser, winner *Version) {
+	if c.beatenBy == nil {
+		c.beatenBy = make(map[*Version]*Version, 1)
+	}
+	c.beatenBy[loser] = winner
+}
+
+func (c *contest) stands(v *Version) bool { return !v.Deleted && c.beatenBy[v] == nil }
+
+// top returns the execution that the table should show, or nil.
+func (c *contest) top() *Version {
+	var youngest, top *Version
+	for _, v := range c.all {
+		if c.stands(v) && (youngest == nil || v.Born > youngest.Born) {
+			youngest = v
+		}
+	}
+	for _, v := range c.all {
+		if !c.stands(v) {
+			continue
+		}
+		// A row that changes state after it expired has a high stamp, but must
+		// not hide the key's next use.
+		outlived := v.Born < youngest.Born && v.Expiry <= youngest.Born
+		if !outlived && (top == nil || compareExecutions(v, top) > 0) {
+			top = v
+		}
+	}
+	return top
+}
+
+// race returns the completions linked to v by a chain of rivalries, v included.
+func (c *contest) race(v *Version) []*Version {
+	race := []*Version{v}
+	for i := 0; i < len(race); i++ {
+		for _, other := range c.completed {
+			if rivals(race[i], other) && !slices.Contains(race, other) {
+				race = append(race, other)
+			}
+		}
+	}
+	return race
+}
+
+// rivalPending reports whether a third execution may yet join the race.
+func (c *contest) rivalPending(loser, winner *Version, now int64) bool {
+	return slices.ContainsFunc(c.all, func(v *Version) bool {
+		// Its stamp will rise when it completes, so only its floor can rule it out.
+		joins := func(done *Version) bool { return overlap(v, done) && done.Stamp > v.Floor }
+		return v.State == Pending && !v.Deleted && v.Expiry > now && (joins(loser) || joins(winner))
+	})
+}

@@ -1,0 +1,153 @@
+package crdt
+
+import "slices"
+
+// Rules merges on behalf of one region.
+type Rules struct {
+	Region string
+	// Lease is how long after its last write a running handler keeps its row.
+	Lease int64
+	// Local names the columns whose values may differ between regions.
+	Local []string
+	// Read extracts from a row what a verdict depends on.
+	Read func(Row) Outcome
+	// NeedsEffect is set when rows are expected to name their side effect.
+	NeedsEffect bool
+}
+
+// Input is all that a region holds and has just learnt of one key.
+type Input struct {
+	// Shown is the row in the application's table, if there is one.
+	Shown *Version
+	// Hidden is what the region keeps beside the table, in any order, with repeats.
+	Hidden   []Version
+	Incoming []Version
+	// From is the region that Incoming was read from, if known. Where two
+	// copies of one version differ, its last writer's copy is the right one.
+	From string
+	Now  int64
+	// Horizon is the time past which this region and all its peers have heard each other.
+	Horizon int64
+}
+
+// Result is the key's new state. Its versions point into the Input, so that
+// the caller can tell by address what has to be written.
+type Result struct {
+	Shown  *Version
+	Hidden []*Version
+
+	Conflicts []Conflict
+	// Owed and Withdrawn speak only of this region's own executions.
+	Owed      []Compensation
+	Withdrawn []Withdrawal
+
+	// LeaseEnds, if not zero, is when to merge again because a running handler
+	// is keeping other versions waiting.
+	LeaseEnds int64
+	// Forget, if not zero, is the horizon past which a merge drops hidden versions.
+	Forget int64
+	// LastExpiry is the latest expiry among the key's executions.
+	LastExpiry int64
+}
+
+// Merge decides one key. Once no handler is running, the result depends on
+// the set of versions alone, not on their order, repetition or batching.
+func (r *Rules) Merge(in Input) Result {
+	var out Result
+	known := r.latest(in, &out)
+	known = dropForgotten(known, in)
+
+	// A lone execution is by far the commonest case, and needs no judging.
+	if len(known) == 1 && len(in.Hidden) == 0 && !known[0].Deleted && known[0].Expiry > in.Now {
+		if known[0] == in.Shown || r.leaseEnd(in.Shown) <= in.Now {
+			out.Shown, out.LastExpiry = known[0], known[0].Expiry
+			return out
+		}
+	}
+
+	contest := newContest(known)
+	out.Shown = contest.top()
+	if end := r.leaseEnd(in.Shown); out.Shown != in.Shown && end > in.Now {
+		out.Shown, out.LeaseEnds = in.Shown, end
+	}
+	if in.Shown == nil && out.Shown != nil && out.Shown.Expiry <= in.Now {
+		out.Shown = nil // Each region purges its own rows; do not bring one back.
+	}
+	for _, v := range known {
+		out.LastExpiry = max(out.LastExpiry, v.Expiry)
+	}
+	r.judge(contest, in, &out)
+	out.Hidden, out.Forget = keepHidden(known, out.Shown, in.Horizon)
+	return out
+}
+
+// leaseEnd returns until when the shown row belongs to a handler running
+// here. A plain UPDATE does not say which execution it is meant for, so such a
+// row must not be replaced under the handler.
+func (r *Rules) leaseEnd(shown *Version) int64 {
+	switch {
+	case shown == nil || shown.State != Pending || shown.Origin != r.Region:
+		return 0
+	case shown.Editor == r.Region:
+		return shown.Edit + r.Lease
+	case shown.Editor == "":
+		return shown.Born + r.Lease
+	}
+	return 0
+}
+
+// latest returns the winning version of each execution, ordered by ID.
+func (r *Rules) latest(in Input, out *Result) []*Version {
+	all := make([]*Version, 0, 1+len(in.Hidden)+len(in.Incoming))
+	if in.Shown != nil {
+		all = append(all, in.Shown)
+	}
+	for i := range in.Hidden {
+		all = append(all, &in.Hidden[i])
+	}
+	for i := range in.Incoming {
+		all = append(all, &in.Incoming[i])
+	}
+	// Stable, so that on a tie what is already stored stays and nothing is written.
+	slices.SortStableFunc(all, func(a, b *Version) int { return a.ID().compare(b.ID()) })
+
+	known := all[:0]
+	for _, v := range all {
+		if last := len(known) - 1; last >= 0 && known[last].ID() == v.ID() {
+			known[last] = r.pick(known[last], v, in, out)
+		} else {
+			known = append(known, v)
+		}
+	}
+	return known
+}
+
+// pick chooses between two versions of one execution, and records a conflict
+// if they should have been copies of each other but are not.
+func (r *Rules) pick(held, other *Version, in Input, out *Result) *Version {
+	order := compareVersions(held, other)
+	winner, loser := held, other
+	if order < 0 {
+		winner, loser = other, held
+	}
+	untouched := held.Editor == "" && other.Editor == ""
+	fromWriter := order == 0 && held == in.Shown && other.Editor == in.From && in.From != r.Region
+	if !untouched && !fromWriter {
+		return winner
+	}
+	content := compareRows(held.Row, other.Row, r.Local)
+	if content == 0 {
+		return winner
+	}
+	rule := ByContent
+	switch {
+	case !untouched:
+		winner, loser, rule = other, held, ByLastWriterCopy
+	case held.State != other.State && winner.State == Completed:
+		rule = ByCompletion
+	case order == 0 && content < 0:
+		winner, loser = other, held
+	}
+	out.Conflicts = append(out.Conflicts, Conflict{CopiesDiffer, rule, loser, winner})
+	return winner
+}

@@ -1,0 +1,40 @@
+package crdt
+
+import (
+	"bytes"
+	"cmp"
+	"slices"
+)
+
+// Row is the application's columns, as Postgres prints them. Rows share their
+// Columns and are never changed in place.
+type Row struct {
+	// Columns are sorted, since regions may order them differently.
+	Columns []string
+	// Values holds one value for each column; nil is NULL.
+	Values [][]byte
+}
+
+// Get returns a column's value, and whether the row has that column.
+func (r Row) Get(column string) ([]byte, bool) {
+	i, found := slices.BinarySearch(r.Columns, column)
+	if !found {
+		return nil, false
+	}
+	return r.Values[i], true
+}
+
+// compareRows orders rows by the columns that both have, local ones aside.
+func compareRows(a, b Row, local []string) int {
+	for i, column := range a.Columns {
+		other, found := b.Get(column)
+		if !found || slices.Contains(local, column) {
+			continue
+		}
+		value := a.Values[i]
+		if order := cmp.Or(compareBools(value != nil, other != nil), bytes.Compare(value, other)); order != 0 {
+			return order
+		}
+	}
+	return 0
+}

@@ -1,0 +1,177 @@
+package crdt
+
+import "slices"
+
+// Outcome is what a row says of its request and result. Zero values are unknown.
+type Outcome struct {
+	RequestHash string
+	Status      int
+	// Effect identifies the side effect, such as a charge at the provider.
+	Effect string
+}
+
+// Kind classifies a conflict or a compensation.
+type Kind string
+
+// The kinds. SameEffect and CopiesDiffer are only ever conflicts, and InDoubt
+// only a compensation.
+const (
+	Duplicate       Kind = "duplicate"
+	PayloadMismatch Kind = "payload_mismatch"
+	InDoubt         Kind = "in_doubt"
+	SameEffect      Kind = "same_effect"
+	CopiesDiffer    Kind = "copies_differ"
+)
+
+// Rule names what decided a conflict.
+type Rule string
+
+// The rules that decide conflicts.
+const (
+	ByLaterCompletion Rule = "later_completion"
+	ByRegionOrder     Rule = "region_order"
+	ByCompletion      Rule = "completed_wins"
+	ByLastWriterCopy  Rule = "last_writer_copy"
+	ByContent         Rule = "content_order"
+)
+
+// Reason says why a compensation is owed in the way that it is.
+type Reason string
+
+// Only a Plain compensation may be delivered without a person.
+const (
+	Plain            Reason = "plain"
+	DifferentRequest Reason = "different_request"
+	MoreThanTwo      Reason = "more_than_two"
+	TakenOver        Reason = "taken_over"
+	BeforeAdoption   Reason = "before_adoption"
+	ErrorStatus      Reason = "error_status"
+	WinnerDeleted    Reason = "winner_deleted"
+	LoserEndedFirst  Reason = "loser_ended_first"
+	EffectMissing    Reason = "effect_missing"
+	ServerError      Reason = "server_error"
+	LeaseExpired     Reason = "lease_expired"
+)
+
+// Conflict is two rows of which only one could stand.
+type Conflict struct {
+	Kind          Kind
+	Rule          Rule
+	Loser, Winner *Version
+}
+
+// Compensation is the verdict on one of this region's executions.
+type Compensation struct {
+	Kind   Kind
+	Reason Reason
+	// Winner is nil if the loser is in doubt and nothing took its place.
+	Loser, Winner *Version
+	// RivalPending is set while another execution may still change the verdict.
+	RivalPending bool
+}
+
+// Withdrawal says that an execution owes nothing, whatever was judged before.
+type Withdrawal struct {
+	Loser ID
+	// Only, if set, limits it to a compensation that was owed for this reason.
+	Only Reason
+}
+
+func (r *Rules) judge(c contest, in Input, out *Result) {
+	for _, v := range c.all {
+		switch {
+		case v.State == Completed:
+			r.judgeCompleted(c, v, in.Now, out)
+		case v.Origin != r.Region:
+		case v.FinishedElsewhere:
+			out.Withdrawn = append(out.Withdrawn, Withdrawal{Loser: v.ID()})
+		case v.State == Failed:
+			r.judgeFailed(c, v, out)
+		case out.Shown == nil || out.Shown.ID() != v.ID():
+			displaced := in.Shown != nil && in.Shown.ID() == v.ID()
+			if displaced || !v.Deleted && c.beatenBy[v] != nil {
+				out.Owed = append(out.Owed, Compensation{Kind: InDoubt, Reason: LeaseExpired, Loser: v, Winner: out.Shown})
+			}
+		}
+	}
+}
+
+func (r *Rules) judgeCompleted(c contest, v *Version, now int64, out *Result) {
+	own, winner := v.Origin == r.Region, c.beatenBy[v]
+	kind := Duplicate
+	if winner != nil {
+		kind = r.conflictKind(c, v, winner)
+		rule := ByLaterCompletion
+		if v.Stamp == winner.Stamp {
+			rule = ByRegionOrder
+		}
+		out.Conflicts = append(out.Conflicts, Conflict{kind, rule, v, winner})
+	}
+	switch {
+	case !own:
+	case winner == nil || kind == SameEffect:
+		out.Withdrawn = append(out.Withdrawn, Withdrawal{Loser: v.ID()})
+	case r.Read(v.Row).Status >= 500:
+		out.Owed = append(out.Owed, Compensation{Kind: InDoubt, Reason: ServerError, Loser: v, Winner: winner})
+	case kind == PayloadMismatch:
+		out.Owed = append(out.Owed, Compensation{Kind: kind, Reason: DifferentRequest, Loser: v, Winner: winner})
+	default:
+		out.Owed = append(out.Owed, Compensation{
+			Kind: kind, Reason: r.duplicateReason(c, v, winner), Loser: v, Winner: winner,
+			RivalPending: c.rivalPending(v, winner, now),
+		})
+	}
+}
+
+func (r *Rules) conflictKind(c contest, loser, winner *Version) Kind {
+	lost := r.Read(loser.Row)
+	// One effect is answered for once, by the highest execution that names it.
+	shared := lost.Effect != "" && slices.ContainsFunc(c.completed, func(v *Version) bool {
+		return rivals(loser, v) && compareExecutions(v, loser) > 0 && r.Read(v.Row).Effect == lost.Effect
+	})
+	switch {
+	case shared:
+		return SameEffect
+	case lost.RequestHash != r.Read(winner.Row).RequestHash:
+		return PayloadMismatch
+	}
+	return Duplicate
+}
+
+// duplicateReason returns Plain, or the first thing that makes a refund doubtful.
+func (r *Rules) duplicateReason(c contest, loser, winner *Version) Reason {
+	lost, won := r.Read(loser.Row), r.Read(winner.Row)
+	switch {
+	case len(c.race(loser)) > 2:
+		return MoreThanTwo
+	case loser.Adopted || winner.Adopted:
+		return BeforeAdoption
+	case loser.TakenOver || winner.TakenOver:
+		return TakenOver
+	case lost.Status >= 400 || won.Status >= 400:
+		return ErrorStatus
+	case winner.Deleted:
+		return WinnerDeleted
+	case loser.Deleted && loser.Edit <= winner.Stamp, loser.Expiry <= winner.Stamp:
+		return LoserEndedFirst
+	case r.NeedsEffect && (lost.Effect == "" || won.Effect == ""):
+		return EffectMissing
+	}
+	return Plain
+}
+
+// judgeFailed doubts a 5xx that another execution completed past: the server
+// may have failed after the side effect. It is no race if the failed row was
+// deleted or taken over first.
+func (r *Rules) judgeFailed(c contest, v *Version, out *Result) {
+	if r.Read(v.Row).Status < 500 {
+		return
+	}
+	for _, done := range slices.Backward(c.completed) {
+		if rivals(v, done) && (!v.Deleted || v.Edit > done.Stamp) {
+			out.Owed = append(out.Owed, Compensation{Kind: InDoubt, Reason: ServerError, Loser: v, Winner: done})
+			return
+		}
+	}
+	out.Withdrawn = append(out.Withdrawn, Withdrawal{Loser: v.ID(), Only: ServerError})
+}

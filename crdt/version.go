@@ -1,0 +1,111 @@
+// Package crdt holds the merge rules for one idempotency key. It does no I/O
+// and reads no clock, so streaming, resync and repair all decide alike.
+//
+// An execution is one run of the handler for one key in one region. Regions
+// exchange versions of executions, and [Rules.Merge] reduces any collection
+// of them to the row that the table shows and the compensations that are
+// owed. All times are microseconds since 1970.
+package crdt
+
+import "cmp"
+
+// Never is the expiry of an execution that does not expire.
+const Never int64 = 9e18
+
+// State is how far an execution has come.
+type State uint8
+
+// The states of an execution. Only Completed is final.
+const (
+	Pending State = iota
+	Failed
+	Completed
+)
+
+// Version is one execution as one write left it. It carries all that a merge needs.
+type Version struct {
+	// Origin and Born identify the execution: where and when it started.
+	Origin string
+	Born   int64
+	// Stamp is when State last changed. It is frozen once completed, or a later
+	// edit would swap winner and loser and both would be refunded.
+	Stamp int64
+	// Edit and Editor are the time and region of the last write of any kind.
+	// Editor is empty for a row that nothing has written since adoption.
+	Edit   int64
+	Editor string
+	Expiry int64
+	// Floor is the last write to any completed execution that this one
+	// succeeds. Without it a rerun that overtakes the deletion of its
+	// predecessor would look like a duplicate.
+	Floor int64
+
+	State   State
+	Deleted bool
+	// TakenOver marks an execution that began as another's unfinished row. It
+	// may be a rerun, or only a report of the first run's outcome.
+	TakenOver bool
+	// Adopted marks a row from before adoption. All copies of it are one
+	// execution; Origin then only names a region where it was found.
+	Adopted bool
+	// FinishedElsewhere marks a deleted version whose row was completed by the
+	// region that took it over, so its outcome is not lost.
+	FinishedElsewhere bool
+
+	Row Row
+}
+
+// ID identifies an execution among those of its key.
+type ID struct {
+	Origin string
+	Born   int64
+}
+
+// ID returns the execution that v is a version of.
+func (v *Version) ID() ID {
+	if v.Adopted {
+		return ID{}
+	}
+	return ID{v.Origin, v.Born}
+}
+
+func (a ID) compare(b ID) int {
+	return cmp.Or(cmp.Compare(a.Origin, b.Origin), cmp.Compare(a.Born, b.Born))
+}
+
+// compareVersions orders two versions of one execution; the higher wins.
+func compareVersions(a, b *Version) int {
+	return cmp.Or(
+		compareBools(a.State == Completed, b.State == Completed),
+		cmp.Compare(a.Stamp, b.Stamp),
+		compareBools(a.Deleted, b.Deleted),
+		compareBools(a.FinishedElsewhere, b.FinishedElsewhere),
+		cmp.Compare(a.Edit, b.Edit),
+		cmp.Compare(a.Editor, b.Editor),
+		// Only copies from before adoption can differ from here on.
+		cmp.Compare(a.State, b.State),
+		cmp.Compare(a.Expiry, b.Expiry),
+	)
+}
+
+// compareExecutions orders different executions: last writer wins.
+func compareExecutions(a, b *Version) int {
+	return cmp.Or(cmp.Compare(a.Stamp, b.Stamp), a.ID().compare(b.ID()))
+}
+
+func compareBools(a, b bool) int {
+	switch {
+	case a == b:
+		return 0
+	case a:
+		return 1
+	}
+	return -1
+}
+
+func overlap(a, b *Version) bool { return a.Born < b.Expiry && b.Born < a.Expiry }
+
+// rivals reports whether two executions ran for the same use of their key.
+func rivals(a, b *Version) bool {
+	return a != b && overlap(a, b) && a.Stamp > b.Floor && b.Stamp > a.Floor
+}

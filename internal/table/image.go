@@ -1,0 +1,62 @@
+package table
+
+import (
+	"errors"
+
+	"github.com/idemesh/idemesh/crdt"
+)
+
+// Image writes a row as a Postgres record literal, the form in which the
+// trigger keeps rows beside the table. It holds any value of any type exactly.
+func Image(row crdt.Row) []byte {
+	image := []byte{'('}
+	for i, value := range row.Values {
+		if i > 0 {
+			image = append(image, ',')
+		}
+		if value == nil {
+			continue
+		}
+		image = append(image, '"')
+		for _, b := range value {
+			if b == '"' || b == '\\' {
+				image = append(image, b)
+			}
+			image = append(image, b)
+		}
+		image = append(image, '"')
+	}
+	return append(image, ')')
+}
+
+// ParseImage splits a record literal into its values; nil is NULL.
+func ParseImage(image []byte) ([][]byte, error) {
+	if len(image) < 2 || image[0] != '(' || image[len(image)-1] != ')' {
+		return nil, errors.New("a stored row is not a record")
+	}
+	body := image[1 : len(image)-1]
+	var values [][]byte
+	var value []byte
+	quoted := false
+	for i := 0; i < len(body); i++ {
+		b := body[i]
+		escape := b == '\\' || quoted && b == '"' && i+1 < len(body) && body[i+1] == '"'
+		switch {
+		case escape && i+1 < len(body):
+			i++
+			value = append(value, body[i])
+		case b == '"':
+			if quoted = !quoted; value == nil {
+				value = []byte{}
+			}
+		case b == ',' && !quoted:
+			values, value = append(values, value), nil
+		default:
+			value = append(value, b)
+		}
+	}
+	if quoted {
+		return nil, errors.New("a stored row ends inside a quoted value")
+	}
+	return append(values, value), nil
+}

@@ -1,0 +1,100 @@
+package migrations
+
+import (
+	"cmp"
+	_ "embed"
+	"fmt"
+	"strings"
+	"text/template"
+
+	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/table"
+)
+
+//go:embed trigger.sql
+var triggerSQL string
+
+var triggerTemplate = template.Must(template.New("trigger").Parse(triggerSQL))
+
+// triggerParts supplies trigger.sql with the SQL that depends on the mapping.
+type triggerParts struct {
+	table    *table.Table
+	adoption table.Adoption
+
+	Table, Region, Now string
+	ByTTL              bool
+	TTL                int64
+
+	Pending, Failed, Completed                            crdt.State
+	State, Deleted, TakenOver, Adopted, FinishedElsewhere int
+}
+
+func triggerFunctions(t *table.Table, adoption table.Adoption) (string, error) {
+	var sql strings.Builder
+	err := triggerTemplate.Execute(&sql, triggerParts{
+		table: t, adoption: adoption,
+		Table: t.SQLName, Region: table.Literal(adoption.Region), Now: table.NowSQL,
+		ByTTL: t.Mapping.Expires == "", TTL: t.Mapping.TTL.Microseconds(),
+		Pending: crdt.Pending, Failed: crdt.Failed, Completed: crdt.Completed,
+		State: table.FlagState, Deleted: table.FlagDeleted, TakenOver: table.FlagTakenOver,
+		Adopted: table.FlagAdopted, FinishedElsewhere: table.FlagFinishedElsewhere,
+	})
+	return sql.String(), err
+}
+
+func (p triggerParts) KeyParts(row string) string { return p.table.KeyParts(row) }
+
+// StateOf is in parentheses because PL/pgSQL ends a condition at the first THEN.
+func (p triggerParts) StateOf(row string) string { return "(" + p.table.StateSQL(row) + ")" }
+
+func (p triggerParts) Stamps(row string) string {
+	return strings.Join(p.table.StampsSQL(row, p.adoption), ", ")
+}
+
+func (p triggerParts) Expiry(row, start string) string {
+	return p.table.ExpirySQL(row, start, p.table.Mapping.TimeZone)
+}
+
+func (p triggerParts) SameKey(a, b string) string {
+	terms := make([]string, len(p.table.Mapping.Key))
+	for i, column := range p.table.Mapping.Key {
+		terms[i] = table.Quote(a, column) + " = " + table.Quote(b, column)
+	}
+	return strings.Join(terms, " AND ")
+}
+
+func (p triggerParts) KeyJSON(row string) string {
+	pairs := make([]string, len(p.table.Mapping.Key))
+	for i, column := range p.table.Mapping.Key {
+		pairs[i] = table.Literal(column) + ", " + table.Quote(row, column)
+	}
+	return "jsonb_build_object(" + strings.Join(pairs, ", ") + ")"
+}
+
+func (p triggerParts) StateChanged() string { return changed(p.table.Mapping.State.Column, "::text") }
+
+func (p triggerParts) ExpiryChanged() string { return changed(p.expiryColumn(), "") }
+
+func (p triggerParts) OnlyExpiryChanged() string {
+	return fmt.Sprintf("idemesh.same_but(OLD, NEW, %s, TG_RELID)", table.Literal(p.expiryColumn()))
+}
+
+// Expired also believes the application's column where that names an instant:
+// the stamp may have been set by a region whose clock is ahead.
+func (p triggerParts) Expired() string {
+	if column, found := p.table.Column(p.table.Mapping.Expires); found && !column.Zoneless() {
+		return "least(OLD.idemesh_expiry, " + p.Expiry("OLD", "clock") + ") <= clock"
+	}
+	return "OLD.idemesh_expiry <= clock"
+}
+
+func (p triggerParts) expiryColumn() string {
+	return cmp.Or(p.table.Mapping.Expires, p.table.Mapping.Created)
+}
+
+func changed(column, cast string) string {
+	if column == "" {
+		return "false"
+	}
+	return fmt.Sprintf("(%s%s IS DISTINCT FROM %s%[2]s)", table.Quote("NEW", column), cast, table.Quote("OLD", column))
+}
