@@ -58,7 +58,7 @@ func (r *Rules) Merge(in Input) Result {
 	known = dropForgotten(known, in)
 
 	// A lone execution is by far the commonest case, and needs no judging.
-	if len(known) == 1 && len(in.Hidden) == 0 && !known[0].Deleted && known[0].Expiry > in.Now {
+	if len(known) == 1 && len(in.Hidden) == 0 && len(in.Incoming) > 0 && !known[0].Deleted && known[0].Expiry > in.Now {
 		if known[0] == in.Shown || r.leaseEnd(in.Shown) <= in.Now {
 			out.Shown, out.LastExpiry = known[0], known[0].Expiry
 			return out

@@ -19,7 +19,7 @@ var triggerTemplate = template.Must(template.New("trigger").Parse(triggerSQL))
 // triggerParts supplies trigger.sql with the SQL that depends on the mapping.
 type triggerParts struct {
 	table    *table.Table
-	adoption table.Adoption
+	identity table.Identity
 
 	Table, Region, Now string
 	ByTTL              bool
@@ -29,11 +29,11 @@ type triggerParts struct {
 	State, Deleted, TakenOver, Adopted, FinishedElsewhere int
 }
 
-func triggerFunctions(t *table.Table, adoption table.Adoption) (string, error) {
+func triggerFunctions(t *table.Table, identity table.Identity) (string, error) {
 	var sql strings.Builder
 	err := triggerTemplate.Execute(&sql, triggerParts{
-		table: t, adoption: adoption,
-		Table: t.SQLName, Region: table.Literal(adoption.Region), Now: table.NowSQL,
+		table: t, identity: identity,
+		Table: t.SQLName, Region: table.Literal(identity.Region), Now: table.NowSQL,
 		ByTTL: t.Mapping.Expires == "", TTL: t.Mapping.TTL.Microseconds(),
 		Pending: crdt.Pending, Failed: crdt.Failed, Completed: crdt.Completed,
 		State: table.FlagState, Deleted: table.FlagDeleted, TakenOver: table.FlagTakenOver,
@@ -48,7 +48,7 @@ func (p triggerParts) KeyParts(row string) string { return p.table.KeyParts(row)
 func (p triggerParts) StateOf(row string) string { return "(" + p.table.StateSQL(row) + ")" }
 
 func (p triggerParts) Stamps(row string) string {
-	return strings.Join(p.table.StampsSQL(row, p.adoption), ", ")
+	return strings.Join(p.table.StampsSQL(row, p.identity), ", ")
 }
 
 func (p triggerParts) Expiry(row, start string) string {

@@ -68,25 +68,16 @@ func setFlags(v *crdt.Version, flags int64) {
 	v.FinishedElsewhere = flags&FlagFinishedElsewhere != 0
 }
 
-// Adoption is what a region fixed when it adopted its table.
-type Adoption struct {
-	Region string
-	// At is the time of adoption in microseconds.
-	At int64
-	// TimeZone is the zone of zoneless times in the rows that were there.
-	TimeZone string
-}
-
 // StampsSQL gives a row's stamps in the order of StampColumns. Rows from
 // before adoption have none stored, so theirs are derived as they are read.
-func (t *Table) StampsSQL(alias string, a Adoption) []string {
+func (t *Table) StampsSQL(alias string, a Identity) []string {
 	derived := [StampCount]string{
 		OriginAt: Literal(a.Region),
-		BornAt:   fmt.Sprintf("least(greatest(%s, 0), %d)::bigint", t.instantSQL(alias, t.Mapping.Created, a.TimeZone), a.At),
+		BornAt:   fmt.Sprintf("least(greatest(%s, 0), %d)::bigint", t.instantSQL(alias, t.Mapping.Created, a.TimeZone), a.Adopted),
 		StampAt:  "1",
 		EditAt:   "1",
 		EditorAt: "''",
-		ExpiryAt: t.ExpirySQL(alias, fmt.Sprint(a.At), a.TimeZone),
+		ExpiryAt: t.ExpirySQL(alias, fmt.Sprint(a.Adopted), a.TimeZone),
 		FloorAt:  "0",
 		FlagsAt:  fmt.Sprintf("(%d + %s)::smallint", FlagAdopted, t.StateSQL(alias)),
 	}

@@ -1,5 +1,3 @@
--- +goose Up
-
 -- Times of type bigint are microseconds since 1970. key_parts is the text of
 -- the key columns, in the mapping's order.
 
@@ -34,7 +32,7 @@ CREATE TABLE idemesh.peers (
     -- This database's clock when that marker was sent: all that the peer had
     -- committed by then is here.
     caught_up_at timestamptz,
-    -- Why a resync is owed, and how far it has come. NULL when none is.
+    -- Why a resync is owed, or NULL; and the last key that it has merged.
     resync       text,
     resync_after text[],
     resync_rows  bigint      NOT NULL DEFAULT 0,
@@ -79,14 +77,15 @@ CREATE INDEX executions_by_key ON idemesh.executions USING hash (key_parts);
 CREATE TABLE idemesh.revisits (
     id        bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
     key_parts text[] NOT NULL,
-    -- Exactly one is set: a time on the clock, or one that the horizon must pass.
+    -- A time on the clock, or 0 after a local write.
     due       bigint,
+    -- A time that the horizon must pass.
     forget    bigint,
-    -- Transactions up to this id may have written the key without seeing the last merge.
-    blind_xid bigint NOT NULL DEFAULT 0,
-    since     bigint NOT NULL DEFAULT 0,
-    -- Set while the key is set aside.
-    error     text
+    -- Transactions that began before this time may write the key without seeing its hidden versions.
+    blind     bigint NOT NULL DEFAULT 0,
+    -- Why, and since when, the key is set aside.
+    error     text,
+    since     bigint NOT NULL DEFAULT 0
 );
 CREATE INDEX revisits_by_key ON idemesh.revisits USING hash (key_parts);
 CREATE INDEX revisits_due ON idemesh.revisits (due) WHERE due IS NOT NULL;
@@ -144,7 +143,6 @@ CREATE INDEX evidence_by_compensation ON idemesh.evidence (compensation_id);
 
 -- Executions that expired before the horizon may be forgotten: every peer has
 -- been heard past it, and has heard this region past it.
--- +goose StatementBegin
 CREATE FUNCTION idemesh.horizon() RETURNS bigint
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 BEGIN
@@ -154,7 +152,6 @@ BEGIN
               (SELECT min(least(p.heard, coalesce(m.acknowledged, 0)))
                FROM idemesh.peers p LEFT JOIN idemesh.markers m ON m.reader = p.region)));
 END $$;
--- +goose StatementEnd
 
 CREATE FUNCTION idemesh.column_names(relation oid) RETURNS text[]
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp
@@ -168,7 +165,6 @@ SET bytea_output = hex SET extra_float_digits = 3 SET lc_monetary = 'C'
 AS 'SELECT $1::text';
 
 -- Whether two rows print alike in all columns but the named one and the generated ones.
--- +goose StatementBegin
 CREATE FUNCTION idemesh.same_but(old_row anyelement, new_row anyelement, ignored text, relation oid) RETURNS boolean
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
@@ -176,9 +172,7 @@ DECLARE
 BEGIN
     RETURN idemesh.row_json(old_row) - skipped = idemesh.row_json(new_row) - skipped;
 END $$;
--- +goose StatementEnd
 
--- +goose StatementBegin
 CREATE FUNCTION idemesh.row_json(source anyelement) RETURNS jsonb
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET TimeZone = 'UTC' SET bytea_output = hex AS $$
 BEGIN
@@ -188,4 +182,3 @@ EXCEPTION WHEN data_exception THEN
     -- A json column can hold what jsonb cannot, such as \u0000.
     RETURN jsonb_build_object('idemesh_record', idemesh.image(source));
 END $$;
--- +goose StatementEnd

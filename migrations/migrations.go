@@ -1,0 +1,118 @@
+// Package migrations sets a region's database up: the idemesh schema, from
+// numbered SQL files, and the application's table, which it creates or adopts.
+// It is what `idemesh migrate` runs, and is not meant to be imported.
+package migrations
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/internal/table"
+)
+
+// Options describe the region to set up.
+type Options struct {
+	// URL connects as a role that owns the table and may create a schema.
+	URL string
+	// AgentRole is granted what the agent needs. Empty means the connected role.
+	AgentRole string
+	Region    string
+	Peers     []string
+	Mapping   table.Mapping
+	// DryRun prints the SQL and changes nothing.
+	DryRun bool
+	// Cloned gives this region's name to a database that was copied from another region.
+	Cloned bool
+	// Out receives progress, or the SQL of a dry run.
+	Out io.Writer
+}
+
+// step is one transaction. A dry run prints exactly what a real one executes.
+type step struct {
+	title string
+	sql   string
+}
+
+const (
+	// lockWait is how long the application can queue behind a step that waits for its table.
+	lockWait = 100 * time.Millisecond
+	// patience is how long a step keeps trying for its locks.
+	patience = 5 * time.Minute
+	// migrationLock is "idemesh" and 0, as an advisory lock.
+	migrationLock = 0x6964656d65736800
+)
+
+// Run brings the database up to date. It refuses before it changes anything,
+// and is safe to repeat or to interrupt.
+func Run(ctx context.Context, opts Options) error {
+	if opts.Out == nil {
+		opts.Out = io.Discard
+	}
+	conn, err := pgx.Connect(ctx, opts.URL)
+	if err != nil {
+		return fmt.Errorf("connect to the database of %s: %w", opts.Region, err)
+	}
+	defer conn.Close(context.WithoutCancel(ctx)) //nolint:errcheck // Every step has committed by then.
+	if _, err := conn.Exec(ctx, "SELECT pg_advisory_lock($1)", migrationLock); err != nil {
+		return fmt.Errorf("wait for another migration: %w", err)
+	}
+	site, err := survey(ctx, conn, opts)
+	if err != nil {
+		return err
+	}
+	steps, err := schemaSteps(ctx, conn)
+	if err != nil {
+		return err
+	}
+	adoption, err := site.adoptionStep(opts)
+	if err != nil {
+		return err
+	}
+	steps = append(steps, adoption)
+	for i, s := range steps {
+		if opts.DryRun {
+			_, err = fmt.Fprintf(opts.Out, "-- %s\n%s\n\n", s.title, s.transaction())
+		} else {
+			_, _ = fmt.Fprintf(opts.Out, "[%d/%d] %s\n", i+1, len(steps), s.title)
+			err = s.run(ctx, conn, opts.Out)
+		}
+		if err != nil {
+			return fmt.Errorf("%s: %w", s.title, err)
+		}
+	}
+	return nil
+}
+
+func (s step) transaction() string {
+	return fmt.Sprintf("BEGIN;\nSET LOCAL lock_timeout = %d;\n%s\nCOMMIT;", lockWait.Milliseconds(), s.sql)
+}
+
+// run gives up its place in a lock's queue again and again, so that the
+// application's statements are not held up behind it.
+func (s step) run(ctx context.Context, conn *pgx.Conn, out io.Writer) error {
+	start := time.Now()
+	for attempt := 0; ; attempt++ {
+		_, err := conn.Exec(ctx, s.transaction())
+		if table.SQLState(err) != "55P03" {
+			return err
+		}
+		if _, err := conn.Exec(ctx, "ROLLBACK"); err != nil {
+			return err
+		}
+		if time.Since(start) > patience {
+			return fmt.Errorf("the table stayed in use for %s; end the long transactions in pg_stat_activity and run `idemesh migrate` again", patience)
+		}
+		if attempt%10 == 0 {
+			_, _ = fmt.Fprintln(out, "      waiting for open transactions that use the table; the application keeps running")
+		}
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(4 * lockWait):
+		}
+	}
+}

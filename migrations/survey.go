@@ -1,0 +1,163 @@
+package migrations
+
+import (
+	"cmp"
+	"context"
+	_ "embed"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/internal/table"
+)
+
+//go:embed create_table.sql
+var createTableSQL string
+
+// site is what a migration finds, before it changes anything.
+type site struct {
+	table *table.Table
+	// create is the SQL that makes the table, if it is missing.
+	create string
+	// identity is the stored one if migrated is set, else the one to store.
+	identity table.Identity
+	migrated bool
+	agent    string
+
+	hasTriggers, isPublished, needsIdentity, agentSeesSchema bool
+	sequences                                                []string
+}
+
+func survey(ctx context.Context, conn *pgx.Conn, opts Options) (*site, error) {
+	s := &site{}
+	fresh := table.Identity{Region: opts.Region}
+	if err := s.checkServer(ctx, conn, opts, &fresh); err != nil {
+		return nil, err
+	}
+	var err error
+	s.identity, err = table.ReadIdentity(ctx, conn)
+	if s.migrated = err == nil; errors.Is(err, table.ErrNotMigrated) {
+		s.identity = fresh
+	} else if err != nil {
+		return nil, err
+	}
+	if s.identity.Region != opts.Region && !opts.Cloned {
+		return nil, fmt.Errorf("this database belongs to region %q, not %q; correct regions.%[2]s.database, or add --cloned if it is a copy that is to become %[2]q",
+			s.identity.Region, opts.Region)
+	}
+
+	// A missing table is created only to be looked at, and rolled back.
+	tx, err := conn.Begin(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer tx.Rollback(ctx) //nolint:errcheck // A broken connection fails the next statement.
+	s.table, err = table.Inspect(ctx, tx, opts.Mapping)
+	if errors.Is(err, table.ErrMissing) {
+		err = s.tryCreating(ctx, tx, opts.Mapping, err)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return s, errors.Join(s.checkSameTable(), s.checkTable(ctx, tx))
+}
+
+func (s *site) checkServer(ctx context.Context, db table.Querier, opts Options, fresh *table.Identity) error {
+	var version int
+	var walLevel, role, database string
+	var standby, mayCreate, agentExists bool
+	err := db.QueryRow(ctx, `
+		SELECT current_setting('server_version_num')::int, current_setting('wal_level'), current_user, current_database(),
+		       pg_is_in_recovery(), has_database_privilege(current_database(), 'CREATE'),
+		       $1 = '' OR EXISTS (SELECT FROM pg_roles WHERE rolname = $1), current_setting('TimeZone'), `+table.NowSQL,
+		opts.AgentRole).Scan(&version, &walLevel, &role, &database, &standby, &mayCreate, &agentExists, &fresh.TimeZone, &fresh.Adopted)
+	s.agent = cmp.Or(opts.AgentRole, role)
+	switch {
+	case err != nil:
+		return fmt.Errorf("read the server's settings: %w", err)
+	case version < 150000:
+		return fmt.Errorf("the server is Postgres %d; idemesh needs 15 or later", version/10000)
+	case standby:
+		return errors.New("the server is a standby; connect to the primary")
+	case walLevel != "logical":
+		return fmt.Errorf("wal_level is %s; run ALTER SYSTEM SET wal_level = logical (or set it in your provider's parameters) and restart Postgres", walLevel)
+	case !mayCreate:
+		return fmt.Errorf("role %s may not create a schema or a publication; pass the table's owner in --database, or run: GRANT CREATE ON DATABASE %s TO %[1]s",
+			table.Quote("", role), table.Quote("", database))
+	case !agentExists:
+		return fmt.Errorf("the agent's role does not exist; run: CREATE ROLE %s LOGIN REPLICATION PASSWORD '...'", table.Quote("", s.agent))
+	}
+	if zone := opts.Mapping.TimeZone; zone != "" {
+		if err := db.QueryRow(ctx, "SELECT (now() AT TIME ZONE $1::text)::text", zone).Scan(new(string)); err != nil {
+			return fmt.Errorf("table.time_zone must be a name from pg_timezone_names: %w", err)
+		}
+	}
+	return nil
+}
+
+func (s *site) tryCreating(ctx context.Context, tx pgx.Tx, m table.Mapping, missing error) error {
+	s.create = strings.ReplaceAll(createTableSQL, "{{.}}", m.SQLName())
+	_, err := tx.Exec(ctx, s.create)
+	if err == nil {
+		s.table, err = table.Inspect(ctx, tx, m)
+	}
+	if err != nil {
+		return fmt.Errorf("%w; nor can it be created: %w", missing, err)
+	}
+	return nil
+}
+
+// checkSameTable refuses a change that would orphan what the idemesh schema holds.
+func (s *site) checkSameTable() error {
+	if was := s.identity.Mapping.Key; s.migrated && !slices.Equal(was, s.table.Mapping.Key) {
+		return fmt.Errorf("table.key was %q when the table was adopted; to change it, run `idemesh uninstall` in every region first", was)
+	}
+	return nil
+}
+
+// checkTable makes sure that publishing the table cannot make the application's updates fail.
+func (s *site) checkTable(ctx context.Context, db table.Querier) error {
+	t := s.table
+	var owns, generatedIdentity bool
+	var owner, otherTable string
+	err := db.QueryRow(ctx, `
+		WITH leaves AS (
+			SELECT l.oid, l.relreplident, i.indkey
+			FROM pg_class l LEFT JOIN pg_index i ON i.indrelid = l.oid AND i.indisvalid AND i.indimmediate
+			     AND (l.relreplident = 'd' AND i.indisprimary OR l.relreplident = 'i' AND i.indisreplident)
+			WHERE l.oid = $1 OR l.oid IN (SELECT relid FROM pg_partition_tree($1::oid::regclass)))
+		SELECT pg_has_role(c.relowner, 'USAGE'), c.relowner::regrole::text,
+		       (SELECT count(*) = 3 FROM pg_trigger WHERE tgrelid = c.oid AND starts_with(tgname, 'zz_idemesh_') AND tgenabled <> 'D'),
+		       (SELECT count(*) = 2 FROM pg_publication_rel r JOIN pg_publication p ON p.oid = r.prpubid
+		        WHERE r.prrelid = c.oid AND p.pubname = ANY ($3)),
+		       EXISTS (SELECT FROM leaves WHERE indkey IS NULL AND (relreplident <> 'f' OR c.relkind = 'p' AND oid = c.oid)),
+		       current_setting('server_version_num')::int >= 180000 AND EXISTS (
+		           SELECT FROM leaves l JOIN pg_attribute a ON a.attrelid = l.oid AND a.attgenerated <> '' AND NOT a.attisdropped
+		           WHERE l.relreplident = 'f' OR a.attnum = ANY (l.indkey)),
+		       has_schema_privilege($2::name, c.relnamespace, 'USAGE'),
+		       ARRAY(SELECT DISTINCT format('%s.%I', q.relnamespace::regnamespace, q.relname)
+		             FROM pg_attrdef a JOIN pg_depend d ON d.classid = 'pg_attrdef'::regclass AND d.objid = a.oid
+		             JOIN pg_class q ON q.oid = d.refobjid AND q.relkind = 'S' WHERE a.adrelid = c.oid),
+		       coalesce((SELECT min(tgrelid::regclass::text) FROM pg_trigger
+		                 WHERE tgname = 'zz_idemesh_truncate' AND tgrelid <> c.oid), '')
+		FROM pg_class c WHERE c.oid = $1`, t.OID, s.agent, table.Publications).
+		Scan(&owns, &owner, &s.hasTriggers, &s.isPublished, &s.needsIdentity, &generatedIdentity, &s.agentSeesSchema, &s.sequences, &otherTable)
+	switch {
+	case err != nil:
+		return fmt.Errorf("inspect %s: %w", t.SQLName, err)
+	case otherTable != "":
+		return fmt.Errorf("this database already replicates %s, and can have only one such table; correct table.name, or run `idemesh uninstall` first", otherTable)
+	case !owns:
+		return fmt.Errorf("only the owner of %s can adopt it; pass a connection as role %s in --database", t.SQLName, owner)
+	case s.needsIdentity && t.Partitioned:
+		return fmt.Errorf("%s is partitioned, and its updates would fail in any partition without a replica identity; leave REPLICA IDENTITY at DEFAULT and run: ALTER TABLE %[1]s ADD PRIMARY KEY (%s)",
+			t.SQLName, table.QuoteAll("", t.Mapping.Key))
+	case generatedIdentity:
+		return fmt.Errorf("the replica identity of %s includes a generated column, so its updates would fail once published; run: ALTER TABLE %[1]s REPLICA IDENTITY USING INDEX %s",
+			t.SQLName, table.Quote("", t.KeyIndex))
+	}
+	return nil
+}
