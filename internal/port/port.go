@@ -1,0 +1,61 @@
+// Package port reserves loopback ports for servers that must know their
+// address before they start, and keep it across a restart.
+package port
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"strconv"
+)
+
+// Ports come from below the range that the kernel gives to outgoing
+// connections, which could otherwise take one while its server is down.
+const (
+	first = 10000
+	count = 10000
+)
+
+// Reservation keeps a port from every other user of this package, in any
+// process. It holds a twin of the port, since the port itself must stay free.
+type Reservation struct {
+	Number int
+	twin   net.Listener
+}
+
+// Reserve finds a port that is free for both TCP and UDP.
+func Reserve() (*Reservation, error) {
+	var err error
+	for range 100 {
+		r := &Reservation{Number: first + rand.N(count)}
+		if r.twin, err = net.Listen("tcp", address(r.Number+count)); err != nil {
+			continue
+		}
+		if err = probe(r.Addr()); err == nil {
+			return r, nil
+		}
+		r.Release()
+	}
+	return nil, fmt.Errorf("find a free loopback port: %w", err)
+}
+
+// Addr returns the port as host:port.
+func (r *Reservation) Addr() string { return address(r.Number) }
+
+// Release ends the reservation.
+func (r *Reservation) Release() { _ = r.twin.Close() }
+
+func address(number int) string { return "127.0.0.1:" + strconv.Itoa(number) }
+
+func probe(addr string) error {
+	tcp, err := net.Listen("tcp", addr)
+	if err != nil {
+		return err
+	}
+	defer tcp.Close()
+	udp, err := net.ListenPacket("udp", addr)
+	if err != nil {
+		return err
+	}
+	return udp.Close()
+}
