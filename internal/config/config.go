@@ -1,0 +1,118 @@
+// Package config reads and checks the agent's configuration file.
+//
+// Each section has a validate method. An error that starts with a setting's
+// path, such as "regions.eu.database", gets that setting's line from Load.
+// Errors never quote a value that may be a secret.
+package config
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/table"
+)
+
+// Config is the whole file.
+type Config struct {
+	Region        string            `yaml:"region"`
+	Secret        string            `yaml:"secret"`
+	AdminToken    string            `yaml:"admin_token"`
+	LagSLO        time.Duration     `yaml:"lag_slo"`
+	Lease         time.Duration     `yaml:"lease"`
+	OnUnreachable string            `yaml:"on_unreachable"`
+	Listen        Listen            `yaml:"listen"`
+	Regions       map[string]Region `yaml:"regions"`
+	Table         table.Mapping     `yaml:"table"`
+	Gateway       Gateway           `yaml:"gateway"`
+	Replication   Replication       `yaml:"replication"`
+}
+
+// The values of on_unreachable.
+const (
+	Serve  = "serve"
+	Refuse = "refuse"
+)
+
+const minSecretLength = 32
+
+// Default returns the settings of an empty file. Region, Secret and Regions
+// have no default.
+func Default() *Config {
+	return &Config{
+		LagSLO:        time.Second,
+		Lease:         10 * time.Second,
+		OnUnreachable: Serve,
+		Listen:        Listen{Agent: "127.0.0.1:7070", Gossip: "127.0.0.1:7946", Gateway: "127.0.0.1:8080"},
+		Regions:       map[string]Region{},
+		Replication:   Replication{MaxRetainedWAL: 10 * gigabyte, VerifyEvery: 10 * time.Minute},
+	}
+}
+
+// Local returns this region's entry in Regions.
+func (c *Config) Local() Region { return c.Regions[c.Region] }
+
+// Peers returns the names of the other regions, sorted.
+func (c *Config) Peers() []string {
+	return slices.DeleteFunc(c.regionNames(), func(name string) bool { return name == c.Region })
+}
+
+func (c *Config) regionNames() []string { return slices.Sorted(maps.Keys(c.Regions)) }
+
+// Validate returns the first problem. Load calls it.
+func (c *Config) Validate() error {
+	for _, validate := range []func() error{
+		c.validateRegions,
+		c.Listen.validate,
+		c.validateCredentials,
+		c.validateTiming,
+		c.validateTable,
+		c.Gateway.validate,
+		c.Replication.validate,
+	} {
+		if err := validate(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *Config) validateCredentials() error {
+	if len(c.Secret) < minSecretLength {
+		return fmt.Errorf("secret must have %d characters or more, the same in every region; make one with: openssl rand -hex 32", minSecretLength)
+	}
+	if c.AdminToken == "" && !IsLoopback(c.Listen.Agent) {
+		return errors.New("listen.agent is not a loopback address, so admin_token is required; make one with: openssl rand -hex 32")
+	}
+	return nil
+}
+
+func (c *Config) validateTiming() error {
+	switch {
+	case c.LagSLO <= 0:
+		return errors.New("lag_slo must be above zero, such as 1s")
+	case c.Lease <= 0:
+		return errors.New("lease must be above zero: set it above your slowest handler, such as 10s")
+	case c.OnUnreachable != Serve && c.OnUnreachable != Refuse:
+		return errors.New("on_unreachable must be serve or refuse")
+	}
+	return nil
+}
+
+// validateTable checks what can be checked without the database.
+func (c *Config) validateTable() error {
+	switch {
+	case c.Table.TTL < 0:
+		return errors.New("table.ttl must be above zero, such as 72h")
+	case c.Table.TTL > 0 && c.Table.Expires != "":
+		return errors.New("table.ttl is for a table without an expiry column: remove either it or table.expires")
+	}
+	for i, column := range c.Table.Key {
+		if slices.Contains(c.Table.Key[:i], column) {
+			return fmt.Errorf("table.key lists %q twice: list each column once", column)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,167 @@
+package config
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"reflect"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
+)
+
+// minimal has five lines, so a test's own start at line 6.
+const minimal = `region: oslo
+secret: hunter2-hunter2-hunter2-hunter2-é
+regions:
+  oslo: {database: "postgres://agent:hunter2@127.0.0.1/oslo"}
+  lima: {database: "postgres://agent:hunter2@127.0.0.1/lima"}
+`
+
+func loadText(t *testing.T, text, region string) (*Config, error) {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), "idemesh.yaml")
+	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return Load(path, region)
+}
+
+func mustLoad(t *testing.T, text, region string) *Config {
+	t.Helper()
+	config, err := loadText(t, text, region)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return config
+}
+
+func TestSettingsLieOverDefaults(t *testing.T) {
+	c := mustLoad(t, minimal+`
+lease: 1m30s
+listen: {gossip: "[::1]:1"}
+replication: {max_retained_wal: 1.5 GB, verify_every: 0}
+table:
+  key: token
+  state: {completed: [010, no, 1.10]}
+gateway:
+  tenant: {single: true}
+  routes:
+    - &route {match: POST /a, mode: route, scope: a}
+    - <<: *route
+      match: POST /b
+`, "")
+	got := fmt.Sprintln(c.Lease, c.LagSLO, c.Listen.Agent, c.Listen.Gossip, c.Replication.MaxRetainedWAL, c.Replication.VerifyEvery,
+		c.Table.Key, c.Table.State.Completed, c.Gateway.Routes[1].Match, c.Gateway.Routes[1].Scope, c.Peers())
+	if want := "1m30s 1s 127.0.0.1:7070 [::1]:1 1.5GB 0s [token] [010 no 1.10] POST /b a [lima]\n"; got != want {
+		t.Errorf("got  %swant %s", got, want)
+	}
+}
+
+func TestRegionComesFromFlagThenEnvironmentThenFile(t *testing.T) {
+	t.Setenv(RegionVariable, "lima")
+	if got := mustLoad(t, minimal, "").Region; got != "lima" {
+		t.Errorf("with the variable: %s", got)
+	}
+	if got := mustLoad(t, minimal, "oslo").Region; got != "oslo" {
+		t.Errorf("with the flag: %s", got)
+	}
+}
+
+func TestVariablesExpandInValuesOnly(t *testing.T) {
+	t.Setenv("TOKEN", "a: b # ${LEASE}\nlease: 1h\n")
+	t.Setenv("LEASE", "3s")
+	c := mustLoad(t, minimal+`# ${UNSET}
+admin_token: ${TOKEN}
+lease: ${LEASE}
+table: {local: ["${UNSET:-id}", "$${LEASE}", pa$$word]}
+`, "")
+	if c.AdminToken != "a: b # ${LEASE}\nlease: 1h" || c.Lease != 3*time.Second || !slices.Equal(c.Table.Local, []string{"id", "${LEASE}", "pa$$word"}) {
+		t.Errorf("got %q, %v, %q", c.AdminToken, c.Lease, c.Table.Local)
+	}
+}
+
+func TestEncodingsReadAlike(t *testing.T) {
+	want := mustLoad(t, minimal, "")
+	for _, e := range slices.Concat([]encoding.Encoding{unicode.UTF8BOM}, unicode.All, utf32.All,
+		[]encoding.Encoding{unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)}) {
+		for _, lineEnd := range []string{"\n", "\r\n", "\r"} {
+			text, err := e.NewEncoder().String(strings.ReplaceAll(minimal, "\n", lineEnd))
+			if err != nil {
+				t.Fatal(err)
+			}
+			if got := mustLoad(t, text, ""); !reflect.DeepEqual(got, want) {
+				t.Errorf("%v with %q: got %+v", e, lineEnd, got)
+			}
+		}
+	}
+}
+
+func TestMistakesAreRefusedWithLineAndFix(t *testing.T) {
+	replace := func(old, with string) string { return strings.Replace(minimal, old, with, 1) }
+	laughs := "a0: &a0 [x, x, x, x, x, x, x, x]\n"
+	for i := range 8 {
+		laughs += fmt.Sprintf("a%d: &a%[1]d [%s]\n", i+1, strings.Repeat(fmt.Sprintf("*a%d, ", i), 8))
+	}
+	for _, test := range []struct{ text, want string }{
+		{minimal + "lag-slo: 1s", "line 6: lag-slo is not a setting; did you mean lag_slo?"},
+		{minimal + "listen:\n  http: x", "line 7: listen.http is not a setting; choose from agent, gossip, gateway"},
+		{minimal + "listen: {agent hunter2}", "line 6: this is not a setting"},
+		{minimal + "lease: 10", "line 6: lease must be a duration with a unit"},
+		{minimal + "lease: -1s", "line 6: lease must be above zero"},
+		{minimal + "lease: [1s]", "line 6: lease must be a single value"},
+		{minimal + "lease: 1s\nlease: 2s", "line 7: this is not valid YAML (mapping key \"lease\" already defined"},
+		{minimal + "listen: hunter2", "line 6: listen must hold settings"},
+		{minimal + "listen: {agent: 7070}", "line 6: listen.agent must be a host and port"},
+		{minimal + "listen: {agent: ':7070'}", "line 6: listen.agent is not a loopback address, so admin_token is required"},
+		{minimal + "listen: {agent: ${ADDRESS}}", `write a variable in quotes`},
+		{minimal + "listen:\n\tagent: x", "indent with spaces"},
+		{minimal + "on_unreachable: retry", "line 6: on_unreachable must be serve or refuse"},
+		{minimal + "admin_token: ${IDEMESH_UNSET}", "line 6: admin_token needs the environment variable IDEMESH_UNSET"},
+		{minimal + "admin_token: ${hunter2", "line 6: admin_token has a malformed variable"},
+		{minimal + "admin_token: *hunter2", "line 6: no earlier anchor"},
+		{minimal + "admin_token: !hunter2 x", "line 6: tags are not supported"},
+		{minimal + "admin_token: \"hunter2", "line 6: this is not valid YAML"},
+		{minimal + "admin_token: |hunter2", "line 6: this is not valid YAML"},
+		{minimal + "admin_token: hunter2\xe9", "line 6: this is not UTF-8"},
+		{minimal + "table:\n  key: a, b", "line 7: table.key must be a list"},
+		{minimal + "table:\n  expires: ends\n  ttl: 1h", "line 8: table.ttl is for a table without"},
+		{minimal + "replication: {max_retained_wal: lots}", "line 6: replication.max_retained_wal must be a size"},
+		{minimal + "gateway:\n  tenant: {single: yes}", "line 7: gateway.tenant.single must be true or false"},
+		{minimal + "gateway:\n  tenant: {single: true}\n  routes:\n    - match: POST /a\n      mode: x", "line 10: gateway.routes[0]: mode must be"},
+		{minimal + "---\nlease: 1s", "line 7: a second document"},
+		{replace("hunter2-", ""), "line 2: secret must have 32 characters"},
+		{replace("region: oslo", "region: olso"), `line 1: region "olso" is not listed under regions; did you mean oslo?`},
+		{replace("region: oslo", ""), "region is not set: name one of lima, oslo"},
+		{replace("lima:", "li ma:"), `"li ma" cannot name a region`},
+		{replace("/lima", "/oslo"), "line 4: regions.oslo.database is also the database of lima"},
+		{replace("/lima", ":x/lima"), "line 5: regions.lima.database must be a connection string"},
+		{replace(`/lima"`, `/lima", agent: lima.example`), "line 5: regions.lima.agent must be a URL"},
+		{"", "regions must list every region"},
+		{"hunter2", "line 1: the file must hold settings"},
+		{"a: " + strings.Repeat("[", 100_000), "nested over the limit"},
+		{strings.Repeat("- ", 10_000), "nested over the limit"},
+		{"a: &a [*a]", "nested over the limit"},
+		{laughs, "over the limit of 50000 values"},
+		{strings.Repeat("#\n", maxFileSize), "over the limit of 256kB"},
+	} {
+		_, err := loadText(t, test.text, "")
+		if err == nil || !strings.Contains(err.Error(), test.want) || strings.Contains(err.Error(), "hunter2") {
+			t.Errorf("got  %v\nwant %s", err, test.want)
+		}
+	}
+}
+
+func FuzzParseNeverPanics(f *testing.F) {
+	f.Add([]byte(minimal + "table: &t {key: [a], <<: *t}"))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		if config, err := parse(data, ""); (config == nil) == (err == nil) {
+			t.Errorf("got %v and %v", config, err)
+		}
+	})
+}

@@ -1,0 +1,119 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"net/netip"
+	"net/url"
+	"regexp"
+	"strconv"
+	"strings"
+
+	"github.com/jackc/pgx/v5/pgconn"
+)
+
+// Region says how the other regions reach one region. Only Database is required.
+type Region struct {
+	Database string `yaml:"database"`
+	Agent    string `yaml:"agent"`
+	Gossip   string `yaml:"gossip"`
+	Gateway  string `yaml:"gateway"`
+}
+
+// Listen holds the host:port addresses that the agent binds.
+type Listen struct {
+	Agent   string `yaml:"agent"`
+	Gossip  string `yaml:"gossip"`
+	Gateway string `yaml:"gateway"`
+}
+
+var regionName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,31}$`)
+
+func (c *Config) validateRegions() error {
+	names := c.regionNames()
+	if len(names) == 0 {
+		return errors.New("regions must list every region, this one included, each with its database")
+	}
+	users := map[string]string{}
+	for _, name := range names {
+		region := c.Regions[name]
+		if !regionName.MatchString(name) {
+			return fmt.Errorf("regions: %q cannot name a region: use up to 32 letters, digits, - and _", name)
+		}
+		if err := region.validate(); err != nil {
+			return fmt.Errorf("regions.%s.%w", name, err)
+		}
+		if other, taken := users[region.Database]; taken {
+			return fmt.Errorf("regions.%s.database is also the database of %s: each region needs its own", name, other)
+		}
+		users[region.Database] = name
+	}
+	if c.Region == "" {
+		return fmt.Errorf("region is not set: name one of %s in the file, with --region, or in %s", strings.Join(names, ", "), RegionVariable)
+	}
+	if _, listed := c.Regions[c.Region]; !listed {
+		return fmt.Errorf("region %q is not listed under regions; %s", c.Region, suggest(c.Region, names))
+	}
+	return nil
+}
+
+func (r Region) validate() error {
+	if err := CheckDatabaseURL(r.Database); err != nil {
+		return fmt.Errorf("database %w", err)
+	}
+	switch {
+	case r.Agent != "" && !isBaseURL(r.Agent):
+		return errors.New("agent must be a URL such as https://agent.example:7070, with no user, query or fragment")
+	case r.Gateway != "" && !isBaseURL(r.Gateway):
+		return errors.New("gateway must be a URL such as https://agent.example:8080, with no user, query or fragment")
+	case r.Gossip != "" && (!isHostPort(r.Gossip) || strings.HasPrefix(r.Gossip, ":")):
+		return errors.New("gossip must be a host and port, such as agent.example:7946")
+	}
+	return nil
+}
+
+// CheckDatabaseURL returns an error that completes a sentence about the
+// setting or flag. It drops pgconn's message, which may show the password.
+func CheckDatabaseURL(connection string) error {
+	_, err := pgconn.ParseConfig(connection)
+	if missing, ok := errors.AsType[*fs.PathError](err); ok {
+		return fmt.Errorf("names a file that cannot be read: %w", missing)
+	}
+	if err != nil || strings.TrimSpace(connection) == "" {
+		return errors.New("must be a connection string such as postgres://idemesh@db.example/app; percent-encode special characters in a password")
+	}
+	return nil
+}
+
+func (l *Listen) validate() error {
+	for _, setting := range [][2]string{{"agent", l.Agent}, {"gossip", l.Gossip}, {"gateway", l.Gateway}} {
+		if !isHostPort(setting[1]) {
+			return fmt.Errorf("listen.%s must be a host and port, such as 127.0.0.1:7070, or 0.0.0.0:7070 for every interface", setting[0])
+		}
+	}
+	return nil
+}
+
+// IsLoopback reports whether only this machine can reach a listening address.
+func IsLoopback(hostPort string) bool {
+	host, _, _ := net.SplitHostPort(hostPort)
+	ip, err := netip.ParseAddr(host)
+	return host == "localhost" || err == nil && ip.IsLoopback()
+}
+
+func isHostPort(address string) bool {
+	host, port, err := net.SplitHostPort(address)
+	if err != nil || strings.ContainsAny(host, "/@ ") {
+		return false
+	}
+	_, err = strconv.ParseUint(port, 10, 16)
+	return err == nil
+}
+
+func isBaseURL(address string) bool {
+	u, err := url.Parse(address)
+	return err == nil && (u.Scheme == "http" || u.Scheme == "https") && u.Hostname() != "" &&
+		u.User == nil && u.RawQuery == "" && u.Fragment == ""
+}
