@@ -1,0 +1,38 @@
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
+GOLANGCI_LINT_VERSION := v2.15.0
+GOLANGCI_LINT ?= bin/$(GOLANGCI_LINT_VERSION)/golangci-lint
+
+.PHONY: build demo test test-long test-versions test-tools lint clean
+
+build:
+	go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/idemesh ./cmd/idemesh
+
+# On a terminal the demo runs until Ctrl-C. Anywhere else nobody could press it,
+# so it plays its story once.
+demo: build
+	@if [ -t 0 ]; then bin/idemesh demo; else bin/idemesh demo --once; fi
+
+test: test-tools
+	go test -timeout 20m ./...
+
+test-long: test-tools
+	go test -tags long -timeout 60m -run 'Long$$' -v ./...
+
+test-versions: test-tools
+	for major in 15 16 17 18; do \
+		IDEMESH_POSTGRES_VERSION=$$major go test -timeout 20m ./... || exit; \
+	done
+
+test-tools:
+	@scripts/test-tools.sh
+
+lint: $(GOLANGCI_LINT)
+	@unformatted=$$(gofmt -l .); [ -z "$$unformatted" ] || { echo "run gofmt -w on:" $$unformatted; exit 1; }
+	go vet -tags long ./...
+	$(GOLANGCI_LINT) run ./...
+
+bin/$(GOLANGCI_LINT_VERSION)/golangci-lint:
+	GOBIN=$(abspath $(@D)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+
+clean:
+	rm -rf bin

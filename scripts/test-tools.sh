@@ -1,0 +1,45 @@
+#!/bin/sh
+# Tests run against real programs and never skip. This installs the missing ones
+# when run as root on Debian or Ubuntu, and names them anywhere else.
+set -eu
+
+PATH=$PATH:/usr/sbin
+programs=
+packages=
+
+# need PROGRAM PACKAGE [OTHER NAME...]
+need() {
+	program=$1 package=$2
+	shift 2
+	for name in "$program" "$@"; do
+		if command -v "$name" >/dev/null; then return; fi
+	done
+	programs="$programs $program"
+	packages="$packages $package"
+}
+
+need pgbench postgresql
+need redis-server redis-server
+need promtool prometheus
+need chromium chromium chromium-browser google-chrome '/Applications/Google Chrome.app/Contents/MacOS/Google Chrome'
+need curl curl
+if [ "$(uname)" = Linux ]; then
+	need systemd-analyze systemd
+	# Debian's pgbench is a wrapper, which the client package installs alone.
+	if [ -d /usr/share/postgresql-common ]; then need postgres postgresql /usr/lib/postgresql/*/bin/postgres; fi
+fi
+
+[ -n "$programs" ] || exit 0
+echo "The tests need:$programs"
+if ! command -v apt-get >/dev/null; then
+	echo "Install them with your package manager, put them on PATH, and run make again." >&2
+	exit 1
+fi
+if [ "$(id -u)" != 0 ]; then
+	echo "Install them with: sudo apt-get install --no-install-recommends$packages" >&2
+	exit 1
+fi
+export DEBIAN_FRONTEND=noninteractive
+apt-get update -qq
+# shellcheck disable=SC2086
+apt-get install -qq --no-install-recommends $packages
