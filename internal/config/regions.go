@@ -22,6 +22,15 @@ type Region struct {
 	Gateway  string `yaml:"gateway"`
 }
 
+// Role returns the database role that the agent connects as.
+func (r Region) Role() string {
+	connection, err := pgconn.ParseConfig(r.Database)
+	if err != nil {
+		return ""
+	}
+	return connection.User
+}
+
 // Listen holds the host:port addresses that the agent binds.
 type Listen struct {
 	Agent   string `yaml:"agent"`

@@ -1,0 +1,48 @@
+package main
+
+import (
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/migrations"
+)
+
+func newMigrate() *cobra.Command {
+	var options migrations.Options
+	cmd := &cobra.Command{
+		Use:   "migrate",
+		Short: "Create or adopt this region's table",
+		Long: `Creates the table, or adopts the one that exists, and sets up the idemesh
+schema. It is safe to repeat, and to run while the application does.
+
+Adoption adds columns named idemesh_*. A prepared or positionally scanned
+SELECT * will notice them.`,
+		Example: `  idemesh migrate --dry-run
+  idemesh migrate --database postgres://owner@db.example/app`,
+	}
+	cmd.Flags().StringVar(&options.URL, "database", "", "connect with this `URL`, as the table's owner (default the region's own)")
+	cmd.Flags().BoolVar(&options.DryRun, "dry-run", false, "print the SQL and change nothing")
+	cmd.Flags().BoolVar(&options.Cloned, "cloned", false, "give this region's name to a database that was copied from another")
+	return withConfig(cmd, func(cmd *cobra.Command, _ []string, cfg *config.Config) error {
+		if !cmd.Flags().Changed("database") {
+			options.URL = cfg.Local().Database
+		} else if err := config.CheckDatabaseURL(options.URL); err != nil {
+			return fmt.Errorf("--database %w", err)
+		}
+		options.AgentRole = cfg.Local().Role()
+		options.Region, options.Peers, options.Mapping = cfg.Region, cfg.Peers(), cfg.Table
+		if options.DryRun {
+			// Escaping would change what the SQL does.
+			options.Out = cmd.OutOrStdout()
+			return migrations.Run(cmd.Context(), options)
+		}
+		options.Out = escaping{cmd.OutOrStdout()}
+		if err := migrations.Run(cmd.Context(), options); err != nil {
+			return err
+		}
+		_, err := fmt.Fprintf(options.Out, "Region %s is migrated. Start its agent with: idemesh run\n", cfg.Region)
+		return err
+	})
+}

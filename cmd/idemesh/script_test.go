@@ -1,0 +1,82 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/rogpeppe/go-internal/testscript"
+
+	"github.com/idemesh/idemesh/internal/port"
+	"github.com/idemesh/idemesh/internal/postgres/pgtest"
+	"github.com/idemesh/idemesh/internal/wait"
+)
+
+func TestMain(m *testing.M) {
+	testscript.Main(m, map[string]func(){"idemesh": main})
+}
+
+// TestScripts runs testdata/*.txtar. Besides testscript's own, the commands are:
+//
+//	database A     creates a database; sets $A_OWNER, $A_APP and $A_AGENT to its URLs
+//	port NAME      sets $NAME to a free host:port
+//	sql URL QUERY  prints the query's rows
+//	until TEXT ... runs a program until it succeeds and has printed the text
+func TestScripts(t *testing.T) {
+	testscript.Run(t, testscript.Params{
+		Dir:                 "testdata",
+		RequireExplicitExec: true,
+		Setup: func(env *testscript.Env) error {
+			env.Setenv("SECRET", strings.Repeat("s", 32))
+			return nil
+		},
+		Cmds: map[string]func(*testscript.TestScript, bool, []string){
+			"database": func(ts *testscript.TestScript, _ bool, args []string) {
+				db := pgtest.New(t)
+				for _, role := range []string{pgtest.Owner, pgtest.App, pgtest.Agent} {
+					ts.Setenv(args[0]+"_"+strings.ToUpper(role), db.URL(role))
+				}
+			},
+			"port":  scriptPort,
+			"sql":   scriptSQL,
+			"until": scriptUntil,
+		},
+	})
+}
+
+func scriptPort(ts *testscript.TestScript, _ bool, args []string) {
+	reserved, err := port.Reserve()
+	ts.Check(err)
+	ts.Defer(reserved.Release)
+	ts.Setenv(args[0], reserved.Addr())
+}
+
+func scriptSQL(ts *testscript.TestScript, _ bool, args []string) {
+	ctx := context.Background()
+	conn, err := pgconn.Connect(ctx, args[0])
+	ts.Check(err)
+	defer conn.Close(ctx)
+	results, err := conn.Exec(ctx, args[1]).ReadAll()
+	ts.Check(err)
+	for _, row := range results[len(results)-1].Rows {
+		_, err := fmt.Fprintf(ts.Stdout(), "%s\n", bytes.Join(row, []byte("|")))
+		ts.Check(err)
+	}
+}
+
+func scriptUntil(ts *testscript.TestScript, _ bool, args []string) {
+	ctx, cancel := context.WithTimeout(context.Background(), wait.Patience)
+	defer cancel()
+	ts.Check(wait.Until(ctx, func() error {
+		if err := ts.Exec(args[1], args[2:]...); err != nil {
+			return err
+		}
+		if !strings.Contains(ts.ReadFile("stdout"), args[0]) {
+			return fmt.Errorf("the output lacks %q", args[0])
+		}
+		return nil
+	}))
+}
