@@ -157,3 +157,15 @@ func (t *Table) KeyOf(row crdt.Row) (Key, error) {
 	}
 	return Key(key.String()), nil
 }
+
+// CheckRow refuses a row from outside the database that is malformed or not of the given key.
+func (t *Table) CheckRow(key Key, row crdt.Row) error {
+	if len(row.Columns) != len(row.Values) || !slices.IsSorted(row.Columns) {
+		return errors.New("a row's columns do not match its values")
+	}
+	own, err := t.KeyOf(row)
+	if err == nil && own != key {
+		return fmt.Errorf("a row of key %s was sent as %s", own, key)
+	}
+	return err
+}

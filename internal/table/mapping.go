@@ -70,3 +70,21 @@ func (m Mapping) Disagreement(other Mapping) string {
 	}
 	return ""
 }
+
+// Difference names the first setting on which two mappings of one database differ, or is empty.
+func (t *Table) Difference(other *Table) string {
+	a, b := t.Mapping, other.Mapping
+	switch {
+	case t.OID != other.OID:
+		return "table.name"
+	case a.Created != b.Created:
+		return "table.created"
+	case a.TTL != b.TTL:
+		return "table.ttl"
+	case a.TimeZone != b.TimeZone:
+		return "table.time_zone"
+	case !slices.Equal(a.Local, b.Local):
+		return "table.local"
+	}
+	return a.Disagreement(b)
+}

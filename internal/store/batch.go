@@ -1,0 +1,74 @@
+package store
+
+import (
+	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/table"
+)
+
+// A batch is full at either limit. They bound memory, and the time for which
+// a merge holds row locks.
+const (
+	batchVersions = 4000
+	batchBytes    = 4 << 20
+)
+
+// Batch collects versions by key. The zero value is empty.
+type Batch struct {
+	// From is the region that the versions were read from, if known.
+	From string
+
+	entries  []entry
+	index    map[table.Key]int
+	versions int
+	bytes    int
+}
+
+type entry struct {
+	key      table.Key
+	incoming []crdt.Version
+}
+
+// Add adds a version of a key.
+func (b *Batch) Add(key table.Key, v crdt.Version) {
+	if b.index == nil {
+		b.index = map[table.Key]int{}
+	}
+	at, known := b.index[key]
+	if !known {
+		at, b.index[key] = len(b.entries), len(b.entries)
+		b.entries = append(b.entries, entry{key: key})
+	}
+	b.entries[at].incoming = append(b.entries[at].incoming, v)
+	b.versions++
+	for _, value := range v.Row.Values {
+		b.bytes += len(value)
+	}
+}
+
+// AddRecord adds every version in a record.
+func (b *Batch) AddRecord(record Record) {
+	if record.Shown != nil {
+		b.Add(record.Key, *record.Shown)
+	}
+	for _, v := range record.Hidden {
+		b.Add(record.Key, v)
+	}
+}
+
+// Absorb moves all of other into b.
+func (b *Batch) Absorb(other *Batch) {
+	for _, e := range other.entries {
+		for _, v := range e.incoming {
+			b.Add(e.key, v)
+		}
+	}
+	clear(other.entries)
+	clear(other.index)
+	other.entries, other.versions, other.bytes = other.entries[:0], 0, 0
+}
+
+// Len is the number of versions.
+func (b *Batch) Len() int { return b.versions }
+
+// Full reports whether the batch should be merged before more is added.
+func (b *Batch) Full() bool { return b.versions >= batchVersions || b.bytes >= batchBytes }

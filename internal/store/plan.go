@@ -1,0 +1,151 @@
+package store
+
+import (
+	"slices"
+	"time"
+
+	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/table"
+)
+
+// plan is the writes of one merge transaction, gathered into sets.
+type plan struct {
+	*shape
+	now, sighted int64
+
+	rows                     []*rowSet
+	removed                  tuples
+	hiddenAdded, hiddenGone  tuples
+	revisitsAdded, revisited tuples
+	verdicts
+
+	inserted int
+	stale    []table.Key
+}
+
+func newPlan(s *shape) *plan { return &plan{shape: s} }
+
+// add plans what turns a key's stored rows into the result of its merge.
+func (p *plan) add(key table.Key, held *stored, result crdt.Result, revisiting bool) {
+	changed := p.addShown(key, held, result.Shown)
+
+	kept := 0
+	for i := range held.hidden {
+		if slices.Contains(result.Hidden, &held.hidden[i]) {
+			kept++
+			continue
+		}
+		p.hiddenGone.number(held.hiddenIDs[i])
+		p.hiddenGone.end()
+		changed = true
+	}
+	blind := held.blind
+	if len(result.Hidden) > kept {
+		changed = true
+		if len(held.hidden) == 0 {
+			blind = p.now
+		}
+		for _, v := range result.Hidden {
+			if !held.hides(v) {
+				p.hiddenAdded.hidden(key, v)
+			}
+		}
+	}
+
+	if !changed && !revisiting {
+		// A repeat. Its verdicts were recorded, or wait for a revisit.
+		p.addConflicts(p.Table, key, slices.DeleteFunc(result.Conflicts, func(c crdt.Conflict) bool { return c.Kind != crdt.CopiesDiffer }))
+		return
+	}
+	p.addVerdicts(p.Table, key, result)
+	for _, id := range held.revisits {
+		p.revisited.number(id)
+		p.revisited.end()
+	}
+	p.addRevisit(key, result, blind)
+}
+
+func (s *stored) hides(v *crdt.Version) bool {
+	for i := range s.hidden {
+		if v == &s.hidden[i] {
+			return true
+		}
+	}
+	return false
+}
+
+func (p *plan) addShown(key table.Key, held *stored, shown *crdt.Version) (changed bool) {
+	switch {
+	case shown == held.shown && !held.outdated:
+		return false
+	case held.shown == nil:
+		p.inserted++
+		p.rowSet(insertRow, shown.Row.Columns).add(shown, nil)
+		return true
+	case shown == nil:
+		for _, value := range held.place {
+			p.removed.bytes(value)
+		}
+		p.removed.end()
+	case shown.ID() == held.shown.ID():
+		p.rowSet(editRow, shown.Row.Columns).add(shown, held.place[:])
+	default:
+		p.rowSet(replaceRow, shown.Row.Columns).add(shown, held.place[:])
+	}
+	p.stale = append(p.stale, key)
+	return true
+}
+
+func (p *plan) rowSet(action rowAction, columns []string) *rowSet {
+	for _, set := range p.rows {
+		if set.action == action && slices.Equal(set.columns, columns) {
+			return set
+		}
+	}
+	p.rows = append(p.rows, newRowSet(p.Table, action, columns))
+	return p.rows[len(p.rows)-1]
+}
+
+// A write of the application asks for a revisit only if it sees hidden
+// versions. Until the transactions that cannot see them have ended, the key is
+// looked at again after these delays, the first doubling up to the second.
+const (
+	firstLook   = int64(time.Second / time.Microsecond)
+	slowestLook = 10 * firstLook
+)
+
+func (p *plan) addRevisit(key table.Key, result crdt.Result, blind int64) {
+	due := result.LeaseEnds
+	if blind < p.sighted {
+		blind = 0
+	}
+	if look := p.now + min(max(firstLook, p.now-blind), slowestLook); blind != 0 && (due == 0 || look < due) {
+		due = look
+	}
+	if due != 0 || result.Forget != 0 {
+		p.revisitsAdded.text(key.Literal())
+		p.revisitsAdded.number(due, result.Forget, blind)
+		p.revisitsAdded.end()
+	}
+}
+
+var insertRevisits = `INSERT INTO idemesh.revisits (key_parts, due, forget, blind)
+	SELECT c0::text[], nullif(c1::bigint, 0), nullif(c2::bigint, 0), c3::bigint FROM ` + unnest(4)
+
+func (p *plan) statements() []statement {
+	// Removals go first, since they may free a value in a second unique index.
+	all := p.removed.into(statement{
+		sql:  p.tag + "DELETE FROM " + p.SQLName + " t USING " + unnest(3) + " WHERE " + samePlace,
+		rows: p.removed.count, short: errRaced,
+	})
+	for _, set := range p.rows {
+		all = append(all, statement{sql: p.tag + set.sql(), args: set.args(), rows: set.count, short: errRaced})
+	}
+	return slices.Concat(all,
+		p.hiddenGone.into(statement{sql: "DELETE FROM idemesh.executions WHERE id = ANY ($1::text[]::bigint[])"}),
+		p.hiddenAdded.into(statement{sql: insertHidden}),
+		p.revisited.into(statement{sql: "DELETE FROM idemesh.revisits WHERE id = ANY ($1::text[]::bigint[])"}),
+		p.revisitsAdded.into(statement{sql: insertRevisits}),
+		p.verdicts.statements(),
+	)
+}

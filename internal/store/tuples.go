@@ -1,0 +1,100 @@
+package store
+
+import (
+	"encoding/binary"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/table"
+)
+
+// tuples is a set of rows on its way to one statement, as one text[] for each
+// column. Values are added left to right, and end finishes a row.
+type tuples struct {
+	columns [][]byte
+	next    int
+	count   int
+}
+
+// arrayHeader is the size of dimensions, flags, element type, length and lower bound.
+const arrayHeader = 20
+
+func (t *tuples) column() *[]byte {
+	if t.next == len(t.columns) {
+		t.columns = append(t.columns, make([]byte, arrayHeader, 256))
+	}
+	t.next++
+	return &t.columns[t.next-1]
+}
+
+// bytes adds a value; nil is NULL.
+func (t *tuples) bytes(value []byte) {
+	column := t.column()
+	if value == nil {
+		*column = append(*column, 0xff, 0xff, 0xff, 0xff)
+		return
+	}
+	*column = append(binary.BigEndian.AppendUint32(*column, uint32(len(value))), value...) //nolint:gosec // Postgres values end at 1 GB.
+}
+
+func (t *tuples) text(values ...string) {
+	for _, value := range values {
+		column := t.column()
+		*column = append(binary.BigEndian.AppendUint32(*column, uint32(len(value))), value...) //nolint:gosec // As above.
+	}
+}
+
+func (t *tuples) number(values ...int64) {
+	var digits [20]byte
+	for _, value := range values {
+		t.bytes(strconv.AppendInt(digits[:0], value, 10))
+	}
+}
+
+// stamps adds a version's stamps in the order of table.StampColumns.
+func (t *tuples) stamps(v *crdt.Version) {
+	t.text(v.Origin)
+	t.number(v.Born, v.Stamp, v.Edit)
+	t.text(v.Editor)
+	t.number(v.Expiry, v.Floor, table.Flags(v))
+}
+
+func (t *tuples) key(key table.Key) {
+	for part := range strings.SplitSeq(string(key), "\x00") {
+		t.text(part)
+	}
+}
+
+func (t *tuples) end() { t.next, t.count = 0, t.count+1 }
+
+func (t *tuples) args() [][]byte {
+	for _, column := range t.columns {
+		for i, field := range []int{1, 1, pgtype.TextOID, t.count, 1} {
+			binary.BigEndian.PutUint32(column[4*i:], uint32(field)) //nolint:gosec // A batch is small.
+		}
+	}
+	return t.columns
+}
+
+// into returns the statement that takes the rows, or none if there are no rows.
+func (t *tuples) into(s statement) []statement {
+	if t.count == 0 {
+		return nil
+	}
+	s.args = t.args()
+	return []statement{s}
+}
+
+// unnest is the relation v with one text column, c0 and up, for each argument.
+// In a select list unnest needs no tuple store, unlike in FROM.
+func unnest(width int) string {
+	columns := make([]string, width)
+	for i := range columns {
+		columns[i] = fmt.Sprintf("unnest($%d::text[]) AS c%d", i+1, i)
+	}
+	return "(SELECT " + strings.Join(columns, ", ") + ") v"
+}
