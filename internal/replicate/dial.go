@@ -1,0 +1,50 @@
+package replicate
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/internal/store"
+)
+
+func (r *Replicator) connConfig(region string, settings map[string]string) (*pgx.ConnConfig, error) {
+	config, err := store.ConnConfig(r.Config.Regions[region].Database)
+	if err != nil {
+		return nil, fmt.Errorf("regions.%s.database: %w", region, err)
+	}
+	maps.Copy(config.RuntimeParams, settings)
+	if region != r.Config.Region {
+		config.DefaultQueryExecMode = pgx.QueryExecModeExec // One round trip, not two.
+	}
+	return config, nil
+}
+
+func (r *Replicator) dial(ctx context.Context, region string, settings map[string]string) (*pgx.Conn, error) {
+	config, err := r.connConfig(region, settings)
+	if err != nil {
+		return nil, err
+	}
+	conn, err := pgx.ConnectConfig(ctx, config)
+	if err != nil {
+		return nil, fmt.Errorf("connect to the database of %s: %w", region, err)
+	}
+	return conn, nil
+}
+
+// hangUp closes a connection without waiting on a link that hangs.
+func hangUp(conn interface{ Close(context.Context) error }) {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	_ = conn.Close(ctx)
+}
+
+// queryRow runs a statement that should be quick.
+func queryRow(ctx context.Context, conn *pgx.Conn, sql string, args []any, into ...any) error {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	return conn.QueryRow(ctx, sql, args...).Scan(into...)
+}

@@ -1,0 +1,28 @@
+package replicate
+
+import "context"
+
+// watchSlots samples the database for the metrics, and gives up any slot that
+// keeps more log than the configuration allows. Its reader resyncs when it returns.
+func (r *Replicator) watchSlots(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, 2*patience)
+	defer cancel()
+	status, err := ReadStatus(ctx, r.Store.Pool(), r.Config.LagSLO)
+	if err != nil {
+		r.sample.Store(nil)
+		return err
+	}
+	r.sample.Store(&status)
+	limit := int64(r.Config.Replication.MaxRetainedWAL)
+	for _, slot := range status.Slots {
+		if limit == 0 || slot.RetainedBytes <= limit || !r.Leading() {
+			continue
+		}
+		r.Logger.Warn("giving up a slot that is past replication.max_retained_wal; its region will resync",
+			"peer", slot.Region, "slot", slot.Name, "retained_bytes", slot.RetainedBytes)
+		if err := DropSlot(ctx, r.Store.Pool(), slot.Name); err != nil {
+			return err
+		}
+	}
+	return nil
+}
