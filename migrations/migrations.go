@@ -56,7 +56,7 @@ func Run(ctx context.Context, opts Options) error {
 	if err != nil {
 		return fmt.Errorf("connect to the database of %s: %w", opts.Region, err)
 	}
-	defer conn.Close(context.WithoutCancel(ctx)) //nolint:errcheck // Every step has committed by then.
+	defer conn.Close(context.WithoutCancel(ctx))
 	if _, err := conn.Exec(ctx, "SELECT pg_advisory_lock($1)", migrationLock); err != nil {
 		return fmt.Errorf("wait for another migration: %w", err)
 	}

@@ -54,7 +54,7 @@ func survey(ctx context.Context, conn *pgx.Conn, opts Options) (*site, error) {
 	if err != nil {
 		return nil, err
 	}
-	defer tx.Rollback(ctx) //nolint:errcheck // A broken connection fails the next statement.
+	defer tx.Rollback(ctx)
 	s.table, err = table.Inspect(ctx, tx, opts.Mapping)
 	if errors.Is(err, table.ErrMissing) {
 		err = s.tryCreating(ctx, tx, opts.Mapping, err)

@@ -46,7 +46,7 @@ func New(opts Options) *Replicator {
 	if opts.Logger == nil {
 		opts.Logger = slog.New(slog.DiscardHandler)
 	}
-	r := &Replicator{Options: opts, watcher: NewLagWatcher(opts.Store.Pool()), process: rand.Int64()} //nolint:gosec // Not a secret.
+	r := &Replicator{Options: opts, watcher: NewLagWatcher(opts.Store.Pool()), process: rand.Int64()}
 	for _, peer := range opts.Config.Peers() {
 		r.links = append(r.links, &link{Replicator: r, peer: peer, log: opts.Logger.With("peer", peer)})
 	}

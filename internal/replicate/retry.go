@@ -35,7 +35,7 @@ func persist(ctx context.Context, log *slog.Logger, what string, pause time.Dura
 				logged, loggedAt = err.Error(), time.Now()
 				log.Warn("cannot "+what+"; retrying", "error", logged)
 			}
-			wait, backoff = backoff/2+rand.N(backoff/2), min(2*backoff, longestBackoff) //nolint:gosec // Jitter.
+			wait, backoff = backoff/2+rand.N(backoff/2), min(2*backoff, longestBackoff)
 		}
 		if !sleep(ctx, wait) {
 			return

@@ -76,7 +76,7 @@ func (r *receiver) run(ctx context.Context) error {
 				return err
 			}
 		}
-		message, err := r.conn.ReceiveMessage(context.Background()) //nolint:contextcheck // The deadline and Close end it.
+		message, err := r.conn.ReceiveMessage(context.Background()) // The deadline and Close end it.
 		if pgconn.Timeout(err) {
 			continue
 		}

@@ -38,13 +38,13 @@ func (t *tuples) bytes(value []byte) {
 		*column = append(*column, 0xff, 0xff, 0xff, 0xff)
 		return
 	}
-	*column = append(binary.BigEndian.AppendUint32(*column, uint32(len(value))), value...) //nolint:gosec // Postgres values end at 1 GB.
+	*column = append(binary.BigEndian.AppendUint32(*column, uint32(len(value))), value...)
 }
 
 func (t *tuples) text(values ...string) {
 	for _, value := range values {
 		column := t.column()
-		*column = append(binary.BigEndian.AppendUint32(*column, uint32(len(value))), value...) //nolint:gosec // As above.
+		*column = append(binary.BigEndian.AppendUint32(*column, uint32(len(value))), value...)
 	}
 }
 
@@ -74,7 +74,7 @@ func (t *tuples) end() { t.next, t.count = 0, t.count+1 }
 func (t *tuples) args() [][]byte {
 	for _, column := range t.columns {
 		for i, field := range []int{1, 1, pgtype.TextOID, t.count, 1} {
-			binary.BigEndian.PutUint32(column[4*i:], uint32(field)) //nolint:gosec // A batch is small.
+			binary.BigEndian.PutUint32(column[4*i:], uint32(field))
 		}
 	}
 	return t.columns
