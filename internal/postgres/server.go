@@ -49,11 +49,13 @@ var defaultSettings = map[string]string{
 }
 
 // Server is one Postgres cluster in a temporary directory. Both go away when
-// this process ends, however it ends. Stop, Crash, Restart and Close must not
+// this process ends, however it ends. Methods that stop or start it must not
 // be called concurrently.
 type Server struct {
 	options Options
 	home    *home
+	binDir  string
+	primary string // a standby's source
 	port    *port.Reservation
 	process *os.Process // nil while stopped
 	exited  chan struct{}
@@ -93,10 +95,13 @@ func newServer(ctx context.Context, options Options) (*Server, error) {
 		s.port.Release()
 		return nil, fmt.Errorf("make a directory for Postgres: %w", err)
 	}
+	if s.binDir, err = s.options.Installation.binDirFor(s.home); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
 	return s, nil
 }
 
-// Addr returns the server's host:port, which never changes.
+// Addr returns the server's host:port, which a restart keeps.
 func (s *Server) Addr() string { return s.port.Addr() }
 
 // Installation returns the binaries that the server runs.
@@ -121,7 +126,7 @@ func (s *Server) Log() string {
 
 func (s *Server) logPath() string { return filepath.Join(s.home.dir, "log") }
 
-func (s *Server) program(name string) string { return filepath.Join(s.options.Installation.Dir, name) }
+func (s *Server) program(name string) string { return filepath.Join(s.binDir, name) }
 
 // Restart stops the server if it runs, and starts it on the same port.
 func (s *Server) Restart(ctx context.Context) error {
@@ -175,6 +180,7 @@ func (s *Server) writeSettings() error {
 	settings := maps.Clone(defaultSettings)
 	maps.Copy(settings, s.options.Settings)
 	settings["port"] = strconv.Itoa(s.port.Number)
+	settings["primary_conninfo"] = s.primary
 	var text strings.Builder
 	for name, value := range settings {
 		fmt.Fprintf(&text, "%s = %s\n", name, quote(value))
