@@ -1,0 +1,87 @@
+// Package protocol decides who may run a key on a quorum route. It does no I/O
+// and reads no clock.
+//
+// Two executions cannot both hold a key, because any two majorities share a
+// region and a region grants a key to one execution at a time ([Grants]). The
+// rest keeps that true when a region loses its grants or the set of regions
+// changes ([Standing]).
+package protocol
+
+import (
+	"math"
+	"slices"
+)
+
+// LastRound, freed, gives up every round that an execution has had or will have.
+const LastRound = math.MaxInt32
+
+// Grant is the latest that one region knows of one execution's bid for a key.
+type Grant struct {
+	// Execution is unique, and sorts by age. Region is where it would run.
+	Execution string `json:"execution"`
+	Region    string `json:"region"`
+	// Round counts the execution's tries. It has given up all earlier ones.
+	Round int32 `json:"round"`
+	// Freed grants are kept, so that a late request cannot revive them.
+	Freed bool `json:"freed,omitempty"`
+	// Expires is when the key does, in microseconds since 1970.
+	Expires int64 `json:"expires"`
+}
+
+// GivenBack returns the message that frees this round and leaves later ones alone.
+func (g Grant) GivenBack() Grant {
+	g.Freed = true
+	return g
+}
+
+// Ended returns the message that frees the execution for good.
+func (g Grant) Ended() Grant {
+	g.Round, g.Freed = LastRound, true
+	return g
+}
+
+func (g Grant) supersedes(old Grant) bool {
+	return g.Round > old.Round || g.Round == old.Round && g.Freed && !old.Freed
+}
+
+// Grants is what one region holds for one key: at most one Grant for each
+// execution. Several are live only after a copy from peers that disagreed.
+type Grants []Grant
+
+// Merge takes in a freed or copied grant. Order and repetition do not matter.
+func (held Grants) Merge(g Grant) Grants {
+	i := slices.IndexFunc(held, func(old Grant) bool { return old.Execution == g.Execution })
+	switch {
+	case i < 0:
+		return append(slices.Clip(held), g)
+	case g.supersedes(held[i]):
+		held = slices.Clone(held)
+		held[i] = g
+	}
+	return held
+}
+
+// Live returns the grants that are neither freed nor expired at now.
+func (held Grants) Live(now int64) Grants {
+	return slices.DeleteFunc(slices.Clone(held), func(g Grant) bool { return g.Freed || g.Expires <= now })
+}
+
+// Vote is a region's answer to a bid.
+type Vote struct {
+	Voter   Standing `json:"voter"`
+	Granted bool     `json:"granted"`
+	// Rivals are the live grants that stand in the way.
+	Rivals Grants `json:"rivals,omitempty"`
+}
+
+// Ask answers a bid. The grants returned must be durable before the vote is sent.
+func (held Grants) Ask(voter Standing, bid Grant, now int64) (Grants, Vote) {
+	vote := Vote{Voter: voter}
+	vote.Rivals = slices.DeleteFunc(held.Live(now), func(g Grant) bool { return g.Execution == bid.Execution })
+	if !voter.Voting || len(vote.Rivals) > 0 {
+		return held, vote
+	}
+	held = held.Merge(bid)
+	vote.Granted = slices.Contains(held.Live(now), bid)
+	return held, vote
+}

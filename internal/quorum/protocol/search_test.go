@@ -1,0 +1,90 @@
+package protocol
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+)
+
+func (b bounds) String() string {
+	text := fmt.Sprintf("%s, %d bidders, %d rounds, %d restores", strings.Join(b.rosters, " to "), b.bidders, b.rounds, b.restores)
+	if b.founding {
+		text += ", from the first start"
+	}
+	return text
+}
+
+func expectNoDoubleRun(t *testing.T, all ...bounds) {
+	for _, b := range all {
+		t.Run(b.String(), func(t *testing.T) {
+			found := search(b, realRules())
+			if found.doubleRun != nil {
+				t.Fatalf("two bidders run after %q", found.doubleRun)
+			}
+			if !found.ranLast {
+				t.Error("no bidder can run once the faults are over")
+			}
+			t.Logf("%d states", found.states)
+		})
+	}
+}
+
+func TestSearchFindsNoDoubleRun(t *testing.T) {
+	expectNoDoubleRun(t,
+		bounds{rosters: []string{"ABC"}, bidders: 2, rounds: 2},
+		bounds{rosters: []string{"ABC"}, bidders: 3, rounds: 1},
+		bounds{rosters: []string{"ABC", "AB"}, bidders: 2, rounds: 1, restores: 1},
+		bounds{rosters: []string{"ABC"}, bidders: 2, rounds: 1, restores: 2},
+
+		bounds{rosters: []string{"ABC"}, bidders: 2, rounds: 1, restores: 1},
+		bounds{rosters: []string{"AB", "ABC"}, bidders: 2, rounds: 1},
+		bounds{rosters: []string{"ABC", "AB", "A"}, bidders: 2, rounds: 1},
+	)
+}
+
+func TestSearchFindsTheDoubleRunOfABrokenRule(t *testing.T) {
+	steady := bounds{rosters: []string{"ABC"}, bidders: 2, rounds: 2}
+	restore := bounds{rosters: []string{"ABC"}, bidders: 2, rounds: 1, restores: 1}
+	removal := bounds{rosters: []string{"ABC", "AB", "A"}, bidders: 2, rounds: 1}
+	settleAtOnce := func(r *rules) {
+		r.settle = func(s Standing, _ []Standing) (Standing, bool) {
+			s.Voting, s.Rosters = true, []Roster{s.Roster()}
+			return s, true
+		}
+	}
+	for _, test := range []struct {
+		name   string
+		bounds bounds
+		damage func(*rules)
+	}{
+		{"the majority is lowered by one", steady, func(r *rules) {
+			r.won = func(votes []Vote) bool { return len(votes) > 0 && len(votes) >= votes[0].Voter.Roster().Majority()-1 }
+		}},
+		{"a late give-back frees a later round", steady, func(r *rules) {
+			r.merge = func(held Grants, g Grant) Grants { return held.Merge(g.Ended()) }
+		}},
+		{"a restored region votes without a copy", restore, settleAtOnce},
+		{"a restored region's old votes still count", restore, func(r *rules) {
+			r.witness = func(s Standing, _ string, _ int64) Standing { return s }
+		}},
+		{"a removed region's grants are not handed on", removal, settleAtOnce},
+		{"a donor goes on voting under the old regions", removal, func(r *rules) {
+			r.won = func(votes []Vote) bool {
+				votes = slices.Clone(votes)
+				for i := range votes {
+					votes[i].Voter.Rosters = votes[i].Voter.Rosters[:1]
+				}
+				return Won(votes)
+			}
+		}},
+	} {
+		t.Run(test.name, func(t *testing.T) {
+			broken := realRules()
+			test.damage(&broken)
+			if found := search(test.bounds, broken); found.doubleRun == nil {
+				t.Errorf("no double run in %d states", found.states)
+			}
+		})
+	}
+}
