@@ -59,8 +59,8 @@ func (r Round) Decided() bool {
 // Contested reports whether a majority has answered, a rival's own region among
 // them. Asking again then settles the matter without the regions that are silent.
 func (r Round) Contested() bool {
-	return len(r.Votes) >= r.Roster.Majority() && slices.ContainsFunc(r.Votes, func(vote Vote) bool {
-		return slices.ContainsFunc(vote.Rivals, func(rival Grant) bool { return rival.Region == vote.Voter.Region })
+	return len(r.Votes) >= r.Roster.Majority() && slices.ContainsFunc(r.Rivals(), func(rival Grant) bool {
+		return slices.ContainsFunc(r.Votes, func(vote Vote) bool { return vote.Voter.Region == rival.Region })
 	})
 }
 
