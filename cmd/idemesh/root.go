@@ -25,6 +25,8 @@ Start with: idemesh demo`,
 	})
 	root.AddCommand(
 		newMigrate(),
+		newRun(),
+		newStatus(),
 		newVersion(),
 	)
 	return root

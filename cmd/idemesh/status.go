@@ -1,0 +1,132 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/idemesh/idemesh/internal/agent"
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/replicate"
+	"github.com/idemesh/idemesh/internal/store"
+)
+
+func newStatus() *cobra.Command {
+	cmd := withJSON(&cobra.Command{
+		Use:   "status",
+		Short: "Show this region's lag, slots and queue",
+		Long: `Asks the region's agent. If that does not answer, shows what the region's
+database knows.`,
+	})
+	return withConfig(cmd, func(cmd *cobra.Command, _ []string, cfg *config.Config) error {
+		status, unanswered := askStatus(cmd.Context(), cfg)
+		if unanswered != nil {
+			var err error
+			if status, err = readStatus(cmd.Context(), cfg); err != nil {
+				return err
+			}
+		}
+		return report(cmd, status, func(p *page) {
+			describeAgent(p, status, unanswered)
+			describeReplication(p, status.Status)
+		})
+	})
+}
+
+func askStatus(ctx context.Context, cfg *config.Config) (*agent.Status, error) {
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	base := cmp.Or(strings.TrimSuffix(cfg.Local().Agent, "/"), "http://"+cfg.Listen.Agent)
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, base+agent.StatusPath, nil)
+	if err != nil {
+		return nil, err
+	}
+	if cfg.AdminToken != "" {
+		request.Header.Set("Authorization", "Bearer "+cfg.AdminToken)
+	}
+	response, err := http.DefaultClient.Do(request)
+	if err != nil {
+		return nil, err
+	}
+	defer response.Body.Close()
+	body, err := io.ReadAll(io.LimitReader(response.Body, 1<<20))
+	if err != nil {
+		return nil, err
+	}
+	if response.StatusCode != http.StatusOK {
+		return nil, problem.Parse(response.StatusCode, body)
+	}
+	var status agent.Status
+	if json.Unmarshal(body, &status) != nil || status.Region != cfg.Region || status.Agent == nil {
+		return nil, fmt.Errorf("%s is not the agent of %s", base, cfg.Region)
+	}
+	return &status, nil
+}
+
+func readStatus(ctx context.Context, cfg *config.Config) (*agent.Status, error) {
+	pool, err := store.Connect(ctx, cfg.Local().Database)
+	if err != nil {
+		return nil, err
+	}
+	defer pool.Close()
+	return agent.ReadStatus(ctx, pool, cfg)
+}
+
+func describeAgent(p *page, status *agent.Status, unanswered error) {
+	p.row("Region", status.Region)
+	switch {
+	case status.Agent == nil:
+		p.row("Agent", fmt.Sprintf("gave no status, so this comes from the database (%v)", unanswered))
+	case status.Agent.Leading:
+		p.row("Agent", status.Agent.Version+", replicating")
+	default:
+		p.row("Agent", status.Agent.Version+", standing by")
+	}
+	p.row("Lag SLO", seconds(status.LagSLOSeconds))
+}
+
+func describeReplication(p *page, status replicate.Status) {
+	if status.SetAside > 0 {
+		p.row("Set aside", fmt.Sprintf("%d keys, retried until they can be stored; the oldest: %s", status.SetAside, status.SetAsideCause))
+	}
+	if len(status.Peers) > 0 {
+		p.row()
+		p.row("PEER", "STATE", "LAG", "SLO", "APPLIED", "NOTE")
+	}
+	for _, peer := range status.Peers {
+		lag, slo, note := "unknown", "missed", peer.Error
+		if peer.LagSeconds != nil {
+			lag = seconds(*peer.LagSeconds).String()
+		}
+		if peer.WithinSLO {
+			slo = "met"
+		}
+		if note == "" && peer.ResyncReason != "" {
+			note = fmt.Sprintf("%s; %d rows merged so far", peer.ResyncReason, peer.ResyncRows)
+		}
+		p.row(peer.Region, peer.State, lag, slo, peer.Applied, cmp.Or(strings.Join(strings.Fields(note), " "), "-"))
+	}
+	if len(status.Slots) > 0 {
+		p.row()
+		p.row("SLOT", "READER", "CONNECTED", "RETAINED WAL")
+	}
+	for _, slot := range status.Slots {
+		connected := "no"
+		if slot.Active {
+			connected = "yes"
+		}
+		p.row(slot.Name, cmp.Or(slot.Region, "unknown"), connected, config.Bytes(slot.RetainedBytes))
+	}
+}
+
+func seconds(value float64) time.Duration {
+	return time.Duration(value * float64(time.Second)).Round(time.Millisecond)
+}

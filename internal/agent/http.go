@@ -1,0 +1,81 @@
+package agent
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/idemesh/idemesh/internal/problem"
+)
+
+const (
+	// adminGrace is how long requests on listen.agent may delay a shutdown.
+	adminGrace   = 2 * time.Second
+	probeTimeout = 3 * time.Second
+)
+
+// handler answers probes and scrapes from the start, and all else once the parts are there.
+func (a *agent) handler() http.Handler {
+	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", promhttp.HandlerFor(a.registry, promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError}))
+	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprintln(w, "ok") })
+	mux.Handle("GET /readyz", a.onceStarted(http.HandlerFunc(a.serveReadiness)))
+	mux.Handle("/", a.onceStarted(a.routes))
+	return mux
+}
+
+func (a *agent) onceStarted(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if reason := a.notReady.Load(); reason != nil {
+			writeNotReady(w, *reason)
+			return
+		}
+		next.ServeHTTP(w, r)
+	})
+}
+
+// serveReadiness ignores the peers: a region that is cut off must go on serving.
+func (a *agent) serveReadiness(w http.ResponseWriter, r *http.Request) {
+	ctx, cancel := context.WithTimeout(r.Context(), probeTimeout)
+	defer cancel()
+	if err := a.pool.Ping(ctx); err != nil {
+		writeNotReady(w, "the database does not answer: "+err.Error())
+		return
+	}
+	_, _ = fmt.Fprintln(w, "ready")
+}
+
+func writeNotReady(w http.ResponseWriter, reason string) {
+	problem.Write(w, problem.New(http.StatusServiceUnavailable, "not-ready", "Not ready: %s", reason).RetryAfter(time.Second))
+}
+
+// serve answers requests until ctx ends, and then lets those in flight finish
+// for as long as grace.
+func (a *agent) serve(ctx context.Context, listener net.Listener, handler http.Handler, grace time.Duration) error {
+	server := &http.Server{
+		Handler:           handler,
+		ReadHeaderTimeout: 10 * time.Second,
+		IdleTimeout:       2 * time.Minute,
+		ErrorLog:          slog.NewLogLogger(a.Logger.Handler(), slog.LevelWarn),
+	}
+	// Closing cancels the requests that outlast their grace.
+	defer server.Close()
+	failed := make(chan error, 1)
+	go func() { failed <- server.Serve(listener) }()
+	select {
+	case err := <-failed:
+		return fmt.Errorf("serve %s: %w", listener.Addr(), err)
+	case <-ctx.Done():
+	}
+	draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), grace)
+	defer cancel()
+	if server.Shutdown(draining) != nil {
+		a.Logger.Warn("closing connections that outlasted the shutdown", "listen", listener.Addr().String(), "grace", grace)
+	}
+	return nil
+}

@@ -1,0 +1,73 @@
+package agent
+
+import (
+	"context"
+	"encoding/json"
+	"net/http"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/replicate"
+	"github.com/idemesh/idemesh/internal/store"
+)
+
+// StatusPath is where an agent serves its Status.
+const StatusPath = "/v1/status"
+
+// Status is a region's state, as `idemesh status --json` prints it.
+type Status struct {
+	Region string `json:"region"`
+	// Agent is nil in a status that was read from the database alone.
+	Agent         *Process `json:"agent"`
+	LagSLOSeconds float64  `json:"lag_slo_seconds"`
+	replicate.Status
+}
+
+// Process describes the agent that gave a Status.
+type Process struct {
+	Version string `json:"version"`
+	// Leading is false for an agent that stands by while another replicates.
+	Leading bool `json:"leading"`
+}
+
+// ReadStatus returns what the region's database knows. It needs no agent.
+func ReadStatus(ctx context.Context, pool *pgxpool.Pool, cfg *config.Config) (*Status, error) {
+	if _, err := store.NewReader(ctx, pool, cfg.Region); err != nil {
+		return nil, err
+	}
+	status := &Status{Region: cfg.Region, LagSLOSeconds: cfg.LagSLO.Seconds()}
+	var err error
+	if status.Status, err = replicate.ReadStatus(ctx, pool, cfg.LagSLO); err != nil {
+		return nil, err
+	}
+	return status, nil
+}
+
+func (a *agent) status(ctx context.Context) (*Status, error) {
+	status, err := ReadStatus(ctx, a.pool, a.Config)
+	if err != nil {
+		return nil, err
+	}
+	for _, report := range a.reporters {
+		if err := report(ctx, status); err != nil {
+			return nil, err
+		}
+	}
+	return status, nil
+}
+
+func (a *agent) addStatus(context.Context) error {
+	a.routes.HandleFunc("GET "+StatusPath, func(w http.ResponseWriter, r *http.Request) {
+		status, err := a.status(r.Context())
+		if err != nil {
+			problem.Write(w, problem.From(err))
+			return
+		}
+		w.Header().Set("Content-Type", "application/json")
+		w.Header().Set("Cache-Control", "no-store")
+		_ = json.NewEncoder(w).Encode(status) // A client that has gone needs no answer.
+	})
+	return nil
+}
