@@ -13,14 +13,14 @@ demo: build
 	@if [ -t 0 ]; then bin/idemesh demo; else bin/idemesh demo --once; fi
 
 test: test-tools
-	go test -timeout 20m ./...
+	go test -count=1 -timeout 20m ./...
 
 test-long: test-tools
 	go test -tags long -timeout 60m -run 'Long$$' -v ./...
 
 test-versions: test-tools
 	for major in 15 16 17 18; do \
-		IDEMESH_POSTGRES_VERSION=$$major go test -timeout 20m ./... || exit; \
+		IDEMESH_POSTGRES_VERSION=$$major go test -count=1 -timeout 20m ./... || exit; \
 	done
 
 test-tools:

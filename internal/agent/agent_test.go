@@ -1,0 +1,92 @@
+package agent_test
+
+import (
+	"encoding/json"
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/idemesh/idemesh/internal/agent"
+	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/postgres/pgtest"
+	"github.com/idemesh/idemesh/internal/wait"
+)
+
+func awaitNotReady(t *testing.T, r *meshtest.Region, reason string) {
+	t.Helper()
+	wait.NoError(t, "/readyz to say "+reason, func() error {
+		body, err := r.Region.Get(t.Context(), "/readyz")
+		if err == nil || !strings.Contains(string(body), reason) {
+			return fmt.Errorf("got %s (%w)", body, err)
+		}
+		return nil
+	})
+	if health := r.Get("/healthz"); health != "ok\n" {
+		t.Errorf("/healthz = %q", health)
+	}
+}
+
+func awaitReady(t *testing.T, r *meshtest.Region) {
+	t.Helper()
+	wait.NoError(t, "readiness", func() error {
+		_, err := r.Region.Get(t.Context(), "/readyz")
+		return err
+	})
+}
+
+func TestAgentWaitsForItsDatabaseAndSaysWhy(t *testing.T) {
+	a := meshtest.New(t, meshtest.Options{Regions: 1, Dedicated: true}).A
+	server := a.DB.Server
+	restart := func() {
+		if err := server.Restart(t.Context()); err != nil {
+			t.Fatal(err)
+		}
+	}
+	server.Crash()
+	a.Launch()
+	awaitNotReady(t, a, "connection refused")
+	a.Stop()
+
+	a.Launch()
+	restart()
+	awaitNotReady(t, a, "idemesh migrate")
+	if started := a.Metric("idemesh_started"); started != 0 {
+		t.Errorf("idemesh_started = %v while waiting", started)
+	}
+	a.Migrate()
+	awaitReady(t, a)
+	if started := a.Metric("idemesh_started"); started != 1 || !strings.Contains(a.Log(), "idemesh migrate") {
+		t.Errorf("idemesh_started = %v, and the log is:\n%s", started, a.Log())
+	}
+
+	server.Crash()
+	awaitNotReady(t, a, "the database does not answer")
+	restart()
+	awaitReady(t, a)
+}
+
+func TestRegionThatIsCutOffStaysReadyAndReportsIt(t *testing.T) {
+	m := meshtest.Start(t, meshtest.Options{Regions: 2})
+	m.Cut()
+	m.B.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash) VALUES ('t', 's', 'k', 'h')")
+	wait.For(t, "the status to show the cut", func() bool {
+		var status agent.Status
+		if err := json.Unmarshal([]byte(m.A.Get(agent.StatusPath)), &status); err != nil {
+			t.Fatal(err)
+		}
+		return !status.Peers[0].WithinSLO && strings.Contains(status.Peers[0].Error, "connection refused")
+	})
+	m.A.Get("/readyz")
+	if err := m.Compare(t.Context()); err == nil || !strings.Contains(err.Error(), "a has 0 rows") {
+		t.Errorf("the comparison of unequal tables gave: %v", err)
+	}
+
+	m.Heal()
+	m.Converge()
+	if applied := m.A.Metric(`idemesh_applied_changes_total{peer="b"}`); applied == 0 {
+		t.Error("no applied change was counted")
+	}
+	if strings.Contains(m.A.Log(), m.A.Config.Secret) {
+		t.Error("the log holds the secret")
+	}
+}
