@@ -5,7 +5,7 @@ GOLANGCI_LINT ?= bin/$(GOLANGCI_LINT_VERSION)/golangci-lint
 .PHONY: build demo test test-long test-versions test-tools lint clean
 
 build:
-	go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/idemesh ./cmd/idemesh
+	go build -ldflags '-X main.version=$(VERSION)' -o bin/idemesh ./cmd/idemesh
 
 # On a terminal the demo runs until Ctrl-C. Anywhere else nobody could press it,
 # so it plays its story once.

@@ -24,6 +24,7 @@ Start with: idemesh demo`,
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
 	})
 	root.AddCommand(
+		newDemo(),
 		newMigrate(),
 		newRun(),
 		newStatus(),

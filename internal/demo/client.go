@@ -1,0 +1,97 @@
+package demo
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/internal/postgres"
+)
+
+// receipt is a successful answer to a payment.
+type receipt struct {
+	charge
+	header http.Header
+}
+
+// pay posts an order to url, as a shop's client would.
+func pay(ctx context.Context, url, key string) (receipt, error) {
+	request, err := http.NewRequestWithContext(ctx, http.MethodPost, url, strings.NewReader(`{"cents": 4200}`))
+	if err != nil {
+		return receipt{}, err
+	}
+	request.Header.Set("Content-Type", "application/json")
+	request.Header.Set("Idempotency-Key", key)
+	response, err := http.DefaultClient.Do(request)
+	if err != nil {
+		return receipt{}, err
+	}
+	defer response.Body.Close()
+	body, err := io.ReadAll(response.Body)
+	if err != nil {
+		return receipt{}, err
+	}
+	if response.StatusCode != http.StatusCreated {
+		return receipt{}, fmt.Errorf("paying %s gave %s: %s", key, response.Status, body)
+	}
+	paid := receipt{header: response.Header}
+	return paid, json.Unmarshal(body, &paid.charge)
+}
+
+// pay goes straight to the site's application.
+func (s *site) pay(ctx context.Context, key string) (receipt, error) {
+	return pay(ctx, s.app.url+"/payments", key)
+}
+
+// expect checks what a query for one text column returns in all the regions
+// together. Each value is prefixed with its region, as in "us-east ch_1".
+func (s *stage) expect(ctx context.Context, want []string, query string, args ...any) error {
+	var got []string
+	for _, site := range s.sites {
+		values, err := site.query(ctx, query, args...)
+		if err != nil {
+			return err
+		}
+		for _, value := range values {
+			got = append(got, site.Name+" "+value)
+		}
+	}
+	if !slices.Equal(slices.Sorted(slices.Values(got)), slices.Sorted(slices.Values(want))) {
+		return fmt.Errorf("%s gave %q, not %q", strings.Join(strings.Fields(query), " "), got, want)
+	}
+	return nil
+}
+
+// expectCharges checks that the ledgers hold exactly these charges for a key.
+func (s *stage) expectCharges(ctx context.Context, key string, receipts ...receipt) error {
+	want := make([]string, len(receipts))
+	for i, paid := range receipts {
+		want[i] = paid.Region + " " + paid.ID
+	}
+	return s.expect(ctx, want, "SELECT id FROM charges WHERE key = $1", key)
+}
+
+// expectAnswer checks that every region's table holds this answer for a key.
+func (s *stage) expectAnswer(ctx context.Context, key string, paid receipt) error {
+	var want []string
+	for _, site := range s.sites {
+		want = append(want, site.Name+" "+paid.ID)
+	}
+	return s.expect(ctx, want, "SELECT response->>'charge_id' FROM idempotency_keys WHERE key = $1 AND state = 'completed'", key)
+}
+
+func (s *site) query(ctx context.Context, query string, args ...any) ([]string, error) {
+	conn, err := pgx.Connect(ctx, s.DB.URL(postgres.Owner))
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close(ctx)
+	rows, _ := conn.Query(ctx, query, args...)
+	return pgx.CollectRows(rows, pgx.RowTo[string])
+}

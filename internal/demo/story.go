@@ -1,0 +1,17 @@
+package demo
+
+import "context"
+
+// chapter is one step of the story. It says what it does, and returns an error
+// unless the databases bear it out.
+type chapter struct {
+	title string
+	play  func(*stage, context.Context) error
+}
+
+var story = []chapter{
+	{"A key replicates", (*stage).replicateKey},
+	{"A link is cut, and a retry charges twice", (*stage).chargeTwice},
+	{"The link heals, and the regions agree", (*stage).heal},
+	{"One compensation appears", (*stage).findCompensation},
+}
