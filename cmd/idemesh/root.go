@@ -28,6 +28,7 @@ Start with: idemesh demo`,
 		newMigrate(),
 		newRun(),
 		newStatus(),
+		newVerify(),
 		newVersion(),
 	)
 	return root

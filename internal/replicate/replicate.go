@@ -130,6 +130,7 @@ func (r *Replicator) lead(ctx context.Context, lock *pgx.Conn) error {
 	tasks.Go(func() {
 		persist(ctx, r.Logger, "settle keys", 100*time.Millisecond, func(ctx context.Context) error { return r.settle(ctx, settler) })
 	})
+	tasks.Go(func() { r.repairInBackground(ctx) })
 	for sleep(ctx, time.Second) {
 		if err := queryRow(ctx, lock, "SELECT", nil); err != nil {
 			return fmt.Errorf("lost the region's lock: %w", err)
