@@ -103,11 +103,8 @@ func (c *Config) validateTiming() error {
 
 // validateTable checks what can be checked without the database.
 func (c *Config) validateTable() error {
-	switch {
-	case c.Table.TTL < 0:
+	if c.Table.TTL < 0 {
 		return errors.New("table.ttl must be above zero, such as 72h")
-	case c.Table.TTL > 0 && c.Table.Expires != "":
-		return errors.New("table.ttl is for a table without an expiry column: remove either it or table.expires")
 	}
 	for i, column := range c.Table.Key {
 		if slices.Contains(c.Table.Key[:i], column) {

@@ -130,7 +130,7 @@ func TestMistakesAreRefusedWithLineAndFix(t *testing.T) {
 		{minimal + "admin_token: |hunter2", "line 6: this is not valid YAML"},
 		{minimal + "admin_token: hunter2\xe9", "line 6: this is not UTF-8"},
 		{minimal + "table:\n  key: a, b", "line 7: table.key must be a list"},
-		{minimal + "table:\n  expires: ends\n  ttl: 1h", "line 8: table.ttl is for a table without"},
+		{minimal + "table:\n  expires: ends\n  ttl: -1h", "line 8: table.ttl must be above zero"},
 		{minimal + "replication: {max_retained_wal: lots}", "line 6: replication.max_retained_wal must be a size"},
 		{minimal + "gateway:\n  tenant: {single: yes}", "line 7: gateway.tenant.single must be true or false"},
 		{minimal + "gateway:\n  tenant: {single: true}\n  routes:\n    - match: POST /a\n      mode: x", "line 10: gateway.routes[0]: mode must be"},
