@@ -138,6 +138,9 @@ func (v *Voter) copyGrants(ctx context.Context, own seat, met meeting) error {
 	var donors []protocol.Standing
 	var failures error
 	for _, donor := range met.standings {
+		if !own.standing.Agrees(donor) {
+			continue
+		}
 		if err := v.copyFrom(ctx, donor); err != nil {
 			failures = errors.Join(failures, err)
 		} else {

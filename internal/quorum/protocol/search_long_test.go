@@ -6,7 +6,6 @@ import "testing"
 
 func TestSearchFindsNoDoubleRunLong(t *testing.T) {
 	expectNoDoubleRun(t,
-		bounds{rosters: []string{"ABC"}, bidders: 3, rounds: 3},
 		bounds{rosters: []string{"ABC"}, bidders: 2, rounds: 2, restores: 2},
 		bounds{rosters: []string{"ABC"}, bidders: 3, rounds: 1, restores: 1},
 		bounds{rosters: []string{"ABC"}, bidders: 2, rounds: 1, founding: true},

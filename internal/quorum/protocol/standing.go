@@ -53,6 +53,10 @@ func (s Standing) Incarnation() int64 { return s.Incarnations[s.Region] }
 // Settled reports whether the region has nothing left to copy.
 func (s Standing) Settled() bool { return s.Voting && len(s.Rosters) == 1 }
 
+// Agrees reports whether both have the same configured roster. Only then can
+// one copy from the other, which might else help a bid win behind the copy's back.
+func (s Standing) Agrees(other Standing) bool { return slices.Equal(s.Roster(), other.Roster()) }
+
 // Configure makes roster the configured one.
 func (s Standing) Configure(roster Roster) Standing {
 	earlier := slices.DeleteFunc(slices.Clone(s.Rosters), func(r Roster) bool { return !s.Voting || slices.Equal(r, roster) })
@@ -105,8 +109,7 @@ func (s Standing) Settle(donors []Standing) (Standing, bool) {
 func (s Standing) sources(donors []Standing) (heard, voters []Standing, rosters []Roster) {
 	rosters = slices.Clone(s.Rosters)
 	for _, donor := range current(append([]Standing{s}, donors...)) {
-		// One with another roster could still help a bid win behind the copy's back.
-		if !slices.Equal(donor.Roster(), s.Roster()) {
+		if !s.Agrees(donor) {
 			continue
 		}
 		heard = append(heard, donor)

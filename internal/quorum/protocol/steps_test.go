@@ -65,12 +65,18 @@ func (m *model) deliveries(w world, b, r int, next func(world, step)) {
 		after := w
 		vote := m.ask(delivery{at.standing, at.grants, id(b), round})
 		after.regions[r].grants = vote.grants
-		next(after, step{format: "{region} answers {round} of {bidder}, unheard", bidder: b, region: r, round: round})
+		counts := vote.granted && sender.phase == bidding && round == int32(sender.round)
+		if counts {
+			heard := after
+			heard.bidders[b].votes[r] = at.standing
+			next(heard, step{format: "{region} grants {round} of {bidder}", bidder: b, region: r, round: round})
+		}
+		// A region's second vote may be lost while its first, on other terms, arrives.
+		if !counts || sender.votes[r] != 0 {
+			next(after, step{format: "{region} answers {round} of {bidder}, to no effect", bidder: b, region: r, round: round})
+		}
 		if round < int32(sender.round) {
 			free(round)
-		} else if vote.granted && sender.phase == bidding {
-			after.bidders[b].votes[r] = at.standing
-			next(after, step{format: "{region} grants {round} of {bidder}", bidder: b, region: r, round: round})
 		}
 	}
 	if sender.phase == ended {
@@ -89,7 +95,7 @@ func (m *model) regionMoves(w world, r int, next func(world, step)) {
 		after.regions[r] = becomes
 		next(after, step{format: format, region: r})
 	}
-	blank := change{region: id(r), roster: id(w.roster), incarnation: 1}
+	blank := change{region: id(r), roster: id(w.roster)}
 	if was.standing == 0 {
 		move(w, region{standing: m.configure(blank)}, "{region} starts for the first time")
 		return
@@ -100,7 +106,7 @@ func (m *model) regionMoves(w world, r int, next func(world, step)) {
 	if w.restores < m.restores && m.othersVote(w, r) {
 		after := w
 		after.restores++
-		blank.incarnation += id(after.restores)
+		blank.incarnation = id(after.restores)
 		move(after, region{standing: m.configure(blank)}, "{region} loses its database")
 	}
 	if standing.Settled() {
@@ -111,7 +117,7 @@ func (m *model) regionMoves(w world, r int, next func(world, step)) {
 		move(w, region{standing: settled, grants: was.grants}, "{region} ends its copy")
 	}
 	for d, donor := range w.regions {
-		if d == r || donor.standing == 0 {
+		if d == r || !standing.Agrees(m.standings.values[donor.standing]) {
 			continue
 		}
 		after := w

@@ -2,6 +2,7 @@ package protocol
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 )
@@ -10,10 +11,10 @@ import (
 //
 // A message, once sent, can be delivered at any later time, any number of times
 // or never, so the network needs no state: a bidder in round 2 has sent the
-// requests of rounds 1 and 2 and given back round 1. A vote is lost or kept as
-// it is cast; it is late when its bidder does not act on it at once. A bidder
-// that crashes takes no more steps. A region that crashes keeps what it
-// committed and loses the progress of its copy.
+// requests of rounds 1 and 2 and given back round 1. A bidder may act at any
+// time on any subset of the votes cast for its round, the rest being lost or
+// late. A bidder that crashes takes no more steps. A region that crashes keeps
+// what it committed and loses the progress of its copy.
 const (
 	maxRegions = 4
 	maxBidders = 3
@@ -135,7 +136,7 @@ type answer struct {
 	granted bool
 }
 
-// change configures a roster. With an incarnation, the region is blank.
+// change configures a roster. Without a standing, the region starts blank.
 type change struct{ standing, region, roster, incarnation id }
 
 func name(region int) string { return string(rune('A' + region)) }
@@ -149,11 +150,13 @@ func (d delivery) bid() Grant {
 func newModel(b bounds, r rules) *model {
 	m := &model{bounds: b, standings: newCatalogue[Standing](), grants: newCatalogue[Grants]()}
 	m.won = remember(func(voters [maxRegions]id) bool {
-		var votes []Vote
+		subsets := [][]Vote{nil}
 		for _, voter := range m.present(voters) {
-			votes = append(votes, Vote{Voter: voter, Granted: true})
+			for _, votes := range subsets {
+				subsets = append(subsets, append(slices.Clip(votes), Vote{Voter: voter, Granted: true}))
+			}
 		}
-		return r.won(votes)
+		return slices.ContainsFunc(subsets, r.won)
 	})
 	m.ask = remember(func(d delivery) answer {
 		held, vote := m.grants.values[d.grants].Ask(m.standings.values[d.standing], d.bid(), 0)
@@ -169,19 +172,26 @@ func newModel(b bounds, r rules) *model {
 	})
 	m.witness = remember(func(donorCopier [2]id) id {
 		copier := m.standings.values[donorCopier[1]]
-		return m.standings.id(r.witness(m.standings.values[donorCopier[0]], copier.Region, copier.Incarnation()))
+		return m.standingID(r.witness(m.standings.values[donorCopier[0]], copier.Region, copier.Incarnation()))
 	})
 	m.settle = remember(func(copier region) id {
 		settled, _ := r.settle(m.standings.values[copier.standing], m.present(copier.donors))
-		return m.standings.id(settled)
+		return m.standingID(settled)
 	})
 	m.configure = remember(func(c change) id {
-		if c.incarnation > 0 {
-			return m.standings.id(Standing{Region: name(int(c.region))}.Forget(m.rosterAt(int(c.roster)), int64(c.incarnation)))
+		if c.standing == 0 {
+			return m.standingID(Standing{Region: name(int(c.region))}.Forget(m.rosterAt(int(c.roster)), int64(c.incarnation)))
 		}
-		return m.standings.id(m.standings.values[c.standing].Configure(m.rosterAt(int(c.roster))))
+		return m.standingID(m.standings.values[c.standing].Configure(m.rosterAt(int(c.roster))))
 	})
 	return m
+}
+
+// Incarnations start at 0, which is no different from not having heard of one.
+func (m *model) standingID(s Standing) id {
+	s.Incarnations = maps.Clone(s.Incarnations)
+	maps.DeleteFunc(s.Incarnations, func(_ string, incarnation int64) bool { return incarnation == 0 })
+	return m.standings.id(s)
 }
 
 func (m *model) grantsID(held Grants) id {
@@ -202,14 +212,7 @@ func (m *model) start() world {
 	var w world
 	roster := m.rosterAt(0)
 	for i, own := range roster {
-		standing := Standing{Region: own}.Forget(roster, 1)
-		if !m.founding {
-			standing.Voting = true
-			for _, other := range roster {
-				standing = standing.Witness(other, 1)
-			}
-		}
-		w.regions[i].standing = m.standings.id(standing)
+		w.regions[i].standing = m.standingID(Standing{Region: own, Voting: !m.founding, Rosters: []Roster{roster}})
 	}
 	for i := range m.bidders {
 		w.bidders[i].round = 1
