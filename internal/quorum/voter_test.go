@@ -2,9 +2,6 @@ package quorum
 
 import (
 	"fmt"
-	"os"
-	"os/exec"
-	"path/filepath"
 	"testing"
 	"time"
 
@@ -27,28 +24,6 @@ func must(t *testing.T, err error) {
 	}
 }
 
-// snapshot copies a stopped server's files and returns a function that puts
-// them back, as a standby to be promoted or as they were.
-func snapshot(t *testing.T, db *pgtest.DB) (restore func(promote bool)) {
-	data := pgtest.Value[string](db, "SHOW data_directory")
-	saved := filepath.Join(t.TempDir(), "data")
-	must(t, db.Server.Stop(t.Context()))
-	must(t, exec.CommandContext(t.Context(), "cp", "-a", data, saved).Run())
-	must(t, db.Server.Restart(t.Context()))
-	return func(promote bool) {
-		db.Server.Crash()
-		must(t, os.RemoveAll(data))
-		must(t, exec.CommandContext(t.Context(), "cp", "-a", saved, data).Run())
-		if promote {
-			must(t, os.WriteFile(filepath.Join(data, "standby.signal"), nil, 0o644))
-		}
-		must(t, db.Server.Restart(t.Context()))
-		if promote {
-			must(t, db.Server.Exec(t.Context(), "SELECT pg_promote()"))
-		}
-	}
-}
-
 func TestARegionThatLostGrantsCopiesThemBeforeItVotes(t *testing.T) {
 	for _, test := range []struct {
 		name string
@@ -68,12 +43,19 @@ func TestARegionThatLostGrantsCopiesThemBeforeItVotes(t *testing.T) {
 			}
 		}},
 		{"a promoted standby", causeReplaced, func(t *testing.T, r *region) func() {
-			restore := snapshot(t, r.db)
-			return func() { restore(true) }
+			standby, err := r.db.Server.Standby(t.Context())
+			must(t, err)
+			t.Cleanup(func() { _ = standby.Close() })
+			must(t, standby.Stop(t.Context()))
+			return func() {
+				must(t, standby.Replace(t.Context(), r.db.Server))
+				must(t, standby.Promote(t.Context()))
+			}
 		}},
 		{"a disk snapshot", causeRewound, func(t *testing.T, r *region) func() {
-			restore := snapshot(t, r.db)
-			return func() { restore(false) }
+			backup := t.TempDir()
+			must(t, r.db.Server.Backup(t.Context(), backup))
+			return func() { must(t, r.db.Server.Restore(t.Context(), backup)) }
 		}},
 	} {
 		t.Run(test.name, func(t *testing.T) {
