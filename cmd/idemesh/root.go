@@ -26,6 +26,7 @@ Start with: idemesh demo`,
 	root.AddCommand(
 		newDemo(),
 		newMigrate(),
+		newQuorum(),
 		newRun(),
 		newStatus(),
 		newVerify(),

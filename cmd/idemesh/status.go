@@ -36,6 +36,7 @@ database knows.`,
 		}
 		return report(cmd, status, func(p *page) {
 			describeAgent(p, status, unanswered)
+			describeQuorum(p, status.Quorum)
 			describeReplication(p, status.Status)
 		})
 	})

@@ -9,6 +9,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/quorum"
 	"github.com/idemesh/idemesh/internal/replicate"
 	"github.com/idemesh/idemesh/internal/store"
 )
@@ -23,6 +24,7 @@ type Status struct {
 	Agent         *Process `json:"agent"`
 	LagSLOSeconds float64  `json:"lag_slo_seconds"`
 	replicate.Status
+	Quorum quorum.Status `json:"quorum"`
 }
 
 // Process describes the agent that gave a Status.
@@ -40,6 +42,9 @@ func ReadStatus(ctx context.Context, pool *pgxpool.Pool, cfg *config.Config) (*S
 	status := &Status{Region: cfg.Region, LagSLOSeconds: cfg.LagSLO.Seconds()}
 	var err error
 	if status.Status, err = replicate.ReadStatus(ctx, pool, cfg.LagSLO); err != nil {
+		return nil, err
+	}
+	if status.Quorum, err = quorum.ReadStatus(ctx, pool); err != nil {
 		return nil, err
 	}
 	return status, nil

@@ -28,6 +28,7 @@ type Config struct {
 	Table         table.Mapping     `yaml:"table"`
 	Gateway       Gateway           `yaml:"gateway"`
 	Replication   Replication       `yaml:"replication"`
+	Quorum        Quorum            `yaml:"quorum"`
 }
 
 // The values of on_unreachable.
@@ -48,6 +49,7 @@ func Default() *Config {
 		Listen:        Listen{Agent: "127.0.0.1:7070", Gossip: "127.0.0.1:7946", Gateway: "127.0.0.1:8080"},
 		Regions:       map[string]Region{},
 		Replication:   Replication{MaxRetainedWAL: 10 * gigabyte, VerifyEvery: 10 * time.Minute},
+		Quorum:        Quorum{Timeout: 3 * time.Second},
 	}
 }
 
@@ -71,6 +73,7 @@ func (c *Config) Validate() error {
 		c.validateTable,
 		c.Gateway.validate,
 		c.Replication.validate,
+		c.Quorum.validate,
 	} {
 		if err := validate(); err != nil {
 			return err
