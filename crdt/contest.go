@@ -50,20 +50,12 @@ func (c *contest) stands(v *Version) bool { return !v.Deleted && c.beatenBy[v] =
 
 // top returns the execution that the table should show, or nil.
 func (c *contest) top() *Version {
-	var youngest, top *Version
+	var top *Version
 	for _, v := range c.all {
-		if c.stands(v) && (youngest == nil || v.Born > youngest.Born) {
-			youngest = v
-		}
-	}
-	for _, v := range c.all {
-		if !c.stands(v) {
-			continue
-		}
 		// A row that changes state after it expired has a high stamp, but must
 		// not hide the key's next use.
-		outlived := v.Born < youngest.Born && v.Expiry <= youngest.Born
-		if !outlived && (top == nil || compareExecutions(v, top) > 0) {
+		outlives := func(next *Version) bool { return c.stands(next) && v.Expiry <= next.Born && v.Expiry < next.Expiry }
+		if c.stands(v) && (top == nil || compareExecutions(v, top) > 0) && !slices.ContainsFunc(c.all, outlives) {
 			top = v
 		}
 	}
