@@ -70,14 +70,19 @@ func (r *Rules) Merge(in Input) Result {
 	if end := r.leaseEnd(in.Shown); out.Shown != in.Shown && end > in.Now {
 		out.Shown, out.LeaseEnds = in.Shown, end
 	}
-	if in.Shown == nil && out.Shown != nil && out.Shown.Expiry <= in.Now {
-		out.Shown = nil // Each region purges its own rows; do not bring one back.
+	if top := out.Shown; top != nil && top.Expiry <= in.Now && (in.Shown == nil || top.ID() != in.Shown.ID() && top.Expiry <= in.Shown.Born) {
+		out.Shown = nil // Each region purges its own rows; do not bring back one from the key's last use.
 	}
 	for _, v := range known {
 		out.LastExpiry = max(out.LastExpiry, v.Expiry)
 	}
 	r.judge(contest, in, &out)
-	out.Hidden, out.Forget = keepHidden(known, out.Shown, in.Horizon)
+	if out.LeaseEnds == 0 {
+		out.Hidden, out.Forget = keepHidden(known, out.Shown, in.Horizon)
+	} else {
+		// What waits for the handler may be the end of its own row, however old.
+		out.Hidden, _ = keepHidden(known, out.Shown, 0)
+	}
 	return out
 }
 
