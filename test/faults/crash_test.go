@@ -1,0 +1,57 @@
+package faults
+
+import (
+	"testing"
+
+	"github.com/idemesh/idemesh/internal/link"
+	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/postgres/pgtest"
+	"github.com/idemesh/idemesh/internal/wait"
+)
+
+func TestAgentKilledBetweenApplyAndConfirmOwesNothingTwice(t *testing.T) {
+	t.Parallel()
+	m := meshtest.Start(t, meshtest.Options{Regions: 2, Processes: true})
+	m.B.Stop()
+	sender(t, m.A, m.B)
+	// B's changes still reach A, but nothing that A says reaches B.
+	m.Path(m.A, m.B).Database.HangOneWay(link.ToServer)
+	complete(m.A, "race", 1)
+	written := pgtest.Value[string](m.B.DB, "SELECT pg_current_wal_insert_lsn()::text")
+	complete(m.B, "race", 1)
+	wait.Equal(t, "the compensation", 1, func() int { return count(m.A, "idemesh.compensations") })
+	m.A.Kill()
+	expect(t, "confirmed slots", count(m.B, "pg_replication_slots WHERE slot_name = '"+slotOf(m.A, m.B)+"' AND confirmed_flush_lsn > '"+written+"'"), 0)
+	m.A.DB.Exec(pgtest.Owner, "UPDATE idemesh.compensations SET state = 'done'")
+
+	m.Heal()
+	m.A.Start()
+	m.B.Start()
+	m.Converge()
+	expect(t, "items in a", count(m.A, "idemesh.compensations"), 1)
+	expect(t, "items in a that are not done", count(m.A, "idemesh.compensations WHERE state <> 'done'"), 0)
+	expect(t, "items in b", count(m.B, "idemesh.compensations"), 0)
+	expect(t, "resyncs", resyncs(m.A, m.B), 1)
+}
+
+func TestEitherPostgresCrashingLosesNothing(t *testing.T) {
+	t.Parallel()
+	m := meshtest.Start(t, meshtest.Options{Regions: 2, Dedicated: true})
+	m.Cut()
+	complete(m.A, "race", 50)
+	complete(m.B, "race", 50)
+	stop := trickle(t, m.A, m.B)
+	m.Heal()
+	for _, victim := range []*region{m.A, m.B, m.A} {
+		awaitTrickle(t, m.A, m.B)
+		awaitTrickle(t, m.B, m.A)
+		victim.DB.Server.Crash()
+		must(t, victim.DB.Server.Restart(t.Context()))
+	}
+	completed := stop()
+	m.Converge()
+	expectCompleted(t, completed, m.A, m.B)
+	expect(t, "duplicates owed by a", count(m.A, "idemesh.compensations WHERE kind = 'duplicate' AND state = 'queued'"), 50)
+	expect(t, "duplicates owed by b", count(m.B, "idemesh.compensations WHERE kind = 'duplicate'"), 0)
+	expect(t, "resyncs", resyncs(m.A, m.B)+resyncs(m.B, m.A), 2)
+}

@@ -1,0 +1,3 @@
+// Package faults tests replication through crashes, hung links, lost slots,
+// failovers and restores, on real servers.
+package faults
