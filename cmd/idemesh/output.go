@@ -71,12 +71,14 @@ func (w escaping) Write(text []byte) (int, error) {
 	return len(text), err
 }
 
-// printJSON also escapes the unprintable characters that JSON lets through.
-func printJSON(w io.Writer, value any) error {
+func printJSON(w io.Writer, value any) error { return writeJSON(w, value, "  ") }
+
+// writeJSON also escapes the unprintable characters that JSON lets through.
+func writeJSON(w io.Writer, value any, indent string) error {
 	var encoded, out bytes.Buffer
 	encoder := json.NewEncoder(&encoded)
 	encoder.SetEscapeHTML(false)
-	encoder.SetIndent("", "  ")
+	encoder.SetIndent("", indent)
 	if err := encoder.Encode(value); err != nil {
 		return err
 	}

@@ -24,6 +24,8 @@ Start with: idemesh demo`,
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
 	})
 	root.AddCommand(
+		newCompensations(),
+		newConflicts(),
 		newDemo(),
 		newMigrate(),
 		newQuorum(),

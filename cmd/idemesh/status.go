@@ -36,6 +36,7 @@ database knows.`,
 		}
 		return report(cmd, status, func(p *page) {
 			describeAgent(p, status, unanswered)
+			describeQueue(p, status.Compensations)
 			describeQuorum(p, status.Quorum)
 			describeReplication(p, status.Status)
 		})

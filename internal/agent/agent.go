@@ -94,6 +94,7 @@ func (a *agent) assemble(ctx context.Context) error {
 	for _, add := range []func(context.Context) error{
 		a.addStore,
 		a.addReplication,
+		a.addDelivery,
 		a.addStatus,
 	} {
 		if err := add(ctx); err != nil {

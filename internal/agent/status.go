@@ -7,6 +7,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/problem"
 	"github.com/idemesh/idemesh/internal/quorum"
@@ -24,7 +25,8 @@ type Status struct {
 	Agent         *Process `json:"agent"`
 	LagSLOSeconds float64  `json:"lag_slo_seconds"`
 	replicate.Status
-	Quorum quorum.Status `json:"quorum"`
+	Quorum        quorum.Status        `json:"quorum"`
+	Compensations compensation.Summary `json:"compensations"`
 }
 
 // Process describes the agent that gave a Status.
@@ -42,6 +44,9 @@ func ReadStatus(ctx context.Context, pool *pgxpool.Pool, cfg *config.Config) (*S
 	status := &Status{Region: cfg.Region, LagSLOSeconds: cfg.LagSLO.Seconds()}
 	var err error
 	if status.Status, err = replicate.ReadStatus(ctx, pool, cfg.LagSLO); err != nil {
+		return nil, err
+	}
+	if status.Compensations, err = compensation.NewQueue(pool).Summary(ctx); err != nil {
 		return nil, err
 	}
 	if status.Quorum, err = quorum.ReadStatus(ctx, pool); err != nil {

@@ -29,6 +29,7 @@ type Config struct {
 	Gateway       Gateway           `yaml:"gateway"`
 	Replication   Replication       `yaml:"replication"`
 	Quorum        Quorum            `yaml:"quorum"`
+	Compensation  Compensation      `yaml:"compensation"`
 }
 
 // The values of on_unreachable.
@@ -50,6 +51,7 @@ func Default() *Config {
 		Regions:       map[string]Region{},
 		Replication:   Replication{MaxRetainedWAL: 10 * gigabyte, VerifyEvery: 10 * time.Minute},
 		Quorum:        Quorum{Timeout: 3 * time.Second},
+		Compensation:  defaultCompensation,
 	}
 }
 
@@ -74,6 +76,7 @@ func (c *Config) Validate() error {
 		c.Gateway.validate,
 		c.Replication.validate,
 		c.Quorum.validate,
+		c.Compensation.validate,
 	} {
 		if err := validate(); err != nil {
 			return err

@@ -100,7 +100,8 @@ var (
 	SELECT id, kind, rule, key, key_parts, loser, winner FROM given WHERE known IS NULL RETURNING kind`
 
 	// A new verdict overrules an approval. It overrules a dismissal only if the
-	// kind has changed, and then asks the person again. What is done stays done.
+	// kind has changed, and then asks the person again. What is done stays done,
+	// and only notes another kind or a withdrawal, for a person to look at.
 	recordOwed = `WITH given AS MATERIALIZED (
 		SELECT c0 AS id, c1 AS kind, c2 AS reason, c3::jsonb AS key, c4::text[] AS key_parts, c5::jsonb AS loser, c6::jsonb AS winner,
 		       c7 AS state, c8::boolean AS rival_pending, c9::bigint AS keep_until,
@@ -118,13 +119,19 @@ var (
 		FROM given g WHERE g.known AND c.id = g.id AND c.state <> 'done' AND (c.keep_until < g.keep_until OR
 			(c.kind, c.reason, c.loser, c.winner, c.rival_pending) IS DISTINCT FROM (g.kind, g.reason, g.loser, g.winner, g.rival_pending))
 	), kept AS (
-		UPDATE idemesh.compensations c SET keep_until = g.keep_until
-		FROM given g WHERE g.known AND c.id = g.id AND c.state = 'done' AND c.keep_until < g.keep_until
+		UPDATE idemesh.compensations c SET keep_until = greatest(c.keep_until, g.keep_until),
+			later_verdict = coalesce(nullif(g.kind, c.kind), c.later_verdict)
+		FROM given g WHERE g.known AND c.id = g.id AND c.state = 'done'
+			AND (c.keep_until < g.keep_until OR g.kind NOT IN (c.kind, coalesce(c.later_verdict, '')))
 	)
 	INSERT INTO idemesh.compensations (id, kind, reason, key, key_parts, loser, winner, state, rival_pending, keep_until)
 	SELECT id, kind, reason, key, key_parts, loser, winner, state, rival_pending, keep_until FROM given WHERE known IS NULL`
 
-	recordWithdrawn = `UPDATE idemesh.compensations c
+	recordWithdrawn = `WITH too_late AS (
+		UPDATE idemesh.compensations c SET later_verdict = 'withdrawn' FROM ` + unnest(2) + `
+		WHERE c.id = c0 AND c.state = 'done' AND c1 IN ('', c.reason) AND c.later_verdict IS DISTINCT FROM 'withdrawn'
+	)
+	UPDATE idemesh.compensations c
 	SET state = 'dismissed', reason = 'withdrawn', decided_by = NULL, rival_pending = false, judged_at = clock_timestamp()
 	FROM ` + unnest(2) + ` WHERE c.id = c0 AND c.state NOT IN ('done', 'dismissed') AND c1 IN ('', c.reason)`
 )

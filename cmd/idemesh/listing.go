@@ -1,0 +1,153 @@
+package main
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/idemesh/idemesh/internal/compensation"
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/store"
+	"github.com/idemesh/idemesh/migrations"
+)
+
+// withQueue runs a command on the region's database, so it works while the agent is down.
+func withQueue(cmd *cobra.Command, run func(cmd *cobra.Command, args []string, queue *compensation.Queue) error) *cobra.Command {
+	return withConfig(cmd, func(cmd *cobra.Command, args []string, cfg *config.Config) error {
+		pool, err := store.Connect(cmd.Context(), cfg.Local().Database)
+		if err != nil {
+			return err
+		}
+		defer pool.Close()
+		if _, err := store.NewReader(cmd.Context(), pool, cfg.Region); err != nil {
+			return err
+		}
+		if err := migrations.Check(cmd.Context(), pool); err != nil {
+			return err
+		}
+		return run(cmd, args, compensation.NewQueue(pool))
+	})
+}
+
+// listing makes the list and export commands for conflicts or compensations.
+type listing[T any] struct {
+	noun string
+	page func(*compensation.Queue, context.Context, compensation.Filter) (compensation.Page[T], error)
+	// flags adds the filters that only this noun has.
+	flags  func(*cobra.Command, *compensation.Filter)
+	header []any
+	row    func(T) []any
+}
+
+func (l listing[T]) filtered(cmd *cobra.Command, f *compensation.Filter, run func(*compensation.Queue) error) *cobra.Command {
+	cmd.Flags().StringVar(&f.Key, "key", "", "only those with this `value` as their id or in a key column")
+	since := cmd.Flags().String("since", "", "only from this `time` on: RFC 3339, a date in UTC, or an age such as 24h")
+	until := cmd.Flags().String("until", "", "only before this `time`")
+	l.flags(cmd, f)
+	return withQueue(cmd, func(_ *cobra.Command, _ []string, queue *compensation.Queue) error {
+		var badSince, badUntil error
+		f.Since, badSince = compensation.ParseTime("--since", *since, time.Now())
+		f.Until, badUntil = compensation.ParseTime("--until", *until, time.Now())
+		if err := cmp.Or(badSince, badUntil); err != nil {
+			return err
+		}
+		return run(queue)
+	})
+}
+
+func (l listing[T]) list() *cobra.Command {
+	cmd := withJSON(&cobra.Command{Use: "list", Short: "List " + l.noun + ", newest first"})
+	var f compensation.Filter
+	cmd.Flags().IntVar(&f.Limit, "limit", compensation.DefaultLimit, "how many to list")
+	cmd.Flags().StringVar(&f.Cursor, "cursor", "", "go on from the `cursor` that the page before gave")
+	return l.filtered(cmd, &f, func(queue *compensation.Queue) error {
+		asJSON, _ := cmd.Flags().GetBool("json")
+		f.Brief = !asJSON
+		found, err := l.page(queue, cmd.Context(), f)
+		if err != nil {
+			return err
+		}
+		return report(cmd, found, func(p *page) {
+			if len(found.Items) == 0 {
+				p.linef("No %s.", l.noun)
+				return
+			}
+			p.row(l.header...)
+			for _, item := range found.Items {
+				p.row(l.row(item)...)
+			}
+			if found.Next != "" {
+				p.linef("There are more: add --cursor %s", found.Next)
+			}
+		})
+	})
+}
+
+func (l listing[T]) export() *cobra.Command {
+	cmd := &cobra.Command{Use: "export", Short: "Print all matching " + l.noun + " as JSON Lines"}
+	var f compensation.Filter
+	return l.filtered(cmd, &f, func(queue *compensation.Queue) error {
+		list := func(ctx context.Context, f compensation.Filter) (compensation.Page[T], error) {
+			return l.page(queue, ctx, f)
+		}
+		for item, err := range compensation.All(cmd.Context(), list, f) {
+			if err != nil {
+				return err
+			}
+			if err := writeJSON(cmd.OutOrStdout(), item, ""); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+func oneID(cmd *cobra.Command, args []string) error {
+	if len(args) != 1 {
+		return fmt.Errorf("%s takes one id; %s list gives them", cmd.CommandPath(), cmd.Parent().CommandPath())
+	}
+	return nil
+}
+
+func instant(at time.Time) string { return at.UTC().Format(time.RFC3339) }
+
+func explained[Name ~string](name Name) string {
+	return strings.TrimSuffix(string(name)+": "+compensation.Explain(name), ": ")
+}
+
+func keyText(pair compensation.Pair) string { return strings.Join(pair.KeyParts, " / ") }
+
+// describePair puts the winner beside the loser, and stars the columns that differ.
+func describePair(p *page, pair compensation.Pair) {
+	winner := cmp.Or(pair.Winner, &compensation.Side{Region: "none"})
+	var lost, won map[string]json.RawMessage
+	// A row that is missing has no columns.
+	_, _ = json.Unmarshal(pair.Loser.Row, &lost), json.Unmarshal(winner.Row, &won)
+	p.row()
+	p.row("  COLUMN", "LOSER ("+pair.Loser.Region+")", "WINNER ("+winner.Region+")")
+	columns := slices.AppendSeq(slices.Collect(maps.Keys(lost)), maps.Keys(won))
+	slices.Sort(columns)
+	for _, column := range slices.Compact(columns) {
+		mark := "  "
+		if pair.Winner != nil && !bytes.Equal(lost[column], won[column]) {
+			mark = "* "
+		}
+		p.row(mark+column, clipped(lost[column]), clipped(won[column]))
+	}
+}
+
+func clipped(value json.RawMessage) string {
+	const width = 80
+	if text := []rune(string(value)); len(text) > width {
+		return string(text[:width]) + "... (see --json)"
+	}
+	return cmp.Or(string(value), "-")
+}

@@ -1,0 +1,28 @@
+package agent
+
+import (
+	"context"
+
+	"github.com/idemesh/idemesh/internal/delivery"
+	"github.com/idemesh/idemesh/internal/lockwait"
+	"github.com/idemesh/idemesh/internal/store"
+)
+
+func (a *agent) addDelivery(ctx context.Context) error {
+	pool, err := store.Connect(ctx, a.Config.Local().Database)
+	if err != nil {
+		return err
+	}
+	a.closers = append(a.closers, pool.Close)
+	service, err := delivery.New(delivery.Options{
+		Region: a.Config.Region, Settings: a.Config.Compensation, Pool: pool, Store: a.store,
+		Leading: a.replicator.Leading, Logger: a.Logger, Registerer: a.registry,
+	})
+	if err != nil {
+		return err
+	}
+	waits := lockwait.New(pool, func() uint32 { return a.store.Table().OID })
+	a.registry.MustRegister(waits)
+	a.tasks = append(a.tasks, service.Run, waits.Run)
+	return nil
+}

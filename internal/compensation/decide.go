@@ -1,0 +1,130 @@
+package compensation
+
+import (
+	"cmp"
+	"context"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/table"
+)
+
+// Action is what a person can do to an item.
+type Action string
+
+// The actions.
+const (
+	// Approve queues a held item.
+	Approve Action = "approve"
+	// Retry queues a dead item, or ends a queued one's backoff.
+	Retry Action = "retry"
+	// Dismiss closes an item without delivery. On a finished one that was
+	// overturned, it records that a person has dealt with that.
+	Dismiss Action = "dismiss"
+)
+
+// Decision is who acts, and why.
+type Decision struct {
+	Actor string `json:"actor"`
+	Note  string `json:"note"`
+	// JudgedAt, if set, is the item's as the person saw it. The decision is
+	// refused if the verdict has changed since.
+	JudgedAt time.Time `json:"judged_at,omitzero"`
+}
+
+const (
+	maxActor = 200
+	maxNote  = 2000
+)
+
+// Decide applies and audits an action, and returns the item as it then is.
+func (q *Queue) Decide(ctx context.Context, id string, action Action, d Decision) (detail Detail, err error) {
+	if strings.TrimSpace(d.Actor) == "" {
+		return detail, badRequest("actor must say who decides, for the audit trail")
+	}
+	if err := cmp.Or(checkText("actor", d.Actor, maxActor), checkText("note", d.Note, maxNote)); err != nil {
+		return detail, err
+	}
+	err = pgx.BeginFunc(ctx, q.pool, func(tx pgx.Tx) error {
+		if err := decide(ctx, tx, id, action, d); err != nil {
+			return err
+		}
+		item, err := readItem(ctx, tx, id, "")
+		if err == nil {
+			detail, err = readDetail(ctx, tx, item)
+		}
+		return err
+	})
+	if table.SQLState(err) == "55P03" {
+		err = refusal("in-flight", "%s is locked, as when a transaction has claimed it; try again once that has ended", id)
+	}
+	return detail, err
+}
+
+func decide(ctx context.Context, tx pgx.Tx, id string, action Action, d Decision) error {
+	if _, err := tx.Exec(ctx, "SET LOCAL lock_timeout = '2s'"); err != nil {
+		return err
+	}
+	item, err := readItem(ctx, tx, id, "FOR NO KEY UPDATE OF c")
+	if err != nil {
+		return err
+	}
+	if !d.JudgedAt.IsZero() && !d.JudgedAt.Equal(item.JudgedAt) {
+		return refusal("verdict-changed", "%s has been judged again, as %s (%s); look at it once more", id, item.Kind, item.Reason)
+	}
+	next, err := item.after(action)
+	if err != nil {
+		return err
+	}
+	// Only a decision on the item's fate names its decider, or answers an overturned verdict.
+	decides := action != Retry
+	tag, err := tx.Exec(ctx, `
+		WITH changed AS (
+			UPDATE idemesh.compensations SET state = $2, due_at = '-infinity', overturned = overturned AND NOT $3,
+				decided_by = CASE WHEN $3 AND state <> $2 THEN $4 ELSE decided_by END
+			WHERE id = $1 AND leased_until <= clock_timestamp() RETURNING id)
+		INSERT INTO idemesh.audit (compensation_id, action, actor, from_state, to_state, note)
+		SELECT id, $5, $4, $6, $2, $7 FROM changed`, id, next, decides, d.Actor, action, item.State, d.Note)
+	if err == nil && tag.RowsAffected() == 0 {
+		return refusal("in-flight", "%s is being delivered at this moment; try again once the attempt has ended", id)
+	}
+	return err
+}
+
+// after returns the state to which an action takes the item, or why it cannot.
+func (i Item) after(action Action) (State, error) {
+	finished := i.State == Done || i.State == Dismissed
+	switch {
+	case action != Approve && action != Retry && action != Dismiss:
+		return "", badRequest("the action must be approve, retry or dismiss")
+	case finished && action == Dismiss && i.Overturned:
+		return i.State, nil
+	case finished:
+		return "", refusal("wrong-state", "%s is already %s, which is final", i.ID, i.State)
+	case action == Dismiss:
+		return Dismissed, nil
+	case action == Approve && i.State != Held:
+		return "", refusal("wrong-state", "%s is %s and needs no approval; retry sends it again", i.ID, i.State)
+	case action == Retry && i.State == Held:
+		return "", refusal("wrong-state", "%s is held (%s); approve it to have it sent", i.ID, i.Reason)
+	}
+	return Queued, nil
+}
+
+func (i Item) actions() []Action {
+	allowed := []Action{}
+	for _, action := range []Action{Approve, Retry, Dismiss} {
+		if _, err := i.after(action); err == nil {
+			allowed = append(allowed, action)
+		}
+	}
+	return allowed
+}
+
+func refusal(code, format string, args ...any) error {
+	return problem.New(http.StatusConflict, code, format, args...)
+}

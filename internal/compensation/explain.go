@@ -1,0 +1,35 @@
+package compensation
+
+// explanations are keyed by the names of rules, reasons, later verdicts and waits, which are all distinct.
+var explanations = map[string]string{
+	"later_completion":   "both completed, and the later completion stands",
+	"region_order":       "both completed in the same microsecond, and the region whose name sorts last stands",
+	"completed_wins":     "a completed row stands over an unfinished one",
+	"last_writer_copy":   "two copies of one write differed, and the copy of the region that wrote it stands",
+	"content_order":      "two copies from before adoption differed, and the one that sorts last stands",
+	"completed_is_final": "an update tried to reopen a completed row, which was left as it was",
+
+	"plain":             "the same request succeeded in exactly two regions",
+	"different_request": "the key was used for two different requests, and both may be wanted",
+	"more_than_two":     "more than two executions completed",
+	"taken_over":        "one execution began as another's unfinished row, so it may only report the first run",
+	"before_adoption":   "one row is from before adoption, and may be a copy",
+	"error_status":      "one execution answered 400 or more, and may have had no effect",
+	"winner_deleted":    "the winner was deleted, and may have been undone already",
+	"loser_ended_first": "the loser was deleted or had expired before the winner completed",
+	"effect_missing":    "one row does not name its effect, so the two may share one",
+	"server_error":      "the execution answered 5xx, perhaps after its effect",
+	"lease_expired":     "the handler stored no outcome within its lease",
+	"withdrawn":         "a later merge found that nothing is owed",
+	"late_write":        "the handler in doubt wrote again after the item was sent",
+
+	"peers":   "a peer has not been heard since the verdict",
+	"rival":   "another execution of the key is still pending",
+	"merge":   "the key has changed or was set aside, and is to be merged again",
+	"backoff": "the last attempt failed",
+	"answer":  "an attempt is in flight",
+}
+
+// Explain puts a rule, a reason, a later verdict or Item.WaitingFor in words,
+// or returns "" if it has none for it.
+func Explain[Name ~string](name Name) string { return explanations[string(name)] }

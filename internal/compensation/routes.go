@@ -1,0 +1,133 @@
+package compensation
+
+import (
+	"context"
+	"encoding/json"
+	"net/http"
+	"net/url"
+	"strconv"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/problem"
+)
+
+// Mount adds the admin API's routes. The caller guards the mux.
+func (q *Queue) Mount(mux *http.ServeMux) {
+	mux.Handle("GET /v1/conflicts", servePage(q.Conflicts))
+	mux.Handle("GET /v1/conflicts/export", serveExport(q.Conflicts))
+	mux.Handle("GET /v1/conflicts/{id}", serve(func(r *http.Request) (Conflict, error) { return q.Conflict(r.Context(), r.PathValue("id")) }))
+	mux.Handle("GET /v1/compensations", servePage(q.Items))
+	mux.Handle("GET /v1/compensations/export", serveExport(q.Items))
+	mux.Handle("GET /v1/compensations/{id}", serve(func(r *http.Request) (Detail, error) { return q.Item(r.Context(), r.PathValue("id")) }))
+	mux.Handle("POST /v1/compensations/{id}/{action}", serve(q.decideRequest))
+}
+
+const maxDecisionBytes = 16 << 10
+
+func (q *Queue) decideRequest(r *http.Request) (Detail, error) {
+	var decision Decision
+	body := json.NewDecoder(http.MaxBytesReader(nil, r.Body, maxDecisionBytes))
+	body.DisallowUnknownFields()
+	if err := body.Decode(&decision); err != nil {
+		return Detail{}, problem.FromBodyError(err)
+	}
+	return q.Decide(r.Context(), r.PathValue("id"), Action(r.PathValue("action")), decision)
+}
+
+func serve[T any](answer func(*http.Request) (T, error)) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		value, err := answer(r)
+		if err != nil {
+			problem.Write(w, problem.From(err))
+			return
+		}
+		setContentType(w, "application/json")
+		_ = json.NewEncoder(w).Encode(value) // A client that has gone needs no answer.
+	}
+}
+
+func servePage[T any](list func(context.Context, Filter) (Page[T], error)) http.HandlerFunc {
+	return serve(func(r *http.Request) (Page[T], error) {
+		filter, err := ParseFilter(r.URL.RawQuery)
+		if err != nil {
+			return Page[T]{}, err
+		}
+		return list(r.Context(), filter)
+	})
+}
+
+func serveExport[T any](list func(context.Context, Filter) (Page[T], error)) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		filter, err := ParseFilter(r.URL.RawQuery)
+		if err != nil {
+			problem.Write(w, problem.From(err))
+			return
+		}
+		setContentType(w, "application/jsonl")
+		lines, begun := json.NewEncoder(w), false
+		for item, err := range All(r.Context(), list, filter) {
+			if err != nil && !begun {
+				problem.Write(w, problem.From(err))
+				return
+			}
+			if begun = true; err != nil || lines.Encode(item) != nil {
+				// Half an export must not pass for a whole one.
+				panic(http.ErrAbortHandler)
+			}
+		}
+	}
+}
+
+func setContentType(w http.ResponseWriter, contentType string) {
+	w.Header().Set("Content-Type", contentType)
+	w.Header().Set("Cache-Control", "no-store")
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+}
+
+// ParseFilter reads a listing's query string. It refuses what it does not
+// know, since a misspelt filter would otherwise match everything.
+func ParseFilter(query string) (f Filter, err error) {
+	values, err := url.ParseQuery(query)
+	if err != nil {
+		return f, badRequest("the query cannot be read: %v", err)
+	}
+	for name, given := range values {
+		if len(given) > 1 {
+			return f, badRequest("%.40q is given twice", name)
+		}
+		if err := f.set(name, given[0]); err != nil {
+			return f, err
+		}
+	}
+	return f, nil
+}
+
+func (f *Filter) set(name, value string) (err error) {
+	switch name {
+	case "key":
+		f.Key = value
+	case "kind":
+		f.Kind = value
+	case "state":
+		f.State = State(value)
+	case "reason":
+		f.Reason = value
+	case "cursor":
+		f.Cursor = value
+	case "since":
+		f.Since, err = ParseTime(name, value, time.Now())
+	case "until":
+		f.Until, err = ParseTime(name, value, time.Now())
+	case "limit":
+		if f.Limit, err = strconv.Atoi(value); err != nil {
+			return badRequest("limit must be a number from 1 to %d", MaxLimit)
+		}
+	case "brief":
+		if f.Brief, err = strconv.ParseBool(value); err != nil {
+			return badRequest("brief must be true or false")
+		}
+	default:
+		return badRequest("%.40q is no filter; use key, kind, state, reason, since, until, cursor, limit or brief", name)
+	}
+	return err
+}

@@ -1,0 +1,77 @@
+package compensation
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/table"
+)
+
+// Conflict returns one conflict.
+func (q *Queue) Conflict(ctx context.Context, id string) (Conflict, error) {
+	conflict, err := conflicts.one(ctx, q.pool, id, "")
+	if errors.Is(err, pgx.ErrNoRows) {
+		err = problem.New(http.StatusNotFound, "not-found", "this region has no conflict %q; `idemesh conflicts list` gives the ids", id)
+	}
+	return conflict, err
+}
+
+// Item returns one compensation with its history.
+func (q *Queue) Item(ctx context.Context, id string) (detail Detail, err error) {
+	snapshot := pgx.TxOptions{IsoLevel: pgx.RepeatableRead, AccessMode: pgx.ReadOnly}
+	err = pgx.BeginTxFunc(ctx, q.pool, snapshot, func(tx pgx.Tx) error {
+		item, err := readItem(ctx, tx, id, "")
+		if err == nil {
+			detail, err = readDetail(ctx, tx, item)
+		}
+		return err
+	})
+	return detail, err
+}
+
+func (l listing[T]) one(ctx context.Context, db table.Querier, id, locking string) (found T, err error) {
+	if err := checkText("id", id, 100); err != nil {
+		return found, err
+	}
+	rows, _ := db.Query(ctx, fmt.Sprintf("SELECT %s, %s FROM %s c WHERE c.id = $1 %s", l.columns, wholePair, l.table, locking), id)
+	return pgx.CollectOneRow(rows, l.scan)
+}
+
+func readItem(ctx context.Context, tx pgx.Tx, id, locking string) (Item, error) {
+	item, err := items.one(ctx, tx, id, locking)
+	if errors.Is(err, pgx.ErrNoRows) {
+		err = problem.New(http.StatusNotFound, "not-found",
+			"this region has no compensation %q; each is kept by the region whose execution lost, and `idemesh compensations list` gives the ids", id)
+	}
+	return item, err
+}
+
+func readDetail(ctx context.Context, tx pgx.Tx, item Item) (Detail, error) {
+	d := Detail{Item: item, Actions: item.actions()}
+	var batch pgx.Batch
+	batch.Queue(`SELECT coalesce((SELECT rule FROM idemesh.conflicts WHERE id = $1), ''),
+		ARRAY(SELECT region FROM idemesh.awaited_peers() WHERE $2 AND heard_until <= $3 ORDER BY region)`,
+		item.ID, item.State == Queued || item.State == Held, item.JudgedAt,
+	).QueryRow(func(row pgx.Row) error { return row.Scan(&d.Rule, &d.AwaitedPeers) })
+	batch.Queue(`SELECT number, via, kind, reason, started_at, finished_at, outcome, coalesce(status, 0), detail
+		FROM idemesh.attempts WHERE compensation_id = $1 ORDER BY number`, item.ID).Query(into(&d.Attempts))
+	batch.Queue(`SELECT operation, "row", written_at FROM idemesh.evidence WHERE compensation_id = $1 ORDER BY id`, item.ID).Query(into(&d.Evidence))
+	batch.Queue(`SELECT at, action, actor, from_state, to_state, note
+		FROM idemesh.audit WHERE compensation_id = $1 ORDER BY id`, item.ID).Query(into(&d.Audit))
+	if err := tx.SendBatch(ctx, &batch).Close(); err != nil {
+		return d, fmt.Errorf("read a compensation's history: %w", err)
+	}
+	return d, nil
+}
+
+func into[T any](all *[]T) func(pgx.Rows) error {
+	return func(rows pgx.Rows) (err error) {
+		*all, err = pgx.CollectRows(rows, pgx.RowToStructByPos[T])
+		return err
+	}
+}

@@ -1,0 +1,50 @@
+package compensation
+
+import (
+	"context"
+	"fmt"
+)
+
+// Summary is the depth of the queue.
+type Summary struct {
+	Queued     Backlog `json:"queued"`
+	Held       Backlog `json:"held"`
+	Dead       Backlog `json:"dead"`
+	Overturned int64   `json:"overturned"`
+}
+
+// Backlog is the items in one state.
+type Backlog struct {
+	Count int64 `json:"count"`
+	// OldestSeconds is the longest that one of them has been in that state.
+	OldestSeconds float64 `json:"oldest_seconds"`
+}
+
+// Summary counts what is open. Its cost does not grow with what is finished.
+func (q *Queue) Summary(ctx context.Context) (s Summary, err error) {
+	rows, _ := q.pool.Query(ctx, `
+		SELECT state, count(*), greatest(date_part('epoch', statement_timestamp() - min(state_since)), 0), count(*) FILTER (WHERE overturned)
+		FROM idemesh.compensations WHERE `+isOpen+` GROUP BY state`)
+	defer rows.Close()
+	for rows.Next() {
+		var state State
+		var backlog Backlog
+		var overturned int64
+		if rows.Scan(&state, &backlog.Count, &backlog.OldestSeconds, &overturned) != nil {
+			break
+		}
+		s.Overturned += overturned
+		switch state {
+		case Queued:
+			s.Queued = backlog
+		case Held:
+			s.Held = backlog
+		case Dead:
+			s.Dead = backlog
+		}
+	}
+	if err := rows.Err(); err != nil {
+		return Summary{}, fmt.Errorf("count the compensations: %w", err)
+	}
+	return s, nil
+}
