@@ -1,4 +1,4 @@
-package loadtest
+package load
 
 import (
 	"fmt"
@@ -19,7 +19,7 @@ import (
 
 const lease = 2 * time.Second
 
-type load struct {
+type workload struct {
 	length time.Duration
 	// rate is the requests a second that each region is offered.
 	rate int
@@ -28,10 +28,10 @@ type load struct {
 }
 
 func TestKilledAgentsOweEachDoubleExecutionOnce(t *testing.T) {
-	load{length: 6 * time.Second, rate: 100, slowPerThousand: 10}.run(t)
+	workload{length: 6 * time.Second, rate: 100, slowPerThousand: 10}.run(t)
 }
 
-func (l load) run(t *testing.T) {
+func (l workload) run(t *testing.T) {
 	m := meshtest.Start(t, meshtest.Options{
 		Dedicated: true,
 		Processes: true,
@@ -64,7 +64,7 @@ func (l load) run(t *testing.T) {
 
 var processed = regexp.MustCompile(`actually processed: (\d+)`)
 
-func (l load) pgbench(t *testing.T, region *meshtest.Region) {
+func (l workload) pgbench(t *testing.T, region *meshtest.Region) {
 	args := strings.Fields(fmt.Sprintf(
 		"--no-vacuum --file testdata/payment.sql --client 16 --time %.0f --rate %d -D region=%s -D keys_per_second=%d -D slow_per_thousand=%d -D slow_ms=%d",
 		l.length.Seconds(), l.rate, region.Name, 3*l.rate, l.slowPerThousand, (lease + time.Second).Milliseconds()))

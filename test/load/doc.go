@@ -1,4 +1,4 @@
-// Package loadtest holds only tests: pgbench plays an application in three
+// Package load holds only tests: pgbench plays an application in three
 // regions while their agents are killed, and the application's own ledger is
 // the judge of the compensations.
-package loadtest
+package load

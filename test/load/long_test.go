@@ -1,6 +1,6 @@
 //go:build long
 
-package loadtest
+package load
 
 import (
 	"testing"
@@ -8,5 +8,5 @@ import (
 )
 
 func TestKilledAgentsOweEachDoubleExecutionOnceLong(t *testing.T) {
-	load{length: 3 * time.Minute, rate: 200, slowPerThousand: 3}.run(t)
+	workload{length: 3 * time.Minute, rate: 200, slowPerThousand: 3}.run(t)
 }
