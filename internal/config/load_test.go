@@ -121,6 +121,7 @@ func TestMistakesAreRefusedWithLineAndFix(t *testing.T) {
 		{minimal + "listen: {agent: ':7070'}", "line 6: listen.agent is not a loopback address, so admin_token is required"},
 		{minimal + "listen: {agent: ${ADDRESS}}", `write a variable in quotes`},
 		{minimal + "listen:\n\tagent: x", "indent with spaces"},
+		{minimal + "lease:\u00a01s\nlag_slo: 1s", "replace the no-break space"},
 		{minimal + "on_unreachable: retry", "line 6: on_unreachable must be serve or refuse"},
 		{minimal + "admin_token: ${IDEMESH_UNSET}", "line 6: admin_token needs the environment variable IDEMESH_UNSET"},
 		{minimal + "admin_token: ${hunter2", "line 6: admin_token has a malformed variable"},

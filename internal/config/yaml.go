@@ -116,6 +116,8 @@ func syntaxError(err error, text string) error {
 		fix = "keep one of the two"
 	case strings.Contains(source, "\t"):
 		fix = "indent with spaces, not tabs"
+	case strings.Contains(source, "\u00a0"):
+		fix = "replace the no-break space on this line with a plain one"
 	case bareVariable.MatchString(source):
 		fix = `inside braces or brackets, write a variable in quotes: "${NAME}"`
 	}
