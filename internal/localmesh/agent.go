@@ -29,12 +29,13 @@ func (r *Region) Start(ctx context.Context) error {
 	if err := r.Launch(); err != nil {
 		return err
 	}
+	running := r.agent
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	return wait.Until(ctx, func() error {
 		select {
-		case <-r.agent.exited:
-			cancel(errors.Join(errors.New("the agent exited"), r.agent.err))
+		case <-running.exited:
+			cancel(errors.Join(errors.New("the agent exited"), running.err))
 			r.agent = nil
 			return ctx.Err()
 		default:
