@@ -71,7 +71,7 @@ const (
 			DELETE FROM idemesh.compensations c
 			WHERE seq = ANY (ARRAY(SELECT seq FROM batch)) AND state IN ('done', 'dismissed') AND NOT overturned
 			  AND keep_until < (SELECT idemesh.horizon())
-			  AND NOT EXISTS (SELECT FROM idemesh.executions e WHERE e.key_parts = c.key_parts AND e.expiry <= c.keep_until OFFSET 0)
+			  AND NOT EXISTS (SELECT FROM idemesh.executions e WHERE e.key_parts = c.key_parts OFFSET 0)
 			RETURNING id
 		), evidence AS (DELETE FROM idemesh.evidence WHERE compensation_id = ANY (ARRAY(SELECT id FROM removed)))
 		SELECT at, seq FROM batch ORDER BY at DESC, seq DESC LIMIT 1`
