@@ -11,6 +11,7 @@ import (
 	"net"
 	"net/http"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -19,7 +20,7 @@ import (
 
 // The ledger stands for the card provider's books. It is not replicated, so it
 // tells the truth about what ran where.
-const ledgerDDL = `CREATE TABLE charges (id text PRIMARY KEY, key text NOT NULL, cents bigint NOT NULL, refunded boolean NOT NULL DEFAULT false)`
+const ledgerDDL = `CREATE TABLE charges (id text PRIMARY KEY, key text NOT NULL, cents bigint NOT NULL, refunded bigint NOT NULL DEFAULT 0)`
 
 // The application has one tenant and one kind of request.
 const (
@@ -33,6 +34,9 @@ type application struct {
 	url    string
 	db     *pgxpool.Pool
 	server *http.Server
+
+	webhookSecret   string
+	answeredWebhook atomic.Bool
 }
 
 type order struct {
@@ -55,9 +59,10 @@ func startApplication(ctx context.Context, region, database string) (*applicatio
 		db.Close()
 		return nil, err
 	}
-	app := &application{region: region, url: "http://" + listener.Addr().String(), db: db}
+	app := &application{region: region, url: "http://" + listener.Addr().String(), db: db, webhookSecret: "whsec_" + rand.Text() + rand.Text()}
 	routes := http.NewServeMux()
 	routes.HandleFunc("POST /payments", app.servePayment)
+	routes.HandleFunc("POST /refunds", app.serveRefund)
 	app.server = &http.Server{Handler: routes, ReadHeaderTimeout: 10 * time.Second}
 	go func() { _ = app.server.Serve(listener) }()
 	return app, nil

@@ -45,7 +45,7 @@ func (s *stage) build(ctx context.Context) error {
 	s.mesh, err = localmesh.New(ctx, localmesh.Options{
 		Regions:  []string{"us-east", "eu-west", "ap-south"},
 		Postgres: postgres.Options{Installation: installation, Password: rand.Text()},
-		DDL:      ledgerDDL,
+		DDL:      ledgerDDL + ";" + webhooksDDL,
 		Mapping:  table.Mapping{Effect: "response.charge_id"},
 		Version:  s.Version,
 	})
@@ -73,9 +73,11 @@ func (s *stage) build(ctx context.Context) error {
 }
 
 // configure adds the settings that the chapters need.
-func (s *stage) configure(_ *site, cfg *config.Config) {
+func (s *stage) configure(site *site, cfg *config.Config) {
 	// A busy laptop must not make a handler look lost.
 	cfg.Lease = time.Minute
+	cfg.Compensation.Webhook.URL = site.app.url + "/refunds"
+	cfg.Compensation.Webhook.Secret = site.app.webhookSecret
 }
 
 func (s *stage) close() (err error) {

@@ -14,4 +14,5 @@ var story = []chapter{
 	{"A link is cut, and a retry charges twice", (*stage).chargeTwice},
 	{"The link heals, and the regions agree", (*stage).heal},
 	{"One compensation appears", (*stage).findCompensation},
+	{"The application refunds once", (*stage).refund},
 }
