@@ -3,18 +3,15 @@ package main
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"fmt"
-	"io"
-	"net/http"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/agent"
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/problem"
 	"github.com/idemesh/idemesh/internal/replicate"
 	"github.com/idemesh/idemesh/internal/store"
 )
@@ -46,29 +43,12 @@ database knows.`,
 func askStatus(ctx context.Context, cfg *config.Config) (*agent.Status, error) {
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
 	defer cancel()
-	base := cmp.Or(strings.TrimSuffix(cfg.Local().Agent, "/"), "http://"+cfg.Listen.Agent)
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, base+agent.StatusPath, nil)
+	status, err := admin.Get[agent.Status](ctx, cfg, agent.StatusPath)
 	if err != nil {
 		return nil, err
 	}
-	if cfg.AdminToken != "" {
-		request.Header.Set("Authorization", "Bearer "+cfg.AdminToken)
-	}
-	response, err := http.DefaultClient.Do(request)
-	if err != nil {
-		return nil, err
-	}
-	defer response.Body.Close()
-	body, err := io.ReadAll(io.LimitReader(response.Body, 1<<20))
-	if err != nil {
-		return nil, err
-	}
-	if response.StatusCode != http.StatusOK {
-		return nil, problem.Parse(response.StatusCode, body)
-	}
-	var status agent.Status
-	if json.Unmarshal(body, &status) != nil || status.Region != cfg.Region || status.Agent == nil {
-		return nil, fmt.Errorf("%s is not the agent of %s", base, cfg.Region)
+	if status.Region != cfg.Region || status.Agent == nil {
+		return nil, fmt.Errorf("%s is not the agent of %s", admin.URL(cfg), cfg.Region)
 	}
 	return &status, nil
 }

@@ -3,6 +3,7 @@ package agent
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -17,7 +18,10 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/override"
+	"github.com/idemesh/idemesh/internal/peer"
 	"github.com/idemesh/idemesh/internal/replicate"
+	"github.com/idemesh/idemesh/internal/router"
 	"github.com/idemesh/idemesh/internal/store"
 )
 
@@ -39,9 +43,12 @@ type agent struct {
 
 	store      *store.Store
 	replicator *replicate.Replicator
+	node       *peer.Node
+	book       *override.Book
+	router     *router.Router
 
-	// routes are served on listen.agent.
-	routes *http.ServeMux
+	// routes and admin are served on listen.agent: the first to anyone, the second to administrators.
+	routes, admin *http.ServeMux
 	// tasks run until their context ends. One that fails stops the agent.
 	tasks []func(context.Context) error
 	// reporters add to the status what only a running agent knows.
@@ -53,7 +60,7 @@ type agent struct {
 // Run serves a region until ctx ends, and returns nil once all has stopped.
 // While its database is down or not migrated, it waits and says why.
 func Run(ctx context.Context, options Options) error {
-	a := &agent{Options: options, registry: prometheus.NewRegistry(), routes: http.NewServeMux()}
+	a := &agent{Options: options, registry: prometheus.NewRegistry(), routes: http.NewServeMux(), admin: http.NewServeMux()}
 	defer a.close()
 	a.notReady.Store(new("the agent is starting"))
 	a.registerProcessMetrics()
@@ -94,6 +101,8 @@ func (a *agent) assemble(ctx context.Context) error {
 	for _, add := range []func(context.Context) error{
 		a.addStore,
 		a.addReplication,
+		a.addRouting,
+		a.addGateway,
 		a.addDelivery,
 		a.addStatus,
 	} {
@@ -104,14 +113,21 @@ func (a *agent) assemble(ctx context.Context) error {
 	return nil
 }
 
-// listen binds one of the addresses under `listen`.
+// listen binds one of the addresses under `listen`, with TLS if there is a certificate.
 func (a *agent) listen(setting, addr string) (net.Listener, error) {
 	listener, err := net.Listen("tcp", addr)
 	if err != nil {
 		return nil, fmt.Errorf("%w; choose another address in listen.%s", err, setting)
 	}
 	a.closers = append(a.closers, func() { _ = listener.Close() })
-	return listener, nil
+	if a.Config.TLS.Cert == "" {
+		return listener, nil
+	}
+	settings, err := serverTLS(a.Config.TLS, a.Logger)
+	if err != nil {
+		return nil, err
+	}
+	return tls.NewListener(listener, settings), nil
 }
 
 func (a *agent) close() {

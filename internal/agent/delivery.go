@@ -3,6 +3,7 @@ package agent
 import (
 	"context"
 
+	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/delivery"
 	"github.com/idemesh/idemesh/internal/lockwait"
 	"github.com/idemesh/idemesh/internal/store"
@@ -21,6 +22,7 @@ func (a *agent) addDelivery(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	compensation.NewQueue(pool).Mount(a.admin)
 	waits := lockwait.New(pool, func() uint32 { return a.store.Table().OID })
 	a.registry.MustRegister(waits)
 	a.tasks = append(a.tasks, service.Run, waits.Run)

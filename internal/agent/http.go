@@ -10,6 +10,8 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/idemesh/idemesh/internal/admin"
+	"github.com/idemesh/idemesh/internal/peer"
 	"github.com/idemesh/idemesh/internal/problem"
 )
 
@@ -26,7 +28,14 @@ func (a *agent) handler() http.Handler {
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprintln(w, "ok") })
 	mux.Handle("GET /readyz", a.onceStarted(http.HandlerFunc(a.serveReadiness)))
 	mux.Handle("/", a.onceStarted(a.routes))
-	return mux
+	guard := admin.Guard{Token: a.Config.AdminToken}
+	a.routes.Handle("/", guard.Private(a.admin))
+
+	// Peers prove themselves by signature, whatever name they call us by.
+	root := http.NewServeMux()
+	root.Handle(peer.Prefix, a.onceStarted(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { a.node.ServeHTTP(w, r) })))
+	root.Handle("/", guard.Public(mux))
+	return root
 }
 
 func (a *agent) onceStarted(next http.Handler) http.Handler {

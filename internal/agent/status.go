@@ -2,14 +2,13 @@ package agent
 
 import (
 	"context"
-	"encoding/json"
 	"net/http"
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/problem"
 	"github.com/idemesh/idemesh/internal/quorum"
 	"github.com/idemesh/idemesh/internal/replicate"
 	"github.com/idemesh/idemesh/internal/store"
@@ -69,15 +68,6 @@ func (a *agent) status(ctx context.Context) (*Status, error) {
 }
 
 func (a *agent) addStatus(context.Context) error {
-	a.routes.HandleFunc("GET "+StatusPath, func(w http.ResponseWriter, r *http.Request) {
-		status, err := a.status(r.Context())
-		if err != nil {
-			problem.Write(w, problem.From(err))
-			return
-		}
-		w.Header().Set("Content-Type", "application/json")
-		w.Header().Set("Cache-Control", "no-store")
-		_ = json.NewEncoder(w).Encode(status) // A client that has gone needs no answer.
-	})
+	a.admin.Handle("GET "+StatusPath, admin.Serve(func(r *http.Request) (*Status, error) { return a.status(r.Context()) }))
 	return nil
 }

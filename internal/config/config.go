@@ -17,19 +17,22 @@ import (
 
 // Config is the whole file.
 type Config struct {
-	Region        string            `yaml:"region"`
-	Secret        string            `yaml:"secret"`
-	AdminToken    string            `yaml:"admin_token"`
-	LagSLO        time.Duration     `yaml:"lag_slo"`
-	Lease         time.Duration     `yaml:"lease"`
-	OnUnreachable string            `yaml:"on_unreachable"`
-	Listen        Listen            `yaml:"listen"`
-	Regions       map[string]Region `yaml:"regions"`
-	Table         table.Mapping     `yaml:"table"`
-	Gateway       Gateway           `yaml:"gateway"`
-	Replication   Replication       `yaml:"replication"`
-	Quorum        Quorum            `yaml:"quorum"`
-	Compensation  Compensation      `yaml:"compensation"`
+	Region          string            `yaml:"region"`
+	Secret          string            `yaml:"secret"`
+	AcceptedSecrets []string          `yaml:"accepted_secrets"`
+	AdminToken      string            `yaml:"admin_token"`
+	LagSLO          time.Duration     `yaml:"lag_slo"`
+	Lease           time.Duration     `yaml:"lease"`
+	OnUnreachable   string            `yaml:"on_unreachable"`
+	Listen          Listen            `yaml:"listen"`
+	TLS             TLS               `yaml:"tls"`
+	Regions         map[string]Region `yaml:"regions"`
+	Table           table.Mapping     `yaml:"table"`
+	Routing         Routing           `yaml:"routing"`
+	Gateway         Gateway           `yaml:"gateway"`
+	Replication     Replication       `yaml:"replication"`
+	Quorum          Quorum            `yaml:"quorum"`
+	Compensation    Compensation      `yaml:"compensation"`
 }
 
 // The values of on_unreachable.
@@ -49,6 +52,7 @@ func Default() *Config {
 		OnUnreachable: Serve,
 		Listen:        Listen{Agent: "127.0.0.1:7070", Gossip: "127.0.0.1:7946", Gateway: "127.0.0.1:8080"},
 		Regions:       map[string]Region{},
+		Routing:       defaultRouting,
 		Replication:   Replication{MaxRetainedWAL: 10 * gigabyte, VerifyEvery: 10 * time.Minute},
 		Quorum:        Quorum{Timeout: 3 * time.Second},
 		Compensation:  defaultCompensation,
@@ -71,8 +75,10 @@ func (c *Config) Validate() error {
 		c.validateRegions,
 		c.Listen.validate,
 		c.validateCredentials,
+		c.TLS.validate,
 		c.validateTiming,
 		c.validateTable,
+		c.Routing.validate,
 		c.Gateway.validate,
 		c.Replication.validate,
 		c.Quorum.validate,
@@ -85,20 +91,10 @@ func (c *Config) Validate() error {
 	return nil
 }
 
-func (c *Config) validateCredentials() error {
-	if len(c.Secret) < minSecretLength {
-		return fmt.Errorf("secret must have %d characters or more, the same in every region; make one with: openssl rand -hex 32", minSecretLength)
-	}
-	if c.AdminToken == "" && !IsLoopback(c.Listen.Agent) {
-		return errors.New("listen.agent is not a loopback address, so admin_token is required; make one with: openssl rand -hex 32")
-	}
-	return nil
-}
-
 func (c *Config) validateTiming() error {
 	switch {
-	case c.LagSLO <= 0:
-		return errors.New("lag_slo must be above zero, such as 1s")
+	case c.LagSLO < 0:
+		return errors.New("lag_slo must not be negative: use 1s, say, or 0s to ask the peers about every key")
 	case c.Lease <= 0:
 		return errors.New("lease must be above zero: set it above your slowest handler, such as 10s")
 	case c.OnUnreachable != Serve && c.OnUnreachable != Refuse:

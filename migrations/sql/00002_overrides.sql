@@ -1,5 +1,3 @@
--- +goose Up
-
 -- Every failover override that was set or cleared, as far as this region has
 -- heard. Rows are only added. The newest for a region is the one that counts.
 CREATE TABLE idemesh.override_events (

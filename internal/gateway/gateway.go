@@ -1,0 +1,161 @@
+// Package gateway is the reverse proxy in front of a region's application.
+package gateway
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/http/httputil"
+	"net/url"
+	"path"
+	"strings"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/relay"
+	"github.com/idemesh/idemesh/internal/requestkey"
+	"github.com/idemesh/idemesh/internal/router"
+	"github.com/idemesh/idemesh/internal/store"
+	"github.com/idemesh/idemesh/internal/table"
+)
+
+// Options are a Gateway's parts.
+type Options struct {
+	Config *config.Gateway
+	Store  *store.Store
+	Router *router.Router
+	Logger *slog.Logger
+	// Enforce builds the handler of a route with `mode: enforce`. The proxy is
+	// that route's own, to adjust.
+	Enforce func(route config.Route, upstream *httputil.ReverseProxy) (router.Handler, error)
+}
+
+// Gateway routes the requests that match a route, and passes all others to the upstream.
+type Gateway struct {
+	routes    *http.ServeMux
+	router    *router.Router
+	upstream  *httputil.ReverseProxy
+	transport *http.Transport
+}
+
+type route struct {
+	http.Handler
+	keys *requestkey.Reader
+}
+
+// New checks the routes against the table's key columns.
+func New(opts Options) (*Gateway, error) {
+	target, err := url.Parse(opts.Config.Upstream)
+	if err != nil {
+		return nil, err
+	}
+	g := &Gateway{routes: http.NewServeMux(), router: opts.Router, transport: &http.Transport{
+		DialContext:         (&net.Dialer{Timeout: 5 * time.Second}).DialContext,
+		TLSHandshakeTimeout: 5 * time.Second,
+		MaxIdleConnsPerHost: 1024,
+		// Below the keep-alive of common servers. A request that meets their
+		// closing of a connection fails, since it may not be sent again.
+		IdleConnTimeout:    1500 * time.Millisecond,
+		DisableCompression: true,
+	}}
+	g.upstream = relay.New(target, g.transport, opts.Logger)
+	g.upstream.ErrorHandler = upstreamFailed(opts.Logger)
+	for _, settings := range opts.Config.Routes {
+		r, err := g.newRoute(settings, opts)
+		if err != nil {
+			return nil, fmt.Errorf("gateway route %q: %w", settings.Match, err)
+		}
+		g.routes.Handle(settings.Match, r)
+	}
+	return g, nil
+}
+
+func (g *Gateway) newRoute(settings config.Route, opts Options) (*route, error) {
+	keys, err := router.KeyReader(opts.Config.KeySpec(settings), opts.Store)
+	if err != nil {
+		return nil, err
+	}
+	serve := func(w http.ResponseWriter, r *http.Request, _ table.Key) { g.upstream.ServeHTTP(w, r) }
+	if settings.Mode == config.ModeEnforce {
+		if opts.Enforce == nil {
+			return nil, errors.New("this gateway cannot enforce: use mode route")
+		}
+		upstream := *g.upstream
+		if serve, err = opts.Enforce(settings, &upstream); err != nil {
+			return nil, err
+		}
+	}
+	return &route{keys: keys, Handler: opts.Router.Wrap(keys, func(w http.ResponseWriter, r *http.Request, key table.Key) {
+		serve(explained{w, w.Header()[router.RegionHeader], w.Header()[router.ReasonHeader]}, r, key)
+	})}, nil
+}
+
+// Close drops the idle connections to the upstream.
+func (g *Gateway) Close() { g.transport.CloseIdleConnections() }
+
+func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if matched := g.match(r); matched != nil {
+		matched.ServeHTTP(w, r)
+		return
+	}
+	g.upstream.ServeHTTP(w, r)
+}
+
+// match returns r's route, if it has one. It never redirects, as ServeMux would.
+func (g *Gateway) match(r *http.Request) *route {
+	if !requestkey.Keyed(r.Method) {
+		return nil
+	}
+	// The application may well take //payments for /payments.
+	if strings.Contains(r.URL.Path, "//") || strings.Contains(r.URL.Path, "/.") {
+		if matched := g.matchExactly(r); matched != nil {
+			return matched
+		}
+		clean := path.Clean(r.URL.Path)
+		if strings.HasSuffix(r.URL.Path, "/") && clean != "/" {
+			clean += "/"
+		}
+		r = &http.Request{Method: r.Method, Host: r.Host, URL: &url.URL{Path: clean}}
+	}
+	return g.matchExactly(r)
+}
+
+func (g *Gateway) matchExactly(r *http.Request) *route {
+	handler, _ := g.routes.Handler(r)
+	matched, _ := handler.(*route)
+	return matched
+}
+
+func upstreamFailed(logger *slog.Logger) func(http.ResponseWriter, *http.Request, error) {
+	return func(w http.ResponseWriter, _ *http.Request, err error) {
+		if !errors.Is(err, context.Canceled) {
+			logger.Warn("the upstream failed", "error", err)
+		}
+		failure := problem.New(http.StatusBadGateway, "upstream-unanswered", "The application gave no answer. The request may have run.")
+		if relay.NotSent(err) {
+			failure = problem.New(http.StatusBadGateway, "upstream-unreachable", "The application cannot be reached. Nothing ran.")
+		}
+		problem.Write(w, failure)
+	}
+}
+
+// explained keeps the router's headers on the final answer. ReverseProxy clears
+// all headers after an interim one, such as 100 Continue.
+type explained struct {
+	http.ResponseWriter
+	region, reason []string
+}
+
+func (e explained) WriteHeader(status int) {
+	if header := e.Header(); header[router.RegionHeader] == nil {
+		header[router.RegionHeader], header[router.ReasonHeader] = e.region, e.reason
+	}
+	e.ResponseWriter.WriteHeader(status)
+}
+
+// Unwrap lets http.ResponseController flush and hijack.
+func (e explained) Unwrap() http.ResponseWriter { return e.ResponseWriter }
