@@ -6,13 +6,9 @@ import "testing"
 
 func TestSearchFindsNoDoubleRunLong(t *testing.T) {
 	expectNoDoubleRun(t,
+		bounds{rosters: []string{"ABC"}, bidders: 3, rounds: 2},
 		bounds{rosters: []string{"ABC"}, bidders: 2, rounds: 2, restores: 2},
-		bounds{rosters: []string{"ABC"}, bidders: 3, rounds: 1, restores: 1},
-		bounds{rosters: []string{"ABC"}, bidders: 2, rounds: 1, founding: true},
-		bounds{rosters: []string{"ABC", "AB", "A"}, bidders: 3, rounds: 1},
 		bounds{rosters: []string{"ABC", "AB", "A"}, bidders: 2, rounds: 2},
-		bounds{rosters: []string{"ABC", "AB"}, bidders: 2, rounds: 1, restores: 1},
-		bounds{rosters: []string{"AB", "ABC"}, bidders: 2, rounds: 1},
 		bounds{rosters: []string{"ABC", "ABCD"}, bidders: 2, rounds: 1},
 		bounds{rosters: []string{"ABCD", "ABC"}, bidders: 2, rounds: 1},
 	)

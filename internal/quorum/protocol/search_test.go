@@ -33,11 +33,12 @@ func expectNoDoubleRun(t *testing.T, all ...bounds) {
 func TestSearchFindsNoDoubleRun(t *testing.T) {
 	expectNoDoubleRun(t,
 		bounds{rosters: []string{"ABC"}, bidders: 2, rounds: 3},
-		bounds{rosters: []string{"ABC"}, bidders: 3, rounds: 2},
-
+		bounds{rosters: []string{"ABC"}, bidders: 2, rounds: 1, founding: true},
 		bounds{rosters: []string{"ABC"}, bidders: 2, rounds: 1, restores: 2},
+		bounds{rosters: []string{"ABC"}, bidders: 3, rounds: 1, restores: 1},
 		bounds{rosters: []string{"AB", "ABC"}, bidders: 2, rounds: 1},
-		bounds{rosters: []string{"ABC", "AB", "A"}, bidders: 2, rounds: 1},
+		bounds{rosters: []string{"ABC", "AB"}, bidders: 2, rounds: 1, restores: 1},
+		bounds{rosters: []string{"ABC", "AB", "A"}, bidders: 3, rounds: 1},
 	)
 }
 
