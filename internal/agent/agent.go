@@ -102,6 +102,7 @@ func (a *agent) assemble(ctx context.Context) error {
 		a.addStore,
 		a.addReplication,
 		a.addRouting,
+		a.addQuorum,
 		a.addGateway,
 		a.addDelivery,
 		a.addStatus,
