@@ -1,0 +1,131 @@
+package main
+
+import (
+	"context"
+	"crypto/rand"
+	"fmt"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/idemesh/idemesh/internal/postgres"
+)
+
+// server is as in production, but for checkpoints, which would fall into one round and not another.
+var server = postgres.Options{Settings: map[string]string{
+	"fsync": "on", "shared_buffers": "1GB", "max_wal_size": "20GB", "checkpoint_timeout": "1h",
+	// A subscription's worker otherwise starts up to five seconds late.
+	"wal_retrieve_retry_interval": "10ms",
+}}
+
+const tableDDL = `
+	CREATE TABLE idempotency_keys (
+		tenant_id text, scope text, key text, request_hash text NOT NULL, response jsonb, status_code smallint,
+		state text NOT NULL DEFAULT 'pending', created_at timestamptz NOT NULL DEFAULT now(), completed_at timestamptz,
+		expires_at timestamptz NOT NULL DEFAULT now() + interval '24 hours', PRIMARY KEY (tenant_id, scope, key));
+	CREATE INDEX ON idempotency_keys (expires_at);
+	GRANT ALL ON idempotency_keys TO app`
+
+// The load's two statements, for a key given as SQL. The response is 300 bytes long.
+func claimSQL(key string) string {
+	return "INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash) VALUES ('tenant', 'payments', " + key + ", md5(" + key + "))"
+}
+
+func completeSQL(key string) string {
+	return "UPDATE idempotency_keys SET state = 'completed', status_code = 201, completed_at = now(), response = " + responseSQL(key) +
+		" WHERE (tenant_id, scope, key) = ('tenant', 'payments', " + key + ")"
+}
+
+func responseSQL(key string) string {
+	return "jsonb_build_object('receipt', repeat(md5(" + key + "), 9)::varchar(285))"
+}
+
+// writeKeys claims and completes every step-th of n keys, from first on, in
+// one-row transactions. The loop runs in the server, which is quicker and leaves the same log.
+func writeKeys(ctx context.Context, db postgres.Database, first, n, step int) error {
+	conn, err := pgx.Connect(ctx, db.URL(postgres.App)+"&synchronous_commit=off")
+	if err != nil {
+		return err
+	}
+	defer conn.Close(ctx)
+	_, err = conn.Exec(ctx, fmt.Sprintf(`DO $$ DECLARE k text; BEGIN FOR i IN %d..%d BY %d LOOP
+		k := md5('backlog' || i)::uuid; %s; COMMIT; %s; COMMIT; END LOOP; END $$`, first, n, step, claimSQL("k"), completeSQL("k")))
+	return err
+}
+
+// fill gives a table n completed rows.
+func fill(ctx context.Context, db postgres.Database, n int) error {
+	return db.Exec(ctx, postgres.App, `
+		INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, state, status_code, completed_at, response)
+		SELECT 'tenant', 'payments', k, md5(k), 'completed', 201, now(), `+responseSQL("k")+`
+		FROM (SELECT md5('old' || i)::uuid::text AS k FROM generate_series(1, $1::int) i) keys`, n)
+}
+
+// quiesce does now what the servers would otherwise do during a measurement.
+func quiesce(ctx context.Context, dbs ...postgres.Database) error {
+	for _, db := range dbs {
+		for _, sql := range []string{"VACUUM ANALYZE idempotency_keys", "CHECKPOINT"} {
+			if err := db.Exec(ctx, postgres.Superuser, sql); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// application is a client of one database, as a request handler is.
+type application struct{ *pgxpool.Pool }
+
+func newApplication(ctx context.Context, db postgres.Database) (application, error) {
+	pool, err := pgxpool.New(ctx, db.URL(postgres.App)+"&pool_max_conns=8")
+	return application{pool}, err
+}
+
+var claimKey, completeKey = claimSQL("$1::text"), completeSQL("$1::text")
+
+// handle claims and completes a new key.
+func (a application) handle(ctx context.Context) (key string, err error) {
+	key = strings.ToLower(rand.Text())
+	if _, err = a.Exec(ctx, claimKey, key); err == nil {
+		_, err = a.Exec(ctx, completeKey, key)
+	}
+	return key, err
+}
+
+// atRate starts work so many times a second, whether or not earlier calls have ended.
+func atRate(ctx context.Context, perSecond int, span time.Duration, work func(ctx context.Context, n int) error) error {
+	tasks, ctx := errgroup.WithContext(ctx)
+	start, gap := time.Now(), time.Second/time.Duration(perSecond)
+	for n := 0; time.Duration(n)*gap < span && ctx.Err() == nil; n++ {
+		time.Sleep(time.Until(start.Add(time.Duration(n) * gap)))
+		tasks.Go(func() error { return work(ctx, n) })
+	}
+	return tasks.Wait()
+}
+
+// flatOut returns how often a second some clients can do work, one call after another.
+func flatOut(ctx context.Context, clients int, span time.Duration, work func(context.Context) error) (perSecond float64, err error) {
+	tasks, ctx := errgroup.WithContext(ctx)
+	var mu sync.Mutex
+	start, total := time.Now(), 0
+	for range clients {
+		tasks.Go(func() error {
+			done := 0
+			for ; time.Since(start) < span; done++ {
+				if err := work(ctx); err != nil {
+					return err
+				}
+			}
+			mu.Lock()
+			defer mu.Unlock()
+			total += done
+			return nil
+		})
+	}
+	err = tasks.Wait()
+	return float64(total) / time.Since(start).Seconds(), err
+}

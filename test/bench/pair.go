@@ -1,0 +1,145 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/internal/postgres"
+)
+
+// The contenders.
+const (
+	idemesh   = "idemesh"
+	native    = "native subscription"
+	pglogical = "pglogical"
+)
+
+// pair is two fresh servers, and one contender's way of replicating between them.
+type pair struct {
+	source, target postgres.Database
+	// prepare does what is not timed of setting replication up, and begin starts the first copy.
+	prepare, begin, pause, resume func(context.Context) error
+	// copied is true in the target once the first copy is done.
+	copied string
+	close  func() error
+}
+
+// contenders leaves pglogical out where it is not installed.
+func contenders(ctx context.Context) ([]string, error) {
+	s, err := postgres.Start(ctx, postgres.Options{})
+	if err != nil {
+		return nil, err
+	}
+	all := []string{idemesh, native}
+	if s.Exec(ctx, "SELECT 1 / count(*) FROM pg_available_extensions WHERE name = 'pglogical'") == nil {
+		all = append(all, pglogical)
+	}
+	return all, s.Close()
+}
+
+func (b *bench) withPair(ctx context.Context, contender string, use func(*pair) error) error {
+	var p *pair
+	var err error
+	if contender == idemesh {
+		var m *meshPair
+		if m, err = b.newMeshPair(ctx, direct); err == nil {
+			p = &m.pair
+		}
+	} else {
+		p, err = newSubscriptionPair(ctx, contender)
+	}
+	if err != nil {
+		return err
+	}
+	return errors.Join(use(p), p.close())
+}
+
+// firstCopy returns how long it takes until the target is copied and follows the source.
+func (p *pair) firstCopy(ctx context.Context) (time.Duration, error) {
+	if err := errors.Join(p.prepare(ctx), quiesce(ctx, p.source, p.target)); err != nil {
+		return 0, err
+	}
+	start := time.Now()
+	if err := p.begin(ctx); err != nil {
+		return 0, err
+	}
+	if err := await(ctx, p.target, p.copied); err != nil {
+		return 0, err
+	}
+	err := p.catchUp(ctx)
+	return time.Since(start), err
+}
+
+// drain returns how long it takes to apply what write adds while replication is paused.
+func (p *pair) drain(ctx context.Context, write func() error) (time.Duration, error) {
+	if err := p.pause(ctx); err != nil {
+		return 0, err
+	}
+	if err := errors.Join(write(), quiesce(ctx, p.source, p.target)); err != nil {
+		return 0, err
+	}
+	start := time.Now()
+	if err := p.resume(ctx); err != nil {
+		return 0, err
+	}
+	// The second key is written once the backlog is there, so it shows that the stream is live again.
+	for range 2 {
+		if err := p.catchUp(ctx); err != nil {
+			return 0, err
+		}
+	}
+	took := time.Since(start)
+	return took, p.checkEqual(ctx)
+}
+
+// catchUp writes a key and waits for it in the target.
+func (p *pair) catchUp(ctx context.Context) error {
+	key := fmt.Sprintf("'probe %d'", time.Now().UnixNano())
+	if err := p.source.Exec(ctx, postgres.App, claimSQL(key)+"; "+completeSQL(key)); err != nil {
+		return err
+	}
+	return await(ctx, p.target, "EXISTS (SELECT FROM idempotency_keys WHERE (tenant_id, scope, key) = ('tenant', 'payments', "+key+"))")
+}
+
+func await(ctx context.Context, db postgres.Database, condition string) error {
+	ctx, cancel := context.WithTimeout(ctx, 15*time.Minute)
+	defer cancel()
+	conn, err := pgx.Connect(ctx, db.URL(postgres.Superuser))
+	if err != nil {
+		return err
+	}
+	defer conn.Close(ctx)
+	for holds := false; !holds && err == nil; time.Sleep(10 * time.Millisecond) {
+		err = conn.QueryRow(ctx, "SELECT "+condition).Scan(&holds)
+	}
+	return err
+}
+
+func value[V any](ctx context.Context, db postgres.Database, sql string) (v V, err error) {
+	conn, err := pgx.Connect(ctx, db.URL(postgres.Superuser))
+	if err != nil {
+		return v, err
+	}
+	defer conn.Close(ctx)
+	err = conn.QueryRow(ctx, sql).Scan(&v)
+	return v, err
+}
+
+// checkEqual does not wait, so a contender cannot finish its work outside the time taken.
+func (p *pair) checkEqual(ctx context.Context) error {
+	const digest = `SELECT format('%s rows, hash %s', count(*), sum(hashtextextended(
+		ROW(tenant_id, scope, key, request_hash, response, status_code, state, created_at, completed_at, expires_at)::text, 0))) FROM idempotency_keys`
+	got, err := value[string](ctx, p.target, digest)
+	if err != nil {
+		return err
+	}
+	want, err := value[string](ctx, p.source, digest)
+	if err == nil && got != want {
+		return fmt.Errorf("the target has %s, and the source %s", got, want)
+	}
+	return err
+}

@@ -1,0 +1,89 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/localmesh"
+	"github.com/idemesh/idemesh/internal/postgres"
+)
+
+// wiring says whether agents reach their peers through this process's proxies, which cost time.
+type wiring bool
+
+const direct, proxied wiring = false, true
+
+func (b *bench) newMesh(ctx context.Context, regions int, ddl string, through wiring, configure func(*config.Config)) (*localmesh.Mesh, error) {
+	m, err := localmesh.New(ctx, localmesh.Options{
+		Regions: strings.Split("abcde", "")[:regions], Postgres: server, DDL: ddl, Binary: b.binary, Configure: configure,
+	})
+	if err != nil || through == proxied {
+		return m, err
+	}
+	for _, path := range m.Paths() {
+		peer := path.From.Config.Regions[path.To.Name]
+		peer.Database = path.To.DB.URL(postgres.Agent)
+		path.From.Config.Regions[path.To.Name] = peer
+	}
+	return m, nil
+}
+
+// meshPair is two regions. Unlike the other contenders it replicates both ways.
+type meshPair struct {
+	pair
+	mesh     *localmesh.Mesh
+	from, to *localmesh.Region
+}
+
+func (b *bench) newMeshPair(ctx context.Context, through wiring) (*meshPair, error) {
+	m, err := b.newMesh(ctx, 2, tableDDL, through, nil)
+	if err != nil {
+		return nil, err
+	}
+	from, to := m.Regions[0], m.Regions[1]
+	return &meshPair{mesh: m, from: from, to: to, pair: pair{
+		source: from.DB, target: to.DB,
+		prepare: func(ctx context.Context) error {
+			if err := errors.Join(from.Migrate(ctx), to.Migrate(ctx), from.Start(ctx)); err != nil {
+				return err
+			}
+			return from.Hear(ctx, to)
+		},
+		begin:  func(context.Context) error { return to.Launch() },
+		copied: "EXISTS (SELECT FROM idemesh.peers WHERE lineage IS NOT NULL AND resync IS NULL)",
+		pause:  func(context.Context) error { return to.Stop() },
+		resume: func(context.Context) error { return to.Launch() },
+		close:  m.Close,
+	}}, nil
+}
+
+// peakMegabytes is the most memory that a region's agent has had. It needs Linux.
+func peakMegabytes(r *localmesh.Region) (float64, error) {
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", r.Process().Pid))
+	if err != nil {
+		return 0, err
+	}
+	_, after, _ := strings.Cut(string(status), "VmHWM:")
+	var kilobytes float64
+	_, err = fmt.Sscan(after, &kilobytes)
+	return kilobytes / 1024, err
+}
+
+// processorTime is what a region's agent has used so far. It needs Linux.
+func processorTime(r *localmesh.Region) (time.Duration, error) {
+	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", r.Process().Pid))
+	if err != nil {
+		return 0, err
+	}
+	_, after, _ := strings.Cut(string(stat), ") ")
+	fields := strings.Fields(after)
+	user, _ := strconv.Atoi(fields[11])
+	system, err := strconv.Atoi(fields[12])
+	return time.Duration(user+system) * 10 * time.Millisecond, err
+}
