@@ -44,10 +44,13 @@ func responseSQL(key string) string {
 	return "jsonb_build_object('receipt', repeat(md5(" + key + "), 9)::varchar(285))"
 }
 
+// applicationURL keeps a plan made for the empty table from scanning the full one.
+func applicationURL(db postgres.Database) string { return db.URL(postgres.App) + "&enable_seqscan=off" }
+
 // writeKeys claims and completes every step-th of n keys, from first on, in
 // one-row transactions. The loop runs in the server, which is quicker and leaves the same log.
 func writeKeys(ctx context.Context, db postgres.Database, first, n, step int) error {
-	conn, err := pgx.Connect(ctx, db.URL(postgres.App)+"&synchronous_commit=off")
+	conn, err := pgx.Connect(ctx, applicationURL(db)+"&synchronous_commit=off")
 	if err != nil {
 		return err
 	}
@@ -81,7 +84,7 @@ func quiesce(ctx context.Context, dbs ...postgres.Database) error {
 type application struct{ *pgxpool.Pool }
 
 func newApplication(ctx context.Context, db postgres.Database) (application, error) {
-	pool, err := pgxpool.New(ctx, db.URL(postgres.App)+"&pool_max_conns=8")
+	pool, err := pgxpool.New(ctx, applicationURL(db)+"&pool_max_conns=8")
 	return application{pool}, err
 }
 

@@ -97,6 +97,7 @@ func (b *bench) alternate(variants []string, run func(variant string) error) err
 	for round := range b.rounds {
 		for i := range variants {
 			variant := variants[(i+round)%len(variants)]
+			fmt.Fprintf(os.Stderr, "round %d: %s\n", round+1, variant)
 			if err := run(variant); err != nil {
 				return fmt.Errorf("%s: %w", variant, err)
 			}

@@ -106,7 +106,7 @@ func (p *pair) catchUp(ctx context.Context) error {
 }
 
 func await(ctx context.Context, db postgres.Database, condition string) error {
-	ctx, cancel := context.WithTimeout(ctx, 15*time.Minute)
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Minute)
 	defer cancel()
 	conn, err := pgx.Connect(ctx, db.URL(postgres.Superuser))
 	if err != nil {
@@ -116,7 +116,11 @@ func await(ctx context.Context, db postgres.Database, condition string) error {
 	for holds := false; !holds && err == nil; time.Sleep(10 * time.Millisecond) {
 		err = conn.QueryRow(ctx, "SELECT "+condition).Scan(&holds)
 	}
-	return err
+	if err != nil {
+		log := db.Server.Log()
+		return fmt.Errorf("wait until %s: %w; the server's log ends:\n%s", condition, err, log[max(0, len(log)-1500):])
+	}
+	return nil
 }
 
 func value[V any](ctx context.Context, db postgres.Database, sql string) (v V, err error) {

@@ -14,7 +14,6 @@ import (
 
 	"github.com/idemesh/idemesh/internal/link"
 	"github.com/idemesh/idemesh/internal/localmesh"
-	"github.com/idemesh/idemesh/internal/postgres"
 )
 
 func (b *bench) latency(ctx context.Context) error {
@@ -54,7 +53,7 @@ func (p *pair) timeArrivals(ctx context.Context, span time.Duration) (delays []f
 		return nil, err
 	}
 	defer app.Close()
-	watcher, err := pgx.Connect(ctx, p.target.URL(postgres.App)+"&enable_seqscan=off")
+	watcher, err := pgx.Connect(ctx, applicationURL(p.target))
 	if err != nil {
 		return nil, err
 	}
