@@ -9,6 +9,9 @@ import (
 	"github.com/idemesh/idemesh/internal/table"
 )
 
+// oneLine keeps a title inside its SQL comment.
+var oneLine = strings.NewReplacer("\n", " ", "\r", " ")
+
 // script collects the statements of one step.
 type script struct{ strings.Builder }
 
@@ -47,7 +50,7 @@ func (s *site) adoptionStep(opts Options) (step, error) {
 	} else if s.hasTriggers {
 		verb = "refresh the trigger of"
 	}
-	return step{verb + " table " + strings.ReplaceAll(s.table.SQLName, "\n", " "), strings.TrimSpace(sql.String())}, nil
+	return step{verb + " table " + oneLine.Replace(s.table.SQLName), strings.TrimSpace(sql.String())}, nil
 }
 
 func (s *site) record(sql *script, peers []string) error {
@@ -76,8 +79,8 @@ func (s *site) grant(sql *script) {
 	sql.addf("GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA idemesh TO %s", agent)
 	sql.addf("GRANT USAGE ON ALL SEQUENCES IN SCHEMA idemesh TO %s", agent)
 	sql.addf("GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA idemesh TO %s", agent)
-	if !s.agentSeesSchema {
-		sql.addf("GRANT USAGE ON SCHEMA %s TO %s", table.Quote("", s.table.Schema), agent)
+	for _, schema := range s.closedSchemas {
+		sql.addf("GRANT USAGE ON SCHEMA %s TO %s", schema, agent)
 	}
 	sql.addf("GRANT SELECT, INSERT, UPDATE, DELETE ON %s TO %s", s.table.SQLName, agent)
 	for _, sequence := range s.sequences {

@@ -27,8 +27,9 @@ type site struct {
 	migrated bool
 	agent    string
 
-	hasTriggers, isPublished, needsIdentity, agentSeesSchema bool
-	sequences                                                []string
+	hasTriggers, isPublished, needsIdentity bool
+	// closedSchemas hold the table or its columns' types, and the agent may not use them yet.
+	closedSchemas, sequences []string
 }
 
 func survey(ctx context.Context, conn *pgx.Conn, opts Options) (*site, error) {
@@ -122,10 +123,10 @@ func (s *site) checkSameTable() error {
 func (s *site) checkTable(ctx context.Context, db table.Querier) error {
 	t := s.table
 	var owns, generatedIdentity bool
-	var owner, otherTable string
+	var owner, otherTable, unlogged string
 	err := db.QueryRow(ctx, `
 		WITH leaves AS (
-			SELECT l.oid, l.relreplident, i.indkey
+			SELECT l.oid, l.relpersistence, l.relreplident, i.indkey
 			FROM pg_class l LEFT JOIN pg_index i ON i.indrelid = l.oid AND i.indisvalid AND i.indimmediate
 			     AND (l.relreplident = 'd' AND i.indisprimary OR l.relreplident = 'i' AND i.indisreplident)
 			WHERE l.oid = $1 OR l.oid IN (SELECT relid FROM pg_partition_tree($1::oid::regclass)))
@@ -137,14 +138,18 @@ func (s *site) checkTable(ctx context.Context, db table.Querier) error {
 		       current_setting('server_version_num')::int >= 180000 AND EXISTS (
 		           SELECT FROM leaves l JOIN pg_attribute a ON a.attrelid = l.oid AND a.attgenerated <> '' AND NOT a.attisdropped
 		           WHERE l.relreplident = 'f' OR a.attnum = ANY (l.indkey)),
-		       has_schema_privilege($2::name, c.relnamespace, 'USAGE'),
+		       ARRAY(SELECT n.oid::regnamespace::text FROM pg_namespace n
+		             WHERE NOT has_schema_privilege($2::name, n.oid, 'USAGE') AND (n.oid = c.relnamespace OR n.oid IN (
+		                 SELECT y.typnamespace FROM pg_attribute a JOIN pg_type y ON y.oid = a.atttypid WHERE a.attrelid = c.oid))
+		             ORDER BY 1),
+		       coalesce((SELECT min(oid::regclass::text) FROM leaves WHERE relpersistence = 'u'), ''),
 		       ARRAY(SELECT DISTINCT format('%s.%I', q.relnamespace::regnamespace, q.relname)
 		             FROM pg_attrdef a JOIN pg_depend d ON d.classid = 'pg_attrdef'::regclass AND d.objid = a.oid
 		             JOIN pg_class q ON q.oid = d.refobjid AND q.relkind = 'S' WHERE a.adrelid = c.oid),
 		       coalesce((SELECT min(tgrelid::regclass::text) FROM pg_trigger
 		                 WHERE tgname = 'zz_idemesh_truncate' AND tgrelid <> c.oid), '')
 		FROM pg_class c WHERE c.oid = $1`, t.OID, s.agent, table.Publications).
-		Scan(&owns, &owner, &s.hasTriggers, &s.isPublished, &s.needsIdentity, &generatedIdentity, &s.agentSeesSchema, &s.sequences, &otherTable)
+		Scan(&owns, &owner, &s.hasTriggers, &s.isPublished, &s.needsIdentity, &generatedIdentity, &s.closedSchemas, &unlogged, &s.sequences, &otherTable)
 	switch {
 	case err != nil:
 		return fmt.Errorf("inspect %s: %w", t.SQLName, err)
@@ -152,6 +157,8 @@ func (s *site) checkTable(ctx context.Context, db table.Querier) error {
 		return fmt.Errorf("this database already replicates %s, and can have only one such table; correct table.name, or run `idemesh uninstall` first", otherTable)
 	case !owns:
 		return fmt.Errorf("only the owner of %s can adopt it; pass a connection as role %s in --database", t.SQLName, owner)
+	case unlogged != "":
+		return fmt.Errorf("%s is unlogged, so its changes cannot be replicated; run: ALTER TABLE %[1]s SET LOGGED", unlogged)
 	case s.needsIdentity && t.Partitioned:
 		return fmt.Errorf("%s is partitioned, and its updates would fail in any partition without a replica identity; leave REPLICA IDENTITY at DEFAULT and run: ALTER TABLE %[1]s ADD PRIMARY KEY (%s)",
 			t.SQLName, table.QuoteAll("", t.Mapping.Key))

@@ -9,7 +9,7 @@ import (
 )
 
 // A json column can hold NUL, half a surrogate pair or a vast exponent; jsonb cannot.
-var unfitForJSONB = regexp.MustCompile(`(?i)\\u0000|\\ud[89a-f]|[:,\[\s]-?[\d.]+e[+-]?\d{5}`)
+var unfitForJSONB = regexp.MustCompile(`(?i)\\u0000|\\ud[89a-f]|(^|[:,\[\s])-?[\d.]+e[+-]?\d{5}`)
 
 // RowJSON renders a row as an object that jsonb can store, much as to_jsonb would.
 func (t *Table) RowJSON(row crdt.Row) []byte {

@@ -1,0 +1,239 @@
+package migrations_test
+
+import (
+	"bufio"
+	"io"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/postgres"
+	"github.com/idemesh/idemesh/internal/postgres/pgtest"
+	"github.com/idemesh/idemesh/internal/table"
+	"github.com/idemesh/idemesh/migrations"
+)
+
+const existing = `
+	CREATE TABLE seen (token text NOT NULL UNIQUE, answer text);
+	INSERT INTO seen VALUES ('old', 'x');
+	GRANT SELECT, INSERT, UPDATE, DELETE ON seen TO ` + pgtest.App
+
+func options(db *pgtest.DB) migrations.Options {
+	return migrations.Options{
+		URL: db.URL(pgtest.Owner), AgentRole: pgtest.Agent, Region: "east", Peers: []string{"west"},
+		Mapping: table.Mapping{Name: "seen", Key: []string{"token"}, TTL: time.Hour},
+	}
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// catalog describes all that a migration may create, alter or grant.
+func catalog(db *pgtest.DB) string {
+	return pgtest.Value[string](db, `SELECT concat(string_agg(line, E'\n' ORDER BY line)) FROM (
+		SELECT concat(nspname, nspacl) FROM pg_namespace WHERE oid > 16383
+		UNION ALL SELECT concat(oid::regclass, relreplident, relacl) FROM pg_class WHERE oid > 16383 AND relnamespace <> 'pg_toast'::regnamespace
+		UNION ALL SELECT concat(attrelid::regclass, attname) FROM pg_attribute WHERE starts_with(attname, 'idemesh_')
+		UNION ALL SELECT concat(oid::regprocedure, proacl) FROM pg_proc WHERE oid > 16383
+		UNION ALL SELECT pg_get_triggerdef(oid) FROM pg_trigger WHERE NOT tgisinternal
+		UNION ALL SELECT concat(pubname, tablename, rowfilter) FROM pg_publication_tables) lines (line)`)
+}
+
+func expectCatalog(t *testing.T, db *pgtest.DB, want string) {
+	t.Helper()
+	if got := catalog(db); got != want {
+		t.Errorf("the catalog is\n%s\nwant\n%s", got, want)
+	}
+}
+
+func TestDryRunChangesNothingAndPrintsSQLThatDoesTheSame(t *testing.T) {
+	t.Parallel()
+	for name, ddl := range map[string]string{"adopting": existing, "creating": ""} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			prepare := func() (*pgtest.DB, migrations.Options) {
+				db := pgtest.New(t)
+				opts := options(db)
+				if ddl == "" {
+					opts.Mapping = table.Mapping{}
+				} else {
+					db.Exec(pgtest.Owner, ddl)
+				}
+				return db, opts
+			}
+			migrated, opts := prepare()
+			must(t, migrations.Run(t.Context(), opts))
+
+			db, opts := prepare()
+			before := catalog(db)
+			var script strings.Builder
+			opts.DryRun, opts.Out = true, &script
+			must(t, migrations.Run(t.Context(), opts))
+			expectCatalog(t, db, before)
+
+			db.Exec(pgtest.Owner, script.String())
+			expectCatalog(t, db, catalog(migrated))
+			must(t, migrations.Check(t.Context(), db.Pool(pgtest.Agent)))
+		})
+	}
+}
+
+func TestAdoptionRewritesNothingAndIsSafeToRepeat(t *testing.T) {
+	t.Parallel()
+	db := pgtest.New(t)
+	db.Exec(pgtest.Owner, existing)
+	const storage = "SELECT concat_ws(' ', pg_relation_filenode('seen'), ctid, xmin) FROM seen WHERE token = 'old'"
+	before := pgtest.Value[string](db, storage)
+
+	results := make(chan error)
+	for range 2 {
+		go func() { results <- migrations.Run(t.Context(), options(db)) }()
+	}
+	must(t, <-results)
+	must(t, <-results)
+	const identity = "SELECT r::text FROM idemesh.region r"
+	firstCatalog, firstIdentity := catalog(db), pgtest.Value[string](db, identity)
+
+	// A repeat does not even need the application's transactions to end.
+	tx, err := db.Connect(pgtest.App).Begin(t.Context())
+	must(t, err)
+	_, err = tx.Exec(t.Context(), "INSERT INTO seen VALUES ('new')")
+	must(t, err)
+	must(t, migrations.Run(t.Context(), options(db)))
+	must(t, tx.Commit(t.Context()))
+
+	expectCatalog(t, db, firstCatalog)
+	if got := pgtest.Value[string](db, identity); got != firstIdentity {
+		t.Errorf("the region changed from %s to %s", firstIdentity, got)
+	}
+	if after := pgtest.Value[string](db, storage); after != before {
+		t.Errorf("the old row moved from %s to %s", before, after)
+	}
+}
+
+func TestApplicationRunsOnWhileAdoptionWaitsForALongTransaction(t *testing.T) {
+	t.Parallel()
+	db := pgtest.New(t)
+	db.Exec(pgtest.Owner, existing)
+	long, err := db.Connect(pgtest.App).Begin(t.Context())
+	must(t, err)
+	_, err = long.Exec(t.Context(), "SELECT FROM seen")
+	must(t, err)
+
+	progress, out := io.Pipe()
+	opts, done := options(db), make(chan error, 1)
+	opts.Out = out
+	go func() {
+		done <- migrations.Run(t.Context(), opts)
+		_ = out.Close()
+	}()
+	for lines := bufio.NewScanner(progress); !strings.Contains(lines.Text(), "waiting for open transactions"); {
+		if !lines.Scan() {
+			t.Fatalf("the migration ended without waiting: %v", <-done)
+		}
+	}
+	go func() { _, _ = io.Copy(io.Discard, progress) }()
+
+	// The write is sent at a moment when the migration is queued for the table.
+	for pgtest.Value[int](db, "SELECT count(*) FROM pg_locks WHERE relation = 'seen'::regclass AND NOT granted") == 0 {
+		db.Exec(pgtest.App, "SELECT pg_sleep(0.01)")
+	}
+	db.Exec(pgtest.App, "SET statement_timeout = '30s'; INSERT INTO seen VALUES ('meanwhile')")
+	must(t, long.Commit(t.Context()))
+	must(t, <-done)
+	db.Exec(pgtest.App, "UPDATE seen SET answer = 'y'")
+	if stamped := pgtest.Value[int](db, "SELECT count(*) FROM seen WHERE idemesh_editor = 'east'"); stamped != 2 {
+		t.Errorf("%d rows are stamped, want 2", stamped)
+	}
+}
+
+func TestRefusalChangesNothingAndItsFixWorks(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct{ ddl, cause string }{
+		"no unique key":         {"CREATE TABLE seen (token text NOT NULL)", "no unique key"},
+		"a wider unique key":    {"CREATE TABLE seen (token text, n int DEFAULT 1, PRIMARY KEY (token, n))", "no unique key"},
+		"a partial unique key":  {"CREATE TABLE seen (token text NOT NULL); CREATE UNIQUE INDEX ON seen (token) WHERE token <> ''", "no unique key"},
+		"a deferred unique key": {"CREATE TABLE seen (token text PRIMARY KEY DEFERRABLE)", "no unique key"},
+		"a nullable key":        {"CREATE TABLE seen (token text UNIQUE)", "allows NULL"},
+		"an unlogged table":     {"CREATE UNLOGGED TABLE seen (token text PRIMARY KEY)", "unlogged"},
+		"an unlogged partition": {`CREATE TABLE seen (token text PRIMARY KEY) PARTITION BY LIST (token);
+			CREATE UNLOGGED TABLE rest PARTITION OF seen DEFAULT`, "unlogged"},
+		"partitions without a primary key": {`CREATE TABLE seen (token text NOT NULL UNIQUE) PARTITION BY LIST (token);
+			CREATE TABLE rest PARTITION OF seen DEFAULT`, "replica identity"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			db := pgtest.New(t)
+			db.Exec(pgtest.Owner, c.ddl)
+			_, fix, _ := strings.Cut(refusal(t, db, options(db), c.cause), "run: ")
+			db.Exec(pgtest.Owner, fix)
+			must(t, migrations.Run(t.Context(), options(db)))
+			db.Exec(pgtest.Owner, "INSERT INTO seen VALUES ('k'); UPDATE seen SET token = token; DELETE FROM seen")
+		})
+	}
+}
+
+func refusal(t *testing.T, db *pgtest.DB, opts migrations.Options, want string) string {
+	t.Helper()
+	before := catalog(db)
+	err := migrations.Run(t.Context(), opts)
+	if err == nil || !strings.Contains(err.Error(), want) {
+		t.Fatalf("got %v, want a refusal with %q", err, want)
+	}
+	expectCatalog(t, db, before)
+	return err.Error()
+}
+
+func TestWrongSettingsAreRefusedWithTheFix(t *testing.T) {
+	t.Parallel()
+	db := pgtest.New(t)
+	db.Exec(pgtest.Owner, existing+`; CREATE VIEW window_on AS TABLE seen; CREATE UNIQUE INDEX ON seen (token, answer);
+		CREATE TABLE other (token text PRIMARY KEY, amount float8 NOT NULL UNIQUE)`)
+	db.Exec(pgtest.Superuser, "CREATE TABLE theirs (token text PRIMARY KEY)")
+	type edits map[string]func(*migrations.Options)
+	refuse := func(cases edits) {
+		for want, edit := range cases {
+			opts := options(db)
+			edit(&opts)
+			refusal(t, db, opts, want)
+		}
+	}
+	refuse(edits{
+		"GRANT CREATE ON DATABASE":       func(o *migrations.Options) { o.URL = db.URL(pgtest.App) },
+		`CREATE ROLE "nobody" LOGIN`:     func(o *migrations.Options) { o.AgentRole = "nobody" },
+		"pass a connection as role":      func(o *migrations.Options) { o.Mapping.Name = "theirs" },
+		"the table behind it":            func(o *migrations.Options) { o.Mapping.Name = "window_on" },
+		"check table.name":               func(o *migrations.Options) { o.Mapping.Name = "Seen" },
+		"or set table.ttl":               func(o *migrations.Options) { o.Mapping.TTL = 0 },
+		`choose from ["answer" "token"]`: func(o *migrations.Options) { o.Mapping.Effect = "response.id" },
+		"pg_timezone_names":              func(o *migrations.Options) { o.Mapping.TimeZone = "Nowhere/Land" },
+		"remove it from table.local":     func(o *migrations.Options) { o.Mapping.Local = []string{"token"} },
+		"a column of one of these types": func(o *migrations.Options) { o.Mapping.Name, o.Mapping.Key = "other", []string{"amount"} },
+	})
+	db.Exec(pgtest.Owner, "ALTER TABLE seen ALTER answer SET NOT NULL")
+	must(t, migrations.Run(t.Context(), options(db)))
+	refuse(edits{
+		"add --cloned":       func(o *migrations.Options) { o.Region = "west" },
+		"already replicates": func(o *migrations.Options) { o.Mapping.Name = "other" },
+		"table.key was":      func(o *migrations.Options) { o.Mapping.Key = []string{"token", "answer"} },
+	})
+}
+
+func TestServerThatCannotPublishIsRefused(t *testing.T) {
+	t.Parallel()
+	server := pgtest.NewServer(t, postgres.Options{Settings: map[string]string{"wal_level": "replica"}})
+	db := pgtest.NewOn(t, server)
+	db.Exec(pgtest.Owner, existing)
+	refusal(t, db, options(db), "ALTER SYSTEM SET wal_level = logical")
+
+	standby, err := server.Standby(t.Context())
+	must(t, err)
+	defer func() { must(t, standby.Close()) }()
+	opts := options(db)
+	opts.URL = standby.URL(pgtest.Owner, db.Name)
+	refusal(t, db, opts, "connect to the primary")
+}
