@@ -19,7 +19,11 @@ func report(cmd *cobra.Command, value any, describe func(*page)) error {
 	if asJSON, _ := cmd.Flags().GetBool("json"); asJSON {
 		return printJSON(cmd.OutOrStdout(), value)
 	}
-	p := &page{tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)}
+	return writePage(cmd.OutOrStdout(), describe)
+}
+
+func writePage(w io.Writer, describe func(*page)) error {
+	p := &page{tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)}
 	describe(p)
 	return p.columns.Flush()
 }

@@ -19,7 +19,7 @@ import (
 func newStatus() *cobra.Command {
 	cmd := withJSON(&cobra.Command{
 		Use:   "status",
-		Short: "Show this region's lag, slots and queue",
+		Short: "Show this region's lag, slots, routing, overrides and queue",
 		Long: `Asks the region's agent. If that does not answer, shows what the region's
 database knows.`,
 	})
@@ -33,9 +33,15 @@ database knows.`,
 		}
 		return report(cmd, status, func(p *page) {
 			describeAgent(p, status, unanswered)
+			describeRouting(p, status)
 			describeQueue(p, status.Compensations)
 			describeQuorum(p, status.Quorum)
 			describeReplication(p, status.Status)
+			describeMesh(p, status.Mesh)
+			if len(status.InForce) > 0 {
+				p.row()
+				describeOverrides(p, status.Listing)
+			}
 		})
 	})
 }
@@ -84,17 +90,14 @@ func describeReplication(p *page, status replicate.Status) {
 		p.row("PEER", "STATE", "LAG", "SLO", "APPLIED", "NOTE")
 	}
 	for _, peer := range status.Peers {
-		lag, slo, note := "unknown", "missed", peer.Error
-		if peer.LagSeconds != nil {
-			lag = seconds(*peer.LagSeconds).String()
-		}
+		slo, note := "missed", peer.Error
 		if peer.WithinSLO {
 			slo = "met"
 		}
 		if note == "" && peer.ResyncReason != "" {
 			note = fmt.Sprintf("%s; %d rows merged so far", peer.ResyncReason, peer.ResyncRows)
 		}
-		p.row(peer.Region, peer.State, lag, slo, peer.Applied, cmp.Or(strings.Join(strings.Fields(note), " "), "-"))
+		p.row(peer.Region, peer.State, lagText(peer.LagSeconds), slo, peer.Applied, cmp.Or(strings.Join(strings.Fields(note), " "), "-"))
 	}
 	if len(status.Slots) > 0 {
 		p.row()

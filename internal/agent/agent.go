@@ -18,6 +18,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/gossip"
 	"github.com/idemesh/idemesh/internal/override"
 	"github.com/idemesh/idemesh/internal/peer"
 	"github.com/idemesh/idemesh/internal/replicate"
@@ -46,6 +47,7 @@ type agent struct {
 	node       *peer.Node
 	book       *override.Book
 	router     *router.Router
+	gossip     *gossip.Gossip
 
 	// routes and admin are served on listen.agent: the first to anyone, the second to administrators.
 	routes, admin *http.ServeMux
@@ -102,6 +104,8 @@ func (a *agent) assemble(ctx context.Context) error {
 		a.addStore,
 		a.addReplication,
 		a.addRouting,
+		a.addFailover,
+		a.addGossip,
 		a.addQuorum,
 		a.addGateway,
 		a.addDelivery,

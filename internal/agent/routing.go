@@ -3,12 +3,13 @@ package agent
 import (
 	"context"
 
+	"github.com/idemesh/idemesh/internal/failover"
 	"github.com/idemesh/idemesh/internal/override"
 	"github.com/idemesh/idemesh/internal/peer"
 	"github.com/idemesh/idemesh/internal/router"
 )
 
-func (a *agent) addRouting(ctx context.Context) (err error) {
+func (a *agent) addRouting(context.Context) (err error) {
 	if a.node, err = peer.FromConfig(a.Config); err != nil {
 		return err
 	}
@@ -16,14 +17,25 @@ func (a *agent) addRouting(ctx context.Context) (err error) {
 
 	a.book = override.NewBook(a.pool, a.Logger)
 	a.registry.MustRegister(a.book)
-	// A drained region must know it before its first request. Run reports a failure.
-	_ = a.book.Sync(ctx)
 
 	a.router = router.New(router.Options{
 		Config: a.Config, Store: a.store, Lag: a.replicator.Lag, Overrides: a.book, Node: a.node, Logger: a.Logger, Registerer: a.registry,
 	})
 	a.router.AnswerPeers()
 	a.tasks = append(a.tasks, infallible(a.book.Run), infallible(a.router.Run))
+	a.reporters = append(a.reporters, func(_ context.Context, status *Status) error {
+		status.Routing, status.Listing = new(a.router.Status()), a.book.State().Listing
+		return nil
+	})
+	return nil
+}
+
+func (a *agent) addFailover(ctx context.Context) error {
+	service := failover.New(failover.Options{Config: a.Config, Store: a.store, Book: a.book, Node: a.node, Lag: a.replicator.Lag})
+	// A region that was drained while it was down must know before its first request.
+	service.Exchange(ctx)
+	service.Mount(a.admin)
+	a.tasks = append(a.tasks, infallible(service.Run))
 	return nil
 }
 

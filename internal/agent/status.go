@@ -9,8 +9,11 @@ import (
 	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/gossip"
+	"github.com/idemesh/idemesh/internal/override"
 	"github.com/idemesh/idemesh/internal/quorum"
 	"github.com/idemesh/idemesh/internal/replicate"
+	"github.com/idemesh/idemesh/internal/router"
 	"github.com/idemesh/idemesh/internal/store"
 )
 
@@ -24,6 +27,10 @@ type Status struct {
 	Agent         *Process `json:"agent"`
 	LagSLOSeconds float64  `json:"lag_slo_seconds"`
 	replicate.Status
+	override.Listing
+	// Routing is nil without an agent, and Mesh also without gossip.
+	Routing       *router.Status       `json:"routing"`
+	Mesh          *gossip.View         `json:"mesh"`
 	Quorum        quorum.Status        `json:"quorum"`
 	Compensations compensation.Summary `json:"compensations"`
 }
@@ -43,6 +50,9 @@ func ReadStatus(ctx context.Context, pool *pgxpool.Pool, cfg *config.Config) (*S
 	status := &Status{Region: cfg.Region, LagSLOSeconds: cfg.LagSLO.Seconds()}
 	var err error
 	if status.Status, err = replicate.ReadStatus(ctx, pool, cfg.LagSLO); err != nil {
+		return nil, err
+	}
+	if status.Listing, err = override.Read(ctx, pool); err != nil {
 		return nil, err
 	}
 	if status.Compensations, err = compensation.NewQueue(pool).Summary(ctx); err != nil {

@@ -20,10 +20,10 @@ const (
 // database. It takes new ones while the database is down, since that is when a
 // region most needs draining. It is safe for concurrent use.
 type Book struct {
-	pool    *pgxpool.Pool
-	logger  *slog.Logger
-	state   atomic.Pointer[State]
-	changed chan struct{}
+	pool     *pgxpool.Pool
+	logger   *slog.Logger
+	state    atomic.Pointer[State]
+	revision atomic.Uint64
 
 	mu      sync.Mutex
 	events  []Event // As trim leaves them.
@@ -32,7 +32,7 @@ type Book struct {
 
 // NewBook returns an empty book, which Sync or Run fills.
 func NewBook(pool *pgxpool.Pool, logger *slog.Logger) *Book {
-	b := &Book{pool: pool, logger: logger, changed: make(chan struct{}, 1)}
+	b := &Book{pool: pool, logger: logger}
 	b.state.Store(Resolve(nil, time.Now()))
 	return b
 }
@@ -57,8 +57,8 @@ func (b *Book) Events() []Event {
 	return slices.Clone(b.events)
 }
 
-// Changed signals, to one receiver, that the book has learnt something.
-func (b *Book) Changed() <-chan struct{} { return b.changed }
+// Revision rises whenever the book learns something.
+func (b *Book) Revision() uint64 { return b.revision.Load() }
 
 // Add puts events into effect at once. The next Sync stores them.
 func (b *Book) Add(events []Event) {
@@ -88,10 +88,7 @@ func (b *Book) learn(events []Event) (news []Event) {
 	state := Resolve(all, time.Now())
 	b.state.Store(state)
 	b.logger.Info("failover overrides changed", "in_force", state.Targets, "author", news[0].Author, "reason", news[0].Reason)
-	select {
-	case b.changed <- struct{}{}:
-	default:
-	}
+	b.revision.Add(1)
 	return news
 }
 

@@ -25,11 +25,16 @@ type Event struct {
 
 func newestFirst(a, b Event) int { return cmp.Or(b.SetAt.Compare(a.SetAt), cmp.Compare(b.ID, a.ID)) }
 
+// Listing holds overrides, newest first. One is suspended while it would close
+// a loop of newer ones, as two sides of a partition can set.
+type Listing struct {
+	InForce   []Event `json:"overrides"`
+	Suspended []Event `json:"suspended"`
+}
+
 // State is the overrides that stand at one moment. It is never changed.
 type State struct {
-	// InForce and Suspended are newest first. An override is suspended while it
-	// would close a loop of newer ones, as two sides of a partition can set.
-	InForce, Suspended []Event
+	Listing
 	// Targets maps each drained region to the end of its chain of overrides.
 	Targets map[string]string
 
@@ -40,7 +45,7 @@ type State struct {
 // Resolve reduces events, in any order, to the overrides that stand at now.
 // The view idemesh.overrides does the same in SQL.
 func Resolve(events []Event, now time.Time) *State {
-	state := &State{Targets: map[string]string{}}
+	state := &State{Listing: Listing{InForce: []Event{}, Suspended: []Event{}}, Targets: map[string]string{}}
 	decided := map[string]bool{}
 	for _, e := range slices.SortedFunc(slices.Values(events), newestFirst) {
 		superseded := decided[e.From]

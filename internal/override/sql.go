@@ -3,6 +3,7 @@ package override
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype/zeronull"
@@ -45,4 +46,12 @@ func load(ctx context.Context, pool *pgxpool.Pool, recent int) ([]Event, error) 
 const maxHistory = 1000
 
 // History returns the audit trail that this region has stored, newest first.
-func (b *Book) History(ctx context.Context) ([]Event, error) { return load(ctx, b.pool, maxHistory) }
+func History(ctx context.Context, pool *pgxpool.Pool) ([]Event, error) {
+	return load(ctx, pool, maxHistory)
+}
+
+// Read returns the overrides that stand by a region's database. It needs no agent.
+func Read(ctx context.Context, pool *pgxpool.Pool) (Listing, error) {
+	events, err := load(ctx, pool, 0)
+	return Resolve(events, time.Now()).Listing, err
+}

@@ -40,6 +40,9 @@ func rewrite(r *httputil.ProxyRequest, target *url.URL) {
 		}
 		out["X-Forwarded-For"] = []string{client}
 	}
+	if r.In.TLS != nil && out["X-Forwarded-Proto"] == nil {
+		out["X-Forwarded-Proto"] = []string{"https"}
+	}
 
 	// When a reused connection dies, Transport silently resends a request that
 	// has one of these headers, which would run it twice. It knows them only in

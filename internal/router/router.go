@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"net/http"
 	"net/http/httputil"
 	"sync"
@@ -152,7 +153,7 @@ func (rt *Router) decide(ctx context.Context, key table.Key, arrival routing.Arr
 		Arrival:           arrival,
 		Keyless:           key == "",
 		Lagging:           rt.Lagging(),
-		Overrides:         rt.Overrides.State().Targets,
+		Overrides:         rt.targets(),
 		Gateways:          rt.gateways,
 		RefuseUnreachable: rt.Config.OnUnreachable == config.Refuse,
 	}
@@ -171,6 +172,18 @@ func (rt *Router) decide(ctx context.Context, key table.Key, arrival routing.Arr
 	}
 	rt.metrics.decisions.WithLabelValues(string(d.Action), string(d.Reason)).Inc()
 	return d
+}
+
+// targets leaves out an override that has outlasted its region.
+func (rt *Router) targets() map[string]string {
+	targets := rt.Overrides.State().Targets
+	for from := range targets {
+		if _, known := rt.Config.Regions[from]; !known {
+			targets = maps.Clone(targets)
+			delete(targets, from)
+		}
+	}
+	return targets
 }
 
 // merge brings what region holds of key into this region's table.

@@ -1,0 +1,122 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"strings"
+
+	"github.com/idemesh/idemesh/internal/agent"
+	"github.com/idemesh/idemesh/internal/failover"
+	"github.com/idemesh/idemesh/internal/gossip"
+	"github.com/idemesh/idemesh/internal/override"
+)
+
+func describeRouting(p *page, status *agent.Status) {
+	if status.Routing == nil {
+		return
+	}
+	text := "in sync, so keys are served here"
+	if routing := status.Routing; routing.DrainedTo != "" {
+		text = "drained to " + routing.DrainedTo
+	} else if len(routing.Asking) > 0 {
+		text = "asking " + strings.Join(routing.Asking, ", ") + " about each new key"
+	}
+	if silent := status.Routing.Silent; len(silent) > 0 {
+		text += "; no answer from " + strings.Join(silent, ", ")
+	}
+	p.row("Routing", text)
+}
+
+func describeOverrides(p *page, listing override.Listing) {
+	if len(listing.InForce) > 0 {
+		p.row("FROM", "TO", "STATE", "SET", "ENDS", "BY", "REASON")
+	}
+	list := func(state string, events []override.Event) {
+		for _, e := range events {
+			p.row(e.From, e.To, state, instant(e.SetAt), overrideEnd(e), e.Author, e.Reason)
+		}
+	}
+	list("in force", listing.InForce)
+	list("suspended (loop)", listing.Suspended)
+}
+
+func overrideEnd(e override.Event) string {
+	switch {
+	case e.To == "":
+		return "-"
+	case e.ExpiresAt.IsZero():
+		return "when cleared"
+	}
+	return instant(e.ExpiresAt)
+}
+
+func describeAuditTrail(p *page, history failover.History) {
+	if len(history.Events) == 0 {
+		p.linef("No override has been set.")
+		return
+	}
+	p.row("WHEN", "FROM", "TO", "ENDS", "BY", "IN", "REASON")
+	for _, e := range history.Events {
+		p.row(instant(e.SetAt), e.From, cmp.Or(e.To, "(cleared)"), overrideEnd(e), e.Author, e.SetIn, e.Reason)
+	}
+}
+
+func describeRisk(p *page, risk failover.Risk) {
+	pending := "unknown"
+	if risk.PendingKeys != nil {
+		pending = fmt.Sprint(*risk.PendingKeys)
+	}
+	p.row(fmt.Sprintf("Lag of %s behind %s", risk.To, risk.From), lagText(risk.LagSeconds))
+	p.row("Keys pending in "+risk.From, pending)
+	for _, warning := range risk.Warnings {
+		p.linef("Warning: %s", strings.Join(strings.Fields(warning), " "))
+	}
+}
+
+func describeOutcome(p *page, outcome failover.Outcome) {
+	p.row("REGION", "CHANGE")
+	for _, receipt := range outcome.Regions {
+		state, cause := "taken", strings.Join(strings.Fields(receipt.Error), " ")
+		switch {
+		case !receipt.Taken:
+			state = "not taken yet; it is offered until it is (" + cause + ")"
+		case !receipt.Stored:
+			state = "taken, but not stored yet (" + cause + ")"
+		}
+		p.row(receipt.Region, state)
+	}
+	p.row()
+	if len(outcome.InForce) == 0 {
+		p.linef("No override is in force.")
+	}
+	describeOverrides(p, outcome.Listing)
+}
+
+func describeMesh(p *page, view *gossip.View) {
+	if view == nil {
+		return
+	}
+	p.row()
+	p.row("GOSSIP", "STATE", "HEARD", "BEHIND")
+	for _, region := range view.Regions {
+		state, heard := "silent", "never"
+		if region.Alive {
+			state = "alive"
+		}
+		if region.AgeSeconds != nil {
+			heard = seconds(*region.AgeSeconds).String() + " ago"
+		}
+		var lags []string
+		for _, peer := range region.Peers {
+			lags = append(lags, peer.Region+" "+lagText(peer.LagSeconds))
+		}
+		p.row(region.Region, state, heard, cmp.Or(strings.Join(lags, ", "), "-"))
+	}
+}
+
+func lagText(lag *float64) string {
+	if lag == nil {
+		return "unknown"
+	}
+	return seconds(*lag).String()
+}
