@@ -20,6 +20,8 @@ var sessionSettings = map[string]string{
 	"IntervalStyle":                 "postgres",
 	"bytea_output":                  "hex",
 	"extra_float_digits":            "3",
+	"array_nulls":                   "on",
+	"xmloption":                     "content",
 	"lc_monetary":                   "C",
 	"default_transaction_isolation": "read committed",
 	"statement_timeout":             "0",

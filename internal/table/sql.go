@@ -69,7 +69,7 @@ func printKeyPart(column Column, value string) string {
 	case "bytea":
 		return `(E'\\x' || encode(` + value + ", 'hex'))"
 	case "date":
-		return "to_char(" + value + "::timestamp, 'YYYY-MM-DD')"
+		return "(to_json(" + value + ") #>> '{}')" // ISO under any DateStyle; to_char would lose BC and infinity.
 	case "bpchar":
 		return "concat(" + value + ")" // A cast would drop the padding.
 	}
