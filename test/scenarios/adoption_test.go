@@ -1,0 +1,82 @@
+package scenarios
+
+import (
+	"testing"
+
+	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/postgres/pgtest"
+	"github.com/idemesh/idemesh/internal/table"
+	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/migrations"
+)
+
+func TestCopiesFromBeforeAdoptionOweNothing(t *testing.T) {
+	t.Parallel()
+	adoptCopies(t, 5000)
+}
+
+func adoptCopies(t *testing.T, rows int) {
+	m := meshtest.New(t, adopting(`CREATE TABLE copied (
+		token int PRIMARY KEY, state text NOT NULL, answer text, created_at timestamptz NOT NULL, expires_at timestamptz NOT NULL)`,
+		table.Mapping{Name: "copied", Key: []string{"token"}}))
+	for _, r := range m.Regions {
+		r.DB.Exec(pgtest.App, `INSERT INTO copied SELECT i, CASE WHEN i IN (3, 4) THEN 'pending' ELSE 'completed' END, 'old', '2020-01-01Z', '2200-01-01Z'
+			FROM generate_series(1, $1::int) i`, rows)
+	}
+	m.A.Migrate()
+	m.A.DB.Exec(pgtest.App, `UPDATE copied SET answer = 'with a stamp' WHERE token = 1; DELETE FROM copied WHERE token = 5;
+		UPDATE copied SET state = 'completed', answer = 'finished in a' WHERE token = 3`)
+	m.B.DB.Exec(pgtest.App, `UPDATE copied SET answer = 'without a stamp' WHERE token = 2;
+		UPDATE copied SET state = 'completed', answer = 'finished in b' WHERE token = 4`)
+	m.Start()
+	settle(t, m)
+	must(t, m.Compare(t.Context()))
+	for _, r := range m.Regions {
+		expect(t, "rows in "+r.Name, count(r, "copied"), rows-1)
+		expect(t, "the edits in "+r.Name, text(r, "SELECT answer FROM copied WHERE token <= 5 ORDER BY token"),
+			"with a stamp; without a stamp; finished in a; finished in b")
+		expect(t, "compensations in "+r.Name, count(r, "idemesh.compensations"), 0)
+		expect(t, "rows written in "+r.Name+" that nobody edited", count(r, "copied WHERE token > 5 AND idemesh_origin IS NOT NULL"), 0)
+	}
+	expect(t, "the conflicts in a", text(m.A, "SELECT kind || ' ' || (key->>'token') FROM idemesh.conflicts ORDER BY 1"), "copies_differ 2; copies_differ 4")
+}
+
+func TestCloneBecomesARegionAndOwesNothing(t *testing.T) {
+	t.Parallel()
+	m := meshtest.New(t, payments(3, longLease))
+	for _, r := range []*region{m.A, m.B} {
+		r.Migrate()
+		r.Start()
+	}
+	raced, rerun, running := keyIn(m, "raced"), keyIn(m, "rerun"), keyIn(m, "running")
+	m.CutDatabases()
+	raced.a.run()
+	raced.b.run()
+	rerun.a.run()
+	rerun.a.delete()
+	rerun.a.run()
+	running.a.claim()
+	m.Heal()
+	settle(t, m, m.A, m.B)
+
+	m.Stop()
+	server := m.A.DB.Server
+	must(t, m.C.DB.Drop(t.Context()))
+	wait.NoError(t, "a copy of a's database", func() error {
+		must(t, server.Exec(t.Context(), "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = $1", m.A.DB.Name))
+		return server.Exec(t.Context(), "CREATE DATABASE "+m.C.DB.Name+" OWNER "+pgtest.Owner+" TEMPLATE "+m.A.DB.Name)
+	})
+	m.A.DB.Pool(pgtest.App).Reset()
+	m.A.DB.Pool(pgtest.Superuser).Reset()
+	must(t, migrations.Run(t.Context(), migrations.Options{
+		URL: m.C.DB.URL(pgtest.Owner), AgentRole: pgtest.Agent, Region: "c", Peers: m.C.Config.Peers(), Mapping: m.C.Config.Table, Cloned: true,
+	}))
+	running.a.complete()
+	keyIn(m, "new").c.run()
+	m.Start()
+	settle(t, m)
+	ending{row: "completed by b", conflicts: "duplicate", a: aLostToB}.check(t, m, "raced")
+	ending{row: "completed by a"}.check(t, m, "rerun")
+	ending{row: "completed by a"}.check(t, m, "running")
+	ending{row: "completed by c"}.check(t, m, "new")
+}

@@ -1,0 +1,164 @@
+package scenarios
+
+import (
+	"testing"
+
+	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/wait"
+)
+
+func TestRunningHandlerKeepsItsRow(t *testing.T) {
+	t.Parallel()
+	aCompleted := func(k everywhere) { k.a.run(); k.b.claim() }
+	bothPending := func(k everywhere) { k.a.claim(); k.b.claim() }
+	cases := []struct {
+		name  string
+		apart func(everywhere)
+		// The regions hear each other before first, and again before second.
+		first, second func(everywhere)
+		want          ending
+	}{
+		{
+			name: "it completes", apart: aCompleted, first: func(k everywhere) { k.b.complete() },
+			want: ending{row: "completed by b", conflicts: "duplicate", a: aLostToB},
+		},
+		{
+			name: "it completes if still pending", apart: aCompleted, first: func(k everywhere) { k.b.completeIfPending() },
+			want: ending{row: "completed by b", conflicts: "duplicate", a: aLostToB},
+		},
+		{name: "it fails", apart: aCompleted, first: func(k everywhere) { k.b.fail() }, want: ending{row: "completed by a"}},
+		{name: "it deletes", apart: aCompleted, first: func(k everywhere) { k.b.delete() }, want: ending{row: "completed by a"}},
+		{
+			name: "the earlier of two claims is released", apart: bothPending,
+			first: func(k everywhere) { k.a.delete() }, second: func(k everywhere) { k.b.completeIfPending() },
+			want: ending{row: "completed by b"},
+		},
+		{
+			name: "the later of two claims is released", apart: bothPending,
+			first: func(k everywhere) { k.b.delete() }, second: func(k everywhere) { k.a.completeIfPending() },
+			want: ending{row: "completed by a"},
+		},
+		{
+			name: "both claims complete", apart: bothPending,
+			first: func(k everywhere) { k.a.completeIfPending() }, second: func(k everywhere) { k.b.completeIfPending() },
+			want: ending{row: "completed by b", conflicts: "duplicate", a: aLostToB},
+		},
+	}
+	m := meshtest.Start(t, payments(3, longLease))
+	m.CutDatabases()
+	for _, c := range cases {
+		c.apart(keyIn(m, c.name))
+	}
+	m.Heal()
+	settle(t, m)
+	for _, c := range cases {
+		expect(t, c.name+": the row under b's handler", keyIn(m, c.name).b.row(), "pending by b")
+		c.first(keyIn(m, c.name))
+	}
+	settle(t, m)
+	for _, c := range cases {
+		if c.second != nil {
+			c.second(keyIn(m, c.name))
+		}
+	}
+	settle(t, m)
+	for _, c := range cases {
+		t.Run(c.name, func(t *testing.T) { c.want.check(t, m, c.name) })
+	}
+}
+
+func TestHandlerFinishesThoughAnotherRegionReapedItsRow(t *testing.T) {
+	t.Parallel()
+	m := meshtest.Start(t, payments(2, longLease))
+	k := keyIn(m, "k")
+	m.CutDatabases()
+	k.a.claim()
+	k.b.claim()
+	m.Heal()
+	k.b.delete()
+	settle(t, m)
+	expect(t, "the row that b's reaper finds", k.b.row(), "pending by a")
+	k.b.delete()
+	settle(t, m)
+	expect(t, "rows that a's handler completes", k.a.completeIfPending(), 1)
+	settle(t, m)
+	ending{row: "completed by a"}.check(t, m, "k")
+}
+
+func TestHandlerPastItsLeaseIsInDoubt(t *testing.T) {
+	t.Parallel()
+	cases := []struct {
+		name     string
+		late     func(key)
+		evidence string
+	}{
+		{"it never settles", func(key) {}, ""},
+		{"it completes", key.complete, "update completed ch_b"},
+		{"it fails", key.fail, "update failed ch_a"},
+		{"it deletes", key.delete, "delete"},
+		// No row matches, so no trigger fires: the item stands without evidence.
+		{"it completes if still pending", func(k key) { k.completeIfPending() }, ""},
+	}
+	const doubt = "in_doubt held lease_expired: b lost to a"
+	m := meshtest.Start(t, payments(3, shortLease))
+	m.CutDatabases()
+	for _, c := range cases {
+		k := keyIn(m, c.name)
+		k.a.run()
+		k.b.claim()
+	}
+	m.Heal()
+	for _, c := range cases {
+		k := keyIn(m, c.name).b
+		wait.Equal(t, "the lease to end", doubt, k.owed)
+		c.late(k)
+	}
+	settle(t, m)
+	for _, c := range cases {
+		t.Run(c.name, func(t *testing.T) {
+			ending{row: "completed by a", b: doubt}.check(t, m, c.name)
+			expect(t, "the evidence", text(m.B, `
+				SELECT concat_ws(' ', e.operation, e.row->>'state', e.row->'response'->>'charge')
+				FROM idemesh.evidence e JOIN idemesh.compensations c ON c.id = e.compensation_id
+				WHERE c.key->>'key' = $1`, c.name), c.evidence)
+		})
+	}
+}
+
+func TestNoCompletionGoesUnreportedWhenLeasesEnd(t *testing.T) {
+	t.Parallel()
+	m := meshtest.Start(t, payments(2, shortLease))
+	met, reaped := keyIn(m, "met"), keyIn(m, "reaped")
+	reaped.a.claim()
+	m.CatchUp()
+	m.CutDatabases()
+	reaped.b.delete()
+	met.a.claim()
+	met.b.claim()
+	m.Heal()
+	wait.Equal(t, "the reaped claim", "in_doubt held lease_expired: a lost to nobody", reaped.a.owed)
+	wait.Equal(t, "the displaced claim", "in_doubt held lease_expired: a lost to b", met.a.owed)
+
+	// The late handler of a writes over b's claim, which b's handler completes too.
+	m.CutDatabases()
+	met.a.complete()
+	met.b.complete()
+	m.Heal()
+	settle(t, m)
+	ending{
+		row: "completed by b", conflicts: "duplicate",
+		a: "in_doubt held lease_expired: a lost to b; duplicate held taken_over: a lost to b",
+	}.check(t, m, "met")
+}
+
+func TestWebhookElsewhereSettlesAClaimWithoutDoubt(t *testing.T) {
+	t.Parallel()
+	m := meshtest.Start(t, payments(2, shortLease))
+	k := keyIn(m, "k")
+	k.a.claim()
+	m.CatchUp()
+	k.b.complete()
+	wait.Equal(t, "the lease to end", "completed by b", k.a.row)
+	settle(t, m)
+	expectNoVerdicts(t, m)
+}

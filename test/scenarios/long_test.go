@@ -1,0 +1,12 @@
+//go:build long
+
+package scenarios
+
+import (
+	"testing"
+	"time"
+)
+
+func TestHundredThousandCopiesOweNothingLong(t *testing.T) { adoptCopies(t, 100_000) }
+
+func TestRowHeldForThirtySecondsLong(t *testing.T) { holdRow(t, 30*time.Second) }
