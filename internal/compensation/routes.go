@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/problem"
 )
 
@@ -15,39 +16,23 @@ import (
 func (q *Queue) Mount(mux *http.ServeMux) {
 	mux.Handle("GET /v1/conflicts", servePage(q.Conflicts))
 	mux.Handle("GET /v1/conflicts/export", serveExport(q.Conflicts))
-	mux.Handle("GET /v1/conflicts/{id}", serve(func(r *http.Request) (Conflict, error) { return q.Conflict(r.Context(), r.PathValue("id")) }))
+	mux.Handle("GET /v1/conflicts/{id}", admin.Serve(func(r *http.Request) (Conflict, error) { return q.Conflict(r.Context(), r.PathValue("id")) }))
 	mux.Handle("GET /v1/compensations", servePage(q.Items))
 	mux.Handle("GET /v1/compensations/export", serveExport(q.Items))
-	mux.Handle("GET /v1/compensations/{id}", serve(func(r *http.Request) (Detail, error) { return q.Item(r.Context(), r.PathValue("id")) }))
-	mux.Handle("POST /v1/compensations/{id}/{action}", serve(q.decideRequest))
+	mux.Handle("GET /v1/compensations/{id}", admin.Serve(func(r *http.Request) (Detail, error) { return q.Item(r.Context(), r.PathValue("id")) }))
+	mux.Handle("POST /v1/compensations/{id}/{action}", admin.Serve(q.decideRequest))
 }
 
-const maxDecisionBytes = 16 << 10
-
 func (q *Queue) decideRequest(r *http.Request) (Detail, error) {
-	var decision Decision
-	body := json.NewDecoder(http.MaxBytesReader(nil, r.Body, maxDecisionBytes))
-	body.DisallowUnknownFields()
-	if err := body.Decode(&decision); err != nil {
-		return Detail{}, problem.FromBodyError(err)
+	decision, err := admin.ReadJSON[Decision](r)
+	if err != nil {
+		return Detail{}, err
 	}
 	return q.Decide(r.Context(), r.PathValue("id"), Action(r.PathValue("action")), decision)
 }
 
-func serve[T any](answer func(*http.Request) (T, error)) http.HandlerFunc {
-	return func(w http.ResponseWriter, r *http.Request) {
-		value, err := answer(r)
-		if err != nil {
-			problem.Write(w, problem.From(err))
-			return
-		}
-		setContentType(w, "application/json")
-		_ = json.NewEncoder(w).Encode(value) // A client that has gone needs no answer.
-	}
-}
-
 func servePage[T any](list func(context.Context, Filter) (Page[T], error)) http.HandlerFunc {
-	return serve(func(r *http.Request) (Page[T], error) {
+	return admin.Serve(func(r *http.Request) (Page[T], error) {
 		filter, err := ParseFilter(r.URL.RawQuery)
 		if err != nil {
 			return Page[T]{}, err
@@ -63,7 +48,9 @@ func serveExport[T any](list func(context.Context, Filter) (Page[T], error)) htt
 			problem.Write(w, problem.From(err))
 			return
 		}
-		setContentType(w, "application/jsonl")
+		w.Header().Set("Content-Type", "application/jsonl")
+		w.Header().Set("Cache-Control", "no-store")
+		w.Header().Set("X-Content-Type-Options", "nosniff")
 		lines, begun := json.NewEncoder(w), false
 		for item, err := range All(r.Context(), list, filter) {
 			if err != nil && !begun {
@@ -76,12 +63,6 @@ func serveExport[T any](list func(context.Context, Filter) (Page[T], error)) htt
 			}
 		}
 	}
-}
-
-func setContentType(w http.ResponseWriter, contentType string) {
-	w.Header().Set("Content-Type", contentType)
-	w.Header().Set("Cache-Control", "no-store")
-	w.Header().Set("X-Content-Type-Options", "nosniff")
 }
 
 // ParseFilter reads a listing's query string. It refuses what it does not

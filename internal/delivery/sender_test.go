@@ -207,3 +207,23 @@ func TestItemIsJudgedAgainBeforeItGoesOut(t *testing.T) {
 	s.await("other", "dismissed withdrawn")
 	equal(t, "calls", len(r.about("")), 0)
 }
+
+func TestAgentTakesDecisionsOnlyWithTheAdminToken(t *testing.T) {
+	t.Parallel()
+	token := strings.Repeat("t", 32)
+	s := start(t, newReceiver(t, nil), meshtest.Options{Configure: func(c *config.Config) { c.AdminToken = token }})
+	s.chargeTwice("other")
+	s.await("other", "held different_request")
+	approve := func(bearer string) int {
+		request, _ := http.NewRequest(http.MethodPost, s.A.AgentURL()+"/v1/compensations/"+s.item("other").ID+"/approve", strings.NewReader(`{"actor": "operator"}`))
+		request.Header.Set("Authorization", "Bearer "+bearer)
+		response, err := http.DefaultClient.Do(request)
+		if err != nil {
+			t.Fatal(err)
+		}
+		return response.StatusCode
+	}
+	equal(t, "with another token", approve("wrong"), http.StatusUnauthorized)
+	equal(t, "with the token", approve(token), http.StatusOK)
+	s.await("other", "done different_request")
+}

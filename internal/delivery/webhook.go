@@ -76,8 +76,12 @@ func newWebhook(settings config.Webhook) (*webhook, error) {
 		return nil, err
 	}
 	w := &webhook{url: settings.URL, client: &http.Client{
-		Timeout:       settings.Timeout,
-		Transport:     &http.Transport{Proxy: http.ProxyFromEnvironment, MaxIdleConnsPerHost: settings.Concurrency, IdleConnTimeout: 30 * time.Second},
+		Timeout: settings.Timeout,
+		Transport: &http.Transport{
+			Proxy: http.ProxyFromEnvironment, MaxIdleConnsPerHost: settings.Concurrency, IdleConnTimeout: 30 * time.Second,
+			// A timeout closes a hung connection only in HTTP/1.
+			HTTP2: &http.HTTP2Config{SendPingTimeout: 15 * time.Second},
+		},
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}}
 	for _, key := range keys {

@@ -21,5 +21,6 @@ func Fill(db *pgtest.DB, conflicts int) {
 		INSERT INTO idemesh.compensations (id, kind, state, reason, key, key_parts, loser, winner, created_at, keep_until)
 		SELECT id, kind, CASE WHEN seq = 3 THEN 'dead' WHEN seq % 20 = 0 THEN 'held' WHEN seq > $1::int * 0.97 THEN 'queued' ELSE 'done' END,
 			'plain', key, key_parts, loser, winner, detected_at, 0 FROM idemesh.conflicts WHERE seq % 3 = 0`, conflicts)
-	db.Exec(pgtest.Owner, "ANALYZE idemesh.conflicts, idemesh.compensations")
+	// As autovacuum would have done over so long a history.
+	db.Exec(pgtest.Owner, "VACUUM ANALYZE idemesh.conflicts, idemesh.compensations")
 }
