@@ -110,6 +110,7 @@ func (a *agent) assemble(ctx context.Context) error {
 		a.addGateway,
 		a.addDelivery,
 		a.addStatus,
+		a.addDashboard,
 	} {
 		if err := add(ctx); err != nil {
 			return err

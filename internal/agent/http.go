@@ -11,6 +11,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/idemesh/idemesh/internal/admin"
+	"github.com/idemesh/idemesh/internal/dashboard"
 	"github.com/idemesh/idemesh/internal/peer"
 	"github.com/idemesh/idemesh/internal/problem"
 )
@@ -27,6 +28,7 @@ func (a *agent) handler() http.Handler {
 	mux.Handle("GET /metrics", promhttp.HandlerFor(a.registry, promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError}))
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprintln(w, "ok") })
 	mux.Handle("GET /readyz", a.onceStarted(http.HandlerFunc(a.serveReadiness)))
+	dashboard.MountPage(mux)
 	mux.Handle("/", a.onceStarted(a.routes))
 	guard := admin.Guard{Token: a.Config.AdminToken}
 	a.routes.Handle("/", guard.Private(a.admin))

@@ -27,6 +27,7 @@ func (s *stage) invite() error {
 		s.say("log          %s", site.LogFile())
 	}
 	file, err := s.us.ConfigFile()
+	s.heading("The dashboard is at %s/", s.us.AgentURL())
 	s.heading("Try, in another terminal:")
 	s.say("%s status --config %s", os.Args[0], file)
 	s.say(`curl -i %s/payments -H 'Idempotency-Key: mine' -d '{"cents": 500}'`, s.us.app.url)

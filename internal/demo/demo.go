@@ -42,6 +42,7 @@ func (s *stage) perform(ctx context.Context) error {
 	if err := s.build(ctx); err != nil {
 		return errors.Join(err, s.recentWarnings())
 	}
+	s.say("dashboard    %s/", s.us.AgentURL())
 	for i, chapter := range story {
 		if !s.Once {
 			pause(ctx, readingTime)

@@ -47,6 +47,10 @@ func TestStoryComesTrueThenRunsOnAndCleansUp(t *testing.T) {
 		t.Fatal(<-ended)
 	}
 
+	if page, err := http.Get(addresses["dashboard"] + "dashboard/api/overview"); err != nil || page.StatusCode != http.StatusOK {
+		t.Errorf("the dashboard at %q: got %v, %v", addresses["dashboard"], page, err)
+	}
+
 	conn, err := pgx.Connect(ctx, addresses["database"])
 	if err != nil {
 		t.Fatal(err)

@@ -19,8 +19,9 @@ import (
 // Options describe a mesh. The zero value is three regions with the table that
 // migrate creates, in databases of the shared server, with agents in this process.
 type Options struct {
-	// Regions are named a, b, c and so on.
+	// Regions are named a, b, c and so on, unless there are Names.
 	Regions int
+	Names   []string
 	// DDL is run by the owner in each database. The application's role may read
 	// and write what it creates in the schema public.
 	DDL     string
@@ -59,6 +60,9 @@ func New(t testing.TB, options Options) *Mesh {
 	}
 	for i := range cmp.Or(options.Regions, 3) {
 		local.Regions = append(local.Regions, string(rune('a'+i)))
+	}
+	if options.Names != nil {
+		local.Regions = options.Names
 	}
 	if !options.Dedicated {
 		local.Server = pgtest.Shared(t)

@@ -1,0 +1,39 @@
+import { h, patch } from './dom.js';
+import { sentence } from './format.js';
+import { field, notice } from './parts.js';
+
+const nameKey = 'idemesh.name';
+
+// confirm shows what an action risks, and calls act(name, note) only once a
+// person has acknowledged that. What it shows stays still while they read.
+export function confirm({ title, risk, acknowledgement, noteLabel, noteRequired, verb, act }) {
+  const name = h('input', { name: 'name', required: true, maxlength: 100, pattern: '.*\\S.*', value: localStorage.getItem(nameKey) });
+  const note = h('input', { name: 'note', required: noteRequired, maxlength: 200, autocomplete: 'off' });
+  const complaint = h('div');
+  const submit = h('button', { class: acknowledgement ? 'danger' : 'primary', type: 'submit' }, verb);
+
+  async function onsubmit(event) {
+    event.preventDefault();
+    submit.disabled = true;
+    localStorage.setItem(nameKey, name.value.trim());
+    try {
+      await act(name.value.trim(), note.value.trim());
+      dialog.close();
+    } catch (error) {
+      const refused = error.status >= 400 && error.status < 500;
+      patch(complaint, notice('bad', sentence(error.message), !refused && ' It may still have taken effect: close this and look before trying again.'));
+    }
+    submit.disabled = false;
+  }
+
+  const dialog = h('dialog', { 'aria-labelledby': 'question', onclose: () => dialog.remove() },
+    h('form', { onsubmit },
+      h('h2', { id: 'question', tabindex: -1, autofocus: true }, title),
+      risk,
+      h('div.pair', field('Your name, for the record', name), field(noteLabel, note)),
+      acknowledgement && h('label.check', h('input', { type: 'checkbox', required: true }), acknowledgement),
+      complaint,
+      h('div.buttons', h('button', { type: 'button', onclick: () => dialog.close() }, 'Cancel'), submit)));
+  document.body.append(dialog);
+  dialog.showModal();
+}

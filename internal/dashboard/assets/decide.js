@@ -1,0 +1,51 @@
+// Approving, retrying and dismissing a compensation.
+import { call, regionPath } from './api.js';
+import { confirm } from './confirm.js';
+import { h } from './dom.js';
+import { list, sentence } from './format.js';
+import { notice } from './parts.js';
+import { keyName, keyScope } from './vocabulary.js';
+
+function describe(action, { item, words }) {
+  const loser = item.loser.region;
+  if (action === 'approve') {
+    return {
+      verb: 'Approve',
+      risk: [h('b', `The receiver will be told to undo what ran in ${loser}. That cannot be taken back. `),
+        words[item.reason] && `It was held because ${words[item.reason]}. `,
+        item.awaited_peers?.length > 0 && `It goes out once ${list(item.awaited_peers)} can be heard.`],
+      acknowledgement: `I have checked that what ran in ${loser} should be undone.`,
+    };
+  }
+  if (action === 'retry') {
+    return { verb: 'Retry', risk: 'It is sent again under the same id. A receiver that ignores the id, and acted on an earlier attempt, will act twice.' };
+  }
+  if (item.state === 'done' || item.state === 'dismissed') {
+    return {
+      verb: 'Mark as dealt with',
+      risk: ['This only takes it off the open list. ', sentence(words[item.later_verdict])],
+      acknowledgement: 'I have checked what the receiver did with it.',
+    };
+  }
+  return {
+    verb: 'Dismiss',
+    risk: [h('b', `Nothing more will be sent, so whatever ran in ${loser} stands. `), 'If a customer was charged twice, they stay charged twice.',
+      item.attempt_count > 0 && ' An earlier attempt may have been acted on.'],
+    acknowledgement: 'Nothing is owed, or it was settled another way.',
+  };
+}
+
+export function actionButton({ action, record, region, disabled, done }) {
+  const { item } = record;
+  const { verb, risk, acknowledgement } = describe(action, record);
+  const onclick = () => confirm({
+    title: `${verb}?`,
+    risk: [h('p', keyName(item), ' ', h('span.faint', keyScope(item))), notice('warn', risk)],
+    acknowledgement,
+    verb,
+    noteLabel: 'Note (optional)',
+    // judged_at has the agent refuse if the verdict is no longer the one shown.
+    act: (actor, note) => call('POST', regionPath(region, 'decisions'), { id: item.id, action, actor, note, judged_at: item.judged_at }).finally(done),
+  });
+  return h('button', { id: action, 'data-key': action, disabled, onclick }, `${verb}…`);
+}

@@ -1,0 +1,91 @@
+// Draining a region, through the admin API that the failover commands use.
+import { call } from './api.js';
+import { confirm } from './confirm.js';
+import { h, verbatim } from './dom.js';
+import { duration, instant, number, sentence } from './format.js';
+import { Changes, overridesCard, overridesPath } from './overrides.js';
+import { card, causes, choice, empty, field, notice, status, table } from './parts.js';
+import { facts } from './record.js';
+import { Source } from './source.js';
+
+const lifetimes = new Map([['15m', '15 minutes'], ['1h', '1 hour'], ['4h', '4 hours'], ['24h', '24 hours'], ['', 'Until cleared']]);
+const shownEvents = 20;
+
+function askToDrain(request, risk, changes) {
+  const { from, to } = risk;
+  const figure = (value, unit) => (value === null ? status('unknown', 'Unknown') : unit(value));
+  const answers = (yes) => (yes ? status('good', 'Answers') : status('bad', 'Does not answer'));
+  confirm({
+    title: `Send the traffic of ${from} to ${request.to}?`,
+    risk: [
+      h('p', `Nothing is sent to ${from}, and compensations stop waiting to hear from it, `,
+        request.ttl ? `for ${lifetimes.get(request.ttl)}.` : 'until somebody clears the override.'),
+      facts(
+        [`From ${from}`, answers(risk.from_answers)],
+        [`To ${to}`, answers(risk.to_answers)],
+        [`${to} is behind ${from} by`, figure(risk.lag_seconds, duration)],
+        [`Keys pending in ${from}`, figure(risk.pending_keys, number)]),
+      h('div.risks', risk.warnings.map((warning) => notice('warn', warning))),
+    ],
+    acknowledgement: risk.to_answers ? `I accept that keys which ${to} has not received may run twice.`
+      : `I want this although ${to} does not answer, and accept that keys may run twice.`,
+    verb: `Drain ${from}`,
+    noteLabel: 'Reason',
+    noteRequired: true,
+    act: (author, reason) => changes.make(overridesPath, { ...request, author, reason, force: !risk.to_answers }),
+  });
+}
+
+function drainForm(changes, draw) {
+  let weighing = false;
+  let refusal = null;
+  async function onsubmit(event) {
+    event.preventDefault();
+    if (weighing) return;
+    const form = event.target;
+    const { from, to, ttl } = Object.fromEntries(new FormData(form));
+    [weighing, refusal] = [true, null];
+    draw();
+    try {
+      const risk = await call('GET', `${overridesPath}/risk?${new URLSearchParams({ from, to })}`);
+      if (form.isConnected) askToDrain({ from, to, ttl }, risk, changes);
+    } catch (error) {
+      refusal = error;
+    }
+    weighing = false;
+    draw();
+  }
+  return (mesh) => {
+    const regions = (name) => choice({ name, required: true }, [['', 'Choose…'], ...mesh.names.map((region) => [region, region])], '');
+    return card('Drain a region', null, h('form.drain', { onsubmit },
+      h('p', 'An override has one region serve another’s traffic. Nothing changes until you have seen the risk and confirmed.'),
+      field('Take traffic from', regions('from')),
+      field('Send it to', regions('to')),
+      field('For', choice({ name: 'ttl' }, [...lifetimes], '1h')),
+      h('button.primary', { id: 'weigh', 'aria-busy': String(weighing) }, weighing ? 'Asking the regions…' : 'Show the risk…'),
+      refusal && notice('bad', sentence(refusal.message))));
+  };
+}
+
+function historyCard({ value, error }) {
+  const events = value?.events ?? [];
+  const row = (event) => ({
+    key: event.id,
+    cells: [instant(event.set_at), event.to ? `Set ${event.from} → ${event.to}` : `Cleared ${event.from}`,
+      [verbatim(event.author), h('span.faint', ` in ${event.set_in}`)], event.reason && verbatim(event.reason)],
+  });
+  return card('History', events.length > shownEvents && `the last ${shownEvents}; idemesh failover list --history has more`,
+    error && h('div.empty', status('unknown', 'The history cannot be read, and may be out of date.'), causes([error.message])),
+    events.length > 0 ? table('stacked history', ['When', 'What', 'By', 'Reason'], events.slice(0, shownEvents).map(row))
+      : value && empty('No override has been set yet.'));
+}
+
+export function failoverPage({ draw, reloadMesh }) {
+  const history = new Source(`${overridesPath}/history`, draw);
+  const changes = new Changes(() => { reloadMesh(); history.reload(); });
+  const form = drainForm(changes, draw);
+  return {
+    refresh: () => history.refresh(),
+    render: (mesh) => [changes.receipts(), overridesCard(mesh, changes), form(mesh), historyCard(history)],
+  };
+}

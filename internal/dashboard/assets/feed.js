@@ -1,0 +1,68 @@
+import { regionPath } from './api.js';
+import { Source } from './source.js';
+
+const pageSize = 50;
+
+// Feed merges the listings of several regions, newest first. A conflict that
+// many of them recorded appears once.
+export class Feed {
+  constructor({ kind, timeField, regions, filter, changed }) {
+    this.timeField = timeField;
+    this.open = (region, cursor = '') =>
+      new Source(`${regionPath(region, kind)}?${new URLSearchParams({ ...filter, limit: pageSize, cursor })}`, changed);
+    this.streams = regions.map((region) => ({ region, pages: [this.open(region)] }));
+  }
+
+  // Once there are older pages, a renewed first page would leave a gap before them.
+  get paused() {
+    return this.streams.some(({ pages }) => pages.length > 1);
+  }
+
+  refresh() {
+    for (const { pages } of this.streams) {
+      if (!this.paused || !pages.at(-1).value) pages.at(-1).refresh();
+    }
+  }
+
+  showOlder() {
+    for (const { region, pages } of this.streams) {
+      const next = pages.at(-1).value?.next;
+      if (next) pages.push(this.open(region, next));
+    }
+    this.refresh();
+  }
+
+  read() {
+    const entries = new Map();
+    const view = { words: {}, waiting: [], failures: [], more: false };
+    // Before this time some region may hold rows that are not loaded yet.
+    let completeSince = -Infinity;
+    for (const { region, pages } of this.streams) {
+      const { error, settled } = pages.at(-1);
+      if (error) view.failures.push({ region, error });
+      if (!settled) view.waiting.push(region);
+      const loaded = pages.flatMap((page) => page.value ?? []);
+      for (const page of loaded) {
+        Object.assign(view.words, page.words);
+        for (const item of page.items) {
+          if (!entries.has(item.id)) entries.set(item.id, { item, time: this.#time(item), regions: [], stale: true });
+          const entry = entries.get(item.id);
+          entry.time = Math.max(entry.time, this.#time(item));
+          if (!error) entry.regions.unshift(region);
+          else entry.regions.push(region);
+          entry.stale &&= Boolean(error);
+        }
+      }
+      if (loaded.at(-1)?.next && !error) {
+        view.more = true;
+        completeSince = Math.max(completeSince, this.#time(loaded.at(-1).items.at(-1)));
+      }
+    }
+    view.entries = [...entries.values()].filter(({ time }) => time >= completeSince).sort((a, b) => b.time - a.time);
+    return view;
+  }
+
+  #time(item) {
+    return new Date(item[this.timeField]).getTime();
+  }
+}

@@ -1,0 +1,60 @@
+package dashboard_test
+
+import (
+	"testing"
+	"time"
+
+	"github.com/chromedp/chromedp/kb"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/postgres/pgtest"
+	"github.com/idemesh/idemesh/internal/table"
+)
+
+const (
+	token   = "an-admin-token-that-is-long-enough"
+	htmlKey = `<img src=x onerror="document.title='run'"><b>&amp;</b>`
+)
+
+func startMesh(t testing.TB, options meshtest.Options) *meshtest.Mesh {
+	options.Mapping = table.Mapping{Effect: "response.charge_id"}
+	options.Configure = func(c *config.Config) {
+		c.AdminToken, c.Routing.RecoverAfter = token, time.Second
+	}
+	return meshtest.Start(t, options)
+}
+
+func signIn(t testing.TB, region *meshtest.Region) *browser {
+	b := newBrowser(t)
+	b.open(region.AgentURL())
+	b.fill("#token", token+kb.Enter)
+	b.see("nav", "Overview")
+	return b
+}
+
+// charge completes a payment in one region, as an application would.
+func charge(r *meshtest.Region, key, chargeID string, cents int) {
+	r.DB.Exec(pgtest.App, `
+		INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, state, status_code, response, completed_at)
+		VALUES ('acme', 'payment.capture', $1, md5($3::int::text), 'completed', 201, jsonb_build_object('charge_id', $2::text, 'cents', $3::int), now())`,
+		key, chargeID, cents)
+}
+
+// acknowledge fills in the open dialog and confirms it.
+func (b *browser) acknowledge(note string) {
+	b.t.Helper()
+	b.fill("dialog [name=name]", "on-call")
+	b.fill("dialog [name=note]", note)
+	if b.count("dialog [type=checkbox]:not(:checked)") > 0 {
+		b.click("dialog [type=checkbox]")
+	}
+	b.click("dialog [type=submit]")
+}
+
+func expect[V comparable](t testing.TB, what string, got, want V) {
+	t.Helper()
+	if got != want {
+		t.Errorf("%s: got %v, want %v", what, got, want)
+	}
+}

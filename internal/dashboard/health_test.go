@@ -1,0 +1,99 @@
+package dashboard
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/idemesh/idemesh/internal/compensation"
+	"github.com/idemesh/idemesh/internal/override"
+	"github.com/idemesh/idemesh/internal/peer"
+	"github.com/idemesh/idemesh/internal/replicate"
+)
+
+type testMesh struct {
+	a, b, c   regionView
+	overrides override.State
+}
+
+func healthyView(name string, peers ...string) regionView {
+	r := &report{WALLimit: 1000, Queue: &compensation.Summary{}}
+	for _, other := range peers {
+		r.Peers = append(r.Peers, replicate.PeerStatus{Region: other, LagSeconds: new(0.1), WithinSLO: true})
+		r.Slots = append(r.Slots, replicate.SlotStatus{Region: other, RetainedBytes: 10})
+	}
+	return regionView{Name: name, Fresh: true, Report: r}
+}
+
+func TestTheFirstLineSaysWhetherTheMeshIsHealthyAndWhatIsOwed(t *testing.T) {
+	const (
+		unhealthy = "The mesh is not healthy; nothing is owed."
+		attention = "The mesh needs attention; nothing is owed."
+		inTheDark = "The mesh may not be healthy; what is owed is unknown."
+		bIsSilent = "The agent of b does not answer. The count lacks b."
+	)
+	for name, c := range map[string]struct {
+		spoil            func(m *testMesh)
+		level            level
+		headline, detail string
+	}{
+		"all is well":    {func(*testMesh) {}, good, "The mesh is healthy, and nothing is owed.", ""},
+		"a stale report": {func(m *testMesh) { m.b.Fresh = false }, unknown, inTheDark, bIsSilent},
+		"no report":      {func(m *testMesh) { m.b = regionView{Name: "b"} }, unknown, inTheDark, bIsSilent},
+		"missing peers":  {func(m *testMesh) { m.b.Report.Peers = nil }, bad, unhealthy, "b is behind a and c."},
+		"no address": {
+			func(m *testMesh) { m.b = regionView{Name: "b", failure: peer.ErrNoAddress} },
+			unknown, inTheDark, "The agent of b has no address here. The count lacks b.",
+		},
+		"one region is not heard": {
+			func(m *testMesh) { m.a.Report.Peers[1].WithinSLO, m.b.Report.Peers[1].WithinSLO = false, false },
+			bad, unhealthy, "a and b are behind c.",
+		},
+		"nothing replicates": {
+			func(m *testMesh) { m.a.Report.Peers, m.b.Report.Peers, m.c.Report.Peers = nil, nil, nil },
+			bad, unhealthy, "Every region is behind every other.",
+		},
+		"a database is down": {
+			func(m *testMesh) { m.b.Report, m.a.Report.Queue.Queued.Count = &report{DatabaseError: "refused"}, 2 },
+			bad, "The mesh is not healthy; at least 2 compensations are open.", "b cannot read its database. 2 queued. The count lacks b.",
+		},
+		"much WAL": {
+			func(m *testMesh) { m.b.Report.Slots[0].RetainedBytes = 800 },
+			warning, attention, "b keeps 80% of its WAL limit for a.",
+		},
+		"an override": {
+			func(m *testMesh) { m.overrides.InForce = []override.Event{{From: "b", To: "a"}} },
+			warning, attention, "b is drained to a by an override.",
+		},
+		"the worst comes first": {
+			func(m *testMesh) { m.b.Report.Slots[0].Region, m.b.Report.SetAside = "", 2 },
+			bad, unhealthy, "b cannot store 2 keys. b keeps WAL for no known region.",
+		},
+		"held": {
+			func(m *testMesh) { m.b.Report.Queue.Held.Count = 1 },
+			warning, "The mesh is healthy, but 1 compensation is open.", "1 held for a decision.",
+		},
+		"dead and ageing": {
+			func(m *testMesh) {
+				m.a.Report.Queue.Dead.Count, m.b.Report.Queue.Queued = 1, compensation.Backlog{Count: 2, OldestSeconds: 1200}
+			},
+			bad, "The mesh is healthy, but 3 compensations are open.", "1 dead after failed deliveries and 2 queued (the oldest for 20 min).",
+		},
+		"overturned": {
+			func(m *testMesh) { m.b.Report.Queue.Overturned = 1 },
+			bad, "The mesh is healthy, but 1 compensation was perhaps sent in error.", "1 sent and then overturned.",
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			m := testMesh{a: healthyView("a", "b", "c"), b: healthyView("b", "a", "c"), c: healthyView("c", "a", "b")}
+			c.spoil(&m)
+			h := assess([]regionView{m.a, m.b, m.c}, &m.overrides)
+			var detail string
+			for _, f := range h.Findings {
+				detail += f.What + ". "
+			}
+			if detail = strings.TrimSpace(detail + h.Owed.Detail); h.Level != c.level || h.Headline != c.headline || detail != c.detail {
+				t.Errorf("got %s %q %q\nwant %s %q %q", h.Level, h.Headline, detail, c.level, c.headline, c.detail)
+			}
+		})
+	}
+}

@@ -1,0 +1,75 @@
+package dashboard
+
+import (
+	"fmt"
+	"strings"
+	"time"
+)
+
+// slowDelivery is how long an item may be queued before that looks wrong.
+const slowDelivery = 15 * time.Minute
+
+// owed is the open compensations of the whole mesh, in words.
+type owed struct {
+	Level level `json:"level"`
+	// total is a clause of the headline, and Detail breaks it down.
+	total  string
+	Detail string `json:"detail"`
+	// NeedPerson counts the items that nothing but a person will move.
+	NeedPerson int64 `json:"need_person"`
+}
+
+// sumOwed counts only what regions have just reported, and names the others.
+func sumOwed(views []regionView) owed {
+	var queued, held, dead, overturned int64
+	var oldestQueued float64
+	var silent []string
+	for _, view := range views {
+		if !view.Fresh || view.Report.Queue == nil {
+			silent = append(silent, view.Name)
+			continue
+		}
+		q := view.Report.Queue
+		queued, held, dead, overturned = queued+q.Queued.Count, held+q.Held.Count, dead+q.Dead.Count, overturned+q.Overturned
+		oldestQueued = max(oldestQueued, q.Queued.OldestSeconds)
+	}
+
+	o := owed{Level: good, NeedPerson: held + dead + overturned}
+	var parts, sentences []string
+	include := func(n int64, l level, words string) {
+		if n > 0 {
+			o.Level, parts = worse(o.Level, l), append(parts, fmt.Sprintf("%d %s", n, words))
+		}
+	}
+	waiting := "queued"
+	if oldestQueued > slowDelivery.Seconds() {
+		waiting = fmt.Sprintf("queued (the oldest for %.0f min)", oldestQueued/60)
+	}
+	include(overturned, bad, "sent and then overturned")
+	include(dead, bad, "dead after failed deliveries")
+	include(held, warning, "held for a decision")
+	include(queued, warning, waiting)
+	if len(parts) > 0 {
+		sentences = append(sentences, list(parts)+".")
+	}
+	if len(silent) > 0 {
+		o.Level, sentences = worse(o.Level, unknown), append(sentences, "The count lacks "+list(silent)+".")
+	}
+	o.total, o.Detail = totalOwed(queued+held+dead, overturned, len(silent) == 0), strings.Join(sentences, " ")
+	return o
+}
+
+// totalOwed adds no overturned item to the unsettled ones, as it may be among them.
+func totalOwed(unsettled, overturned int64, complete bool) string {
+	switch {
+	case unsettled > 0 && complete:
+		return count(unsettled, "compensation is", "compensations are") + " open"
+	case unsettled > 0:
+		return "at least " + count(unsettled, "compensation is", "compensations are") + " open"
+	case overturned > 0:
+		return count(overturned, "compensation was", "compensations were") + " perhaps sent in error"
+	case !complete:
+		return "what is owed is unknown"
+	}
+	return "nothing is owed"
+}
