@@ -18,8 +18,6 @@ import (
 	"github.com/idemesh/idemesh/internal/override"
 )
 
-const failoverTimeout = 15 * time.Second
-
 func newFailover() *cobra.Command {
 	return newGroup("failover", "Send a region's traffic to another region", newFailoverSet(), newFailoverClear(), newFailoverList())
 }
@@ -133,7 +131,8 @@ func changeOverride[Request any](cmd *cobra.Command, cfg *config.Config, path st
 }
 
 func askAgent[T any](cmd *cobra.Command, cfg *config.Config, ask func(context.Context) (T, error)) (T, error) {
-	ctx, cancel := context.WithTimeout(cmd.Context(), failoverTimeout)
+	// The agent may wait for a silent region twice.
+	ctx, cancel := context.WithTimeout(cmd.Context(), 10*time.Second+4*cfg.Routing.LookupTimeout)
 	defer cancel()
 	answer, err := ask(ctx)
 	if _, unanswered := errors.AsType[*url.Error](err); unanswered {

@@ -10,10 +10,8 @@ import (
 )
 
 const (
-	exchangeCall    = "failover/exchange"
-	exchangeTimeout = 2 * time.Second
-	storeTimeout    = time.Second
-	checkEvery      = 500 * time.Millisecond
+	exchangeCall = "failover/exchange"
+	checkEvery   = 500 * time.Millisecond
 	// repeatEvery reaches a peer that has lost what it once took.
 	repeatEvery = 30 * time.Second
 )
@@ -45,7 +43,7 @@ func (s *Service) Exchange(ctx context.Context) []Receipt {
 }
 
 func (s *Service) exchangeWith(ctx context.Context, region string) Receipt {
-	ctx, cancel := context.WithTimeout(ctx, exchangeTimeout)
+	ctx, cancel := context.WithTimeout(ctx, 2*s.Config.Routing.LookupTimeout) // A call and a write.
 	defer cancel()
 	var answer exchanged
 	var err error
@@ -63,7 +61,7 @@ func (s *Service) exchangeWith(ctx context.Context, region string) Receipt {
 
 func (s *Service) answerExchange(ctx context.Context, _ string, events []override.Event) (answer exchanged, _ error) {
 	s.Book.Add(events)
-	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
+	ctx, cancel := context.WithTimeout(ctx, s.Config.Routing.LookupTimeout)
 	defer cancel()
 	if err := s.Book.Sync(ctx); err != nil {
 		answer.StoreError = err.Error()

@@ -15,7 +15,6 @@ import (
 
 const (
 	exposureCall = "failover/exposure"
-	askTimeout   = 4 * time.Second
 	// countTimeout bounds a scan of the application's table.
 	countTimeout = 2 * time.Second
 )
@@ -82,7 +81,7 @@ func (s *Service) checkAlive(ctx context.Context, target string) error {
 }
 
 func (s *Service) exposureAt(ctx context.Context, region, from string) (exposure, error) {
-	ctx, cancel := context.WithTimeout(ctx, askTimeout)
+	ctx, cancel := context.WithTimeout(ctx, countTimeout+2*s.Config.Routing.LookupTimeout)
 	defer cancel()
 	if region == s.Config.Region {
 		return s.exposureHere(ctx, from)
