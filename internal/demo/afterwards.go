@@ -22,6 +22,7 @@ func (s *stage) invite() error {
 		s.heading("%s", site.Name)
 		s.say("database     %s", site.DB.URL(postgres.Owner))
 		s.say("application  %s/payments", site.app.url)
+		s.say("gateway      %s/payments", site.GatewayURL())
 		s.say("agent        %s", site.AgentURL())
 		s.say("config       %s", file)
 		s.say("log          %s", site.LogFile())

@@ -78,6 +78,7 @@ func (s *stage) configure(site *site, cfg *config.Config) {
 	cfg.Lease = time.Minute
 	cfg.Compensation.Webhook.URL = site.app.url + "/refunds"
 	cfg.Compensation.Webhook.Secret = site.app.webhookSecret
+	configureGateway(site, cfg)
 }
 
 func (s *stage) close() (err error) {

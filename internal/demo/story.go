@@ -15,4 +15,6 @@ var story = []chapter{
 	{"The link heals, and the regions agree", (*stage).heal},
 	{"One compensation appears", (*stage).findCompensation},
 	{"The application refunds once", (*stage).refund},
+	{"A retry is routed to its origin", (*stage).routeRetry},
+	{"An operator drains a region", (*stage).drainRegion},
 }
