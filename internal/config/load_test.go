@@ -74,15 +74,16 @@ func TestRegionComesFromFlagThenEnvironmentThenFile(t *testing.T) {
 }
 
 func TestVariablesExpandInValuesOnly(t *testing.T) {
-	t.Setenv("TOKEN", "a: b # ${LEASE}\nlease: 1h\n")
+	t.Setenv("NAME", "a: b # ${LEASE}\nlease: 1h\n")
 	t.Setenv("LEASE", "3s")
 	c := mustLoad(t, minimal+`# ${UNSET}
-admin_token: ${TOKEN}
 lease: ${LEASE}
-table: {local: ["${UNSET:-id}", "$${LEASE}", pa$$word]}
+table:
+  name: ${NAME}
+  local: ["${UNSET:-id}", "$${LEASE}", pa$$word]
 `, "")
-	if c.AdminToken != "a: b # ${LEASE}\nlease: 1h" || c.Lease != 3*time.Second || !slices.Equal(c.Table.Local, []string{"id", "${LEASE}", "pa$$word"}) {
-		t.Errorf("got %q, %v, %q", c.AdminToken, c.Lease, c.Table.Local)
+	if c.Table.Name != "a: b # ${LEASE}\nlease: 1h" || c.Lease != 3*time.Second || !slices.Equal(c.Table.Local, []string{"id", "${LEASE}", "pa$$word"}) {
+		t.Errorf("got %q, %v, %q", c.Table.Name, c.Lease, c.Table.Local)
 	}
 }
 
@@ -122,6 +123,14 @@ func TestMistakesAreRefusedWithLineAndFix(t *testing.T) {
 		{minimal + "listen: {agent: ${ADDRESS}}", `write a variable in quotes`},
 		{minimal + "listen:\n\tagent: x", "indent with spaces"},
 		{minimal + "lease:\u00a01s\nlag_slo: 1s", "replace the no-break space"},
+		{minimal + "lag_slo: -1s", "line 6: lag_slo must not be negative"},
+		{minimal + "routing: {lookup_timeout: 0s}", "line 6: routing.lookup_timeout must be above zero"},
+		{minimal + "accepted_secrets: [hunter2]", "line 6: accepted_secrets must each have 32"},
+		{minimal + "admin_token: 'hunter2 '", "line 6: admin_token has a line break or a space"},
+		{minimal + "tls: {cert: a.pem}", "line 6: tls needs both cert and key"},
+		{minimal + "gateway: {upstream: 'http://app'}", "gateway.tenant must be either"},
+		{minimal + "gateway: {tenant: {single: true}, routes: [{match: GET /a, mode: route}]}", "keys apply to POST"},
+		{minimal + "gateway: {tenant: {single: true}, routes: [{match: /a, mode: route}, {match: /a, mode: route}]}", "overlaps"},
 		{minimal + "on_unreachable: retry", "line 6: on_unreachable must be serve or refuse"},
 		{minimal + "admin_token: ${IDEMESH_UNSET}", "line 6: admin_token needs the environment variable IDEMESH_UNSET"},
 		{minimal + "admin_token: ${hunter2", "line 6: admin_token has a malformed variable"},
