@@ -1,0 +1,177 @@
+package fingerprint
+
+import (
+	"bytes"
+	"encoding/binary"
+	"encoding/json"
+	"fmt"
+	"net/http"
+	"slices"
+	"strconv"
+	"unicode/utf16"
+	"unicode/utf8"
+
+	"github.com/idemesh/idemesh/internal/problem"
+)
+
+// canonicalJSON sorts members, drops whitespace and spells each string in one
+// way. Numbers keep their digits. It returns nil if text is not JSON.
+// encoding/json will not do: it merges repeated members and broken surrogates.
+func canonicalJSON(text []byte) ([]byte, *problem.Problem) {
+	text = withoutByteOrderMark(text)
+	if tooDeep(text) {
+		return nil, problem.New(http.StatusBadRequest, "body-too-deep", "The JSON body is nested more than %d levels deep.", MaxDepth)
+	}
+	if !json.Valid(text) {
+		return nil, nil
+	}
+	c := canonicalizer{in: text, out: make([]byte, 0, len(text))}
+	c.value()
+	return c.out, nil
+}
+
+// withoutByteOrderMark returns as UTF-8 a text that declares its encoding.
+func withoutByteOrderMark(text []byte) []byte {
+	var order binary.ByteOrder
+	switch {
+	case len(text)%2 == 0 && bytes.HasPrefix(text, []byte{0xff, 0xfe}):
+		order = binary.LittleEndian
+	case len(text)%2 == 0 && bytes.HasPrefix(text, []byte{0xfe, 0xff}):
+		order = binary.BigEndian
+	default:
+		return bytes.TrimPrefix(text, []byte("\ufeff"))
+	}
+	units := make([]uint16, len(text)/2-1)
+	for i := range units {
+		units[i] = order.Uint16(text[2*i+2:])
+	}
+	runes := utf16.Decode(units)
+	if !slices.Equal(utf16.Encode(runes), units) {
+		return text
+	}
+	return []byte(string(runes))
+}
+
+func tooDeep(text []byte) bool {
+	depth, quoted := 0, false
+	for i := 0; i < len(text) && depth <= MaxDepth; i++ {
+		switch c := text[i]; {
+		case c == '"':
+			quoted = !quoted
+		case quoted:
+			if c == '\\' {
+				i++
+			}
+		case c == '{' || c == '[':
+			depth++
+		case c == '}' || c == ']':
+			depth--
+		}
+	}
+	return depth > MaxDepth
+}
+
+// canonicalizer moves valid JSON from in to out.
+type canonicalizer struct{ in, out, scratch []byte }
+
+// peek skips to the next value or bracket. The input is valid, so separators say nothing.
+func (c *canonicalizer) peek() byte {
+	c.in = bytes.TrimLeft(c.in, " \t\r\n,:")
+	return c.in[0]
+}
+
+func (c *canonicalizer) move(n int) { c.out, c.in = append(c.out, c.in[:n]...), c.in[n:] }
+
+func (c *canonicalizer) value() {
+	switch c.peek() {
+	case '{':
+		c.object()
+	case '[':
+		c.array()
+	case '"':
+		c.text()
+	default:
+		end := bytes.IndexAny(c.in, " \t\r\n,]}")
+		if end < 0 {
+			end = len(c.in)
+		}
+		c.move(end)
+	}
+}
+
+func (c *canonicalizer) array() {
+	c.move(1)
+	for first := true; c.peek() != ']'; first = false {
+		if !first {
+			c.out = append(c.out, ',')
+		}
+		c.value()
+	}
+	c.move(1)
+}
+
+func (c *canonicalizer) object() {
+	type member struct{ start, colon, end int }
+	var members []member
+	c.move(1)
+	start := len(c.out)
+	for c.peek() != '}' {
+		m := member{start: len(c.out)}
+		c.text()
+		m.colon, c.out = len(c.out), append(c.out, ':')
+		c.value()
+		m.end = len(c.out)
+		members = append(members, m)
+	}
+	// Repeated names keep their order, which decides what a parser makes of them.
+	slices.SortStableFunc(members, func(a, b member) int { return bytes.Compare(c.out[a.start:a.colon], c.out[b.start:b.colon]) })
+	c.scratch = c.scratch[:0]
+	for i, m := range members {
+		if i > 0 {
+			c.scratch = append(c.scratch, ',')
+		}
+		c.scratch = append(c.scratch, c.out[m.start:m.end]...)
+	}
+	c.out = append(c.out[:start], c.scratch...)
+	c.move(1)
+}
+
+func (c *canonicalizer) text() {
+	c.move(1)
+	for {
+		c.move(bytes.IndexAny(c.in, `"\`))
+		if c.in[0] == '"' {
+			c.move(1)
+			return
+		}
+		switch r := c.unescape(); {
+		case r == '"' || r == '\\':
+			c.out = append(c.out, '\\', byte(r))
+		case r < ' ' || utf16.IsSurrogate(r):
+			c.out = fmt.Appendf(c.out, `\u%04x`, r)
+		default:
+			c.out = utf8.AppendRune(c.out, r)
+		}
+	}
+}
+
+// unescape consumes one escape, or the two of a surrogate pair.
+func (c *canonicalizer) unescape() rune {
+	const letters, meanings = `"\/bfnrt`, "\"\\/\b\f\n\r\t"
+	if i := bytes.IndexByte([]byte(letters), c.in[1]); i >= 0 {
+		c.in = c.in[2:]
+		return rune(meanings[i])
+	}
+	r := codeUnit(c.in)
+	if c.in = c.in[6:]; bytes.HasPrefix(c.in, []byte(`\u`)) {
+		if pair := utf16.DecodeRune(r, codeUnit(c.in)); pair != utf8.RuneError {
+			r, c.in = pair, c.in[6:]
+		}
+	}
+	return r
+}
+
+func codeUnit(escape []byte) rune {
+	unit, _ := strconv.ParseUint(string(escape[2:6]), 16, 16) // The input is valid.
+	return rune(unit)
+}
