@@ -23,6 +23,8 @@ type Options struct {
 	Region    string
 	Peers     []string
 	Mapping   table.Mapping
+	// Cached says that replays are cached, so that changes must be announced.
+	Cached bool
 	// DryRun prints the SQL and changes nothing.
 	DryRun bool
 	// Cloned gives this region's name to a database that was copied from another region.
@@ -72,7 +74,11 @@ func Run(ctx context.Context, opts Options) error {
 	if err != nil {
 		return err
 	}
-	steps = append(steps, adoption)
+	announcing, err := announceSteps(ctx, conn, site.table, opts.Cached)
+	if err != nil {
+		return err
+	}
+	steps = append(append(steps, adoption), announcing...)
 	for i, s := range steps {
 		if opts.DryRun {
 			_, err = fmt.Fprintf(opts.Out, "-- %s\n%s\n\n", s.title, s.transaction())

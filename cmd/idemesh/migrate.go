@@ -31,6 +31,7 @@ SELECT * will notice them.`,
 		} else if err := config.CheckDatabaseURL(options.URL); err != nil {
 			return fmt.Errorf("--database %w", err)
 		}
+		options.Cached = cfg.Cache.Redis != ""
 		options.AgentRole = cfg.Local().Role()
 		options.Region, options.Peers, options.Mapping = cfg.Region, cfg.Peers(), cfg.Table
 		if options.DryRun {

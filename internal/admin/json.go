@@ -39,9 +39,12 @@ func WriteJSON[T any](w http.ResponseWriter, value T) {
 
 // ReadJSON reads a body that is one T, as any editor may have saved it. It
 // refuses unknown members: a misspelt "ttl" must not mean "for ever".
-func ReadJSON[T any](r *http.Request) (T, error) {
+func ReadJSON[T any](r *http.Request) (T, error) { return ReadJSONUpTo[T](r, MaxBody) }
+
+// ReadJSONUpTo is ReadJSON with another limit.
+func ReadJSONUpTo[T any](r *http.Request, limit int64) (T, error) {
 	var value T
-	text, err := io.ReadAll(http.MaxBytesReader(nil, r.Body, MaxBody))
+	text, err := io.ReadAll(http.MaxBytesReader(nil, r.Body, limit))
 	if err == nil {
 		text, _, err = transform.Bytes(unicode.BOMOverride(transform.Nop), text)
 	}

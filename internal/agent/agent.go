@@ -15,9 +15,11 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
+	"go.opentelemetry.io/otel/trace"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/enforce"
 	"github.com/idemesh/idemesh/internal/gossip"
 	"github.com/idemesh/idemesh/internal/override"
 	"github.com/idemesh/idemesh/internal/peer"
@@ -47,6 +49,9 @@ type agent struct {
 	node       *peer.Node
 	book       *override.Book
 	router     *router.Router
+	tracer     trace.Tracer
+	engine     *enforce.Engine
+	scopes     enforce.Scopes
 	gossip     *gossip.Gossip
 
 	// routes and admin are served on listen.agent: the first to anyone, the second to administrators.
@@ -107,7 +112,10 @@ func (a *agent) assemble(ctx context.Context) error {
 		a.addFailover,
 		a.addGossip,
 		a.addQuorum,
+		a.addTracing,
+		a.addEnforcement,
 		a.addGateway,
+		a.addHousekeeping,
 		a.addDelivery,
 		a.addStatus,
 		a.addDashboard,

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/gateway"
+	"github.com/idemesh/idemesh/internal/tracing"
 )
 
 // gatewayGrace is how long the application's requests may delay a shutdown.
@@ -12,7 +13,7 @@ import (
 const gatewayGrace = 25 * time.Second
 
 func (a *agent) addGateway(context.Context) error {
-	g, err := gateway.New(gateway.Options{Config: &a.Config.Gateway, Store: a.store, Router: a.router, Logger: a.Logger})
+	g, err := gateway.New(gateway.Options{Config: &a.Config.Gateway, Store: a.store, Router: a.router, Logger: a.Logger, Enforce: a.enforceRoute})
 	if err != nil {
 		return err
 	}
@@ -25,6 +26,10 @@ func (a *agent) addGateway(context.Context) error {
 	if err != nil {
 		return err
 	}
-	a.tasks = append(a.tasks, func(ctx context.Context) error { return a.serve(ctx, listener, g, gatewayGrace) })
+	handler := a.scopes.WithStatus(a.Config.Requests.StatusPath, g)
+	if a.Config.Tracing.Endpoint != "" {
+		handler = tracing.Handler(a.tracer, a.Config.Region, handler)
+	}
+	a.tasks = append(a.tasks, func(ctx context.Context) error { return a.serve(ctx, listener, handler, gatewayGrace) })
 	return nil
 }

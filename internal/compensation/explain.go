@@ -20,6 +20,9 @@ var explanations = map[string]string{
 	"effect_missing":    "one row does not name its effect, so the two may share one",
 	"server_error":      "the execution answered 5xx, perhaps after its effect",
 	"lease_expired":     "the handler stored no outcome within its lease",
+	"panic":             "the handler panicked",
+	"timeout":           "the handler outlasted its route's timeout",
+	"no_answer":         "the request was passed on, and no whole answer came",
 	"withdrawn":         "a later merge found that nothing is owed",
 	"late_write":        "the handler in doubt wrote again after the item was sent",
 

@@ -30,6 +30,10 @@ type Config struct {
 	Table           table.Mapping     `yaml:"table"`
 	Routing         Routing           `yaml:"routing"`
 	Gateway         Gateway           `yaml:"gateway"`
+	Requests        Requests          `yaml:"requests"`
+	Cache           Cache             `yaml:"cache"`
+	Housekeeping    Housekeeping      `yaml:"housekeeping"`
+	Tracing         Tracing           `yaml:"tracing"`
 	Replication     Replication       `yaml:"replication"`
 	Quorum          Quorum            `yaml:"quorum"`
 	Compensation    Compensation      `yaml:"compensation"`
@@ -53,6 +57,10 @@ func Default() *Config {
 		Listen:        Listen{Agent: "127.0.0.1:7070", Gossip: "127.0.0.1:7946", Gateway: "127.0.0.1:8080"},
 		Regions:       map[string]Region{},
 		Routing:       defaultRouting,
+		Requests:      defaultRequests,
+		Cache:         Cache{TTL: 5 * time.Minute},
+		Housekeeping:  defaultHousekeeping,
+		Tracing:       Tracing{Sample: 1},
 		Replication:   Replication{MaxRetainedWAL: 10 * gigabyte, VerifyEvery: 10 * time.Minute},
 		Quorum:        Quorum{Timeout: 3 * time.Second},
 		Compensation:  defaultCompensation,
@@ -80,6 +88,10 @@ func (c *Config) Validate() error {
 		c.validateTable,
 		c.Routing.validate,
 		c.Gateway.validate,
+		c.Requests.validate,
+		c.Cache.validate,
+		c.validateHousekeeping,
+		c.Tracing.validate,
 		c.Replication.validate,
 		c.Quorum.validate,
 		c.Compensation.validate,

@@ -9,6 +9,7 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+	"time"
 
 	"golang.org/x/net/http/httpguts"
 
@@ -40,6 +41,11 @@ type Route struct {
 	RequireKey bool   `yaml:"require_key"`
 	// Columns adds to and overrides the gateway's.
 	Columns map[string]string `yaml:"columns"`
+	// These apply to mode enforce; see Enforcement.
+	TTL       time.Duration `yaml:"ttl"`
+	Timeout   time.Duration `yaml:"timeout"`
+	Rerun     bool          `yaml:"rerun"`
+	ReleaseOn []int         `yaml:"release_on"`
 }
 
 // The modes of a route: the application keeps the rows, or the gateway does.
@@ -112,7 +118,7 @@ func (g *Gateway) validateRoute(route Route, earlier []Route) error {
 			return fmt.Errorf("columns.%s: %w", name, err)
 		}
 	}
-	return nil
+	return route.validateEnforcement()
 }
 
 // validPatterns tries the patterns together, as ServeMux can only object by panicking.

@@ -62,7 +62,7 @@ func (r *Region) GatewayURL() string { return "http://" + r.listen.Gateway }
 func (r *Region) Migrate(ctx context.Context) error {
 	return migrations.Run(ctx, migrations.Options{
 		URL: r.DB.URL(postgres.Owner), AgentRole: postgres.Agent,
-		Region: r.Config.Region, Peers: r.Config.Peers(), Mapping: r.Config.Table,
+		Region: r.Config.Region, Peers: r.Config.Peers(), Mapping: r.Config.Table, Cached: r.Config.Cache.Redis != "",
 	})
 }
 

@@ -1,0 +1,93 @@
+package main
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/keyadmin"
+)
+
+const keyArguments = "Give one value for each column of table.key, in order: by default the tenant,\nthe scope and the key. A single-tenant API's tenant is 0."
+
+func newKeys() *cobra.Command {
+	show := &cobra.Command{
+		Use: "show VALUE...", Short: "Show a key's executions in every region", Long: keyArguments,
+		Example: "  idemesh keys show acme payment.capture order-17",
+	}
+	release := &cobra.Command{
+		Use: "release VALUE...", Short: "Free a stuck key, so that a retry runs",
+		Long: "Deletes the key's pending or failed row in every region. Make sure first that\nits request had no effect. A completed key is never released.\n\n" + keyArguments,
+	}
+	force := release.Flags().Bool("force", false, "go ahead although a region cannot be read, or a handler may still be running")
+	return newGroup("keys", "Look at one key, or free it",
+		withSurvey(show, func(cmd *cobra.Command, survey *keyadmin.Survey) error {
+			return report(cmd, survey, func(p *page) { describeKey(p, survey) })
+		}),
+		withSurvey(release, func(cmd *cobra.Command, survey *keyadmin.Survey) error {
+			if err := survey.Release(cmd.Context(), *force); err != nil {
+				return err
+			}
+			return report(cmd, survey, func(p *page) { describeRelease(p, survey) })
+		}))
+}
+
+func withSurvey(cmd *cobra.Command, run func(*cobra.Command, *keyadmin.Survey) error) *cobra.Command {
+	cmd.Args = cobra.ArbitraryArgs
+	return withConfig(withJSON(cmd), func(cmd *cobra.Command, args []string, cfg *config.Config) error {
+		survey, err := keyadmin.Look(cmd.Context(), cfg, args)
+		if err != nil {
+			return err
+		}
+		defer survey.Close()
+		return run(cmd, survey)
+	})
+}
+
+func describeKey(p *page, survey *keyadmin.Survey) {
+	p.linef("Key %s", survey.Key)
+	p.row()
+	p.row("REGION", "PLACE", "ORIGIN", "STATE", "STARTED", "EXPIRES")
+	for _, region := range survey.Regions {
+		if region.Error != "" {
+			p.row(region.Name, "cannot be read: "+region.Error)
+		} else if len(region.Executions) == 0 {
+			p.row(region.Name, "none", "-", "-", "-", "-")
+		}
+		for _, e := range region.Executions {
+			place, state, expires := "hidden", e.State, "never"
+			if e.Shown {
+				place = "table"
+			} else if e.Deleted {
+				place = "deleted"
+			}
+			if e.Status != 0 {
+				state = fmt.Sprint(state, " ", e.Status)
+			} else if e.Doubt != "" {
+				state += ", in doubt: " + e.Doubt
+			}
+			if !e.ExpiresAt.IsZero() {
+				expires = instant(e.ExpiresAt)
+			}
+			p.row(region.Name, place, e.Origin, state, instant(e.StartedAt), expires)
+		}
+	}
+}
+
+func describeRelease(p *page, survey *keyadmin.Survey) {
+	for _, region := range survey.Regions {
+		switch {
+		case region.Released:
+			p.row(region.Name, "released")
+		case region.Error != "":
+			p.row(region.Name, "cannot be read: "+region.Error)
+		default:
+			p.row(region.Name, "had no row to release")
+		}
+	}
+	if slices.ContainsFunc(survey.Regions, func(r *keyadmin.Region) bool { return r.Released }) {
+		p.linef("A retry will run. An in_doubt item for the key stays until you decide it: idemesh compensations list")
+	}
+}

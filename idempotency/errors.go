@@ -1,0 +1,42 @@
+package idempotency
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/idemesh/idemesh/internal/enforce"
+	"github.com/idemesh/idemesh/internal/problem"
+)
+
+// Test for these with errors.Is.
+var (
+	// ErrBadKey means that a key or tenant is empty, too long or otherwise not fit to store.
+	ErrBadKey = errors.New("idempotency: bad key")
+	// ErrMismatch means that the key was used with another payload.
+	ErrMismatch = errors.New("idempotency: the key was used for something else")
+	// ErrInFlight means that the key's first use has not ended. Try again shortly.
+	ErrInFlight = errors.New("idempotency: the key is in use")
+	// ErrInDoubt means that the outcome of the key's request is unknown.
+	ErrInDoubt = errors.New("idempotency: the key is in doubt")
+	// ErrUnknownKey means that no region has the key.
+	ErrUnknownKey = errors.New("idempotency: unknown key")
+	// ErrAlreadyFinal means that the key has a different answer, which is not a 202.
+	ErrAlreadyFinal = errors.New("idempotency: the key has its final answer")
+)
+
+var errorsByCode = map[string]error{
+	"bad-key": ErrBadKey, "bad-tenant": ErrBadKey,
+	enforce.CodeMismatch: ErrMismatch, enforce.CodeInFlight: ErrInFlight, enforce.CodeInDoubt: ErrInDoubt,
+	enforce.CodeUnknownKey: ErrUnknownKey, enforce.CodeAlreadyFinal: ErrAlreadyFinal,
+}
+
+func publicError(err error) error {
+	refusal, ok := errors.AsType[*problem.Problem](err)
+	if !ok {
+		return err
+	}
+	if known := errorsByCode[refusal.Code]; known != nil {
+		return fmt.Errorf("%w: %s", known, refusal.Detail)
+	}
+	return errors.New("idempotency: " + refusal.Detail)
+}

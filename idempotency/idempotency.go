@@ -1,0 +1,146 @@
+// Package idempotency makes Idempotency-Key hold for a Go service, across regions.
+//
+// A [Service] reads the same configuration file as the region's agent, which
+// must be running for keys to replicate. [Route.Wrap] is net/http middleware:
+// it runs a handler once for each key, replays its answer to retries, and
+// forwards a retry to the region that knows its key while replication lags.
+// [Service.Transact] and [Service.Consume] commit a key together with the
+// work's own writes.
+//
+// A replay does not reach the wrapped handler. Authenticate and authorize
+// outside the middleware, or anyone who knows a key can read its answer.
+package idempotency
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"net/http"
+	"sync"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"go.opentelemetry.io/otel"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/enforce"
+	"github.com/idemesh/idemesh/internal/requestkey"
+	"github.com/idemesh/idemesh/internal/router"
+	"github.com/idemesh/idemesh/internal/store"
+	"github.com/idemesh/idemesh/internal/tracing"
+)
+
+// Options describe a Service. At most one of Tenant, TenantHeader and
+// SingleTenant is set; with none, the file must set gateway.tenant.
+type Options struct {
+	// ConfigFile is the path of the agent's configuration.
+	ConfigFile string
+	// Region overrides IDEMESH_REGION and the file's region.
+	Region string
+
+	// Tenant returns the tenant of an authenticated request. Its error is shown to the client, with status 400.
+	Tenant func(*http.Request) (string, error)
+	// TenantHeader names a header that a trusted proxy sets.
+	TenantHeader string
+	// SingleTenant declares that all clients may see each other's answers.
+	SingleTenant bool
+
+	// Logger is slog.Default if nil.
+	Logger *slog.Logger
+	// Registerer receives the metrics, unless it is nil.
+	Registerer prometheus.Registerer
+	// TracerProvider is the global one if nil.
+	TracerProvider trace.TracerProvider
+}
+
+// Service is a process's connection to its region. It is safe for concurrent use.
+type Service struct {
+	engine *enforce.Engine
+	// tenant is nil for a single-tenant API.
+	tenant func(*http.Request) (string, error)
+	close  func()
+}
+
+// Open connects to the region's database, which must have been migrated. ctx bounds only the opening.
+func Open(ctx context.Context, opts Options) (_ *Service, err error) {
+	if opts.ConfigFile == "" {
+		return nil, errors.New("idempotency: set Options.ConfigFile to the path of the agent's configuration")
+	}
+	cfg, err := config.Load(opts.ConfigFile, opts.Region)
+	if err != nil {
+		return nil, err
+	}
+	s := &Service{}
+	if s.tenant, err = opts.tenant(cfg.Gateway.Tenant); err != nil {
+		return nil, err
+	}
+	pool, err := store.Connect(context.WithoutCancel(ctx), cfg.Local().Database)
+	if err != nil {
+		return nil, err
+	}
+	defer func() {
+		if err != nil {
+			pool.Close()
+		}
+	}()
+	logger := cmp.Or(opts.Logger, slog.Default()).With("region", cfg.Region)
+	st, err := store.Open(ctx, pool, store.Options{Region: cfg.Region, Mapping: cfg.Table, Lease: cfg.Lease, Logger: logger, Registerer: opts.Registerer})
+	if err != nil {
+		return nil, err
+	}
+	rt, err := router.Standalone(ctx, cfg, st, logger, opts.Registerer)
+	if err != nil {
+		return nil, err
+	}
+	if opts.TracerProvider == nil {
+		opts.TracerProvider = otel.GetTracerProvider()
+	}
+	s.engine, err = enforce.New(ctx, enforce.Options{
+		Config: cfg, Store: st, Router: rt, Metrics: enforce.NewMetrics(opts.Registerer), Tracer: opts.TracerProvider.Tracer(tracing.Scope), Logger: logger,
+	})
+	if err != nil {
+		return nil, err
+	}
+
+	running, stop := context.WithCancel(context.WithoutCancel(ctx))
+	var routing sync.WaitGroup
+	routing.Go(func() { rt.Run(running) })
+	s.close = sync.OnceFunc(func() {
+		s.engine.Close()
+		stop()
+		routing.Wait()
+		pool.Close()
+	})
+	return s, nil
+}
+
+// Close ends the service. Shut the HTTP server down first: a handler that is
+// still running cannot store its outcome, and its key will be in doubt.
+func (s *Service) Close() { s.close() }
+
+func (o Options) tenant(file config.Tenant) (func(*http.Request) (string, error), error) {
+	given := 0
+	for _, set := range []bool{o.Tenant != nil, o.TenantHeader != "", o.SingleTenant} {
+		if set {
+			given++
+		}
+	}
+	if given == 0 && (file.Header != "") != file.Single {
+		given, o.TenantHeader = 1, file.Header
+	}
+	switch {
+	case given != 1:
+		return nil, errors.New("idempotency: say whose keys are whose: set exactly one of Options.Tenant, TenantHeader and SingleTenant")
+	case o.TenantHeader != "":
+		return requestkey.TenantHeader(o.TenantHeader), nil
+	}
+	return o.Tenant, nil
+}
+
+// keySpec takes the key's header and columns from the file, so that they are the gateway's too.
+func (s *Service) keySpec(scope string, columns map[string]string) requestkey.Spec {
+	spec := s.engine.Config.Gateway.KeySpec(config.Route{Scope: scope, Columns: columns})
+	spec.Tenant = s.tenant
+	return spec
+}

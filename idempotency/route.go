@@ -1,0 +1,108 @@
+package idempotency
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/enforce"
+	"github.com/idemesh/idemesh/internal/keyrow"
+	"github.com/idemesh/idemesh/internal/requestkey"
+	"github.com/idemesh/idemesh/internal/tracing"
+)
+
+// RouteOptions describe one kind of request. Only Scope is required.
+type RouteOptions struct {
+	// Scope keeps this route's keys apart from those of others, as in "payment.capture".
+	Scope string
+	// RequireKey refuses a request without a key, which otherwise just runs.
+	RequireKey bool
+	// TTL is how long a key is kept: by default table.ttl, or else 24 hours.
+	TTL time.Duration
+	// Timeout is when a handler counts as hung, by default after a minute. Its
+	// context is then cancelled, and its key is in doubt unless it still succeeds.
+	Timeout time.Duration
+	// Rerun lets a retry run again when the first outcome is unknown. Set it only
+	// for a handler that is safe to repeat.
+	Rerun bool
+	// ReleaseOn lists the statuses that mean that nothing ran, and free the key.
+	// The default is 401, 403, 408 and 429.
+	ReleaseOn []int
+	// Columns holds templates, such as "{tenant}:{key}", for the key columns of an
+	// adopted table. It adds to gateway.columns.
+	Columns map[string]string
+}
+
+// Route enforces the keys of one kind of request. It is safe for concurrent use.
+type Route struct {
+	route *enforce.Route
+	scope string
+}
+
+// Route checks opts against the table.
+func (s *Service) Route(opts RouteOptions) (*Route, error) {
+	if err := checkScope(opts.Scope); err != nil {
+		return nil, err
+	}
+	spec := s.keySpec(opts.Scope, opts.Columns)
+	spec.Required = opts.RequireKey
+	route, err := s.engine.Route(spec, config.Enforcement{TTL: opts.TTL, Timeout: opts.Timeout, Rerun: opts.Rerun, ReleaseOn: opts.ReleaseOn})
+	if err != nil {
+		return nil, fmt.Errorf("idempotency: route %q: %w", opts.Scope, err)
+	}
+	return &Route{route, opts.Scope}, nil
+}
+
+func checkScope(scope string) error {
+	if scope == "" {
+		return errors.New(`idempotency: a scope is required, such as "payment.capture"`)
+	}
+	return nil
+}
+
+// Wrap is the middleware. It calls next at most once for each key of a POST,
+// PUT, PATCH or DELETE, and passes other methods through.
+//
+// For a request with a key, next's context is not cancelled when the client
+// leaves, and what it writes is held back until it returns and that is stored.
+func (r *Route) Wrap(next http.Handler) http.Handler {
+	rt := r.route
+	return tracing.Handler(rt.Tracer, rt.Config.Region, rt.Router.Wrap(rt.Keys, rt.Handler(next)))
+}
+
+// StatusHandler tells a client what became of its key, and runs nothing. The
+// request names its key and tenant as one to the route does. Mount it for GET,
+// behind the same authentication.
+func (r *Route) StatusHandler() http.Handler { return http.HandlerFunc(r.route.ServeStatus) }
+
+// Response is an answer to be replayed.
+type Response struct {
+	Status int
+	Header http.Header
+	Body   []byte
+}
+
+// Finish gives a key that was answered with 202 its final answer, from any
+// region. Giving the same answer again does nothing. tenant is empty for a
+// single-tenant API.
+//
+// It fails with [ErrUnknownKey], [ErrInFlight] if the 202 is not stored yet,
+// [ErrInDoubt] or [ErrAlreadyFinal].
+func (r *Route) Finish(ctx context.Context, tenant, key string, final Response) error {
+	if refusal := r.route.Finish(ctx, requestkey.Fields{Tenant: tenant, Scope: r.scope, Key: key}, keyrow.Response(final)); refusal != nil {
+		return publicError(refusal)
+	}
+	return nil
+}
+
+// MarkNotRun tells the middleware that the request whose context is ctx had no
+// effect. Its answer is sent but not stored, and a retry runs. Call it before
+// writing the answer. For a request without a key it does nothing.
+func MarkNotRun(ctx context.Context) { enforce.NotRun(ctx) }
+
+// MarkInDoubt is MarkNotRun for a request that may or may not have had its
+// effect, as after a timeout at a payment provider. Retries are told so.
+func MarkInDoubt(ctx context.Context) { enforce.Unanswered(ctx) }

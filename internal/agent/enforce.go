@@ -1,0 +1,48 @@
+package agent
+
+import (
+	"context"
+	"net/http/httputil"
+	"slices"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/enforce"
+	"github.com/idemesh/idemesh/internal/housekeeping"
+	"github.com/idemesh/idemesh/internal/router"
+)
+
+// addEnforcement prepares the gateway's routes that have mode enforce.
+func (a *agent) addEnforcement(ctx context.Context) error {
+	metrics := enforce.NewMetrics(a.registry)
+	a.admin.HandleFunc("POST /v1/keys/finish", a.scopes.ServeFinish)
+	if !slices.ContainsFunc(a.Config.Gateway.Routes, func(r config.Route) bool { return r.Mode == config.ModeEnforce }) {
+		return nil
+	}
+	var err error
+	a.engine, err = enforce.New(ctx, enforce.Options{
+		Config: a.Config, Store: a.store, Router: a.router, Metrics: metrics, Tracer: a.tracer, Logger: a.Logger,
+	})
+	if err != nil {
+		return err
+	}
+	a.closers = append(a.closers, a.engine.Close)
+	return nil
+}
+
+func (a *agent) enforceRoute(settings config.Route, upstream *httputil.ReverseProxy) (router.Handler, error) {
+	spec := a.Config.Gateway.KeySpec(settings)
+	route, err := a.engine.Route(spec, settings.Enforcement())
+	if err != nil {
+		return nil, err
+	}
+	a.scopes.Add(spec.Scope, route)
+	return route.Handler(enforce.Upstream(upstream)), nil
+}
+
+func (a *agent) addHousekeeping(context.Context) error {
+	keeper := housekeeping.New(housekeeping.Options{
+		Config: a.Config, Store: a.store, Leading: a.replicator.Leading, Logger: a.Logger, Registerer: a.registry,
+	})
+	a.tasks = append(a.tasks, infallible(keeper.Run))
+	return nil
+}

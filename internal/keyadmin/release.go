@@ -1,0 +1,71 @@
+package keyadmin
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/table"
+)
+
+// Release deletes the key's unfinished row in every region, so that a retry
+// runs. It never touches a completed one. force goes ahead although a region
+// is silent or a handler still renews its lease.
+func (s *Survey) Release(ctx context.Context, force bool) error {
+	for _, region := range s.Regions {
+		if err := s.objection(region, force); err != nil {
+			return fmt.Errorf("nothing was released: %w", err)
+		}
+	}
+	// The origin goes first: if its handler has just answered, the copies must stay.
+	origins := slices.DeleteFunc(slices.Clone(s.Regions), func(r *Region) bool { return !r.showsOwn() })
+	copies := slices.DeleteFunc(slices.Clone(s.Regions), (*Region).showsOwn)
+	for _, region := range slices.Concat(origins, copies) {
+		if err := region.remove(ctx, s.key); err != nil {
+			return fmt.Errorf("release the key in %s: %w", region.Name, err)
+		}
+	}
+	return nil
+}
+
+func (r *Region) showsOwn() bool { return r.shown != nil && r.shown.Origin == r.Name }
+
+func (s *Survey) objection(r *Region, force bool) error {
+	row := r.shown
+	switch {
+	case row != nil && row.State == crdt.Completed && row.Expiry > r.now:
+		return fmt.Errorf("the key is completed in %s, and a retry would run it a second time", r.Name)
+	case force:
+	case r.Error != "":
+		return fmt.Errorf("%s may have completed the key, and cannot be read (%s); --force goes ahead without it", r.Name, r.Error)
+	case r.showsOwn() && row.State == crdt.Pending && doubt(row) == "" && row.Edit+s.lease.Microseconds() > r.now:
+		return fmt.Errorf("a handler in %s wrote the key within its lease, and may still be running; wait for it, or use --force", r.Name)
+	}
+	return nil
+}
+
+var errChanged = errors.New("its row has just changed; look at it with `idemesh keys show`, and try again")
+
+func (r *Region) remove(ctx context.Context, key table.Key) error {
+	if r.shown == nil || r.Error != "" || r.shown.State == crdt.Completed {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	t := r.reader.Table()
+	stamps, match := t.StampsSQL("t", r.reader.Identity()), t.KeyMatch("t", "$1::text[]")
+	tag, err := r.pool.Exec(ctx, fmt.Sprintf("DELETE FROM %s t WHERE %s AND (%s, %s, %s) = ($2, $3, $4)",
+		t.SQLName, match, stamps[table.OriginAt], stamps[table.BornAt], stamps[table.StampAt]),
+		key.Parts(), r.shown.Origin, r.shown.Born, r.shown.Stamp)
+	if err != nil {
+		return err
+	}
+	// A copy may have gone already, with its origin's deletion.
+	if tag.RowsAffected() == 0 && r.showsOwn() {
+		return errChanged
+	}
+	r.Released = true
+	return nil
+}
