@@ -3,6 +3,7 @@
 package localmesh
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -25,6 +26,8 @@ type Options struct {
 	// gets a server of its own, as Postgres describes it.
 	Server   *postgres.Server
 	Postgres postgres.Options
+	// Installations gives regions another Postgres than the rest, by their names.
+	Installations map[string]postgres.Installation
 	// DDL is run by the owner in each new database. The application's role may
 	// read and write all that the owner creates.
 	DDL     string
@@ -90,7 +93,9 @@ func (m *Mesh) createDatabase(ctx context.Context, region string) (db postgres.D
 			return db.Drop(ctx)
 		})
 	} else {
-		server, err := postgres.Start(ctx, m.options.Postgres)
+		options := m.options.Postgres
+		options.Installation = cmp.Or(m.options.Installations[region], options.Installation)
+		server, err := postgres.Start(ctx, options)
 		if err != nil {
 			return db, err
 		}

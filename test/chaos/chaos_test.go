@@ -1,0 +1,18 @@
+package chaos
+
+import (
+	"testing"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
+)
+
+// brief has one fault of each kind.
+func brief(binary string) plan {
+	return plan{seed: 1, faults: len(faultKinds), keys: 10_000, longestFault: 2 * time.Second, binary: binary}
+}
+
+func TestPromisesHoldThroughEachKindOfFault(t *testing.T) {
+	r := try(t, brief(meshtest.Binary(t)))
+	r.expectClean(t)
+}

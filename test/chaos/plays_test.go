@@ -1,0 +1,182 @@
+package chaos
+
+import (
+	"context"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+)
+
+const day = 24 * time.Hour
+
+// scene is one performance of a play, on keys that no other uses.
+type scene struct {
+	keys []string
+	// apps are in a random order.
+	apps   []*application
+	ledger *ledger
+	random *rand.Rand
+}
+
+// play is something that applications and their clients do.
+type play struct {
+	weight, mostKeys int
+	perform          func(scene, context.Context)
+}
+
+var plays = []play{
+	{24, 200, scene.payOnce},
+	{4, 100, scene.failAndRetry},
+	{4, 100, scene.payAndEdit},
+	{4, 60, scene.deleteAndRerun},
+	{2, 60, scene.reuseAfterExpiry},
+	{2, 60, scene.reapUnderHandler},
+	{12, 40, scene.race},
+	{6, 4, func(s scene, ctx context.Context) {
+		s.retryThroughGateways(ctx, routes[s.random.IntN(len(routes))].Match[len("POST "):])
+	}},
+}
+
+func pickPlay(random *rand.Rand) play {
+	total := 0
+	for _, p := range plays {
+		total += p.weight
+	}
+	at := random.IntN(total)
+	return plays[slices.IndexFunc(plays, func(p play) bool {
+		at -= p.weight
+		return at < 0
+	})]
+}
+
+func (s scene) anyApp() *application { return s.apps[s.random.IntN(len(s.apps))] }
+
+func (s scene) oneIn(n int) bool { return s.random.IntN(n) == 0 }
+
+// pause lets replication get ahead of the next step, or not.
+func (s scene) pause() { time.Sleep(time.Duration(s.random.Int64N(int64(200 * time.Millisecond)))) }
+
+func (s scene) payOnce(ctx context.Context) { s.apps[0].pay(ctx, s.keys, run{}, day) }
+
+func (s scene) failAndRetry(ctx context.Context) {
+	failed := s.apps[0].fail(ctx, s.apps[0].claim(ctx, s.keys, run{}, day))
+	s.pause()
+	s.anyApp().pay(ctx, failed, run{}, day)
+}
+
+func (s scene) payAndEdit(ctx context.Context) {
+	paid := s.apps[0].pay(ctx, s.keys, run{}, day)
+	s.pause()
+	s.anyApp().edit(ctx, paid)
+	s.anyApp().edit(ctx, paid)
+}
+
+func (s scene) deleteAndRerun(ctx context.Context) {
+	paid := s.apps[0].pay(ctx, s.keys, run{}, day)
+	s.pause()
+	deleter, next := s.anyApp(), s.anyApp()
+	known := next.completed(ctx, paid)
+	gone := deleter.forget(ctx, paid)
+	if s.oneIn(4) {
+		return
+	}
+	unknown := slices.DeleteFunc(slices.Clone(gone), func(key string) bool { return next == deleter || slices.Contains(known, key) })
+	s.ledger.note(unknown, func(h *history) { h.blind = true })
+	s.pause()
+	next.pay(ctx, gone, run{rerun: true}, day)
+}
+
+func (s scene) reuseAfterExpiry(ctx context.Context) {
+	const ttl = 500 * time.Millisecond
+	s.apps[0].pay(ctx, s.keys, run{}, ttl)
+	s.ledger.note(s.keys, func(h *history) { h.ending = expired })
+	time.Sleep(ttl)
+	if s.oneIn(2) {
+		s.anyApp().keys(ctx, "DELETE FROM idempotency_keys t WHERE "+ours+" AND t.expires_at < now() RETURNING key", s.keys)
+	}
+	s.anyApp().pay(ctx, s.keys, run{rerun: true}, day)
+}
+
+// reapUnderHandler has another region delete pending rows whose handler still runs.
+func (s scene) reapUnderHandler(ctx context.Context) {
+	runs := s.apps[0].claim(ctx, s.keys, run{}, day)
+	s.ledger.charge(runs, false)
+	s.pause()
+	s.apps[1].keys(ctx, deleteInState, s.keys, "pending")
+	s.pause()
+	s.apps[0].complete(ctx, runs, true)
+}
+
+// race has two or three regions claim the keys at once. The last of them may
+// send another request, give up, never settle, or outlive its lease.
+func (s scene) race(ctx context.Context) {
+	racers := s.apps[:2]
+	if s.oneIn(5) {
+		racers = s.apps[:3]
+	}
+	sharedEffect, twist := s.oneIn(8), s.random.IntN(16)
+	var all sync.WaitGroup
+	for i, app := range racers {
+		own := s
+		own.random = rand.New(rand.NewPCG(s.random.Uint64(), 0))
+		if i < len(racers)-1 {
+			all.Go(func() { own.runInRace(ctx, app, sharedEffect, -1) })
+		} else {
+			all.Go(func() { own.runInRace(ctx, app, sharedEffect, twist) })
+		}
+	}
+	all.Wait()
+	if s.oneIn(4) {
+		s.anyApp().edit(ctx, s.keys)
+	}
+}
+
+// The twists of a race. Any other number is none.
+const (
+	otherRequest = iota
+	releases
+	fails
+	vanishes
+	outlivesLease
+)
+
+func (s scene) runInRace(ctx context.Context, app *application, sharedEffect bool, twist int) {
+	like := run{}
+	if twist == otherRequest {
+		like.request = "other"
+	}
+	runs := app.claim(ctx, s.keys, like, day)
+	s.pause()
+	switch twist {
+	case releases:
+		app.release(ctx, runs)
+		return
+	case fails:
+		app.fail(ctx, runs)
+		return
+	case outlivesLease:
+		time.Sleep(lease + lease/4)
+	}
+	s.ledger.charge(runs, sharedEffect)
+	if twist != vanishes {
+		app.complete(ctx, runs, s.oneIn(2))
+	}
+}
+
+// retryThroughGateways sends each key to one region and then, or at once, to another.
+func (s scene) retryThroughGateways(ctx context.Context, path string) {
+	var all sync.WaitGroup
+	for _, key := range s.keys {
+		atOnce := s.oneIn(3)
+		all.Go(func() {
+			if atOnce {
+				all.Go(func() { s.apps[0].post(ctx, path, key) })
+			} else {
+				s.apps[0].post(ctx, path, key)
+			}
+			s.apps[1].post(ctx, path, key)
+		})
+	}
+	all.Wait()
+}
