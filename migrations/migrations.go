@@ -110,7 +110,7 @@ func (s step) run(ctx context.Context, conn *pgx.Conn, out io.Writer) error {
 			return err
 		}
 		if time.Since(start) > patience {
-			return fmt.Errorf("the table stayed in use for %s; end the long transactions in pg_stat_activity and run `idemesh migrate` again", patience)
+			return fmt.Errorf("the table stayed in use for %s; end the long transactions in pg_stat_activity and run the command again", patience)
 		}
 		if attempt%10 == 0 {
 			_, _ = fmt.Fprintln(out, "      waiting for open transactions that use the table; the application keeps running")

@@ -26,6 +26,8 @@ type site struct {
 	identity table.Identity
 	migrated bool
 	agent    string
+	// onlooker leaves out the checks of whether the connected role may migrate.
+	onlooker bool
 
 	hasTriggers, isPublished, needsIdentity bool
 	// closedSchemas hold the table or its columns' types, and the agent may not use them yet.
@@ -85,7 +87,7 @@ func (s *site) checkServer(ctx context.Context, db table.Querier, opts Options, 
 		return errors.New("the server is a standby; connect to the primary")
 	case walLevel != "logical":
 		return fmt.Errorf("wal_level is %s; run ALTER SYSTEM SET wal_level = logical (or set it in your provider's parameters) and restart Postgres", walLevel)
-	case !mayCreate:
+	case !mayCreate && !s.onlooker:
 		return fmt.Errorf("role %s may not create a schema or a publication; pass the table's owner in --database, or run: GRANT CREATE ON DATABASE %s TO %[1]s",
 			table.Quote("", role), table.Quote("", database))
 	case !agentExists:
@@ -155,7 +157,7 @@ func (s *site) checkTable(ctx context.Context, db table.Querier) error {
 		return fmt.Errorf("inspect %s: %w", t.SQLName, err)
 	case otherTable != "":
 		return fmt.Errorf("this database already replicates %s, and can have only one such table; correct table.name, or run `idemesh uninstall` first", otherTable)
-	case !owns:
+	case !owns && !s.onlooker:
 		return fmt.Errorf("only the owner of %s can adopt it; pass a connection as role %s in --database", t.SQLName, owner)
 	case unlogged != "":
 		return fmt.Errorf("%s is unlogged, so its changes cannot be replicated; run: ALTER TABLE %[1]s SET LOGGED", unlogged)

@@ -112,7 +112,7 @@ BEGIN
     END IF;
     IF OLD.idemesh_origin <> {{.Region}} THEN
         SELECT c.id INTO doubt FROM idemesh.compensations c
-        WHERE c.key_parts = wanted AND c.kind = 'in_doubt' AND c.reason <> 'server_error'
+        WHERE c.key_parts = wanted AND c.kind = 'in_doubt' AND c.reason NOT IN ('server_error', 'region_removed')
           -- An item sent without a person says nothing of whether its handler is gone.
           AND (c.state IN ('held', 'queued', 'dead') OR c.state = 'done' AND c.decided_by = 'compensation.deliver_held' AND c.keep_until > clock)
         ORDER BY c.created_at DESC LIMIT 1;

@@ -1,13 +1,11 @@
 package main
 
 import (
-	"bufio"
 	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net/url"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -37,8 +35,7 @@ override. It needs only the agent of the region named by --region.`,
 	flags.StringVar(&request.Author, "by", "", "the `name` for the audit trail (default user@host)")
 	flags.BoolVar(&request.Force, "force", false, "accept a target that does not answer")
 	ttl := flags.Duration("ttl", 0, "end the override after this long (default: when cleared)")
-	yes := flags.BoolP("yes", "y", false, "do not ask")
-	return withConfig(cmd, func(cmd *cobra.Command, _ []string, cfg *config.Config) error {
+	return withConfig(withYes(cmd), func(cmd *cobra.Command, _ []string, cfg *config.Config) error {
 		if request.From == "" || request.To == "" || request.Reason == "" {
 			return errors.New("failover set needs --from, --to and --reason")
 		}
@@ -59,26 +56,11 @@ override. It needs only the agent of the region named by --region.`,
 		if !risk.ToAnswers && !request.Force {
 			return fmt.Errorf("%s does not answer: choose another target, or add --force", risk.To)
 		}
-		if !*yes && !agreesToOverride(cmd, risk) {
-			return errors.New("nothing was changed; answer y, or add --yes")
+		if err := confirm(cmd, fmt.Sprintf("Send the traffic of %s to %s?", risk.From, risk.To)); err != nil {
+			return err
 		}
 		return changeOverride(cmd, cfg, failover.Path, request)
 	})
-}
-
-func agreesToOverride(cmd *cobra.Command, risk failover.Risk) bool {
-	cmd.PrintErrf("Send the traffic of %s to %s? [y/N] ", risk.From, risk.To)
-	answers := make(chan string, 1)
-	go func() {
-		line, _ := bufio.NewReader(cmd.InOrStdin()).ReadString('\n') // No answer is no.
-		answers <- strings.ToLower(strings.TrimSpace(line))
-	}()
-	select {
-	case answer := <-answers:
-		return answer == "y" || answer == "yes"
-	case <-cmd.Context().Done():
-		return false
-	}
 }
 
 func newFailoverClear() *cobra.Command {

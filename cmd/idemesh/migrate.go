@@ -22,14 +22,12 @@ SELECT * will notice them.`,
 		Example: `  idemesh migrate --dry-run
   idemesh migrate --database postgres://owner@db.example/app`,
 	}
-	cmd.Flags().StringVar(&options.URL, "database", "", "connect with this `URL`, as the table's owner (default the region's own)")
+	ownerURL := withOwner(cmd)
 	cmd.Flags().BoolVar(&options.DryRun, "dry-run", false, "print the SQL and change nothing")
 	cmd.Flags().BoolVar(&options.Cloned, "cloned", false, "give this region's name to a database that was copied from another")
-	return withConfig(cmd, func(cmd *cobra.Command, _ []string, cfg *config.Config) error {
-		if !cmd.Flags().Changed("database") {
-			options.URL = cfg.Local().Database
-		} else if err := config.CheckDatabaseURL(options.URL); err != nil {
-			return fmt.Errorf("--database %w", err)
+	return withConfig(cmd, func(cmd *cobra.Command, _ []string, cfg *config.Config) (err error) {
+		if options.URL, err = ownerURL(cfg); err != nil {
+			return err
 		}
 		options.Cached = cfg.Cache.Redis != ""
 		options.AgentRole = cfg.Local().Role()
@@ -43,7 +41,7 @@ SELECT * will notice them.`,
 		if err := migrations.Run(cmd.Context(), options); err != nil {
 			return err
 		}
-		_, err := fmt.Fprintf(options.Out, "Region %s is migrated. Start its agent with: idemesh run\n", cfg.Region)
+		_, err = fmt.Fprintf(options.Out, "Region %s is migrated. Start its agent with: idemesh run\n", cfg.Region)
 		return err
 	})
 }

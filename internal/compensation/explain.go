@@ -23,6 +23,7 @@ var explanations = map[string]string{
 	"panic":             "the handler panicked",
 	"timeout":           "the handler outlasted its route's timeout",
 	"no_answer":         "the request was passed on, and no whole answer came",
+	"region_removed":    "its region was removed, and may or may not have undone it already",
 	"withdrawn":         "a later merge found that nothing is owed",
 	"late_write":        "the handler in doubt wrote again after the item was sent",
 

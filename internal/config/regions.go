@@ -40,6 +40,14 @@ type Listen struct {
 
 var regionName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,31}$`)
 
+// CheckRegionName returns an error unless a region may have the name.
+func CheckRegionName(name string) error {
+	if !regionName.MatchString(name) {
+		return fmt.Errorf("%q cannot name a region: use up to 32 letters, digits, - and _", name)
+	}
+	return nil
+}
+
 func (c *Config) validateRegions() error {
 	names := c.regionNames()
 	if len(names) == 0 {
@@ -48,8 +56,8 @@ func (c *Config) validateRegions() error {
 	users := map[string]string{}
 	for _, name := range names {
 		region := c.Regions[name]
-		if !regionName.MatchString(name) {
-			return fmt.Errorf("regions: %q cannot name a region: use up to 32 letters, digits, - and _", name)
+		if err := CheckRegionName(name); err != nil {
+			return fmt.Errorf("regions: %w", err)
 		}
 		if err := region.validate(); err != nil {
 			return fmt.Errorf("regions.%s.%w", name, err)

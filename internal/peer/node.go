@@ -40,7 +40,7 @@ type Node struct {
 	replays  replayGuard
 }
 
-// New returns a node that answers no call until Handle adds one.
+// New returns a node that answers only pings until Handle adds a call.
 func New(opts Options) *Node {
 	n := &Node{
 		region:  opts.Region,
@@ -54,6 +54,7 @@ func New(opts Options) *Node {
 		Transport:     n.NewTransport(),
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}
+	n.answerPings()
 	return n
 }
 

@@ -84,8 +84,8 @@ func ReadStatus(ctx context.Context, db table.Querier, slo time.Duration) (statu
 	}
 
 	rows, _ = db.Query(ctx, `
-		SELECT database, slot_name, active, coalesce(pg_current_wal_lsn() - restart_lsn, 0)::bigint FROM pg_replication_slots
-		WHERE database = current_database() AND slot_name ~ '^idemesh_.+_[0-9a-f]{8}$' ORDER BY slot_name`)
+		SELECT database, slot_name, active, coalesce(pg_current_wal_lsn() - restart_lsn, 0)::bigint
+		FROM `+ownSlots+" ORDER BY slot_name")
 	status.Slots, err = pgx.CollectRows(rows, func(row pgx.CollectableRow) (s SlotStatus, err error) {
 		var database string
 		err = row.Scan(&database, &s.Name, &s.Active, &s.RetainedBytes)

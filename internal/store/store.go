@@ -58,7 +58,7 @@ func Open(ctx context.Context, pool *pgxpool.Pool, opts Options) (*Store, error)
 	if err := migrations.Check(ctx, pool); err != nil {
 		return nil, err
 	}
-	if err := checkMapping(ctx, pool, opts.Mapping, reader.Table()); err != nil {
+	if err := CheckMapping(ctx, pool, opts.Mapping, reader.Table()); err != nil {
 		return nil, err
 	}
 	metrics := promauto.With(opts.Registerer)
@@ -78,8 +78,8 @@ func Open(ctx context.Context, pool *pgxpool.Pool, opts Options) (*Store, error)
 	return s, nil
 }
 
-// checkMapping makes sure that the trigger stamps by the mapping that is configured.
-func checkMapping(ctx context.Context, db table.Querier, m table.Mapping, migrated *table.Table) error {
+// CheckMapping makes sure that the trigger stamps by the mapping that is configured.
+func CheckMapping(ctx context.Context, db table.Querier, m table.Mapping, migrated *table.Table) error {
 	if m.Name == "" || migrated.Mapping.Name == migrated.Schema+"."+m.Name {
 		m.Name = migrated.Mapping.Name // The agent's search_path may not be the owner's.
 	}

@@ -152,13 +152,20 @@ func (v *verdicts) statements() []statement {
 // complete after all, Rejudge withdraws the item.
 func (s *Store) ReportInDoubt(ctx context.Context, key table.Key, reason string) error {
 	return s.pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
-		return s.withShape(ctx, conn.Conn(), func(sh *shape) error { return s.reportInDoubt(ctx, conn.Conn(), sh, key, reason) })
+		return s.withShape(ctx, conn.Conn(), func(sh *shape) error {
+			return recordVerdicts(ctx, conn.Conn(), sh, []table.Key{key}, func(v *verdicts, key table.Key, held *stored) {
+				if row := held.shown; row != nil && row.State == crdt.Pending && row.Origin == s.identity.Region {
+					v.addOwed(sh.Table, key, crdt.Compensation{Kind: crdt.InDoubt, Reason: crdt.Reason(reason), Loser: row}, row.Expiry)
+				}
+			})
+		})
 	})
 }
 
-func (s *Store) reportInDoubt(ctx context.Context, conn *pgx.Conn, sh *shape, key table.Key, reason string) (err error) {
+// recordVerdicts stores what judge makes of each key, in turn with the merges. It changes no row.
+func recordVerdicts(ctx context.Context, conn *pgx.Conn, sh *shape, keys []table.Key, judge func(*verdicts, table.Key, *stored)) (err error) {
 	defer rollBackOn(ctx, conn, &err)
-	found, reads, err := sh.lookUp([]table.Key{key}, false)
+	found, reads, err := sh.lookUp(keys, false)
 	if err != nil {
 		return err
 	}
@@ -166,8 +173,8 @@ func (s *Store) reportInDoubt(ctx context.Context, conn *pgx.Conn, sh *shape, ke
 		return err
 	}
 	var v verdicts
-	if row := found[key].shown; row != nil && row.State == crdt.Pending && row.Origin == s.identity.Region {
-		v.addOwed(sh.Table, key, crdt.Compensation{Kind: crdt.InDoubt, Reason: crdt.Reason(reason), Loser: row}, row.Expiry)
+	for _, key := range keys {
+		judge(&v, key, found[key])
 	}
 	return pipeline(ctx, conn, true, append(v.statements(), statement{sql: "COMMIT"})...)
 }

@@ -80,6 +80,21 @@ func SignatureSQL(oid uint32) string {
 
 // Inspect reads the table from the catalog and checks the mapping against it.
 func Inspect(ctx context.Context, db Querier, m Mapping) (*Table, error) {
+	t, err := Describe(ctx, db, m)
+	if err != nil {
+		return nil, err
+	}
+	if err := t.resolve(m); err != nil {
+		return nil, err
+	}
+	if err := t.findKeyIndex(ctx, db); err != nil {
+		return nil, err
+	}
+	return t, nil
+}
+
+// Describe reads the columns of the table that the mapping names. The result has no mapping and no key.
+func Describe(ctx context.Context, db Querier, m Mapping) (*Table, error) {
 	t := &Table{}
 	var relation, kind string
 	err := db.QueryRow(ctx, `
@@ -102,12 +117,6 @@ func Inspect(ctx context.Context, db Querier, m Mapping) (*Table, error) {
 	}
 	if err := t.readColumns(ctx, db); err != nil {
 		return nil, fmt.Errorf("read the columns of %s: %w", t.SQLName, err)
-	}
-	if err := t.resolve(m); err != nil {
-		return nil, err
-	}
-	if err := t.findKeyIndex(ctx, db); err != nil {
-		return nil, err
 	}
 	return t, nil
 }

@@ -1,0 +1,49 @@
+package main
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/doctor"
+)
+
+func newDoctor() *cobra.Command {
+	return withConfig(withJSON(&cobra.Command{
+		Use:   "doctor",
+		Short: "Check settings, privileges, the table and the peers",
+		Long: `Connects to every region as this region's agent would, and prints the fix for
+each problem. It works before and after "idemesh migrate", and changes nothing.
+
+Exits with 1 if there is a problem. A warning alone leaves it at 0.`,
+	}), func(cmd *cobra.Command, _ []string, cfg *config.Config) error {
+		found := doctor.Examine(cmd.Context(), cfg, releaseVersion())
+		if err := report(cmd, found, func(p *page) { describeFindings(p, found, cfg) }); err != nil || found.Problems == 0 {
+			return err
+		}
+		return fmt.Errorf("problems found: %d", found.Problems)
+	})
+}
+
+func describeFindings(p *page, found doctor.Report, cfg *config.Config) {
+	for _, region := range slices.Concat([]string{cfg.Region}, cfg.Peers()) {
+		p.linef("Region %s", region)
+		var passed []string
+		for _, f := range found.Findings {
+			switch {
+			case f.Region != region:
+			case f.Level == doctor.OK:
+				passed = append(passed, f.Check)
+			default:
+				p.linef("  %-8s %s: %s", f.Level, f.Check, f.Detail)
+			}
+		}
+		if passed != nil {
+			p.linef("  %-8s %s", doctor.OK, strings.Join(passed, ", "))
+		}
+	}
+	p.linef("Problems: %d. Warnings: %d.", found.Problems, found.Warnings)
+}

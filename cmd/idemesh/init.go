@@ -1,0 +1,101 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/guess"
+	"github.com/idemesh/idemesh/internal/store"
+	"github.com/idemesh/idemesh/internal/table"
+)
+
+type initOptions struct{ database, table, region, role, output string }
+
+func newInit() *cobra.Command {
+	var o initOptions
+	cmd := &cobra.Command{
+		Use:   "init --database URL",
+		Short: "Write a configuration for an existing database",
+		Long: `Finds the idempotency table, guesses its mapping from the catalog and a sample
+of its rows, and writes a configuration in which each guess is marked. It
+changes nothing in the database, writes no password, and overwrites no file.`,
+		Example: "  idemesh init --database postgres://owner@db.us-east.example/app --region us-east",
+		Args:    cobra.NoArgs,
+		RunE:    func(cmd *cobra.Command, _ []string) error { return o.run(cmd) },
+	}
+	cmd.Flags().StringVar(&o.database, "database", "", "inspect the database at this `URL`")
+	cmd.Flags().StringVar(&o.table, "table", "", "the table's `name`, if it is not found by itself")
+	cmd.Flags().StringVar(&o.region, "region", "region-1", "the `name` of the database's region")
+	cmd.Flags().StringVar(&o.role, "agent-role", "idemesh", "the `role` that agents will connect as")
+	cmd.Flags().StringVarP(&o.output, "output", "o", "idemesh.yaml", "the `file` to create, or - for standard output")
+	return cmd
+}
+
+func (o initOptions) run(cmd *cobra.Command) error {
+	if o.database == "" {
+		return errors.New("name the database to inspect, such as --database postgres://owner@db.example/app")
+	}
+	if err := config.CheckDatabaseURL(o.database); err != nil {
+		return fmt.Errorf("--database %w", err)
+	}
+	if err := config.CheckRegionName(o.region); err != nil {
+		return fmt.Errorf("--region: %w", err)
+	}
+	address, err := guess.AgentURL(o.database, o.role)
+	if err != nil {
+		return err
+	}
+	pool, err := store.Connect(cmd.Context(), o.database)
+	if err != nil {
+		return err
+	}
+	defer pool.Close()
+	found, err := o.guess(cmd.Context(), pool)
+	if err != nil {
+		return err
+	}
+	if err := o.write(cmd.OutOrStdout(), guess.File(o.region, address, found)); err != nil || found == nil {
+		return err
+	}
+	if _, err := table.Inspect(cmd.Context(), pool, found.Mapping); err != nil {
+		_, _ = fmt.Fprintf(escaping{cmd.ErrOrStderr()}, "The table cannot be adopted yet: %v\n", err)
+	}
+	return nil
+}
+
+func (o initOptions) guess(ctx context.Context, db table.Querier) (_ *guess.Guess, err error) {
+	if o.table == "" {
+		if o.table, err = guess.FindTable(ctx, db); err != nil || o.table == "" {
+			return nil, err
+		}
+	}
+	found, err := guess.Table(ctx, db, o.table)
+	return &found, err
+}
+
+func (o initOptions) write(out io.Writer, text string) error {
+	if o.output == "-" {
+		_, err := io.WriteString(out, text)
+		return err
+	}
+	file, err := os.OpenFile(o.output, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644)
+	if errors.Is(err, fs.ErrExist) {
+		return fmt.Errorf("%s exists, and is left as it is; name another file with --output, or - to print", o.output)
+	}
+	if err != nil {
+		return err
+	}
+	_, err = file.WriteString(text)
+	if err := errors.Join(err, file.Close()); err != nil {
+		return errors.Join(err, os.Remove(o.output))
+	}
+	_, err = fmt.Fprintf(escaping{out}, "Wrote %s. Check its guesses, add the other regions, and run: idemesh doctor\n", o.output)
+	return err
+}

@@ -1,0 +1,66 @@
+package retire
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/replicate"
+	"github.com/idemesh/idemesh/internal/store"
+	"github.com/idemesh/idemesh/internal/table"
+)
+
+// member is one region's database, as the agent's role sees it.
+type member struct {
+	region string
+	pool   *pgxpool.Pool
+	pooled *pgxpool.Conn
+	conn   *pgx.Conn
+	store  *store.Store
+}
+
+// connect needs nothing of idemesh in the database.
+func connect(ctx context.Context, cfg *config.Config, region string) (*member, error) {
+	pool, err := store.Connect(ctx, cfg.Regions[region].Database)
+	if err != nil {
+		return nil, err
+	}
+	pooled, err := pool.Acquire(ctx)
+	if err != nil {
+		pool.Close()
+		return nil, fmt.Errorf("connect to the database of %s: %w", region, err)
+	}
+	return &member{region: region, pool: pool, pooled: pooled, conn: pooled.Conn()}, nil
+}
+
+// join also opens the store. If only that fails, it returns the member with the error.
+func join(ctx context.Context, cfg *config.Config, region string) (*member, error) {
+	m, err := connect(ctx, cfg, region)
+	if err != nil {
+		return nil, err
+	}
+	identity, err := table.ReadIdentity(ctx, m.conn)
+	if err == nil {
+		m.store, err = store.Open(ctx, m.pool, store.Options{Region: region, Mapping: identity.Mapping, Lease: cfg.Lease})
+	}
+	return m, err
+}
+
+func (m *member) close() {
+	if m != nil {
+		m.pooled.Release()
+		m.pool.Close()
+	}
+}
+
+// dropSlotOf drops the slot through which a region reads the member, if there is one.
+func (m *member) dropSlotOf(ctx context.Context, reader string) error {
+	var database string
+	if err := m.conn.QueryRow(ctx, "SELECT current_database()").Scan(&database); err != nil {
+		return err
+	}
+	return replicate.DropSlot(ctx, m.conn, replicate.SlotName(reader, database))
+}

@@ -1,0 +1,54 @@
+package table
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/jackc/pgx/v5"
+)
+
+// UniqueKey is a unique index on plain columns, over all rows.
+type UniqueKey struct {
+	Index   string
+	Columns []string
+	Primary bool
+}
+
+// UniqueKeys returns the table's unique keys, the primary one first.
+func (t *Table) UniqueKeys(ctx context.Context, db Querier) ([]UniqueKey, error) {
+	rows, _ := db.Query(ctx, `
+		SELECT c.relname, ARRAY(SELECT a.attname::text FROM unnest(i.indkey) WITH ORDINALITY k (attnum, n)
+		                        JOIN pg_attribute a ON a.attrelid = i.indrelid AND a.attnum = k.attnum
+		                        WHERE k.n <= i.indnkeyatts ORDER BY k.n), i.indisprimary
+		FROM pg_index i JOIN pg_class c ON c.oid = i.indexrelid
+		WHERE i.indrelid = $1 AND i.indisunique AND i.indisvalid AND i.indimmediate AND i.indpred IS NULL AND i.indexprs IS NULL
+		ORDER BY i.indisprimary DESC, c.relname`, t.OID)
+	keys, err := pgx.CollectRows(rows, pgx.RowToStructByPos[UniqueKey])
+	if err != nil {
+		return nil, fmt.Errorf("read the unique keys of %s: %w", t.SQLName, err)
+	}
+	return keys, nil
+}
+
+// Surrogates returns the columns that identify a row beside the given key.
+// Each region makes up its own values for them.
+func (t *Table) Surrogates(uniques []UniqueKey, key []string) (surrogates []string) {
+	for _, unique := range uniques {
+		beside := slices.DeleteFunc(slices.Clone(unique.Columns), func(name string) bool { return slices.Contains(key, name) })
+		if len(beside) != 1 || slices.Contains(surrogates, beside[0]) {
+			continue
+		}
+		if column, _ := t.Column(beside[0]); !column.Generated && (unique.Primary || len(unique.Columns) == 1 && column.HasDefault) {
+			surrogates = append(surrogates, column.Name)
+		}
+	}
+	return surrogates
+}
+
+// SampleValues returns up to 50 values that a column has in the first 100,000 rows, as text.
+func (t *Table) SampleValues(ctx context.Context, db Querier, column string) ([]string, error) {
+	rows, _ := db.Query(ctx, "SELECT DISTINCT value FROM (SELECT "+Quote("", column)+"::text AS value FROM "+t.SQLName+
+		" LIMIT 100000) some_rows WHERE value IS NOT NULL ORDER BY 1 LIMIT 50")
+	return pgx.CollectRows(rows, pgx.RowTo[string])
+}

@@ -1,0 +1,136 @@
+package migrations
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/internal/table"
+)
+
+// Removal is what it takes to undo Run in one database.
+type Removal struct {
+	// Losses say what would go with the schema that somebody may still need.
+	Losses []string
+	step   step
+}
+
+// PlanRemoval changes nothing. conn must be the owner's, and stay open until Run returns.
+func PlanRemoval(ctx context.Context, conn *pgx.Conn, region string) (*Removal, error) {
+	if _, err := conn.Exec(ctx, "SELECT pg_advisory_lock($1)", migrationLock); err != nil {
+		return nil, fmt.Errorf("wait for another migration: %w", err)
+	}
+	var owner string
+	var owns bool
+	err := conn.QueryRow(ctx, "SELECT nspowner::regrole::text, pg_has_role(nspowner, 'USAGE') FROM pg_namespace WHERE nspname = 'idemesh'").Scan(&owner, &owns)
+	switch {
+	case errors.Is(err, pgx.ErrNoRows):
+		return &Removal{}, nil
+	case err != nil:
+		return nil, err
+	case !owns:
+		return nil, fmt.Errorf("only the owner of schema idemesh can remove it; pass a connection as role %s in --database", owner)
+	}
+	r := &Removal{}
+	var sql script
+	identity, err := table.ReadIdentity(ctx, conn)
+	switch {
+	case errors.Is(err, table.ErrNotMigrated): // A migration was interrupted before it reached the table.
+	case err != nil:
+		return nil, err
+	case identity.Region != region:
+		return nil, fmt.Errorf("this database belongs to region %q, not %q; correct --region or --database", identity.Region, region)
+	default:
+		if err := errors.Join(r.findLosses(ctx, conn), releaseTable(ctx, conn, identity.Mapping, &sql)); err != nil {
+			return nil, err
+		}
+	}
+	sql.addf("DROP SCHEMA idemesh CASCADE")
+	r.step = step{"remove idemesh", strings.TrimSpace(sql.String())}
+	return r, nil
+}
+
+// SQL returns the one transaction that Run executes, or "" if nothing is installed.
+func (r *Removal) SQL() string {
+	if r.step.sql == "" {
+		return ""
+	}
+	return r.step.transaction()
+}
+
+// Run waits for the table as a migration does, without holding the application up.
+func (r *Removal) Run(ctx context.Context, conn *pgx.Conn, out io.Writer) error {
+	if r.step.sql == "" {
+		return nil
+	}
+	return r.step.run(ctx, conn, out)
+}
+
+// findLosses counts only the hidden executions that a merge has yet to decide.
+// The others were deleted, or were beaten and have their compensation.
+func (r *Removal) findLosses(ctx context.Context, db table.Querier) error {
+	var open, undecided int
+	var dependents []string
+	err := db.QueryRow(ctx, `
+		SELECT (SELECT count(*) FROM idemesh.compensations WHERE state IN ('queued', 'held', 'dead') OR overturned),
+		       (SELECT count(DISTINCT key_parts) FROM idemesh.executions e WHERE flags & $1 = 0 AND expiry > `+table.NowSQL+`
+		        AND EXISTS (SELECT FROM idemesh.revisits r WHERE r.key_parts = e.key_parts AND (r.due IS NOT NULL OR r.error IS NOT NULL))),
+		       ARRAY(SELECT DISTINCT pg_describe_object(d.classid, d.objid, 0) FROM pg_depend d
+		             LEFT JOIN pg_rewrite w ON d.classid = 'pg_rewrite'::regclass AND w.oid = d.objid
+		             LEFT JOIN pg_constraint k ON d.classid = 'pg_constraint'::regclass AND k.oid = d.objid
+		             JOIN pg_class theirs ON theirs.oid IN (w.ev_class, k.conrelid) AND theirs.relnamespace <> 'idemesh'::regnamespace
+		             WHERE (pg_identify_object(d.refclassid, d.refobjid, 0)).schema = 'idemesh')`,
+		table.FlagDeleted).Scan(&open, &undecided, &dependents)
+	if err != nil {
+		return fmt.Errorf("look for what would be lost: %w", err)
+	}
+	if open > 0 {
+		r.Losses = append(r.Losses, fmt.Sprintf("%d compensations are open; settle those in `idemesh compensations list`", open))
+	}
+	if undecided > 0 {
+		r.Losses = append(r.Losses, fmt.Sprintf("%d keys have executions that wait for a merge or are set aside; run the agent until `idemesh status` shows none set aside, and for a lease more", undecided))
+	}
+	for _, dependent := range dependents {
+		r.Losses = append(r.Losses, dependent+" depends on schema idemesh; drop it first")
+	}
+	return nil
+}
+
+// releaseTable finds the table by its trigger, since it may have been renamed, or dropped.
+func releaseTable(ctx context.Context, db table.Querier, m table.Mapping, sql *script) error {
+	var name string
+	var resetIdentity bool
+	err := db.QueryRow(ctx, `
+		SELECT format('%s.%I', c.relnamespace::regnamespace, c.relname),
+		       c.relreplident = 'i' AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisprimary)
+		       AND NOT EXISTS (SELECT FROM pg_publication_tables p WHERE p.pubname <> ALL ($2)
+		                       AND p.schemaname = (SELECT nspname FROM pg_namespace WHERE oid = c.relnamespace) AND p.tablename = c.relname)
+		FROM pg_class c WHERE c.oid = coalesce((SELECT min(tgrelid) FROM pg_trigger WHERE tgname = 'zz_idemesh_truncate'), to_regclass($1))`,
+		m.SQLName(), table.Publications).Scan(&name, &resetIdentity)
+	dropPublications := "DROP PUBLICATION IF EXISTS " + strings.Join(table.Publications, ", ")
+	if errors.Is(err, pgx.ErrNoRows) {
+		sql.addf("%s", dropPublications)
+		return nil
+	}
+	if err != nil {
+		return fmt.Errorf("look up the table: %w", err)
+	}
+	sql.addf("LOCK TABLE %s IN ACCESS EXCLUSIVE MODE", name)
+	sql.addf("%s", dropPublications)
+	for _, event := range []string{"insert", "change", "truncate"} {
+		sql.addf("DROP TRIGGER IF EXISTS zz_idemesh_%s ON %s", event, name)
+	}
+	drops := make([]string, len(table.StampColumns))
+	for i, column := range table.StampColumns {
+		drops[i] = "\n    DROP COLUMN IF EXISTS " + column.Name
+	}
+	sql.addf("ALTER TABLE %s%s", name, strings.Join(drops, ","))
+	if resetIdentity {
+		sql.addf("ALTER TABLE %s REPLICA IDENTITY DEFAULT", name)
+	}
+	return nil
+}
