@@ -20,6 +20,7 @@ const (
 
 var routes = []config.Route{
 	{Match: "POST " + routedPath, Scope: scope, Mode: config.ModeRoute},
+	{Match: "POST " + enforcedPath, Scope: scope, Mode: config.ModeEnforce},
 }
 
 // receipt is a payment's answer, and the response column of its row.
