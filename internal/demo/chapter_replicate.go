@@ -20,7 +20,7 @@ func (s *stage) replicateKey(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if retry.charge != paid.charge {
+	if retry.Charge != paid.Charge {
 		return fmt.Errorf("the retry was answered with %s", retry.ID)
 	}
 	if err := errors.Join(s.expectAnswer(ctx, key, paid), s.expectCharges(ctx, key, paid)); err != nil {

@@ -9,6 +9,7 @@ import (
 	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/agent"
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/demo/payments"
 	"github.com/idemesh/idemesh/internal/replicate"
 	"github.com/idemesh/idemesh/internal/router"
 	"github.com/idemesh/idemesh/internal/wait"
@@ -19,7 +20,7 @@ func configureGateway(site *site, cfg *config.Config) {
 	cfg.Routing.LookupTimeout = 10 * time.Second
 	cfg.Gateway.Upstream, cfg.Gateway.Tenant.Single = site.app.url, true
 	cfg.Gateway.Routes = append(cfg.Gateway.Routes, config.Route{
-		Match: "POST /payments", Scope: scope, Mode: config.ModeRoute, Columns: map[string]string{"tenant_id": tenant},
+		Match: "POST /payments", Scope: payments.Scope, Mode: config.ModeRoute, Columns: map[string]string{"tenant_id": payments.Tenant},
 	})
 }
 

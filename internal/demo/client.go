@@ -11,12 +11,13 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/idemesh/idemesh/internal/demo/payments"
 	"github.com/idemesh/idemesh/internal/postgres"
 )
 
 // receipt is a successful answer to a payment.
 type receipt struct {
-	charge
+	payments.Charge
 	header http.Header
 }
 
@@ -41,7 +42,7 @@ func pay(ctx context.Context, url, key string) (receipt, error) {
 		return receipt{}, fmt.Errorf("paying %s gave %s: %s", key, response.Status, body)
 	}
 	paid := receipt{header: response.Header}
-	return paid, json.Unmarshal(body, &paid.charge)
+	return paid, json.Unmarshal(body, &paid.Charge)
 }
 
 // pay goes straight to the site's application.

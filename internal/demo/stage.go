@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/demo/payments"
 	"github.com/idemesh/idemesh/internal/localmesh"
 	"github.com/idemesh/idemesh/internal/postgres"
 	"github.com/idemesh/idemesh/internal/table"
@@ -45,7 +46,7 @@ func (s *stage) build(ctx context.Context) error {
 	s.mesh, err = localmesh.New(ctx, localmesh.Options{
 		Regions:  []string{"us-east", "eu-west", "ap-south"},
 		Postgres: postgres.Options{Installation: installation, Password: rand.Text()},
-		DDL:      ledgerDDL + ";" + webhooksDDL,
+		DDL:      payments.Schema,
 		Mapping:  table.Mapping{Effect: "response.charge_id"},
 		Version:  s.Version,
 	})
