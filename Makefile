@@ -1,11 +1,16 @@
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
 GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT ?= bin/$(GOLANGCI_LINT_VERSION)/golangci-lint
+COMPOSE := docker compose -f docker-compose.multiregion.yml
 
-.PHONY: build demo test test-long test-versions test-tools lint clean
+.PHONY: compose-up compose-cut compose-heal compose-down
+.PHONY: build dist demo test test-long test-versions test-tools lint clean
 
 build:
 	go build -ldflags '-X main.version=$(VERSION)' -o bin/idemesh ./cmd/idemesh
+
+dist:
+	scripts/dist.sh '$(VERSION)' dist
 
 # On a terminal the demo runs until Ctrl-C. Anywhere else nobody could press it,
 # so it plays its story once.
@@ -34,5 +39,14 @@ lint: $(GOLANGCI_LINT)
 bin/$(GOLANGCI_LINT_VERSION)/golangci-lint:
 	GOBIN=$(abspath $(@D)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
 
+compose-up:
+	$(COMPOSE) up --build --wait
+
+compose-cut compose-heal:
+	@deploy/compose/link.sh $(@:compose-%=%) '$(REGION)'
+
+compose-down:
+	$(COMPOSE) down --volumes
+
 clean:
-	rm -rf bin
+	rm -rf bin dist
