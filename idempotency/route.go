@@ -28,6 +28,10 @@ type RouteOptions struct {
 	// Rerun lets a retry run again when the first outcome is unknown. Set it only
 	// for a handler that is safe to repeat.
 	Rerun bool
+	// Quorum runs a key only once a majority of regions have granted it, so never
+	// twice. A new key costs a round trip to the nearest peer, and is refused with
+	// 503 where there is no majority. It excludes Rerun.
+	Quorum bool
 	// ReleaseOn lists the statuses that mean that nothing ran, and free the key.
 	// The default is 401, 403, 408 and 429.
 	ReleaseOn []int
@@ -49,7 +53,9 @@ func (s *Service) Route(opts RouteOptions) (*Route, error) {
 	}
 	spec := s.keySpec(opts.Scope, opts.Columns)
 	spec.Required = opts.RequireKey
-	route, err := s.engine.Route(spec, config.Enforcement{TTL: opts.TTL, Timeout: opts.Timeout, Rerun: opts.Rerun, ReleaseOn: opts.ReleaseOn})
+	route, err := s.engine.Route(spec, config.Enforcement{
+		TTL: opts.TTL, Timeout: opts.Timeout, Rerun: opts.Rerun, ReleaseOn: opts.ReleaseOn, Quorum: opts.Quorum,
+	})
 	if err != nil {
 		return nil, fmt.Errorf("idempotency: route %q: %w", opts.Scope, err)
 	}

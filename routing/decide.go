@@ -28,6 +28,9 @@ func Decide(s Situation) Decision {
 		return Decision{Action: Look, Ask: []string{s.Region}}
 	case here.State == Completed:
 		return s.serve(CompletedHere)
+	case here.State == Absent && s.Quorum:
+		// The vote finds the holder, and does not wait for a minority as lookups would.
+		return s.serve(QuorumVote)
 	case here.State == Pending && slices.Contains(s.Lagging, here.Origin) && s.canForward(here.Origin):
 		return forward(here.Origin, PendingAtOrigin)
 	}

@@ -43,6 +43,8 @@ type Situation struct {
 	Arrival Arrival
 	// Keyless is set for a request without a key, which only an override moves.
 	Keyless bool
+	// Quorum is set on a route whose new keys are put to a vote of the regions.
+	Quorum bool
 	// Lagging lists the peers whose lag is past the SLO.
 	Lagging []string
 	// Overrides maps each drained region to the undrained one that serves its traffic.
@@ -86,6 +88,8 @@ const (
 	MergedFromPeer    Reason = "merged_from_peer"
 	PeerUnreachable   Reason = "peer_unreachable"
 	OriginUnreachable Reason = "origin_unreachable"
+	QuorumVote        Reason = "quorum_vote"
+	QuorumHolder      Reason = "quorum_holder"
 )
 
 // Decision is the result of [Decide].

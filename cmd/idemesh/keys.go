@@ -19,7 +19,7 @@ func newKeys() *cobra.Command {
 	}
 	release := &cobra.Command{
 		Use: "release VALUE...", Short: "Free a stuck key, so that a retry runs",
-		Long: "Deletes the key's pending or failed row in every region. Make sure first that\nits request had no effect. A completed key is never released.\n\n" + keyArguments,
+		Long: "Deletes the key's pending or failed row, and frees its quorum grants, in every\nregion. Make sure first that its request had no effect. A completed key is never\nreleased.\n\n" + keyArguments,
 	}
 	force := release.Flags().Bool("force", false, "go ahead although a region cannot be read, or a handler may still be running")
 	return newGroup("keys", "Look at one key, or free it",
@@ -72,6 +72,9 @@ func describeKey(p *page, survey *keyadmin.Survey) {
 				expires = instant(e.ExpiresAt)
 			}
 			p.row(region.Name, place, e.Origin, state, instant(e.StartedAt), expires)
+		}
+		for _, g := range region.Grants {
+			p.row(region.Name, "grant", g.Holder, "held", instant(g.StartedAt), instant(g.ExpiresAt))
 		}
 	}
 }

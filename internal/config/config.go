@@ -93,7 +93,7 @@ func (c *Config) Validate() error {
 		c.validateHousekeeping,
 		c.Tracing.validate,
 		c.Replication.validate,
-		c.Quorum.validate,
+		c.validateQuorum,
 		c.Compensation.validate,
 	} {
 		if err := validate(); err != nil {

@@ -42,10 +42,11 @@ type Route struct {
 	// Columns adds to and overrides the gateway's.
 	Columns map[string]string `yaml:"columns"`
 	// These apply to mode enforce; see Enforcement.
-	TTL       time.Duration `yaml:"ttl"`
-	Timeout   time.Duration `yaml:"timeout"`
-	Rerun     bool          `yaml:"rerun"`
-	ReleaseOn []int         `yaml:"release_on"`
+	TTL         time.Duration `yaml:"ttl"`
+	Timeout     time.Duration `yaml:"timeout"`
+	Rerun       bool          `yaml:"rerun"`
+	ReleaseOn   []int         `yaml:"release_on"`
+	Consistency string        `yaml:"consistency"`
 }
 
 // The modes of a route: the application keeps the rows, or the gateway does.
@@ -62,6 +63,7 @@ func (g *Gateway) KeySpec(route Route) requestkey.Spec {
 		Columns:  map[string]string{},
 		Required: route.RequireKey,
 		Replays:  route.Mode == ModeEnforce,
+		Quorum:   route.Enforcement().Quorum,
 	}
 	if g.Tenant.Header != "" {
 		spec.Tenant = requestkey.TenantHeader(g.Tenant.Header)

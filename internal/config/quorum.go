@@ -18,11 +18,33 @@ const (
 	ConsistencyQuorum = "quorum"
 )
 
-func (q *Quorum) validate() error {
-	if q.Timeout <= 0 {
+func (c *Config) validateQuorum() error {
+	if c.Quorum.Timeout <= 0 {
 		return errors.New("quorum.timeout must be above zero, such as 3s")
 	}
+	for i, route := range c.Gateway.Routes {
+		if err := c.validateConsistency(route); err != nil {
+			return fmt.Errorf("gateway.routes[%d].consistency: %w", i, err)
+		}
+	}
 	return nil
+}
+
+func (c *Config) validateConsistency(route Route) error {
+	switch {
+	case route.Consistency == "" || route.Consistency == ConsistencyLocal:
+		return nil
+	case route.Consistency != ConsistencyQuorum:
+		return errors.New("must be local or quorum")
+	case route.Mode != ModeEnforce:
+		return errors.New("quorum needs mode enforce")
+	}
+	for _, other := range c.Gateway.Routes {
+		if other.Consistency != ConsistencyQuorum && route.Scope != "" && other.Scope == route.Scope {
+			return fmt.Errorf("%q has the same scope and would run its keys without a vote: give both quorum, or each its own scope", other.Match)
+		}
+	}
+	return c.CheckQuorum()
 }
 
 // CheckQuorum returns an error unless every region can be asked for its vote.

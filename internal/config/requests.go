@@ -128,17 +128,21 @@ type Enforcement struct {
 	TTL, Timeout time.Duration
 	Rerun        bool
 	ReleaseOn    []int
+	Quorum       bool
 }
 
 // Enforcement returns the route's settings for enforce mode.
 func (r Route) Enforcement() Enforcement {
-	return Enforcement{TTL: r.TTL, Timeout: r.Timeout, Rerun: r.Rerun, ReleaseOn: r.ReleaseOn}
+	return Enforcement{TTL: r.TTL, Timeout: r.Timeout, Rerun: r.Rerun, ReleaseOn: r.ReleaseOn, Quorum: r.Consistency == ConsistencyQuorum}
 }
 
 // Validate returns the first problem.
 func (e Enforcement) Validate() error {
 	if e.TTL < 0 || e.Timeout < 0 {
 		return errors.New("ttl and timeout must be above zero")
+	}
+	if e.Quorum && e.Rerun {
+		return errors.New("a quorum route never runs a key twice, so it cannot have rerun: remove one of the two")
 	}
 	for _, status := range e.ReleaseOn {
 		if status < 400 || status > 599 {

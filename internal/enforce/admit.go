@@ -18,12 +18,14 @@ const (
 	maxRaces = 10
 )
 
-// admission is one of three: an execution to run, an answer to replay, or a refusal.
+// admission is one of four: an execution to run, an answer to replay, a refusal,
+// or the region that holds the key's grant.
 type admission struct {
 	outcome   outcome
 	execution *execution
 	answer    keyrow.Response
 	refusal   *problem.Problem
+	holder    string
 }
 
 // admit claims the key, or else waits for a while to see what becomes of it.
@@ -51,6 +53,9 @@ func (rt *Route) admit(ctx context.Context, key table.Key, payload string) admis
 		case table.SQLState(err) == lockNotAvailable || err == nil && a.outcome == inFlight:
 			select {
 			case <-waiting.Done():
+				if a.refusal != nil {
+					return a
+				}
 				return rt.busy()
 			case <-time.After(pause):
 				pause = min(2*pause, lastPause)
@@ -67,6 +72,8 @@ func (rt *Route) admit(ctx context.Context, key table.Key, payload string) admis
 // act takes the step that a row calls for. keyrow.ErrGone asks for another look.
 func (rt *Route) act(ctx context.Context, key table.Key, payload string, row *keyrow.Row, phase keyrow.Phase) (admission, error) {
 	switch {
+	case (phase == keyrow.Absent || phase == keyrow.Expired) && rt.Quorum:
+		return rt.claimGranted(ctx, key, payload, row)
 	case phase == keyrow.Absent || phase == keyrow.Expired:
 		return rt.claim(ctx, key, payload, row)
 	case row.Fingerprint != payload:

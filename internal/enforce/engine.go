@@ -14,6 +14,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/keyrow"
+	"github.com/idemesh/idemesh/internal/quorum"
 	"github.com/idemesh/idemesh/internal/replaycache"
 	"github.com/idemesh/idemesh/internal/router"
 	"github.com/idemesh/idemesh/internal/store"
@@ -45,9 +46,10 @@ type Options struct {
 type Engine struct {
 	Options
 	// pool is the requests' own, so that they never queue behind a merge.
-	pool  *pgxpool.Pool
-	rows  *keyrow.Rows
-	cache *replaycache.Cache
+	pool   *pgxpool.Pool
+	rows   *keyrow.Rows
+	cache  *replaycache.Cache
+	bidder *quorum.Bidder
 
 	// life ends with Close, and with it the tasks that outlive their requests.
 	life  context.Context
@@ -71,6 +73,7 @@ func New(ctx context.Context, opts Options) (_ *Engine, err error) {
 	if e.pool, err = pgxpool.NewWithConfig(ctx, settings); err != nil {
 		return nil, err
 	}
+	e.bidder = e.newBidder()
 	e.life, e.stop = context.WithCancel(context.WithoutCancel(ctx))
 	if e.rows, err = keyrow.New(e.pool, opts.Store); err == nil && opts.Config.Cache.Redis != "" {
 		e.cache, err = replaycache.New(ctx, replaycache.Options{
@@ -96,6 +99,7 @@ func (e *Engine) Close() {
 	if e.cache != nil {
 		e.cache.Close()
 	}
+	e.bidder.Close()
 	e.pool.Close()
 }
 

@@ -11,6 +11,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/keyrow"
 	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/quorum"
 	"github.com/idemesh/idemesh/internal/tracing"
 )
 
@@ -25,6 +26,8 @@ type execution struct {
 	*Route
 	id      keyrow.Execution
 	claimed time.Time
+	// hold is the key's grant, on a quorum route.
+	hold *quorum.Hold
 
 	// notRun and unanswered are what the handler says of itself.
 	notRun, unanswered atomic.Bool
@@ -121,6 +124,7 @@ func (x *execution) conclude(ctx context.Context, rec *recorder) outcome {
 
 // release frees the key of a request that surely did not run.
 func (x *execution) release(ctx context.Context) {
+	x.free(x.id.Key, x.hold)
 	x.settle(ctx, keyrow.Response{}, func(ctx context.Context) (bool, error) { return x.rows.Release(ctx, x.id) })
 }
 

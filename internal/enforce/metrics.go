@@ -21,6 +21,7 @@ const (
 	first       outcome = "first"
 	released    outcome = "released"
 	replayed    outcome = "replay"
+	forwarded   outcome = "forwarded"
 	mismatched  outcome = "mismatch"
 	inFlight    outcome = "in_flight"
 	inDoubt     outcome = "in_doubt"
@@ -55,7 +56,7 @@ func NewMetrics(registerer prometheus.Registerer) *Metrics {
 		}),
 		cache: replaycache.NewMetrics(registerer),
 	}
-	for _, o := range []outcome{first, released, replayed, mismatched, inFlight, inDoubt, invalid, unavailable} {
+	for _, o := range []outcome{first, released, replayed, forwarded, mismatched, inFlight, inDoubt, invalid, unavailable} {
 		m.duration.WithLabelValues(string(o))
 	}
 	return m

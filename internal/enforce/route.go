@@ -13,6 +13,7 @@ import (
 	"github.com/idemesh/idemesh/internal/requestkey"
 	"github.com/idemesh/idemesh/internal/router"
 	"github.com/idemesh/idemesh/internal/table"
+	"github.com/idemesh/idemesh/routing"
 )
 
 // Route enforces the keys of one kind of request.
@@ -28,7 +29,12 @@ func (e *Engine) Route(spec requestkey.Spec, settings config.Enforcement) (*Rout
 	if err := settings.Validate(); err != nil {
 		return nil, err
 	}
-	spec.Replays = true
+	if settings.Quorum {
+		if err := e.Config.CheckQuorum(); err != nil {
+			return nil, err
+		}
+	}
+	spec.Replays, spec.Quorum = true, settings.Quorum
 	keys, err := router.KeyReader(spec, e.Store)
 	if err != nil {
 		return nil, err
@@ -70,6 +76,8 @@ func (rt *Route) serve(w http.ResponseWriter, r *http.Request, key table.Key, ne
 		problem.Write(w, a.refusal)
 	case a.outcome == replayed:
 		rt.replay(w, r, a.answer)
+	case a.outcome == forwarded:
+		rt.Router.Forward(w, r, key, a.holder, routing.QuorumHolder)
 	default:
 		return a.execution.run(w, r, next)
 	}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/quorum"
 	"github.com/idemesh/idemesh/internal/store"
 	"github.com/idemesh/idemesh/internal/table"
 )
@@ -37,7 +38,9 @@ type Region struct {
 	// Error says why the region could not be read.
 	Error      string      `json:"error,omitempty"`
 	Executions []Execution `json:"executions"`
-	// Released is set once Release has removed the region's row.
+	// Grants are the region's live votes for the key, on a quorum route.
+	Grants []quorum.Grant `json:"grants,omitempty"`
+	// Released is set once Release has removed the region's row or grants.
 	Released bool `json:"released,omitempty"`
 
 	pool   *pgxpool.Pool
@@ -114,7 +117,11 @@ func (r *Region) open(ctx context.Context, cfg *config.Config) (err error) {
 	return err
 }
 
-func (r *Region) read(ctx context.Context, key table.Key) error {
+func (r *Region) read(ctx context.Context, key table.Key) (err error) {
+	// Grants first: what their holders go on to write is then seen too.
+	if r.Grants, err = quorum.ReadGrants(ctx, r.pool, key); err != nil {
+		return err
+	}
 	return r.pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
 		records, err := r.reader.Read(ctx, conn.Conn(), []table.Key{key})
 		if err != nil {

@@ -10,8 +10,8 @@ import (
 	"github.com/idemesh/idemesh/internal/table"
 )
 
-// Release deletes the key's unfinished row in every region, so that a retry
-// runs. It never touches a completed one. force goes ahead although a region
+// Release deletes the key's unfinished row and frees its grants in every region,
+// so that a retry runs. It never touches a completed one. force goes ahead although a region
 // is silent or a handler still renews its lease.
 func (s *Survey) Release(ctx context.Context, force bool) error {
 	for _, region := range s.Regions {
@@ -27,7 +27,7 @@ func (s *Survey) Release(ctx context.Context, force bool) error {
 			return fmt.Errorf("release the key in %s: %w", region.Name, err)
 		}
 	}
-	return nil
+	return s.freeGrants(ctx)
 }
 
 func (r *Region) showsOwn() bool { return r.shown != nil && r.shown.Origin == r.Name }
@@ -42,6 +42,8 @@ func (s *Survey) objection(r *Region, force bool) error {
 		return fmt.Errorf("%s may have completed the key, and cannot be read (%s); --force goes ahead without it", r.Name, r.Error)
 	case r.showsOwn() && row.State == crdt.Pending && doubt(row) == "" && row.Edit+s.lease.Microseconds() > r.now:
 		return fmt.Errorf("a handler in %s wrote the key within its lease, and may still be running; wait for it, or use --force", r.Name)
+	case row == nil && r.hasFreshGrant(s.lease):
+		return fmt.Errorf("%s granted the key less than a lease ago, and its handler may be running; wait for it, or use --force", r.Name)
 	}
 	return nil
 }

@@ -2,10 +2,8 @@ package quorum
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
-	"fmt"
-	mathrand "math/rand/v2"
+	"math/rand/v2"
 	"slices"
 	"time"
 
@@ -105,7 +103,7 @@ func (b *Bidder) Acquire(key table.Key, ttl time.Duration) (*Hold, error) {
 func (b *Bidder) contend(key digest, ttl time.Duration) (*Hold, error) {
 	start := time.Now()
 	hold := &Hold{voters: b.voters, bid: entry{key, protocol.Grant{
-		Execution: fmt.Sprintf("%013x%.13s", start.UnixMicro(), rand.Text()),
+		Execution: newExecution(start),
 		Region:    b.options.Region,
 		Expires:   start.Add(ttl).UnixMicro(),
 	}}}
@@ -137,7 +135,7 @@ func (b *Bidder) contend(key digest, ttl time.Duration) (*Hold, error) {
 		if !round.Eldest() {
 			// Long enough for the eldest's next round to arrive first.
 			pause := min(took, time.Second) + time.Duration(hold.bid.Round)*2*time.Millisecond
-			time.Sleep(pause + mathrand.N(pause))
+			time.Sleep(pause + rand.N(pause))
 		}
 		earlier = round.Rivals()
 	}

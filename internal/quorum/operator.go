@@ -45,7 +45,8 @@ func Warning(regions int) string {
 type Grant struct {
 	Execution string    `json:"execution"`
 	Holder    string    `json:"holder"`
-	Expires   time.Time `json:"expires"`
+	StartedAt time.Time `json:"started_at"`
+	ExpiresAt time.Time `json:"expires_at"`
 }
 
 // ReadGrants returns the live grants that one region holds for key.
@@ -53,7 +54,7 @@ func ReadGrants(ctx context.Context, pool *pgxpool.Pool, key table.Key) ([]Grant
 	entries, err := ledger{pool}.entries(ctx, `WHERE key = $1 AND NOT freed AND expires > `+clockSQL+` ORDER BY execution`, digestOf(key))
 	grants := make([]Grant, len(entries))
 	for i, e := range entries {
-		grants[i] = Grant{e.Execution, e.Region, time.UnixMicro(e.Expires).UTC()}
+		grants[i] = Grant{e.Execution, e.Region, startOf(e.Execution).UTC(), time.UnixMicro(e.Expires).UTC()}
 	}
 	return grants, err
 }
@@ -63,7 +64,7 @@ func ReadGrants(ctx context.Context, pool *pgxpool.Pool, key table.Key) ([]Grant
 func Free(ctx context.Context, pool *pgxpool.Pool, key table.Key, grants []Grant) error {
 	entries := make([]entry, len(grants))
 	for i, g := range grants {
-		entries[i] = entry{digestOf(key), protocol.Grant{Execution: g.Execution, Region: g.Holder, Expires: g.Expires.UnixMicro()}.Ended()}
+		entries[i] = entry{digestOf(key), protocol.Grant{Execution: g.Execution, Region: g.Holder, Expires: g.ExpiresAt.UnixMicro()}.Ended()}
 	}
 	return ledger{pool}.applyAll(ctx, merges(entries, true))
 }

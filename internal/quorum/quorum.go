@@ -4,10 +4,14 @@
 package quorum
 
 import (
+	"crypto/rand"
 	"crypto/sha256"
 	"encoding/base64"
+	"fmt"
 	"log/slog"
 	"slices"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -49,6 +53,17 @@ type digest string
 func digestOf(key table.Key) digest {
 	sum := sha256.Sum256([]byte(key))
 	return digest(base64.RawURLEncoding.EncodeToString(sum[:18]))
+}
+
+// newExecution returns a unique name that sorts by age.
+func newExecution(start time.Time) string {
+	return fmt.Sprintf("%013x-%.13s", start.UnixMicro(), rand.Text())
+}
+
+func startOf(execution string) time.Time {
+	hex, _, _ := strings.Cut(execution, "-")
+	micros, _ := strconv.ParseInt(hex, 16, 64)
+	return time.UnixMicro(micros)
 }
 
 // entry is a grant and its key.

@@ -38,6 +38,8 @@ type Spec struct {
 	// Replays is set where idemesh writes the rows and replays from them, so
 	// that tenants must be kept apart. Otherwise the application does.
 	Replays bool
+	// Quorum is set where a key runs only once a majority of regions grant it.
+	Quorum bool
 }
 
 // TenantHeader reads the tenant from a header that a trusted proxy sets.
@@ -128,3 +130,6 @@ func (k *Reader) Build(ctx context.Context, fields Fields) (table.Key, *problem.
 	}
 	return key, nil
 }
+
+// Quorum returns Spec.Quorum.
+func (r *Reader) Quorum() bool { return r.spec.Quorum }

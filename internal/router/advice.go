@@ -31,7 +31,7 @@ func (rt *Router) Advise(r *http.Request, keys *requestkey.Reader) (Advice, *pro
 		return Advice{}, refusal
 	}
 	r, arrival := rt.admit(r, key)
-	d := rt.decide(r.Context(), key, arrival)
+	d := rt.decide(r.Context(), key, arrival, keys.Quorum())
 	advice := Advice{Action: d.Action, Region: d.Region, Reason: d.Reason}
 	switch d.Action {
 	case routing.Refuse:

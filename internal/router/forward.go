@@ -29,12 +29,6 @@ type arrived struct {
 
 type arrivedKey struct{}
 
-// WasForwarded reports whether a peer sent r here, so that it may go no further.
-func WasForwarded(r *http.Request) bool {
-	how, _ := r.Context().Value(arrivedKey{}).(arrived)
-	return how.verified
-}
-
 func forwardSubject(r *http.Request, key table.Key, reason routing.Reason) []string {
 	return []string{"forward", string(reason), r.Method, originalURL(r).RequestURI(), string(key)}
 }
@@ -91,10 +85,14 @@ func (rt *Router) prepareForwards() {
 	}
 }
 
-// CanForward reports whether region is a peer with a gateway address.
-func (rt *Router) CanForward(region string) bool { return rt.proxies[region] != nil }
+// MayForward reports whether the request that ctx belongs to may go on to
+// region: a peer with a gateway that no override drains, one hop at most.
+func (rt *Router) MayForward(ctx context.Context, region string) bool {
+	how, _ := ctx.Value(arrivedKey{}).(arrived)
+	return !how.verified && rt.proxies[region] != nil && rt.targets()[region] == ""
+}
 
-// Forward answers r with what region, for which CanForward holds, makes of it.
+// Forward answers r with what region, for which MayForward holds, makes of it.
 // Whatever happens, the request must not be run here afterwards.
 func (rt *Router) Forward(w http.ResponseWriter, r *http.Request, key table.Key, region string, reason routing.Reason) {
 	proof, refusal := rt.signForward(r, key, region, reason)

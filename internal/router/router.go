@@ -123,7 +123,7 @@ func (rt *Router) Wrap(keys *requestkey.Reader, next Handler) http.Handler {
 			return
 		}
 		r, arrival := rt.admit(r, key)
-		d := rt.decide(r.Context(), key, arrival)
+		d := rt.decide(r.Context(), key, arrival, keys.Quorum())
 		switch d.Action {
 		case routing.Forward:
 			rt.Forward(w, r, key, d.Region, d.Reason)
@@ -147,11 +147,12 @@ func (rt *Router) explain(w http.ResponseWriter, reason routing.Reason) {
 const mergeFailed routing.Reason = "merge_failed"
 
 // decide returns a final decision, with any merge that it asks for done.
-func (rt *Router) decide(ctx context.Context, key table.Key, arrival routing.Arrival) routing.Decision {
+func (rt *Router) decide(ctx context.Context, key table.Key, arrival routing.Arrival, quorum bool) routing.Decision {
 	s := routing.Situation{
 		Region:            rt.Config.Region,
 		Arrival:           arrival,
 		Keyless:           key == "",
+		Quorum:            quorum,
 		Lagging:           rt.Lagging(),
 		Overrides:         rt.targets(),
 		Gateways:          rt.gateways,
