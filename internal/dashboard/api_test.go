@@ -9,7 +9,7 @@ import (
 	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
 )
 
-func ask(t *testing.T, r *meshtest.Region, token, method, path, body string) (*http.Response, string) {
+func ask(t testing.TB, r *meshtest.Region, token, method, path, body string) (*http.Response, string) {
 	t.Helper()
 	request, err := http.NewRequestWithContext(t.Context(), method, r.AgentURL()+path, strings.NewReader(body))
 	if err != nil {

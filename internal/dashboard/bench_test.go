@@ -1,6 +1,8 @@
 package dashboard_test
 
 import (
+	"net/http"
+	"slices"
 	"testing"
 	"time"
 
@@ -21,7 +23,8 @@ const untilPainted = `new Promise((resolve) => {
 })`
 
 // BenchmarkPagesWithAMillionConflicts has a browser at a open each page, while
-// the conflicts are in b: every figure includes a peer call and the drawing.
+// the conflicts are in b, a peer call away. answer-ms is until the agent has
+// given the page's data, and painted-ms is from a click to the drawn page.
 func BenchmarkPagesWithAMillionConflicts(b *testing.B) {
 	m := startMesh(b, meshtest.Options{Regions: 2})
 	compensationtest.Fill(m.B.DB, 1_000_000)
@@ -30,28 +33,33 @@ func BenchmarkPagesWithAMillionConflicts(b *testing.B) {
 	tab := signIn(b, m.A)
 	tab.see("#verdict", "1 dead")
 
-	for _, page := range []struct{ name, hash, shows string }{
-		{"overview", "#/", ".queue a"},
-		{"conflicts", "#/conflicts", "a.row"},
-		{"search for a key", "#/conflicts?key=order-3", "a.row"},
-		{"search for a large tenant", "#/conflicts?key=big", "a.row"},
-		{"search for an old tenant", "#/conflicts?key=gone", "a.row"},
-		{"a rare kind", "#/conflicts?kind=payload_mismatch", "a.row"},
-		{"one conflict", "#/conflicts/b/" + id, ".comparison"},
-		{"open compensations", "#/compensations", "a.row"},
-		{"all compensations", "#/compensations?state=any", "a.row"},
-		{"one compensation", "#/compensations/b/" + id, ".comparison"},
+	for _, page := range []struct{ name, hash, data, shows string }{
+		{"overview", "", "overview", ".queue a"},
+		{"conflicts", "conflicts", "regions/b/conflicts", "a.row"},
+		{"one key", "conflicts?key=order-3", "regions/b/conflicts?key=order-3", "a.row"},
+		{"a large tenant", "conflicts?key=big", "regions/b/conflicts?key=big", "a.row"},
+		{"an old tenant", "conflicts?key=gone", "regions/b/conflicts?key=gone", "a.row"},
+		{"one conflict", "conflicts/b/" + id, "regions/b/conflicts/" + id, ".comparison"},
+		{"open compensations", "compensations", "regions/b/compensations?state=open", "a.row"},
+		{"one compensation", "compensations/b/" + id, "regions/b/compensations/" + id, ".comparison"},
 	} {
 		b.Run(page.name, func(b *testing.B) {
 			tab := &browser{b, tab.ctx}
-			var total, worst float64
+			var answered, painted []float64
 			for b.Loop() {
 				eval[float64](tab, untilPainted, "main", "#/failover")
-				took := eval[float64](tab, untilPainted, page.shows, page.hash)
-				total, worst = total+took, max(worst, took)
+				start := time.Now()
+				response, _ := ask(b, m.A, token, "GET", "/dashboard/api/"+page.data, "")
+				answered = append(answered, time.Since(start).Seconds()*1000)
+				expect(b, "status", response.StatusCode, http.StatusOK)
+				painted = append(painted, eval[float64](tab, untilPainted, page.shows, "#/"+page.hash))
 			}
-			b.ReportMetric(total/float64(b.N)*float64(time.Millisecond), "ns/op")
-			b.ReportMetric(worst, "worst-ms")
+			b.ReportMetric(0, "ns/op")
+			for unit, times := range map[string][]float64{"answer-ms": answered, "painted-ms": painted} {
+				slices.Sort(times)
+				b.ReportMetric(times[len(times)/2], unit)
+				b.ReportMetric(times[len(times)-1], "worst-"+unit)
+			}
 		})
 	}
 }

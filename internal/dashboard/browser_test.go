@@ -114,7 +114,7 @@ func (b *browser) seeCount(selector string, want int) {
 	b.t.Helper()
 	wait.NoError(b.t, selector, func() error {
 		if got := b.count(selector); got != want {
-			return fmt.Errorf("%d match, want %d; the page says:\n%s", got, want, b.text("body"))
+			return fmt.Errorf("%d match, want %d; %s says:\n%s", got, want, eval[string](b, "location.href"), b.text("body"))
 		}
 		return nil
 	})

@@ -23,7 +23,7 @@ func setsAnOverride(b *browser, m *meshtest.Mesh) {
 	b.weighOverride(m.B, m.B)
 	b.see("[role=alert]", "would be a loop")
 	b.weighOverride(m.B, m.A)
-	b.see("dialog", "Send the traffic of b to a?", "for 1 hour", "Does not answer", "will run again if it is retried")
+	b.see("dialog", "Send the traffic of b to a?", "For 1 hour", "Does not answer", "will run again if it is retried")
 	b.fill("dialog [name=note]", "not yet")
 	b.click("dialog [type=submit]")
 	expect(b.t, "what holds the dialog back", b.count("dialog [type=checkbox]:invalid"), 1)

@@ -28,6 +28,7 @@ func TestAnOperatorWorksThroughAnIncident(t *testing.T) {
 		{"is stopped from approving a verdict that has changed", isStoppedByANewVerdict},
 		{"approves another region's item", approves},
 		{"retries and dismisses", retriesAndDismisses},
+		{"deals with an item in doubt that was overturned", dealsWithAnOverturnedItem},
 		{"pages through the conflicts of both regions", pagesThrough},
 		{"sees a silent region as stale", seesASilentRegion},
 		{"sets an override", setsAnOverride},
@@ -80,7 +81,8 @@ func opensAConflict(b *browser, _ *meshtest.Mesh) {
 	b.press("/")
 	b.seeCount("a.row", 2)
 	b.see("tbody", "by a, b")
-	b.press(htmlKey + kb.Enter)
+	// The driver sends a key's character even if the page has taken its press, so the field may hold the slash.
+	b.fill("#search:focus", htmlKey+kb.Enter)
 	b.seeCount("a.row", 1)
 	expect(b.t, "the key in the list", b.text("a.row"), htmlKey)
 	b.fitsAPhone()
@@ -140,6 +142,22 @@ func retriesAndDismisses(b *browser, m *meshtest.Mesh) {
 	b.acknowledge("refunded by hand")
 	b.see(".facts", "Dismissed", "Closed by on-call")
 	expect(b.t, "the item", stateAtB(m, "order-1"), "dismissed")
+}
+
+func dealsWithAnOverturnedItem(b *browser, m *meshtest.Mesh) {
+	m.A.DB.Exec(pgtest.Owner, `
+		INSERT INTO idemesh.compensations (id, kind, state, reason, key, key_parts, loser, keep_until, attempts, later_verdict, overturned)
+		VALUES ('doubt', 'in_doubt', 'done', 'lease_expired', '{}', ARRAY[E'a\u202Eb' || repeat('k', 2000)],
+			'{"region": "a", "row": {"state": "pending"}}', 0, 1, 'late_write', true);
+		INSERT INTO idemesh.attempts (compensation_id, number, via, kind, reason, outcome, status)
+		VALUES ('doubt', 1, 'webhook', 'in_doubt', 'lease_expired', 'delivered', 204);
+		INSERT INTO idemesh.evidence (compensation_id, operation, "row") VALUES ('doubt', 'update', '{"charge": 9007199254740993}')`)
+	b.goTo("#/compensations/a/doubt")
+	b.see("main", "aU+202Eb", "sent, and then overturned", "The row in a", "Late write 1", "9007199254740993", "Attempt 1: delivered", "HTTP 204")
+	b.fitsAPhone()
+	b.click("#dismiss")
+	b.acknowledge("the refund was right")
+	b.seeCount("main [role=alert], dialog", 0)
 }
 
 func pagesThrough(b *browser, m *meshtest.Mesh) {

@@ -15,16 +15,18 @@ function askToDrain(request, risk, changes) {
   const { from, to } = risk;
   const figure = (value, unit) => (value === null ? status('unknown', 'Unknown') : unit(value));
   const answers = (yes) => (yes ? status('good', 'Answers') : status('bad', 'Does not answer'));
+  // A region that does not answer may have more pending than its target has received.
+  const pending = figure(risk.pending_keys, (n) => (risk.from_answers ? number(n) : status('unknown', `Unknown; ${to} has seen ${number(n)}`)));
   confirm({
     title: `Send the traffic of ${from} to ${request.to}?`,
     risk: [
-      h('p', `Nothing is sent to ${from}, and compensations stop waiting to hear from it, `,
-        request.ttl ? `for ${lifetimes.get(request.ttl)}.` : 'until somebody clears the override.'),
+      h('p', request.ttl ? `For ${lifetimes.get(request.ttl)}` : 'Until somebody clears the override',
+        `, nothing is sent to ${from}, and compensations do not wait to hear from it.`),
       facts(
         [`From ${from}`, answers(risk.from_answers)],
         [`To ${to}`, answers(risk.to_answers)],
         [`${to} is behind ${from} by`, figure(risk.lag_seconds, duration)],
-        [`Keys pending in ${from}`, figure(risk.pending_keys, number)]),
+        [`Keys pending in ${from}`, pending]),
       h('div.risks', risk.warnings.map((warning) => notice('warn', warning))),
     ],
     acknowledgement: risk.to_answers ? `I accept that keys which ${to} has not received may run twice.`
