@@ -1,0 +1,51 @@
+package requests
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"strings"
+	"testing"
+
+	"github.com/idemesh/idemesh/idempotency"
+	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/wait"
+)
+
+const finalBody = `{"id": "py_1", "done": true}`
+
+// finish gives a final answer as each door's users do, and returns the package's name for a refusal.
+func (w *world) finish(t *testing.T, r *meshtest.Region, key string, status int) error {
+	t.Helper()
+	if w.door == middleware {
+		err := w.doors[r].routes["pay"].Finish(t.Context(), "acme", key, idempotency.Response{Status: status, Body: []byte(finalBody)})
+		if known := errors.Unwrap(err); known != nil {
+			return known
+		}
+		return err
+	}
+	call, err := http.NewRequest(http.MethodPost, r.AgentURL()+"/v1/keys/finish",
+		strings.NewReader(fmt.Sprintf(`{"tenant": "acme", "scope": "pay", "key": %q, "status": %d, "json": %s}`, key, status, finalBody)))
+	must(t, err)
+	call.Header.Set("Authorization", "Bearer "+r.Config.AdminToken)
+	a, err := send(call)
+	must(t, err)
+	refusal, known := map[string]error{
+		"204": nil, "404 unknown-key": idempotency.ErrUnknownKey, "409 already-final": idempotency.ErrAlreadyFinal, "409 in-flight": idempotency.ErrInFlight,
+	}[a.summary()]
+	if !known {
+		return errors.New(a.body)
+	}
+	return refusal
+}
+
+// awaitInSync waits until no door asks its peers about keys.
+func (w *world) awaitInSync(t *testing.T) {
+	probes := 0
+	for _, r := range w.Regions {
+		wait.Equal(t, r.Name+"'s routing", "in_sync", func() string {
+			probes++
+			return request{key: fmt.Sprint("probe-", probes)}.to(t, r).header.Get("Idemesh-Route")
+		})
+	}
+}
