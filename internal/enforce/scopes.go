@@ -57,8 +57,8 @@ func (s *Scopes) WithStatus(path string, next http.Handler) http.Handler {
 	})
 }
 
-// finishing is the body of POST /v1/keys/finish.
-type finishing struct {
+// Finishing is the body of POST /v1/keys/finish.
+type Finishing struct {
 	Tenant  string            `json:"tenant"`
 	Scope   string            `json:"scope"`
 	Key     string            `json:"key"`
@@ -83,7 +83,7 @@ func (s *Scopes) finish(r *http.Request) error {
 	for _, route := range s.routes {
 		limit = admin.MaxBody + 2*int64(route.Config.Requests.MaxResponse)
 	}
-	call, err := admin.ReadJSONUpTo[finishing](r, limit)
+	call, err := admin.ReadJSONUpTo[Finishing](r, limit)
 	if err != nil {
 		return err
 	}

@@ -1,0 +1,551 @@
+openapi: 3.1.0
+info:
+  title: idemesh agent
+  version: "1"
+  description: What an agent serves on listen.agent. See http-api.md.
+  license: {name: Apache 2.0, identifier: Apache-2.0}
+servers:
+  - url: http://127.0.0.1:7070
+security:
+  - adminToken: []
+
+paths:
+  /healthz:
+    get:
+      operationId: health
+      summary: Whether the process runs
+      security: []
+      responses:
+        "200": {$ref: "#/components/responses/Text"}
+  /readyz:
+    get:
+      operationId: readiness
+      summary: Whether the agent has started and its own database answers
+      security: []
+      responses:
+        "200": {$ref: "#/components/responses/Text"}
+        "503": {$ref: "#/components/responses/Problem"}
+  /metrics:
+    get:
+      operationId: metrics
+      summary: Prometheus metrics
+      security: []
+      responses:
+        "200": {$ref: "#/components/responses/Text"}
+
+  /v1/status:
+    get:
+      operationId: status
+      summary: Lag, slots, routing, overrides and the queue
+      responses:
+        "200":
+          description: What `idemesh status --json` prints
+          content: {application/json: {schema: {$ref: "#/components/schemas/Status"}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/mesh:
+    get:
+      operationId: mesh
+      summary: Every region's liveness and lag, as gossip brings them
+      responses:
+        "200":
+          description: All regions, this one included
+          content: {application/json: {schema: {$ref: "#/components/schemas/Mesh"}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/route:
+    get:
+      operationId: route
+      summary: Where a proxy of yours should send a request
+      description: Send the request's key and tenant headers too.
+      parameters:
+        - {name: X-Forwarded-Method, in: header, required: true, schema: {type: string}}
+        - {name: X-Forwarded-Uri, in: header, required: true, schema: {type: string}}
+        - {name: X-Forwarded-Host, in: header, schema: {type: string}, description: Needed if routes match on the host}
+        - {name: Idemesh-Forward, in: header, schema: {type: string}, description: "The request's own, if a peer forwarded it"}
+      responses:
+        "200":
+          description: The advice
+          content: {application/json: {schema: {$ref: "#/components/schemas/Advice"}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/keys/finish:
+    post:
+      operationId: finishKey
+      summary: Give a key that was answered with 202 its final answer
+      description: For the gateway's routes with mode enforce, in any region. Giving the same answer again does nothing.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [key, status]
+              properties:
+                tenant: {type: string, description: Left out for a single-tenant API}
+                scope: {type: string, description: May be left out if there is only one}
+                key: {type: string}
+                status: {type: integer, description: The answer's HTTP status}
+                headers: {type: object, additionalProperties: {type: string}}
+                json: {description: "The answer's body, as any JSON value"}
+                base64: {type: string, contentEncoding: base64, description: "Or the answer's body, as bytes"}
+      responses:
+        "204": {description: Retries now get this answer}
+        default: {$ref: "#/components/responses/Problem"}
+
+  /v1/overrides:
+    get:
+      operationId: listOverrides
+      summary: The overrides that stand
+      responses:
+        "200":
+          description: Those in force, and those suspended to break a loop
+          content: {application/json: {schema: {$ref: "#/components/schemas/Overrides"}}}
+        default: {$ref: "#/components/responses/Problem"}
+    post:
+      operationId: setOverride
+      summary: Drain a region into another
+      description: Refuses with unknown-region (400), override-loop (409) or target-dead (409).
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [from, to, reason, author]
+              properties:
+                from: {type: string}
+                to: {type: string}
+                reason: {type: string, maxLength: 1000}
+                author: {type: string, maxLength: 200}
+                ttl: {type: string, description: "A duration such as 1h. Without it, the override stands until cleared."}
+                force: {type: boolean, description: Accept a target that does not answer}
+      responses:
+        "200": {$ref: "#/components/responses/OverrideOutcome"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/overrides/clear:
+    post:
+      operationId: clearOverride
+      summary: End a region's override
+      description: Refuses with unknown-region (400) or no-override (404).
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [from, author]
+              properties:
+                from: {type: string}
+                reason: {type: string, maxLength: 1000}
+                author: {type: string, maxLength: 200}
+      responses:
+        "200": {$ref: "#/components/responses/OverrideOutcome"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/overrides/history:
+    get:
+      operationId: overrideHistory
+      summary: The last 1,000 changes to overrides
+      responses:
+        "200":
+          description: Newest first. A region that was away receives only the last 50 that it missed.
+          content:
+            application/json:
+              schema:
+                type: object
+                properties:
+                  events: {type: array, items: {$ref: "#/components/schemas/Override"}}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/overrides/risk:
+    get:
+      operationId: overrideRisk
+      summary: What an override would put at risk, without setting it
+      parameters:
+        - {name: from, in: query, required: true, schema: {type: string}}
+        - {name: to, in: query, required: true, schema: {type: string}}
+      responses:
+        "200":
+          description: A figure is null if unknown.
+          content: {application/json: {schema: {$ref: "#/components/schemas/Risk"}}}
+        default: {$ref: "#/components/responses/Problem"}
+
+  /v1/conflicts:
+    get:
+      operationId: listConflicts
+      summary: A page of the conflicts that this region has seen
+      parameters:
+        - $ref: "#/components/parameters/key"
+        - $ref: "#/components/parameters/kind"
+        - $ref: "#/components/parameters/since"
+        - $ref: "#/components/parameters/until"
+        - $ref: "#/components/parameters/brief"
+        - $ref: "#/components/parameters/cursor"
+        - $ref: "#/components/parameters/limit"
+      responses:
+        "200":
+          description: Newest first
+          content:
+            application/json:
+              schema:
+                type: object
+                properties:
+                  items: {type: array, items: {$ref: "#/components/schemas/Conflict"}}
+                  next: {$ref: "#/components/schemas/Cursor"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/conflicts/export:
+    get:
+      operationId: exportConflicts
+      summary: Every matching conflict
+      parameters:
+        - $ref: "#/components/parameters/key"
+        - $ref: "#/components/parameters/kind"
+        - $ref: "#/components/parameters/since"
+        - $ref: "#/components/parameters/until"
+        - $ref: "#/components/parameters/brief"
+      responses:
+        "200":
+          description: One on each line. A failure midway breaks the connection.
+          content: {application/jsonl: {schema: {$ref: "#/components/schemas/Conflict"}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/conflicts/{id}:
+    get:
+      operationId: showConflict
+      summary: One conflict
+      parameters:
+        - $ref: "#/components/parameters/id"
+      responses:
+        "200":
+          description: The conflict, with both rows
+          content: {application/json: {schema: {$ref: "#/components/schemas/Conflict"}}}
+        default: {$ref: "#/components/responses/Problem"}
+
+  /v1/compensations:
+    get:
+      operationId: listCompensations
+      summary: A page of the compensations that this region owes
+      parameters:
+        - $ref: "#/components/parameters/key"
+        - $ref: "#/components/parameters/kind"
+        - $ref: "#/components/parameters/state"
+        - $ref: "#/components/parameters/reason"
+        - $ref: "#/components/parameters/since"
+        - $ref: "#/components/parameters/until"
+        - $ref: "#/components/parameters/brief"
+        - $ref: "#/components/parameters/cursor"
+        - $ref: "#/components/parameters/limit"
+      responses:
+        "200":
+          description: Newest first
+          content:
+            application/json:
+              schema:
+                type: object
+                properties:
+                  items: {type: array, items: {$ref: "#/components/schemas/Compensation"}}
+                  next: {$ref: "#/components/schemas/Cursor"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/compensations/export:
+    get:
+      operationId: exportCompensations
+      summary: Every matching compensation
+      parameters:
+        - $ref: "#/components/parameters/key"
+        - $ref: "#/components/parameters/kind"
+        - $ref: "#/components/parameters/state"
+        - $ref: "#/components/parameters/reason"
+        - $ref: "#/components/parameters/since"
+        - $ref: "#/components/parameters/until"
+        - $ref: "#/components/parameters/brief"
+      responses:
+        "200":
+          description: One on each line. A failure midway breaks the connection.
+          content: {application/jsonl: {schema: {$ref: "#/components/schemas/Compensation"}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/compensations/{id}:
+    get:
+      operationId: showCompensation
+      summary: One compensation, and all that has happened to it
+      parameters:
+        - $ref: "#/components/parameters/id"
+      responses:
+        "200": {$ref: "#/components/responses/CompensationDetail"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/compensations/{id}/{action}:
+    post:
+      operationId: decideCompensation
+      summary: Approve, retry or dismiss a compensation
+      description: Refuses with 409 if its state forbids the action, an attempt is in flight, or judged_at is out of date.
+      parameters:
+        - $ref: "#/components/parameters/id"
+        - {name: action, in: path, required: true, schema: {type: string, enum: [approve, retry, dismiss]}}
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [actor]
+              properties:
+                actor: {type: string, description: Up to 200 bytes}
+                note: {type: string, description: "Up to 2,000 bytes"}
+                judged_at: {type: string, format: date-time, description: "The item's, as you saw it. The decision is refused if the verdict has changed since."}
+      responses:
+        "200": {$ref: "#/components/responses/CompensationDetail"}
+        default: {$ref: "#/components/responses/Problem"}
+
+components:
+  securitySchemes:
+    adminToken: {type: http, scheme: bearer, description: The admin_token setting}
+
+  parameters:
+    id: {name: id, in: path, required: true, schema: {type: string}}
+    key: {name: key, in: query, schema: {type: string}, description: "An id, or the whole value of one of the first four key columns"}
+    kind: {name: kind, in: query, schema: {type: string}, example: duplicate}
+    state: {name: state, in: query, schema: {type: string, enum: [queued, held, done, dead, dismissed, open, overturned]}, example: held}
+    reason: {name: reason, in: query, schema: {type: string}, example: taken_over}
+    since: {name: since, in: query, schema: {type: string}, example: 24h, description: "Inclusive. An RFC 3339 time, a date in UTC, or an age."}
+    until: {name: until, in: query, schema: {type: string}, example: 1h, description: Exclusive. The same forms.}
+    brief: {name: brief, in: query, schema: {type: boolean}, example: true, description: Leave the rows out}
+    cursor: {name: cursor, in: query, schema: {type: string}, description: The next of the page before}
+    limit: {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 1000, default: 50}, example: 1000}
+
+  responses:
+    Text:
+      description: Plain text
+      content: {text/plain: {schema: {type: string}}}
+    Problem:
+      description: An error, as in RFC 9457
+      content:
+        application/problem+json:
+          schema:
+            type: object
+            properties:
+              type: {type: string, description: "urn:idemesh:problem: and the code"}
+              title: {type: string}
+              status: {type: integer}
+              code: {type: string, description: "Stable, for programs"}
+              detail: {type: string, description: "The cause and the fix, for people"}
+    OverrideOutcome:
+      description: The change, who has it, and the overrides that now stand
+      content:
+        application/json:
+          schema:
+            allOf:
+              - $ref: "#/components/schemas/Overrides"
+              - type: object
+                properties:
+                  event: {$ref: "#/components/schemas/Override"}
+                  regions:
+                    type: array
+                    items:
+                      type: object
+                      properties:
+                        region: {type: string}
+                        taken: {type: boolean, description: Its agent routes by the change}
+                        stored: {type: boolean, description: Its database holds the change}
+                        error: {type: string}
+    CompensationDetail:
+      description: The compensation with its history, oldest first
+      content:
+        application/json:
+          schema:
+            allOf:
+              - $ref: "#/components/schemas/Compensation"
+              - type: object
+                properties:
+                  rule: {type: string, description: "What decided its conflict, if it has one"}
+                  awaited_peers: {$ref: "#/components/schemas/Regions"}
+                  actions: {type: array, items: {type: string}, description: Those that its state allows}
+                  attempts: {type: array, items: {$ref: "#/components/schemas/Attempt"}}
+                  evidence: {type: array, items: {$ref: "#/components/schemas/Evidence"}}
+                  audit: {type: array, items: {$ref: "#/components/schemas/AuditEntry"}}
+
+  schemas:
+    Time: {type: string, format: date-time}
+    Regions: {type: array, items: {type: string}}
+    Cursor: {type: string, description: "The cursor of the following page, or empty on the last"}
+    Lag: {type: [number, "null"], description: "Null while unknown, which counts as past the SLO"}
+    Columns: {description: An object of values by the name of the application's column}
+
+    Status:
+      allOf:
+        - $ref: "#/components/schemas/Overrides"
+        - type: object
+          properties:
+            region: {type: string}
+            agent:
+              type: [object, "null"]
+              properties:
+                version: {type: string}
+                leading: {type: boolean, description: False while it stands by}
+            lag_slo_seconds: {type: number}
+            peers: {type: array, items: {$ref: "#/components/schemas/Peer"}}
+            slots: {type: array, items: {$ref: "#/components/schemas/Slot"}}
+            set_aside: {type: integer, description: Keys that could not be stored}
+            set_aside_cause: {type: string, description: Why the oldest could not}
+            routing:
+              type: [object, "null"]
+              properties:
+                drained_to: {type: string, description: Where an override sends this region's traffic}
+                asking: {$ref: "#/components/schemas/Regions", description: The peers that are asked about keys}
+                silent: {$ref: "#/components/schemas/Regions", description: The peers that have stopped answering}
+            mesh: {anyOf: [{$ref: "#/components/schemas/Mesh"}, {type: "null"}], description: Null without gossip}
+            quorum:
+              type: object
+              properties:
+                voting: {type: boolean}
+                regions: {$ref: "#/components/schemas/Regions"}
+                majority: {type: integer}
+                changing: {type: boolean, description: The last addition or removal of a region has yet to take effect}
+            compensations:
+              type: object
+              properties:
+                queued: {$ref: "#/components/schemas/Backlog"}
+                held: {$ref: "#/components/schemas/Backlog"}
+                dead: {$ref: "#/components/schemas/Backlog"}
+                overturned: {type: integer}
+    Peer:
+      type: object
+      description: A region that this one reads
+      properties:
+        region: {type: string}
+        lag_seconds: {$ref: "#/components/schemas/Lag"}
+        within_slo: {type: boolean}
+        state: {type: string, description: "connecting, resyncing, catching_up, streaming or down"}
+        error: {type: string}
+        applied: {type: integer, description: Changes merged since the agent started}
+        resync_reason: {type: string, description: Set while a resync is owed}
+        resync_rows: {type: integer, description: How far the latest resync has come}
+        resyncs: {type: integer}
+    Slot:
+      type: object
+      description: A slot through which a peer reads this region
+      properties:
+        region: {type: string, description: Empty if it belongs to no known region}
+        name: {type: string}
+        active: {type: boolean}
+        retained_bytes: {type: integer}
+    Backlog:
+      type: object
+      properties:
+        count: {type: integer}
+        oldest_seconds: {type: number}
+    Mesh:
+      type: object
+      properties:
+        regions:
+          type: array
+          items:
+            type: object
+            properties:
+              region: {type: string}
+              alive: {type: boolean}
+              age_seconds: {type: [number, "null"], description: "The age of its report, or null if there has been none"}
+              version: {type: string}
+              peers:
+                type: array
+                items:
+                  type: object
+                  properties:
+                    region: {type: string}
+                    lag_seconds: {$ref: "#/components/schemas/Lag"}
+                    lagging: {type: boolean}
+    Advice:
+      type: object
+      properties:
+        action: {type: string, enum: [serve, forward]}
+        region: {type: string}
+        reason: {type: string}
+        url: {type: string, description: Where to forward}
+        forward: {type: string, description: "The Idemesh-Forward header to send along, good for one request"}
+
+    Overrides:
+      type: object
+      properties:
+        overrides: {type: array, items: {$ref: "#/components/schemas/Override"}}
+        suspended: {type: array, items: {$ref: "#/components/schemas/Override"}}
+    Override:
+      type: object
+      properties:
+        id: {type: string}
+        from: {type: string}
+        to: {type: string, description: Absent from a change that clears}
+        reason: {type: string}
+        author: {type: string}
+        set_in: {type: string, description: The region where the author acted}
+        set_at: {$ref: "#/components/schemas/Time"}
+        expires_at: {$ref: "#/components/schemas/Time"}
+    Risk:
+      type: object
+      properties:
+        from: {type: string}
+        to: {type: string, description: "The region that would serve, at the end of any chain"}
+        from_answers: {type: boolean, description: Both its agent and its database answer}
+        to_answers: {type: boolean}
+        lag_seconds: {type: [number, "null"], description: How far the target is behind}
+        pending_keys: {type: [integer, "null"], description: Keys that began in the drained region and have not ended}
+        warnings: {type: array, items: {type: string}}
+
+    Side:
+      type: object
+      properties:
+        region: {type: string}
+        row: {$ref: "#/components/schemas/Columns"}
+    Pair:
+      type: object
+      properties:
+        id: {type: string, description: A conflict and its compensation have the same}
+        key: {$ref: "#/components/schemas/Columns"}
+        key_parts: {type: array, items: {type: string}, description: The key's values in the order of table.key}
+        loser: {$ref: "#/components/schemas/Side"}
+        winner: {anyOf: [{$ref: "#/components/schemas/Side"}, {type: "null"}], description: Null for an execution in doubt that nothing replaced}
+    Conflict:
+      allOf:
+        - $ref: "#/components/schemas/Pair"
+        - type: object
+          properties:
+            kind: {type: string, enum: [duplicate, payload_mismatch, same_effect, copies_differ, refused_update]}
+            rule: {type: string}
+            detected_at: {$ref: "#/components/schemas/Time"}
+    Compensation:
+      allOf:
+        - $ref: "#/components/schemas/Pair"
+        - type: object
+          properties:
+            kind: {type: string, enum: [duplicate, payload_mismatch, in_doubt]}
+            state: {type: string, enum: [queued, held, done, dead, dismissed]}
+            reason: {type: string}
+            waiting_for: {type: string, enum: [peers, rival, merge, backoff, answer], description: What keeps a queued item from going out}
+            created_at: {$ref: "#/components/schemas/Time"}
+            judged_at: {$ref: "#/components/schemas/Time"}
+            state_since: {$ref: "#/components/schemas/Time"}
+            next_attempt_at: {$ref: "#/components/schemas/Time"}
+            attempt_count: {type: integer}
+            decided_by: {type: string}
+            overturned: {type: boolean, description: "The verdict changed after it was sent, and nobody has looked"}
+            later_verdict: {type: string}
+    Attempt:
+      type: object
+      properties:
+        number: {type: integer}
+        via: {type: string, enum: [webhook, sql]}
+        kind: {type: string}
+        reason: {type: string}
+        started_at: {$ref: "#/components/schemas/Time"}
+        finished_at: {type: [string, "null"], format: date-time}
+        outcome: {type: string, enum: [delivered, failed, unknown]}
+        status: {type: integer, description: The receiver's HTTP status}
+        detail: {type: string}
+    Evidence:
+      type: object
+      description: A late write of a handler whose execution is in doubt
+      properties:
+        operation: {type: string, enum: [update, delete]}
+        row: {$ref: "#/components/schemas/Columns"}
+        written_at: {$ref: "#/components/schemas/Time"}
+    AuditEntry:
+      type: object
+      properties:
+        at: {$ref: "#/components/schemas/Time"}
+        action: {type: string}
+        actor: {type: string}
+        from_state: {type: string}
+        to_state: {type: string}
+        note: {type: string}
