@@ -4,7 +4,7 @@ GOLANGCI_LINT ?= bin/$(GOLANGCI_LINT_VERSION)/golangci-lint
 COMPOSE := docker compose -f docker-compose.multiregion.yml
 
 .PHONY: compose-up compose-cut compose-heal compose-down
-.PHONY: build dist demo test test-long test-versions test-tools lint clean
+.PHONY: build dist demo test test-long test-versions chaos test-tools lint clean
 
 build:
 	go build -ldflags '-X main.version=$(VERSION)' -o bin/idemesh ./cmd/idemesh
@@ -27,6 +27,10 @@ test-versions: test-tools
 	for major in 15 16 17 18; do \
 		IDEMESH_POSTGRES_VERSION=$$major go test -count=1 -timeout 20m ./... || exit; \
 	done
+	go test -tags long -count=1 -timeout 20m -run TestMixedVersionsLong -v ./test/chaos
+
+chaos:
+	go test -tags long -count=1 -timeout 2h -run 'TestChaosLong|TestCheckerCatches' -v ./test/chaos $(CHAOS)
 
 test-tools:
 	@scripts/test-tools.sh

@@ -12,6 +12,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/keyrow"
 	"github.com/idemesh/idemesh/internal/table"
 )
 
@@ -116,6 +117,9 @@ func (v *visit) examine(ctx context.Context) {
 	}
 	if v.table.Mapping.State.Column != "" {
 		v.run(ctx, "states", v.checkStates)
+	}
+	if slices.ContainsFunc(v.cfg.Gateway.Routes, func(r config.Route) bool { return r.Mode == config.ModeEnforce }) {
+		v.run(ctx, "enforce", func(context.Context) error { return keyrow.Check(v.table) })
 	}
 	v.run(ctx, "unique_keys", v.checkUniqueKeys)
 	v.run(ctx, "triggers", v.checkTriggers)

@@ -137,7 +137,9 @@ func TestWhatWouldDisturbAMergeIsNamed(t *testing.T) {
 	m.A.Migrate()
 	m.B.Migrate()
 
+	m.A.Config.Gateway.Routes = []config.Route{{Mode: config.ModeEnforce}}
 	e := examine(t, m.A.Config)
+	e.expect("a", "enforce", Problem, "cannot keep the rows")
 	e.expect("a", "states", Warning, `["SUCCESS"]`)
 	e.expect("a", "unique_keys", Problem, `"id" is a surrogate id`)
 	e.expect("a", "unique_keys", Warning, "idempotency_keys_receipt_key")

@@ -21,6 +21,7 @@ const (
 var routes = []config.Route{
 	{Match: "POST " + routedPath, Scope: scope, Mode: config.ModeRoute},
 	{Match: "POST " + enforcedPath, Scope: scope, Mode: config.ModeEnforce},
+	{Match: "POST " + quorumPath, Scope: "vote", Mode: config.ModeEnforce, Consistency: config.ConsistencyQuorum},
 }
 
 // receipt is a payment's answer, and the response column of its row.

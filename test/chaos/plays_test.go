@@ -33,9 +33,7 @@ var plays = []play{
 	{2, 60, scene.reuseAfterExpiry},
 	{2, 60, scene.reapUnderHandler},
 	{12, 40, scene.race},
-	{6, 4, func(s scene, ctx context.Context) {
-		s.retryThroughGateways(ctx, routes[s.random.IntN(len(routes))].Match[len("POST "):])
-	}},
+	{6, 4, scene.retryThroughGateways},
 }
 
 func pickPlay(random *rand.Rand) play {
@@ -165,7 +163,8 @@ func (s scene) runInRace(ctx context.Context, app *application, sharedEffect boo
 }
 
 // retryThroughGateways sends each key to one region and then, or at once, to another.
-func (s scene) retryThroughGateways(ctx context.Context, path string) {
+func (s scene) retryThroughGateways(ctx context.Context) {
+	path := []string{routedPath, enforcedPath, quorumPath}[s.random.IntN(3)]
 	var all sync.WaitGroup
 	for _, key := range s.keys {
 		atOnce := s.oneIn(3)
