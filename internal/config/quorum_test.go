@@ -1,0 +1,31 @@
+package config
+
+import (
+	"strings"
+	"testing"
+)
+
+func TestQuorumRoutesAreChecked(t *testing.T) {
+	for want, spoil := range map[string]func(*Config){
+		"":                        func(*Config) {},
+		"must be local or quorum": func(c *Config) { c.Gateway.Routes[0].Consistency = "strong" },
+		"needs mode enforce":      func(c *Config) { c.Gateway.Routes[0].Mode = ModeRoute },
+		"cannot have rerun":       func(c *Config) { c.Gateway.Routes[0].Rerun = true },
+		"has the same scope":      func(c *Config) { c.Gateway.Routes[1].Scope = "pay" },
+		"regions.b has no agent":  func(c *Config) { c.Regions["b"] = Region{Database: "postgres://db.b.example/app"} },
+		"quorum.timeout":          func(c *Config) { c.Quorum.Timeout = 0 },
+	} {
+		c := Default()
+		c.Region, c.Secret = "a", strings.Repeat("s", minSecretLength)
+		c.Regions["a"] = Region{Database: "postgres://db.a.example/app"}
+		c.Regions["b"] = Region{Database: "postgres://db.b.example/app", Agent: "https://agent.b.example"}
+		c.Gateway = Gateway{Upstream: "http://127.0.0.1:3000", Tenant: Tenant{Single: true}, Routes: []Route{
+			{Match: "POST /pay", Scope: "pay", Mode: ModeEnforce, Consistency: ConsistencyQuorum},
+			{Match: "POST /note", Mode: ModeEnforce},
+		}}
+		spoil(c)
+		if err := c.Validate(); (err == nil) != (want == "") || err != nil && !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
+	}
+}
