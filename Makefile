@@ -4,7 +4,7 @@ GOLANGCI_LINT ?= bin/$(GOLANGCI_LINT_VERSION)/golangci-lint
 COMPOSE := docker compose -f docker-compose.multiregion.yml
 
 .PHONY: compose-up compose-cut compose-heal compose-down
-.PHONY: build dist demo test test-long test-versions chaos test-tools lint clean
+.PHONY: build dist demo test test-long test-versions chaos race test-tools lint clean
 
 build:
 	go build -ldflags '-X main.version=$(VERSION)' -o bin/idemesh ./cmd/idemesh
@@ -29,8 +29,11 @@ test-versions: test-tools
 	done
 	go test -tags long -count=1 -timeout 20m -run TestMixedVersionsLong -v ./test/chaos
 
-chaos:
+chaos: race
 	go test -tags long -count=1 -timeout 2h -run 'TestChaosLong|TestCheckerCatches' -v ./test/chaos $(CHAOS)
+
+race:
+	go test -tags long -count=1 -timeout 2h -run TestRacingKeysRunOnceUnderFaultsLong -v ./internal/quorum
 
 test-tools:
 	@scripts/test-tools.sh
