@@ -23,6 +23,7 @@ func (s *stage) invite() error {
 		s.say("database     %s", site.DB.URL(postgres.Owner))
 		s.say("application  %s/payments", site.app.url)
 		s.say("gateway      %s/payments", site.GatewayURL())
+		s.say("enforced     %s", site.enforcedURL())
 		s.say("agent        %s", site.AgentURL())
 		s.say("config       %s", file)
 		s.say("log          %s", site.LogFile())
@@ -32,6 +33,7 @@ func (s *stage) invite() error {
 	s.heading("Try, in another terminal:")
 	s.say("%s status --config %s", os.Args[0], file)
 	s.say(`curl -i %s/payments -H 'Idempotency-Key: mine' -d '{"cents": 500}'`, s.us.app.url)
+	s.say("%s", s.us.curlToEnforced())
 	s.say("psql '%s' -c 'SELECT kind, state, key FROM idemesh.compensations'\n", s.us.DB.URL(postgres.Owner))
 	return err
 }

@@ -80,6 +80,7 @@ func (s *stage) configure(site *site, cfg *config.Config) {
 	cfg.Compensation.Webhook.URL = site.app.url + "/refunds"
 	cfg.Compensation.Webhook.Secret = site.app.webhookSecret
 	configureGateway(site, cfg)
+	configureEnforcement(cfg)
 }
 
 func (s *stage) close() (err error) {

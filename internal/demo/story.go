@@ -17,4 +17,5 @@ var story = []chapter{
 	{"The application refunds once", (*stage).refund},
 	{"A retry is routed to its origin", (*stage).routeRetry},
 	{"An operator drains a region", (*stage).drainRegion},
+	{"The gateway keeps the keys for an API that has none", (*stage).enforceKeys},
 }

@@ -52,6 +52,7 @@ type Charge struct {
 func (app *App) Handler() http.Handler {
 	routes := http.NewServeMux()
 	routes.HandleFunc("POST /payments", app.servePayment)
+	routes.HandleFunc("POST /charges", app.serveCharge)
 	routes.HandleFunc("POST /refunds", app.serveRefund)
 	routes.HandleFunc("GET /healthz", func(http.ResponseWriter, *http.Request) {})
 	return routes
