@@ -61,7 +61,11 @@ func (o initOptions) run(cmd *cobra.Command) error {
 	if err != nil {
 		return err
 	}
-	if err := o.write(cmd.OutOrStdout(), guess.File(o.region, address, found)); err != nil || found == nil {
+	if err := o.write(cmd.OutOrStdout(), guess.File(o.region, address, found)); err != nil {
+		return err
+	}
+	if found == nil {
+		_, err := fmt.Fprintln(cmd.ErrOrStderr(), "No idempotency table was found, so migrate would create one. If you have one, start again with --table NAME.")
 		return err
 	}
 	if _, err := table.Inspect(cmd.Context(), pool, found.Mapping); err != nil {

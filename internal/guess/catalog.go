@@ -23,7 +23,7 @@ func FindTable(ctx context.Context, db table.Querier) (string, error) {
 			SELECT CASE WHEN n.nspname = 'public' AND strpos(c.relname, '.') = 0 THEN '' ELSE n.nspname || '.' END || c.relname AS name,
 			       CASE WHEN c.relname ~* 'idempoten' THEN 3
 			            WHEN c.relname ~* 'request.*(key|token)|dedup|processed' THEN 2
-			            WHEN EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attname ~* 'idempoten') THEN 1 END AS likeness
+			            WHEN EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attname ~* 'idempoten|idemp?_?key') THEN 1 END AS likeness
 			FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
 			WHERE c.relkind IN ('r', 'p') AND NOT c.relispartition AND n.nspname !~ '^(pg_|information_schema$|idemesh$)') tables
 		WHERE likeness IS NOT NULL ORDER BY likeness DESC FETCH FIRST 1 ROW WITH TIES`)

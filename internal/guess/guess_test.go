@@ -45,6 +45,10 @@ var shapes = []struct {
 		INSERT INTO request_keys (shop, token, step) VALUES (1, 'a', 'finished'), (1, 'b', 'card_charged')`,
 		table.Mapping{Name: "request_keys", Key: list("shop", "token"), StatusCode: "reply_code", TTL: 72 * time.Hour, Local: list("id"),
 			State: states("step", list("card_charged", "started"), list("finished"), list("failed"))}},
+	{"short names", `
+		CREATE TABLE api_calls (idem_key text PRIMARY KEY, body jsonb, expires_at timestamptz);
+		INSERT INTO api_calls VALUES ('a', '{"payment_id": "p"}')`,
+		table.Mapping{Name: "api_calls", Key: list("idem_key"), Expires: "expires_at", Effect: "body.payment_id"}},
 	{"states from a check", `
 		CREATE TABLE calls (idempotency_key varchar(64) PRIMARY KEY, status varchar(9) CHECK (status IN ('running', 'done', 'error')), expires int8)`,
 		table.Mapping{Name: "calls", Key: list("idempotency_key"), Expires: "expires", State: states("status", list("running"), list("done"), list("error"))}},

@@ -108,7 +108,7 @@ func (g *guesser) effect(ctx context.Context) (string, error) {
 	if column := g.take(nil, effectName.String()); column != "" {
 		return column, nil
 	}
-	response := g.take([]string{"json", "jsonb"}, `^(response|result|reply)_?(body|payload|data|json)?$`)
+	response := g.take([]string{"json", "jsonb"}, `^(response|result|reply)_?(body|payload|data|json)?$|^body$`)
 	if response == "" {
 		return "", nil
 	}
