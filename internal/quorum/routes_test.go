@@ -36,7 +36,9 @@ func (a *api) expectRefusal(got answer, status int, code string) {
 	}
 }
 
-func (a *api) pay(r *meshtest.Region, key string) answer { return a.post(r.GatewayURL()+"/quorum", key) }
+func (a *api) pay(r *meshtest.Region, key string) answer {
+	return a.post(r.GatewayURL()+"/quorum", key)
+}
 
 func (a *api) expectLosersGetTheHoldersAnswer(urls []string) {
 	a.CutDatabases()
