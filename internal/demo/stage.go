@@ -81,6 +81,7 @@ func (s *stage) configure(site *site, cfg *config.Config) {
 	cfg.Compensation.Webhook.Secret = site.app.webhookSecret
 	configureGateway(site, cfg)
 	configureEnforcement(cfg)
+	configureQuorum(cfg)
 }
 
 func (s *stage) close() (err error) {

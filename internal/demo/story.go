@@ -18,4 +18,6 @@ var story = []chapter{
 	{"A retry is routed to its origin", (*stage).routeRetry},
 	{"An operator drains a region", (*stage).drainRegion},
 	{"The gateway keeps the keys for an API that has none", (*stage).enforceKeys},
+	{"A race is compensated", (*stage).raceLocally},
+	{"The same race is prevented", (*stage).raceWithQuorum},
 }

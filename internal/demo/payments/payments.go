@@ -53,6 +53,7 @@ func (app *App) Handler() http.Handler {
 	routes := http.NewServeMux()
 	routes.HandleFunc("POST /payments", app.servePayment)
 	routes.HandleFunc("POST /charges", app.serveCharge)
+	routes.HandleFunc("POST /quorum/charges", app.serveCharge)
 	routes.HandleFunc("POST /refunds", app.serveRefund)
 	routes.HandleFunc("GET /healthz", func(http.ResponseWriter, *http.Request) {})
 	return routes
