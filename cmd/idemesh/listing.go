@@ -11,28 +11,14 @@ import (
 	"strings"
 	"time"
 
+	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/spf13/cobra"
 
 	"github.com/idemesh/idemesh/internal/compensation"
-	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/store"
-	"github.com/idemesh/idemesh/migrations"
 )
 
-// withQueue runs a command on the region's database, so it works while the agent is down.
 func withQueue(cmd *cobra.Command, run func(cmd *cobra.Command, args []string, queue *compensation.Queue) error) *cobra.Command {
-	return withConfig(cmd, func(cmd *cobra.Command, args []string, cfg *config.Config) error {
-		pool, err := store.Connect(cmd.Context(), cfg.Local().Database)
-		if err != nil {
-			return err
-		}
-		defer pool.Close()
-		if _, err := store.NewReader(cmd.Context(), pool, cfg.Region); err != nil {
-			return err
-		}
-		if err := migrations.Check(cmd.Context(), pool); err != nil {
-			return err
-		}
+	return withDatabase(cmd, func(cmd *cobra.Command, args []string, pool *pgxpool.Pool) error {
 		return run(cmd, args, compensation.NewQueue(pool))
 	})
 }

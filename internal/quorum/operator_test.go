@@ -56,3 +56,18 @@ func TestADeadHoldersKeyWaitsForItOrForAnOperator(t *testing.T) {
 	a.A.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = 'answered'")
 	a.expectRefusal(a.pay(a.A, "answered"), http.StatusConflict, "in-flight")
 }
+
+func TestRecopyStopsARegionVotingUntilItsAgentHasCopied(t *testing.T) {
+	t.Parallel()
+	a := startAPI(t, meshtest.Options{Regions: 2})
+	a.B.Stop()
+	a.B.Command("quorum", "recopy")
+	if status := a.B.Command("status"); !strings.Contains(status, "not voting") {
+		t.Errorf("after recopy:\n%s", status)
+	}
+	a.B.Start()
+	a.awaitVoting(a.B)
+	if status := a.B.Command("status"); !strings.Contains(status, "voting; a key needs 2 of a, b") {
+		t.Errorf("after the copy:\n%s", status)
+	}
+}
