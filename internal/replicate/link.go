@@ -69,9 +69,12 @@ type session struct {
 
 func (l *link) connect(ctx context.Context) error {
 	err := l.runSession(ctx)
-	if ctx.Err() != nil {
+	switch {
+	case errors.Is(err, errStillBehind):
+		return nil
+	case ctx.Err() != nil:
 		l.enter(Connecting)
-	} else if err != nil {
+	case err != nil:
 		l.current.Store(&progress{Down, err.Error()})
 	}
 	return err
@@ -102,9 +105,6 @@ func (l *link) runSession(ctx context.Context) (err error) {
 	tasks.Go(func() error {
 		if err := s.resync(ctx); err != nil {
 			return fmt.Errorf("resync: %w", err)
-		}
-		if err := s.catchUp(ctx); err != nil {
-			return fmt.Errorf("catch up: %w", err)
 		}
 		return s.stream(ctx)
 	})

@@ -24,6 +24,14 @@ const (
 
 // stream applies the peer's changes as they commit. It returns only with an error.
 func (s *session) stream(ctx context.Context) error {
+	behind, err := s.findBacklog(ctx)
+	if err != nil {
+		return fmt.Errorf("measure the backlog: %w", err)
+	}
+	from := s.position.lsn
+	if behind != nil {
+		from = behind.end // The sender passes over the backlog while the scan reads it.
+	}
 	settings := s.remoteSettings()
 	settings["replication"] = "database"
 	config, err := s.connConfig(s.peer, settings)
@@ -35,14 +43,12 @@ func (s *session) stream(ctx context.Context) error {
 		return fmt.Errorf("open a replication connection, which a pooler cannot carry: %w", err)
 	}
 	defer hangUp(conn)
-	err = pglogrepl.StartReplication(ctx, conn, s.slot, s.position.lsn, pglogrepl.StartReplicationOptions{
+	err = pglogrepl.StartReplication(ctx, conn, s.slot, from, pglogrepl.StartReplicationOptions{
 		PluginArgs: []string{"proto_version '1'", "publication_names '" + strings.Join(table.Publications, ",") + "'"},
 	})
 	if err != nil {
 		return fmt.Errorf("start streaming from slot %s: %w", s.slot, err)
 	}
-	s.enter(Streaming)
-	s.log.Info("streaming", "from", s.position.lsn.String())
 
 	box := newInbox()
 	r := &receiver{session: s, conn: conn, inbox: box, decoder: decoder{
@@ -52,7 +58,16 @@ func (s *session) stream(ctx context.Context) error {
 	// Cheaper than a context on each of many small reads.
 	defer context.AfterFunc(ctx, func() { _ = conn.Conn().Close() })()
 	tasks.Go(func() error { return r.run(ctx) })
-	tasks.Go(func() error { return s.applyFrom(ctx, box) })
+	tasks.Go(func() error {
+		if behind != nil {
+			if err := s.catchUp(ctx, behind); err != nil {
+				return err
+			}
+		}
+		s.enter(Streaming)
+		s.log.Info("streaming", "from", from.String())
+		return s.applyFrom(ctx, box)
+	})
 	return tasks.Wait()
 }
 
