@@ -1,4 +1,4 @@
-package routing_test
+package routing
 
 import (
 	"fmt"
@@ -8,8 +8,6 @@ import (
 	"testing"
 
 	"pgregory.net/rapid"
-
-	. "github.com/idemesh/idemesh/routing"
 )
 
 type tables = map[string]Sighting

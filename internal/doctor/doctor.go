@@ -83,9 +83,10 @@ func Examine(ctx context.Context, cfg *config.Config, version string) Report {
 		report.Findings = append(report.Findings, v.findings...)
 	}
 	for _, finding := range report.Findings {
-		if finding.Level == Problem {
+		switch finding.Level {
+		case Problem:
 			report.Problems++
-		} else if finding.Level == Warning {
+		case Warning:
 			report.Warnings++
 		}
 	}

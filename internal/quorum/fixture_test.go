@@ -108,7 +108,9 @@ func (m *mesh) cut(one, others string) { m.between(one, others, (*link.Link).Cut
 
 func (m *mesh) heal() {
 	for l := range maps.Values(m.links) {
-		l.Heal()
+		if err := l.Heal(); err != nil {
+			m.t.Fatal(err)
+		}
 	}
 }
 

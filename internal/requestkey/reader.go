@@ -132,4 +132,4 @@ func (k *Reader) Build(ctx context.Context, fields Fields) (table.Key, *problem.
 }
 
 // Quorum returns Spec.Quorum.
-func (r *Reader) Quorum() bool { return r.spec.Quorum }
+func (k *Reader) Quorum() bool { return k.spec.Quorum }

@@ -59,8 +59,8 @@ func (s Standing) Agrees(other Standing) bool { return slices.Equal(s.Roster(), 
 
 // Configure makes roster the configured one.
 func (s Standing) Configure(roster Roster) Standing {
-	earlier := slices.DeleteFunc(slices.Clone(s.Rosters), func(r Roster) bool { return !s.Voting || slices.Equal(r, roster) })
-	s.Rosters = append(earlier, roster)
+	s.Rosters = slices.DeleteFunc(slices.Clone(s.Rosters), func(r Roster) bool { return !s.Voting || slices.Equal(r, roster) })
+	s.Rosters = append(s.Rosters, roster)
 	return s
 }
 
