@@ -17,14 +17,15 @@ const batchSize = 500
 // trigger knows it too: no person has made sure that such an item's handler is gone.
 const byConfiguration = "compensation.deliver_held"
 
-// approveHeld leaves alone what a person once dismissed, or has yet to look at.
+// approveHeld leaves alone what a person once dismissed or has yet to look at,
+// and what a removed region may have delivered.
 func (s *Service) approveHeld(ctx context.Context) error {
 	_, err := s.Pool.Exec(ctx, `
 		WITH approved AS (
 			UPDATE idemesh.compensations SET state = 'queued', decided_by = $2
 			WHERE id = ANY (ARRAY(
 				SELECT id FROM idemesh.compensations c
-				WHERE state = 'held' AND NOT overturned AND (kind = ANY ($1) OR kind = 'duplicate' AND reason = ANY ($1))
+				WHERE state = 'held' AND NOT overturned AND reason <> 'region_removed' AND (kind = ANY ($1) OR kind = 'duplicate' AND reason = ANY ($1))
 				  AND NOT EXISTS (SELECT FROM idemesh.audit a WHERE a.compensation_id = c.id AND a.action = 'dismiss')
 				LIMIT $3 FOR NO KEY UPDATE SKIP LOCKED))
 			RETURNING id)

@@ -18,6 +18,8 @@ func TestConfigurationOptsInHeldItemsAndLateWritesStillCount(t *testing.T) {
 		c.Lease, c.Compensation.DeliverHeld = 100*time.Millisecond, []string{"in_doubt"}
 	}})
 	s.chargeTwice("other")
+	s.A.DB.Exec(pgtest.Agent, `INSERT INTO idemesh.compensations (id, kind, state, reason, key, key_parts, loser, keep_until)
+		VALUES ('inherited', 'in_doubt', 'held', 'region_removed', '{}', '{t,s,inherited}', '{}', 0)`)
 	s.CutDatabases()
 	s.A.DB.Exec(pgtest.App, insertPending, "lost")
 	charge(s.B, "h", "lost")
@@ -26,6 +28,7 @@ func TestConfigurationOptsInHeldItemsAndLateWritesStillCount(t *testing.T) {
 	equal(t, "approver", r.about("lost")[0].Data.ApprovedBy, "compensation.deliver_held")
 	equal(t, "audit", actions(s.item("lost")), "approve")
 	s.await("other", "held different_request")
+	s.await("inherited", "held region_removed")
 
 	s.A.DB.Exec(pgtest.App, complete, "lost", "late")
 	equal(t, "the row", pgtest.Value[string](s.A.DB, "SELECT response->>'charge' FROM idempotency_keys WHERE key = 'lost'"), "b:lost")
