@@ -25,14 +25,12 @@ cp -R deploy/idemesh.example.yaml deploy/systemd deploy/kubernetes deploy/promet
 owner='--uid 0 --gid 0'
 if tar --version | grep -q GNU; then owner='--owner=0 --group=0'; fi
 
-for os in linux darwin; do
-	for arch in amd64 arm64; do
-		name=idemesh_${version}_${os}_$arch
-		cp -R "$work/common" "$work/$name"
-		(export GOOS=$os GOARCH=$arch && build "$work/$name/idemesh")
-		# shellcheck disable=SC2086
-		tar $owner -czf "$out/$name.tar.gz" -C "$work" "$name"
-	done
+for platform in ${PLATFORMS:-linux_amd64 linux_arm64 darwin_amd64 darwin_arm64}; do
+	name=idemesh_${version}_$platform
+	cp -R "$work/common" "$work/$name"
+	(export GOOS="${platform%_*}" GOARCH="${platform#*_}" && build "$work/$name/idemesh")
+	# shellcheck disable=SC2086
+	tar $owner -czf "$out/$name.tar.gz" -C "$work" "$name"
 done
 
 cd "$out"
