@@ -58,6 +58,10 @@ func canonicalForm(form string) []byte {
 
 // canonicalParts lists the digests of a multipart body's parts, or returns nil if it is malformed.
 func canonicalParts(body []byte, boundary string) ([]byte, *problem.Problem) {
+	// The reader does not always notice a body that is cut short.
+	if !bytes.HasSuffix(bytes.TrimRight(body, " \t\r\n"), []byte("\n--"+boundary+"--")) {
+		return nil, nil
+	}
 	var fields []field
 	parts := multipart.NewReader(bytes.NewReader(body), boundary)
 	for {

@@ -19,6 +19,9 @@ import (
 // script is what the application does on a key's nth run, from 1.
 type script func(w http.ResponseWriter, r *http.Request, run int)
 
+// anyKey stands for the keys that have no script of their own.
+const anyKey = "*"
+
 // application counts its runs by key. Without a script it makes a charge.
 type application struct {
 	mu      sync.Mutex
@@ -31,6 +34,9 @@ func (a *application) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	a.mu.Lock()
 	a.runs[key]++
 	run, act := a.runs[key], a.scripts[key]
+	if act == nil {
+		act = a.scripts[anyKey]
+	}
 	a.mu.Unlock()
 	if act == nil {
 		act = charge

@@ -1,0 +1,33 @@
+package idempotency_test
+
+import (
+	"context"
+	"errors"
+	"log"
+	"os"
+	"testing"
+
+	"github.com/idemesh/idemesh/internal/localmesh"
+	"github.com/idemesh/idemesh/internal/postgres"
+)
+
+// TestMain gives the examples a migrated region, through the environment.
+func TestMain(m *testing.M) {
+	ctx := context.Background()
+	mesh, err := localmesh.New(ctx, localmesh.Options{Regions: []string{"us-east"}, DDL: "CREATE TABLE ledger (note text, cents bigint)"})
+	if err != nil {
+		log.Fatal(err)
+	}
+	region := mesh.Regions[0]
+	file, err := region.ConfigFile()
+	err = errors.Join(err, region.Migrate(ctx),
+		os.Setenv("IDEMESH_CONFIG", file), os.Unsetenv("IDEMESH_REGION"), os.Setenv("DATABASE_URL", region.DB.URL(postgres.App)))
+	status := 1
+	if err == nil {
+		status = m.Run()
+	}
+	if err := errors.Join(err, mesh.Close()); err != nil {
+		log.Fatal(err)
+	}
+	os.Exit(status)
+}

@@ -1,0 +1,111 @@
+package requests
+
+import (
+	"os/exec"
+	"strconv"
+	"testing"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/link"
+	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/port"
+	"github.com/idemesh/idemesh/internal/postgres/pgtest"
+	"github.com/idemesh/idemesh/internal/wait"
+)
+
+const cacheHits = `idempotency_cache_lookups_total{result="hit"}`
+
+// startRedis returns a client of a new server, and a link to it for the doors.
+func startRedis(t *testing.T) (*redis.Client, *link.Link) {
+	reserved, err := port.Reserve()
+	must(t, err)
+	t.Cleanup(reserved.Release)
+	server := exec.CommandContext(t.Context(), "redis-server", "--bind", "127.0.0.1", "--port", strconv.Itoa(reserved.Number), "--save", "", "--dir", t.TempDir())
+	must(t, server.Start())
+	t.Cleanup(func() { _ = server.Wait() })
+	direct := redis.NewClient(&redis.Options{Addr: reserved.Addr()})
+	t.Cleanup(func() { _ = direct.Close() })
+	wait.NoError(t, "Redis", func() error { return direct.Ping(t.Context()).Err() })
+	path, err := link.New(reserved.Addr())
+	must(t, err)
+	t.Cleanup(func() { path.Close() })
+	return direct, path
+}
+
+func TestCache(t *testing.T) {
+	t.Parallel()
+	direct, path := startRedis(t)
+	w := start(t, middleware, meshtest.Options{Regions: 2, Configure: func(c *config.Config) {
+		c.Cache.Redis, c.Cache.TTL, c.LagSLO = "redis://"+path.Addr(), 100*time.Hour, time.Hour
+	}})
+	w.awaitInSync(t)
+	// cache makes a charge, and retries until Redis answers.
+	cache := func(t *testing.T, key string) request {
+		q := request{key: key}
+		first := q.expect(t, w.A, "201")
+		before := w.metric(t, w.A, cacheHits)
+		wait.For(t, "a hit", func() bool {
+			equal(t, "the replay", q.expect(t, w.A, "201 replayed").body, first.body)
+			return w.metric(t, w.A, cacheHits) > before
+		})
+		return q
+	}
+
+	t.Run("lifetimes are jittered and end before the row", func(t *testing.T) {
+		for i := range 5 {
+			cache(t, "life-"+strconv.Itoa(i))
+		}
+		lives := map[time.Duration]bool{}
+		for _, name := range direct.Keys(t.Context(), "idemesh:*").Val() {
+			life := direct.TTL(t.Context(), name).Val()
+			equal(t, "whether "+life.String()+" is within the row's day", life > 0 && life < 24*time.Hour, true)
+			lives[life.Truncate(5*time.Minute)] = true
+		}
+		equal(t, "whether lifetimes differ", len(lives) > 1, true)
+		equal(t, "whether the ratio is above 0", w.metric(t, w.A, "idempotency_cache_hit_ratio") > 0, true)
+		request{key: "life-0", body: "{}"}.expect(t, w.A, "422 key-reused")
+	})
+	t.Run("a delete by plain SQL invalidates", func(t *testing.T) {
+		q := cache(t, "deleted")
+		w.A.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = $1", q.key)
+		q.await(t, w.A, "201")
+	})
+	t.Run("a merge in another process invalidates", func(t *testing.T) {
+		w.Cut()
+		q := cache(t, "merged")
+		winner := q.expect(t, w.B, "201")
+		w.Heal()
+		wait.Equal(t, "A's replay", winner.body, func() string { return q.expect(t, w.A, "201 replayed").body })
+	})
+	t.Run("an entry that outlives its row during an outage of Redis is not used", func(t *testing.T) {
+		q := cache(t, "outage")
+		for name, fail := range map[string]func(){"cut": path.Cut, "hung": path.Hang} {
+			fail()
+			q.expect(t, w.A, "201 replayed")
+			request{key: name}.expect(t, w.A, "201")
+			request{key: name}.expect(t, w.A, "201 replayed")
+		}
+		w.A.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = $1", q.key)
+		must(t, path.Heal())
+		cache(t, "recovered")
+		q.expect(t, w.A, "201")
+	})
+	t.Run("a change that nobody heard leaves no entry trusted", func(t *testing.T) {
+		q := cache(t, "unheard")
+		w.A.DB.Exec(pgtest.Superuser, `WITH deaf AS (SELECT count(pg_terminate_backend(pid, 10000)) FROM pg_stat_activity
+				WHERE datname = current_database() AND query LIKE '%idemesh_stale_all%' AND pid <> pg_backend_pid())
+			DELETE FROM idempotency_keys USING deaf WHERE key = $1`, q.key)
+		cache(t, "heard")
+		q.expect(t, w.A, "201")
+	})
+	t.Run("rubbish in Redis is a miss", func(t *testing.T) {
+		q := cache(t, "rubbish")
+		for _, name := range direct.Keys(t.Context(), "idemesh:*").Val() {
+			must(t, direct.Set(t.Context(), name, "rubbish", 0).Err())
+		}
+		q.expect(t, w.A, "201 replayed")
+	})
+}

@@ -1,0 +1,124 @@
+package requests
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/idempotency"
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/postgres/pgtest"
+)
+
+func TestTransactions(t *testing.T) {
+	t.Parallel()
+	w := start(t, middleware, meshtest.Options{Regions: 2, DDL: "CREATE TABLE ledger (key text)", Configure: func(c *config.Config) { c.LagSLO = 0 }})
+	transact := func(r *meshtest.Region, key, payload string, then func() error) (idempotency.Result, error) {
+		op := idempotency.Operation{Tenant: "acme", Scope: "credit", Key: key, Payload: []byte(payload)}
+		return w.doors[r].service.Transact(t.Context(), r.DB.Pool(pgtest.App), op, func(tx pgx.Tx) ([]byte, error) {
+			_, err := tx.Exec(t.Context(), "INSERT INTO ledger VALUES ($1)", key)
+			return []byte(`"\u0000"`), errors.Join(err, then())
+		})
+	}
+	succeed := func() error { return nil }
+	entries := func(r *meshtest.Region, key string) int {
+		return pgtest.Value[int](r.DB, "SELECT count(*) FROM ledger WHERE key = $1", key)
+	}
+
+	t.Run("an error or a panic commits nothing", func(t *testing.T) {
+		_, err := transact(w.A, "undone", "", func() error { return io.EOF })
+		equal(t, "whether the error is the work's", errors.Is(err, io.EOF), true)
+		func() {
+			defer func() { equal(t, "the panic", recover(), "oops") }()
+			_, _ = transact(w.A, "undone", "", func() error { panic("oops") })
+		}()
+		equal(t, "what is left", fmt.Sprint(state(w.A, "undone"), entries(w.A, "undone")), "0")
+		_, err = transact(w.A, "undone", "", succeed)
+		must(t, err)
+		equal(t, "what is left", fmt.Sprint(state(w.A, "undone"), entries(w.A, "undone")), "completed1")
+	})
+	t.Run("concurrent calls run once and all get the result", func(t *testing.T) {
+		var calls sync.WaitGroup
+		for range 20 {
+			calls.Go(func() {
+				if result, err := transact(w.A, "crowd", "", succeed); err != nil || string(result.Value) != `"\u0000"` {
+					t.Errorf("got %q, %v", result.Value, err)
+				}
+			})
+		}
+		calls.Wait()
+		equal(t, "entries", entries(w.A, "crowd"), 1)
+	})
+	t.Run("another payload or a bad key is refused", func(t *testing.T) {
+		_, err := transact(w.A, "crowd", "other", succeed)
+		equal(t, "the error", errors.Unwrap(err), idempotency.ErrMismatch)
+		_, err = transact(w.A, "", "", succeed)
+		equal(t, "the error", errors.Unwrap(err), idempotency.ErrBadKey)
+	})
+	t.Run("a lagging region fetches the result", func(t *testing.T) {
+		w.CutDatabases()
+		_, err := transact(w.A, "far", "", succeed)
+		must(t, err)
+		result, err := transact(w.B, "far", "", succeed)
+		must(t, err)
+		equal(t, "replayed, and entries in B", fmt.Sprint(result.Replayed, entries(w.B, "far")), "true 0")
+	})
+}
+
+func TestMiddlewareAmongOtherHandlers(t *testing.T) {
+	t.Parallel()
+	w := start(t, middleware, meshtest.Options{})
+	w.A.Config.Gateway.Tenant = config.Tenant{}
+	options := idempotency.Options{ConfigFile: w.A.ConfigFile()}
+	_, err := wrap(t.Context(), options, w.app)
+	contains(t, fmt.Sprint(err), "exactly one of Options.Tenant")
+
+	options.Tenant = func(r *http.Request) (string, error) { return r.Host, nil }
+	door, err := wrap(t.Context(), options, w.app)
+	must(t, err)
+	defer door.service.Close()
+	call := func(q request, host string, before func(http.ResponseWriter, *http.Request)) answer {
+		r, rec := q.build(t.Context(), w.A), httptest.NewRecorder()
+		r.Host = host
+		before(rec, r)
+		door.ServeHTTP(rec, r)
+		return answer{rec.Code, rec.Header(), rec.Body.String()}
+	}
+	tag := func(id string) func(http.ResponseWriter, *http.Request) {
+		return func(w http.ResponseWriter, _ *http.Request) { w.Header().Set("X-Request-Id", id) }
+	}
+	call(request{key: "k"}, "one", tag("1"))
+	retry := call(request{key: "k"}, "one", tag("2"))
+	equal(t, "the retry and its own id", retry.summary()+" "+retry.header.Get("X-Request-Id"), "201 replayed 2")
+	equal(t, "another tenant's answer", call(request{key: "k"}, "two", tag("3")).summary(), "201")
+
+	drain := func(_ http.ResponseWriter, r *http.Request) { _, _ = io.Copy(io.Discard, r.Body) }
+	equal(t, "the answer once the body is gone", call(request{key: "read", body: "{}"}, "one", drain).summary(), "500 body-consumed")
+
+	w.app.on("unsure", func(w http.ResponseWriter, r *http.Request, _ int) {
+		idempotency.MarkInDoubt(r.Context())
+		w.WriteHeader(http.StatusGatewayTimeout)
+	})
+	request{key: "unsure"}.expect(t, w.A, "504")
+	request{key: "unsure"}.expect(t, w.A, "500 in-doubt")
+
+	// A handler that ignores its interruption may still succeed.
+	letGo := w.app.hold(t, "stubborn", charge)
+	q := request{key: "stubborn", path: "/hasty/"}
+	first := q.begin(t.Context(), w.A)
+	w.app.awaitRuns(t, q.key, 1)
+	q.await(t, w.A, "500 in-doubt")
+	letGo()
+	equal(t, "the first answer", (<-first).summary(), "201")
+	q.expect(t, w.A, "201 replayed")
+	equal(t, "items", items(w.A, q.key), "in_doubt dismissed withdrawn")
+	equal(t, "whether the log names the region", strings.Contains(w.log(w.A), "region=a key="), true)
+}
