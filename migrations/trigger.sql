@@ -110,7 +110,7 @@ BEGIN
         SELECT greatest(moment, h.next_time), greatest(next_floor, h.next_floor) INTO moment, next_floor
         FROM idemesh.history(OLD, wanted, clock, false) h;
     END IF;
-    IF OLD.idemesh_origin <> {{.Region}} THEN
+    IF OLD.idemesh_origin <> {{.Region}} OR was = {{.Failed}} THEN
         SELECT c.id INTO doubt FROM idemesh.compensations c
         WHERE c.key_parts = wanted AND c.kind = 'in_doubt' AND c.reason NOT IN ('server_error', 'region_removed')
           -- An item sent without a person says nothing of whether its handler is gone.
@@ -180,8 +180,11 @@ BEGIN
                 RETURN OLD;
             END IF;
             state_changed := false;
-        ELSIF state_changed AND (OLD.idemesh_origin <> {{.Region}} OR OLD.idemesh_flags & {{.Adopted}} <> 0) THEN
-            -- While an execution here is in doubt, this write may be its own late outcome, and says nothing of the row's.
+        ELSIF state_changed AND (OLD.idemesh_origin <> {{.Region}} OR OLD.idemesh_flags & {{.Adopted}} <> 0 OR doubt IS NOT NULL) THEN
+            -- While an execution here is in doubt, this write may be its late outcome or a rerun. Neither settles the doubt.
+            IF doubt IS NOT NULL AND becomes = {{.Completed}} THEN
+                INSERT INTO idemesh.evidence (compensation_id, operation, "row") VALUES (doubt, 'update', idemesh.row_json(NEW));
+            END IF;
             PERFORM idemesh.retire(OLD, wanted, TG_RELID, clock, moment, contested, {{.Deleted}}
                 + CASE WHEN becomes = {{.Completed}} AND doubt IS NULL THEN {{.FinishedElsewhere}} ELSE 0 END);
             marks := {{.TakenOver}};

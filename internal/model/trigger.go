@@ -51,7 +51,7 @@ func (r *Region) retire(moment int64, contested, finishedElsewhere bool) {
 // inDoubt reports whether a write may be the late outcome of a handler whose row was replaced.
 func (r *Region) inDoubt() bool {
 	for _, item := range r.Items {
-		if item.Reason == crdt.LeaseExpired && r.Shown.Origin != r.Name {
+		if item.Reason == crdt.LeaseExpired && (r.Shown.Origin != r.Name || r.Shown.State == crdt.Failed) {
 			return true
 		}
 	}
@@ -128,7 +128,7 @@ func (r *Region) Update(c Content) {
 		if c.State != crdt.Completed || r.inDoubt() && old.Expiry > r.Clock && !onlyExpiryChanged {
 			return
 		}
-	case stateChanged && (old.Origin != r.Name || old.Adopted):
+	case stateChanged && (old.Origin != r.Name || old.Adopted || r.inDoubt()):
 		r.retire(moment, contested, c.State == crdt.Completed && !r.inDoubt())
 		r.start(c, moment, floor, expiry, true)
 		return

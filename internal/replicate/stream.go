@@ -140,10 +140,12 @@ func (r *receiver) receive(ctx context.Context, data []byte) error {
 
 func (r *receiver) sendStatus() error {
 	r.nextStatus = time.Now().Add(statusInterval)
+	// Asking for a reply keeps a sender that is passing over a backlog from seeming silent.
+	status := pglogrepl.StandbyStatusUpdate{WALWritePosition: r.session.durable.Load().lsn, ReplyRequested: true}
 	socket := r.conn.Conn()
 	return errors.Join(
 		socket.SetWriteDeadline(time.Now().Add(patience)),
-		pglogrepl.SendStandbyStatusUpdate(context.Background(), r.conn, pglogrepl.StandbyStatusUpdate{WALWritePosition: r.session.durable.Load().lsn}),
+		pglogrepl.SendStandbyStatusUpdate(context.Background(), r.conn, status),
 		socket.SetReadDeadline(r.nextStatus),
 	)
 }

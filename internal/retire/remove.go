@@ -118,11 +118,11 @@ func (r *Removal) Close() {
 func (r *Removal) Run(ctx context.Context) (err error) {
 	settled := map[string]bool{}
 	if r.Reached {
-		settled, err = r.takeOver(ctx)
-	} else {
-		err = r.poolKnowledge(ctx)
+		if settled, err = r.takeOver(ctx); err != nil {
+			return err
+		}
 	}
-	if err != nil {
+	if err := r.poolKnowledge(ctx); err != nil {
 		return err
 	}
 	here := r.stayers[0]
@@ -138,7 +138,7 @@ func (r *Removal) Run(ctx context.Context) (err error) {
 	return nil
 }
 
-// takeOver hands the leaver's rows and grants on, and returns the items that it has finished.
+// takeOver hands the leaver's rows, grants and open items on, and returns the items that it has finished.
 func (r *Removal) takeOver(ctx context.Context) (settled map[string]bool, err error) {
 	if err := r.leaver.copyTo(ctx, r.stayers); err != nil {
 		return nil, err
@@ -147,6 +147,9 @@ func (r *Removal) takeOver(ctx context.Context) (settled map[string]bool, err er
 		if err := quorum.HandOn(ctx, r.leaver.pool, m.pool); err != nil {
 			return nil, fmt.Errorf("hand the grants of %s to %s: %w", r.Region, m.region, err)
 		}
+	}
+	if err := r.leaver.copyOpenItems(ctx, r.stayers[0]); err != nil {
+		return nil, fmt.Errorf("copy the open items of %s: %w", r.Region, err)
 	}
 	settled = map[string]bool{}
 	var id string
@@ -158,7 +161,20 @@ func (r *Removal) takeOver(ctx context.Context) (settled map[string]bool, err er
 	return settled, err
 }
 
-// poolKnowledge is for a lost region, whose last writes may have reached only some of the others.
+// copyOpenItems saves the items that outlive their executions, which Inherit cannot work out again.
+func (m *member) copyOpenItems(ctx context.Context, to *member) error {
+	var item string
+	rows, _ := m.conn.Query(ctx, "SELECT c::text FROM (SELECT id, kind, key, key_parts, loser, winner, keep_until FROM idemesh.compensations WHERE state IN ('queued', 'held', 'dead')) i, to_jsonb(i) c")
+	_, err := pgx.ForEachRow(rows, []any{&item}, func() error {
+		_, err := to.conn.Exec(ctx, `INSERT INTO idemesh.compensations (id, kind, state, reason, key, key_parts, loser, winner, keep_until)
+			SELECT id, kind, 'held', 'region_removed', key, key_parts, loser, winner, keep_until
+			FROM jsonb_populate_record(NULL::idemesh.compensations, $1::text::jsonb) ON CONFLICT (id) DO NOTHING`, item)
+		return err
+	})
+	return err
+}
+
+// poolKnowledge is needed because the leaver's last writes, or their rivals, may have reached only some regions.
 func (r *Removal) poolKnowledge(ctx context.Context) error {
 	for i, m := range r.stayers {
 		if err := m.copyTo(ctx, slices.Concat(r.stayers[:i], r.stayers[i+1:])); err != nil {

@@ -51,6 +51,9 @@ func TestRemovedRegionHandsOnItsLastRowsAndWhatItOwes(t *testing.T) {
 	m.Converge()
 	m.C.Stop()
 	m.C.DB.Exec(pgtest.Agent, "UPDATE idemesh.compensations SET state = 'done' WHERE key ->> 'key' = 'refunded'")
+	// An item whose executions have expired and been forgotten.
+	m.C.DB.Exec(pgtest.Agent, `INSERT INTO idemesh.compensations (id, kind, state, reason, key, key_parts, loser, keep_until)
+		VALUES ('old', 'duplicate', 'dead', 'plain', '{"key": "forgotten"}', '{t,s,forgotten}', '{"region": "c"}', 0)`)
 	m.Path(m.B, m.C).Cut()
 	insert(m.C, "completed", "last")
 	insert(m.C, "pending", "running", "released")
@@ -61,10 +64,10 @@ func TestRemovedRegionHandsOnItsLastRowsAndWhatItOwes(t *testing.T) {
 	}
 	expect(t, m.A, known, "b, c")
 	for range 2 {
-		if removal := remove(t, m.A, "c"); !removal.Reached || removal.Held != 2 || fmt.Sprint(removal.RemovedFrom) != "[a b]" {
+		if removal := remove(t, m.A, "c"); !removal.Reached || removal.Held != 3 || fmt.Sprint(removal.RemovedFrom) != "[a b]" {
 			t.Errorf("got %+v", removal)
 		}
-		expect(t, m.A, items, "owed duplicate held region_removed, running in_doubt held region_removed")
+		expect(t, m.A, items, "forgotten duplicate held region_removed, owed duplicate held region_removed, running in_doubt held region_removed")
 	}
 	const id = "SELECT id FROM idemesh.compensations WHERE key ->> 'key' = 'owed'"
 	expect(t, m.A, id, pgtest.Value[string](m.C.DB, id))

@@ -33,7 +33,8 @@ func (s *Store) Inherit(ctx context.Context, conn *pgx.Conn, region string, sett
 				rules := crdt.Rules{Region: region, Local: sh.Mapping.Local, Read: sh.Outcome, NeedsEffect: sh.Mapping.Effect != ""}
 				debts, lastExpiry := debtsOf(rules, held)
 				for _, debt := range debts {
-					if debt.Reason = regionRemoved; !settled[executionID(key, debt.Loser.ID(), "")] {
+					// No merge here judges the item again, so none would clear RivalPending.
+					if debt.Reason, debt.RivalPending = regionRemoved, false; !settled[executionID(key, debt.Loser.ID(), "")] {
 						v.addOwed(sh.Table, key, debt, lastExpiry)
 					}
 				}
