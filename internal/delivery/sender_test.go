@@ -114,12 +114,13 @@ func TestFailingItemBacksOffDiesAndCanBeRetried(t *testing.T) {
 		}
 	})
 	s := start(t, r, meshtest.Options{Configure: func(c *config.Config) { c.Compensation.Webhook.GiveUpAfter = 2 * time.Second }})
+	began := time.Now()
 	s.chargeTwice("k")
 	s.await("k", "dead plain")
 	attempts := s.item("k").Attempts
 	equal(t, "attempts recorded", len(attempts), len(r.about("k")))
 	equal(t, "cause", attempts[0].Detail, "400 Bad Request")
-	if tried := attempts[len(attempts)-1].FinishedAt.Sub(attempts[0].StartedAt); tried < 1900*time.Millisecond || len(attempts) > 4 {
+	if tried := attempts[len(attempts)-1].FinishedAt.Sub(began); tried < 2*time.Second || len(attempts) > 4 {
 		t.Errorf("gave up after %v and %d attempts", tried, len(attempts))
 	}
 	equal(t, "the answer is logged", strings.Contains(s.A.Log(), "card number"), false)
