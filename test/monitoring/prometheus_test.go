@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -82,12 +83,16 @@ func grafanaQueries(t *testing.T) (queries []string) {
 	return queries
 }
 
+// selector matches a series in a rule, with its labels.
+var selector = regexp.MustCompile(`\b(instance:|job:)?(idemesh|idempotency|pg)_[\w:]+(\{[^}]*\})?`)
+
 func TestMonitoringOfTheDemo(t *testing.T) {
 	printed := startDemo(t)
 	server := startPrometheus(t, printed["agent"])
 	awaitData := func(t *testing.T, queries []string) {
 		wait.NoError(t, "data", func() error {
 			payEverywhere(printed["application"])
+			payEverywhere(printed["enforced"])
 			var missing []error
 			queries = slices.DeleteFunc(queries, func(query string) bool {
 				missing = append(missing, server.hasData(query))
@@ -98,6 +103,14 @@ func TestMonitoringOfTheDemo(t *testing.T) {
 	}
 	t.Run("the runbook's commands run", func(t *testing.T) { runRunbook(t, printed) })
 	t.Run("every Grafana query returns data", func(t *testing.T) { awaitData(t, grafanaQueries(t)) })
+	t.Run("every series in the rules exists", func(t *testing.T) {
+		printed.shell(t, `idemesh failover set --from "$PEER" --to "$TARGET" --reason drill`)
+		var series []string
+		for _, rule := range readRules(t) {
+			series = append(series, selector.FindAllString(rule.Expr, -1)...)
+		}
+		awaitData(t, series)
+	})
 	t.Run("promtool passes the metrics", func(t *testing.T) {
 		for _, agent := range printed["agent"] {
 			metrics, err := get(agent + "/metrics")

@@ -6,6 +6,8 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
+	"strings"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
@@ -34,11 +36,19 @@ func runRunbook(t *testing.T, printed addresses) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		cmd := exec.CommandContext(t.Context(), "sh", "-euc", block[1])
-		cmd.Env = append(os.Environ(), "PATH="+filepath.Dir(meshtest.Binary(t))+":"+os.Getenv("PATH"),
-			"IDEMESH_CONFIG="+printed["config"][0], "IDEMESH_REGION=", "DATABASE="+printed["database"][0], "AGENT="+printed["agent"][0], "ID="+id)
-		if out, err := cmd.CombinedOutput(); err != nil {
-			t.Errorf("%s%v\n%s", block[1], err, out)
-		}
+		printed.shell(t, block[1], "ID="+id)
+	}
+}
+
+// shell runs commands with the runbook's variables, and agrees to what they ask.
+func (printed addresses) shell(t *testing.T, commands string, variables ...string) {
+	cmd := exec.CommandContext(t.Context(), "sh", "-euc", commands)
+	cmd.Env = slices.Concat(os.Environ(), variables, []string{
+		"PATH=" + filepath.Dir(meshtest.Binary(t)) + ":" + os.Getenv("PATH"), "IDEMESH_CONFIG=" + printed["config"][0], "IDEMESH_REGION=",
+		"DATABASE=" + printed["database"][0], "AGENT=" + printed["agent"][0], "PEER=ap-south", "TARGET=us-east",
+	})
+	cmd.Stdin = strings.NewReader("y\n")
+	if out, err := cmd.CombinedOutput(); err != nil {
+		t.Errorf("%s%v\n%s", commands, err, out)
 	}
 }
