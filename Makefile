@@ -1,10 +1,12 @@
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
 GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT ?= bin/$(GOLANGCI_LINT_VERSION)/golangci-lint
+# The tests mostly wait on servers, so more run at once than there are cores.
+TEST := go test -count=1 -timeout 20m -p 3 -parallel 3 ./...
 COMPOSE := docker compose -f docker-compose.multiregion.yml
 
 .PHONY: compose-up compose-cut compose-heal compose-down
-.PHONY: build dist demo test test-long test-versions chaos race test-tools lint clean
+.PHONY: build dist demo test test-long test-versions chaos race bench test-tools lint clean
 
 build:
 	go build -ldflags '-X main.version=$(VERSION)' -o bin/idemesh ./cmd/idemesh
@@ -18,19 +20,22 @@ demo: build
 	@if [ -t 0 ]; then bin/idemesh demo; else bin/idemesh demo --once; fi
 
 test: test-tools
-	go test -count=1 -timeout 20m ./...
+	$(TEST)
 
 test-long: test-tools
 	go test -tags long -timeout 60m -run 'Long$$' -v ./...
 
 test-versions: test-tools
 	for major in 15 16 17 18; do \
-		IDEMESH_POSTGRES_VERSION=$$major go test -count=1 -timeout 20m ./... || exit; \
+		IDEMESH_POSTGRES_VERSION=$$major $(TEST) || exit; \
 	done
 	go test -tags long -count=1 -timeout 20m -run TestMixedVersionsLong -v ./test/chaos
 
 chaos: race
 	go test -tags long -count=1 -timeout 2h -run 'TestChaosLong|TestCheckerCatches' -v ./test/chaos $(CHAOS)
+
+bench: build
+	go run ./test/bench $(BENCH)
 
 race:
 	go test -tags long -count=1 -timeout 2h -run TestRacingKeysRunOnceUnderFaultsLong -v ./internal/quorum

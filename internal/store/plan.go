@@ -20,14 +20,13 @@ type plan struct {
 	verdicts
 
 	inserted int
-	stale    []table.Key
 }
 
 func newPlan(s *shape) *plan { return &plan{shape: s} }
 
 // add plans what turns a key's stored rows into the result of its merge.
 func (p *plan) add(key table.Key, held *stored, result crdt.Result, revisiting bool) {
-	changed := p.addShown(key, held, result.Shown)
+	changed := p.addShown(held, result.Shown)
 
 	kept := 0
 	for i := range held.hidden {
@@ -74,7 +73,7 @@ func (s *stored) hides(v *crdt.Version) bool {
 	return false
 }
 
-func (p *plan) addShown(key table.Key, held *stored, shown *crdt.Version) (changed bool) {
+func (p *plan) addShown(held *stored, shown *crdt.Version) (changed bool) {
 	switch {
 	case shown == held.shown && !held.outdated:
 		return false
@@ -92,7 +91,6 @@ func (p *plan) addShown(key table.Key, held *stored, shown *crdt.Version) (chang
 	default:
 		p.rowSet(replaceRow, shown.Row.Columns).add(shown, held.place[:])
 	}
-	p.stale = append(p.stale, key)
 	return true
 }
 

@@ -7,7 +7,6 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -42,9 +41,6 @@ type Store struct {
 
 	// sighted is a time such that every transaction begun before it has ended.
 	sighted atomic.Int64
-
-	mu      sync.Mutex
-	onStale []func([]table.Key)
 }
 
 // Open checks that the database was migrated for this region and mapping.
@@ -145,14 +141,6 @@ func (s *Store) mergeNow(ctx context.Context, j job) error {
 	})
 }
 
-// OnStale has notify called after each merge in this process that replaced or
-// removed rows of the table. It must not block.
-func (s *Store) OnStale(notify func([]table.Key)) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.onStale = append(s.onStale, notify)
-}
-
 func (s *Store) announce(p *plan) {
 	s.newKeys.Add(float64(p.inserted))
 	for _, kind := range p.newConflicts {
@@ -160,14 +148,5 @@ func (s *Store) announce(p *plan) {
 	}
 	if len(p.newConflicts) > 0 {
 		s.logger.Warn("conflicts found; see `idemesh conflicts list`", "count", len(p.newConflicts))
-	}
-	if len(p.stale) == 0 {
-		return
-	}
-	s.mu.Lock()
-	listeners := s.onStale
-	s.mu.Unlock()
-	for _, notify := range listeners {
-		notify(p.stale)
 	}
 }
