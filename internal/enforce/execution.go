@@ -67,6 +67,7 @@ func (x *execution) run(w http.ResponseWriter, r *http.Request, next http.Handle
 		// The status is all that will be kept, and a slow reader must not put it in doubt.
 		if x.judge(rec.status) == first {
 			result = x.conclude(detached, rec)
+			go x.interruptOnceAbandoned(ctx, r.Context(), cancel)
 		}
 	}
 	defer func() {
@@ -90,6 +91,20 @@ func (x *execution) run(w http.ResponseWriter, r *http.Request, next http.Handle
 		rec.finish()
 	}
 	return result
+}
+
+// interruptOnceAbandoned times out a handler that goes on after its outcome was stored, once its client has left.
+func (x *execution) interruptOnceAbandoned(handler, client context.Context, interrupt context.CancelCauseFunc) {
+	select {
+	case <-handler.Done():
+		return
+	case <-client.Done():
+	}
+	select {
+	case <-handler.Done():
+	case <-time.After(x.Timeout):
+		interrupt(context.DeadlineExceeded)
+	}
 }
 
 // judge says what an answer with this status, 0 if none was written, makes of the key.
@@ -124,8 +139,14 @@ func (x *execution) conclude(ctx context.Context, rec *recorder) outcome {
 
 // release frees the key of a request that surely did not run.
 func (x *execution) release(ctx context.Context) {
-	x.free(x.id.Key, x.hold)
-	x.settle(ctx, keyrow.Response{}, func(ctx context.Context) (bool, error) { return x.rows.Release(ctx, x.id) })
+	x.settle(ctx, keyrow.Response{}, func(ctx context.Context) (bool, error) {
+		doubted, err := x.rows.Release(ctx, x.id)
+		// The row goes first: its deletion would also end a next holder's failure that was waiting behind it.
+		if err == nil || errors.Is(err, keyrow.ErrGone) {
+			x.free(x.id.Key, x.hold)
+		}
+		return doubted, err
+	})
 }
 
 // abandon follows a handler that did not return, and lets its panic go on.

@@ -110,18 +110,24 @@ func (g *Gateway) match(r *http.Request) *route {
 	if !requestkey.Keyed(r.Method) {
 		return nil
 	}
-	// The application may well take //payments for /payments.
-	if strings.Contains(r.URL.Path, "//") || strings.Contains(r.URL.Path, "/.") {
-		if matched := g.matchExactly(r); matched != nil {
+	if matched := g.matchExactly(r); matched != nil {
+		return matched
+	}
+	// The application may well take //payments or /payments/ for /payments.
+	clean := path.Clean(r.URL.Path)
+	spellings := []string{clean}
+	if strings.HasSuffix(r.URL.Path, "/") && clean != "/" {
+		spellings = []string{clean + "/", clean}
+	}
+	for _, spelling := range spellings {
+		if spelling == r.URL.Path {
+			continue
+		}
+		if matched := g.matchExactly(&http.Request{Method: r.Method, Host: r.Host, URL: &url.URL{Path: spelling}}); matched != nil {
 			return matched
 		}
-		clean := path.Clean(r.URL.Path)
-		if strings.HasSuffix(r.URL.Path, "/") && clean != "/" {
-			clean += "/"
-		}
-		r = &http.Request{Method: r.Method, Host: r.Host, URL: &url.URL{Path: clean}}
 	}
-	return g.matchExactly(r)
+	return nil
 }
 
 func (g *Gateway) matchExactly(r *http.Request) *route {

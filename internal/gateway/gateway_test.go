@@ -129,6 +129,7 @@ func TestOnlyMatchingRequestsAreRouted(t *testing.T) {
 	}{
 		{"POST /payments?a=1;b=%zz", keyed, "200 [in_sync] /payments?a=1;b=%zz"},
 		{"POST //payments", keyed, "200 [in_sync] //payments"},
+		{"POST /payments/", keyed, "200 [in_sync] /payments/"},
 		{"POST /x/../payments", keyed, "200 [in_sync] /x/../payments"},
 		{"PUT /orders/a%2Fb", keyed, "200 [in_sync] /orders/a%2Fb"},
 		{"PUT /orders/1", nil, "200 [no_key] /orders/1"},

@@ -42,7 +42,7 @@ func (s *Survey) objection(r *Region, force bool) error {
 		return fmt.Errorf("%s may have completed the key, and cannot be read (%s); --force goes ahead without it", r.Name, r.Error)
 	case r.showsOwn() && row.State == crdt.Pending && doubt(row) == "" && row.Edit+s.lease.Microseconds() > r.now:
 		return fmt.Errorf("a handler in %s wrote the key within its lease, and may still be running; wait for it, or use --force", r.Name)
-	case row == nil && r.hasFreshGrant(s.lease):
+	case (row == nil || row.Expiry <= r.now) && r.hasFreshGrant(s.lease):
 		return fmt.Errorf("%s granted the key less than a lease ago, and its handler may be running; wait for it, or use --force", r.Name)
 	}
 	return nil
