@@ -27,7 +27,9 @@ import (
 const (
 	lease = 2 * time.Second
 	// patience bounds each recovery, on a machine that may be busy.
-	patience     = 3 * time.Minute
+	patience = 3 * time.Minute
+	// drainPerKey allows for the queue, which gives way to replication and so drains slowly on a busy machine.
+	drainPerKey  = 10 * time.Millisecond
 	scenesAtOnce = 16
 	// faultGap is the least time between the starts of two faults.
 	faultGap = 600 * time.Millisecond
@@ -61,7 +63,7 @@ func try(t *testing.T, p plan) report {
 	tr := &trial{plan: p, ledger: newLedger(), observers: map[string]*pgxpool.Pool{}}
 	tr.start(t)
 	must(t, tr.storm(t.Context()))
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), patience+time.Duration(p.keys)*drainPerKey)
 	defer cancel()
 	restless := tr.settle(ctx)
 	found, err := gather(t.Context(), tr.observers)
