@@ -29,18 +29,22 @@ const (
 	longestQuiet = time.Minute
 	// recordPatience bounds how long recording an outcome can delay a shutdown.
 	recordPatience = 5 * time.Second
+	// A turn among the merges is slow to come on a busy database, so each serves
+	// many items. The gate still holds back any whose key changes meanwhile.
+	judgedAtOnce = 128
+	verdictFresh = time.Second
+	slotPoll     = pollEvery / 25
 )
 
-// dispatch starts an attempt for each free slot. They last as long as running.
+// dispatch judges some due items again, and starts their attempts, which last as long as running.
 func (s *sender) dispatch(ctx, running context.Context) (pause time.Duration, err error) {
-	if until := s.quietUntil.Load(); until != nil && time.Until(*until) > 0 {
-		return time.Until(*until), nil
+	if quiet := s.quietFor(); quiet > 0 {
+		return quiet, nil
 	}
-	free := cap(s.slots) - len(s.slots)
-	if free == 0 {
-		return pollEvery / 25, nil
+	if len(s.slots) == cap(s.slots) {
+		return slotPoll, nil
 	}
-	ids, keys, err := s.due(ctx, free)
+	ids, keys, err := s.due(ctx, max(judgedAtOnce, cap(s.slots)))
 	if err != nil || len(ids) == 0 {
 		return pollEvery, err
 	}
@@ -50,16 +54,43 @@ func (s *sender) dispatch(ctx, running context.Context) (pause time.Duration, er
 		return 0, fmt.Errorf("judge them again: %w", err)
 	}
 	// Merges take turns. Leave nine in ten to replication, however long the queue.
-	pause = min(9*time.Since(start), time.Second)
-	attempts, err := s.lease(ctx, ids)
-	for _, a := range attempts {
-		s.slots <- struct{}{}
-		s.inFlight.Go(func() {
-			defer func() { <-s.slots }()
-			s.send(running, a)
-		})
+	nextTurn := time.Now().Add(min(9*time.Since(start), time.Second))
+	err = s.attemptAll(ctx, running, ids)
+	return time.Until(nextTurn), err
+}
+
+// attemptAll fills slots as they come free, for as long as the verdicts are fresh.
+func (s *sender) attemptAll(ctx, running context.Context, ids []string) error {
+	for stale := time.Now().Add(verdictFresh); len(ids) > 0 && s.quietFor() <= 0 && time.Now().Before(stale); {
+		free := min(cap(s.slots)-len(s.slots), len(ids))
+		if free == 0 {
+			select {
+			case <-ctx.Done():
+				return ctx.Err()
+			case <-time.After(slotPoll):
+				continue
+			}
+		}
+		attempts, err := s.lease(ctx, ids[:free])
+		for _, a := range attempts {
+			s.slots <- struct{}{}
+			s.inFlight.Go(func() {
+				defer func() { <-s.slots }()
+				s.send(running, a)
+			})
+		}
+		if ids = ids[free:]; err != nil {
+			return err
+		}
 	}
-	return pause, err
+	return nil
+}
+
+func (s *sender) quietFor() time.Duration {
+	if until := s.quietUntil.Load(); until != nil {
+		return time.Until(*until)
+	}
+	return 0
 }
 
 func (s *sender) due(ctx context.Context, limit int) (ids []string, keys []table.Key, err error) {
