@@ -55,6 +55,14 @@ func schedule(random *rand.Rand, regions []*localmesh.Region, count int, longest
 	return faults[:count]
 }
 
+// turn names what the fault waits for before it starts.
+func (f fault) turn() string {
+	if f.takes == "override" {
+		return f.takes // Two at once could form a loop, which would be refused.
+	}
+	return f.takes + " of " + f.region.Name
+}
+
 func (f fault) String() string {
 	return fmt.Sprintf("%s of %s (towards %s) for %v", f.name, f.region.Name, f.other.Name, f.lasts.Round(time.Millisecond))
 }
@@ -122,8 +130,6 @@ func (t *trial) dropSlot(ctx context.Context, f fault) error {
 
 // override is set and cleared through the agent of the region that takes over.
 func (t *trial) override(ctx context.Context, f fault) error {
-	t.overriding.Lock()
-	defer t.overriding.Unlock()
 	err := wait.Until(ctx, func() error {
 		set := failover.SetRequest{From: f.region.Name, To: f.other.Name, Reason: "chaos", Author: "chaos", Force: true}
 		_, err := admin.Post[struct{}](ctx, f.other.Config, failover.Path, set)

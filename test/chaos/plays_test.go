@@ -74,6 +74,10 @@ func (s scene) deleteAndRerun(ctx context.Context) {
 	paid := s.apps[0].pay(ctx, s.keys, run{}, day)
 	s.pause()
 	deleter, next := s.anyApp(), s.anyApp()
+	if s.oneIn(2) {
+		// Under heavy lag, only the first region can delete the rows and then rerun them knowingly.
+		deleter, next = s.apps[0], s.apps[0]
+	}
 	known := next.completed(ctx, paid)
 	gone := deleter.forget(ctx, paid)
 	if s.oneIn(4) {

@@ -53,8 +53,6 @@ type trial struct {
 	ledger *ledger
 	// observers read each database as its superuser.
 	observers map[string]*pgxpool.Pool
-	// overriding keeps overrides from forming a loop, which would be refused.
-	overriding sync.Mutex
 }
 
 // try runs a trial. The checker's findings are for the caller to judge.
@@ -149,7 +147,7 @@ func (t *trial) storm(ctx context.Context) error {
 	scenes.SetLimit(scenesAtOnce)
 	turns, used := map[string]*sync.Mutex{}, 0
 	for i, f := range schedule(random, t.mesh.Regions, t.faults, t.longestFault) {
-		next, thing := time.Now().Add(faultGap), f.takes+" of "+f.region.Name
+		next, thing := time.Now().Add(faultGap), f.turn()
 		if turns[thing] == nil {
 			turns[thing] = &sync.Mutex{}
 		}
