@@ -71,15 +71,15 @@ func names(entries []entry) (all []string) {
 }
 
 // agree reports what only one side has.
-func agree(t *testing.T, page string, documented, real []string) {
+func agree(t *testing.T, page string, documented, actual []string) {
 	t.Helper()
-	if len(real) == 0 {
+	if len(actual) == 0 {
 		t.Errorf("found nothing in the code to compare %s with", page)
 	}
-	for _, name := range slices.Compact(slices.Sorted(slices.Values(slices.Concat(documented, real)))) {
+	for _, name := range slices.Compact(slices.Sorted(slices.Values(slices.Concat(documented, actual)))) {
 		if !slices.Contains(documented, name) {
 			t.Errorf("%s lacks %s", page, name)
-		} else if !slices.Contains(real, name) {
+		} else if !slices.Contains(actual, name) {
 			t.Errorf("%s has %s, which the code does not", page, name)
 		}
 	}
