@@ -2,6 +2,11 @@
 
 package quorum_test
 
-import "testing"
+import (
+	"flag"
+	"testing"
+)
 
-func TestRacingKeysRunOnceUnderFaultsLong(t *testing.T) { raceInBothModes(t, 100_000, 1000) }
+var raceKeys = flag.Int("keys", 100_000, "how many keys to race in each mode: a multiple of 2,000")
+
+func TestRacingKeysRunOnceUnderFaultsLong(t *testing.T) { raceInBothModes(t, *raceKeys, 1000) }
