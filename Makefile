@@ -1,12 +1,14 @@
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
 GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT ?= bin/$(GOLANGCI_LINT_VERSION)/golangci-lint
-# The tests mostly wait on servers, so more run at once than there are cores.
-TEST := go test -count=1 -timeout 20m -p 3 -parallel 3 ./...
+# The tests often wait on servers, so more run at once than there are cores. make lint vets.
+TEST := go test -vet=off -count=1 -timeout 20m -p 3 -parallel 3
+# With these, make test would take more than ten minutes on two cores.
+SLOW := ./internal/demo ./internal/quorum ./internal/retire ./test/deploy ./test/faults ./test/monitoring
 COMPOSE := docker compose -f docker-compose.multiregion.yml
 
 .PHONY: compose-up compose-cut compose-heal compose-down
-.PHONY: build dist demo test test-long test-versions chaos race bench test-tools lint clean
+.PHONY: build dist demo test test-slow test-long test-versions chaos race bench test-tools lint clean
 
 build:
 	go build -ldflags '-X main.version=$(VERSION)' -o bin/idemesh ./cmd/idemesh
@@ -20,14 +22,17 @@ demo: build
 	@if [ -t 0 ]; then bin/idemesh demo; else bin/idemesh demo --once; fi
 
 test: test-tools
-	$(TEST)
+	@$(TEST) $(filter-out $(SLOW),$(patsubst github.com/idemesh/idemesh/%,./%,$(shell go list ./...)))
+
+test-slow: test-tools
+	$(TEST) $(SLOW)
 
 test-long: test-tools
 	go test -tags long -timeout 60m -run 'Long$$' -v ./...
 
 test-versions: test-tools
 	for major in 15 16 17 18; do \
-		IDEMESH_POSTGRES_VERSION=$$major $(TEST) || exit; \
+		IDEMESH_POSTGRES_VERSION=$$major $(TEST) ./... || exit; \
 	done
 	go test -tags long -count=1 -timeout 20m -run TestMixedVersionsLong -v ./test/chaos
 

@@ -121,6 +121,7 @@ func TestLongBacklogIsReadFromTheTableWithTheSameResult(t *testing.T) {
 	m.B.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys VALUES ('t', 's', 'taken', 'h', NULL, NULL, 'failed')")
 	m.Converge()
 	m.B.Stop()
+	m.Cut()
 	complete(m.B, "new", 5)
 	complete(m.A, "new", 9000)
 	m.A.DB.Exec(pgtest.App, `
@@ -128,6 +129,7 @@ func TestLongBacklogIsReadFromTheTableWithTheSameResult(t *testing.T) {
 		UPDATE idempotency_keys SET status_code = 200 WHERE key = 'old-2';
 		UPDATE idempotency_keys SET state = 'completed' WHERE key = 'taken'`)
 	stop := trickle(t, m.A)
+	m.Heal()
 	m.B.Start()
 	awaitLog(t, m.B, "catching up from the table")
 	m.CatchUp()

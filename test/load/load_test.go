@@ -41,6 +41,16 @@ func (l workload) run(t *testing.T) {
 	})
 	m.Delay(20 * time.Millisecond)
 
+	// On a slow machine one round may be over before any two requests have raced.
+	for range 10 {
+		if found := l.round(t, m); t.Failed() || found.ExtraCharges > 0 && found.Plain > 0 {
+			return
+		}
+	}
+	t.Error("the load caused no race, so it proved nothing")
+}
+
+func (l workload) round(t *testing.T, m *meshtest.Mesh) (found tally) {
 	var applications sync.WaitGroup
 	defer applications.Wait()
 	for _, region := range m.Regions {
@@ -51,15 +61,12 @@ func (l workload) run(t *testing.T) {
 	m.Converge()
 
 	// The last verdicts follow the last rows by one merge.
-	var found tally
 	wait.NoError(t, "the compensations to match the ledger", func() (err error) {
 		found, err = audit(readHistories(t, m))
 		return err
 	})
 	t.Logf("%d kills; %+v", kills, found)
-	if found.ExtraCharges == 0 || found.Plain == 0 {
-		t.Error("the load caused no race, so it proved nothing")
-	}
+	return found
 }
 
 var processed = regexp.MustCompile(`actually processed: (\d+)`)
