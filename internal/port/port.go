@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net"
+	"runtime"
 	"strconv"
+	"syscall"
 )
 
 // Ports come from below the range that the kernel gives to outgoing
@@ -48,6 +50,11 @@ func (r *Reservation) Release() { _ = r.twin.Close() }
 func address(number int) string { return "127.0.0.1:" + strconv.Itoa(number) }
 
 func probe(addr string) error {
+	// A child forked now would keep the port until it execs. Elsewhere net takes this lock itself.
+	if runtime.GOOS == "linux" {
+		syscall.ForkLock.RLock()
+		defer syscall.ForkLock.RUnlock()
+	}
 	tcp, err := net.Listen("tcp", addr)
 	if err != nil {
 		return err

@@ -226,6 +226,8 @@ func TestRaceIsOwedThoughBothRowsExpiredAndWerePurgedBeforeHealing(t *testing.T)
 	m.Heal()
 	settle(t, m)
 	for _, r := range m.Regions {
+		// The winner may have arrived before its expiry did, and then waits for the next purge.
+		r.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE expires_at < now()")
 		wait.Equal(t, r.Name+" to forget the key", 0, func() int { return count(r, "idemesh.executions") })
 	}
 	ending{conflicts: "duplicate", a: aLostToB}.check(t, m, "k")
