@@ -4,7 +4,6 @@ package housekeeping
 
 import (
 	"context"
-	"errors"
 	"log/slog"
 	"sync"
 	"time"
@@ -13,7 +12,6 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/keyrow"
 	"github.com/idemesh/idemesh/internal/store"
 )
 
@@ -54,13 +52,13 @@ func (k *Keeper) Run(ctx context.Context) {
 	}
 	var tasks sync.WaitGroup
 	// Reporting changes no answer and touches only rows that idemesh wrote, so it is not optional.
-	tasks.Go(func() { k.repeat(ctx, "report lost runs", min(k.Config.Lease/2, settings.Every), k.ReportLost) })
+	tasks.Go(func() { k.repeat(ctx, "report lost runs", min(k.Config.Lease/2, settings.Every), k.reportLost) })
 	if enabled {
-		tasks.Go(func() { k.repeat(ctx, "purge expired rows", settings.Every, k.Purge) })
+		tasks.Go(func() { k.repeat(ctx, "purge expired rows", settings.Every, k.purgeExpired) })
 	}
 	if enabled && settings.Orphans != config.OrphansKeep {
 		// No index finds pending rows, so they are looked for less often.
-		tasks.Go(func() { k.repeat(ctx, "end orphaned rows", max(settings.Every, k.Config.OrphanAge()/6), k.EndOrphans) })
+		tasks.Go(func() { k.repeat(ctx, "end orphaned rows", max(settings.Every, k.Config.OrphanAge()/6), k.endOrphans) })
 	}
 	tasks.Wait()
 }
@@ -80,25 +78,4 @@ func (k *Keeper) repeat(ctx context.Context, task string, every time.Duration, r
 			k.Logger.Warn("housekeeping failed, and will try again", "task", task, "error", err)
 		}
 	}
-}
-
-// ReportLost queues in_doubt for the runs of the gateway and the middleware whose process has gone.
-func (k *Keeper) ReportLost(ctx context.Context) error {
-	if keyrow.Check(k.Store.Table()) != nil {
-		return nil // Neither of them can have written to such a table.
-	}
-	rows, err := keyrow.New(k.Store.Pool(), k.Store)
-	if err != nil {
-		return err
-	}
-	lost, err := rows.Lost(ctx, k.Config.Lease)
-	for _, row := range lost {
-		switch failure := rows.Lapse(ctx, row); {
-		case failure == nil:
-			k.Logger.Warn("a request's outcome is unknown; see `idemesh compensations list`", "key", row.Key.String())
-		case !errors.Is(failure, keyrow.ErrGone):
-			err = failure
-		}
-	}
-	return err
 }

@@ -12,9 +12,9 @@ import (
 	"github.com/idemesh/idemesh/internal/table"
 )
 
-// EndOrphans fails or deletes the pending rows that this region began and has
+// endOrphans fails or deletes the pending rows that this region began and has
 // not written for long. Only a row's own region knows that nothing is on its way.
-func (k *Keeper) EndOrphans(ctx context.Context) error {
+func (k *Keeper) endOrphans(ctx context.Context) error {
 	t, pool, identity := k.Store.Table(), k.Store.Pool(), k.Store.Identity()
 	states := t.Mapping.State
 	if states.Column == "" {

@@ -20,9 +20,9 @@ const (
 	batchSize = 500
 )
 
-// Purge deletes the rows that expired before the horizon. A peer that has not
+// purgeExpired deletes the rows that expired before the horizon. A peer that has not
 // been heard past a row's expiry may still hold a rival of it.
-func (k *Keeper) Purge(ctx context.Context) error {
+func (k *Keeper) purgeExpired(ctx context.Context) error {
 	t, pool := k.Store.Table(), k.Store.Pool()
 	stamps := t.StampsSQL("t", k.Store.Identity())
 	expired := fmt.Sprintf("%s < $1::bigint AND (%s <> %d OR %s < $1::bigint - %d)",

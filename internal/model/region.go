@@ -83,8 +83,8 @@ func (r *Region) Versions() []crdt.Version {
 	return append(slices.Clone(r.Hidden), *r.Shown)
 }
 
-// Merge does what package store does. With nothing incoming it is a revisit.
-func (r *Region) Merge(incoming []crdt.Version) {
+// merge does what package store does. With nothing incoming it is a revisit.
+func (r *Region) merge(incoming []crdt.Version) {
 	rules := crdt.Rules{Region: r.Name, Lease: Lease, NeedsEffect: true, Read: func(row crdt.Row) crdt.Outcome {
 		c := ContentOf(row)
 		return crdt.Outcome{Status: c.Status, Effect: c.Effect}

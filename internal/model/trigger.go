@@ -58,14 +58,14 @@ func (r *Region) inDoubt() bool {
 	return false
 }
 
-// Insert is INSERT into a table that has no row of the key.
-func (r *Region) Insert(c Content) {
+// insert is INSERT into a table that has no row of the key.
+func (r *Region) insert(c Content) {
 	moment, floor := r.history()
 	r.start(c, moment, floor, c.Expires, false)
 }
 
-// Delete is DELETE of the shown row.
-func (r *Region) Delete() {
+// delete is DELETE of the shown row.
+func (r *Region) delete() {
 	old, contested := r.Shown, len(r.Hidden) > 0
 	moment, _ := r.history()
 	if old.Expiry > r.Clock {
@@ -98,8 +98,8 @@ func latest(versions []crdt.Version) []crdt.Version {
 	return slices.CompactFunc(sorted, func(a, b crdt.Version) bool { return a.Origin == b.Origin && a.Born == b.Born })
 }
 
-// Update is UPDATE of the shown row.
-func (r *Region) Update(c Content) {
+// update is UPDATE of the shown row.
+func (r *Region) update(c Content) {
 	old, before, contested := *r.Shown, ContentOf(r.Shown.Row), len(r.Hidden) > 0
 	moment, floor := r.history()
 	if !contested {

@@ -248,13 +248,13 @@ func (w *World) do(s Step) {
 	case Seed:
 		r.Shown = &crdt.Version{Origin: r.Name, Stamp: 1, Edit: 1, Expiry: s.Content.Expires, State: s.Content.State, Adopted: true, Row: s.Content.row()}
 	case Insert:
-		r.Insert(s.Content)
+		r.insert(s.Content)
 	case Update:
-		r.Update(s.Content)
+		r.update(s.Content)
 	case Delete:
-		r.Delete()
+		r.delete()
 	case Merge:
-		r.Merge(s.Incoming)
+		r.merge(s.Incoming)
 	}
 	for _, to := range w.Regions {
 		for _, v := range r.written {

@@ -34,16 +34,13 @@ func (t *Table) Layout(names []string) (*Layout, error) {
 		}
 	}
 	for _, name := range slices.Sorted(slices.Values(names)) {
-		if column, _ := t.Column(name); !column.Generated && !IsStampColumn(name) {
+		if column, _ := t.Column(name); !column.Generated && !isStampColumn(name) {
 			l.columns = append(l.columns, name)
 			l.from = append(l.from, slices.Index(names, name))
 		}
 	}
 	return l, nil
 }
-
-// Editor returns the region that last wrote a tuple.
-func (l *Layout) Editor(values [][]byte) []byte { return values[l.stamps[EditorAt]] }
 
 // Width is the number of values in a tuple.
 func (l *Layout) Width() int { return l.width }
@@ -62,7 +59,7 @@ func (l *Layout) Version(values [][]byte) (crdt.Version, error) {
 		return n
 	}
 	v := crdt.Version{
-		Origin: l.region(values[l.stamps[OriginAt]]), Editor: l.region(l.Editor(values)),
+		Origin: l.region(values[l.stamps[OriginAt]]), Editor: l.region(values[l.stamps[EditorAt]]),
 		Born: number(BornAt), Stamp: number(StampAt), Edit: number(EditAt),
 		Expiry: number(ExpiryAt), Floor: number(FloorAt),
 		Row: l.row(values),

@@ -43,7 +43,7 @@ type States struct {
 
 // SQLName returns the table's name, quoted. A dot separates schema from table.
 func (m Mapping) SQLName() string {
-	return pgx.Identifier(strings.SplitN(cmp.Or(m.Name, DefaultName), ".", 2)).Sanitize()
+	return pgx.Identifier(strings.SplitN(cmp.Or(m.Name, defaultName), ".", 2)).Sanitize()
 }
 
 // Disagreement names the first setting on which two resolved mappings would

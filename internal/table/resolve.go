@@ -8,8 +8,8 @@ import (
 	"strings"
 )
 
-// DefaultName is the table's name when the mapping gives none.
-const DefaultName = "idempotency_keys"
+// defaultName is the table's name when the mapping gives none.
+const defaultName = "idempotency_keys"
 
 var (
 	// Values of these types are equal exactly when they print alike.
@@ -19,7 +19,7 @@ var (
 
 // resolve fills in the mapping's defaults and checks it against the columns.
 func (t *Table) resolve(m Mapping) error {
-	m.Name = cmp.Or(m.Name, DefaultName)
+	m.Name = cmp.Or(m.Name, defaultName)
 	if len(m.Key) == 0 {
 		m.Key = []string{"tenant_id", "scope", "key"}
 	}

@@ -43,8 +43,8 @@ const (
 	FlagFinishedElsewhere = 32
 )
 
-// IsStampColumn reports whether adoption added the column.
-func IsStampColumn(name string) bool {
+// isStampColumn reports whether adoption added the column.
+func isStampColumn(name string) bool {
 	return slices.ContainsFunc(StampColumns, func(c StampColumn) bool { return c.Name == name })
 }
 

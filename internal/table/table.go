@@ -138,7 +138,7 @@ func (t *Table) readColumns(ctx context.Context, db Querier) error {
 	if err != nil {
 		return err
 	}
-	t.Columns = slices.DeleteFunc(slices.Clone(columns), func(c Column) bool { return IsStampColumn(c.Name) })
+	t.Columns = slices.DeleteFunc(slices.Clone(columns), func(c Column) bool { return isStampColumn(c.Name) })
 	t.Stamped = len(columns)-len(t.Columns) == len(StampColumns)
 	slices.SortFunc(t.Columns, func(a, b Column) int { return strings.Compare(a.Name, b.Name) })
 	return nil
