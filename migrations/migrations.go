@@ -59,8 +59,8 @@ func Run(ctx context.Context, opts Options) error {
 		return fmt.Errorf("connect to the database of %s: %w", opts.Region, err)
 	}
 	defer conn.Close(context.WithoutCancel(ctx))
-	if _, err := conn.Exec(ctx, "SELECT pg_advisory_lock($1)", migrationLock); err != nil {
-		return fmt.Errorf("wait for another migration: %w", err)
+	if err := takeTurn(ctx, conn); err != nil {
+		return err
 	}
 	site, err := survey(ctx, conn, opts)
 	if err != nil {
@@ -89,6 +89,14 @@ func Run(ctx context.Context, opts Options) error {
 		if err != nil {
 			return fmt.Errorf("%s: %w", s.title, err)
 		}
+	}
+	return nil
+}
+
+// takeTurn keeps other migrations and removals out until conn is closed.
+func takeTurn(ctx context.Context, conn *pgx.Conn) error {
+	if _, err := conn.Exec(ctx, "SELECT pg_advisory_lock($1)", migrationLock); err != nil {
+		return fmt.Errorf("wait for another migration: %w", err)
 	}
 	return nil
 }

@@ -21,8 +21,8 @@ type Removal struct {
 
 // PlanRemoval changes nothing. conn must be the owner's, and stay open until Run returns.
 func PlanRemoval(ctx context.Context, conn *pgx.Conn, region string) (*Removal, error) {
-	if _, err := conn.Exec(ctx, "SELECT pg_advisory_lock($1)", migrationLock); err != nil {
-		return nil, fmt.Errorf("wait for another migration: %w", err)
+	if err := takeTurn(ctx, conn); err != nil {
+		return nil, err
 	}
 	var owner string
 	var owns bool

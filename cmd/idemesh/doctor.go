@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -29,7 +28,7 @@ Exits with 1 if there is a problem. A warning alone leaves it at 0.`,
 }
 
 func describeFindings(p *page, found doctor.Report, cfg *config.Config) {
-	for _, region := range slices.Concat([]string{cfg.Region}, cfg.Peers()) {
+	for _, region := range cfg.LocalFirst() {
 		p.linef("Region %s", region)
 		var passed []string
 		for _, f := range found.Findings {

@@ -3,7 +3,6 @@ package agent
 import (
 	"context"
 	"net/http/httputil"
-	"slices"
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/enforce"
@@ -15,7 +14,7 @@ import (
 func (a *agent) addEnforcement(ctx context.Context) error {
 	metrics := enforce.NewMetrics(a.registry)
 	a.admin.HandleFunc("POST /v1/keys/finish", a.scopes.ServeFinish)
-	if !slices.ContainsFunc(a.Config.Gateway.Routes, func(r config.Route) bool { return r.Mode == config.ModeEnforce }) {
+	if !a.Config.Gateway.Enforces() {
 		return nil
 	}
 	var err error

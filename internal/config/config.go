@@ -75,6 +75,9 @@ func (c *Config) Peers() []string {
 	return slices.DeleteFunc(c.regionNames(), func(name string) bool { return name == c.Region })
 }
 
+// LocalFirst returns the names of all regions: this one, then its peers.
+func (c *Config) LocalFirst() []string { return append([]string{c.Region}, c.Peers()...) }
+
 func (c *Config) regionNames() []string { return slices.Sorted(maps.Keys(c.Regions)) }
 
 // Validate returns the first problem. Load calls it.

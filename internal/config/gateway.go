@@ -55,6 +55,11 @@ const (
 	ModeEnforce = "enforce"
 )
 
+// Enforces reports whether any route has mode enforce.
+func (g *Gateway) Enforces() bool {
+	return slices.ContainsFunc(g.Routes, func(r Route) bool { return r.Mode == ModeEnforce })
+}
+
 // KeySpec returns how the route's requests are keyed.
 func (g *Gateway) KeySpec(route Route) requestkey.Spec {
 	spec := requestkey.Spec{

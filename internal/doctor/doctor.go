@@ -67,7 +67,7 @@ type visit struct {
 func Examine(ctx context.Context, cfg *config.Config, version string) Report {
 	var visits []*visit
 	var all sync.WaitGroup
-	for _, region := range append([]string{cfg.Region}, cfg.Peers()...) {
+	for _, region := range cfg.LocalFirst() {
 		v := &visit{cfg: cfg, region: region, version: version}
 		visits = append(visits, v)
 		all.Go(func() { v.examine(ctx) })
@@ -119,7 +119,7 @@ func (v *visit) examine(ctx context.Context) {
 	if v.table.Mapping.State.Column != "" {
 		v.run(ctx, "states", v.checkStates)
 	}
-	if slices.ContainsFunc(v.cfg.Gateway.Routes, func(r config.Route) bool { return r.Mode == config.ModeEnforce }) {
+	if v.cfg.Gateway.Enforces() {
 		v.run(ctx, "enforce", func(context.Context) error { return keyrow.Check(v.table) })
 	}
 	v.run(ctx, "unique_keys", v.checkUniqueKeys)

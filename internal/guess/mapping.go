@@ -23,7 +23,6 @@ type Guess struct {
 var (
 	textTypes    = []string{"text", "varchar", "bpchar", "enum"}
 	integerTypes = []string{"int2", "int4", "int8"}
-	timeTypes    = []string{"timestamptz", "timestamp", "date", "int4", "int8", "numeric", "float8"}
 
 	keyName = regexp.MustCompile(`(?i)idempoten|key|token|request_?id|nonce`)
 	// An id that the client sends, such as an order's, would make every double charge look like one.
@@ -54,8 +53,8 @@ func Table(ctx context.Context, db table.Querier, name string) (found Guess, err
 	}
 	found.StatusCode = g.take(integerTypes, `^status_?code$`, `(response|reply|http).*(status|code)`)
 	found.RequestHash = g.take(nil, `^request_?hash$`, `^(request|payload|body|params?)?.?(hash|fingerprint|digest|checksum)$`, `^request.*(hash|fingerprint|digest)`)
-	found.Created = g.take(timeTypes, `^(created|inserted)`, `^(date_?created|creation|first_?seen|received)`)
-	if found.Expires = g.take(timeTypes, `^expir`, `^(valid|keep)_?until`); found.Expires == "" {
+	found.Created = g.take(table.TimeTypes, `^(created|inserted)`, `^(date_?created|creation|first_?seen|received)`)
+	if found.Expires = g.take(table.TimeTypes, `^expir`, `^(valid|keep)_?until`); found.Expires == "" {
 		found.TTL = 72 * time.Hour
 	}
 	for _, name := range []string{found.Created, found.Expires} {

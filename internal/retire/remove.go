@@ -43,7 +43,7 @@ func PlanRemoval(ctx context.Context, cfg *config.Config, region string) (*Remov
 		return nil, fmt.Errorf("%s is this region; run the command in one that stays, which takes on what %[1]s may owe", region)
 	}
 	r := &Removal{Region: region, Warnings: []string{}, RemovedFrom: []string{}, Unreached: []string{}}
-	for _, name := range append([]string{cfg.Region}, cfg.Peers()...) {
+	for _, name := range cfg.LocalFirst() {
 		m, err := join(ctx, cfg, name)
 		switch {
 		case name == region:

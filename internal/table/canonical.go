@@ -8,8 +8,6 @@ import (
 	"strconv"
 	"strings"
 	"unicode/utf8"
-
-	"github.com/jackc/pgx/v5/pgconn"
 )
 
 // ErrBadKey means that no row of the table can have such a key.
@@ -59,8 +57,7 @@ func canonicalPart(ctx context.Context, db Querier, column Column, part string) 
 	var whole bool
 	cast := "$1::text::" + column.FullType
 	err := db.QueryRow(ctx, fmt.Sprintf("SELECT %s, %s = $1::text::%s", printKeyPart(column, cast), cast, column.Type), part).Scan(&canonical, &whole)
-	var refusal *pgconn.PgError
-	if errors.As(err, &refusal) && (refusal.Code[:2] == "22" || refusal.Code[:2] == "23") || err == nil && !whole {
+	if code := SQLState(err); strings.HasPrefix(code, "22") || strings.HasPrefix(code, "23") || err == nil && !whole {
 		return "", bad()
 	}
 	return canonical, err

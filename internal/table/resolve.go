@@ -11,11 +11,11 @@ import (
 // defaultName is the table's name when the mapping gives none.
 const defaultName = "idempotency_keys"
 
-var (
-	// Values of these types are equal exactly when they print alike.
-	keyTypes  = []string{"text", "varchar", "bpchar", "int2", "int4", "int8", "uuid", "bytea", "date", "enum"}
-	timeTypes = []string{"timestamptz", "timestamp", "date", "int4", "int8", "numeric", "float8"}
-)
+// Values of these types are equal exactly when they print alike.
+var keyTypes = []string{"text", "varchar", "bpchar", "int2", "int4", "int8", "uuid", "bytea", "date", "enum"}
+
+// TimeTypes are the types that table.created and table.expires may have.
+var TimeTypes = []string{"timestamptz", "timestamp", "date", "int4", "int8", "numeric", "float8"}
 
 // resolve fills in the mapping's defaults and checks it against the columns.
 func (t *Table) resolve(m Mapping) error {
@@ -32,8 +32,8 @@ func (t *Table) resolve(m Mapping) error {
 		t.resolveStates(&m.State),
 		t.resolveColumn("request_hash", &m.RequestHash, "request_hash", nil),
 		t.resolveColumn("status_code", &m.StatusCode, "status_code", nil),
-		t.resolveColumn("created", &m.Created, "created_at", timeTypes),
-		t.resolveColumn("expires", &m.Expires, expires, timeTypes),
+		t.resolveColumn("created", &m.Created, "created_at", TimeTypes),
+		t.resolveColumn("expires", &m.Expires, expires, TimeTypes),
 		t.resolveEffect(m.Effect),
 	)
 	if err != nil {

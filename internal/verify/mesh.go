@@ -58,7 +58,7 @@ type member struct {
 func Mesh(ctx context.Context, cfg *config.Config, repair bool) (Report, error) {
 	report := Report{Pairs: []Pair{}, Unreachable: []Unreachable{}}
 	var members []member
-	for _, region := range append([]string{cfg.Region}, cfg.Peers()...) {
+	for _, region := range cfg.LocalFirst() {
 		m, err := join(ctx, cfg, region)
 		if err != nil {
 			report.Unreachable = append(report.Unreachable, Unreachable{region, err.Error()})
