@@ -45,8 +45,6 @@ const (
 	Refuse = "refuse"
 )
 
-const minSecretLength = 32
-
 // Default returns the settings of an empty file. Region, Secret and Regions
 // have no default.
 func Default() *Config {

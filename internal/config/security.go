@@ -61,6 +61,8 @@ func (t *TLS) Certificate() (*tls.Certificate, error) {
 	return &pair, nil
 }
 
+const minSecretLength = 32
+
 // Secrets returns the secret that signs and encrypts, and then the others that are accepted.
 func (c *Config) Secrets() []string {
 	secrets := []string{c.Secret}
