@@ -54,8 +54,8 @@ type agent struct {
 	scopes     enforce.Scopes
 	gossip     *gossip.Gossip
 
-	// routes and admin are served on listen.agent: the first to anyone, the second to administrators.
-	routes, admin *http.ServeMux
+	// admin is served on listen.agent, to administrators.
+	admin *http.ServeMux
 	// tasks run until their context ends. One that fails stops the agent.
 	tasks []func(context.Context) error
 	// reporters add to the status what only a running agent knows.
@@ -67,16 +67,15 @@ type agent struct {
 // Run serves a region until ctx ends, and returns nil once all has stopped.
 // While its database is down or not migrated, it waits and says why.
 func Run(ctx context.Context, options Options) error {
-	a := &agent{Options: options, registry: prometheus.NewRegistry(), routes: http.NewServeMux(), admin: http.NewServeMux()}
+	a := &agent{Options: options, registry: prometheus.NewRegistry(), admin: http.NewServeMux()}
 	defer a.close()
 	a.notReady.Store(new("the agent is starting"))
 	a.registerProcessMetrics()
 
 	var err error
-	if a.pool, err = store.Connect(ctx, a.Config.Local().Database); err != nil {
+	if a.pool, err = a.connect(ctx); err != nil {
 		return err
 	}
-	a.closers = append(a.closers, a.pool.Close)
 	listener, err := a.listen("agent", a.Config.Listen.Agent)
 	if err != nil {
 		return err
@@ -125,6 +124,24 @@ func (a *agent) assemble(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+// infallible makes a task of what cannot fail.
+func infallible(run func(context.Context)) func(context.Context) error {
+	return func(ctx context.Context) error {
+		run(ctx)
+		return nil
+	}
+}
+
+// connect opens a pool to this region's database, which is closed with the agent.
+func (a *agent) connect(ctx context.Context) (*pgxpool.Pool, error) {
+	pool, err := store.Connect(ctx, a.Config.Local().Database)
+	if err != nil {
+		return nil, err
+	}
+	a.closers = append(a.closers, pool.Close)
+	return pool, nil
 }
 
 // listen binds one of the addresses under `listen`, with TLS if there is a certificate.

@@ -6,15 +6,13 @@ import (
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/delivery"
 	"github.com/idemesh/idemesh/internal/lockwait"
-	"github.com/idemesh/idemesh/internal/store"
 )
 
 func (a *agent) addDelivery(ctx context.Context) error {
-	pool, err := store.Connect(ctx, a.Config.Local().Database)
+	pool, err := a.connect(ctx)
 	if err != nil {
 		return err
 	}
-	a.closers = append(a.closers, pool.Close)
 	service, err := delivery.New(delivery.Options{
 		Region: a.Config.Region, Settings: a.Config.Compensation, Pool: pool, Store: a.store,
 		Leading: a.replicator.Leading, Logger: a.Logger, Registerer: a.registry,

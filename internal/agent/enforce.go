@@ -6,7 +6,6 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/enforce"
-	"github.com/idemesh/idemesh/internal/housekeeping"
 	"github.com/idemesh/idemesh/internal/router"
 )
 
@@ -36,12 +35,4 @@ func (a *agent) enforceRoute(settings config.Route, upstream *httputil.ReversePr
 	}
 	a.scopes.Add(spec.Scope, route)
 	return route.Handler(enforce.Upstream(upstream)), nil
-}
-
-func (a *agent) addHousekeeping(context.Context) error {
-	keeper := housekeeping.New(housekeeping.Options{
-		Config: a.Config, Store: a.store, Leading: a.replicator.Leading, Logger: a.Logger, Registerer: a.registry,
-	})
-	a.tasks = append(a.tasks, infallible(keeper.Run))
-	return nil
 }

@@ -29,9 +29,8 @@ func (a *agent) handler() http.Handler {
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprintln(w, "ok") })
 	mux.Handle("GET /readyz", a.onceStarted(http.HandlerFunc(a.serveReadiness)))
 	dashboard.MountPage(mux)
-	mux.Handle("/", a.onceStarted(a.routes))
 	guard := admin.Guard{Token: a.Config.AdminToken}
-	a.routes.Handle("/", guard.Private(a.admin))
+	mux.Handle("/", a.onceStarted(guard.Private(a.admin)))
 
 	// Peers prove themselves by signature, whatever name they call us by.
 	root := http.NewServeMux()

@@ -3,7 +3,6 @@ package agent
 import (
 	"context"
 
-	"github.com/idemesh/idemesh/internal/failover"
 	"github.com/idemesh/idemesh/internal/override"
 	"github.com/idemesh/idemesh/internal/peer"
 	"github.com/idemesh/idemesh/internal/router"
@@ -28,20 +27,4 @@ func (a *agent) addRouting(context.Context) (err error) {
 		return nil
 	})
 	return nil
-}
-
-func (a *agent) addFailover(ctx context.Context) error {
-	service := failover.New(failover.Options{Config: a.Config, Store: a.store, Book: a.book, Node: a.node, Lag: a.replicator.Lag})
-	// A region that was drained while it was down must know before its first request.
-	service.Exchange(ctx)
-	service.Mount(a.admin)
-	a.tasks = append(a.tasks, infallible(service.Run))
-	return nil
-}
-
-func infallible(run func(context.Context)) func(context.Context) error {
-	return func(ctx context.Context) error {
-		run(ctx)
-		return nil
-	}
 }
