@@ -42,8 +42,8 @@ type Version struct {
 
 	State   State
 	Deleted bool
-	// TakenOver marks an execution that began as another's unfinished row. It
-	// may be a rerun, or only a report of the first run's outcome.
+	// TakenOver marks an execution that may not be a run at all. It began as
+	// another's unfinished row, or as a row that was revived, moved or copied.
 	TakenOver bool
 	// Adopted marks a row from before adoption. All copies of it are one
 	// execution; Origin then only names a region where it was found.

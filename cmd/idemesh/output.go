@@ -17,7 +17,7 @@ import (
 // report prints the value as JSON if --json is given, and else what describe writes.
 func report(cmd *cobra.Command, value any, describe func(*page)) error {
 	if asJSON, _ := cmd.Flags().GetBool("json"); asJSON {
-		return printJSON(cmd.OutOrStdout(), value)
+		return writeJSON(cmd.OutOrStdout(), value, "  ")
 	}
 	return writePage(cmd.OutOrStdout(), describe)
 }
@@ -74,8 +74,6 @@ func (w escaping) Write(text []byte) (int, error) {
 	_, err := io.WriteString(w.Writer, strings.Join(lines, "\n"))
 	return len(text), err
 }
-
-func printJSON(w io.Writer, value any) error { return writeJSON(w, value, "  ") }
 
 // writeJSON also escapes the unprintable characters that JSON lets through.
 func writeJSON(w io.Writer, value any, indent string) error {

@@ -12,6 +12,7 @@ import (
 	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/agent"
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/gossip"
 	"github.com/idemesh/idemesh/internal/replicate"
 	"github.com/idemesh/idemesh/internal/store"
 )
@@ -110,6 +111,51 @@ func describeReplication(p *page, status replicate.Status) {
 		}
 		p.row(slot.Name, cmp.Or(slot.Region, "unknown"), connected, config.Bytes(slot.RetainedBytes))
 	}
+}
+
+func describeRouting(p *page, status *agent.Status) {
+	if status.Routing == nil {
+		return
+	}
+	text := "in sync, so keys are served here"
+	if routing := status.Routing; routing.DrainedTo != "" {
+		text = "drained to " + routing.DrainedTo
+	} else if len(routing.Asking) > 0 {
+		text = "asking " + strings.Join(routing.Asking, ", ") + " about each new key"
+	}
+	if silent := status.Routing.Silent; len(silent) > 0 {
+		text += "; no answer from " + strings.Join(silent, ", ")
+	}
+	p.row("Routing", text)
+}
+
+func describeMesh(p *page, view *gossip.View) {
+	if view == nil {
+		return
+	}
+	p.row()
+	p.row("GOSSIP", "STATE", "HEARD", "BEHIND")
+	for _, region := range view.Regions {
+		state, heard := "silent", "never"
+		if region.Alive {
+			state = "alive"
+		}
+		if region.AgeSeconds != nil {
+			heard = seconds(*region.AgeSeconds).String() + " ago"
+		}
+		var lags []string
+		for _, peer := range region.Peers {
+			lags = append(lags, peer.Region+" "+lagText(peer.LagSeconds))
+		}
+		p.row(region.Region, state, heard, cmp.Or(strings.Join(lags, ", "), "-"))
+	}
+}
+
+func lagText(lag *float64) string {
+	if lag == nil {
+		return "unknown"
+	}
+	return seconds(*lag).String()
 }
 
 func seconds(value float64) time.Duration {

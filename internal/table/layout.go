@@ -7,7 +7,6 @@ import (
 	"maps"
 	"slices"
 	"strconv"
-	"strings"
 
 	"github.com/idemesh/idemesh/crdt"
 )
@@ -136,33 +135,4 @@ func (t *Table) Extra(row crdt.Row) []byte {
 	}
 	extra, _ := json.Marshal(texts) // Strings always marshal.
 	return extra
-}
-
-// KeyOf returns a row's key.
-func (t *Table) KeyOf(row crdt.Row) (Key, error) {
-	var key strings.Builder
-	key.Grow(64)
-	for i, column := range t.Mapping.Key {
-		value, _ := row.Get(column)
-		if value == nil {
-			return "", fmt.Errorf("a row has no value in key column %q; map the same table.key in every region", column)
-		}
-		if i > 0 {
-			key.WriteByte(0)
-		}
-		key.Write(value)
-	}
-	return Key(key.String()), nil
-}
-
-// CheckRow refuses a row from outside the database that is malformed or not of the given key.
-func (t *Table) CheckRow(key Key, row crdt.Row) error {
-	if len(row.Columns) != len(row.Values) || !slices.IsSorted(row.Columns) {
-		return errors.New("a row's columns do not match its values")
-	}
-	own, err := t.KeyOf(row)
-	if err == nil && own != key {
-		return fmt.Errorf("a row of key %s was sent as %s", own, key)
-	}
-	return err
 }

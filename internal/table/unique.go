@@ -2,6 +2,7 @@ package table
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -46,9 +47,20 @@ func (t *Table) Surrogates(uniques []UniqueKey, key []string) (surrogates []stri
 	return surrogates
 }
 
-// SampleValues returns up to 50 values that a column has in the first 100,000 rows, as text.
-func (t *Table) SampleValues(ctx context.Context, db Querier, column string) ([]string, error) {
-	rows, _ := db.Query(ctx, "SELECT DISTINCT value FROM (SELECT "+Quote("", column)+"::text AS value FROM "+t.SQLName+
-		" LIMIT 100000) some_rows WHERE value IS NOT NULL ORDER BY 1 LIMIT 50")
-	return pgx.CollectRows(rows, pgx.RowTo[string])
+func (t *Table) findKeyIndex(ctx context.Context, db Querier) error {
+	err := db.QueryRow(ctx, `
+		SELECT c.relname, k.names
+		FROM pg_index i JOIN pg_class c ON c.oid = i.indexrelid,
+		LATERAL (SELECT array_agg(a.attname::text ORDER BY k.n) AS names
+		         FROM unnest(i.indkey) WITH ORDINALITY k (attnum, n)
+		         JOIN pg_attribute a ON a.attrelid = i.indrelid AND a.attnum = k.attnum
+		         WHERE k.n <= i.indnkeyatts) k
+		WHERE i.indrelid = $1 AND i.indisunique AND i.indisvalid AND i.indimmediate
+		  AND i.indpred IS NULL AND i.indexprs IS NULL AND k.names @> $2 AND k.names <@ $2
+		ORDER BY i.indisprimary DESC LIMIT 1`, t.OID, t.Mapping.Key).Scan(&t.KeyIndex, &t.KeyOrder)
+	if errors.Is(err, pgx.ErrNoRows) {
+		return fmt.Errorf("%s has no unique key on exactly the columns of table.key; correct table.key, or run: CREATE UNIQUE INDEX CONCURRENTLY ON %s (%s)",
+			t.SQLName, t.SQLName, QuoteAll("", t.Mapping.Key))
+	}
+	return err
 }

@@ -5,27 +5,9 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/idemesh/idemesh/internal/agent"
 	"github.com/idemesh/idemesh/internal/failover"
-	"github.com/idemesh/idemesh/internal/gossip"
 	"github.com/idemesh/idemesh/internal/override"
 )
-
-func describeRouting(p *page, status *agent.Status) {
-	if status.Routing == nil {
-		return
-	}
-	text := "in sync, so keys are served here"
-	if routing := status.Routing; routing.DrainedTo != "" {
-		text = "drained to " + routing.DrainedTo
-	} else if len(routing.Asking) > 0 {
-		text = "asking " + strings.Join(routing.Asking, ", ") + " about each new key"
-	}
-	if silent := status.Routing.Silent; len(silent) > 0 {
-		text += "; no answer from " + strings.Join(silent, ", ")
-	}
-	p.row("Routing", text)
-}
 
 func describeOverrides(p *page, listing override.Listing) {
 	if len(listing.InForce) > 0 {
@@ -90,33 +72,4 @@ func describeOutcome(p *page, outcome failover.Outcome) {
 		p.linef("No override is in force.")
 	}
 	describeOverrides(p, outcome.Listing)
-}
-
-func describeMesh(p *page, view *gossip.View) {
-	if view == nil {
-		return
-	}
-	p.row()
-	p.row("GOSSIP", "STATE", "HEARD", "BEHIND")
-	for _, region := range view.Regions {
-		state, heard := "silent", "never"
-		if region.Alive {
-			state = "alive"
-		}
-		if region.AgeSeconds != nil {
-			heard = seconds(*region.AgeSeconds).String() + " ago"
-		}
-		var lags []string
-		for _, peer := range region.Peers {
-			lags = append(lags, peer.Region+" "+lagText(peer.LagSeconds))
-		}
-		p.row(region.Region, state, heard, cmp.Or(strings.Join(lags, ", "), "-"))
-	}
-}
-
-func lagText(lag *float64) string {
-	if lag == nil {
-		return "unknown"
-	}
-	return seconds(*lag).String()
 }
