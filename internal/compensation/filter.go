@@ -15,7 +15,7 @@ import (
 // The sizes of a page.
 const (
 	DefaultLimit = 50
-	MaxLimit     = 1000
+	maxLimit     = 1000
 )
 
 // Filter selects conflicts or compensations. The zero value is the newest DefaultLimit.
@@ -74,8 +74,8 @@ func checkChoice(name, value string, choices []string) error {
 
 func (f Filter) check(kinds []string) error {
 	switch {
-	case f.Limit < 0 || f.Limit > MaxLimit:
-		return badRequest("limit must be from 1 to %d; export gives everything", MaxLimit)
+	case f.Limit < 0 || f.Limit > maxLimit:
+		return badRequest("limit must be from 1 to %d; export gives everything", maxLimit)
 	case !f.Until.IsZero() && !f.Since.Before(f.Until):
 		return badRequest("since must be earlier than until")
 	}

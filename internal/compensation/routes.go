@@ -101,7 +101,7 @@ func (f *Filter) set(name, value string) (err error) {
 		f.Until, err = ParseTime(name, value, time.Now())
 	case "limit":
 		if f.Limit, err = strconv.Atoi(value); err != nil {
-			return badRequest("limit must be a number from 1 to %d", MaxLimit)
+			return badRequest("limit must be a number from 1 to %d", maxLimit)
 		}
 	case "brief":
 		if f.Brief, err = strconv.ParseBool(value); err != nil {

@@ -21,8 +21,8 @@ import (
 
 // Limits on a body's structure.
 const (
-	MaxDepth = 100
-	MaxParts = 1000
+	maxDepth = 100
+	maxParts = 1000
 )
 
 // Request returns the fingerprint of r, whose body has been read. maxBody

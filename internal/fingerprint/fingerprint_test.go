@@ -107,9 +107,9 @@ func TestLimits(t *testing.T) {
 		sample
 		want string
 	}{
-		{nested(MaxDepth), ""}, {nested(MaxDepth + 1), "body-too-deep"}, {nested(limit / 2), "body-too-deep"},
+		{nested(maxDepth), ""}, {nested(maxDepth + 1), "body-too-deep"}, {nested(limit / 2), "body-too-deep"},
 		{doc(`"\"` + strings.Repeat("[", 200) + `"`), ""},
-		{many(MaxParts), ""}, {many(MaxParts + 1), "too-many-parts"},
+		{many(maxParts), ""}, {many(maxParts + 1), "too-many-parts"},
 		{zipped(strings.Repeat(" ", limit+1)), "body-too-large"},
 	} {
 		if _, got := c.fingerprint(); got != c.want {

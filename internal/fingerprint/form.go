@@ -69,8 +69,8 @@ func canonicalParts(body []byte, boundary string) ([]byte, *problem.Problem) {
 		switch {
 		case err == io.EOF && len(fields) > 0: //nolint:errorlint // A wrapped EOF means that the body is cut short.
 			return join(fields), nil
-		case len(fields) == MaxParts || errors.Is(err, multipart.ErrMessageTooLarge):
-			return nil, problem.New(http.StatusBadRequest, "too-many-parts", "The multipart body has more than %d parts, or a part has too many headers.", MaxParts)
+		case len(fields) == maxParts || errors.Is(err, multipart.ErrMessageTooLarge):
+			return nil, problem.New(http.StatusBadRequest, "too-many-parts", "The multipart body has more than %d parts, or a part has too many headers.", maxParts)
 		case err != nil:
 			return nil, nil
 		}

@@ -20,7 +20,7 @@ import (
 func canonicalJSON(text []byte) ([]byte, *problem.Problem) {
 	text = withoutByteOrderMark(text)
 	if tooDeep(text) {
-		return nil, problem.New(http.StatusBadRequest, "body-too-deep", "The JSON body is nested more than %d levels deep.", MaxDepth)
+		return nil, problem.New(http.StatusBadRequest, "body-too-deep", "The JSON body is nested more than %d levels deep.", maxDepth)
 	}
 	if !json.Valid(text) {
 		return nil, nil
@@ -54,7 +54,7 @@ func withoutByteOrderMark(text []byte) []byte {
 
 func tooDeep(text []byte) bool {
 	depth, quoted := 0, false
-	for i := 0; i < len(text) && depth <= MaxDepth; i++ {
+	for i := 0; i < len(text) && depth <= maxDepth; i++ {
 		switch c := text[i]; {
 		case c == '"':
 			quoted = !quoted
@@ -68,7 +68,7 @@ func tooDeep(text []byte) bool {
 			depth--
 		}
 	}
-	return depth > MaxDepth
+	return depth > maxDepth
 }
 
 // canonicalizer moves valid JSON from in to out.

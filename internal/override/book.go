@@ -33,7 +33,7 @@ type Book struct {
 // NewBook returns an empty book, which Sync or Run fills.
 func NewBook(pool *pgxpool.Pool, logger *slog.Logger) *Book {
 	b := &Book{pool: pool, logger: logger}
-	b.state.Store(Resolve(nil, time.Now()))
+	b.state.Store(resolve(nil, time.Now()))
 	return b
 }
 
@@ -45,7 +45,7 @@ func (b *Book) State() *State {
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	state = Resolve(b.events, time.Now())
+	state = resolve(b.events, time.Now())
 	b.state.Store(state)
 	return state
 }
@@ -85,7 +85,7 @@ func (b *Book) learn(events []Event) (news []Event) {
 		return nil
 	}
 	b.events = all
-	state := Resolve(all, time.Now())
+	state := resolve(all, time.Now())
 	b.state.Store(state)
 	b.logger.Info("failover overrides changed", "in_force", state.Targets, "author", news[0].Author, "reason", news[0].Reason)
 	b.revision.Add(1)

@@ -42,9 +42,9 @@ type State struct {
 	until time.Time
 }
 
-// Resolve reduces events, in any order, to the overrides that stand at now.
+// resolve reduces events, in any order, to the overrides that stand at now.
 // The view idemesh.overrides does the same in SQL.
-func Resolve(events []Event, now time.Time) *State {
+func resolve(events []Event, now time.Time) *State {
 	state := &State{Listing: Listing{InForce: []Event{}, Suspended: []Event{}}, Targets: map[string]string{}}
 	decided := map[string]bool{}
 	for _, e := range slices.SortedFunc(slices.Values(events), newestFirst) {

@@ -31,7 +31,7 @@ func TestBooksAgreeInAnyOrderAndNeverLoop(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	for range 200 {
 		events := randomEvents(random, 1+random.IntN(2*recentEvents))
-		want := Resolve(events, time.Now())
+		want := resolve(events, time.Now())
 		book := NewBook(nil, slog.New(slog.DiscardHandler))
 		for batch := range slices.Chunk(slices.Concat(random.Perm(len(events)), random.Perm(len(events))), 5) {
 			var heard []Event

@@ -53,5 +53,5 @@ func History(ctx context.Context, pool *pgxpool.Pool) ([]Event, error) {
 // Read returns the overrides that stand by a region's database. It needs no agent.
 func Read(ctx context.Context, pool *pgxpool.Pool) (Listing, error) {
 	events, err := load(ctx, pool, 0)
-	return Resolve(events, time.Now()).Listing, err
+	return resolve(events, time.Now()).Listing, err
 }

@@ -18,9 +18,9 @@ import (
 const (
 	// Prefix is the path under which an agent serves its Node.
 	Prefix = "/peer/v1/"
-	// MaxRequest and MaxAnswer bound the JSON of a call, in bytes.
-	MaxRequest = 4 << 20
-	MaxAnswer  = 64 << 20
+	// maxRequest and maxAnswer bound the JSON of a call, in bytes.
+	maxRequest = 4 << 20
+	maxAnswer  = 64 << 20
 
 	signatureHeader = "Idemesh-Signature"
 )
@@ -63,12 +63,12 @@ func (n *Node) exchange(ctx context.Context, region, name string, body []byte) (
 		return nil, err
 	}
 	defer resp.Body.Close()
-	answer, err := io.ReadAll(io.LimitReader(resp.Body, MaxAnswer+1))
+	answer, err := io.ReadAll(io.LimitReader(resp.Body, maxAnswer+1))
 	if err != nil {
 		return nil, err
 	}
-	if len(answer) > MaxAnswer {
-		return nil, fmt.Errorf("the answer is larger than %d bytes", MaxAnswer)
+	if len(answer) > maxAnswer {
+		return nil, fmt.Errorf("the answer is larger than %d bytes", maxAnswer)
 	}
 	signed := hmac.Equal([]byte(resp.Header.Get(signatureHeader)), []byte(signAnswer(n.keys[0], signature, resp.StatusCode, answer)))
 	switch {
@@ -110,7 +110,7 @@ func Handle[Request, Answer any](n *Node, name string, handler func(ctx context.
 
 func (n *Node) handle(name string, handler func(ctx context.Context, from string, body []byte) ([]byte, error)) {
 	n.calls.HandleFunc("POST "+Prefix+name, func(w http.ResponseWriter, r *http.Request) {
-		body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, MaxRequest))
+		body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxRequest))
 		if err != nil {
 			problem.Write(w, problem.FromBodyError(err))
 			return

@@ -55,7 +55,7 @@ func TestFailedCallsNameTheirCause(t *testing.T) {
 		{"other region", "c", "hi", "belongs to the region called", echoNode("s")},
 		{"no address", "d", "hi", "set regions.d.agent", echoNode("s")},
 		{"unsigned answer", "b", "hi", "not signed", impostor},
-		{"too large", "b", strings.Repeat("x", MaxRequest), "larger than", echoNode("s")},
+		{"too large", "b", strings.Repeat("x", maxRequest), "larger than", echoNode("s")},
 	} {
 		_, err := Call[string](t.Context(), callerOf(t, c.callee, "s"), c.region, "echo", c.text)
 		if err == nil || !strings.Contains(err.Error(), c.want) {

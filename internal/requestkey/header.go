@@ -8,13 +8,13 @@ import (
 	"unicode/utf8"
 )
 
-// MaxLength bounds a key and a tenant, in characters.
-const MaxLength = 255
+// maxLength bounds a key and a tenant, in characters.
+const maxLength = 255
 
-// Parse reads one value of the key header: a quoted string as the IETF
+// parseHeader reads one value of the key header: a quoted string as the IETF
 // Idempotency-Key draft prescribes, or the bare text that most clients send.
 // Both spellings give the same key.
-func Parse(value string) (string, error) {
+func parseHeader(value string) (string, error) {
 	key := strings.Trim(value, " \t")
 	switch {
 	case strings.HasPrefix(key, `"`):
@@ -56,8 +56,8 @@ func checkText(text string) error {
 	switch {
 	case text == "":
 		return errors.New("is empty")
-	case utf8.RuneCountInString(text) > MaxLength:
-		return fmt.Errorf("is longer than %d characters", MaxLength)
+	case utf8.RuneCountInString(text) > maxLength:
+		return fmt.Errorf("is longer than %d characters", maxLength)
 	case !utf8.ValidString(text):
 		return errors.New("is not UTF-8")
 	case strings.ContainsFunc(text, unicode.IsControl):

@@ -12,8 +12,8 @@ import (
 	"github.com/idemesh/idemesh/internal/table"
 )
 
-// DefaultHeader carries the key unless a Spec names another.
-const DefaultHeader = "Idempotency-Key"
+// defaultHeader carries the key unless a Spec names another.
+const defaultHeader = "Idempotency-Key"
 
 // soleTenant fills the tenant column of a single-tenant API. Text and integer
 // columns both take it.
@@ -66,7 +66,7 @@ type Reader struct {
 
 // NewReader checks spec against the names of the table's key columns.
 func NewReader(spec Spec, columns []string, canonical Canonical) (*Reader, error) {
-	spec.Header = cmp.Or(spec.Header, DefaultHeader)
+	spec.Header = cmp.Or(spec.Header, defaultHeader)
 	l, err := newLayout(columns, spec.Columns)
 	switch {
 	case err != nil:
@@ -93,7 +93,7 @@ func (k *Reader) Read(r *http.Request) (table.Key, *problem.Problem) {
 	case len(values) > 1:
 		return "", problem.New(http.StatusBadRequest, "bad-key", "The %s header is repeated: send it once.", k.spec.Header)
 	}
-	key, err := Parse(values[0])
+	key, err := parseHeader(values[0])
 	if err != nil {
 		return "", problem.New(http.StatusBadRequest, "bad-key", "The %s header %v.", k.spec.Header, err)
 	}

@@ -18,7 +18,7 @@ func asText(_ context.Context, parts []string) (table.Key, error) { return table
 func TestRequestsBecomeKeysOrProblems(t *testing.T) {
 	tenanted := Spec{Tenant: TenantHeader("Tenant"), Scope: "pay", Required: true}
 	joined := Spec{Tenant: TenantHeader("Tenant"), Columns: map[string]string{"key": "v1/{tenant}::{key}"}}
-	longest := strings.Repeat("é", MaxLength)
+	longest := strings.Repeat("é", maxLength)
 	for name, c := range map[string]struct {
 		spec          Spec
 		columns, keys []string
@@ -48,7 +48,7 @@ func TestRequestsBecomeKeysOrProblems(t *testing.T) {
 			t.Fatalf("%s: %v", name, err)
 		}
 		r := httptest.NewRequest(http.MethodPost, "/", nil)
-		r.Header[DefaultHeader] = c.keys
+		r.Header[defaultHeader] = c.keys
 		if c.tenant != "" {
 			r.Header.Set("Tenant", c.tenant)
 		}
@@ -90,14 +90,14 @@ func FuzzParse(f *testing.F) {
 	}
 	quoter := strings.NewReplacer(`\`, `\\`, `"`, `\"`)
 	f.Fuzz(func(t *testing.T, value string) {
-		key, err := Parse(value)
+		key, err := parseHeader(value)
 		if err != nil {
 			return
 		}
-		if key == "" || !utf8.ValidString(key) || utf8.RuneCountInString(key) > MaxLength || strings.ContainsAny(key, "\x00\r\n") {
+		if key == "" || !utf8.ValidString(key) || utf8.RuneCountInString(key) > maxLength || strings.ContainsAny(key, "\x00\r\n") {
 			t.Fatalf("accepted %q", key)
 		}
-		if again, err := Parse(`"` + quoter.Replace(key) + `"`); again != key || err != nil {
+		if again, err := parseHeader(`"` + quoter.Replace(key) + `"`); again != key || err != nil {
 			t.Fatalf("%q, quoted, reads as %q, %v", key, again, err)
 		}
 	})

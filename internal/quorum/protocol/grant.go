@@ -12,8 +12,8 @@ import (
 	"slices"
 )
 
-// LastRound, freed, gives up every round that an execution has had or will have.
-const LastRound = math.MaxInt32
+// lastRound, freed, gives up every round that an execution has had or will have.
+const lastRound = math.MaxInt32
 
 // Grant is the latest that one region knows of one execution's bid for a key.
 type Grant struct {
@@ -36,7 +36,7 @@ func (g Grant) GivenBack() Grant {
 
 // Ended returns the message that frees the execution for good.
 func (g Grant) Ended() Grant {
-	g.Round, g.Freed = LastRound, true
+	g.Round, g.Freed = lastRound, true
 	return g
 }
 
@@ -61,8 +61,8 @@ func (held Grants) Merge(g Grant) Grants {
 	return held
 }
 
-// Live returns the grants that are neither freed nor expired at now.
-func (held Grants) Live(now int64) Grants {
+// live returns the grants that are neither freed nor expired at now.
+func (held Grants) live(now int64) Grants {
 	return slices.DeleteFunc(slices.Clone(held), func(g Grant) bool { return g.Freed || g.Expires <= now })
 }
 
@@ -77,11 +77,11 @@ type Vote struct {
 // Ask answers a bid. The grants returned must be durable before the vote is sent.
 func (held Grants) Ask(voter Standing, bid Grant, now int64) (Grants, Vote) {
 	vote := Vote{Voter: voter}
-	vote.Rivals = slices.DeleteFunc(held.Live(now), func(g Grant) bool { return g.Execution == bid.Execution })
+	vote.Rivals = slices.DeleteFunc(held.live(now), func(g Grant) bool { return g.Execution == bid.Execution })
 	if !voter.Voting || len(vote.Rivals) > 0 {
 		return held, vote
 	}
 	held = held.Merge(bid)
-	vote.Granted = slices.Contains(held.Live(now), bid)
+	vote.Granted = slices.Contains(held.live(now), bid)
 	return held, vote
 }

@@ -11,8 +11,8 @@ type Roster []string
 // Majority is how many regions must grant a key.
 func (r Roster) Majority() int { return len(r)/2 + 1 }
 
-// Cover is how many regions it takes to include one from every majority.
-func (r Roster) Cover() int { return len(r) - r.Majority() + 1 }
+// cover is how many regions it takes to include one from every majority.
+func (r Roster) cover() int { return len(r) - r.Majority() + 1 }
 
 func (r Roster) count(regions []Standing) int {
 	n := 0
@@ -89,7 +89,7 @@ func (s Standing) Settle(donors []Standing) (Standing, bool) {
 	heard, voters, rosters := s.sources(donors)
 	for _, roster := range rosters {
 		// When all have answered there is no more to be had. This is how a mesh starts.
-		if roster.count(voters) < roster.Cover() && roster.count(heard) < len(roster) {
+		if roster.count(voters) < roster.cover() && roster.count(heard) < len(roster) {
 			return s, false
 		}
 	}

@@ -80,7 +80,7 @@ func (m *model) deliveries(w world, b, r int, next func(world, step)) {
 		}
 	}
 	if sender.phase == ended {
-		free(LastRound)
+		free(lastRound)
 	}
 }
 
