@@ -45,7 +45,7 @@ func (rt *Route) admit(ctx context.Context, key table.Key, payload string) admis
 			return rt.failed(key, err)
 		}
 		phase := rt.phase(row)
-		retry = retry || phase != keyrow.Absent && phase != keyrow.Expired
+		retry = retry || !phase.Vacant()
 		a, err := rt.act(ctx, key, payload, row, phase)
 		switch {
 		case errors.Is(err, keyrow.ErrGone):
@@ -72,9 +72,9 @@ func (rt *Route) admit(ctx context.Context, key table.Key, payload string) admis
 // act takes the step that a row calls for. keyrow.ErrGone asks for another look.
 func (rt *Route) act(ctx context.Context, key table.Key, payload string, row *keyrow.Row, phase keyrow.Phase) (admission, error) {
 	switch {
-	case (phase == keyrow.Absent || phase == keyrow.Expired) && rt.Quorum:
+	case phase.Vacant() && rt.Quorum:
 		return rt.claimGranted(ctx, key, payload, row)
-	case phase == keyrow.Absent || phase == keyrow.Expired:
+	case phase.Vacant():
 		return rt.claim(ctx, key, payload, row)
 	case row.Fingerprint != payload:
 		return rt.mismatch(), nil

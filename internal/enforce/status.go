@@ -82,7 +82,7 @@ func (e *Engine) find(ctx context.Context, key table.Key, peers []string) (*keyr
 	switch phase := e.phase(row); {
 	case err != nil:
 		return nil, e.failed(key, err).refusal
-	case phase != keyrow.Absent && phase != keyrow.Expired:
+	case !phase.Vacant():
 		return row, nil
 	case !complete:
 		return nil, errPeerSilent

@@ -93,7 +93,7 @@ func (rt *Route) admitIn(ctx context.Context, rows *keyrow.Rows, c keyrow.Claim)
 		switch phase := rt.phase(row); {
 		case err != nil:
 			return admission{outcome: unavailable}, err
-		case phase == keyrow.Absent || phase == keyrow.Expired:
+		case phase.Vacant():
 		case row.Fingerprint != c.Fingerprint:
 			return rt.mismatch(), nil
 		case phase == keyrow.Answered:

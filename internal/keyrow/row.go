@@ -75,6 +75,9 @@ const (
 	Answered
 )
 
+// Vacant reports whether the key has no live row, so that a request may claim it.
+func (p Phase) Vacant() bool { return p == Absent || p == Expired }
+
 // Phase judges a row, which may be nil. A lease has lapsed only if the origin
 // was heard past its end: lag and clock skew do not make a handler look dead.
 func (r *Row) Phase(lease time.Duration) Phase {
