@@ -10,6 +10,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/idemesh/idemesh/internal/quorum/protocol"
+	"github.com/idemesh/idemesh/internal/table"
 )
 
 const (
@@ -24,7 +25,6 @@ const (
 		set_config('enable_seqscan', 'off', true), set_config('jit', 'off', true),
 		CASE current_setting('synchronous_commit') WHEN 'off' THEN set_config('synchronous_commit', 'on', true) END`
 
-	clockSQL     = `(extract(epoch FROM clock_timestamp()) * 1000000)::bigint`
 	entryColumns = `key, execution, region, round, freed, expires`
 
 	// maxChanges bounds the locks that one transaction takes.
@@ -230,6 +230,6 @@ func (l ledger) markSent(ctx context.Context, peer string, entries []entry) erro
 // for a clock that runs fast. It reports whether there may be more.
 func (l ledger) purge(ctx context.Context) (more bool, err error) {
 	tag, err := l.pool.Exec(ctx, `DELETE FROM idemesh.quorum_grants WHERE ctid = ANY(ARRAY(
-		SELECT ctid FROM idemesh.quorum_grants WHERE expires < (SELECT `+clockSQL+` - 3600000000) ORDER BY expires LIMIT $1))`, pageSize)
+		SELECT ctid FROM idemesh.quorum_grants WHERE expires < (SELECT `+table.NowSQL+` - 3600000000) ORDER BY expires LIMIT $1))`, pageSize)
 	return tag.RowsAffected() == pageSize, err
 }

@@ -7,6 +7,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/quorum/protocol"
+	"github.com/idemesh/idemesh/internal/table"
 )
 
 const (
@@ -20,7 +21,7 @@ const (
 	lineageSQL = `concat_ws('/', (SELECT system_identifier FROM pg_control_system()), left(pg_walfile_name(pg_current_wal_lsn()), 8),
 		(SELECT instance FROM idemesh.region), ` + tableSQL + `)`
 
-	seatSQL = `SELECT standing, lineage, server, ` + serverSQL + `, ` + clockSQL + ` FROM idemesh.quorum_seat`
+	seatSQL = `SELECT standing, lineage, server, ` + serverSQL + `, ` + table.NowSQL + ` FROM idemesh.quorum_seat`
 )
 
 // seat is a region's standing, and what it was true of.
