@@ -14,21 +14,6 @@ import (
 	"github.com/idemesh/idemesh/internal/table"
 )
 
-// outcome is what became of a request, as metrics and logs name it.
-type outcome string
-
-const (
-	first       outcome = "first"
-	released    outcome = "released"
-	replayed    outcome = "replay"
-	forwarded   outcome = "forwarded"
-	mismatched  outcome = "mismatch"
-	inFlight    outcome = "in_flight"
-	inDoubt     outcome = "in_doubt"
-	invalid     outcome = "invalid"
-	unavailable outcome = "unavailable"
-)
-
 // Metrics exist whether or not any route is enforced.
 type Metrics struct {
 	duration            *prometheus.HistogramVec
