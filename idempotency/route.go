@@ -70,7 +70,8 @@ func checkScope(scope string) error {
 }
 
 // Wrap is the middleware. It calls next at most once for each key of a POST,
-// PUT, PATCH or DELETE, and passes other methods through.
+// PUT, PATCH or DELETE, unless the key is released or the route has Rerun. It
+// passes other methods through.
 //
 // For a request with a key, next's context is not cancelled when the client
 // leaves, and what it writes is held back until it returns and that is stored.

@@ -51,7 +51,7 @@ func (e *Engine) Route(spec requestkey.Spec, settings config.Enforcement) (*Rout
 	return &Route{Engine: e, Enforcement: settings, Keys: keys}, nil
 }
 
-// Handler calls next at most once for each key.
+// Handler calls next at most once for each key, unless the key is released or the route has Rerun.
 func (rt *Route) Handler(next http.Handler) router.Handler {
 	return func(w http.ResponseWriter, r *http.Request, key table.Key) {
 		if key == "" {

@@ -22,7 +22,7 @@ import (
 	"github.com/idemesh/idemesh/internal/table"
 )
 
-// Options describe a process's place in the mesh. All are required.
+// Options describe a process's place in the mesh. All but Registerer are required.
 type Options struct {
 	Region string
 	Peers  []string

@@ -31,7 +31,7 @@ import (
 )
 
 const (
-	// patience is all that a sick Redis can add to a request, and rest how long it is then left alone.
+	// patience bounds each call to Redis, and rest is how long it is left alone after a failure.
 	patience = 100 * time.Millisecond
 	rest     = time.Second
 	maxBody  = 256 << 10
