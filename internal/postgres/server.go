@@ -28,9 +28,6 @@ type Options struct {
 	Settings map[string]string
 	// Password, if set, is required of every role. Otherwise loopback is trusted.
 	Password string
-	// Distinct gives the server a system identifier of its own, at the cost of
-	// an initdb. Other servers are copies of one cluster.
-	Distinct bool
 }
 
 var defaultSettings = map[string]string{
@@ -103,9 +100,6 @@ func newServer(ctx context.Context, options Options) (*Server, error) {
 
 // Addr returns the server's host:port, which a restart keeps.
 func (s *Server) Addr() string { return s.port.Addr() }
-
-// Installation returns the binaries that the server runs.
-func (s *Server) Installation() Installation { return s.options.Installation }
 
 // URL returns a connection string.
 func (s *Server) URL(role, database string) string { return s.urlVia(s.Addr(), role, database) }
