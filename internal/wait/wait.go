@@ -1,5 +1,5 @@
-// Package wait polls for a condition, so that tests and the demo never sleep
-// for a guessed time.
+// Package wait polls for a condition, so that its callers never sleep for a
+// guessed time.
 package wait
 
 import (

@@ -166,11 +166,3 @@ func TestComposeStackReplaysARetryAndRefundsADoubleCharge(t *testing.T) {
 
 	awaitPage(t, nil, prometheus.localize("http://127.0.0.1:9090/api/v1/query?query=instance:idemesh_leader:info"), composeRegions...)
 }
-
-// meshWith lists the metrics of an agent that replicates from the peers and gossips with them.
-func meshWith(peers ...string) (metrics []string) {
-	for _, peer := range peers {
-		metrics = append(metrics, `idemesh_stream_up{peer="`+peer+`"} 1`, `idemesh_gossip_alive{peer="`+peer+`"} 1`)
-	}
-	return metrics
-}

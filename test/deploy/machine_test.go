@@ -156,3 +156,11 @@ func awaitPage(t *testing.T, trust *tls.Config, url string, want ...string) {
 func imageConfig() string {
 	return regexp.MustCompile(`ENV IDEMESH_CONFIG=(\S+)`).FindStringSubmatch(read(root, "deploy/Dockerfile"))[1]
 }
+
+// meshWith lists the metrics of an agent that replicates from the peers and gossips with them.
+func meshWith(peers ...string) (metrics []string) {
+	for _, peer := range peers {
+		metrics = append(metrics, `idemesh_stream_up{peer="`+peer+`"} 1`, `idemesh_gossip_alive{peer="`+peer+`"} 1`)
+	}
+	return metrics
+}
