@@ -28,6 +28,9 @@ type Options struct {
 	Settings map[string]string
 	// Password, if set, is required of every role. Otherwise loopback is trusted.
 	Password string
+	// Distinct gives the server a system identifier of its own, at the cost of
+	// an initdb. Other servers are copies of one cluster.
+	Distinct bool
 }
 
 var defaultSettings = map[string]string{

@@ -24,10 +24,9 @@ const createRoles = "CREATE ROLE " + Owner + " LOGIN; CREATE ROLE " + App + " LO
 
 // initialize fills the data directory. Copying is ten times cheaper than
 // initdb, so the first result is kept in the user's cache, if there is one.
-// Servers copied from it share a system identifier.
 func (s *Server) initialize(ctx context.Context) error {
 	cache, err := cacheDir()
-	if err != nil {
+	if err != nil || s.options.Distinct {
 		return s.initdb(ctx)
 	}
 	recipe := sha256.Sum256([]byte(s.options.Installation.Dir + createRoles))
