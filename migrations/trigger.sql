@@ -95,15 +95,30 @@ DECLARE
     doubt         text;
     marks         integer;
 BEGIN
+    PERFORM FROM idemesh.executions e WHERE e.key_parts = wanted;
+    contested := FOUND;
+    -- A handler writes its own pending row. That is nearly every update, and Postgres prepares each
+    -- expression anew in every transaction, so it gets what the rules below would give, in fewer.
+    IF NOT contested AND OLD.idemesh_flags = {{.Pending}} AND OLD.idemesh_origin = {{.Region}} AND OLD.idemesh_extra IS NULL
+            AND {{.SameKey "NEW" "OLD"}} AND NOT {{.ExpiryChanged}} THEN
+        NEW.idemesh_edit := greatest(clock, greatest(OLD.idemesh_edit, OLD.idemesh_born) + 1);
+        NEW.idemesh_stamp := CASE WHEN {{.StateChanged}} THEN NEW.idemesh_edit ELSE OLD.idemesh_stamp END;
+        NEW.idemesh_flags := {{.StateOf "NEW"}};
+        NEW.idemesh_origin := {{.Region}};
+        NEW.idemesh_editor := {{.Region}};
+        NEW.idemesh_born := OLD.idemesh_born;
+        NEW.idemesh_expiry := OLD.idemesh_expiry;
+        NEW.idemesh_floor := OLD.idemesh_floor;
+        NEW.idemesh_extra := NULL;
+        RETURN NEW;
+    END IF;
+
     IF OLD.idemesh_origin IS NULL THEN
         SELECT {{.Stamps "OLD"}}
         INTO OLD.idemesh_origin, OLD.idemesh_born, OLD.idemesh_stamp, OLD.idemesh_edit,
              OLD.idemesh_editor, OLD.idemesh_expiry, OLD.idemesh_floor, OLD.idemesh_flags;
     END IF;
     was := OLD.idemesh_flags & {{.State}};
-
-    PERFORM FROM idemesh.executions e WHERE e.key_parts = wanted;
-    contested := FOUND;
     moment := greatest(clock, OLD.idemesh_edit + 1, OLD.idemesh_born + 1);
     next_floor := OLD.idemesh_floor;
     IF contested THEN
