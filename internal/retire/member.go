@@ -10,7 +10,6 @@ import (
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/replicate"
 	"github.com/idemesh/idemesh/internal/store"
-	"github.com/idemesh/idemesh/internal/table"
 )
 
 // member is one region's database, as the agent's role sees it.
@@ -42,10 +41,7 @@ func join(ctx context.Context, cfg *config.Config, region string) (*member, erro
 	if err != nil {
 		return nil, err
 	}
-	identity, err := table.ReadIdentity(ctx, m.conn)
-	if err == nil {
-		m.store, err = store.Open(ctx, m.pool, store.Options{Region: region, Mapping: identity.Mapping, Lease: cfg.Lease})
-	}
+	m.store, err = store.Open(ctx, m.pool, store.Options{Region: region, AsAdopted: true, Lease: cfg.Lease})
 	return m, err
 }
 

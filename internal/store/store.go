@@ -23,7 +23,9 @@ import (
 type Options struct {
 	Region  string
 	Mapping table.Mapping
-	Lease   time.Duration
+	// AsAdopted ignores Mapping and takes the database's own, for a command that visits every region.
+	AsAdopted bool
+	Lease     time.Duration
 	// Logger and Registerer may be nil.
 	Logger     *slog.Logger
 	Registerer prometheus.Registerer
@@ -54,8 +56,10 @@ func Open(ctx context.Context, pool *pgxpool.Pool, opts Options) (*Store, error)
 	if err := migrations.Check(ctx, pool); err != nil {
 		return nil, err
 	}
-	if err := CheckMapping(ctx, pool, opts.Mapping, reader.Table()); err != nil {
-		return nil, err
+	if !opts.AsAdopted {
+		if err := CheckMapping(ctx, pool, opts.Mapping, reader.Table()); err != nil {
+			return nil, err
+		}
 	}
 	metrics := promauto.With(opts.Registerer)
 	s := &Store{

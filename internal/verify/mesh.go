@@ -93,10 +93,7 @@ func join(ctx context.Context, cfg *config.Config, region string) (m member, err
 	if err != nil {
 		return m, err
 	}
-	identity, err := table.ReadIdentity(ctx, pool)
-	if err == nil {
-		m.store, err = store.Open(ctx, pool, store.Options{Region: region, Mapping: identity.Mapping, Lease: cfg.Lease})
-	}
+	m.store, err = store.Open(ctx, pool, store.Options{Region: region, AsAdopted: true, Lease: cfg.Lease})
 	if err == nil {
 		m.pooled, err = pool.Acquire(ctx)
 	}
