@@ -1,6 +1,7 @@
 package doctor
 
 import (
+	"errors"
 	"io"
 	"net"
 	"regexp"
@@ -11,10 +12,12 @@ import (
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
+	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/postgres"
 	"github.com/idemesh/idemesh/internal/postgres/pgtest"
+	"github.com/idemesh/idemesh/internal/store"
 	"github.com/idemesh/idemesh/internal/table"
 	"github.com/idemesh/idemesh/internal/wait"
 )
@@ -115,6 +118,34 @@ func TestPrintedFixesWork(t *testing.T) {
 	examine(t, m.A.Config).expect("a", "table", Problem, "run `idemesh migrate`")
 	m.A.Migrate()
 	examine(t, m.A.Config).expectNoProblem()
+}
+
+func TestDefaultColumnAddedAfterAdoptionNeedsAMigration(t *testing.T) {
+	t.Parallel()
+	m := meshtest.New(t, meshtest.Options{Regions: 1, Mapping: table.Mapping{Key: []string{"key"}},
+		DDL: "CREATE TABLE idempotency_keys (key text PRIMARY KEY, expires_at timestamptz)"})
+	m.A.Migrate()
+	open := func(asAdopted bool) error {
+		_, err := store.Open(t.Context(), m.A.DB.Pool(pgtest.Agent), store.Options{Region: "a", Mapping: m.A.Config.Table, AsAdopted: asAdopted})
+		return err
+	}
+	m.A.DB.Exec(pgtest.Owner, "ALTER TABLE idempotency_keys ADD note text, ADD n serial")
+	if err := open(false); err != nil {
+		t.Fatalf("with columns that the trigger does not read: %v", err)
+	}
+
+	m.A.DB.Exec(pgtest.Owner, "ALTER TABLE idempotency_keys ADD state text")
+	examine(t, m.A.Config).expect("a", "table", Problem, "table.state.column")
+	if agent, command := open(false), open(true); !errors.Is(agent, table.ErrNotMigrated) || command != nil {
+		t.Fatalf("an agent gets %v, and a command %v", agent, command)
+	}
+
+	m.A.Migrate()
+	examine(t, m.A.Config).expectNoProblem()
+	m.A.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys (key, state) VALUES ('k', 'pending')")
+	if err, flags := open(false), pgtest.Value[int](m.A.DB, "SELECT idemesh_flags FROM idempotency_keys"); err != nil || flags != int(crdt.Pending) {
+		t.Errorf("after migrating: %v, and a pending row has the flags %d", err, flags)
+	}
 }
 
 func TestWhatWouldDisturbAMergeIsNamed(t *testing.T) {

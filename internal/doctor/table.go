@@ -63,7 +63,7 @@ func (v *visit) checkTable(ctx context.Context) (err error) {
 	case !adoption.Intact || !v.table.Stamped:
 		return fmt.Errorf("%s has lost an idemesh trigger or column, its replica identity or its place in a publication; run `idemesh migrate`", v.table.SQLName)
 	case v.region == v.cfg.Region:
-		return store.CheckMapping(ctx, v.conn, v.cfg.Table, v.table)
+		return store.CheckMapping(ctx, v.conn, v.cfg.Table, mapping, v.table)
 	}
 	return nil
 }

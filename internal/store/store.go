@@ -57,7 +57,7 @@ func Open(ctx context.Context, pool *pgxpool.Pool, opts Options) (*Store, error)
 		return nil, err
 	}
 	if !opts.AsAdopted {
-		if err := CheckMapping(ctx, pool, opts.Mapping, reader.Table()); err != nil {
+		if err := CheckMapping(ctx, pool, opts.Mapping, reader.Identity().Mapping, reader.Table()); err != nil {
 			return nil, err
 		}
 	}
@@ -79,7 +79,8 @@ func Open(ctx context.Context, pool *pgxpool.Pool, opts Options) (*Store, error)
 }
 
 // CheckMapping makes sure that the trigger stamps by the mapping that is configured.
-func CheckMapping(ctx context.Context, db table.Querier, m table.Mapping, migrated *table.Table) error {
+// migrated is the table as inspected with the stored mapping.
+func CheckMapping(ctx context.Context, db table.Querier, m, stored table.Mapping, migrated *table.Table) error {
 	if m.Name == "" || migrated.Mapping.Name == migrated.Schema+"."+m.Name {
 		m.Name = migrated.Mapping.Name // The agent's search_path may not be the owner's.
 	}
@@ -87,8 +88,12 @@ func CheckMapping(ctx context.Context, db table.Querier, m table.Mapping, migrat
 	if err != nil {
 		return err
 	}
-	if difference := configured.Difference(migrated); difference != "" {
-		return fmt.Errorf("the configuration has changed since the table was adopted (%s): %w", difference, table.ErrNotMigrated)
+	// Inspecting gave a default name to any such column added since, which the trigger
+	// knows nothing of. A new serial column is no matter: the trigger ignores local ones.
+	adopted := *migrated
+	adopted.Mapping, adopted.Mapping.Local = stored, migrated.Mapping.Local
+	if difference := configured.Difference(&adopted); difference != "" {
+		return fmt.Errorf("the configuration or the columns have changed since the table was adopted (%s): %w", difference, table.ErrNotMigrated)
 	}
 	return nil
 }
