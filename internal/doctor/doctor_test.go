@@ -148,6 +148,15 @@ func TestDefaultColumnAddedAfterAdoptionNeedsAMigration(t *testing.T) {
 	}
 }
 
+func TestTriggersOfTheCacheAreNotReported(t *testing.T) {
+	t.Parallel()
+	m := meshtest.New(t, meshtest.Options{Regions: 1})
+	m.A.Config.Cache.Redis = "set only for migrate, which does not connect to it"
+	m.A.Migrate()
+	m.A.Config.Cache.Redis = ""
+	examine(t, m.A.Config).expect("a", "triggers", OK, "")
+}
+
 func TestWhatWouldDisturbAMergeIsNamed(t *testing.T) {
 	t.Parallel()
 	m := meshtest.New(t, meshtest.Options{Regions: 2, Mapping: table.Mapping{Key: []string{"key"}}, DDL: `

@@ -134,6 +134,7 @@ func (v *visit) checkTriggers(ctx context.Context) error {
 		SELECT DISTINCT t.tgname, t.tgtype & 3 = 3 AND t.tgtype & 20 <> 0 FROM pg_trigger t JOIN pg_proc f ON f.oid = t.tgfoid
 		WHERE (t.tgrelid = $1 OR t.tgrelid IN (SELECT relid FROM pg_partition_tree($1::oid::regclass)))
 		  AND NOT t.tgisinternal AND t.tgenabled IN ('O', 'A') AND NOT starts_with(t.tgname, 'zz_idemesh_')
+		  AND t.tgname NOT IN ('idemesh_stale', 'idemesh_stale_all')
 		  AND strpos(pg_get_triggerdef(t.oid) || f.prosrc, 'idemesh.merging') = 0 ORDER BY 1`, v.table.OID)
 	_, err := pgx.ForEachRow(rows, []any{&name, &beforeWrite}, func() error {
 		harm := "also fires for rows that are merged from peers, as the agent's role"
