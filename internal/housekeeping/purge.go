@@ -2,6 +2,7 @@ package housekeeping
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -11,6 +12,7 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/table"
 )
 
@@ -25,15 +27,18 @@ const (
 func (k *Keeper) purgeExpired(ctx context.Context) error {
 	t, pool := k.Store.Table(), k.Store.Pool()
 	stamps := t.StampsSQL("t", k.Store.Identity())
-	expired := fmt.Sprintf("%s < $1::bigint AND (%s <> %d OR %s < $1::bigint - %d)",
-		stamps[table.ExpiryAt], t.StateSQL("t"), crdt.Pending, stamps[table.EditAt], k.Config.OrphanAge().Microseconds())
-	scan := fmt.Sprintf("SELECT ctid FROM %s t WHERE %s", t.SQLName, expired)
+	expired := stamps[table.ExpiryAt] + " < $1::bigint"
+	indexed := "true"
 	if column, _ := t.Column(t.Mapping.Expires); column.Base == "timestamptz" && t.Mapping.TTL == 0 {
-		scan += fmt.Sprintf(" AND %s < to_timestamp($1::bigint / 1e6)", table.Quote("t", column.Name)) // For its index.
+		indexed = table.Quote("t", column.Name) + " < to_timestamp($1::bigint / 1e6)"
 	}
+	// This region's pending rows are lost runs, which go one by one, each after its report.
+	plain := fmt.Sprintf("%s AND (%s <> %d OR %s < $1::bigint - %d) AND NOT (%s)",
+		expired, t.StateSQL("t"), crdt.Pending, stamps[table.EditAt], k.Config.OrphanAge().Microseconds(), k.ownPending())
+	scan := fmt.Sprintf("SELECT ctid FROM %s t WHERE %s AND %s", t.SQLName, plain, indexed)
 	// Partitions share ctids, hence the condition twice.
 	remove := fmt.Sprintf(`DELETE FROM %s t WHERE %s AND (tableoid, ctid) IN (
-		SELECT tableoid, ctid FROM %[1]s t WHERE ctid = ANY ($2) AND %[2]s FOR UPDATE SKIP LOCKED) AND ctid = ANY ($2)`, t.SQLName, expired)
+		SELECT tableoid, ctid FROM %[1]s t WHERE ctid = ANY ($2) AND %[2]s FOR UPDATE SKIP LOCKED) AND ctid = ANY ($2)`, t.SQLName, plain)
 
 	var horizon int64
 	if err := pool.QueryRow(ctx, "SELECT idemesh.horizon()").Scan(&horizon); err != nil {
@@ -53,7 +58,7 @@ func (k *Keeper) purgeExpired(ctx context.Context) error {
 			}
 		}
 		if len(places) < scanSize || p.deleted == before || !k.Leading() {
-			return p.refused
+			return errors.Join(p.refused, k.endOrphansAt(ctx, horizon, expired+" AND "+indexed, config.OrphansDelete))
 		}
 	}
 }

@@ -10,7 +10,6 @@ import (
 	"strconv"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/table"
@@ -145,21 +144,6 @@ func (v *verdicts) statements() []statement {
 		v.owed.into(statement{sql: recordOwed}),
 		v.withdrawn.into(statement{sql: recordWithdrawn}),
 	)
-}
-
-// ReportInDoubt holds an in_doubt item for the key's row, if that is an
-// execution of this region that is still pending. Should the execution
-// complete after all, Rejudge withdraws the item.
-func (s *Store) ReportInDoubt(ctx context.Context, key table.Key, reason string) error {
-	return s.pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
-		return s.withShape(ctx, conn.Conn(), func(sh *shape) error {
-			return recordVerdicts(ctx, conn.Conn(), sh, []table.Key{key}, func(v *verdicts, key table.Key, held *stored) {
-				if row := held.shown; row != nil && row.State == crdt.Pending && row.Origin == s.identity.Region {
-					v.addOwed(sh.Table, key, crdt.Compensation{Kind: crdt.InDoubt, Reason: crdt.Reason(reason), Loser: row}, row.Expiry)
-				}
-			})
-		})
-	})
 }
 
 // recordVerdicts stores what judge makes of each key, in turn with the merges. It changes no row.
