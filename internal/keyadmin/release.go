@@ -23,7 +23,7 @@ func (s *Survey) Release(ctx context.Context, force bool) error {
 	origins := slices.DeleteFunc(slices.Clone(s.Regions), func(r *Region) bool { return !r.showsOwn() })
 	copies := slices.DeleteFunc(slices.Clone(s.Regions), (*Region).showsOwn)
 	for _, region := range slices.Concat(origins, copies) {
-		if err := region.remove(ctx, s.key); err != nil {
+		if err := region.remove(ctx, s.key, force); err != nil {
 			return fmt.Errorf("release the key in %s: %w", region.Name, err)
 		}
 	}
@@ -50,7 +50,7 @@ func (s *Survey) objection(r *Region, force bool) error {
 
 var errChanged = errors.New("its row has just changed; look at it with `idemesh keys show`, and try again")
 
-func (r *Region) remove(ctx context.Context, key table.Key) error {
+func (r *Region) remove(ctx context.Context, key table.Key, force bool) error {
 	if r.shown == nil || r.Error != "" || r.shown.State == crdt.Completed {
 		return nil
 	}
@@ -58,15 +58,23 @@ func (r *Region) remove(ctx context.Context, key table.Key) error {
 	defer cancel()
 	t := r.reader.Table()
 	stamps, match := t.StampsSQL("t", r.reader.Identity()), t.KeyMatch("t", "$1::text[]")
-	tag, err := r.pool.Exec(ctx, fmt.Sprintf("DELETE FROM %s t WHERE %s AND (%s, %s, %s) = ($2, $3, $4)",
-		t.SQLName, match, stamps[table.OriginAt], stamps[table.BornAt], stamps[table.StampAt]),
-		key.Parts(), r.shown.Origin, r.shown.Born, r.shown.Stamp)
+	// A renewal moves only the edit. A copy's edit may just be catching up.
+	anyEdit := force || !r.showsOwn()
+	tag, err := r.pool.Exec(ctx, fmt.Sprintf("DELETE FROM %s t WHERE %s AND (%s, %s, %s) = ($2, $3, $4) AND (%s = $5 OR $6)",
+		t.SQLName, match, stamps[table.OriginAt], stamps[table.BornAt], stamps[table.StampAt], stamps[table.EditAt]),
+		key.Parts(), r.shown.Origin, r.shown.Born, r.shown.Stamp, r.shown.Edit, anyEdit)
 	if err != nil {
 		return err
 	}
-	// A copy may have gone already, with its origin's deletion.
-	if tag.RowsAffected() == 0 && r.showsOwn() {
-		return errChanged
+	if tag.RowsAffected() == 0 {
+		// A copy may have gone already, with its origin's deletion. One that is still there may have completed.
+		var present bool
+		if err := r.pool.QueryRow(ctx, fmt.Sprintf("SELECT EXISTS (SELECT FROM %s t WHERE %s)", t.SQLName, match), key.Parts()).Scan(&present); err != nil {
+			return err
+		}
+		if present || r.showsOwn() {
+			return errChanged
+		}
 	}
 	r.Released = true
 	return nil
