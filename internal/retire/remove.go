@@ -162,13 +162,16 @@ func (r *Removal) takeOver(ctx context.Context) (settled map[string]bool, err er
 }
 
 // copyOpenItems saves the items that outlive their executions, which Inherit cannot work out again.
+// A finished item is open while it is overturned. It stays finished, so that nobody can send it twice.
 func (m *member) copyOpenItems(ctx context.Context, to *member) error {
 	var item string
-	rows, _ := m.conn.Query(ctx, "SELECT c::text FROM (SELECT id, kind, key, key_parts, loser, winner, keep_until FROM idemesh.compensations WHERE state IN ('queued', 'held', 'dead')) i, to_jsonb(i) c")
+	rows, _ := m.conn.Query(ctx, `
+		SELECT (to_jsonb(c) || CASE WHEN state IN ('done', 'dismissed') THEN '{}' ELSE '{"state": "held", "reason": "region_removed"}' END::jsonb)::text
+		FROM idemesh.compensations c WHERE state IN ('queued', 'held', 'dead') OR overturned`)
 	_, err := pgx.ForEachRow(rows, []any{&item}, func() error {
-		_, err := to.conn.Exec(ctx, `INSERT INTO idemesh.compensations (id, kind, state, reason, key, key_parts, loser, winner, keep_until)
-			SELECT id, kind, 'held', 'region_removed', key, key_parts, loser, winner, keep_until
-			FROM jsonb_populate_record(NULL::idemesh.compensations, $1::text::jsonb) ON CONFLICT (id) DO NOTHING`, item)
+		const columns = "id, kind, state, reason, key, key_parts, loser, winner, keep_until, later_verdict, overturned"
+		_, err := to.conn.Exec(ctx, "INSERT INTO idemesh.compensations ("+columns+") SELECT "+columns+
+			" FROM jsonb_populate_record(NULL::idemesh.compensations, $1::text::jsonb) ON CONFLICT (id) DO NOTHING", item)
 		return err
 	})
 	return err

@@ -54,6 +54,8 @@ func TestRemovedRegionHandsOnItsLastRowsAndWhatItOwes(t *testing.T) {
 	// An item whose executions have expired and been forgotten.
 	m.C.DB.Exec(pgtest.Agent, `INSERT INTO idemesh.compensations (id, kind, state, reason, key, key_parts, loser, keep_until)
 		VALUES ('old', 'duplicate', 'dead', 'plain', '{"key": "forgotten"}', '{t,s,forgotten}', '{"region": "c"}', 0)`)
+	m.C.DB.Exec(pgtest.Agent, `INSERT INTO idemesh.compensations (id, kind, state, reason, key, key_parts, loser, keep_until, later_verdict, overturned)
+		VALUES ('wrong', 'duplicate', 'done', 'plain', '{"key": "wrong"}', '{t,s,wrong}', '{"region": "c"}', 0, 'withdrawn', true)`)
 	m.Path(m.B, m.C).Cut()
 	insert(m.C, "completed", "last")
 	insert(m.C, "pending", "running", "released")
@@ -67,8 +69,9 @@ func TestRemovedRegionHandsOnItsLastRowsAndWhatItOwes(t *testing.T) {
 		if removal := remove(t, m.A, "c"); !removal.Reached || removal.Held != 3 || fmt.Sprint(removal.RemovedFrom) != "[a b]" {
 			t.Errorf("got %+v", removal)
 		}
-		expect(t, m.A, items, "forgotten duplicate held region_removed, owed duplicate held region_removed, running in_doubt held region_removed")
+		expect(t, m.A, items, "forgotten duplicate held region_removed, owed duplicate held region_removed, running in_doubt held region_removed, wrong duplicate done plain")
 	}
+	expect(t, m.A, "SELECT id || ' ' || later_verdict FROM idemesh.compensations WHERE overturned", "wrong withdrawn")
 	const id = "SELECT id FROM idemesh.compensations WHERE key ->> 'key' = 'owed'"
 	expect(t, m.A, id, pgtest.Value[string](m.C.DB, id))
 	expect(t, m.B, items, "")
