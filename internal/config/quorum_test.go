@@ -7,13 +7,15 @@ import (
 
 func TestQuorumRoutesAreChecked(t *testing.T) {
 	for want, spoil := range map[string]func(*Config){
-		"":                        func(*Config) {},
-		"must be local or quorum": func(c *Config) { c.Gateway.Routes[0].Consistency = "strong" },
-		"needs mode enforce":      func(c *Config) { c.Gateway.Routes[0].Mode = ModeRoute },
-		"cannot have rerun":       func(c *Config) { c.Gateway.Routes[0].Rerun = true },
-		"has the same scope":      func(c *Config) { c.Gateway.Routes[1].Scope = "pay" },
-		"regions.b has no agent":  func(c *Config) { c.Regions["b"] = Region{Database: "postgres://db.b.example/app"} },
-		"quorum.timeout":          func(c *Config) { c.Quorum.Timeout = 0 },
+		"":                          func(*Config) {},
+		"must be local or quorum":   func(c *Config) { c.Gateway.Routes[0].Consistency = "strong" },
+		"needs mode enforce":        func(c *Config) { c.Gateway.Routes[0].Mode = ModeRoute },
+		"cannot have rerun":         func(c *Config) { c.Gateway.Routes[0].Rerun = true },
+		"has the same scope":        func(c *Config) { c.Gateway.Routes[1].Scope = "pay" },
+		`"POST /note" has the same`: func(c *Config) { c.Gateway.Routes[0].Scope = "POST /note" },
+		"each its own scope":        func(c *Config) { c.Gateway.Routes[0].Scope, c.Gateway.Routes[1].Scope = "", "POST /pay" },
+		"regions.b has no agent":    func(c *Config) { c.Regions["b"] = Region{Database: "postgres://db.b.example/app"} },
+		"quorum.timeout":            func(c *Config) { c.Quorum.Timeout = 0 },
 	} {
 		c := Default()
 		c.Region, c.Secret = "a", strings.Repeat("s", minSecretLength)
