@@ -85,6 +85,27 @@ func TestPromotedStandbyIsFollowedAndGetsItsLostKeysBack(t *testing.T) {
 	awaitLog(t, m.B, "the peer's database was promoted")
 }
 
+func TestReplacedClusterIsKnownByItsSystemIdentifier(t *testing.T) {
+	t.Parallel()
+	fresh := pgtest.NewServer(t, postgres.Options{Distinct: true})
+	m := meshtest.Start(t, meshtest.Options{Regions: 2, Dedicated: true})
+	complete(m.A, "early", 10)
+	m.Converge()
+	m.A.Stop()
+	_, err := fresh.CreateDatabase(t.Context(), m.A.DB.Name)
+	must(t, err)
+	must(t, fresh.Replace(t.Context(), m.A.DB.Server))
+	m.A.Migrate()
+	m.A.DB.Exec(pgtest.Owner, "INSERT INTO idempotency_keys VALUES ('t', 's', 'late', 'h')")
+	m.A.Start()
+
+	for _, r := range m.Regions {
+		wait.Equal(t, "all keys in "+r.Name, 11, func() int { return rows(r) })
+	}
+	// Both clusters are on their first timeline, so only the identifier gives this reason.
+	awaitLog(t, m.B, "the peer's database was promoted, restored or replaced")
+}
+
 func TestRestoredRegionResyncsBothWays(t *testing.T) {
 	t.Parallel()
 	m := meshtest.Start(t, meshtest.Options{Regions: 2, Dedicated: true})
