@@ -2,7 +2,6 @@ package table
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 
@@ -48,19 +47,17 @@ func (t *Table) Surrogates(uniques []UniqueKey, key []string) (surrogates []stri
 }
 
 func (t *Table) findKeyIndex(ctx context.Context, db Querier) error {
-	err := db.QueryRow(ctx, `
-		SELECT c.relname, k.names
-		FROM pg_index i JOIN pg_class c ON c.oid = i.indexrelid,
-		LATERAL (SELECT array_agg(a.attname::text ORDER BY k.n) AS names
-		         FROM unnest(i.indkey) WITH ORDINALITY k (attnum, n)
-		         JOIN pg_attribute a ON a.attrelid = i.indrelid AND a.attnum = k.attnum
-		         WHERE k.n <= i.indnkeyatts) k
-		WHERE i.indrelid = $1 AND i.indisunique AND i.indisvalid AND i.indimmediate
-		  AND i.indpred IS NULL AND i.indexprs IS NULL AND k.names @> $2 AND k.names <@ $2
-		ORDER BY i.indisprimary DESC LIMIT 1`, t.OID, t.Mapping.Key).Scan(&t.KeyIndex, &t.KeyOrder)
-	if errors.Is(err, pgx.ErrNoRows) {
-		return fmt.Errorf("%s has no unique key on exactly the columns of table.key; correct table.key, or run: CREATE UNIQUE INDEX CONCURRENTLY ON %s (%s)",
-			t.SQLName, t.SQLName, QuoteAll("", t.Mapping.Key))
+	uniques, err := t.UniqueKeys(ctx, db)
+	if err != nil {
+		return err
 	}
-	return err
+	set := func(names []string) []string { return slices.Compact(slices.Sorted(slices.Values(names))) }
+	for _, unique := range uniques {
+		if slices.Equal(set(unique.Columns), set(t.Mapping.Key)) {
+			t.KeyIndex, t.KeyOrder = unique.Index, unique.Columns
+			return nil
+		}
+	}
+	return fmt.Errorf("%s has no unique key on exactly the columns of table.key; correct table.key, or run: CREATE UNIQUE INDEX CONCURRENTLY ON %s (%s)",
+		t.SQLName, t.SQLName, QuoteAll("", t.Mapping.Key))
 }
