@@ -11,6 +11,7 @@ import (
 	"net/http/httputil"
 	"net/url"
 	"path"
+	"slices"
 	"strings"
 	"time"
 
@@ -113,18 +114,19 @@ func (g *Gateway) match(r *http.Request) *route {
 	if matched := g.matchExactly(r); matched != nil {
 		return matched
 	}
-	// The application may well take //payments or /payments/ for /payments.
-	clean := path.Clean(r.URL.Path)
-	spellings := []string{clean}
-	if strings.HasSuffix(r.URL.Path, "/") && clean != "/" {
-		spellings = []string{clean + "/", clean}
-	}
-	for _, spelling := range spellings {
-		if spelling == r.URL.Path {
-			continue
+	// The application may well take //payments, /payments/ and /payments for one
+	// another, and an escaped slash for part of a segment or for a slash.
+	for _, escaped := range slices.Compact([]string{r.URL.EscapedPath(), (&url.URL{Path: r.URL.Path}).EscapedPath()}) {
+		clean := path.Clean("/" + escaped)
+		spellings := []string{clean, clean + "/"}
+		if strings.HasSuffix(escaped, "/") {
+			slices.Reverse(spellings)
 		}
-		if matched := g.matchExactly(&http.Request{Method: r.Method, Host: r.Host, URL: &url.URL{Path: spelling}}); matched != nil {
-			return matched
+		for _, spelling := range spellings {
+			plain, _ := url.PathUnescape(spelling) // EscapedPath's escapes are valid.
+			if matched := g.matchExactly(&http.Request{Method: r.Method, Host: r.Host, URL: &url.URL{Path: plain, RawPath: spelling}}); matched != nil {
+				return matched
+			}
 		}
 	}
 	return nil

@@ -60,6 +60,10 @@ func newFront(t testing.TB, application http.HandlerFunc) *front {
 	cfg.Gateway = config.Gateway{Upstream: f.upstream.URL, Tenant: config.Tenant{Header: "X-Tenant"}, Routes: []config.Route{
 		{Match: "POST /payments", Mode: config.ModeRoute, RequireKey: true},
 		{Match: "/orders/{id}", Mode: config.ModeRoute},
+		{Match: "POST /refunds/", Mode: config.ModeRoute},
+		{Match: "POST /carts/{id}/{rest...}", Mode: config.ModeRoute},
+		{Match: "POST /shop/", Mode: config.ModeRoute},
+		{Match: "POST /shop/tips/", Mode: config.ModeRoute, RequireKey: true},
 	}}
 	node, err := peer.FromConfig(cfg)
 	must(t, err)
@@ -132,6 +136,14 @@ func TestOnlyMatchingRequestsAreRouted(t *testing.T) {
 		{"POST /payments/", keyed, "200 [in_sync] /payments/"},
 		{"POST /x/../payments", keyed, "200 [in_sync] /x/../payments"},
 		{"PUT /orders/a%2Fb", keyed, "200 [in_sync] /orders/a%2Fb"},
+		{"POST /x%2F..%2Fpayments", keyed, "200 [in_sync] /x%2F..%2Fpayments"},
+		{"POST /refunds", keyed, "200 [in_sync] /refunds"},
+		{"POST //refunds", keyed, "200 [in_sync] //refunds"},
+		{"POST /carts/1", keyed, "200 [in_sync] /carts/1"},
+		{"POST /carts/a%2Fb", keyed, "200 [in_sync] /carts/a%2Fb"},
+		{"POST /shop/tips", keyed[1:], "missing-key"},
+		{"POST /carts", keyed, "200 [] /carts"},
+		{"PUT /orders", keyed, "200 [] /orders"},
 		{"PUT /orders/1", nil, "200 [no_key] /orders/1"},
 		{"GET /orders/1", keyed, "200 [] /orders/1"},
 		{"DELETE /payments", keyed, "200 [] /payments"},
