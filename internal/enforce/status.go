@@ -46,7 +46,9 @@ func (rt *Route) status(r *http.Request) (*keyStatus, *problem.Problem) {
 	if key == "" {
 		return nil, problem.New(http.StatusBadRequest, "missing-key", "Send the key in the same header as with the request.")
 	}
-	row, refusal := rt.find(r.Context(), key, rt.Router.Lagging())
+	// A drained peer's silence is not excused: a client that is told "unknown" may pay again with a new key.
+	peers, _ := rt.Router.Doubted()
+	row, refusal := rt.find(r.Context(), key, peers)
 	if refusal != nil {
 		return nil, refusal
 	}
@@ -68,13 +70,14 @@ func (rt *Route) status(r *http.Request) (*keyStatus, *problem.Problem) {
 }
 
 // find returns the key's live row. Unless that is final, it asks peers for a later one.
-func (e *Engine) find(ctx context.Context, key table.Key, peers []string) (*keyrow.Row, *problem.Problem) {
+// A key can be unknown although the excused among them did not answer.
+func (e *Engine) find(ctx context.Context, key table.Key, peers []string, excused ...string) (*keyrow.Row, *problem.Problem) {
 	row, err := e.read(ctx, key)
 	complete := true
 	final := e.phase(row) == keyrow.Answered && row.State == crdt.Completed && row.Response.Status != http.StatusAccepted
 	if err == nil && !final && len(peers) > 0 {
 		var refusal *problem.Problem
-		if complete, refusal = e.Router.Gather(ctx, key, peers); refusal != nil {
+		if complete, refusal = e.Router.Gather(ctx, key, peers, excused...); refusal != nil {
 			return nil, refusal
 		}
 		row, err = e.read(ctx, key)

@@ -73,11 +73,11 @@ func (rt *Route) Transact(ctx context.Context, t Transaction) (result []byte, re
 
 // catchUp does for work that cannot be forwarded what routing does for a request.
 func (e *Engine) catchUp(ctx context.Context, key table.Key) error {
-	lagging := e.Router.Lagging()
-	if len(lagging) == 0 {
+	peers, drained := e.Router.Doubted()
+	if len(peers) == 0 {
 		return nil
 	}
-	switch _, refusal := e.find(ctx, key, lagging); {
+	switch _, refusal := e.find(ctx, key, peers, drained...); {
 	case refusal == nil || refusal == errUnknownKey:
 	case refusal == errPeerSilent && e.Config.OnUnreachable == config.Serve:
 	default:

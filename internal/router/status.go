@@ -14,12 +14,20 @@ type Status struct {
 
 // Status answers from memory.
 func (rt *Router) Status() Status {
+	asking, _ := rt.Doubted()
+	return Status{DrainedTo: rt.targets()[rt.Config.Region], Asking: append([]string{}, asking...), Silent: append([]string{}, rt.Silent()...)}
+}
+
+// Doubted returns, sorted, the peers that routing asks about keys, and those of them that are drained.
+func (rt *Router) Doubted() (peers, drained []string) {
 	lagging, targets := rt.Lagging(), rt.targets()
-	status := Status{DrainedTo: targets[rt.Config.Region], Asking: []string{}, Silent: append([]string{}, rt.Silent()...)}
-	for _, region := range rt.Config.Peers() {
-		if targets[region] != "" || slices.Contains(lagging, region) {
-			status.Asking = append(status.Asking, region)
+	for _, gate := range rt.gates {
+		if targets[gate.peer] != "" {
+			drained = append(drained, gate.peer)
+		} else if !slices.Contains(lagging, gate.peer) {
+			continue
 		}
+		peers = append(peers, gate.peer)
 	}
-	return status
+	return peers, drained
 }

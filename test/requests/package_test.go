@@ -9,13 +9,16 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/idempotency"
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/failover"
 	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/postgres/pgtest"
+	"github.com/idemesh/idemesh/internal/wait"
 )
 
 func TestTransactions(t *testing.T) {
@@ -71,6 +74,55 @@ func TestTransactions(t *testing.T) {
 		must(t, err)
 		equal(t, "replayed, and entries in B", fmt.Sprint(result.Replayed, entries(w.B, "far")), "true 0")
 	})
+}
+
+func TestTransactionsAndStatusDuringAFailover(t *testing.T) {
+	t.Parallel()
+	w := start(t, middleware, meshtest.Options{Regions: 2, Configure: func(c *config.Config) {
+		c.LagSLO, c.Routing.RecoverAfter, c.OnUnreachable = time.Hour, 0, config.Refuse
+	}})
+	consume := func(r *meshtest.Region, id string) (duplicate bool, err error) {
+		return w.doors[r].service.Consume(t.Context(), r.DB.Pool(pgtest.App), idempotency.Message{Consumer: "ledger", ID: id}, func(pgx.Tx) error { return nil })
+	}
+	wait.Equal(t, "whether B counts A as lagging", 0, func() float64 { return w.metric(t, w.B, `idemesh_routing_peer_lagging{peer="a"}`) })
+	w.CutDatabases()
+	_, err := consume(w.A, "before")
+	must(t, err)
+	request{key: "paid"}.expect(t, w.A, "201")
+	drainAToB(t, w.B)
+
+	// A is in sync as far as B knows, and is asked only because it is drained.
+	statusOf("paid").await(t, w.B, "200")
+	duplicate, err := consume(w.B, "before")
+	must(t, err)
+	equal(t, "whether B knows A's message", duplicate, true)
+
+	w.A.Stop()
+	duplicate, err = consume(w.B, "after")
+	must(t, err)
+	equal(t, "whether a new message is a duplicate", duplicate, false)
+	statusOf("unknown").expect(t, w.B, "503 region-unreachable")
+}
+
+func TestOnlyADrainExcusesASilentPeerFromATransaction(t *testing.T) {
+	t.Parallel()
+	w := start(t, middleware, meshtest.Options{Regions: 2, Configure: func(c *config.Config) { c.LagSLO, c.OnUnreachable = 0, config.Refuse }})
+	consume := func() error {
+		_, err := w.doors[w.B].service.Consume(t.Context(), w.B.DB.Pool(pgtest.App), idempotency.Message{Consumer: "ledger", ID: "new"}, func(pgx.Tx) error { return nil })
+		return err
+	}
+	w.A.Stop()
+	contains(t, fmt.Sprint(consume()), "cannot be asked")
+	drainAToB(t, w.B)
+	wait.NoError(t, "a new message", consume)
+}
+
+func drainAToB(t *testing.T, via *meshtest.Region) {
+	response, err := client.Post(via.AgentURL()+failover.Path, "application/json",
+		strings.NewReader(`{"from": "a", "to": "b", "reason": "drill", "author": "test", "force": true}`))
+	must(t, err)
+	must(t, response.Body.Close())
+	equal(t, "the status of the override", response.StatusCode, http.StatusOK)
 }
 
 func TestMiddlewareAmongOtherHandlers(t *testing.T) {
