@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/user"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -61,6 +62,7 @@ func showCompensation(cmd *cobra.Command, args []string, queue *compensation.Que
 		p.row("Reason", explained(d.Reason))
 		optional("Rule", explained(d.Rule))
 		p.row("Created", instant(d.CreatedAt))
+		p.row("Judged at", d.JudgedAt.UTC().Format(time.RFC3339Nano)) // In full, for --judged-at.
 		p.row("State", stateText(d.Item)+" since "+instant(d.StateSince))
 		optional("Waiting for", explained(d.WaitingFor))
 		optional("Not yet heard", strings.Join(d.AwaitedPeers, ", "))
@@ -100,6 +102,7 @@ func newDecision(action compensation.Action, short string) *cobra.Command {
 	var decision compensation.Decision
 	cmd.Flags().StringVar(&decision.Note, "note", "", "`text` for the audit trail")
 	cmd.Flags().StringVar(&decision.Actor, "by", "", "the `name` for the audit trail (default user@host)")
+	judgedAt := cmd.Flags().String("judged-at", "", "refuse if the verdict has changed since show printed this `time`")
 	var allDead bool
 	if action == compensation.Retry {
 		cmd.Flags().BoolVar(&allDead, "all-dead", false, "retry every dead compensation")
@@ -107,6 +110,15 @@ func newDecision(action compensation.Action, short string) *cobra.Command {
 	return withQueue(cmd, func(cmd *cobra.Command, ids []string, queue *compensation.Queue) error {
 		if len(ids) == 0 && !allDead {
 			return fmt.Errorf("%s needs an id; %s list gives them", cmd.CommandPath(), cmd.Parent().CommandPath())
+		}
+		// An empty value, as from an unset variable, must not turn the check off.
+		if cmd.Flags().Changed("judged-at") {
+			if len(ids) != 1 || allDead {
+				return errors.New("--judged-at goes with one id")
+			}
+			if decision.JudgedAt.UnmarshalText([]byte(*judgedAt)) != nil || decision.JudgedAt.IsZero() {
+				return fmt.Errorf(`--judged-at must be the time that %s show prints after "Judged at"`, cmd.Parent().CommandPath())
+			}
 		}
 		if allDead {
 			for item, err := range compensation.All(cmd.Context(), queue.Items, compensation.Filter{State: compensation.Dead, Brief: true}) {

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -30,13 +31,15 @@ func runRunbook(t *testing.T, printed addresses) {
 	}
 	for _, block := range blocks {
 		id := rand.Text()
-		_, err := conn.Exec(t.Context(), `
+		var judged time.Time
+		err := conn.QueryRow(t.Context(), `
 			INSERT INTO idemesh.compensations (id, kind, state, reason, key, key_parts, loser, keep_until)
-			VALUES ($1, 'in_doubt', 'held', 'lease_expired', '{}', ARRAY['shop', 'payment', $1], '{"region": "us-east", "row": {}}', 0)`, id)
+			VALUES ($1, 'in_doubt', 'held', 'lease_expired', '{}', ARRAY['shop', 'payment', $1], '{"region": "us-east", "row": {}}', 0)
+			RETURNING judged_at`, id).Scan(&judged)
 		if err != nil {
 			t.Fatal(err)
 		}
-		printed.shell(t, block[1], "ID="+id)
+		printed.shell(t, block[1], "ID="+id, "JUDGED_AT="+judged.UTC().Format(time.RFC3339Nano))
 	}
 }
 
