@@ -199,7 +199,7 @@ func (rt *Router) merge(ctx context.Context, key table.Key, region string) error
 	if err := rt.Store.Merge(ctx, records); err != nil {
 		return fmt.Errorf("merge: %w", err)
 	}
-	// A row that cannot be stored is set aside, and the application would run it again.
+	// Merge fails if it sets a row aside. A completed row that it leaves hidden would run again too.
 	merged, err := rt.Store.Fetch(ctx, key)
 	if err != nil {
 		return err

@@ -75,6 +75,21 @@ func TestOverrideMovesTrafficAndItsKeys(t *testing.T) {
 	}
 }
 
+func TestPendingRowThatIsSetAsideDoesNotRunHere(t *testing.T) {
+	t.Parallel()
+	w := startWorld(t, 2, neverLag)
+	w.CutDatabases()
+	w.B.DB.Exec(pgtest.Owner, `ALTER TABLE idempotency_keys ADD CONSTRAINT picky CHECK (request_hash <> 'unfit')`)
+	w.A.DB.Exec(pgtest.App, `INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash) VALUES ('shop', 'pay', 'k', 'unfit')`)
+	w.expectReceipts(w.drain(w.B, "a", "b", `, "force": true`), "a true true, b true true")
+	// The second time, the row is already among those set aside.
+	w.expect(w.pay(w.B, "k"), "503 b merge_failed")
+	w.expect(w.pay(w.B, "k"), "503 b merge_failed")
+	w.B.DB.Exec(pgtest.Owner, `ALTER TABLE idempotency_keys DROP CONSTRAINT picky`)
+	w.expect(w.pay(w.B, "k"), "409 b merged_from_peer")
+	w.expectRuns("k")
+}
+
 func TestOverrideOfADeadRegionSurvivesEveryRestartAndItsRemoval(t *testing.T) {
 	t.Parallel()
 	w := startWorld(t, 3, func(c *config.Config) { alwaysAsk(c); c.OnUnreachable = config.Refuse })
