@@ -112,4 +112,5 @@ func MarkNotRun(ctx context.Context) { enforce.NotRun(ctx) }
 
 // MarkInDoubt is MarkNotRun for a request that may or may not have had its
 // effect, as after a timeout at a payment provider. Retries are told so.
+// If both are called, in either order, the key is in doubt.
 func MarkInDoubt(ctx context.Context) { enforce.Unanswered(ctx) }

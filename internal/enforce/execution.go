@@ -31,7 +31,7 @@ type execution struct {
 type executionKey struct{}
 
 // NotRun says that the request whose handler was given ctx had no effect, so
-// that its key is released whatever the answer.
+// that its key is released whatever the answer, unless Unanswered is called too.
 func NotRun(ctx context.Context) {
 	if x, ok := ctx.Value(executionKey{}).(*execution); ok {
 		x.notRun.Store(true)
@@ -70,7 +70,7 @@ func (x *execution) run(w http.ResponseWriter, r *http.Request, next http.Handle
 	narrowEncodings(r.Header)
 	next.ServeHTTP(rec, r.WithContext(ctx))
 
-	if rec.cutShort() {
+	if rec.cutShort() && !x.notRun.Load() {
 		x.unanswered.Store(true)
 	}
 	silent := rec.status == 0

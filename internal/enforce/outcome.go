@@ -35,10 +35,10 @@ const (
 // judge says what an answer with this status, 0 if none was written, makes of the key.
 func (x *execution) judge(status int) outcome {
 	switch {
+	case x.unanswered.Load():
+		return inDoubt // One step that did not run says nothing of another that may have.
 	case x.notRun.Load():
 		return released
-	case x.unanswered.Load():
-		return inDoubt
 	case x.timedOut.Load() && (status == 0 || status >= 400):
 		return inDoubt // The failure may be only our own interruption.
 	case slices.Contains(x.ReleaseOn, status):

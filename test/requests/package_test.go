@@ -1,6 +1,7 @@
 package requests
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -173,4 +174,32 @@ func TestMiddlewareAmongOtherHandlers(t *testing.T) {
 	q.expect(t, w.A, "201 replayed")
 	equal(t, "items", items(w.A, q.key), "in_doubt dismissed withdrawn")
 	equal(t, "whether the log names the region", strings.Contains(w.log(w.A), "region=a key="), true)
+}
+
+func TestADeclaredDoubtWinsOverNotRun(t *testing.T) {
+	t.Parallel()
+	w := start(t, middleware, meshtest.Options{})
+	for key, marks := range map[string][]func(context.Context){
+		"doubt-first": {idempotency.MarkInDoubt, idempotency.MarkNotRun},
+		"doubt-last":  {idempotency.MarkNotRun, idempotency.MarkInDoubt},
+	} {
+		w.app.on(key, func(w http.ResponseWriter, r *http.Request, _ int) {
+			for _, mark := range marks {
+				mark(r.Context())
+			}
+			w.WriteHeader(http.StatusBadGateway)
+		})
+		request{key: key}.expect(t, w.A, "502")
+		request{key: key}.expect(t, w.A, "500 in-doubt")
+	}
+
+	// An answer that is cut short casts no doubt on a request that did not run.
+	q := request{key: "cut"}
+	w.app.hold(t, q.key, func(w http.ResponseWriter, r *http.Request, _ int) {
+		idempotency.MarkNotRun(r.Context())
+		w.Header().Set("Content-Length", "100")
+		w.WriteHeader(http.StatusBadGateway)
+	})()
+	<-q.begin(t.Context(), w.A)
+	q.expect(t, w.A, "201")
 }
