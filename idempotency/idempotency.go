@@ -48,7 +48,7 @@ type Options struct {
 
 	// Logger is slog.Default if nil.
 	Logger *slog.Logger
-	// Registerer receives the metrics, unless it is nil.
+	// Registerer holds the metrics until Close, unless it is nil.
 	Registerer prometheus.Registerer
 	// TracerProvider is the global one if nil.
 	TracerProvider trace.TracerProvider
@@ -79,8 +79,13 @@ func Open(ctx context.Context, opts Options) (_ *Service, err error) {
 	if err != nil {
 		return nil, err
 	}
+	metrics := &registrations{Registerer: opts.Registerer}
+	if opts.Registerer != nil {
+		opts.Registerer = metrics
+	}
 	defer func() {
 		if err != nil {
+			metrics.undo()
 			pool.Close()
 		}
 	}()
@@ -110,6 +115,7 @@ func Open(ctx context.Context, opts Options) (_ *Service, err error) {
 		s.engine.Close()
 		stop()
 		routing.Wait()
+		metrics.undo()
 		pool.Close()
 	})
 	return s, nil

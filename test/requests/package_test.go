@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"strings"
@@ -13,6 +14,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/idemesh/idemesh/idempotency"
 	"github.com/idemesh/idemesh/internal/config"
@@ -202,4 +204,31 @@ func TestADeclaredDoubtWinsOverNotRun(t *testing.T) {
 	})()
 	<-q.begin(t.Context(), w.A)
 	q.expect(t, w.A, "201")
+}
+
+func TestARegistererServesAgainAfterAFailureOrClose(t *testing.T) {
+	t.Parallel()
+	w := start(t, middleware, meshtest.Options{Regions: 2})
+	registry := prometheus.NewRegistry()
+	options := idempotency.Options{ConfigFile: w.A.ConfigFile(), Registerer: registry, Logger: slog.New(slog.DiscardHandler)}
+	registered := func() bool {
+		families, err := registry.Gather()
+		must(t, err)
+		return len(families) > 0
+	}
+
+	// Overrides are read after the first metrics have been registered.
+	w.A.DB.Exec(pgtest.Owner, "ALTER TABLE idemesh.override_events RENAME TO away")
+	_, err := idempotency.Open(t.Context(), options)
+	contains(t, fmt.Sprint(err), "override")
+	equal(t, "whether a failure leaves metrics", registered(), false)
+	w.A.DB.Exec(pgtest.Owner, "ALTER TABLE idemesh.away RENAME TO override_events")
+
+	for range 2 {
+		service, err := idempotency.Open(t.Context(), options)
+		must(t, err)
+		equal(t, "whether there are metrics", registered(), true)
+		service.Close()
+		equal(t, "whether Close leaves metrics", registered(), false)
+	}
 }
