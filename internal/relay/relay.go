@@ -4,17 +4,23 @@ package relay
 import (
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net"
 	"net/http"
+	"net/http/httptrace"
 	"net/http/httputil"
 	"net/url"
 	"strings"
 	"sync"
+	"sync/atomic"
 )
 
 // New returns a proxy to target. The caller sets its ErrorHandler.
 func New(target *url.URL, transport http.RoundTripper, logger *slog.Logger) *httputil.ReverseProxy {
+	if target.Scheme == "https" {
+		transport = handshakes{transport}
+	}
 	return &httputil.ReverseProxy{
 		Rewrite:    func(r *httputil.ProxyRequest) { rewrite(r, target) },
 		Transport:  transport,
@@ -62,7 +68,26 @@ func NotSent(err error) bool {
 		return true
 	}
 	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
-	return untrusted
+	return untrusted || errors.Is(err, errHandshake)
+}
+
+var errHandshake = errors.New("the TLS handshake failed")
+
+// handshakes marks the error of a request that a failed handshake kept from
+// leaving. The error alone cannot tell: most can also end a connection in use.
+type handshakes struct{ http.RoundTripper }
+
+func (h handshakes) RoundTrip(r *http.Request) (*http.Response, error) {
+	var failed, connected atomic.Bool
+	response, err := h.RoundTripper.RoundTrip(r.WithContext(httptrace.WithClientTrace(r.Context(), &httptrace.ClientTrace{
+		TLSHandshakeDone: func(_ tls.ConnectionState, err error) { failed.Store(err != nil) },
+		// A request may leave on another connection than the one dialled for it.
+		GotConn: func(httptrace.GotConnInfo) { connected.Store(true) },
+	})))
+	if err != nil && failed.Load() && !connected.Load() {
+		err = fmt.Errorf("%w: %w", errHandshake, err)
+	}
+	return response, err
 }
 
 const bufferSize = 32 << 10
