@@ -2,11 +2,11 @@ package enforce
 
 import (
 	"context"
-	"encoding/json"
 	"net/http"
 	"time"
 
 	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/keyrow"
 	"github.com/idemesh/idemesh/internal/problem"
 	"github.com/idemesh/idemesh/internal/table"
@@ -33,9 +33,7 @@ func (rt *Route) ServeStatus(w http.ResponseWriter, r *http.Request) {
 		problem.Write(w, refusal)
 		return
 	}
-	w.Header().Set("Content-Type", "application/json")
-	w.Header().Set("Cache-Control", "no-store")
-	_ = json.NewEncoder(w).Encode(status) // A client that has gone needs no answer.
+	admin.WriteJSON(w, status)
 }
 
 func (rt *Route) status(r *http.Request) (*keyStatus, *problem.Problem) {

@@ -96,6 +96,7 @@ func TestTransactionsAndStatusDuringAFailover(t *testing.T) {
 
 	// A is in sync as far as B knows, and is asked only because it is drained.
 	statusOf("paid").await(t, w.B, "200")
+	equal(t, "the status's content options", statusOf("paid").to(t, w.B).header.Get("X-Content-Type-Options"), "nosniff")
 	duplicate, err := consume(w.B, "before")
 	must(t, err)
 	equal(t, "whether B knows A's message", duplicate, true)
