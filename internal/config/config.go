@@ -70,13 +70,14 @@ func (c *Config) Local() Region { return c.Regions[c.Region] }
 
 // Peers returns the names of the other regions, sorted.
 func (c *Config) Peers() []string {
-	return slices.DeleteFunc(c.regionNames(), func(name string) bool { return name == c.Region })
+	return slices.DeleteFunc(c.RegionNames(), func(name string) bool { return name == c.Region })
 }
 
 // LocalFirst returns the names of all regions: this one, then its peers.
 func (c *Config) LocalFirst() []string { return append([]string{c.Region}, c.Peers()...) }
 
-func (c *Config) regionNames() []string { return slices.Sorted(maps.Keys(c.Regions)) }
+// RegionNames returns the names of all regions, sorted.
+func (c *Config) RegionNames() []string { return slices.Sorted(maps.Keys(c.Regions)) }
 
 // Validate returns the first problem. Load calls it.
 func (c *Config) Validate() error {

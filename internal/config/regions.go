@@ -41,7 +41,7 @@ func CheckRegionName(name string) error {
 }
 
 func (c *Config) validateRegions() error {
-	names := c.regionNames()
+	names := c.RegionNames()
 	if len(names) == 0 {
 		return errors.New("regions must list every region, this one included, each with its database")
 	}

@@ -45,10 +45,8 @@ type Dashboard struct {
 
 // New returns a dashboard. It needs Mount and Run.
 func New(opts Options) *Dashboard {
-	d := &Dashboard{Options: opts, history: newHistory(time.Now())}
+	d := &Dashboard{Options: opts, regions: opts.Config.RegionNames(), history: newHistory(time.Now())}
 	d.running, d.stop = context.WithCancel(context.Background())
-	d.regions = append(slices.Clone(opts.Config.Peers()), opts.Config.Region)
-	slices.Sort(d.regions)
 	return d
 }
 

@@ -32,7 +32,7 @@ type exchanged struct {
 
 // Exchange swaps overrides with every region at once.
 func (s *Service) Exchange(ctx context.Context) []Receipt {
-	regions := s.regions()
+	regions := s.Config.RegionNames()
 	receipts := make([]Receipt, len(regions))
 	var asking sync.WaitGroup
 	for i, region := range regions {

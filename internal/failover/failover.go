@@ -168,13 +168,9 @@ func (s *Service) target(from, to string) (string, error) {
 
 func (s *Service) checkRegion(region string) error {
 	if _, known := s.Config.Regions[region]; !known {
-		return problem.New(http.StatusBadRequest, "unknown-region", "There is no region %.40q. Choose from %s.", region, strings.Join(s.regions(), ", "))
+		return problem.New(http.StatusBadRequest, "unknown-region", "There is no region %.40q. Choose from %s.", region, strings.Join(s.Config.RegionNames(), ", "))
 	}
 	return nil
-}
-
-func (s *Service) regions() []string {
-	return slices.Sorted(slices.Values(append(s.Config.Peers(), s.Config.Region)))
 }
 
 const maxAuthor, maxReason = 200, 1000

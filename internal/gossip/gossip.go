@@ -7,9 +7,7 @@ import (
 	"crypto/rand"
 	"fmt"
 	"log/slog"
-	"maps"
 	"net"
-	"slices"
 	"sync"
 	"time"
 
@@ -51,7 +49,7 @@ type Gossip struct {
 // New returns a Gossip whose view holds only this region until Run.
 func New(opts Options) *Gossip {
 	return &Gossip{
-		Options: opts, regions: slices.Sorted(maps.Keys(opts.Config.Regions)),
+		Options: opts, regions: opts.Config.RegionNames(),
 		node: opts.Config.Region + "/" + rand.Text()[:10], rumours: rumours{newest: map[string]rumour{}},
 	}
 }
