@@ -19,6 +19,11 @@ build "$work/idemesh"
 "$work/idemesh" completion zsh >"$work/common/completions/_idemesh"
 "$work/idemesh" completion fish >"$work/common/completions/idemesh.fish"
 cp -R LICENSE README.md docs "$work/common"
+# The docs link to these.
+for file in idempotency/example_test.go internal/demo/payments/refunds.go; do
+	mkdir -p "$work/common/${file%/*}"
+	cp "$file" "$work/common/$file"
+done
 cp -R deploy/idemesh.example.yaml deploy/systemd deploy/kubernetes deploy/prometheus deploy/grafana "$work/common/deploy"
 
 # Unpacked by root, the files must not belong to whoever has the builder's id.

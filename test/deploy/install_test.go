@@ -58,7 +58,10 @@ func TestTheDemoPassesFromAnArchiveLong(t *testing.T) {
 		if built["GOOS"]+"_"+built["GOARCH"] != platform || built["CGO_ENABLED"] != "0" {
 			t.Errorf("%s was built with %v", name, built)
 		}
-		for _, file := range []string{"LICENSE", "completions/idemesh.bash", "completions/_idemesh", "completions/idemesh.fish", "deploy/systemd/idemesh.service"} {
+		for _, file := range []string{
+			"LICENSE", "completions/idemesh.bash", "completions/_idemesh", "completions/idemesh.fish", "deploy/systemd/idemesh.service",
+			"idempotency/example_test.go", "internal/demo/payments/refunds.go",
+		} {
 			if read(unpacked, name, file) == "" {
 				t.Errorf("%s has an empty %s", name, file)
 			}
