@@ -66,6 +66,13 @@ func (b *bench) withFront(ctx context.Context, mode string, use func(front) erro
 	if err := f.until(ctx, f.gateway, "in_sync"); err != nil {
 		return err
 	}
+	// Opens the connections, which is slow once.
+	if _, err := flatOut(ctx, 16, b.span/8, func(ctx context.Context) error {
+		_, err := f.pay(ctx, f.gateway, rand.Text())
+		return err
+	}); err != nil {
+		return err
+	}
 	return use(f)
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
+	"runtime"
 	"strings"
 	"sync"
 	"time"
@@ -47,17 +48,23 @@ func responseSQL(key string) string {
 // applicationURL keeps a plan made for the empty table from scanning the full one.
 func applicationURL(db postgres.Database) string { return db.URL(postgres.App) + "&enable_seqscan=off" }
 
-// writeKeys claims and completes every step-th of n keys, from first on, in
-// one-row transactions. The loop runs in the server, which is quicker and leaves the same log.
+// writeKeys claims and completes every step-th of n keys, from first on, in one-row
+// transactions. Two loops run in the server, which is quicker and leaves the same log.
 func writeKeys(ctx context.Context, db postgres.Database, first, n, step int) error {
-	conn, err := pgx.Connect(ctx, applicationURL(db)+"&synchronous_commit=off")
-	if err != nil {
-		return err
+	var loops errgroup.Group
+	for _, from := range []int{first, first + step} {
+		loops.Go(func() error {
+			conn, err := pgx.Connect(ctx, applicationURL(db)+"&synchronous_commit=off")
+			if err != nil {
+				return err
+			}
+			defer conn.Close(ctx)
+			_, err = conn.Exec(ctx, fmt.Sprintf(`DO $$ DECLARE k text; BEGIN FOR i IN %d..%d BY %d LOOP
+				k := md5('backlog' || i)::uuid; %s; COMMIT; %s; COMMIT; END LOOP; END $$`, from, n, 2*step, claimSQL("k"), completeSQL("k")))
+			return err
+		})
 	}
-	defer conn.Close(ctx)
-	_, err = conn.Exec(ctx, fmt.Sprintf(`DO $$ DECLARE k text; BEGIN FOR i IN %d..%d BY %d LOOP
-		k := md5('backlog' || i)::uuid; %s; COMMIT; %s; COMMIT; END LOOP; END $$`, first, n, step, claimSQL("k"), completeSQL("k")))
-	return err
+	return loops.Wait()
 }
 
 // fill gives a table n completed rows.
@@ -71,7 +78,7 @@ func fill(ctx context.Context, db postgres.Database, n int) error {
 // quiesce does now what the servers would otherwise do during a measurement.
 func quiesce(ctx context.Context, dbs ...postgres.Database) error {
 	for _, db := range dbs {
-		for _, sql := range []string{"VACUUM ANALYZE idempotency_keys", "CHECKPOINT"} {
+		for _, sql := range []string{"VACUUM ANALYZE", "CHECKPOINT"} {
 			if err := db.Exec(ctx, postgres.Superuser, sql); err != nil {
 				return err
 			}
@@ -101,6 +108,8 @@ func (a application) handle(ctx context.Context) (key string, err error) {
 
 // atRate starts work so many times a second, whether or not earlier calls have ended.
 func atRate(ctx context.Context, perSecond int, span time.Duration, work func(ctx context.Context, n int) error) error {
+	// A second thread would mostly spin, on a core that the servers need.
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	tasks, ctx := errgroup.WithContext(ctx)
 	start, gap := time.Now(), time.Second/time.Duration(perSecond)
 	for n := 0; time.Duration(n)*gap < span && ctx.Err() == nil; n++ {

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -21,122 +20,141 @@ func (b *bench) latency(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	median, tail := series{}, series{}
+	// The target is for the last. The first shows the delay while the processors have time to spare.
+	rates := []int{250, 1000}
+	median, tail := []series{{}, {}}, []series{{}, {}}
 	err = b.alternate(all, func(contender string) error {
 		return b.withPair(ctx, contender, func(p *pair) error {
 			if _, err := p.startAndDrain(ctx, 2000); err != nil {
 				return err
 			}
-			delays, err := p.timeArrivals(ctx, b.span)
-			if err != nil {
-				return err
+			for i, perSecond := range rates {
+				delays, err := p.timeArrivals(ctx, perSecond, b.span)
+				if err != nil {
+					return err
+				}
+				median[i].add(contender, quantile(delays, 0.5))
+				tail[i].add(contender, quantile(delays, 0.99))
 			}
-			median.add(contender, quantile(delays, 0.5))
-			tail.add(contender, quantile(delays, 0.99))
 			return errors.Join(p.catchUp(ctx), p.checkEqual(ctx))
 		})
 	})
 	if err != nil {
 		return err
 	}
-	median.print("Commit to visible at 1,000 keys a second, median", "ms", all...)
-	tail.print("Commit to visible at 1,000 keys a second, p99", "ms", all...)
-	b.atMost("ms over native's p99", tail.median(idemesh)-tail.median(native), 10, 0)
+	for i, perSecond := range rates {
+		title := fmt.Sprintf("Commit to visible at %d keys a second, ", perSecond)
+		median[i].print(title+"median", "ms", all...)
+		tail[i].print(title+"p99", "ms", all...)
+	}
+	b.atMost("ms over native's p99", tail[1].median(idemesh)-tail[1].median(native), 10, 0)
 	return nil
 }
 
-// timeArrivals returns, for every fourth key, the milliseconds until its
+// watchedPerSecond is low because asking about every key would take a large part of a core.
+const watchedPerSecond = 50
+
+// timeArrivals returns, for a sample of keys, the milliseconds until each one's
 // completion shows in the target, which is asked about once a millisecond.
-func (p *pair) timeArrivals(ctx context.Context, span time.Duration) (delays []float64, err error) {
+func (p *pair) timeArrivals(ctx context.Context, perSecond int, span time.Duration) (delays []float64, err error) {
 	app, err := newApplication(ctx, p.source)
 	if err != nil {
 		return nil, err
 	}
 	defer app.Close()
-	watcher, err := pgx.Connect(ctx, applicationURL(p.target))
+	watcher, err := pgx.Connect(ctx, applicationURL(p.target)+"&plan_cache_mode=force_generic_plan")
 	if err != nil {
 		return nil, err
 	}
 	defer watcher.Close(ctx)
 
-	var mu sync.Mutex
-	committed, writing := map[string]time.Time{}, true
+	type commit struct {
+		key string
+		at  time.Time
+	}
+	commits := make(chan commit, 1024)
 	tasks, ctx := errgroup.WithContext(ctx)
 	tasks.Go(func() error {
-		defer func() { mu.Lock(); writing = false; mu.Unlock() }()
-		return atRate(ctx, 1000, span, func(ctx context.Context, n int) error {
+		defer close(commits)
+		return atRate(ctx, perSecond, span, func(ctx context.Context, n int) error {
 			key, err := app.handle(ctx)
-			if now := time.Now(); n%4 == 0 {
-				mu.Lock()
-				defer mu.Unlock()
-				committed[key] = now
+			if err == nil && n%(perSecond/watchedPerSecond) == 0 {
+				commits <- commit{key, time.Now()}
 			}
 			return err
 		})
 	})
-	tasks.Go(func() error {
-		for ; ; time.Sleep(500 * time.Microsecond) {
-			mu.Lock()
-			awaited, more := slices.Collect(maps.Keys(committed)), writing
-			mu.Unlock()
-			if len(awaited) == 0 && !more {
-				return nil
-			} else if len(awaited) == 0 {
-				continue
+	tasks.Go(func() (err error) {
+		for c := range commits {
+			for arrived := false; err == nil; time.Sleep(500 * time.Microsecond) {
+				err = watcher.QueryRow(ctx, `SELECT EXISTS (SELECT FROM idempotency_keys
+					WHERE (tenant_id, scope, key) = ('tenant', 'payments', $1::text) AND state = 'completed')`, c.key).Scan(&arrived)
+				if arrived {
+					delays = append(delays, milliseconds(time.Since(c.at)))
+					break
+				}
 			}
-			rows, _ := watcher.Query(ctx, `SELECT k FROM unnest($1::text[]) k
-				WHERE (SELECT state FROM idempotency_keys WHERE (tenant_id, scope, key) = ('tenant', 'payments', k)) = 'completed'`, awaited)
-			arrived, err := pgx.CollectRows(rows, pgx.RowTo[string])
-			if err != nil {
-				return err
-			}
-			mu.Lock()
-			for _, key := range arrived {
-				delays = append(delays, milliseconds(time.Since(committed[key])))
-				delete(committed, key)
-			}
-			mu.Unlock()
 		}
+		return err
 	})
 	err = tasks.Wait()
 	return delays, err
 }
 
-func (b *bench) trigger(ctx context.Context) error {
-	const bare, stamped = "bare table", "with the trigger"
-	rate, logged := series{}, series{}
-	err := b.alternate([]string{bare, stamped}, func(variant string) (err error) {
-		m, err := b.newMesh(ctx, 1, tableDDL, direct, nil)
-		if err != nil {
+// trigger keeps both servers up and takes turns in short stretches, since a shared machine's speed drifts within seconds.
+func (b *bench) trigger(ctx context.Context) (err error) {
+	const bare, stamped, turns = "bare table", "with the trigger", 16
+	regions, apps := map[string]*localmesh.Region{}, map[string]application{}
+	variants := []string{bare, stamped}
+	for _, variant := range variants {
+		var m *localmesh.Mesh
+		if m, err = b.newMesh(ctx, 1, tableDDL, direct, nil); err != nil {
 			return err
 		}
 		defer func() { err = errors.Join(err, m.Close()) }()
-		region := m.Regions[0]
-		if variant == stamped {
-			err = region.Migrate(ctx)
-		}
-		app, failure := newApplication(ctx, region.DB)
-		before, failure2 := logPosition(ctx, region)
-		if err = errors.Join(err, failure, failure2); err != nil {
+		regions[variant] = m.Regions[0]
+		if apps[variant], err = newApplication(ctx, m.Regions[0].DB); err != nil {
 			return err
 		}
-		defer app.Close()
-		perSecond, err := flatOut(ctx, 4, b.span, func(ctx context.Context) error {
-			_, err := app.handle(ctx)
-			return err
-		})
-		after, failure := logPosition(ctx, region)
-		rate.add(variant, perSecond)
-		logged.add(variant, (after-before)/(perSecond*b.span.Seconds()))
-		return errors.Join(err, failure)
-	})
-	if err != nil {
+		defer apps[variant].Close()
+	}
+	if err := regions[stamped].Migrate(ctx); err != nil {
 		return err
 	}
-	logged.print("Log written for each key", "bytes", bare, stamped)
-	rate.print("The application's write rate, four clients", "keys/s", bare, stamped)
+	rate, logged := series{}, series{}
+	for range b.rounds {
+		rates, bytes := series{}, series{}
+		for turn := range 2 * turns {
+			variant := variants[turn%2]
+			perSecond, perKey, err := writeFlatOut(ctx, regions[variant], apps[variant], b.span/turns)
+			if err != nil {
+				return err
+			}
+			rates.add(variant, perSecond)
+			bytes.add(variant, perKey)
+		}
+		for _, variant := range variants {
+			rate.add(variant, rates.median(variant))
+			logged.add(variant, bytes.median(variant))
+		}
+	}
+	logged.print("Log written for each key", "bytes", variants...)
+	rate.print("The application's write rate, four clients", "keys/s", variants...)
 	b.atLeast("times the bare table's rate", rate.median(stamped)/rate.median(bare), 0.75, 0.9)
 	return nil
+}
+
+func writeFlatOut(ctx context.Context, r *localmesh.Region, app application, span time.Duration) (perSecond, loggedPerKey float64, err error) {
+	before, err := logPosition(ctx, r)
+	if err != nil {
+		return 0, 0, err
+	}
+	perSecond, err = flatOut(ctx, 4, span, func(ctx context.Context) error {
+		_, err := app.handle(ctx)
+		return err
+	})
+	after, failure := logPosition(ctx, r)
+	return perSecond, (after - before) / (perSecond * span.Seconds()), errors.Join(err, failure)
 }
 
 func logPosition(ctx context.Context, r *localmesh.Region) (float64, error) {
