@@ -126,13 +126,13 @@ CREATE INDEX compensations_open ON idemesh.compensations (created_at, seq) INCLU
     WHERE state IN ('queued', 'held', 'dead') OR overturned;
 CREATE INDEX compensations_overturned ON idemesh.compensations (created_at, seq) WHERE overturned;
 CREATE INDEX compensations_by_part_1 ON idemesh.compensations (hashtextextended(key_parts[1], 0), created_at, seq);
-CREATE INDEX compensations_by_part_2 ON idemesh.compensations (hashtextextended(key_parts[2], 0), created_at, seq);
-CREATE INDEX compensations_by_part_3 ON idemesh.compensations (hashtextextended(key_parts[3], 0), created_at, seq);
-CREATE INDEX compensations_by_part_4 ON idemesh.compensations (hashtextextended(key_parts[4], 0), created_at, seq);
+CREATE INDEX compensations_by_part_2 ON idemesh.compensations (hashtextextended(key_parts[2], 0), created_at, seq) WHERE key_parts[2] IS NOT NULL;
+CREATE INDEX compensations_by_part_3 ON idemesh.compensations (hashtextextended(key_parts[3], 0), created_at, seq) WHERE key_parts[3] IS NOT NULL;
+CREATE INDEX compensations_by_part_4 ON idemesh.compensations (hashtextextended(key_parts[4], 0), created_at, seq) WHERE key_parts[4] IS NOT NULL;
 
 CREATE INDEX conflicts_by_time ON idemesh.conflicts (detected_at, seq);
 CREATE INDEX conflicts_by_kind ON idemesh.conflicts (kind, detected_at, seq);
 CREATE INDEX conflicts_by_part_1 ON idemesh.conflicts (hashtextextended(key_parts[1], 0), detected_at, seq);
-CREATE INDEX conflicts_by_part_2 ON idemesh.conflicts (hashtextextended(key_parts[2], 0), detected_at, seq);
-CREATE INDEX conflicts_by_part_3 ON idemesh.conflicts (hashtextextended(key_parts[3], 0), detected_at, seq);
-CREATE INDEX conflicts_by_part_4 ON idemesh.conflicts (hashtextextended(key_parts[4], 0), detected_at, seq);
+CREATE INDEX conflicts_by_part_2 ON idemesh.conflicts (hashtextextended(key_parts[2], 0), detected_at, seq) WHERE key_parts[2] IS NOT NULL;
+CREATE INDEX conflicts_by_part_3 ON idemesh.conflicts (hashtextextended(key_parts[3], 0), detected_at, seq) WHERE key_parts[3] IS NOT NULL;
+CREATE INDEX conflicts_by_part_4 ON idemesh.conflicts (hashtextextended(key_parts[4], 0), detected_at, seq) WHERE key_parts[4] IS NOT NULL;
