@@ -54,9 +54,6 @@ func signal(c chan struct{}) {
 	}
 }
 
-// mergeSpacing trades that much latency under load for far fewer transactions.
-const mergeSpacing = 2 * time.Millisecond
-
 func (s *session) applyFrom(ctx context.Context, box *inbox) error {
 	for {
 		select {
@@ -64,11 +61,9 @@ func (s *session) applyFrom(ctx context.Context, box *inbox) error {
 			return ctx.Err()
 		case <-box.filled:
 		}
-		start, c := time.Now(), box.take()
-		if err := s.apply(ctx, c); err != nil {
+		if err := s.apply(ctx, box.take()); err != nil {
 			return err
 		}
-		time.Sleep(mergeSpacing - time.Since(start))
 	}
 }
 

@@ -70,8 +70,6 @@ type session struct {
 func (l *link) connect(ctx context.Context) error {
 	err := l.runSession(ctx)
 	switch {
-	case errors.Is(err, errStillBehind):
-		return nil
 	case ctx.Err() != nil:
 		l.enter(Connecting)
 	case err != nil:
@@ -105,6 +103,9 @@ func (l *link) runSession(ctx context.Context) (err error) {
 	tasks.Go(func() error {
 		if err := s.resync(ctx); err != nil {
 			return fmt.Errorf("resync: %w", err)
+		}
+		if err := s.catchUp(ctx); err != nil {
+			return fmt.Errorf("catch up: %w", err)
 		}
 		return s.stream(ctx)
 	})

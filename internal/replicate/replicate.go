@@ -79,6 +79,14 @@ func (r *Replicator) Lag(peer string) (time.Duration, bool) {
 	return r.watcher.Lag(peer)
 }
 
+// Applied counts the changes that this agent has merged from all peers. It does no I/O.
+func (r *Replicator) Applied() (changes int64) {
+	for _, l := range r.links {
+		changes += l.applied.Load()
+	}
+	return changes
+}
+
 const (
 	// leaderLock is "idemesh" and 2, as an advisory lock.
 	leaderLock = 0x6964656d65736802

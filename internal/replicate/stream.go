@@ -24,50 +24,37 @@ const (
 
 // stream applies the peer's changes as they commit. It returns only with an error.
 func (s *session) stream(ctx context.Context) error {
-	behind, err := s.findBacklog(ctx)
-	if err != nil {
-		return fmt.Errorf("measure the backlog: %w", err)
-	}
-	from := s.position.lsn
-	if behind != nil {
-		from = behind.end // The sender passes over the backlog while the scan reads it.
-	}
 	settings := s.remoteSettings()
 	settings["replication"] = "database"
 	config, err := s.connConfig(s.peer, settings)
 	if err != nil {
 		return err
 	}
+	pace := &pacer{}
+	config.DialFunc = pace.wrap(config.DialFunc)
 	conn, err := pgconn.ConnectConfig(ctx, &config.Config)
 	if err != nil {
 		return fmt.Errorf("open a replication connection, which a pooler cannot carry: %w", err)
 	}
 	defer hangUp(conn)
-	err = pglogrepl.StartReplication(ctx, conn, s.slot, from, pglogrepl.StartReplicationOptions{
+	err = pglogrepl.StartReplication(ctx, conn, s.slot, s.position.lsn, pglogrepl.StartReplicationOptions{
 		PluginArgs: []string{"proto_version '1'", "publication_names '" + strings.Join(table.Publications, ",") + "'"},
 	})
 	if err != nil {
 		return fmt.Errorf("start streaming from slot %s: %w", s.slot, err)
 	}
+	s.enter(Streaming)
+	s.log.Info("streaming", "from", s.position.lsn.String())
 
 	box := newInbox()
-	r := &receiver{session: s, conn: conn, inbox: box, decoder: decoder{
+	r := &receiver{session: s, conn: conn, pace: pace, inbox: box, decoder: decoder{
 		self: s.Config.Region, peer: s.peer, table: s.reader.Table(), relations: map[uint32]*relation{},
 	}}
 	tasks, ctx := errgroup.WithContext(ctx)
 	// Cheaper than a context on each of many small reads.
 	defer context.AfterFunc(ctx, func() { _ = conn.Conn().Close() })()
 	tasks.Go(func() error { return r.run(ctx) })
-	tasks.Go(func() error {
-		if behind != nil {
-			if err := s.catchUp(ctx, behind); err != nil {
-				return err
-			}
-		}
-		s.enter(Streaming)
-		s.log.Info("streaming", "from", from.String())
-		return s.applyFrom(ctx, box)
-	})
+	tasks.Go(func() error { return s.applyFrom(ctx, box) })
 	return tasks.Wait()
 }
 
@@ -75,6 +62,7 @@ func (s *session) stream(ctx context.Context) error {
 type receiver struct {
 	session    *session
 	conn       *pgconn.PgConn
+	pace       *pacer
 	inbox      *inbox
 	decoder    decoder
 	nextStatus time.Time
@@ -123,6 +111,7 @@ func (r *receiver) receive(ctx context.Context, data []byte) error {
 	if err != nil || !committed && !r.decoder.open.full() {
 		return err
 	}
+	r.pace.delivered.Store(true)
 	for !r.inbox.put(&r.decoder.open) {
 		select {
 		case <-ctx.Done():

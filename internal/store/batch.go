@@ -8,8 +8,8 @@ import (
 // A batch is full at either limit. They bound memory, and the time for which
 // a merge holds row locks.
 const (
-	batchVersions = 4000
-	batchBytes    = 4 << 20
+	batchVersions = 2000
+	batchBytes    = 2 << 20
 )
 
 // Batch collects versions by key. The zero value is empty.
@@ -21,11 +21,19 @@ type Batch struct {
 	index    map[table.Key]int
 	versions int
 	bytes    int
+
+	forecast *Forecast
+	guess    *guess
 }
 
 type entry struct {
 	key      table.Key
 	incoming []crdt.Version
+}
+
+// newScanBatch has room for what a scan will add.
+func newScanBatch(from string) *Batch {
+	return &Batch{From: from, entries: make([]entry, 0, batchVersions), index: make(map[table.Key]int, batchVersions)}
 }
 
 // Add adds a version of a key.
@@ -45,8 +53,8 @@ func (b *Batch) Add(key table.Key, v crdt.Version) {
 	}
 }
 
-// AddRecord adds every version in a record.
-func (b *Batch) AddRecord(record Record) {
+// addRecord adds every version in a record.
+func (b *Batch) addRecord(record Record) {
 	if record.Shown != nil {
 		b.Add(record.Key, *record.Shown)
 	}

@@ -63,6 +63,14 @@ func configure(config *pgx.ConnConfig) {
 	}
 	if config.ValidateConnect == nil {
 		// Of several hosts, follow whichever has been promoted.
-		config.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsPrimary
+		config.ValidateConnect = requirePrimary
 	}
+}
+
+// requirePrimary saves a round trip where the server has said what it is. A pooler may not pass that on.
+func requirePrimary(ctx context.Context, conn *pgconn.PgConn) error {
+	if conn.ParameterStatus("in_hot_standby") == "off" {
+		return nil
+	}
+	return pgconn.ValidateConnectTargetSessionAttrsPrimary(ctx, conn)
 }

@@ -30,8 +30,7 @@ func (s *Store) Inherit(ctx context.Context, conn *pgx.Conn, region string, sett
 	for some := range slices.Chunk(keys, KeysPerRead) {
 		err := s.withShape(ctx, conn, func(sh *shape) error {
 			return recordVerdicts(ctx, conn, sh, some, func(v *verdicts, key table.Key, held *stored) {
-				rules := crdt.Rules{Region: region, Local: sh.Mapping.Local, Read: sh.Outcome, NeedsEffect: sh.Mapping.Effect != ""}
-				debts, lastExpiry := debtsOf(rules, held)
+				debts, lastExpiry := debtsOf(rulesOf(sh.Table, region, 0), held)
 				for _, debt := range debts {
 					// No merge here judges the item again, so none would clear RivalPending.
 					if debt.Reason, debt.RivalPending = regionRemoved, false; !settled[executionID(key, debt.Loser.ID(), "")] {

@@ -48,35 +48,47 @@ func revisit(keys []table.Key) job {
 // cannot be stored are set aside. Merging is idempotent, so after any error
 // the caller repeats all that followed its last checkpoint.
 func (s *Store) Apply(ctx context.Context, conn *pgx.Conn, batch *Batch, checkpoint *Checkpoint) error {
-	_, err := s.run(ctx, conn, job{entries: batch.entries, from: batch.From, checkpoint: checkpoint})
+	j := job{entries: batch.entries, from: batch.From, checkpoint: checkpoint}
+	if batch.forecast != nil {
+		return batch.forecast.apply(ctx, conn, j, batch.guess)
+	}
+	_, err := s.run(ctx, conn, j)
 	return err
 }
 
+// tally counts what became of a job's keys.
+type tally struct{ inserted, setAside int }
+
 // run merges a job in one transaction if it can. If some row is at fault it
 // halves the job until that row is alone, and sets it aside.
-func (s *Store) run(ctx context.Context, conn *pgx.Conn, j job) (setAside int, err error) {
-	attempt := func(sh *shape) error { return s.transact(ctx, conn, sh, j) }
+func (s *Store) run(ctx context.Context, conn *pgx.Conn, j job) (done tally, err error) {
+	attempt := func(sh *shape) error {
+		p := newPlan(sh, len(j.entries))
+		err := s.transact(ctx, conn, p, j)
+		done.inserted = p.inserted
+		return err
+	}
 	err = s.withShape(ctx, conn, attempt)
 	for retry := 0; len(j.entries) == 1 && errors.Is(err, errRaced) && retry < 3; retry++ {
 		err = s.withShape(ctx, conn, attempt)
 	}
 	if len(j.entries) == 0 || !rowAtFault(err) {
-		return 0, err
+		return done, err
 	}
 	first, rest := j, j
 	first.checkpoint = nil
 	half := (len(j.entries) + 1) / 2
 	first.entries, rest.entries = j.entries[:half], j.entries[half:]
 	if len(j.entries) == 1 {
-		setAside, err = 1, s.setAside(ctx, conn, j.entries[0], err)
+		done, err = tally{setAside: 1}, s.setAside(ctx, conn, j.entries[0], err)
 	} else {
-		setAside, err = s.run(ctx, conn, first)
+		done, err = s.run(ctx, conn, first)
 	}
 	if err != nil || len(rest.entries) == 0 && rest.checkpoint == nil {
-		return setAside, err
+		return done, err
 	}
 	more, err := s.run(ctx, conn, rest)
-	return setAside + more, err
+	return tally{done.inserted + more.inserted, done.setAside + more.setAside}, err
 }
 
 // mergeLock is "idemesh" and 1, as an advisory lock. Merges take turns, so
@@ -95,20 +107,60 @@ var (
 // impatience is far below deadlock_timeout, so in a deadlock with the application the merge gives way.
 const impatience = "set_config('lock_timeout', '20ms', true)"
 
-func (s *Store) transact(ctx context.Context, conn *pgx.Conn, sh *shape, j job) (err error) {
+func (s *Store) transact(ctx context.Context, conn *pgx.Conn, p *plan, j job) (err error) {
 	defer rollBackOn(ctx, conn, &err)
-	p := newPlan(sh)
-	opening := []statement{begin, merging}
-	var writes []statement
 	if len(j.entries) > 0 {
-		if err := s.decide(ctx, conn, opening, p, j); err != nil {
-			return err
-		}
-		writes = p.statements()
-	} else if err := pipeline(ctx, conn, true, opening...); err != nil {
+		err = s.decide(ctx, conn, p, j)
+	} else {
+		err = pipeline(ctx, conn, true, begin, merging)
+	}
+	if err != nil {
 		return err
 	}
-	if c := j.checkpoint; c != nil {
+	return s.commit(ctx, conn, p, p.statements(), j.checkpoint)
+}
+
+// open begins a merge, waits for its turn, gives the plan its times, and reads.
+func (s *Store) open(ctx context.Context, conn *pgx.Conn, p *plan, reads ...statement) error {
+	clock := statement{sql: "SELECT " + table.NowSQL + ", idemesh.horizon(), " + impatience, row: func(values [][]byte) error {
+		p.now, p.horizon = number(values[0]), number(values[1])
+		return nil
+	}}
+	// Read before the rows, so that it vouches only for transactions that they show.
+	p.sighted = s.sighted.Load()
+	lock := statement{sql: "LOCK TABLE " + p.SQLName + " IN ROW EXCLUSIVE MODE"}
+	return pipeline(ctx, conn, true, append([]statement{begin, merging, byIndex, lock, takeTurn, clock, p.unchanged()}, reads...)...)
+}
+
+// decide reads the job's keys and fills the plan. It locks no row: each write
+// checks that its row is still the one that was read.
+func (s *Store) decide(ctx context.Context, conn *pgx.Conn, p *plan, j job) error {
+	keys := make([]table.Key, len(j.entries))
+	for i := range keys {
+		keys[i] = j.entries[i].key
+	}
+	found, reads, err := p.lookUp(keys, j.revisiting)
+	if err != nil {
+		return err
+	}
+	if err := s.open(ctx, conn, p, reads...); err != nil {
+		return err
+	}
+	rules := rulesOf(p.Table, s.identity.Region, s.lease)
+	for _, e := range j.entries {
+		held := found[e.key]
+		in := crdt.Input{Shown: held.shown, Hidden: held.hidden, Incoming: e.incoming, From: j.from, Now: p.now, Horizon: p.horizon}
+		p.add(e.key, held, rules.Merge(in), j.revisiting)
+	}
+	return nil
+}
+
+func rulesOf(t *table.Table, region string, lease time.Duration) crdt.Rules {
+	return crdt.Rules{Region: region, Lease: lease.Microseconds(), Local: t.Mapping.Local, Read: t.Outcome, NeedsEffect: t.Mapping.Effect != ""}
+}
+
+func (s *Store) commit(ctx context.Context, conn *pgx.Conn, p *plan, writes []statement, c *Checkpoint) error {
+	if c != nil {
 		save := statement{sql: c.SQL, rows: 1, short: ErrCheckpoint}
 		for _, arg := range c.Args() {
 			save.args = append(save.args, []byte(arg))
@@ -126,40 +178,6 @@ func (s *Store) transact(ctx context.Context, conn *pgx.Conn, sh *shape, j job) 
 		return err
 	}
 	s.announce(p)
-	return nil
-}
-
-// decide reads the job's keys and fills the plan. It locks no row: each write
-// checks that its row is still the one that was read.
-func (s *Store) decide(ctx context.Context, conn *pgx.Conn, opening []statement, p *plan, j job) error {
-	keys := make([]table.Key, len(j.entries))
-	for i := range keys {
-		keys[i] = j.entries[i].key
-	}
-	found, reads, err := p.lookUp(keys, j.revisiting)
-	if err != nil {
-		return err
-	}
-	var horizon int64
-	clock := statement{sql: "SELECT " + table.NowSQL + ", idemesh.horizon(), " + impatience, row: func(values [][]byte) error {
-		p.now, horizon = number(values[0]), number(values[1])
-		return nil
-	}}
-	// Read before the rows, so that it vouches only for transactions that they show.
-	p.sighted = s.sighted.Load()
-	lock := statement{sql: "LOCK TABLE " + p.SQLName + " IN ROW EXCLUSIVE MODE"}
-	if err := pipeline(ctx, conn, true, slices.Concat(opening, []statement{byIndex, lock, takeTurn, clock}, p.guard(), reads)...); err != nil {
-		return err
-	}
-	rules := crdt.Rules{
-		Region: s.identity.Region, Lease: s.lease.Microseconds(),
-		Local: p.Mapping.Local, Read: p.Outcome, NeedsEffect: p.Mapping.Effect != "",
-	}
-	for _, e := range j.entries {
-		held := found[e.key]
-		in := crdt.Input{Shown: held.shown, Hidden: held.hidden, Incoming: e.incoming, From: j.from, Now: p.now, Horizon: horizon}
-		p.add(e.key, held, rules.Merge(in), j.revisiting)
-	}
 	return nil
 }
 

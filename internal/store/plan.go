@@ -11,7 +11,7 @@ import (
 // plan is the writes of one merge transaction, gathered into sets.
 type plan struct {
 	*shape
-	now, sighted int64
+	now, horizon, sighted int64
 
 	rows                     []*rowSet
 	removed                  tuples
@@ -19,10 +19,10 @@ type plan struct {
 	revisitsAdded, revisited tuples
 	verdicts
 
-	inserted int
+	keys, inserted int
 }
 
-func newPlan(s *shape) *plan { return &plan{shape: s} }
+func newPlan(s *shape, keys int) *plan { return &plan{shape: s, keys: keys} }
 
 // add plans what turns a key's stored rows into the result of its merge.
 func (p *plan) add(key table.Key, held *stored, result crdt.Result, revisiting bool) {
@@ -100,8 +100,12 @@ func (p *plan) rowSet(action rowAction, columns []string) *rowSet {
 			return set
 		}
 	}
-	p.rows = append(p.rows, newRowSet(p.Table, action, columns))
-	return p.rows[len(p.rows)-1]
+	set := newRowSet(p.Table, action, columns)
+	if action == insertRow {
+		set.expected = p.keys
+	}
+	p.rows = append(p.rows, set)
+	return set
 }
 
 // A write of the application asks for a revisit only if it sees hidden

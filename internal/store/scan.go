@@ -36,8 +36,8 @@ const (
 func (r *Reader) condition(sel Selection, prefix string) string {
 	terms := []string{"true"}
 	if sel.Since != 0 {
-		// Ages wrap around, but that can only let old rows in.
-		terms = append(terms, fmt.Sprintf("age(t.xmin) <= (SELECT age(xid('%d'::xid8)))", sel.Since))
+		// Ids wrap around, but that can only let old rows in. age() would rule out a parallel scan.
+		terms = append(terms, fmt.Sprintf("(t.xmin::text::bigint - %d) & x'80000000'::bigint = 0", sel.Since))
 	}
 	if sel.Own {
 		terms = append(terms, fmt.Sprintf("%s IN (t.%seditor, t.%[2]sorigin)", table.Literal(r.identity.Region), prefix))
@@ -67,20 +67,26 @@ func (r *Reader) ScanContested(ctx context.Context, conn *pgx.Conn, sel Selectio
 
 // ReadInto reads the whole record of each key.
 func (r *Reader) ReadInto(ctx context.Context, conn *pgx.Conn, keys []table.Key, sink Sink) error {
+	batch := &Batch{From: r.identity.Region}
 	for some := range slices.Chunk(keys, KeysPerRead) {
 		records, err := r.Read(ctx, conn, some)
 		if err != nil {
 			return err
 		}
-		batch := &Batch{From: r.identity.Region}
 		for _, record := range records {
-			batch.AddRecord(record)
+			batch.addRecord(record)
 		}
-		if err := sink(batch, ""); err != nil {
-			return err
+		if batch.Full() {
+			if err := sink(batch, ""); err != nil {
+				return err
+			}
+			batch = &Batch{From: r.identity.Region}
 		}
 	}
-	return nil
+	if batch.Len() == 0 {
+		return nil
+	}
+	return sink(batch, "")
 }
 
 // ScanTable reads the selected rows in one pass over the heap.
@@ -132,7 +138,7 @@ func (r *Reader) scanRows(ctx context.Context, conn *pgx.Conn, s *shape, query s
 	if err != nil {
 		return 0, "", err
 	}
-	batch := &Batch{From: r.identity.Region}
+	batch := newScanBatch(r.identity.Region)
 	query.row = func(values [][]byte) error {
 		v, err := layout.Version(values)
 		if err != nil {
@@ -143,7 +149,7 @@ func (r *Reader) scanRows(ctx context.Context, conn *pgx.Conn, s *shape, query s
 		}
 		count++
 		if batch.Add(last, v); batch.Full() {
-			err, batch = sink(batch, last), &Batch{From: r.identity.Region}
+			err, batch = sink(batch, last), newScanBatch(r.identity.Region)
 		}
 		return err
 	}

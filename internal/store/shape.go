@@ -68,15 +68,17 @@ func newShape(t *table.Table, identity table.Identity) *shape {
 // guard locks the table against changes until the transaction ends, and fails
 // if it is no longer as it was inspected.
 func (s *shape) guard() []statement {
-	return []statement{
-		{sql: "SELECT FROM " + s.SQLName + " LIMIT 0"},
-		{sql: "SELECT " + table.SignatureSQL(s.OID), row: func(values [][]byte) error {
-			if string(values[0]) != s.Signature {
-				return errTableChanged
-			}
-			return nil
-		}},
-	}
+	return []statement{{sql: "SELECT FROM " + s.SQLName + " LIMIT 0"}, s.unchanged()}
+}
+
+// unchanged is guard for a transaction that has locked the table already.
+func (s *shape) unchanged() statement {
+	return statement{sql: "SELECT " + table.SignatureSQL(s.OID), row: func(values [][]byte) error {
+		if string(values[0]) != s.Signature {
+			return errTableChanged
+		}
+		return nil
+	}}
 }
 
 // mayHaveChanged reports whether inspecting the table again could cure an error.

@@ -119,7 +119,7 @@ func (s *Store) Fetch(ctx context.Context, keys ...table.Key) (records []Record,
 func (s *Store) Merge(ctx context.Context, records []Record) error {
 	var batch Batch
 	for _, record := range records {
-		batch.AddRecord(record)
+		batch.addRecord(record)
 	}
 	for _, e := range batch.entries {
 		for _, v := range e.incoming {
@@ -142,8 +142,8 @@ func (s *Store) mergeNow(ctx context.Context, j job) error {
 		return nil
 	}
 	return s.pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
-		setAside, err := s.run(ctx, conn.Conn(), j)
-		if err == nil && setAside > 0 {
+		done, err := s.run(ctx, conn.Conn(), j)
+		if err == nil && done.setAside > 0 {
 			return ErrSetAside
 		}
 		return err

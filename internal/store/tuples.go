@@ -3,6 +3,7 @@ package store
 import (
 	"encoding/binary"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -18,22 +19,31 @@ type tuples struct {
 	columns [][]byte
 	next    int
 	count   int
+	// expected, if set, is how many rows there may be in the end.
+	expected int
 }
 
 // arrayHeader is the size of dimensions, flags, element type, length and lower bound.
 const arrayHeader = 20
 
-func (t *tuples) column() *[]byte {
+// column returns the next column, with room for a value of that size.
+func (t *tuples) column(size int) *[]byte {
 	if t.next == len(t.columns) {
 		t.columns = append(t.columns, make([]byte, arrayHeader, 256))
 	}
+	column := &t.columns[t.next]
 	t.next++
-	return &t.columns[t.next-1]
+	if needed := 4 + size; cap(*column)-len(*column) < needed {
+		// append would grow by quarters, and copy far more.
+		rest := min((t.expected-t.count)*(len(*column)+needed)/(t.count+1), batchBytes)
+		*column = slices.Grow(*column, needed+max(rest+rest/8, len(*column)))
+	}
+	return column
 }
 
 // bytes adds a value; nil is NULL.
 func (t *tuples) bytes(value []byte) {
-	column := t.column()
+	column := t.column(len(value))
 	if value == nil {
 		*column = append(*column, 0xff, 0xff, 0xff, 0xff)
 		return
@@ -43,7 +53,7 @@ func (t *tuples) bytes(value []byte) {
 
 func (t *tuples) text(values ...string) {
 	for _, value := range values {
-		column := t.column()
+		column := t.column(len(value))
 		*column = append(binary.BigEndian.AppendUint32(*column, uint32(len(value))), value...)
 	}
 }

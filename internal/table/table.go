@@ -73,9 +73,11 @@ func (t *Table) Column(name string) (Column, bool) {
 }
 
 // SignatureSQL is an expression whose value changes when the table's columns do.
-func SignatureSQL(oid uint32) string {
-	return fmt.Sprintf(`(SELECT string_agg(attname || ':' || atttypid::text, ',' ORDER BY attnum)
-		FROM pg_attribute WHERE attrelid = %d AND attnum > 0 AND NOT attisdropped)`, oid)
+func SignatureSQL(oid uint32) string { return signatureOf(fmt.Sprint(oid)) }
+
+func signatureOf(oid string) string {
+	return `(SELECT string_agg(attname || ':' || atttypid::text, ',' ORDER BY attnum)
+		FROM pg_attribute WHERE attrelid = ` + oid + ` AND attnum > 0 AND NOT attisdropped)`
 }
 
 // Inspect reads the table from the catalog and checks the mapping against it.
@@ -97,10 +99,11 @@ func Inspect(ctx context.Context, db Querier, m Mapping) (*Table, error) {
 func Describe(ctx context.Context, db Querier, m Mapping) (*Table, error) {
 	t := &Table{}
 	var relation, kind string
+	// The signature is read before the columns: if they change meanwhile, it is stale and says so.
 	err := db.QueryRow(ctx, `
-		SELECT c.oid, n.nspname, c.relname, c.relkind::text
+		SELECT c.oid, n.nspname, c.relname, c.relkind::text, coalesce(`+signatureOf("c.oid")+`, '')
 		FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
-		WHERE c.oid = to_regclass($1)`, m.SQLName()).Scan(&t.OID, &t.Schema, &relation, &kind)
+		WHERE c.oid = to_regclass($1)`, m.SQLName()).Scan(&t.OID, &t.Schema, &relation, &kind, &t.Signature)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return nil, fmt.Errorf("%w: %s; check table.name, which is case-sensitive and may need its schema", ErrMissing, m.SQLName())
 	}
@@ -110,10 +113,6 @@ func Describe(ctx context.Context, db Querier, m Mapping) (*Table, error) {
 	t.SQLName, t.Partitioned = pgx.Identifier{t.Schema, relation}.Sanitize(), kind == "p"
 	if kind != "r" && kind != "p" {
 		return nil, fmt.Errorf("%s is not a table; set table.name to the table behind it", t.SQLName)
-	}
-	// Read first: if the columns change meanwhile, the signature is stale and says so.
-	if err := db.QueryRow(ctx, "SELECT coalesce("+SignatureSQL(t.OID)+", '')").Scan(&t.Signature); err != nil {
-		return nil, fmt.Errorf("read the columns of %s: %w", t.SQLName, err)
 	}
 	if err := t.readColumns(ctx, db); err != nil {
 		return nil, fmt.Errorf("read the columns of %s: %w", t.SQLName, err)

@@ -5,6 +5,7 @@ import (
 	"os"
 	"regexp"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -113,4 +114,29 @@ func killedResync(t *testing.T, size int) {
 	expect(t, "rows", rows(m.B), size)
 	expect(t, "rows read after the kill", int64(m.B.Metric("idemesh_applied_changes_total")), int64(size)-progress.ResyncRows)
 	expect(t, "resyncs", resyncs(m.B, m.A), 1)
+}
+
+// A scan that has long met only new keys stops looking them up.
+func TestRivalsFarIntoAScanAreStillJudged(t *testing.T) {
+	t.Parallel()
+	const size = 30_000
+	m := meshtest.New(t, meshtest.Options{Regions: 2, Dedicated: true})
+	m.A.Migrate()
+	m.B.Migrate()
+	const run = "INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, state, status_code) VALUES ('t', 's', $1, 'h', 'completed', 201)"
+	m.B.DB.Exec(pgtest.App, run, "k-2")
+	complete(m.A, "k", size)
+	m.B.DB.Exec(pgtest.App, run, "k-8")
+	m.B.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = 'k-8'")
+	// Only the scan's own merge may put the key right.
+	m.B.DB.Exec(pgtest.Owner, "DELETE FROM idemesh.revisits")
+	m.B.Start()
+	patiently(t, m.B, "idemesh.peers WHERE lineage IS NOT NULL AND resync IS NULL", 1)
+
+	expect(t, "wrong guesses in the server's log", strings.Count(m.B.DB.Server.Log(), "duplicate key value"), 1)
+	expect(t, "rows", rows(m.B), size-1)
+	expect(t, "the later completion", count(m.B, "idempotency_keys WHERE key = 'k-2' AND idemesh_origin = 'a'"), 1)
+	expect(t, "rows that a deleted completion beat", count(m.B, "idempotency_keys WHERE key = 'k-8'"), 0)
+	expect(t, "conflicts", count(m.B, "idemesh.conflicts"), 2)
+	expect(t, "refunds", count(m.B, "idemesh.compensations WHERE state = 'queued' AND key ->> 'key' = 'k-2'"), 1)
 }

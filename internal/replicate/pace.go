@@ -1,0 +1,61 @@
+package replicate
+
+import (
+	"context"
+	"net"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
+)
+
+const (
+	// gatherFor trades that much latency under load for far fewer reads and merges.
+	gatherFor   = 4 * time.Millisecond
+	gatherBytes = 64 << 10
+)
+
+// pacer lets a busy stream gather in the socket. The sender writes each message
+// by itself, and waking for each costs more than merging them all.
+// A transaction that follows a quiet moment is not held up.
+type pacer struct {
+	// delivered is set when the receiver has handed something to the merge.
+	delivered atomic.Bool
+}
+
+// wrap works below TLS, whose reads do not show when the socket is empty.
+func (p *pacer) wrap(dial pgconn.DialFunc) pgconn.DialFunc {
+	return func(ctx context.Context, network, address string) (net.Conn, error) {
+		conn, err := dial(ctx, network, address)
+		if tcp, ok := conn.(*net.TCPConn); ok {
+			return &pacedConn{TCPConn: tcp, pacer: p}, nil
+		}
+		return conn, err
+	}
+}
+
+type pacedConn struct {
+	*net.TCPConn
+	*pacer
+	emptied bool
+}
+
+func (c *pacedConn) Read(buffer []byte) (int, error) {
+	if c.emptied && c.delivered.Swap(false) {
+		c.wakeAt(gatherBytes)
+		time.Sleep(gatherFor)
+		c.wakeAt(1)
+	}
+	n, err := c.TCPConn.Read(buffer)
+	c.emptied = n < len(buffer)
+	return n, err
+}
+
+// wakeAt keeps less data than that from waking the runtime's poller, which watches even a socket that nobody reads.
+// A system that refuses the option only works harder.
+func (c *pacedConn) wakeAt(bytes int) {
+	if raw, err := c.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { _ = syscall.SetsockoptInt(int(fd), syscall.SOL_SOCKET, syscall.SO_RCVLOWAT, bytes) })
+	}
+}
