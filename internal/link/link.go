@@ -3,12 +3,14 @@
 package link
 
 import (
+	"context"
 	"net"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/idemesh/idemesh/internal/port"
+	"github.com/idemesh/idemesh/internal/wait"
 )
 
 // Direction is one way through a link.
@@ -99,7 +101,14 @@ func (l *Link) Heal() (err error) {
 			return
 		}
 		var listener net.Listener
-		if listener, err = net.Listen("tcp", l.Addr()); err == nil {
+		// A child that was forked before the cut keeps the old listener until it execs.
+		ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
+		defer cancel()
+		err = wait.Until(ctx, func() (err error) {
+			listener, err = net.Listen("tcp", l.Addr())
+			return err
+		})
+		if err == nil {
 			l.listener = listener
 			l.workers.Go(func() { l.accept(listener) })
 		}
