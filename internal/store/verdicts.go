@@ -84,7 +84,11 @@ func (v *verdicts) addOwed(t *table.Table, key table.Key, c crdt.Compensation, k
 	v.owed.end()
 }
 
-// Neither statement uses ON CONFLICT, which would lock an item that is being
+// The updates leave the planner one way to run: a probe by id for each given item. With a plain
+// equality, or a test of the state that fits a partial index, a plan made while the table was
+// small would read all of it for each batch, and compare every row with every item.
+//
+// No statement uses ON CONFLICT, which would lock an item that is being
 // delivered even to leave it as it is. Merges take turns, so none is needed.
 var (
 	recordConflicts = `WITH given AS MATERIALIZED (
@@ -93,7 +97,7 @@ var (
 		FROM ` + unnest(7) + `
 	), revised AS (
 		UPDATE idemesh.conflicts c SET kind = g.kind, rule = g.rule, loser = g.loser, winner = g.winner
-		FROM given g WHERE g.known AND c.id = g.id AND (c.kind, c.loser, c.winner) IS DISTINCT FROM (g.kind, g.loser, g.winner)
+		FROM given g WHERE g.known AND c.id = ANY (ARRAY[g.id]) AND (c.kind, c.loser, c.winner) IS DISTINCT FROM (g.kind, g.loser, g.winner)
 	)
 	INSERT INTO idemesh.conflicts (id, kind, rule, key, key_parts, loser, winner)
 	SELECT id, kind, rule, key, key_parts, loser, winner FROM given WHERE known IS NULL RETURNING kind`
@@ -115,24 +119,24 @@ var (
 			judged_at = CASE WHEN (c.kind, c.reason) = (g.kind, g.reason) THEN c.judged_at ELSE clock_timestamp() END,
 			kind = g.kind, reason = g.reason, loser = g.loser, winner = g.winner,
 			rival_pending = g.rival_pending, keep_until = greatest(c.keep_until, g.keep_until)
-		FROM given g WHERE g.known AND c.id = g.id AND c.state <> 'done' AND (c.keep_until < g.keep_until OR
+		FROM given g WHERE g.known AND c.id = ANY (ARRAY[g.id]) AND c.state <> 'done' AND (c.keep_until < g.keep_until OR
 			(c.kind, c.reason, c.loser, c.winner, c.rival_pending) IS DISTINCT FROM (g.kind, g.reason, g.loser, g.winner, g.rival_pending))
 	), kept AS (
 		UPDATE idemesh.compensations c SET keep_until = greatest(c.keep_until, g.keep_until),
 			later_verdict = coalesce(nullif(g.kind, c.kind), c.later_verdict)
-		FROM given g WHERE g.known AND c.id = g.id AND c.state = 'done'
-			AND (c.keep_until < g.keep_until OR g.kind NOT IN (c.kind, coalesce(c.later_verdict, '')))
+		FROM given g WHERE g.known AND c.id = ANY (ARRAY[g.id])
+			AND CASE c.state WHEN 'done' THEN c.keep_until < g.keep_until OR g.kind NOT IN (c.kind, coalesce(c.later_verdict, '')) END
 	)
 	INSERT INTO idemesh.compensations (id, kind, reason, key, key_parts, loser, winner, state, rival_pending, keep_until)
 	SELECT id, kind, reason, key, key_parts, loser, winner, state, rival_pending, keep_until FROM given WHERE known IS NULL`
 
 	recordWithdrawn = `WITH too_late AS (
 		UPDATE idemesh.compensations c SET later_verdict = 'withdrawn' FROM ` + unnest(2) + `
-		WHERE c.id = c0 AND c.state = 'done' AND c1 IN ('', c.reason) AND c.later_verdict IS DISTINCT FROM 'withdrawn'
+		WHERE c.id = ANY (ARRAY[c0]) AND c1 IN ('', c.reason) AND CASE c.state WHEN 'done' THEN c.later_verdict IS DISTINCT FROM 'withdrawn' END
 	)
 	UPDATE idemesh.compensations c
 	SET state = 'dismissed', reason = 'withdrawn', decided_by = NULL, rival_pending = false, judged_at = clock_timestamp()
-	FROM ` + unnest(2) + ` WHERE c.id = c0 AND c.state NOT IN ('done', 'dismissed') AND c1 IN ('', c.reason)`
+	FROM ` + unnest(2) + ` WHERE c.id = ANY (ARRAY[c0]) AND c.state NOT IN ('done', 'dismissed') AND c1 IN ('', c.reason)`
 )
 
 func (v *verdicts) statements() []statement {
