@@ -24,6 +24,14 @@ func (r Row) Get(column string) ([]byte, bool) {
 	return r.Values[i], true
 }
 
+// Size is the length of all values together.
+func (r Row) Size() (size int) {
+	for _, value := range r.Values {
+		size += len(value)
+	}
+	return size
+}
+
 // compareRows orders rows by the columns that both have, local ones aside.
 func compareRows(a, b Row, local []string) int {
 	for i, column := range a.Columns {

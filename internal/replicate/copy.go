@@ -62,12 +62,12 @@ func (s *session) copyFrom(ctx context.Context, scan func(ctx context.Context, h
 		batch *store.Batch
 		last  table.Key
 	}
-	pages, forecast := make(chan page, 1), s.Store.NewForecast()
+	pages, forecast := make(chan page, 1), &store.Forecast{}
 	tasks, ctx := errgroup.WithContext(ctx)
 	tasks.Go(func() error {
 		defer close(pages)
 		return scan(ctx, horizon, func(batch *store.Batch, last table.Key) error {
-			forecast.Plan(batch)
+			batch.Forecast = forecast
 			select {
 			case pages <- page{batch, last}:
 				return nil

@@ -1,12 +1,15 @@
 package replicate
 
 import (
+	"bufio"
 	"context"
 	"fmt"
+	"io"
 	"maps"
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/idemesh/idemesh/internal/store"
 )
@@ -19,6 +22,10 @@ func (r *Replicator) connConfig(region string, settings map[string]string) (*pgx
 	maps.Copy(config.RuntimeParams, settings)
 	if region != r.Config.Region {
 		config.DefaultQueryExecMode = pgx.QueryExecModeExec // One round trip, not two.
+		// A scan would otherwise take a system call for every few rows.
+		config.BuildFrontend = func(r io.Reader, w io.Writer) *pgproto3.Frontend {
+			return pgproto3.NewFrontend(bufio.NewReaderSize(r, 128<<10), w)
+		}
 	}
 	return config, nil
 }

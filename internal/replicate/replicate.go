@@ -157,7 +157,7 @@ func (r *Replicator) settle(ctx context.Context, settler *store.Settler) error {
 		}
 		for _, l := range r.links {
 			if state := l.progress().state; state == Resyncing || state == CatchingUp {
-				sleep(ctx, min(10*time.Since(start), time.Second))
+				sleep(ctx, min(40*time.Since(start), 2*time.Second))
 				break
 			}
 		}

@@ -16,14 +16,13 @@ const (
 type Batch struct {
 	// From is the region that the versions were read from, if known.
 	From string
+	// Forecast is set on the batches of a link's scan.
+	Forecast *Forecast
 
 	entries  []entry
 	index    map[table.Key]int
 	versions int
 	bytes    int
-
-	forecast *Forecast
-	guess    *guess
 }
 
 type entry struct {
@@ -48,9 +47,7 @@ func (b *Batch) Add(key table.Key, v crdt.Version) {
 	}
 	b.entries[at].incoming = append(b.entries[at].incoming, v)
 	b.versions++
-	for _, value := range v.Row.Values {
-		b.bytes += len(value)
-	}
+	b.bytes += v.Row.Size()
 }
 
 // addRecord adds every version in a record.

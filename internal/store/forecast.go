@@ -3,85 +3,59 @@ package store
 import (
 	"context"
 	"errors"
-	"sync/atomic"
 
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/crdt"
 )
 
-// Forecast speeds up a scan that brings only keys which are new here. It lets
-// the rules decide a batch while the one before is being written, as if this
-// region held none of its keys. The merge then need not look them up: the
-// table's unique index refuses a wrong guess, and the batch is merged as usual.
+// Forecast speeds up a scan that brings only keys which are new here, by not
+// looking them up. The table's unique index refuses a wrong guess, and the
+// batch is then merged as usual. The zero value is ready for one scan.
 type Forecast struct {
-	store *Store
 	// streak counts the latest batches that had only new keys.
-	streak atomic.Int32
+	streak int
 }
 
 // trustAfter keeps wrong guesses rare. Each wastes a write, and is an error in the server's log.
 const trustAfter = 2
 
-// NewForecast returns a forecast for one scan.
-func (s *Store) NewForecast() *Forecast { return &Forecast{store: s} }
-
-// guess is a plan that only inserts.
-type guess struct {
-	*plan
-	inserts tuples
-	// The rules decide the same at any time before firstExpiry.
-	firstExpiry int64
-}
-
 var errGuessedWrong = errors.New("a key is not new")
 
-// Plan prepares a batch that is complete. It may run while earlier ones are applied.
-func (f *Forecast) Plan(b *Batch) {
-	if b.forecast = f; f.streak.Load() < trustAfter {
-		return
-	}
-	g := &guess{plan: newPlan(f.store.shape.Load(), len(b.entries)), firstExpiry: crdt.Never}
-	rules := rulesOf(g.Table, f.store.identity.Region, f.store.lease)
-	for _, e := range b.entries {
-		result := rules.Merge(crdt.Input{Incoming: e.incoming, From: b.From})
-		if len(e.incoming) > 1 || result.Shown == nil {
-			return
-		}
-		g.add(e.key, &stored{}, result, false)
-		g.inserts.key(e.key)
-		g.inserts.end()
-		g.firstExpiry = min(g.firstExpiry, result.Shown.Expiry)
-	}
-	b.guess = g
-}
-
-// apply merges a job by its guess, if that holds.
-func (f *Forecast) apply(ctx context.Context, conn *pgx.Conn, j job, g *guess) error {
-	if g != nil && f.streak.Load() >= trustAfter {
-		err := f.store.transactGuess(ctx, conn, g, j.checkpoint)
+func (s *Store) runForecast(ctx context.Context, conn *pgx.Conn, j job, f *Forecast) error {
+	if f.streak >= trustAfter {
+		err := s.transactAsNew(ctx, conn, j)
 		if !errors.Is(err, errGuessedWrong) && !rowAtFault(err) && !mayHaveChanged(err) {
 			return err
 		}
 	}
-	done, err := f.store.run(ctx, conn, j)
-	if done.inserted == len(j.entries) {
-		f.streak.Add(1)
-	} else {
-		f.streak.Store(0)
+	done, err := s.run(ctx, conn, j)
+	if f.streak++; done.inserted < len(j.entries) {
+		f.streak = 0
 	}
 	return err
 }
 
-func (s *Store) transactGuess(ctx context.Context, conn *pgx.Conn, g *guess, checkpoint *Checkpoint) (err error) {
+// transactAsNew merges a job as if this region held none of its keys.
+func (s *Store) transactAsNew(ctx context.Context, conn *pgx.Conn, j job) (err error) {
 	defer rollBackOn(ctx, conn, &err)
-	if err := s.open(ctx, conn, g.plan); err != nil {
+	p := &plan{shape: s.shape.Load()}
+	if err := s.open(ctx, conn, p); err != nil {
 		return err
 	}
-	if g.now >= g.firstExpiry {
-		return errGuessedWrong
+	rules := rulesOf(p.Table, s.identity.Region, s.lease)
+	var keys tuples
+	var nothing stored
+	for _, e := range j.entries {
+		result := rules.Merge(crdt.Input{Incoming: e.incoming, From: j.from, Now: p.now, Horizon: p.horizon})
+		if len(e.incoming) > 1 || result.Shown == nil {
+			return errGuessedWrong // Only a lone insert puts the guess to the test.
+		}
+		p.add(e.key, &nothing, result, false)
+		keys.key(e.key)
+		keys.end()
 	}
 	// After the inserts, so that a row which left the table to make way for one is seen.
-	noneHidden := g.inserts.into(statement{sql: g.hiddenByKey, row: func([][]byte) error { return errGuessedWrong }})
-	return s.commit(ctx, conn, g.plan, append(g.statements(), noneHidden...), checkpoint)
+	noneHidden := keys.into(statement{sql: p.hiddenByKey, row: func([][]byte) error { return errGuessedWrong }})
+	return s.commit(ctx, conn, p, append(p.statements(j.bulk), noneHidden...), j.checkpoint)
 }

@@ -76,7 +76,7 @@ const insertHiddenSQL = `INSERT INTO idemesh.executions (origin, born, stamp, ed
 var insertHidden = insertHiddenSQL + unnest(11)
 
 func (t *tuples) hidden(key table.Key, v *crdt.Version) {
-	t.stamps(v)
+	t.all(new(stampText).of(v))
 	t.text(key.Literal(), table.NewKey(v.Row.Columns...).Literal())
 	t.bytes(table.Image(v.Row))
 	t.end()

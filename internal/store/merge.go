@@ -34,6 +34,9 @@ type job struct {
 	// revisiting replaces the keys' revisits, where a merge of new versions only adds to them.
 	revisiting bool
 	checkpoint *Checkpoint
+	// bulk allows COPY. No timeout ends one whose sender has frozen, so it is
+	// only for a link's connection, which the next leader evicts.
+	bulk bool
 }
 
 func revisit(keys []table.Key) job {
@@ -49,8 +52,8 @@ func revisit(keys []table.Key) job {
 // the caller repeats all that followed its last checkpoint.
 func (s *Store) Apply(ctx context.Context, conn *pgx.Conn, batch *Batch, checkpoint *Checkpoint) error {
 	j := job{entries: batch.entries, from: batch.From, checkpoint: checkpoint}
-	if batch.forecast != nil {
-		return batch.forecast.apply(ctx, conn, j, batch.guess)
+	if j.bulk = batch.Forecast != nil; j.bulk {
+		return s.runForecast(ctx, conn, j, batch.Forecast)
 	}
 	_, err := s.run(ctx, conn, j)
 	return err
@@ -63,7 +66,7 @@ type tally struct{ inserted, setAside int }
 // halves the job until that row is alone, and sets it aside.
 func (s *Store) run(ctx context.Context, conn *pgx.Conn, j job) (done tally, err error) {
 	attempt := func(sh *shape) error {
-		p := newPlan(sh, len(j.entries))
+		p := &plan{shape: sh}
 		err := s.transact(ctx, conn, p, j)
 		done.inserted = p.inserted
 		return err
@@ -117,7 +120,7 @@ func (s *Store) transact(ctx context.Context, conn *pgx.Conn, p *plan, j job) (e
 	if err != nil {
 		return err
 	}
-	return s.commit(ctx, conn, p, p.statements(), j.checkpoint)
+	return s.commit(ctx, conn, p, p.statements(j.bulk), j.checkpoint)
 }
 
 // open begins a merge, waits for its turn, gives the plan its times, and reads.
@@ -169,10 +172,8 @@ func (s *Store) commit(ctx context.Context, conn *pgx.Conn, p *plan, writes []st
 			writes = append(writes, durably)
 		}
 	}
-	if len(writes) > 0 {
-		if err := pipeline(ctx, conn, true, writes...); err != nil {
-			return err
-		}
+	if err := send(ctx, conn, writes); err != nil {
+		return err
 	}
 	if _, err := conn.Exec(ctx, "COMMIT"); err != nil {
 		return err

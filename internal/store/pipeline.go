@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"io"
+	"slices"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -14,6 +16,8 @@ import (
 type statement struct {
 	sql  string
 	args [][]byte
+	// input, if set, makes it a COPY that reads from there.
+	input io.Reader
 	// row receives values that are valid only during the call.
 	row func(values [][]byte) error
 	// short is returned if fewer than rows rows were written.
@@ -23,10 +27,29 @@ type statement struct {
 
 var binaryFormat = []int16{pgx.BinaryFormatCode}
 
+// send is pipeline for statements among which there may be a COPY, which needs a round trip of its own.
+func send(ctx context.Context, conn *pgx.Conn, statements []statement) error {
+	at := slices.IndexFunc(statements, func(s statement) bool { return s.input != nil })
+	if at < 0 {
+		return pipeline(ctx, conn, true, statements...)
+	}
+	if err := pipeline(ctx, conn, true, statements[:at]...); err != nil {
+		return err
+	}
+	s := statements[at]
+	if err := s.check(conn.PgConn().CopyFrom(ctx, s.input, s.sql)); err != nil {
+		return err
+	}
+	return send(ctx, conn, statements[at+1:])
+}
+
 // pipeline sends statements in one round trip. Outside a transaction block
 // they form one transaction. Preparing costs a round trip the first time, so
 // it pays only on a connection that is near.
 func pipeline(ctx context.Context, conn *pgx.Conn, prepare bool, statements ...statement) error {
+	if len(statements) == 0 {
+		return nil
+	}
 	var batch pgconn.Batch
 	for _, s := range statements {
 		if !prepare {
@@ -58,7 +81,10 @@ func (s statement) read(result *pgconn.ResultReader) error {
 			return err
 		}
 	}
-	tag, err := result.Close()
+	return s.check(result.Close())
+}
+
+func (s statement) check(tag pgconn.CommandTag, err error) error {
 	if err == nil && tag.RowsAffected() < int64(s.rows) {
 		return s.short
 	}

@@ -19,10 +19,8 @@ type plan struct {
 	revisitsAdded, revisited tuples
 	verdicts
 
-	keys, inserted int
+	inserted int
 }
-
-func newPlan(s *shape, keys int) *plan { return &plan{shape: s, keys: keys} }
 
 // add plans what turns a key's stored rows into the result of its merge.
 func (p *plan) add(key table.Key, held *stored, result crdt.Result, revisiting bool) {
@@ -82,9 +80,7 @@ func (p *plan) addShown(held *stored, shown *crdt.Version) (changed bool) {
 		p.rowSet(insertRow, shown.Row.Columns).add(shown, nil)
 		return true
 	case shown == nil:
-		for _, value := range held.place {
-			p.removed.bytes(value)
-		}
+		p.removed.all(held.place[:])
 		p.removed.end()
 	case shown.ID() == held.shown.ID():
 		p.rowSet(editRow, shown.Row.Columns).add(shown, held.place[:])
@@ -101,9 +97,6 @@ func (p *plan) rowSet(action rowAction, columns []string) *rowSet {
 		}
 	}
 	set := newRowSet(p.Table, action, columns)
-	if action == insertRow {
-		set.expected = p.keys
-	}
 	p.rows = append(p.rows, set)
 	return set
 }
@@ -134,14 +127,14 @@ func (p *plan) addRevisit(key table.Key, result crdt.Result, blind int64) {
 var insertRevisits = `INSERT INTO idemesh.revisits (key_parts, due, forget, blind)
 	SELECT c0::text[], nullif(c1::bigint, 0), nullif(c2::bigint, 0), c3::bigint FROM ` + unnest(4)
 
-func (p *plan) statements() []statement {
+func (p *plan) statements(bulk bool) []statement {
 	// Removals go first, since they may free a value in a second unique index.
 	all := p.removed.into(statement{
 		sql:  p.tag + "DELETE FROM " + p.SQLName + " t USING " + unnest(3) + " WHERE " + samePlace,
 		rows: p.removed.count, short: errRaced,
 	})
 	for _, set := range p.rows {
-		all = append(all, statement{sql: p.tag + set.sql(), args: set.args(), rows: set.count, short: errRaced})
+		all = append(all, set.statement(p.tag, bulk))
 	}
 	return slices.Concat(all,
 		p.hiddenGone.into(statement{sql: "DELETE FROM idemesh.executions WHERE id = ANY ($1::text[]::bigint[])"}),

@@ -31,13 +31,23 @@ const plainInsert = 64
 
 // rowSet is rows that take the same action and bring the same columns.
 type rowSet struct {
-	tuples
+	rows    []placedVersion
 	table   *table.Table
 	action  rowAction
 	columns []string
 	// written are the positions, in columns, of those that are stored.
 	written  []int
 	hasExtra bool
+
+	// tuple and stamps are reused for each row.
+	tuple  [][]byte
+	stamps stampText
+}
+
+// placedVersion is a new version, and the place of the row that it replaces, if any.
+type placedVersion struct {
+	*crdt.Version
+	place [][]byte
 }
 
 func newRowSet(t *table.Table, action rowAction, columns []string) *rowSet {
@@ -61,22 +71,51 @@ func (s *rowSet) writes(column table.Column) bool {
 }
 
 func (s *rowSet) add(v *crdt.Version, place [][]byte) {
-	for _, value := range place {
-		s.bytes(value)
-	}
-	s.stamps(v)
-	if s.hasExtra {
-		s.bytes(s.table.Extra(v.Row))
-	}
-	for _, at := range s.written {
-		s.bytes(v.Row.Values[at])
-	}
-	s.end()
+	s.rows = append(s.rows, placedVersion{v, place})
 }
 
-func (s *rowSet) sql() string {
+// values returns what the statement takes for one row. They are valid until the next call.
+func (s *rowSet) values(i int) [][]byte {
+	row := s.rows[i]
+	s.tuple = append(append(s.tuple[:0], row.place...), s.stamps.of(row.Version)...)
+	if s.hasExtra {
+		s.tuple = append(s.tuple, s.table.Extra(row.Row))
+	}
+	for _, at := range s.written {
+		s.tuple = append(s.tuple, row.Row.Values[at])
+	}
+	return s.tuple
+}
+
+// statement writes the set. tag keeps it from being used for another shape.
+func (s *rowSet) statement(tag string, bulk bool) statement {
+	write := statement{rows: len(s.rows), short: errRaced}
+	names, values, width := s.assignments()
+	// Postgres has no COPY under row-level security.
+	if bulk && s.action == insertRow && len(s.rows) >= plainInsert && !s.table.RowSecurity {
+		write.sql, write.input = fmt.Sprintf("COPY %s (%s) FROM STDIN", s.table.SQLName, names), &copyText{set: s}
+		return write
+	}
+	var given tuples
+	for i := range s.rows {
+		given.all(s.values(i))
+		given.end()
+	}
+	write.args = given.args()
+	if s.action != insertRow {
+		write.sql = tag + fmt.Sprintf("UPDATE %s t SET (%s) = (%s) FROM %s WHERE %s", s.table.SQLName, names, values, unnest(width), samePlace)
+		return write
+	}
+	write.sql = tag + fmt.Sprintf("INSERT INTO %s (%s) OVERRIDING SYSTEM VALUE SELECT %s FROM %s", s.table.SQLName, names, values, unnest(width))
+	if len(s.rows) < plainInsert {
+		write.sql += " ON CONFLICT (" + table.QuoteAll("", s.table.Mapping.Key) + ") DO NOTHING"
+	}
+	return write
+}
+
+// assignments lists the columns that are written, and their values from a relation v of that width.
+func (s *rowSet) assignments() (nameList, valueList string, width int) {
 	var names, values []string
-	width := 0
 	if s.action != insertRow {
 		width = len(stored{}.place)
 	}
@@ -93,16 +132,7 @@ func (s *rowSet) sql() string {
 		column, _ := s.table.Column(s.columns[at])
 		assign(column.Name, column.Type)
 	}
-	if s.action == insertRow {
-		sql := fmt.Sprintf("INSERT INTO %s (%s) OVERRIDING SYSTEM VALUE SELECT %s FROM %s",
-			s.table.SQLName, strings.Join(names, ", "), strings.Join(values, ", "), unnest(width))
-		if s.count < plainInsert {
-			sql += " ON CONFLICT (" + table.QuoteAll("", s.table.Mapping.Key) + ") DO NOTHING"
-		}
-		return sql
-	}
-
-	if !s.hasExtra {
+	if s.action != insertRow && !s.hasExtra {
 		names, values = append(names, table.ExtraColumn), append(values, "NULL")
 	}
 	for _, column := range s.table.Columns {
@@ -110,6 +140,5 @@ func (s *rowSet) sql() string {
 			names, values = append(names, table.Quote("", column.Name)), append(values, "DEFAULT")
 		}
 	}
-	return fmt.Sprintf("UPDATE %s t SET (%s) = (%s) FROM %s WHERE %s",
-		s.table.SQLName, strings.Join(names, ", "), strings.Join(values, ", "), unnest(width), samePlace)
+	return strings.Join(names, ", "), strings.Join(values, ", "), width
 }

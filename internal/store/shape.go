@@ -35,7 +35,7 @@ const (
 
 func newShape(t *table.Table, identity table.Identity) *shape {
 	s := &shape{Table: t}
-	s.tag = fmt.Sprintf("/* %d %x */ ", t.OID, crc64.Checksum([]byte(t.Signature), crc64.MakeTable(crc64.ISO)))
+	s.tag = fmt.Sprintf("/* %d %x %t */ ", t.OID, crc64.Checksum([]byte(t.Signature), crc64.MakeTable(crc64.ISO)), t.RowSecurity)
 	for _, column := range table.StampColumns {
 		s.names = append(s.names, column.Name)
 	}

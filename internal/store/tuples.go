@@ -19,8 +19,6 @@ type tuples struct {
 	columns [][]byte
 	next    int
 	count   int
-	// expected, if set, is how many rows there may be in the end.
-	expected int
 }
 
 // arrayHeader is the size of dimensions, flags, element type, length and lower bound.
@@ -35,8 +33,7 @@ func (t *tuples) column(size int) *[]byte {
 	t.next++
 	if needed := 4 + size; cap(*column)-len(*column) < needed {
 		// append would grow by quarters, and copy far more.
-		rest := min((t.expected-t.count)*(len(*column)+needed)/(t.count+1), batchBytes)
-		*column = slices.Grow(*column, needed+max(rest+rest/8, len(*column)))
+		*column = slices.Grow(*column, needed+len(*column))
 	}
 	return column
 }
@@ -65,12 +62,26 @@ func (t *tuples) number(values ...int64) {
 	}
 }
 
-// stamps adds a version's stamps in the order of table.StampColumns.
-func (t *tuples) stamps(v *crdt.Version) {
-	t.text(v.Origin)
-	t.number(v.Born, v.Stamp, v.Edit)
-	t.text(v.Editor)
-	t.number(v.Expiry, v.Floor, table.Flags(v))
+func (t *tuples) all(values [][]byte) {
+	for _, value := range values {
+		t.bytes(value)
+	}
+}
+
+// stampText is room for the text of one version's stamps.
+type stampText [table.StampCount][]byte
+
+// of returns a version's stamps in the order of table.StampColumns. They are valid until the next call.
+func (s *stampText) of(v *crdt.Version) [][]byte {
+	for at, number := range [...]int64{
+		table.BornAt: v.Born, table.StampAt: v.Stamp, table.EditAt: v.Edit,
+		table.ExpiryAt: v.Expiry, table.FloorAt: v.Floor, table.FlagsAt: table.Flags(v),
+	} {
+		s[at] = strconv.AppendInt(s[at][:0], number, 10)
+	}
+	s[table.OriginAt] = append(s[table.OriginAt][:0], v.Origin...)
+	s[table.EditorAt] = append(s[table.EditorAt][:0], v.Editor...)
+	return s[:]
 }
 
 func (t *tuples) key(key table.Key) {

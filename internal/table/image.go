@@ -9,7 +9,7 @@ import (
 // Image writes a row as a Postgres record literal, the form in which the
 // trigger keeps rows beside the table. It holds any value of any type exactly.
 func Image(row crdt.Row) []byte {
-	image := []byte{'('}
+	image := append(make([]byte, 0, row.Size()+8*len(row.Values)), '(')
 	for i, value := range row.Values {
 		if i > 0 {
 			image = append(image, ',')
@@ -36,27 +36,33 @@ func ParseImage(image []byte) ([][]byte, error) {
 	}
 	body := image[1 : len(image)-1]
 	var values [][]byte
-	var value []byte
-	quoted := false
+	// The values lie one after another in text. The open one is NULL unless it has text or quotes.
+	text, start, null, quoted := make([]byte, 0, len(body)), 0, true, false
+	finish := func() {
+		value := text[start:len(text):len(text)]
+		if null && len(value) == 0 {
+			value = nil
+		}
+		values, start, null = append(values, value), len(text), true
+	}
 	for i := 0; i < len(body); i++ {
 		b := body[i]
 		escape := b == '\\' || quoted && b == '"' && i+1 < len(body) && body[i+1] == '"'
 		switch {
 		case escape && i+1 < len(body):
 			i++
-			value = append(value, body[i])
+			text = append(text, body[i])
 		case b == '"':
-			if quoted = !quoted; value == nil {
-				value = []byte{}
-			}
+			quoted, null = !quoted, false
 		case b == ',' && !quoted:
-			values, value = append(values, value), nil
+			finish()
 		default:
-			value = append(value, b)
+			text = append(text, b)
 		}
 	}
 	if quoted {
 		return nil, errors.New("a stored row ends inside a quoted value")
 	}
-	return append(values, value), nil
+	finish()
+	return values, nil
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"regexp"
+	"slices"
 
 	"github.com/idemesh/idemesh/crdt"
 )
@@ -13,7 +14,7 @@ var unfitForJSONB = regexp.MustCompile(`(?i)\\u0000|\\ud[89a-f]|(^|[:,\[\s])-?[\
 
 // RowJSON renders a row as an object that jsonb can store, much as to_jsonb would.
 func (t *Table) RowJSON(row crdt.Row) []byte {
-	out := []byte{'{'}
+	out := append(make([]byte, 0, row.Size()+32*len(row.Columns)), '{')
 	for i, name := range row.Columns {
 		if i > 0 {
 			out = append(out, ',')
@@ -62,6 +63,9 @@ func appendValue(out []byte, column Column, value []byte) []byte {
 }
 
 func appendString(out, text []byte) []byte {
+	if !slices.ContainsFunc(text, func(b byte) bool { return b < ' ' || b > '~' || b == '"' || b == '\\' }) {
+		return append(append(append(out, '"'), text...), '"')
+	}
 	quoted, _ := json.Marshal(string(text)) // Strings always marshal.
 	return append(out, quoted...)
 }

@@ -29,6 +29,8 @@ type Table struct {
 	// SQLName is qualified and quoted.
 	SQLName     string
 	Partitioned bool
+	// RowSecurity reports whether policies apply to the role that inspected the table.
+	RowSecurity bool
 	// Columns are the application's, sorted by name.
 	Columns []Column
 	// Stamped reports whether the idemesh_* columns are there.
@@ -101,9 +103,9 @@ func Describe(ctx context.Context, db Querier, m Mapping) (*Table, error) {
 	var relation, kind string
 	// The signature is read before the columns: if they change meanwhile, it is stale and says so.
 	err := db.QueryRow(ctx, `
-		SELECT c.oid, n.nspname, c.relname, c.relkind::text, coalesce(`+signatureOf("c.oid")+`, '')
+		SELECT c.oid, n.nspname, c.relname, c.relkind::text, row_security_active(c.oid), coalesce(`+signatureOf("c.oid")+`, '')
 		FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
-		WHERE c.oid = to_regclass($1)`, m.SQLName()).Scan(&t.OID, &t.Schema, &relation, &kind, &t.Signature)
+		WHERE c.oid = to_regclass($1)`, m.SQLName()).Scan(&t.OID, &t.Schema, &relation, &kind, &t.RowSecurity, &t.Signature)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return nil, fmt.Errorf("%w: %s; check table.name, which is case-sensitive and may need its schema", ErrMissing, m.SQLName())
 	}
