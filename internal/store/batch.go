@@ -16,7 +16,7 @@ const (
 type Batch struct {
 	// From is the region that the versions were read from, if known.
 	From string
-	// Forecast is set on the batches of a link's scan.
+	// Forecast is set on the batches of a scan.
 	Forecast *Forecast
 
 	entries  []entry
@@ -30,9 +30,14 @@ type entry struct {
 	incoming []crdt.Version
 }
 
-// newScanBatch has room for what a scan will add.
+// newScanBatch is for rows of the table, which each have a key of their own. It takes only addRow.
 func newScanBatch(from string) *Batch {
-	return &Batch{From: from, entries: make([]entry, 0, batchVersions), index: make(map[table.Key]int, batchVersions)}
+	return &Batch{From: from, entries: make([]entry, 0, batchVersions)}
+}
+
+func (b *Batch) addRow(key table.Key, v crdt.Version) {
+	b.entries = append(b.entries, entry{key: key})
+	b.addTo(len(b.entries)-1, v)
 }
 
 // Add adds a version of a key.
@@ -45,6 +50,10 @@ func (b *Batch) Add(key table.Key, v crdt.Version) {
 		at, b.index[key] = len(b.entries), len(b.entries)
 		b.entries = append(b.entries, entry{key: key})
 	}
+	b.addTo(at, v)
+}
+
+func (b *Batch) addTo(at int, v crdt.Version) {
 	b.entries[at].incoming = append(b.entries[at].incoming, v)
 	b.versions++
 	b.bytes += v.Row.Size()

@@ -57,5 +57,5 @@ func (s *Store) transactAsNew(ctx context.Context, conn *pgx.Conn, j job) (err e
 	}
 	// After the inserts, so that a row which left the table to make way for one is seen.
 	noneHidden := keys.into(statement{sql: p.hiddenByKey, row: func([][]byte) error { return errGuessedWrong }})
-	return s.commit(ctx, conn, p, append(p.statements(j.bulk), noneHidden...), j.checkpoint)
+	return s.commit(ctx, conn, p, append(p.statements(), noneHidden...), j.checkpoint)
 }

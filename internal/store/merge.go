@@ -34,9 +34,6 @@ type job struct {
 	// revisiting replaces the keys' revisits, where a merge of new versions only adds to them.
 	revisiting bool
 	checkpoint *Checkpoint
-	// bulk allows COPY. No timeout ends one whose sender has frozen, so it is
-	// only for a link's connection, which the next leader evicts.
-	bulk bool
 }
 
 func revisit(keys []table.Key) job {
@@ -52,7 +49,7 @@ func revisit(keys []table.Key) job {
 // the caller repeats all that followed its last checkpoint.
 func (s *Store) Apply(ctx context.Context, conn *pgx.Conn, batch *Batch, checkpoint *Checkpoint) error {
 	j := job{entries: batch.entries, from: batch.From, checkpoint: checkpoint}
-	if j.bulk = batch.Forecast != nil; j.bulk {
+	if batch.Forecast != nil {
 		return s.runForecast(ctx, conn, j, batch.Forecast)
 	}
 	_, err := s.run(ctx, conn, j)
@@ -120,7 +117,7 @@ func (s *Store) transact(ctx context.Context, conn *pgx.Conn, p *plan, j job) (e
 	if err != nil {
 		return err
 	}
-	return s.commit(ctx, conn, p, p.statements(j.bulk), j.checkpoint)
+	return s.commit(ctx, conn, p, p.statements(), j.checkpoint)
 }
 
 // open begins a merge, waits for its turn, gives the plan its times, and reads.

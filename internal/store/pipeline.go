@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"io"
 	"slices"
 
 	"github.com/jackc/pgx/v5"
@@ -16,8 +15,8 @@ import (
 type statement struct {
 	sql  string
 	args [][]byte
-	// input, if set, makes it a COPY that reads from there.
-	input io.Reader
+	// copied, if set, makes it a COPY of those rows.
+	copied *rowSet
 	// row receives values that are valid only during the call.
 	row func(values [][]byte) error
 	// short is returned if fewer than rows rows were written.
@@ -29,7 +28,7 @@ var binaryFormat = []int16{pgx.BinaryFormatCode}
 
 // send is pipeline for statements among which there may be a COPY, which needs a round trip of its own.
 func send(ctx context.Context, conn *pgx.Conn, statements []statement) error {
-	at := slices.IndexFunc(statements, func(s statement) bool { return s.input != nil })
+	at := slices.IndexFunc(statements, func(s statement) bool { return s.copied != nil })
 	if at < 0 {
 		return pipeline(ctx, conn, true, statements...)
 	}
@@ -37,7 +36,7 @@ func send(ctx context.Context, conn *pgx.Conn, statements []statement) error {
 		return err
 	}
 	s := statements[at]
-	if err := s.check(conn.PgConn().CopyFrom(ctx, s.input, s.sql)); err != nil {
+	if err := s.check(copyIn(ctx, conn.PgConn(), s.sql, s.copied)); err != nil {
 		return err
 	}
 	return send(ctx, conn, statements[at+1:])

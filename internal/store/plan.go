@@ -127,14 +127,14 @@ func (p *plan) addRevisit(key table.Key, result crdt.Result, blind int64) {
 var insertRevisits = `INSERT INTO idemesh.revisits (key_parts, due, forget, blind)
 	SELECT c0::text[], nullif(c1::bigint, 0), nullif(c2::bigint, 0), c3::bigint FROM ` + unnest(4)
 
-func (p *plan) statements(bulk bool) []statement {
+func (p *plan) statements() []statement {
 	// Removals go first, since they may free a value in a second unique index.
 	all := p.removed.into(statement{
 		sql:  p.tag + "DELETE FROM " + p.SQLName + " t USING " + unnest(3) + " WHERE " + samePlace,
 		rows: p.removed.count, short: errRaced,
 	})
 	for _, set := range p.rows {
-		all = append(all, set.statement(p.tag, bulk))
+		all = append(all, set.statement(p.tag))
 	}
 	return slices.Concat(all,
 		p.hiddenGone.into(statement{sql: "DELETE FROM idemesh.executions WHERE id = ANY ($1::text[]::bigint[])"}),

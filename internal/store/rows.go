@@ -88,12 +88,12 @@ func (s *rowSet) values(i int) [][]byte {
 }
 
 // statement writes the set. tag keeps it from being used for another shape.
-func (s *rowSet) statement(tag string, bulk bool) statement {
+func (s *rowSet) statement(tag string) statement {
 	write := statement{rows: len(s.rows), short: errRaced}
 	names, values, width := s.assignments()
 	// Postgres has no COPY under row-level security.
-	if bulk && s.action == insertRow && len(s.rows) >= plainInsert && !s.table.RowSecurity {
-		write.sql, write.input = fmt.Sprintf("COPY %s (%s) FROM STDIN", s.table.SQLName, names), &copyText{set: s}
+	if s.action == insertRow && len(s.rows) >= plainInsert && !s.table.RowSecurity {
+		write.sql, write.copied = fmt.Sprintf("COPY %s (%s) FROM STDIN", s.table.SQLName, names), s
 		return write
 	}
 	var given tuples

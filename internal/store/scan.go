@@ -148,7 +148,7 @@ func (r *Reader) scanRows(ctx context.Context, conn *pgx.Conn, s *shape, query s
 			return err
 		}
 		count++
-		if batch.Add(last, v); batch.Full() {
+		if batch.addRow(last, v); batch.Full() {
 			err, batch = sink(batch, last), newScanBatch(r.identity.Region)
 		}
 		return err

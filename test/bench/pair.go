@@ -113,8 +113,12 @@ func await(ctx context.Context, db postgres.Database, condition string) error {
 		return err
 	}
 	defer conn.Close(ctx)
-	for holds := false; !holds && err == nil; time.Sleep(10 * time.Millisecond) {
-		err = conn.QueryRow(ctx, "SELECT "+condition).Scan(&holds)
+	for start, holds := time.Now(), false; ; {
+		if err = conn.QueryRow(ctx, "SELECT "+condition).Scan(&holds); err != nil || holds {
+			break
+		}
+		// Asking takes from the cores that are being measured. This errs by 1% at most.
+		time.Sleep(max(10*time.Millisecond, time.Since(start)/100))
 	}
 	if err != nil {
 		log := db.Server.Log()

@@ -54,6 +54,9 @@ func (b *bench) latency(ctx context.Context) error {
 // watchedPerSecond is low because asking about every key would take a large part of a core.
 const watchedPerSecond = 50
 
+// warmUp is not timed: the load's connections open during it.
+const warmUp = time.Second
+
 // timeArrivals returns, for a sample of keys, the milliseconds until each one's
 // completion shows in the target, which is asked about once a millisecond.
 func (p *pair) timeArrivals(ctx context.Context, perSecond int, span time.Duration) (delays []float64, err error) {
@@ -76,9 +79,10 @@ func (p *pair) timeArrivals(ctx context.Context, perSecond int, span time.Durati
 	tasks, ctx := errgroup.WithContext(ctx)
 	tasks.Go(func() error {
 		defer close(commits)
-		return atRate(ctx, perSecond, span, func(ctx context.Context, n int) error {
+		start := time.Now()
+		return atRate(ctx, perSecond, warmUp+span, func(ctx context.Context, n int) error {
 			key, err := app.handle(ctx)
-			if err == nil && n%(perSecond/watchedPerSecond) == 0 {
+			if err == nil && time.Since(start) > warmUp && n%(perSecond/watchedPerSecond) == 0 {
 				commits <- commit{key, time.Now()}
 			}
 			return err

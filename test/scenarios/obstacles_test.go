@@ -46,6 +46,27 @@ func TestForcedRowSecurityIsNamedAndThenEveryTenantReplicates(t *testing.T) {
 	expect(t, "owed by a", count(m.A, "idemesh.compensations WHERE state = 'queued'"), 1)
 }
 
+// Postgres refuses COPY under a policy, and a refused COPY must leave the connection usable.
+func TestLargeSetsArriveDespiteAPolicyOrARefusedRow(t *testing.T) {
+	t.Parallel()
+	m := meshtest.Start(t, adopting("CREATE TABLE bulk (token text PRIMARY KEY, answer text)", table.Mapping{Name: "bulk", Key: []string{"token"}, TTL: time.Hour}))
+	insert := func(prefix string) {
+		m.A.DB.Exec(pgtest.App, "INSERT INTO bulk SELECT $1 || i, i FROM generate_series(1, 300) i", prefix)
+		m.CatchUp()
+	}
+	m.B.DB.Exec(pgtest.Owner, "ALTER TABLE bulk ADD CHECK (token <> 'first 200')")
+	insert("first ")
+	expect(t, "rows beside the refused one", count(m.B, "bulk"), 299)
+	expect(t, "keys set aside", text(m.B, "SELECT key_parts[1] FROM idemesh.revisits WHERE error IS NOT NULL"), "first 200")
+
+	m.B.DB.Exec(pgtest.Owner, "ALTER TABLE bulk ENABLE ROW LEVEL SECURITY; CREATE POLICY everyone ON bulk USING (true) WITH CHECK (true)")
+	insert("second ")
+	expect(t, "rows under the policy", count(m.B, "bulk"), 599)
+	if log := m.B.Log(); strings.Contains(log, "apply: ") {
+		t.Errorf("a merge failed:\n%s", log)
+	}
+}
+
 func TestRowsFlowThroughAPartitionAddedLater(t *testing.T) {
 	t.Parallel()
 	s := shapes["hash partitions"]

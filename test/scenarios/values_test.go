@@ -57,6 +57,10 @@ const oddTable = `CREATE TABLE odd (
 	raw bytea, note text, big bigint, exact numeric, ratio float8, moment timestamptz, wall timestamp, span interval,
 	loose json, strict jsonb, list text[], padded char(4), bits bit(3), flag boolean, expires_at timestamptz)`
 
+// oddRows uses the binary form, which depends on no setting.
+const oddRows = `SELECT md5(record_send(ROW(token, part, day, raw, note, big, exact, ratio, moment, wall, span, loose, strict, list, padded, bits, flag, expires_at)))
+	FROM odd ORDER BY 1`
+
 func insertOddRows(r *region, prefix string) {
 	everyByte := make([]byte, 256)
 	for i := range everyByte {
@@ -103,10 +107,7 @@ func TestValuesAreEqualWhateverEachRegionsSettings(t *testing.T) {
 	m.Heal()
 	settle(t, m)
 
-	// The binary form depends on no setting.
-	const rows = `SELECT md5(record_send(ROW(token, part, day, raw, note, big, exact, ratio, moment, wall, span, loose, strict, list, padded, bits, flag, expires_at)))
-		FROM odd ORDER BY 1`
-	expect(t, "the rows of b", text(m.B, rows), text(m.A, rows))
+	expect(t, "the rows of b", text(m.B, oddRows), text(m.A, oddRows))
 	for _, r := range m.Regions {
 		expect(t, "rows in "+r.Name, count(r, "odd"), 5*4)
 		expect(t, "keys set aside in "+r.Name, text(r, "SELECT error FROM idemesh.revisits WHERE error IS NOT NULL"), "")
@@ -115,6 +116,26 @@ func TestValuesAreEqualWhateverEachRegionsSettings(t *testing.T) {
 	}
 	expect(t, "owed by a", count(m.A, "idemesh.compensations WHERE state = 'queued'"), 4)
 	expect(t, "items with an exact large integer", count(m.A, "idemesh.compensations WHERE loser->'row'->>'big' = '9007199254740993'"), 1)
+}
+
+// A large set of new rows goes in by COPY, which has a quoting of its own.
+func TestValuesAreEqualAfterABulkCopy(t *testing.T) {
+	t.Parallel()
+	m := meshtest.New(t, adopting(fmt.Sprintf(oddTable, "C"), table.Mapping{Name: "odd", Key: []string{"token", "part", "day"}}))
+	insertOddRows(m.A, "")
+	m.A.DB.Exec(pgtest.App, `INSERT INTO odd (token, part, day, note, raw, loose, strict, list, expires_at)
+		SELECT token || ' ' || i || odd_text, part, day, odd_text, raw, loose, strict, list, expires_at
+		FROM odd, unnest($1::text[]) odd_text, generate_series(1, 3) i`,
+		[]string{`\N`, `\.`, "\n\\.\n", "\r\n", "a\tb", `\`, `\\t`, "\b\f\v", ""})
+	m.B.Migrate()
+	m.B.DB.Exec(pgtest.Owner, `CREATE TABLE writes (statement text); GRANT INSERT ON writes TO PUBLIC;
+		CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO public.writes VALUES (left(current_query(), 4)); RETURN NULL; END';
+		CREATE TRIGGER note AFTER INSERT ON odd EXECUTE FUNCTION note()`)
+	m.Start()
+	m.CatchUp()
+	expect(t, "the statements that wrote b's rows", text(m.B, "SELECT statement FROM writes"), "COPY")
+	expect(t, "rows in b", count(m.B, "odd"), 4+4*9*3)
+	expect(t, "the rows of b", text(m.B, oddRows), text(m.A, oddRows))
 }
 
 func TestZonelessExpiryIsOneInstantEverywhere(t *testing.T) {
