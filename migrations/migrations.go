@@ -111,7 +111,7 @@ func (s step) run(ctx context.Context, conn *pgx.Conn, out io.Writer) error {
 	start := time.Now()
 	for attempt := 0; ; attempt++ {
 		_, err := conn.Exec(ctx, s.transaction())
-		if table.SQLState(err) != "55P03" {
+		if table.SQLState(err) != table.LockNotAvailable {
 			return err
 		}
 		if _, err := conn.Exec(ctx, "ROLLBACK"); err != nil {

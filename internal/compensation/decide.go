@@ -59,7 +59,7 @@ func (q *Queue) Decide(ctx context.Context, id string, action Action, d Decision
 		}
 		return err
 	})
-	if table.SQLState(err) == "55P03" {
+	if table.SQLState(err) == table.LockNotAvailable {
 		err = refusal("in-flight", "%s is locked, as when a transaction has claimed it; try again once that has ended", id)
 	}
 	return detail, err

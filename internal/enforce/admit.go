@@ -50,7 +50,7 @@ func (rt *Route) admit(ctx context.Context, key table.Key, payload string) admis
 		switch {
 		case errors.Is(err, keyrow.ErrGone):
 			races++
-		case table.SQLState(err) == lockNotAvailable || err == nil && a.outcome == inFlight:
+		case table.SQLState(err) == table.LockNotAvailable || err == nil && a.outcome == inFlight:
 			select {
 			case <-waiting.Done():
 				if a.refusal != nil {

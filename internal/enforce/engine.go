@@ -118,9 +118,14 @@ func query(ctx context.Context) (context.Context, context.CancelFunc) {
 
 // check is query with a span.
 func (e *Engine) check(ctx context.Context, do func(context.Context) error) error {
+	return e.traced(ctx, "db.idempotency.check", do)
+}
+
+// traced runs a query under its deadline and a span of that name.
+func (e *Engine) traced(ctx context.Context, name string, do func(context.Context) error) error {
 	ctx, cancel := query(ctx)
 	defer cancel()
-	ctx, span := e.Tracer.Start(ctx, "db.idempotency.check")
+	ctx, span := e.Tracer.Start(ctx, name)
 	err := do(ctx)
 	tracing.End(span, err)
 	return err

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/keyrow"
-	"github.com/idemesh/idemesh/internal/tracing"
 )
 
 // outcome is what became of a request, as metrics and logs name it.
@@ -123,14 +122,7 @@ func (x *execution) settle(ctx context.Context, answer keyrow.Response, write fu
 // persist tries a write, and if that fails goes on trying after the client has
 // been answered: a database that restarts must not put a known outcome in doubt.
 func (x *execution) persist(ctx context.Context, write func(context.Context) error) {
-	try := func() error {
-		ctx, cancel := query(ctx)
-		defer cancel()
-		ctx, span := x.Tracer.Start(ctx, "transaction.commit")
-		err := write(ctx)
-		tracing.End(span, err)
-		return err
-	}
+	try := func() error { return x.traced(ctx, "transaction.commit", write) }
 	err := try()
 	if err == nil {
 		return

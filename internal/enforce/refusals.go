@@ -10,8 +10,6 @@ import (
 	"github.com/idemesh/idemesh/internal/table"
 )
 
-const lockNotAvailable = "55P03"
-
 // The codes of the problems that callers tell apart.
 const (
 	CodeMismatch     = "key-reused"

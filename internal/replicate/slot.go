@@ -82,7 +82,7 @@ func (s *session) startOver(ctx context.Context, reason string, seen sighting) e
 func (s *session) explainSlotFailure(ctx context.Context, err error) error {
 	refusal, _ := errors.AsType[*pgconn.PgError](err)
 	switch table.SQLState(err) {
-	case "55P03":
+	case table.LockNotAvailable:
 		rows, _ := s.remote.Query(ctx, "SELECT pid FROM pg_stat_activity WHERE backend_xid IS NOT NULL ORDER BY age(backend_xid) DESC LIMIT 5")
 		pids, _ := pgx.CollectRows(rows, pgx.RowTo[int]) // Without them the message still holds.
 		return fmt.Errorf("an open transaction in %s keeps slot %s from being created; end it (oldest process ids first: %v; see also pg_prepared_xacts)", s.peer, s.slot, pids)

@@ -30,7 +30,7 @@ func cause(err error) string {
 	switch {
 	case !ok:
 		return err.Error()
-	case refusal.Code == "55P03":
+	case refusal.Code == table.LockNotAvailable:
 		return "a transaction of the application holds the row"
 	case refusal.Code[:2] == "22":
 		// These messages quote the value.

@@ -55,6 +55,9 @@ func ReadIdentity(ctx context.Context, db Querier) (Identity, error) {
 	return identity, err
 }
 
+// LockNotAvailable is the code of a lock that was not granted in time.
+const LockNotAvailable = "55P03"
+
 // SQLState returns the code of an error that Postgres reported, or "".
 func SQLState(err error) string {
 	if refusal, ok := errors.AsType[*pgconn.PgError](err); ok {
