@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"slices"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -26,29 +25,25 @@ type statement struct {
 
 var binaryFormat = []int16{pgx.BinaryFormatCode}
 
-// send is pipeline for statements among which there may be a COPY, which needs a round trip of its own.
+// send is pipeline for statements of which the first may be a COPY, which needs a round trip of its own.
 func send(ctx context.Context, conn *pgx.Conn, statements []statement) error {
-	at := slices.IndexFunc(statements, func(s statement) bool { return s.copied != nil })
-	if at < 0 {
-		return pipeline(ctx, conn, true, statements...)
+	if len(statements) > 0 && statements[0].copied != nil {
+		first := statements[0]
+		if err := first.check(copyIn(ctx, conn.PgConn(), first.sql, first.copied)); err != nil {
+			return err
+		}
+		statements = statements[1:]
 	}
-	if err := pipeline(ctx, conn, true, statements[:at]...); err != nil {
-		return err
+	if len(statements) == 0 {
+		return nil
 	}
-	s := statements[at]
-	if err := s.check(copyIn(ctx, conn.PgConn(), s.sql, s.copied)); err != nil {
-		return err
-	}
-	return send(ctx, conn, statements[at+1:])
+	return pipeline(ctx, conn, true, statements...)
 }
 
 // pipeline sends statements in one round trip. Outside a transaction block
 // they form one transaction. Preparing costs a round trip the first time, so
 // it pays only on a connection that is near.
 func pipeline(ctx context.Context, conn *pgx.Conn, prepare bool, statements ...statement) error {
-	if len(statements) == 0 {
-		return nil
-	}
 	var batch pgconn.Batch
 	for _, s := range statements {
 		if !prepare {

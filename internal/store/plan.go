@@ -133,7 +133,12 @@ func (p *plan) statements() []statement {
 		sql:  p.tag + "DELETE FROM " + p.SQLName + " t USING " + unnest(3) + " WHERE " + samePlace,
 		rows: p.removed.count, short: errRaced,
 	})
-	for _, set := range p.rows {
+	sets := p.rows
+	// No timeout ends a COPY that waits for its rows, so no row may be locked before it.
+	if at := slices.IndexFunc(sets, (*rowSet).copyable); at >= 0 && len(all) == 0 {
+		all, sets = append(all, sets[at].copy()), slices.Concat(sets[:at], sets[at+1:])
+	}
+	for _, set := range sets {
 		all = append(all, set.statement(p.tag))
 	}
 	return slices.Concat(all,

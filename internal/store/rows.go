@@ -25,7 +25,7 @@ const (
 // samePlace matches a row only if nothing has written it since it was read.
 const samePlace = "t.tableoid = v.c0::oid AND t.ctid = v.c1::tid AND t.xmin = v.c2::xid"
 
-// plainInsert is the size from which a set is inserted without ON CONFLICT.
+// plainInsert is the size from which a set is inserted without ON CONFLICT, or copied.
 // That is much faster, but a race then shows as an error in the server's log.
 const plainInsert = 64
 
@@ -87,15 +87,24 @@ func (s *rowSet) values(i int) [][]byte {
 	return s.tuple
 }
 
+// copyable reports whether COPY would do just what an insert does. Postgres refuses
+// it under row-level security, and checks no domain on a column that it leaves NULL.
+func (s *rowSet) copyable() bool {
+	return s.action == insertRow && len(s.rows) >= plainInsert && !s.table.RowSecurity &&
+		!slices.ContainsFunc(s.table.Columns, func(c table.Column) bool {
+			return c.Domain && !c.HasDefault && !slices.Contains(s.columns, c.Name)
+		})
+}
+
+func (s *rowSet) copy() statement {
+	names, _, _ := s.assignments()
+	return statement{sql: fmt.Sprintf("COPY %s (%s) FROM STDIN", s.table.SQLName, names), copied: s, rows: len(s.rows), short: errRaced}
+}
+
 // statement writes the set. tag keeps it from being used for another shape.
 func (s *rowSet) statement(tag string) statement {
 	write := statement{rows: len(s.rows), short: errRaced}
 	names, values, width := s.assignments()
-	// Postgres has no COPY under row-level security.
-	if s.action == insertRow && len(s.rows) >= plainInsert && !s.table.RowSecurity {
-		write.sql, write.copied = fmt.Sprintf("COPY %s (%s) FROM STDIN", s.table.SQLName, names), s
-		return write
-	}
 	var given tuples
 	for i := range s.rows {
 		given.all(s.values(i))

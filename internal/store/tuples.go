@@ -79,6 +79,7 @@ func (s *stampText) of(v *crdt.Version) [][]byte {
 	} {
 		s[at] = strconv.AppendInt(s[at][:0], number, 10)
 	}
+	// The loop has filled these two as well, so an empty name is not nil, which would be NULL.
 	s[table.OriginAt] = append(s[table.OriginAt][:0], v.Origin...)
 	s[table.EditorAt] = append(s[table.EditorAt][:0], v.Editor...)
 	return s[:]

@@ -48,12 +48,13 @@ type Table struct {
 // Column is one of the application's columns.
 type Column struct {
 	Name string
-	// Type has no length limit, since a cast to one would truncate silently.
+	// Type has no length limit, not even a domain's, since a cast to one would truncate silently.
 	Type string
 	// FullType is the type as declared.
 	FullType string
 	// Base is the catalog's name for the type under any domain, or "enum".
 	Base       string
+	Domain     bool
 	NotNull    bool
 	HasDefault bool
 	Generated  bool
@@ -124,8 +125,8 @@ func Describe(ctx context.Context, db Querier, m Mapping) (*Table, error) {
 
 func (t *Table) readColumns(ctx context.Context, db Querier) error {
 	rows, _ := db.Query(ctx, `
-		SELECT a.attname, format_type(a.atttypid, -1), format_type(a.atttypid, a.atttypmod),
-		       CASE WHEN b.typtype = 'e' THEN 'enum' ELSE b.typname END,
+		SELECT a.attname, format_type(CASE WHEN t.typtypmod = -1 THEN t.oid ELSE b.oid END, -1), format_type(a.atttypid, a.atttypmod),
+		       CASE WHEN b.typtype = 'e' THEN 'enum' ELSE b.typname END, t.typtype = 'd',
 		       a.attnotnull, a.atthasdef OR a.attidentity <> '', a.attgenerated <> '',
 		       a.attidentity <> '' OR coalesce(starts_with(pg_get_expr(d.adbin, d.adrelid), 'nextval('), false),
 		       coalesce(c.collisdeterministic, true)

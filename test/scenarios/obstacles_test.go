@@ -67,6 +67,24 @@ func TestLargeSetsArriveDespiteAPolicyOrARefusedRow(t *testing.T) {
 	}
 }
 
+func TestDomainsRefuseRowsAlikeInLargeSetsAndSmall(t *testing.T) {
+	t.Parallel()
+	m := meshtest.New(t, adopting("", table.Mapping{Name: "narrow", Key: []string{"token"}, TTL: time.Hour}))
+	m.A.DB.Exec(pgtest.Owner, "CREATE TABLE narrow (token text PRIMARY KEY, answer text)")
+	m.B.DB.Exec(pgtest.Owner, `CREATE DOMAIN short AS varchar(3); CREATE DOMAIN needed AS text NOT NULL;
+		CREATE TABLE narrow (token text PRIMARY KEY, answer short)`)
+	m.A.DB.Exec(pgtest.App, "INSERT INTO narrow VALUES ('fits', 'abc'), ('too long', 'abcdef')")
+	m.Start()
+	m.CatchUp()
+	expect(t, "the rows of b", text(m.B, "SELECT token || ' ' || answer FROM narrow"), "fits abc")
+
+	m.B.DB.Exec(pgtest.Owner, "ALTER TABLE narrow ADD extra needed DEFAULT ''; ALTER TABLE narrow ALTER extra DROP DEFAULT")
+	m.A.DB.Exec(pgtest.App, "INSERT INTO narrow SELECT i FROM generate_series(1, 64) i")
+	m.CatchUp()
+	expect(t, "rows in b", count(m.B, "narrow"), 1)
+	expect(t, "keys set aside", count(m.B, "idemesh.revisits WHERE error IS NOT NULL"), 1+64)
+}
+
 func TestRowsFlowThroughAPartitionAddedLater(t *testing.T) {
 	t.Parallel()
 	s := shapes["hash partitions"]
