@@ -4,7 +4,7 @@ GOLANGCI_LINT ?= bin/$(GOLANGCI_LINT_VERSION)/golangci-lint
 # The tests often wait on servers, so more run at once than there are cores. make lint vets.
 TEST := go test -vet=off -count=1 -timeout 20m -p 3 -parallel 3
 # With these, make test would take more than ten minutes on two cores.
-SLOW := ./internal/demo ./internal/doctor ./internal/quorum ./internal/retire ./test/deploy ./test/faults ./test/load ./test/monitoring ./test/routing
+SLOW := ./internal/sandbox/demo ./internal/ops/doctor ./internal/mesh/quorum ./internal/ops/remove ./test/deploy ./test/faults ./test/load ./test/monitoring ./test/routing
 COMPOSE := docker compose -f docker-compose.multiregion.yml
 
 .PHONY: compose-up compose-cut compose-heal compose-down
@@ -43,7 +43,7 @@ bench: build
 	go run ./test/bench $(BENCH)
 
 race:
-	go test -tags long -count=1 -timeout 2h -run TestRacingKeysRunOnceUnderFaultsLong -v ./internal/quorum
+	go test -tags long -count=1 -timeout 2h -run TestRacingKeysRunOnceUnderFaultsLong -v ./internal/mesh/quorum
 
 test-tools:
 	@scripts/test-tools.sh

@@ -9,12 +9,12 @@ import (
 	"testing"
 
 	"github.com/idemesh/idemesh/crdt"
-	"github.com/idemesh/idemesh/internal/model"
+	"github.com/idemesh/idemesh/internal/sandbox/triggermodel"
 )
 
 var histories = flag.Uint64("histories", 4000, "random histories of each style")
 
-var styles = map[string]model.Style{
+var styles = map[string]triggermodel.Style{
 	"races":                   {},
 	"races between keepers":   {Lasting: true},
 	"no race":                 {RaceFree: true},
@@ -43,9 +43,9 @@ func TestRandomHistoriesKeepEveryPromise(t *testing.T) {
 }
 
 func TestSimulationFailsWithoutASafeguard(t *testing.T) {
-	for promise, style := range map[string]model.Style{
-		"one survivor":    {Lasting: true, Flaws: model.Flaws{UnfrozenStamp: true}},
-		"no false refund": {RaceFree: true, Flaws: model.Flaws{NoFloor: true}},
+	for promise, style := range map[string]triggermodel.Style{
+		"one survivor":    {Lasting: true, Flaws: triggermodel.Flaws{UnfrozenStamp: true}},
+		"no false refund": {RaceFree: true, Flaws: triggermodel.Flaws{NoFloor: true}},
 	} {
 		caught := false
 		for seed := uint64(0); seed < 2000 && !caught; seed++ {
@@ -59,7 +59,7 @@ func TestSimulationFailsWithoutASafeguard(t *testing.T) {
 
 // auditor watches one history. It knows what the applications did, and never asks the merge.
 type auditor struct {
-	style model.Style
+	style triggermodel.Style
 	// completions holds each execution as the write that completed it left it.
 	completions map[crdt.ID]crdt.Version
 	// running holds the executions whose handlers have not reported.
@@ -69,17 +69,17 @@ type auditor struct {
 	broken                     string
 }
 
-func audit(seed uint64, style model.Style, story *strings.Builder) *auditor {
+func audit(seed uint64, style triggermodel.Style, story *strings.Builder) *auditor {
 	a := &auditor{
 		style: style, completions: map[crdt.ID]crdt.Version{},
 		running: map[crdt.ID]bool{}, finishedElsewhere: map[crdt.ID]bool{}, everQueued: map[crdt.ID]bool{},
 	}
-	world := model.Play(seed, 2+int(seed%4), style, func(s model.Step) {
-		idle := s.Action == model.Merge && len(s.Incoming) == 0 && reflect.DeepEqual(s.Before, s.Region.Shown)
+	world := triggermodel.Play(seed, 2+int(seed%4), style, func(s triggermodel.Step) {
+		idle := s.Action == triggermodel.Merge && len(s.Incoming) == 0 && reflect.DeepEqual(s.Before, s.Region.Shown)
 		if story != nil && a.broken == "" && !idle {
 			fmt.Fprintln(story, s)
 		}
-		if s.Action == model.Merge {
+		if s.Action == triggermodel.Merge {
 			a.watchMerge(s)
 		} else {
 			a.watchWrite(s)
@@ -97,7 +97,7 @@ func (a *auditor) failf(format string, args ...any) {
 	a.broken = cmp.Or(a.broken, fmt.Sprintf(format, args...))
 }
 
-func (a *auditor) watchWrite(s model.Step) {
+func (a *auditor) watchWrite(s triggermodel.Step) {
 	before, after := s.Before, s.Region.Shown
 	if before != nil && before != after {
 		a.completedDeleted = a.completedDeleted || before.State == crdt.Completed && (after == nil || after.ID() != before.ID() || after.Expiry < before.Expiry)
@@ -118,7 +118,7 @@ func (a *auditor) watchWrite(s model.Step) {
 	}
 }
 
-func (a *auditor) watchMerge(s model.Step) {
+func (a *auditor) watchMerge(s triggermodel.Step) {
 	r, before, after := s.Region, s.Before, s.Region.Shown
 	if before != nil && before.State == crdt.Completed && !a.completedDeleted && (after == nil || after.State != crdt.Completed) {
 		// Another region's clock may say that a completed row has expired.
@@ -130,7 +130,7 @@ func (a *auditor) watchMerge(s model.Step) {
 			a.failf("completed stays: %s lost its completed row", r.Name)
 		}
 	}
-	running := before != nil && before.State == crdt.Pending && before.Origin == r.Name && before.Editor == r.Name && r.Clock < before.Edit+model.Lease
+	running := before != nil && before.State == crdt.Pending && before.Origin == r.Name && before.Editor == r.Name && r.Clock < before.Edit+triggermodel.Lease
 	if running && (after == nil || after.ID() != before.ID()) {
 		a.failf("a running handler keeps its row: %s lost it", r.Name)
 	}
@@ -150,16 +150,16 @@ func (a *auditor) watchMerge(s model.Step) {
 	}
 }
 
-func (a *auditor) checkConvergence(regions []*model.Region) {
+func (a *auditor) checkConvergence(regions []*triggermodel.Region) {
 	var now int64
 	for _, r := range regions {
 		now = max(now, r.Clock)
 	}
-	live := func(r *model.Region) string {
+	live := func(r *triggermodel.Region) string {
 		if r.Shown == nil || r.Shown.Expiry <= now {
 			return "no row"
 		}
-		return model.Describe(*r.Shown)
+		return triggermodel.Describe(*r.Shown)
 	}
 	for _, r := range regions {
 		if live(r) != live(regions[0]) {
@@ -169,7 +169,7 @@ func (a *auditor) checkConvergence(regions []*model.Region) {
 }
 
 // checkNothingSilent wants each handler that never reported to have its row still, or an item.
-func (a *auditor) checkNothingSilent(regions []*model.Region) {
+func (a *auditor) checkNothingSilent(regions []*triggermodel.Region) {
 	for id := range a.running {
 		r := regions[id.Origin[0]-'a']
 		if _, reported := r.Items[id]; !reported && !a.finishedElsewhere[id] && (r.Shown == nil || r.Shown.ID() != id) {
@@ -179,7 +179,7 @@ func (a *auditor) checkNothingSilent(regions []*model.Region) {
 }
 
 // checkOneSurvivor holds where no completed row ends, so that all completions are rivals.
-func (a *auditor) checkOneSurvivor(regions []*model.Region) {
+func (a *auditor) checkOneSurvivor(regions []*triggermodel.Region) {
 	var last *crdt.Version
 	for _, v := range a.completions {
 		if last == nil || cmp.Or(cmp.Compare(v.Stamp, last.Stamp), cmp.Compare(v.Origin, last.Origin), cmp.Compare(v.Born, last.Born)) > 0 {
@@ -196,7 +196,7 @@ func (a *auditor) checkOneSurvivor(regions []*model.Region) {
 	effects := map[crdt.ID]string{}
 	for _, v := range regions[0].Versions() {
 		if v.State == crdt.Completed {
-			effects[v.ID()] = model.ContentOf(v.Row).Effect
+			effects[v.ID()] = triggermodel.ContentOf(v.Row).Effect
 		}
 	}
 	// Each effect but the survivor's is answered for once. An unnamed one may be anything.
@@ -204,7 +204,7 @@ func (a *auditor) checkOneSurvivor(regions []*model.Region) {
 	for id := range a.completions {
 		effect := effects[id]
 		item, found := regions[id.Origin[0]-'a'].Items[id]
-		if found && item.Reason != model.Withdrawn {
+		if found && item.Reason != triggermodel.Withdrawn {
 			items[effect]++
 		}
 		if item.Reason == crdt.Plain && len(effects) != 2 {

@@ -4,8 +4,8 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/idemesh/idemesh/internal/enforce"
 	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/request/enforce"
 )
 
 // Test for these with errors.Is.

@@ -24,11 +24,11 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/enforce"
-	"github.com/idemesh/idemesh/internal/requestkey"
-	"github.com/idemesh/idemesh/internal/router"
-	"github.com/idemesh/idemesh/internal/store"
-	"github.com/idemesh/idemesh/internal/tracing"
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/request/enforce"
+	"github.com/idemesh/idemesh/internal/request/forward"
+	"github.com/idemesh/idemesh/internal/request/requestkey"
+	"github.com/idemesh/idemesh/internal/request/tracing"
 )
 
 // Options describe a Service. At most one of Tenant, TenantHeader and
@@ -75,7 +75,7 @@ func Open(ctx context.Context, opts Options) (_ *Service, err error) {
 	if s.tenant, err = opts.tenant(cfg.Gateway.Tenant); err != nil {
 		return nil, err
 	}
-	pool, err := store.Connect(context.WithoutCancel(ctx), cfg.Local().Database)
+	pool, err := merge.Connect(context.WithoutCancel(ctx), cfg.Local().Database)
 	if err != nil {
 		return nil, err
 	}
@@ -90,11 +90,11 @@ func Open(ctx context.Context, opts Options) (_ *Service, err error) {
 		}
 	}()
 	logger := cmp.Or(opts.Logger, slog.Default()).With("region", cfg.Region)
-	st, err := store.Open(ctx, pool, store.Options{Region: cfg.Region, Mapping: cfg.Table, Lease: cfg.Lease, Logger: logger, Registerer: opts.Registerer})
+	st, err := merge.Open(ctx, pool, merge.Options{Region: cfg.Region, Mapping: cfg.Table, Lease: cfg.Lease, Logger: logger, Registerer: opts.Registerer})
 	if err != nil {
 		return nil, err
 	}
-	rt, err := router.Standalone(ctx, cfg, st, logger, opts.Registerer)
+	rt, err := forward.Standalone(ctx, cfg, st, logger, opts.Registerer)
 	if err != nil {
 		return nil, err
 	}

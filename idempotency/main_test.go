@@ -7,8 +7,8 @@ import (
 	"os"
 	"testing"
 
-	"github.com/idemesh/idemesh/internal/localmesh"
-	"github.com/idemesh/idemesh/internal/postgres"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 )
 
 // TestMain gives the examples a migrated region, through the environment.
@@ -21,7 +21,7 @@ func TestMain(m *testing.M) {
 	region := mesh.Regions[0]
 	file, err := region.ConfigFile()
 	err = errors.Join(err, region.Migrate(ctx),
-		os.Setenv("IDEMESH_CONFIG", file), os.Unsetenv("IDEMESH_REGION"), os.Setenv("DATABASE_URL", region.DB.URL(postgres.App)))
+		os.Setenv("IDEMESH_CONFIG", file), os.Unsetenv("IDEMESH_REGION"), os.Setenv("DATABASE_URL", region.DB.URL(pgserver.App)))
 	status := 1
 	if err == nil {
 		status = m.Run()

@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/enforce"
-	"github.com/idemesh/idemesh/internal/keyrow"
-	"github.com/idemesh/idemesh/internal/requestkey"
-	"github.com/idemesh/idemesh/internal/tracing"
+	"github.com/idemesh/idemesh/internal/db/claim"
+	"github.com/idemesh/idemesh/internal/request/enforce"
+	"github.com/idemesh/idemesh/internal/request/requestkey"
+	"github.com/idemesh/idemesh/internal/request/tracing"
 )
 
 // RouteOptions describe one kind of request. Only Scope is required.
@@ -99,7 +99,7 @@ type Response struct {
 // It fails with [ErrUnknownKey], [ErrInFlight] if the 202 is not stored yet,
 // [ErrInDoubt] or [ErrAlreadyFinal].
 func (r *Route) Finish(ctx context.Context, tenant, key string, final Response) error {
-	if refusal := r.route.Finish(ctx, requestkey.Fields{Tenant: tenant, Scope: r.scope, Key: key}, keyrow.Response(final)); refusal != nil {
+	if refusal := r.route.Finish(ctx, requestkey.Fields{Tenant: tenant, Scope: r.scope, Key: key}, claim.Response(final)); refusal != nil {
 		return publicError(refusal)
 	}
 	return nil

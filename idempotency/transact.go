@@ -9,8 +9,8 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/enforce"
-	"github.com/idemesh/idemesh/internal/requestkey"
+	"github.com/idemesh/idemesh/internal/request/enforce"
+	"github.com/idemesh/idemesh/internal/request/requestkey"
 )
 
 // Beginner is a *pgxpool.Pool or a *pgx.Conn that reaches the region's

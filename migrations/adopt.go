@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/idemesh/idemesh/internal/table"
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // oneLine keeps a title inside its SQL comment.
@@ -66,15 +66,15 @@ func (s *site) record(sql *script, peers []string) error {
 	sql.addf(`INSERT INTO idemesh.region (name, format, mapping, table_created, time_zone, adopted)
 VALUES (%s, %d, %s, %t, %s, %d)
 ON CONFLICT (only_row) DO UPDATE SET name = excluded.name, format = excluded.format, mapping = excluded.mapping, time_zone = excluded.time_zone`,
-		table.Literal(s.identity.Region), table.Format, table.Literal(string(text)), s.create != "", table.Literal(s.identity.TimeZone), s.identity.Adopted)
+		keytable.Literal(s.identity.Region), keytable.Format, keytable.Literal(string(text)), s.create != "", keytable.Literal(s.identity.TimeZone), s.identity.Adopted)
 	for _, peer := range peers {
-		sql.addf("INSERT INTO idemesh.peers (region) VALUES (%s) ON CONFLICT DO NOTHING", table.Literal(peer))
+		sql.addf("INSERT INTO idemesh.peers (region) VALUES (%s) ON CONFLICT DO NOTHING", keytable.Literal(peer))
 	}
 	return nil
 }
 
 func (s *site) grant(sql *script) {
-	agent := table.Quote("", s.agent)
+	agent := keytable.Quote("", s.agent)
 	sql.addf("GRANT USAGE ON SCHEMA idemesh TO %s", agent)
 	sql.addf("GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA idemesh TO %s", agent)
 	sql.addf("GRANT USAGE ON ALL SEQUENCES IN SCHEMA idemesh TO %s", agent)
@@ -91,14 +91,14 @@ func (s *site) grant(sql *script) {
 func (s *site) stamp(sql *script) {
 	t := s.table
 	if !t.Stamped {
-		additions := make([]string, len(table.StampColumns))
-		for i, column := range table.StampColumns {
+		additions := make([]string, len(keytable.StampColumns))
+		for i, column := range keytable.StampColumns {
 			additions[i] = "\n    ADD COLUMN IF NOT EXISTS " + column.Name + " " + column.Type
 		}
 		sql.addf("ALTER TABLE %s%s", t.SQLName, strings.Join(additions, ","))
 	}
 	if s.needsIdentity {
-		sql.addf("ALTER TABLE %s REPLICA IDENTITY USING INDEX %s", t.SQLName, table.Quote("", t.KeyIndex))
+		sql.addf("ALTER TABLE %s REPLICA IDENTITY USING INDEX %s", t.SQLName, keytable.Quote("", t.KeyIndex))
 	}
 	if s.hasTriggers {
 		return
@@ -118,10 +118,10 @@ func (s *site) stamp(sql *script) {
 // writer without REPLICA IDENTITY FULL. Deletes travel as rows of idemesh.executions.
 // They are altered, never dropped: decoding fails at any point in the log where one is missing.
 func (s *site) publish(sql *script) {
-	self := table.Literal(s.identity.Region)
+	self := keytable.Literal(s.identity.Region)
 	for _, p := range []struct{ name, operation, tables string }{
-		{table.InsertPublication, "insert", fmt.Sprintf("%s WHERE (idemesh_editor = %s), idemesh.executions WHERE (editor = %[2]s)", s.table.SQLName, self)},
-		{table.UpdatePublication, "update", s.table.SQLName + ", idemesh.markers"},
+		{keytable.InsertPublication, "insert", fmt.Sprintf("%s WHERE (idemesh_editor = %s), idemesh.executions WHERE (editor = %[2]s)", s.table.SQLName, self)},
+		{keytable.UpdatePublication, "update", s.table.SQLName + ", idemesh.markers"},
 	} {
 		sql.addf("DO $$ BEGIN CREATE PUBLICATION %s WITH (publish = '%s', publish_via_partition_root = true); EXCEPTION WHEN duplicate_object THEN NULL; END $$", p.name, p.operation)
 		sql.addf("ALTER PUBLICATION %s SET TABLE %s", p.name, p.tables)

@@ -4,7 +4,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/idemesh/idemesh/internal/table"
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // AnnouncedSQL is true if the table whose OID is $1 announces its stale rows to caches.
@@ -13,7 +13,7 @@ const AnnouncedSQL = `(SELECT count(*) = 2 FROM pg_trigger WHERE tgrelid = $1::o
 
 // announceSteps adds or drops the triggers that a replay cache needs. Nobody
 // else should have them: NOTIFY serialises commits, and rules out PREPARE TRANSACTION.
-func announceSteps(ctx context.Context, db table.Querier, t *table.Table, wanted bool) ([]step, error) {
+func announceSteps(ctx context.Context, db keytable.Querier, t *keytable.Table, wanted bool) ([]step, error) {
 	var present bool
 	if err := db.QueryRow(ctx, "SELECT "+AnnouncedSQL, t.OID).Scan(&present); err != nil || present == wanted {
 		return nil, err

@@ -3,14 +3,14 @@ package migrations
 import (
 	"context"
 
-	"github.com/idemesh/idemesh/internal/table"
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // The functions here make the checks of Run for any role, and change nothing.
 
 // CheckServer returns why Run would refuse the server, with the fix.
-func CheckServer(ctx context.Context, db table.Querier, m table.Mapping) error {
-	return (&site{onlooker: true}).checkServer(ctx, db, Options{Mapping: m}, &table.Identity{})
+func CheckServer(ctx context.Context, db keytable.Querier, m keytable.Mapping) error {
+	return (&site{onlooker: true}).checkServer(ctx, db, Options{Mapping: m}, &keytable.Identity{})
 }
 
 // Adoption is how a table stands.
@@ -22,7 +22,7 @@ type Adoption struct {
 }
 
 // CheckTable returns why Run would refuse the table, with the fix.
-func CheckTable(ctx context.Context, db table.Querier, t *table.Table, agentRole string) (Adoption, error) {
+func CheckTable(ctx context.Context, db keytable.Querier, t *keytable.Table, agentRole string) (Adoption, error) {
 	s := &site{onlooker: true, table: t, agent: agentRole}
 	err := s.checkTable(ctx, db)
 	return Adoption{Intact: s.hasTriggers && s.isPublished && !s.needsIdentity, Sequences: s.sequences}, err

@@ -11,7 +11,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/idemesh/idemesh/internal/table"
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // Options describe the region to set up.
@@ -22,7 +22,7 @@ type Options struct {
 	AgentRole string
 	Region    string
 	Peers     []string
-	Mapping   table.Mapping
+	Mapping   keytable.Mapping
 	// Cached says that replays are cached, so that changes must be announced.
 	Cached bool
 	// DryRun prints the SQL and changes nothing.
@@ -111,7 +111,7 @@ func (s step) run(ctx context.Context, conn *pgx.Conn, out io.Writer) error {
 	start := time.Now()
 	for attempt := 0; ; attempt++ {
 		_, err := conn.Exec(ctx, s.transaction())
-		if table.SQLState(err) != table.LockNotAvailable {
+		if keytable.SQLState(err) != keytable.LockNotAvailable {
 			return err
 		}
 		if _, err := conn.Exec(ctx, "ROLLBACK"); err != nil {

@@ -7,9 +7,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/idemesh/idemesh/internal/postgres"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/table"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/migrations"
 )
 
@@ -21,7 +21,7 @@ const existing = `
 func options(db *pgtest.DB) migrations.Options {
 	return migrations.Options{
 		URL: db.URL(pgtest.Owner), AgentRole: pgtest.Agent, Region: "east", Peers: []string{"west"},
-		Mapping: table.Mapping{Name: "seen", Key: []string{"token"}, TTL: time.Hour},
+		Mapping: keytable.Mapping{Name: "seen", Key: []string{"token"}, TTL: time.Hour},
 	}
 }
 
@@ -59,7 +59,7 @@ func TestDryRunChangesNothingAndPrintsSQLThatDoesTheSame(t *testing.T) {
 				db := pgtest.New(t)
 				opts := options(db)
 				if ddl == "" {
-					opts.Mapping = table.Mapping{}
+					opts.Mapping = keytable.Mapping{}
 				} else {
 					db.Exec(pgtest.Owner, ddl)
 				}
@@ -225,7 +225,7 @@ func TestWrongSettingsAreRefusedWithTheFix(t *testing.T) {
 
 func TestServerThatCannotPublishIsRefused(t *testing.T) {
 	t.Parallel()
-	server := pgtest.NewServer(t, postgres.Options{Settings: map[string]string{"wal_level": "replica"}})
+	server := pgtest.NewServer(t, pgserver.Options{Settings: map[string]string{"wal_level": "replica"}})
 	db := pgtest.NewOn(t, server)
 	db.Exec(pgtest.Owner, existing)
 	refusal(t, db, options(db), "ALTER SYSTEM SET wal_level = logical")

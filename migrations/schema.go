@@ -10,7 +10,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/idemesh/idemesh/internal/table"
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // numbered holds the schema's history. A released file never changes; add one.
@@ -22,20 +22,20 @@ const bootstrap = `CREATE SCHEMA IF NOT EXISTS idemesh;
 CREATE TABLE idemesh.migrations (version integer PRIMARY KEY, applied_at timestamptz NOT NULL DEFAULT now());`
 
 // Check returns table.ErrNotMigrated if the schema is older than this release needs.
-func Check(ctx context.Context, db table.Querier) error {
+func Check(ctx context.Context, db keytable.Querier) error {
 	steps, err := schemaSteps(ctx, db)
 	if err == nil && len(steps) > 0 {
-		return table.ErrNotMigrated
+		return keytable.ErrNotMigrated
 	}
 	return err
 }
 
 // schemaSteps returns the numbered files that the database has not had yet.
-func schemaSteps(ctx context.Context, db table.Querier) ([]step, error) {
+func schemaSteps(ctx context.Context, db keytable.Querier) ([]step, error) {
 	var steps []step
 	rows, _ := db.Query(ctx, "SELECT version FROM idemesh.migrations")
 	applied, err := pgx.CollectRows(rows, pgx.RowTo[int])
-	if table.SQLState(err) == "42P01" {
+	if keytable.SQLState(err) == "42P01" {
 		steps = append(steps, step{"create schema idemesh", bootstrap})
 	} else if err != nil {
 		return nil, fmt.Errorf("read idemesh.migrations: %w", err)

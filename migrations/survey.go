@@ -11,7 +11,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/idemesh/idemesh/internal/table"
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 //go:embed create_table.sql
@@ -19,11 +19,11 @@ var createTableSQL string
 
 // site is what a migration finds, before it changes anything.
 type site struct {
-	table *table.Table
+	table *keytable.Table
 	// create is the SQL that makes the table, if it is missing.
 	create string
 	// identity is the stored one if migrated is set, else the one to store.
-	identity table.Identity
+	identity keytable.Identity
 	migrated bool
 	agent    string
 	// onlooker leaves out the checks of whether the connected role may migrate.
@@ -36,13 +36,13 @@ type site struct {
 
 func survey(ctx context.Context, conn *pgx.Conn, opts Options) (*site, error) {
 	s := &site{}
-	fresh := table.Identity{Region: opts.Region}
+	fresh := keytable.Identity{Region: opts.Region}
 	if err := s.checkServer(ctx, conn, opts, &fresh); err != nil {
 		return nil, err
 	}
 	var err error
-	s.identity, err = table.ReadIdentity(ctx, conn)
-	if s.migrated = err == nil; errors.Is(err, table.ErrNotMigrated) {
+	s.identity, err = keytable.ReadIdentity(ctx, conn)
+	if s.migrated = err == nil; errors.Is(err, keytable.ErrNotMigrated) {
 		s.identity = fresh
 	} else if err != nil {
 		return nil, err
@@ -58,8 +58,8 @@ func survey(ctx context.Context, conn *pgx.Conn, opts Options) (*site, error) {
 		return nil, err
 	}
 	defer tx.Rollback(ctx)
-	s.table, err = table.Inspect(ctx, tx, opts.Mapping)
-	if errors.Is(err, table.ErrMissing) {
+	s.table, err = keytable.Inspect(ctx, tx, opts.Mapping)
+	if errors.Is(err, keytable.ErrMissing) {
 		err = s.tryCreating(ctx, tx, opts.Mapping, err)
 	}
 	if err != nil {
@@ -68,14 +68,14 @@ func survey(ctx context.Context, conn *pgx.Conn, opts Options) (*site, error) {
 	return s, errors.Join(s.checkSameTable(), s.checkTable(ctx, tx))
 }
 
-func (s *site) checkServer(ctx context.Context, db table.Querier, opts Options, fresh *table.Identity) error {
+func (s *site) checkServer(ctx context.Context, db keytable.Querier, opts Options, fresh *keytable.Identity) error {
 	var version int
 	var walLevel, role, database string
 	var standby, mayCreate, agentExists bool
 	err := db.QueryRow(ctx, `
 		SELECT current_setting('server_version_num')::int, current_setting('wal_level'), current_user, current_database(),
 		       pg_is_in_recovery(), has_database_privilege(current_database(), 'CREATE'),
-		       $1 = '' OR EXISTS (SELECT FROM pg_roles WHERE rolname = $1), current_setting('TimeZone'), `+table.NowSQL,
+		       $1 = '' OR EXISTS (SELECT FROM pg_roles WHERE rolname = $1), current_setting('TimeZone'), `+keytable.NowSQL,
 		opts.AgentRole).Scan(&version, &walLevel, &role, &database, &standby, &mayCreate, &agentExists, &fresh.TimeZone, &fresh.Adopted)
 	s.agent = cmp.Or(opts.AgentRole, role)
 	switch {
@@ -89,9 +89,9 @@ func (s *site) checkServer(ctx context.Context, db table.Querier, opts Options, 
 		return fmt.Errorf("wal_level is %s; run ALTER SYSTEM SET wal_level = logical (or set it in your provider's parameters) and restart Postgres", walLevel)
 	case !mayCreate && !s.onlooker:
 		return fmt.Errorf("role %s may not create a schema or a publication; pass the table's owner in --database, or run: GRANT CREATE ON DATABASE %s TO %[1]s",
-			table.Quote("", role), table.Quote("", database))
+			keytable.Quote("", role), keytable.Quote("", database))
 	case !agentExists:
-		return fmt.Errorf("the agent's role does not exist; run: CREATE ROLE %s LOGIN REPLICATION PASSWORD '...'", table.Quote("", s.agent))
+		return fmt.Errorf("the agent's role does not exist; run: CREATE ROLE %s LOGIN REPLICATION PASSWORD '...'", keytable.Quote("", s.agent))
 	}
 	if zone := opts.Mapping.TimeZone; zone != "" {
 		if err := db.QueryRow(ctx, "SELECT (now() AT TIME ZONE $1::text)::text", zone).Scan(new(string)); err != nil {
@@ -101,11 +101,11 @@ func (s *site) checkServer(ctx context.Context, db table.Querier, opts Options, 
 	return nil
 }
 
-func (s *site) tryCreating(ctx context.Context, tx pgx.Tx, m table.Mapping, missing error) error {
+func (s *site) tryCreating(ctx context.Context, tx pgx.Tx, m keytable.Mapping, missing error) error {
 	s.create = strings.ReplaceAll(createTableSQL, "{{.}}", m.SQLName())
 	_, err := tx.Exec(ctx, s.create)
 	if err == nil {
-		s.table, err = table.Inspect(ctx, tx, m)
+		s.table, err = keytable.Inspect(ctx, tx, m)
 	}
 	if err != nil {
 		return fmt.Errorf("%w; nor can it be created: %w", missing, err)
@@ -122,7 +122,7 @@ func (s *site) checkSameTable() error {
 }
 
 // checkTable makes sure that publishing the table cannot make the application's updates fail.
-func (s *site) checkTable(ctx context.Context, db table.Querier) error {
+func (s *site) checkTable(ctx context.Context, db keytable.Querier) error {
 	t := s.table
 	var owns, generatedIdentity bool
 	var owner, otherTable, unlogged string
@@ -150,7 +150,7 @@ func (s *site) checkTable(ctx context.Context, db table.Querier) error {
 		             JOIN pg_class q ON q.oid = d.refobjid AND q.relkind = 'S' WHERE a.adrelid = c.oid),
 		       coalesce((SELECT min(tgrelid::regclass::text) FROM pg_trigger
 		                 WHERE tgname = 'zz_idemesh_truncate' AND tgrelid <> c.oid), '')
-		FROM pg_class c WHERE c.oid = $1`, t.OID, s.agent, table.Publications).
+		FROM pg_class c WHERE c.oid = $1`, t.OID, s.agent, keytable.Publications).
 		Scan(&owns, &owner, &s.hasTriggers, &s.isPublished, &s.needsIdentity, &generatedIdentity, &s.closedSchemas, &unlogged, &s.sequences, &otherTable)
 	switch {
 	case err != nil:
@@ -163,10 +163,10 @@ func (s *site) checkTable(ctx context.Context, db table.Querier) error {
 		return fmt.Errorf("%s is unlogged, so its changes cannot be replicated; run: ALTER TABLE %[1]s SET LOGGED", unlogged)
 	case s.needsIdentity && t.Partitioned:
 		return fmt.Errorf("%s is partitioned, and its updates would fail in any partition without a replica identity; leave REPLICA IDENTITY at DEFAULT and run: ALTER TABLE %[1]s ADD PRIMARY KEY (%s)",
-			t.SQLName, table.QuoteAll("", t.Mapping.Key))
+			t.SQLName, keytable.QuoteAll("", t.Mapping.Key))
 	case generatedIdentity:
 		return fmt.Errorf("the replica identity of %s includes a generated column, so its updates would fail once published; run: ALTER TABLE %[1]s REPLICA IDENTITY USING INDEX %s",
-			t.SQLName, table.Quote("", t.KeyIndex))
+			t.SQLName, keytable.Quote("", t.KeyIndex))
 	}
 	return nil
 }

@@ -8,7 +8,7 @@ import (
 	"text/template"
 
 	"github.com/idemesh/idemesh/crdt"
-	"github.com/idemesh/idemesh/internal/table"
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 //go:embed trigger.sql
@@ -18,8 +18,8 @@ var triggerTemplate = template.Must(template.New("trigger").Parse(triggerSQL))
 
 // triggerParts supplies trigger.sql with the SQL that depends on the mapping.
 type triggerParts struct {
-	table    *table.Table
-	identity table.Identity
+	table    *keytable.Table
+	identity keytable.Identity
 
 	Table, Region, Now string
 	ByTTL              bool
@@ -29,15 +29,15 @@ type triggerParts struct {
 	State, Deleted, TakenOver, Adopted, FinishedElsewhere int
 }
 
-func triggerFunctions(t *table.Table, identity table.Identity) (string, error) {
+func triggerFunctions(t *keytable.Table, identity keytable.Identity) (string, error) {
 	var sql strings.Builder
 	err := triggerTemplate.Execute(&sql, triggerParts{
 		table: t, identity: identity,
-		Table: t.SQLName, Region: table.Literal(identity.Region), Now: table.NowSQL,
+		Table: t.SQLName, Region: keytable.Literal(identity.Region), Now: keytable.NowSQL,
 		ByTTL: t.Mapping.Expires == "", TTL: t.Mapping.TTL.Microseconds(),
 		Pending: crdt.Pending, Failed: crdt.Failed, Completed: crdt.Completed,
-		State: table.FlagState, Deleted: table.FlagDeleted, TakenOver: table.FlagTakenOver,
-		Adopted: table.FlagAdopted, FinishedElsewhere: table.FlagFinishedElsewhere,
+		State: keytable.FlagState, Deleted: keytable.FlagDeleted, TakenOver: keytable.FlagTakenOver,
+		Adopted: keytable.FlagAdopted, FinishedElsewhere: keytable.FlagFinishedElsewhere,
 	})
 	return sql.String(), err
 }
@@ -58,7 +58,7 @@ func (p triggerParts) Expiry(row, start string) string {
 func (p triggerParts) SameKey(a, b string) string {
 	terms := make([]string, len(p.table.Mapping.Key))
 	for i, column := range p.table.Mapping.Key {
-		terms[i] = table.Quote(a, column) + " = " + table.Quote(b, column)
+		terms[i] = keytable.Quote(a, column) + " = " + keytable.Quote(b, column)
 	}
 	return strings.Join(terms, " AND ")
 }
@@ -66,7 +66,7 @@ func (p triggerParts) SameKey(a, b string) string {
 func (p triggerParts) KeyJSON(row string) string {
 	pairs := make([]string, len(p.table.Mapping.Key))
 	for i, column := range p.table.Mapping.Key {
-		pairs[i] = table.Literal(column) + ", " + table.Quote(row, column)
+		pairs[i] = keytable.Literal(column) + ", " + keytable.Quote(row, column)
 	}
 	return "jsonb_build_object(" + strings.Join(pairs, ", ") + ")"
 }
@@ -76,7 +76,7 @@ func (p triggerParts) StateChanged() string { return changed(p.table.Mapping.Sta
 func (p triggerParts) ExpiryChanged() string { return changed(p.expiryColumn(), "") }
 
 func (p triggerParts) OnlyExpiryChanged() string {
-	return fmt.Sprintf("idemesh.same_but(OLD, NEW, %s, TG_RELID)", table.Literal(p.expiryColumn()))
+	return fmt.Sprintf("idemesh.same_but(OLD, NEW, %s, TG_RELID)", keytable.Literal(p.expiryColumn()))
 }
 
 // Expired also believes the application's column where that names an instant:
@@ -96,5 +96,5 @@ func changed(column, cast string) string {
 	if column == "" {
 		return "false"
 	}
-	return fmt.Sprintf("(%s%s IS DISTINCT FROM %s%[2]s)", table.Quote("NEW", column), cast, table.Quote("OLD", column))
+	return fmt.Sprintf("(%s%s IS DISTINCT FROM %s%[2]s)", keytable.Quote("NEW", column), cast, keytable.Quote("OLD", column))
 }

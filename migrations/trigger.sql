@@ -1,4 +1,4 @@
-{{/* The functions that stamp the application's writes. internal/model is their
+{{/* The functions that stamp the application's writes. internal/sandbox/triggermodel is their
      twin in Go, and a test holds the two together. They run as their owner, so
      the application's role needs no grant. Sequential scans are off because a
      plan made while a table was empty would outlive its emptiness. */ -}}

@@ -9,7 +9,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/idemesh/idemesh/internal/table"
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // Removal is what it takes to undo Run in one database.
@@ -37,9 +37,9 @@ func PlanRemoval(ctx context.Context, conn *pgx.Conn, region string) (*Removal, 
 	}
 	r := &Removal{}
 	var sql script
-	identity, err := table.ReadIdentity(ctx, conn)
+	identity, err := keytable.ReadIdentity(ctx, conn)
 	switch {
-	case errors.Is(err, table.ErrNotMigrated): // A migration was interrupted before it reached the table.
+	case errors.Is(err, keytable.ErrNotMigrated): // A migration was interrupted before it reached the table.
 	case err != nil:
 		return nil, err
 	case identity.Region != region:
@@ -72,19 +72,19 @@ func (r *Removal) Run(ctx context.Context, conn *pgx.Conn, out io.Writer) error 
 
 // findLosses counts only the hidden executions that a merge has yet to decide.
 // The others were deleted, or were beaten and have their compensation.
-func (r *Removal) findLosses(ctx context.Context, db table.Querier) error {
+func (r *Removal) findLosses(ctx context.Context, db keytable.Querier) error {
 	var open, undecided int
 	var dependents []string
 	err := db.QueryRow(ctx, `
 		SELECT (SELECT count(*) FROM idemesh.compensations WHERE state IN ('queued', 'held', 'dead') OR overturned),
-		       (SELECT count(DISTINCT key_parts) FROM idemesh.executions e WHERE flags & $1 = 0 AND expiry > `+table.NowSQL+`
+		       (SELECT count(DISTINCT key_parts) FROM idemesh.executions e WHERE flags & $1 = 0 AND expiry > `+keytable.NowSQL+`
 		        AND EXISTS (SELECT FROM idemesh.revisits r WHERE r.key_parts = e.key_parts AND (r.due IS NOT NULL OR r.error IS NOT NULL))),
 		       ARRAY(SELECT DISTINCT pg_describe_object(d.classid, d.objid, 0) FROM pg_depend d
 		             LEFT JOIN pg_rewrite w ON d.classid = 'pg_rewrite'::regclass AND w.oid = d.objid
 		             LEFT JOIN pg_constraint k ON d.classid = 'pg_constraint'::regclass AND k.oid = d.objid
 		             JOIN pg_class theirs ON theirs.oid IN (w.ev_class, k.conrelid) AND theirs.relnamespace <> 'idemesh'::regnamespace
 		             WHERE (pg_identify_object(d.refclassid, d.refobjid, 0)).schema = 'idemesh')`,
-		table.FlagDeleted).Scan(&open, &undecided, &dependents)
+		keytable.FlagDeleted).Scan(&open, &undecided, &dependents)
 	if err != nil {
 		return fmt.Errorf("look for what would be lost: %w", err)
 	}
@@ -101,7 +101,7 @@ func (r *Removal) findLosses(ctx context.Context, db table.Querier) error {
 }
 
 // releaseTable finds the table by its trigger, since it may have been renamed, or dropped.
-func releaseTable(ctx context.Context, db table.Querier, m table.Mapping, sql *script) error {
+func releaseTable(ctx context.Context, db keytable.Querier, m keytable.Mapping, sql *script) error {
 	var name string
 	var resetIdentity bool
 	err := db.QueryRow(ctx, `
@@ -110,8 +110,8 @@ func releaseTable(ctx context.Context, db table.Querier, m table.Mapping, sql *s
 		       AND NOT EXISTS (SELECT FROM pg_publication_tables p WHERE p.pubname <> ALL ($2)
 		                       AND p.schemaname = (SELECT nspname FROM pg_namespace WHERE oid = c.relnamespace) AND p.tablename = c.relname)
 		FROM pg_class c WHERE c.oid = coalesce((SELECT min(tgrelid) FROM pg_trigger WHERE tgname = 'zz_idemesh_truncate'), to_regclass($1))`,
-		m.SQLName(), table.Publications).Scan(&name, &resetIdentity)
-	dropPublications := "DROP PUBLICATION IF EXISTS " + strings.Join(table.Publications, ", ")
+		m.SQLName(), keytable.Publications).Scan(&name, &resetIdentity)
+	dropPublications := "DROP PUBLICATION IF EXISTS " + strings.Join(keytable.Publications, ", ")
 	if errors.Is(err, pgx.ErrNoRows) {
 		sql.addf("%s", dropPublications)
 		return nil
@@ -124,8 +124,8 @@ func releaseTable(ctx context.Context, db table.Querier, m table.Mapping, sql *s
 	for _, event := range []string{"insert", "change", "truncate"} {
 		sql.addf("DROP TRIGGER IF EXISTS zz_idemesh_%s ON %s", event, name)
 	}
-	drops := make([]string, len(table.StampColumns))
-	for i, column := range table.StampColumns {
+	drops := make([]string, len(keytable.StampColumns))
+	for i, column := range keytable.StampColumns {
 		drops[i] = "\n    DROP COLUMN IF EXISTS " + column.Name
 	}
 	sql.addf("ALTER TABLE %s%s", name, strings.Join(drops, ","))

@@ -20,7 +20,7 @@ build "$work/idemesh"
 "$work/idemesh" completion fish >"$work/common/completions/idemesh.fish"
 cp -R LICENSE README.md docs "$work/common"
 # The docs link to these.
-for file in idempotency/example_test.go internal/demo/payments/refunds.go; do
+for file in idempotency/example_test.go internal/sandbox/demo/payments/refunds.go; do
 	mkdir -p "$work/common/${file%/*}"
 	cp "$file" "$work/common/$file"
 done

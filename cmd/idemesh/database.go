@@ -5,19 +5,19 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/store"
+	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/migrations"
 )
 
 // withDatabase runs a command on the region's database, so it works while the agent is down.
 func withDatabase(cmd *cobra.Command, run func(cmd *cobra.Command, args []string, pool *pgxpool.Pool) error) *cobra.Command {
 	return withConfig(cmd, func(cmd *cobra.Command, args []string, cfg *config.Config) error {
-		pool, err := store.Connect(cmd.Context(), cfg.Local().Database)
+		pool, err := merge.Connect(cmd.Context(), cfg.Local().Database)
 		if err != nil {
 			return err
 		}
 		defer pool.Close()
-		if _, err := store.NewReader(cmd.Context(), pool, cfg.Region); err != nil {
+		if _, err := merge.NewReader(cmd.Context(), pool, cfg.Region); err != nil {
 			return err
 		}
 		if err := migrations.Check(cmd.Context(), pool); err != nil {

@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/idemesh/idemesh/internal/demo"
+	"github.com/idemesh/idemesh/internal/sandbox/demo"
 )
 
 func newDemo() *cobra.Command {

@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/doctor"
+	"github.com/idemesh/idemesh/internal/ops/doctor"
 )
 
 func newDoctor() *cobra.Command {

@@ -12,8 +12,8 @@ import (
 
 	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/failover"
-	"github.com/idemesh/idemesh/internal/override"
+	"github.com/idemesh/idemesh/internal/mesh/failover"
+	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 )
 
 func newFailover() *cobra.Command {

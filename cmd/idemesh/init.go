@@ -11,9 +11,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/guess"
-	"github.com/idemesh/idemesh/internal/store"
-	"github.com/idemesh/idemesh/internal/table"
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/ops/initconfig"
 )
 
 type initOptions struct{ database, table, region, role, output string }
@@ -48,11 +48,11 @@ func (o initOptions) run(cmd *cobra.Command) error {
 	if err := config.CheckRegionName(o.region); err != nil {
 		return fmt.Errorf("--region: %w", err)
 	}
-	address, err := guess.AgentURL(o.database, o.role)
+	address, err := initconfig.AgentURL(o.database, o.role)
 	if err != nil {
 		return err
 	}
-	pool, err := store.Connect(cmd.Context(), o.database)
+	pool, err := merge.Connect(cmd.Context(), o.database)
 	if err != nil {
 		return err
 	}
@@ -61,26 +61,26 @@ func (o initOptions) run(cmd *cobra.Command) error {
 	if err != nil {
 		return err
 	}
-	if err := o.write(cmd.OutOrStdout(), guess.File(o.region, address, found)); err != nil {
+	if err := o.write(cmd.OutOrStdout(), initconfig.File(o.region, address, found)); err != nil {
 		return err
 	}
 	if found == nil {
 		_, err := fmt.Fprintln(cmd.ErrOrStderr(), "No idempotency table was found, so migrate would create one. If you have one, start again with --table NAME.")
 		return err
 	}
-	if _, err := table.Inspect(cmd.Context(), pool, found.Mapping); err != nil {
+	if _, err := keytable.Inspect(cmd.Context(), pool, found.Mapping); err != nil {
 		_, _ = fmt.Fprintf(escaping{cmd.ErrOrStderr()}, "The table cannot be adopted yet: %v\n", err)
 	}
 	return nil
 }
 
-func (o initOptions) guess(ctx context.Context, db table.Querier) (_ *guess.Guess, err error) {
+func (o initOptions) guess(ctx context.Context, db keytable.Querier) (_ *initconfig.Guess, err error) {
 	if o.table == "" {
-		if o.table, err = guess.FindTable(ctx, db); err != nil || o.table == "" {
+		if o.table, err = initconfig.FindTable(ctx, db); err != nil || o.table == "" {
 			return nil, err
 		}
 	}
-	found, err := guess.Table(ctx, db, o.table)
+	found, err := initconfig.Table(ctx, db, o.table)
 	return &found, err
 }
 

@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/keyadmin"
+	"github.com/idemesh/idemesh/internal/ops/keys"
 )
 
 const keyArguments = "Give one value for each column of table.key, in order: by default the tenant,\nthe scope and the key. A single-tenant API's tenant is 0."
@@ -23,10 +23,10 @@ func newKeys() *cobra.Command {
 	}
 	force := release.Flags().Bool("force", false, "go ahead although a region cannot be read, or a handler may still be running")
 	return newGroup("keys", "Look at one key, or free it",
-		withSurvey(show, func(cmd *cobra.Command, survey *keyadmin.Survey) error {
+		withSurvey(show, func(cmd *cobra.Command, survey *keys.Survey) error {
 			return report(cmd, survey, func(p *page) { describeKey(p, survey) })
 		}),
-		withSurvey(release, func(cmd *cobra.Command, survey *keyadmin.Survey) error {
+		withSurvey(release, func(cmd *cobra.Command, survey *keys.Survey) error {
 			if err := survey.Release(cmd.Context(), *force); err != nil {
 				return err
 			}
@@ -34,10 +34,10 @@ func newKeys() *cobra.Command {
 		}))
 }
 
-func withSurvey(cmd *cobra.Command, run func(*cobra.Command, *keyadmin.Survey) error) *cobra.Command {
+func withSurvey(cmd *cobra.Command, run func(*cobra.Command, *keys.Survey) error) *cobra.Command {
 	cmd.Args = cobra.ArbitraryArgs
 	return withConfig(withJSON(cmd), func(cmd *cobra.Command, args []string, cfg *config.Config) error {
-		survey, err := keyadmin.Look(cmd.Context(), cfg, args)
+		survey, err := keys.Look(cmd.Context(), cfg, args)
 		if err != nil {
 			return err
 		}
@@ -46,7 +46,7 @@ func withSurvey(cmd *cobra.Command, run func(*cobra.Command, *keyadmin.Survey) e
 	})
 }
 
-func describeKey(p *page, survey *keyadmin.Survey) {
+func describeKey(p *page, survey *keys.Survey) {
 	p.linef("Key %s", survey.Key)
 	p.row()
 	p.row("REGION", "PLACE", "ORIGIN", "STATE", "STARTED", "EXPIRES")
@@ -79,7 +79,7 @@ func describeKey(p *page, survey *keyadmin.Survey) {
 	}
 }
 
-func describeRelease(p *page, survey *keyadmin.Survey) {
+func describeRelease(p *page, survey *keys.Survey) {
 	for _, region := range survey.Regions {
 		switch {
 		case region.Released:
@@ -90,7 +90,7 @@ func describeRelease(p *page, survey *keyadmin.Survey) {
 			p.row(region.Name, "had no row to release")
 		}
 	}
-	if slices.ContainsFunc(survey.Regions, func(r *keyadmin.Region) bool { return r.Released }) {
+	if slices.ContainsFunc(survey.Regions, func(r *keys.Region) bool { return r.Released }) {
 		p.linef("A retry will run. An in_doubt item for the key stays until you decide it: idemesh compensations list")
 	}
 }

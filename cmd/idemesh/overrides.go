@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/idemesh/idemesh/internal/failover"
-	"github.com/idemesh/idemesh/internal/override"
+	"github.com/idemesh/idemesh/internal/mesh/failover"
+	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 )
 
 func describeOverrides(p *page, listing override.Listing) {

@@ -7,7 +7,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/spf13/cobra"
 
-	"github.com/idemesh/idemesh/internal/quorum"
+	"github.com/idemesh/idemesh/internal/mesh/quorum"
 )
 
 func newQuorum() *cobra.Command {

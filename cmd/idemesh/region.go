@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/retire"
+	"github.com/idemesh/idemesh/internal/ops/remove"
 )
 
 func newRegion() *cobra.Command {
@@ -26,7 +26,7 @@ Then take NAME out of every configuration, and restart the agents.`,
 }
 
 func removeRegion(cmd *cobra.Command, args []string, cfg *config.Config) error {
-	removal, err := retire.PlanRemoval(cmd.Context(), cfg, args[0])
+	removal, err := remove.PlanRemoval(cmd.Context(), cfg, args[0])
 	if err != nil {
 		return err
 	}

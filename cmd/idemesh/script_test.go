@@ -10,9 +10,9 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/idemesh/idemesh/internal/port"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/sandbox/loopback"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 func TestMain(m *testing.M) {
@@ -48,7 +48,7 @@ func TestScripts(t *testing.T) {
 }
 
 func scriptPort(ts *testscript.TestScript, _ bool, args []string) {
-	reserved, err := port.Reserve()
+	reserved, err := loopback.ReservePort()
 	ts.Check(err)
 	ts.Defer(reserved.Release)
 	ts.Setenv(args[0], reserved.Addr())

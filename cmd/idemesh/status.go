@@ -12,9 +12,9 @@ import (
 	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/agent"
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/gossip"
-	"github.com/idemesh/idemesh/internal/replicate"
-	"github.com/idemesh/idemesh/internal/store"
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/mesh/gossip"
+	"github.com/idemesh/idemesh/replicate"
 )
 
 func newStatus() *cobra.Command {
@@ -61,7 +61,7 @@ func askStatus(ctx context.Context, cfg *config.Config) (*agent.Status, error) {
 }
 
 func readStatus(ctx context.Context, cfg *config.Config) (*agent.Status, error) {
-	pool, err := store.Connect(ctx, cfg.Local().Database)
+	pool, err := merge.Connect(ctx, cfg.Local().Database)
 	if err != nil {
 		return nil, err
 	}

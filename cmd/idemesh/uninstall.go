@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/retire"
+	"github.com/idemesh/idemesh/internal/ops/remove"
 )
 
 func newUninstall() *cobra.Command {
@@ -32,7 +32,7 @@ a merge. If other regions go on, first run "idemesh region remove" in one of the
 		if err != nil {
 			return err
 		}
-		plan, err := retire.PlanUninstallation(cmd.Context(), cfg, url)
+		plan, err := remove.PlanUninstallation(cmd.Context(), cfg, url)
 		if err != nil {
 			return err
 		}

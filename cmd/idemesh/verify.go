@@ -6,8 +6,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/table"
-	"github.com/idemesh/idemesh/internal/verify"
+	"github.com/idemesh/idemesh/internal/db/verify"
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 func newVerify() *cobra.Command {
@@ -53,7 +53,7 @@ func describeVerification(p *page, found verify.Report, repair bool) {
 		}
 		p.linef("%s and %s differ on %d keys, in %d rows:", pair.Regions[0], pair.Regions[1], pair.Differing, pair.Compared)
 		for _, example := range pair.Examples {
-			p.row("", table.NewKey(example.Key...), example.How)
+			p.row("", keytable.NewKey(example.Key...), example.How)
 		}
 		if more := pair.Differing - len(pair.Examples); more > 0 {
 			p.linef("  and %d more", more)

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/idemesh/idemesh/internal/table"
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // version is set by the linker.
@@ -30,7 +30,7 @@ func newVersion() *cobra.Command {
 				Version string `json:"version"`
 				Format  int    `json:"format"`
 				Go      string `json:"go"`
-			}{releaseVersion(), table.Format, runtime.Version()}
+			}{releaseVersion(), keytable.Format, runtime.Version()}
 			return report(cmd, build, func(p *page) {
 				p.linef("idemesh %s (format %d, %s)", build.Version, build.Format, build.Go)
 			})

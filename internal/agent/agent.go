@@ -19,13 +19,13 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/enforce"
-	"github.com/idemesh/idemesh/internal/gossip"
-	"github.com/idemesh/idemesh/internal/override"
-	"github.com/idemesh/idemesh/internal/peer"
-	"github.com/idemesh/idemesh/internal/replicate"
-	"github.com/idemesh/idemesh/internal/router"
-	"github.com/idemesh/idemesh/internal/store"
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/mesh/failover/override"
+	"github.com/idemesh/idemesh/internal/mesh/gossip"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
+	"github.com/idemesh/idemesh/internal/request/enforce"
+	"github.com/idemesh/idemesh/internal/request/forward"
+	"github.com/idemesh/idemesh/replicate"
 )
 
 // Options describe an agent.
@@ -44,11 +44,11 @@ type agent struct {
 	// Until then only assemble may touch the fields below.
 	notReady atomic.Pointer[string]
 
-	store      *store.Store
+	store      *merge.Store
 	replicator *replicate.Replicator
 	node       *peer.Node
 	book       *override.Book
-	router     *router.Router
+	router     *forward.Router
 	tracer     trace.Tracer
 	engine     *enforce.Engine
 	scopes     enforce.Scopes
@@ -136,7 +136,7 @@ func infallible(run func(context.Context)) func(context.Context) error {
 
 // connect opens a pool to this region's database, which is closed with the agent.
 func (a *agent) connect(ctx context.Context) (*pgxpool.Pool, error) {
-	pool, err := store.Connect(ctx, a.Config.Local().Database)
+	pool, err := merge.Connect(ctx, a.Config.Local().Database)
 	if err != nil {
 		return nil, err
 	}

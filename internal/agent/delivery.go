@@ -4,8 +4,8 @@ import (
 	"context"
 
 	"github.com/idemesh/idemesh/internal/compensation"
-	"github.com/idemesh/idemesh/internal/delivery"
-	"github.com/idemesh/idemesh/internal/lockwait"
+	"github.com/idemesh/idemesh/internal/compensation/delivery"
+	"github.com/idemesh/idemesh/internal/db/lockwait"
 )
 
 func (a *agent) addDelivery(ctx context.Context) error {

@@ -5,8 +5,8 @@ import (
 	"net/http/httputil"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/enforce"
-	"github.com/idemesh/idemesh/internal/router"
+	"github.com/idemesh/idemesh/internal/request/enforce"
+	"github.com/idemesh/idemesh/internal/request/forward"
 )
 
 // addEnforcement prepares the gateway's routes that have mode enforce.
@@ -27,7 +27,7 @@ func (a *agent) addEnforcement(ctx context.Context) error {
 	return nil
 }
 
-func (a *agent) enforceRoute(settings config.Route, upstream *httputil.ReverseProxy) (router.Handler, error) {
+func (a *agent) enforceRoute(settings config.Route, upstream *httputil.ReverseProxy) (forward.Handler, error) {
 	spec := a.Config.Gateway.KeySpec(settings)
 	route, err := a.engine.Route(spec, settings.Enforcement())
 	if err != nil {

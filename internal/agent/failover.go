@@ -3,7 +3,7 @@ package agent
 import (
 	"context"
 
-	"github.com/idemesh/idemesh/internal/failover"
+	"github.com/idemesh/idemesh/internal/mesh/failover"
 )
 
 func (a *agent) addFailover(ctx context.Context) error {

@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
-	"github.com/idemesh/idemesh/internal/gateway"
-	"github.com/idemesh/idemesh/internal/tracing"
+	"github.com/idemesh/idemesh/internal/request/gateway"
+	"github.com/idemesh/idemesh/internal/request/tracing"
 )
 
 // gatewayGrace is how long the application's requests may delay a shutdown.

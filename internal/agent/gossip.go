@@ -9,7 +9,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/idemesh/idemesh/internal/admin"
-	"github.com/idemesh/idemesh/internal/gossip"
+	"github.com/idemesh/idemesh/internal/mesh/gossip"
 )
 
 func (a *agent) addGossip(context.Context) error {

@@ -3,7 +3,7 @@ package agent
 import (
 	"context"
 
-	"github.com/idemesh/idemesh/internal/housekeeping"
+	"github.com/idemesh/idemesh/internal/db/housekeeping"
 )
 
 func (a *agent) addHousekeeping(context.Context) error {

@@ -12,7 +12,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/dashboard"
-	"github.com/idemesh/idemesh/internal/peer"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/problem"
 )
 

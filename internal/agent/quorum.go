@@ -3,7 +3,7 @@ package agent
 import (
 	"context"
 
-	"github.com/idemesh/idemesh/internal/quorum"
+	"github.com/idemesh/idemesh/internal/mesh/quorum"
 )
 
 // addQuorum votes even if the gateway has no quorum route: a peer or the

@@ -4,19 +4,19 @@ import (
 	"context"
 	"time"
 
-	"github.com/idemesh/idemesh/internal/replicate"
-	"github.com/idemesh/idemesh/internal/store"
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/replicate"
 )
 
 // addStore waits out any failure. A person can mend each of them in the
 // database, so regions can be migrated and started in any order.
 func (a *agent) addStore(ctx context.Context) error {
-	options := store.Options{Region: a.Config.Region, Mapping: a.Config.Table, Lease: a.Config.Lease, Logger: a.Logger, Registerer: a.registry}
+	options := merge.Options{Region: a.Config.Region, Mapping: a.Config.Table, Lease: a.Config.Lease, Logger: a.Logger, Registerer: a.registry}
 	var logged time.Time
 	for pause := 100 * time.Millisecond; ; pause = min(2*pause, 2*time.Second) {
 		var err error
 		attempt, cancel := context.WithTimeout(ctx, 30*time.Second)
-		a.store, err = store.Open(attempt, a.pool, options)
+		a.store, err = merge.Open(attempt, a.pool, options)
 		cancel()
 		if err == nil || ctx.Err() != nil {
 			return ctx.Err()

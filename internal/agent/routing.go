@@ -3,9 +3,9 @@ package agent
 import (
 	"context"
 
-	"github.com/idemesh/idemesh/internal/override"
-	"github.com/idemesh/idemesh/internal/peer"
-	"github.com/idemesh/idemesh/internal/router"
+	"github.com/idemesh/idemesh/internal/mesh/failover/override"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
+	"github.com/idemesh/idemesh/internal/request/forward"
 )
 
 func (a *agent) addRouting(context.Context) (err error) {
@@ -17,7 +17,7 @@ func (a *agent) addRouting(context.Context) (err error) {
 	a.book = override.NewBook(a.pool, a.Logger)
 	a.registry.MustRegister(a.book)
 
-	a.router = router.New(router.Options{
+	a.router = forward.New(forward.Options{
 		Config: a.Config, Store: a.store, Lag: a.replicator.Lag, Overrides: a.book, Node: a.node, Logger: a.Logger, Registerer: a.registry,
 	})
 	a.router.AnswerPeers()

@@ -9,12 +9,12 @@ import (
 	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/gossip"
-	"github.com/idemesh/idemesh/internal/override"
-	"github.com/idemesh/idemesh/internal/quorum"
-	"github.com/idemesh/idemesh/internal/replicate"
-	"github.com/idemesh/idemesh/internal/router"
-	"github.com/idemesh/idemesh/internal/store"
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/mesh/failover/override"
+	"github.com/idemesh/idemesh/internal/mesh/gossip"
+	"github.com/idemesh/idemesh/internal/mesh/quorum"
+	"github.com/idemesh/idemesh/internal/request/forward"
+	"github.com/idemesh/idemesh/replicate"
 )
 
 // StatusPath is where an agent serves its Status.
@@ -29,7 +29,7 @@ type Status struct {
 	replicate.Status
 	override.Listing
 	// Routing is nil without an agent, and Mesh also without gossip.
-	Routing       *router.Status       `json:"routing"`
+	Routing       *forward.Status      `json:"routing"`
 	Mesh          *gossip.View         `json:"mesh"`
 	Quorum        quorum.Status        `json:"quorum"`
 	Compensations compensation.Summary `json:"compensations"`
@@ -44,7 +44,7 @@ type Process struct {
 
 // ReadStatus returns what the region's database knows. It needs no agent.
 func ReadStatus(ctx context.Context, pool *pgxpool.Pool, cfg *config.Config) (*Status, error) {
-	if _, err := store.NewReader(ctx, pool, cfg.Region); err != nil {
+	if _, err := merge.NewReader(ctx, pool, cfg.Region); err != nil {
 		return nil, err
 	}
 	status := &Status{Region: cfg.Region, LagSLOSeconds: cfg.LagSLO.Seconds()}

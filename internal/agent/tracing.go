@@ -13,7 +13,7 @@ import (
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
 	"go.opentelemetry.io/otel/trace/noop"
 
-	"github.com/idemesh/idemesh/internal/tracing"
+	"github.com/idemesh/idemesh/internal/request/tracing"
 )
 
 // flushGrace is how long the last spans may delay a shutdown.

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/compensation/compensationtest"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 )
 
 // BenchmarkMillionConflicts times whole HTTP answers. The target for each is 200 ms.

@@ -9,8 +9,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/problem"
-	"github.com/idemesh/idemesh/internal/table"
 )
 
 // Action is what a person can do to an item.
@@ -59,7 +59,7 @@ func (q *Queue) Decide(ctx context.Context, id string, action Action, d Decision
 		}
 		return err
 	})
-	if table.SQLState(err) == table.LockNotAvailable {
+	if keytable.SQLState(err) == keytable.LockNotAvailable {
 		err = refusal("in-flight", "%s is locked, as when a transaction has claimed it; try again once that has ended", id)
 	}
 	return detail, err

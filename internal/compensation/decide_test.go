@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/idemesh/idemesh/internal/compensation"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 )
 
 func TestEachActionInEachState(t *testing.T) {

@@ -5,9 +5,9 @@ import (
 	"testing"
 
 	"github.com/idemesh/idemesh/internal/compensation"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
+	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/problem"
-	"github.com/idemesh/idemesh/internal/store"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/migrations"
 )
 
@@ -18,7 +18,7 @@ func newQueue(t testing.TB) (*compensation.Queue, *pgtest.DB) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	pool, err := store.Connect(t.Context(), db.URL(pgtest.Agent))
+	pool, err := merge.Connect(t.Context(), db.URL(pgtest.Agent))
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/idemesh/idemesh/internal/compensation"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 )
 
 func TestFiltersAndPaging(t *testing.T) {

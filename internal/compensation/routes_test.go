@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/idemesh/idemesh/internal/compensation"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 )
 
 func serve(t testing.TB, queue *compensation.Queue) func(method, path, body string) (int, string) {

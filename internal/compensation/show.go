@@ -8,8 +8,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/problem"
-	"github.com/idemesh/idemesh/internal/table"
 )
 
 // Conflict returns one conflict.
@@ -34,7 +34,7 @@ func (q *Queue) Item(ctx context.Context, id string) (detail Detail, err error) 
 	return detail, err
 }
 
-func (l listing[T]) one(ctx context.Context, db table.Querier, id, locking string) (found T, err error) {
+func (l listing[T]) one(ctx context.Context, db keytable.Querier, id, locking string) (found T, err error) {
 	if err := checkText("id", id, 100); err != nil {
 		return found, err
 	}

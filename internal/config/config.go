@@ -12,7 +12,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/idemesh/idemesh/internal/table"
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // Config is the whole file.
@@ -27,7 +27,7 @@ type Config struct {
 	Listen          Listen            `yaml:"listen"`
 	TLS             TLS               `yaml:"tls"`
 	Regions         map[string]Region `yaml:"regions"`
-	Table           table.Mapping     `yaml:"table"`
+	Table           keytable.Mapping  `yaml:"table"`
 	Routing         Routing           `yaml:"routing"`
 	Gateway         Gateway           `yaml:"gateway"`
 	Requests        Requests          `yaml:"requests"`

@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/idemesh/idemesh/internal/requestkey"
+	"github.com/idemesh/idemesh/internal/request/requestkey"
 )
 
 // Gateway is the `gateway` section.

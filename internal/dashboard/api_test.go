@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 )
 
 func ask(t testing.TB, r *meshtest.Region, token, method, path, body string) (*http.Response, string) {

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/compensation/compensationtest"
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 )
 
 // untilPainted goes to an address, and gives the milliseconds until a frame

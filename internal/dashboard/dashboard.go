@@ -12,12 +12,12 @@ import (
 	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/gossip"
-	"github.com/idemesh/idemesh/internal/override"
-	"github.com/idemesh/idemesh/internal/peer"
+	"github.com/idemesh/idemesh/internal/mesh/failover/override"
+	"github.com/idemesh/idemesh/internal/mesh/gossip"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/problem"
-	"github.com/idemesh/idemesh/internal/replicate"
-	"github.com/idemesh/idemesh/internal/router"
+	"github.com/idemesh/idemesh/internal/request/forward"
+	"github.com/idemesh/idemesh/replicate"
 )
 
 // Options are the parts of the agent that the dashboard shows.
@@ -28,7 +28,7 @@ type Options struct {
 	Replicator *replicate.Replicator
 	Queue      *compensation.Queue
 	Overrides  *override.Book
-	Router     *router.Router
+	Router     *forward.Router
 	Gossip     *gossip.Gossip
 }
 

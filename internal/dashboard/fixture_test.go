@@ -7,9 +7,9 @@ import (
 	"github.com/chromedp/chromedp/kb"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/table"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 )
 
 const (
@@ -18,7 +18,7 @@ const (
 )
 
 func startMesh(t testing.TB, options meshtest.Options) *meshtest.Mesh {
-	options.Mapping = table.Mapping{Effect: "response.charge_id"}
+	options.Mapping = keytable.Mapping{Effect: "response.charge_id"}
 	options.Configure = func(c *config.Config) {
 		c.AdminToken, c.Routing.RecoverAfter = token, time.Second
 	}

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/idemesh/idemesh/internal/override"
-	"github.com/idemesh/idemesh/internal/peer"
+	"github.com/idemesh/idemesh/internal/mesh/failover/override"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
 )
 
 // level is how bad something is, and the name of its style in the page.

@@ -5,9 +5,9 @@ import (
 	"testing"
 
 	"github.com/idemesh/idemesh/internal/compensation"
-	"github.com/idemesh/idemesh/internal/override"
-	"github.com/idemesh/idemesh/internal/peer"
-	"github.com/idemesh/idemesh/internal/replicate"
+	"github.com/idemesh/idemesh/internal/mesh/failover/override"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
+	"github.com/idemesh/idemesh/replicate"
 )
 
 type testMesh struct {

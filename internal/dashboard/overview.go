@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/idemesh/idemesh/internal/override"
+	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 )
 
 // overview is the whole mesh as this agent sees it.

@@ -4,8 +4,8 @@ import (
 	"context"
 
 	"github.com/idemesh/idemesh/internal/compensation"
-	"github.com/idemesh/idemesh/internal/replicate"
-	"github.com/idemesh/idemesh/internal/router"
+	"github.com/idemesh/idemesh/internal/request/forward"
+	"github.com/idemesh/idemesh/replicate"
 )
 
 // report is what a region says of itself.
@@ -13,10 +13,10 @@ type report struct {
 	Version       string  `json:"version"`
 	LagSLOSeconds float64 `json:"lag_slo_seconds"`
 	// WALLimit is in bytes; 0 is no limit.
-	WALLimit      int64         `json:"wal_limit"`
-	Routing       router.Status `json:"routing"`
-	OnUnreachable string        `json:"on_unreachable"`
-	History       series        `json:"history"`
+	WALLimit      int64          `json:"wal_limit"`
+	Routing       forward.Status `json:"routing"`
+	OnUnreachable string         `json:"on_unreachable"`
+	History       series         `json:"history"`
 
 	// With a DatabaseError, Status and Queue are empty.
 	DatabaseError string `json:"database_error,omitempty"`

@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/idemesh/idemesh/internal/gossip"
+	"github.com/idemesh/idemesh/internal/mesh/gossip"
 )
 
 const (

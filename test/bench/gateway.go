@@ -17,8 +17,8 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/port"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/sandbox/loopback"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 func pooledTransport() *http.Transport { return &http.Transport{MaxIdleConnsPerHost: 256} }
@@ -109,7 +109,7 @@ func (b *bench) routeMode(ctx context.Context) error {
 	const bare, gateway = "httputil.ReverseProxy", "gateway"
 	rate := series{}
 	err := b.withFront(ctx, config.ModeRoute, func(f front) error {
-		address, err := port.Reserve()
+		address, err := loopback.ReservePort()
 		if err != nil {
 			return err
 		}

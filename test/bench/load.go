@@ -13,11 +13,11 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/idemesh/idemesh/internal/postgres"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 )
 
 // server is as in production, but for checkpoints, which would fall into one round and not another.
-var server = postgres.Options{Settings: map[string]string{
+var server = pgserver.Options{Settings: map[string]string{
 	"fsync": "on", "shared_buffers": "1GB", "max_wal_size": "20GB", "checkpoint_timeout": "1h",
 	// A subscription's worker otherwise starts up to five seconds late.
 	"wal_retrieve_retry_interval": "10ms",
@@ -46,11 +46,11 @@ func responseSQL(key string) string {
 }
 
 // applicationURL keeps a plan made for the empty table from scanning the full one.
-func applicationURL(db postgres.Database) string { return db.URL(postgres.App) + "&enable_seqscan=off" }
+func applicationURL(db pgserver.Database) string { return db.URL(pgserver.App) + "&enable_seqscan=off" }
 
 // writeKeys claims and completes every step-th of n keys, from first on, in one-row
 // transactions. Two loops run in the server, which is quicker and leaves the same log.
-func writeKeys(ctx context.Context, db postgres.Database, first, n, step int) error {
+func writeKeys(ctx context.Context, db pgserver.Database, first, n, step int) error {
 	var loops errgroup.Group
 	for _, from := range []int{first, first + step} {
 		loops.Go(func() error {
@@ -68,18 +68,18 @@ func writeKeys(ctx context.Context, db postgres.Database, first, n, step int) er
 }
 
 // fill gives a table n completed rows.
-func fill(ctx context.Context, db postgres.Database, n int) error {
-	return db.Exec(ctx, postgres.App, `
+func fill(ctx context.Context, db pgserver.Database, n int) error {
+	return db.Exec(ctx, pgserver.App, `
 		INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, state, status_code, completed_at, response)
 		SELECT 'tenant', 'payments', k, md5(k), 'completed', 201, now(), `+responseSQL("k")+`
 		FROM (SELECT md5('old' || i)::uuid::text AS k FROM generate_series(1, $1::int) i) keys`, n)
 }
 
 // quiesce does now what the servers would otherwise do during a measurement.
-func quiesce(ctx context.Context, dbs ...postgres.Database) error {
+func quiesce(ctx context.Context, dbs ...pgserver.Database) error {
 	for _, db := range dbs {
 		for _, sql := range []string{"VACUUM ANALYZE", "CHECKPOINT"} {
-			if err := db.Exec(ctx, postgres.Superuser, sql); err != nil {
+			if err := db.Exec(ctx, pgserver.Superuser, sql); err != nil {
 				return err
 			}
 		}
@@ -90,7 +90,7 @@ func quiesce(ctx context.Context, dbs ...postgres.Database) error {
 // application is a client of one database, as a request handler is.
 type application struct{ *pgxpool.Pool }
 
-func newApplication(ctx context.Context, db postgres.Database) (application, error) {
+func newApplication(ctx context.Context, db pgserver.Database) (application, error) {
 	pool, err := pgxpool.New(ctx, applicationURL(db)+"&pool_max_conns=8")
 	return application{pool}, err
 }

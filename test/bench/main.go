@@ -14,7 +14,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/idemesh/idemesh/internal/postgres"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 )
 
 // bench is one run.
@@ -71,7 +71,7 @@ func run() error {
 
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
 	defer stop()
-	installation, err := postgres.Find(ctx)
+	installation, err := pgserver.Find(ctx)
 	if err != nil {
 		return err
 	}

@@ -8,7 +8,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/idemesh/idemesh/internal/postgres"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 )
 
 // The contenders.
@@ -20,7 +20,7 @@ const (
 
 // pair is two fresh servers, and one contender's way of replicating between them.
 type pair struct {
-	source, target postgres.Database
+	source, target pgserver.Database
 	// prepare does what is not timed of setting replication up, and begin starts the first copy.
 	prepare, begin, pause, resume func(context.Context) error
 	// copied is true in the target once the first copy is done.
@@ -30,7 +30,7 @@ type pair struct {
 
 // contenders leaves pglogical out where it is not installed.
 func contenders(ctx context.Context) ([]string, error) {
-	s, err := postgres.Start(ctx, postgres.Options{})
+	s, err := pgserver.Start(ctx, pgserver.Options{})
 	if err != nil {
 		return nil, err
 	}
@@ -99,16 +99,16 @@ func (p *pair) drain(ctx context.Context, write func() error) (time.Duration, er
 // catchUp writes a key and waits for it in the target.
 func (p *pair) catchUp(ctx context.Context) error {
 	key := fmt.Sprintf("'probe %d'", time.Now().UnixNano())
-	if err := p.source.Exec(ctx, postgres.App, claimSQL(key)+"; "+completeSQL(key)); err != nil {
+	if err := p.source.Exec(ctx, pgserver.App, claimSQL(key)+"; "+completeSQL(key)); err != nil {
 		return err
 	}
 	return await(ctx, p.target, "EXISTS (SELECT FROM idempotency_keys WHERE (tenant_id, scope, key) = ('tenant', 'payments', "+key+"))")
 }
 
-func await(ctx context.Context, db postgres.Database, condition string) error {
+func await(ctx context.Context, db pgserver.Database, condition string) error {
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Minute)
 	defer cancel()
-	conn, err := pgx.Connect(ctx, db.URL(postgres.Superuser))
+	conn, err := pgx.Connect(ctx, db.URL(pgserver.Superuser))
 	if err != nil {
 		return err
 	}
@@ -127,8 +127,8 @@ func await(ctx context.Context, db postgres.Database, condition string) error {
 	return nil
 }
 
-func value[V any](ctx context.Context, db postgres.Database, sql string) (v V, err error) {
-	conn, err := pgx.Connect(ctx, db.URL(postgres.Superuser))
+func value[V any](ctx context.Context, db pgserver.Database, sql string) (v V, err error) {
+	conn, err := pgx.Connect(ctx, db.URL(pgserver.Superuser))
 	if err != nil {
 		return v, err
 	}

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/localmesh"
-	"github.com/idemesh/idemesh/internal/postgres"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 )
 
 // wiring says whether agents reach their peers through this process's proxies, which cost time.
@@ -28,7 +28,7 @@ func (b *bench) newMesh(ctx context.Context, regions int, ddl string, through wi
 	}
 	for _, path := range m.Paths() {
 		peer := path.From.Config.Regions[path.To.Name]
-		peer.Database = path.To.DB.URL(postgres.Agent)
+		peer.Database = path.To.DB.URL(pgserver.Agent)
 		path.From.Config.Regions[path.To.Name] = peer
 	}
 	return m, nil

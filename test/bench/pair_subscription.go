@@ -6,28 +6,28 @@ import (
 	"fmt"
 	"maps"
 
-	"github.com/idemesh/idemesh/internal/postgres"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 )
 
 // newSubscriptionPair replicates a bare table, one way, as the superuser.
 func newSubscriptionPair(ctx context.Context, contender string) (*pair, error) {
-	options := postgres.Options{Settings: maps.Clone(server.Settings)}
+	options := pgserver.Options{Settings: maps.Clone(server.Settings)}
 	if contender == pglogical {
 		options.Settings["shared_preload_libraries"] = "pglogical"
 	}
-	var servers []*postgres.Server
+	var servers []*pgserver.Server
 	p := &pair{close: func() (err error) {
 		for _, s := range servers {
 			err = errors.Join(err, s.Close())
 		}
 		return err
 	}}
-	for _, db := range []*postgres.Database{&p.source, &p.target} {
-		s, err := postgres.Start(ctx, options)
+	for _, db := range []*pgserver.Database{&p.source, &p.target} {
+		s, err := pgserver.Start(ctx, options)
 		if err == nil {
 			servers = append(servers, s)
 			if *db, err = s.CreateDatabase(ctx, "app"); err == nil {
-				err = db.Exec(ctx, postgres.Owner, tableDDL)
+				err = db.Exec(ctx, pgserver.Owner, tableDDL)
 			}
 		}
 		if err != nil {
@@ -35,10 +35,10 @@ func newSubscriptionPair(ctx context.Context, contender string) (*pair, error) {
 		}
 	}
 
-	in := func(db postgres.Database, format string, args ...any) func(context.Context) error {
-		return func(ctx context.Context) error { return db.Exec(ctx, postgres.Superuser, fmt.Sprintf(format, args...)) }
+	in := func(db pgserver.Database, format string, args ...any) func(context.Context) error {
+		return func(ctx context.Context) error { return db.Exec(ctx, pgserver.Superuser, fmt.Sprintf(format, args...)) }
 	}
-	source := p.source.URL(postgres.Superuser)
+	source := p.source.URL(pgserver.Superuser)
 	var disable func(context.Context) error
 	if contender == native {
 		p.prepare = in(p.source, "CREATE PUBLICATION keys FOR TABLE idempotency_keys")
@@ -50,7 +50,7 @@ func newSubscriptionPair(ctx context.Context, contender string) (*pair, error) {
 		p.prepare = func(ctx context.Context) error {
 			return errors.Join(
 				in(p.source, node+"SELECT pglogical.replication_set_add_table('default', 'idempotency_keys')", "source", source)(ctx),
-				in(p.target, node, "target", p.target.URL(postgres.Superuser))(ctx))
+				in(p.target, node, "target", p.target.URL(pgserver.Superuser))(ctx))
 		}
 		p.begin = in(p.target, "SELECT pglogical.create_subscription('keys', '%s')", source)
 		p.copied = "EXISTS (SELECT FROM pglogical.show_subscription_status() WHERE status = 'replicating')"

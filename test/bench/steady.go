@@ -11,8 +11,8 @@ import (
 	"github.com/jackc/pgx/v5"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/idemesh/idemesh/internal/link"
-	"github.com/idemesh/idemesh/internal/localmesh"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh"
+	"github.com/idemesh/idemesh/internal/sandbox/loopback"
 )
 
 func (b *bench) latency(ctx context.Context) error {
@@ -218,7 +218,7 @@ type usage struct {
 func usageOf(ctx context.Context, m *localmesh.Mesh) (u usage, err error) {
 	r := m.Regions[0]
 	for _, peer := range m.Regions[1:] {
-		u.received += float64(m.Path(r, peer).Database.Bytes(link.ToClient))
+		u.received += float64(m.Path(r, peer).Database.Bytes(loopback.ToClient))
 	}
 	if u.processor, err = processorTime(r); err == nil {
 		u.logged, err = logPosition(ctx, r)

@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/admin"
-	"github.com/idemesh/idemesh/internal/failover"
-	"github.com/idemesh/idemesh/internal/link"
-	"github.com/idemesh/idemesh/internal/localmesh"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/mesh/failover"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh"
+	"github.com/idemesh/idemesh/internal/sandbox/loopback"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 // fault is one entry of the schedule. It strikes a region, or the way from it to another.
@@ -29,11 +29,11 @@ type faultKind struct {
 
 var faultKinds = []faultKind{
 	{"isolation", "links", (*trial).isolate},
-	{"one-way cut", "links", onLinks(func(l *link.Link) { l.Cut() })},
+	{"one-way cut", "links", onLinks(func(l *loopback.Link) { l.Cut() })},
 	{"replication cut", "links", (*trial).cutReplication},
-	{"hang", "links", onLinks(func(l *link.Link) { l.Hang() })},
-	{"one-way hang", "links", onLinks(func(l *link.Link) { l.HangOneWay(link.ToClient) })},
-	{"delay", "links", onLinks(func(l *link.Link) { l.Delay(300 * time.Millisecond) })},
+	{"hang", "links", onLinks(func(l *loopback.Link) { l.Hang() })},
+	{"one-way hang", "links", onLinks(func(l *loopback.Link) { l.HangOneWay(loopback.ToClient) })},
+	{"delay", "links", onLinks(func(l *loopback.Link) { l.Delay(300 * time.Millisecond) })},
 	{"agent kill", "agent", (*trial).killAgent},
 	{"Postgres crash", "server", (*trial).crashServer},
 	{"dropped slot", "slots", (*trial).dropSlot},
@@ -67,10 +67,10 @@ func (f fault) String() string {
 	return fmt.Sprintf("%s of %s (towards %s) for %v", f.name, f.region.Name, f.other.Name, f.lasts.Round(time.Millisecond))
 }
 
-func onLinks(harm func(*link.Link)) func(*trial, context.Context, fault) error {
+func onLinks(harm func(*loopback.Link)) func(*trial, context.Context, fault) error {
 	return func(t *trial, _ context.Context, f fault) error {
 		path := t.mesh.Path(f.region, f.other)
-		links := []*link.Link{path.Database, path.Agent, path.Gateway}
+		links := []*loopback.Link{path.Database, path.Agent, path.Gateway}
 		for _, l := range links {
 			harm(l)
 		}

@@ -14,8 +14,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/postgres"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 )
 
 var (
@@ -48,11 +48,11 @@ func TestChaosLong(t *testing.T) {
 
 func TestMixedVersionsLong(t *testing.T) {
 	p := brief(meshtest.Binary(t))
-	p.faults, p.keys, p.installations = 2*p.faults, 2*p.keys, map[string]postgres.Installation{}
+	p.faults, p.keys, p.installations = 2*p.faults, 2*p.keys, map[string]pgserver.Installation{}
 	for i, region := range []string{"a", "b", "c", "d"} {
 		t.Setenv("IDEMESH_POSTGRES_BIN", "")
-		t.Setenv("IDEMESH_POSTGRES_VERSION", strconv.Itoa(postgres.MinimumMajor+i))
-		found, err := postgres.Find(t.Context())
+		t.Setenv("IDEMESH_POSTGRES_VERSION", strconv.Itoa(pgserver.MinimumMajor+i))
+		found, err := pgserver.Find(t.Context())
 		must(t, err)
 		p.installations[region] = found
 		t.Logf("region %s runs Postgres %s", region, found.Version)

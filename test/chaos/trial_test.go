@@ -18,10 +18,10 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/localmesh"
-	"github.com/idemesh/idemesh/internal/postgres"
-	"github.com/idemesh/idemesh/internal/table"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 const (
@@ -42,7 +42,7 @@ type plan struct {
 	longestFault time.Duration
 	binary       string
 	// installations, if given, name the regions and the Postgres of each.
-	installations map[string]postgres.Installation
+	installations map[string]pgserver.Installation
 }
 
 // trial is one mesh, from its start to its verdict.
@@ -94,7 +94,7 @@ func (t *trial) start(test *testing.T) {
 	}
 	var err error
 	t.mesh, err = localmesh.New(test.Context(), localmesh.Options{
-		Regions: regions, Binary: t.binary, Installations: t.installations, Mapping: table.Mapping{Effect: "response.charge_id"},
+		Regions: regions, Binary: t.binary, Installations: t.installations, Mapping: keytable.Mapping{Effect: "response.charge_id"},
 		Configure: func(c *config.Config) {
 			c.Lease, c.Routing.RecoverAfter = lease, time.Second
 			c.Gateway = config.Gateway{Upstream: "http://" + upstreams[c.Region].Listener.Addr().String(), Tenant: config.Tenant{Header: "X-Tenant"}, Routes: routes}
@@ -107,9 +107,9 @@ func (t *trial) start(test *testing.T) {
 	test.Cleanup(func() { t.close(test) })
 	for i, region := range t.mesh.Regions {
 		// A statement that waits this long has been waiting for a fault to end.
-		t.apps[i].pool = connect(test, region.DB.URL(postgres.App)+"&pool_max_conns=6&lock_timeout=10s&enable_seqscan=off")
+		t.apps[i].pool = connect(test, region.DB.URL(pgserver.App)+"&pool_max_conns=6&lock_timeout=10s&enable_seqscan=off")
 		t.apps[i].gateway = region.GatewayURL()
-		t.observers[region.Name] = connect(test, region.DB.URL(postgres.Superuser))
+		t.observers[region.Name] = connect(test, region.DB.URL(pgserver.Superuser))
 		upstreams[region.Name].Start()
 	}
 	ctx, cancel := context.WithTimeout(test.Context(), patience)

@@ -10,11 +10,11 @@ import (
 
 	"github.com/compose-spec/compose-go/v2/types"
 
-	"github.com/idemesh/idemesh/internal/link"
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/postgres"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/loopback"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 // stack runs the Compose project's services as local processes.
@@ -24,7 +24,7 @@ type stack struct {
 	ports     ports
 	databases map[string]*pgtest.DB
 	// crossings carry TCP between two services over the shared network.
-	crossings map[crossing]*link.Link
+	crossings map[crossing]*loopback.Link
 }
 
 type crossing struct{ from, to, port string }
@@ -56,14 +56,14 @@ func (s *stack) resolve(from types.ServiceConfig, host, port string) string {
 
 func (s *stack) cross(way crossing, target string) string {
 	if s.crossings[way] == nil {
-		proxy := must(link.New(target))
+		proxy := must(loopback.NewLink(target))
 		s.t.Cleanup(func() { proxy.Close() })
 		s.crossings[way] = proxy
 	}
 	return s.crossings[way].Addr()
 }
 
-func (s *stack) linksOf(region string) (links []*link.Link) {
+func (s *stack) linksOf(region string) (links []*loopback.Link) {
 	for way, proxy := range s.crossings {
 		if strings.HasSuffix(way.from, region) || strings.HasSuffix(way.to, region) {
 			links = append(links, proxy)
@@ -80,7 +80,7 @@ func (s *stack) startDatabase(region string) {
 			settings[name] = value
 		}
 	}
-	server := pgtest.NewServer(s.t, postgres.Options{Settings: settings, Password: *service.Environment["POSTGRES_PASSWORD"]})
+	server := pgtest.NewServer(s.t, pgserver.Options{Settings: settings, Password: *service.Environment["POSTGRES_PASSWORD"]})
 	// A test server comes with a role of the same name.
 	for statement := range strings.SplitSeq("DROP ROLE app;"+read(service.Volumes[0].Source), ";") {
 		if err := server.Exec(s.t.Context(), statement); err != nil {
@@ -88,7 +88,7 @@ func (s *stack) startDatabase(region string) {
 		}
 	}
 	s.ports[service.Name+":5432"] = server.Addr()
-	s.databases[region] = pgtest.Use(s.t, postgres.Database{Server: server, Name: "app"})
+	s.databases[region] = pgtest.Use(s.t, pgserver.Database{Server: server, Name: "app"})
 }
 
 func (s *stack) container(name string) (*machine, types.ServiceConfig) {
@@ -123,7 +123,7 @@ func (s *stack) pay(region, key string) string {
 
 func TestComposeStackReplaysARetryAndRefundsADoubleCharge(t *testing.T) {
 	t.Parallel()
-	s := &stack{t: t, project: loadCompose(t), ports: ports{}, databases: map[string]*pgtest.DB{}, crossings: map[crossing]*link.Link{}}
+	s := &stack{t: t, project: loadCompose(t), ports: ports{}, databases: map[string]*pgtest.DB{}, crossings: map[crossing]*loopback.Link{}}
 	idemesh, payments := meshtest.Binary(t), filepath.Join(t.TempDir(), "payments")
 	succeed(t, exec.Command("go", "build", "-buildvcs=false", "-o", payments, root+"/deploy/compose/payments"))
 	prometheus := s.up("prometheus", "prometheus", "--config.file=/etc/prometheus/prometheus.yml", "--web.listen-address=0.0.0.0:9090")

@@ -4,8 +4,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/idemesh/idemesh/internal/postgres"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 )
 
 const (
@@ -23,7 +23,7 @@ var peerOf = map[string]string{"us-east": "eu-west", "eu-west": "us-east"}
 func newEstate(t *testing.T) ports {
 	estate := ports{}
 	for region := range peerOf {
-		server := pgtest.NewServer(t, postgres.Options{Password: ownerPassword})
+		server := pgtest.NewServer(t, pgserver.Options{Password: ownerPassword})
 		must(server.CreateDatabase(t.Context(), "app"))
 		if err := server.Exec(t.Context(), "CREATE ROLE idemesh LOGIN REPLICATION PASSWORD '"+agentPassword+"'"); err != nil {
 			t.Fatal(err)

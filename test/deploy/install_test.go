@@ -13,7 +13,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 )
 
 // clone returns a copy of the last commit, so that nothing uncommitted can help.
@@ -60,7 +60,7 @@ func TestTheDemoPassesFromAnArchiveLong(t *testing.T) {
 		}
 		for _, file := range []string{
 			"LICENSE", "completions/idemesh.bash", "completions/_idemesh", "completions/idemesh.fish", "deploy/systemd/idemesh.service",
-			"idempotency/example_test.go", "internal/demo/payments/refunds.go",
+			"idempotency/example_test.go", "internal/sandbox/demo/payments/refunds.go",
 		} {
 			if read(unpacked, name, file) == "" {
 				t.Errorf("%s has an empty %s", name, file)

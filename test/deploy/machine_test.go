@@ -14,8 +14,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/idemesh/idemesh/internal/port"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/sandbox/loopback"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 const root = "../.."
@@ -54,7 +54,7 @@ type ports map[string]string
 
 func (p ports) of(t *testing.T, address string) string {
 	if p[address] == "" {
-		reserved := must(port.Reserve())
+		reserved := must(loopback.ReservePort())
 		t.Cleanup(reserved.Release)
 		p[address] = reserved.Addr()
 	}

@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 )
 
 func unitSetting(name string) string {

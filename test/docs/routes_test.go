@@ -13,13 +13,13 @@ import (
 	"github.com/idemesh/idemesh/internal/agent"
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/enforce"
-	"github.com/idemesh/idemesh/internal/failover"
-	"github.com/idemesh/idemesh/internal/gossip"
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/override"
+	"github.com/idemesh/idemesh/internal/mesh/failover"
+	"github.com/idemesh/idemesh/internal/mesh/failover/override"
+	"github.com/idemesh/idemesh/internal/mesh/gossip"
 	"github.com/idemesh/idemesh/internal/problem"
-	"github.com/idemesh/idemesh/internal/router"
+	"github.com/idemesh/idemesh/internal/request/enforce"
+	"github.com/idemesh/idemesh/internal/request/forward"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 )
 
 // routesInSource returns the patterns given to any Handle or HandleFunc, but for those of peers and the dashboard.
@@ -57,7 +57,7 @@ func TestOpenAPISchemasMatchTheGoTypes(t *testing.T) {
 		"health": plain, "readiness": plain, "metrics": plain,
 		"status":              outlineOf[agent.Status](),
 		"mesh":                outlineOf[gossip.View](),
-		"route":               outlineOf[router.Advice](),
+		"route":               outlineOf[forward.Advice](),
 		"listOverrides":       outlineOf[override.Listing](),
 		"setOverride":         outlineOf[failover.Outcome](),
 		"clearOverride":       outlineOf[failover.Outcome](),

@@ -3,10 +3,10 @@ package faults
 import (
 	"testing"
 
-	"github.com/idemesh/idemesh/internal/link"
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/loopback"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 func TestAgentKilledBetweenApplyAndConfirmOwesNothingTwice(t *testing.T) {
@@ -15,7 +15,7 @@ func TestAgentKilledBetweenApplyAndConfirmOwesNothingTwice(t *testing.T) {
 	m.B.Stop()
 	sender(t, m.A, m.B)
 	// B's changes still reach A, but nothing that A says reaches B.
-	m.Path(m.A, m.B).Database.HangOneWay(link.ToServer)
+	m.Path(m.A, m.B).Database.HangOneWay(loopback.ToServer)
 	complete(m.A, "race", 1)
 	written := pgtest.Value[string](m.B.DB, "SELECT pg_current_wal_insert_lsn()::text")
 	complete(m.B, "race", 1)

@@ -6,16 +6,16 @@ import (
 	"testing"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/postgres"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/replicate"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
+	"github.com/idemesh/idemesh/replicate"
 )
 
 func TestEachWayOfLosingASlotCostsOneResync(t *testing.T) {
 	t.Parallel()
-	m := meshtest.Start(t, meshtest.Options{Regions: 2, Dedicated: true, Postgres: postgres.Options{Settings: map[string]string{"max_slot_wal_keep_size": "32MB"}}})
+	m := meshtest.Start(t, meshtest.Options{Regions: 2, Dedicated: true, Postgres: pgserver.Options{Settings: map[string]string{"max_slot_wal_keep_size": "32MB"}}})
 	slot := slotOf(m.B, m.A)
 	drop := func() { must(t, replicate.DropSlot(t.Context(), m.A.DB.Pool(pgtest.Superuser), slot)) }
 	for i, loss := range []struct {
@@ -63,7 +63,7 @@ func TestPromotedStandbyIsFollowedAndGetsItsLostKeysBack(t *testing.T) {
 	}
 	m.Start()
 	complete(m.A, "early", 10)
-	promoted := &region{Region: m.A.Region, DB: pgtest.Use(t, postgres.Database{Server: standby, Name: m.A.DB.Name})}
+	promoted := &region{Region: m.A.Region, DB: pgtest.Use(t, pgserver.Database{Server: standby, Name: m.A.DB.Name})}
 	wait.NoError(t, "the standby to replay", func() error {
 		return promoted.DB.Database.Exec(t.Context(), pgtest.Superuser, "SELECT 1 / count(*) FROM idempotency_keys")
 	})
@@ -87,7 +87,7 @@ func TestPromotedStandbyIsFollowedAndGetsItsLostKeysBack(t *testing.T) {
 
 func TestReplacedClusterIsKnownByItsSystemIdentifier(t *testing.T) {
 	t.Parallel()
-	fresh := pgtest.NewServer(t, postgres.Options{Distinct: true})
+	fresh := pgtest.NewServer(t, pgserver.Options{Distinct: true})
 	m := meshtest.Start(t, meshtest.Options{Regions: 2, Dedicated: true})
 	complete(m.A, "early", 10)
 	m.Converge()

@@ -7,11 +7,11 @@ import (
 	"testing"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/replicate"
-	"github.com/idemesh/idemesh/internal/store"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
+	"github.com/idemesh/idemesh/replicate"
 )
 
 func TestKeysOfADestroyedRegionArriveThroughAThird(t *testing.T) {
@@ -73,10 +73,10 @@ func TestRegionThatHoldsRowsJoinsUnderLoad(t *testing.T) {
 func TestSecondAgentStandsByAndTakesOver(t *testing.T) {
 	t.Parallel()
 	m := meshtest.Start(t, meshtest.Options{Regions: 2, Processes: true})
-	pool, err := store.Connect(t.Context(), m.B.Config.Local().Database)
+	pool, err := merge.Connect(t.Context(), m.B.Config.Local().Database)
 	must(t, err)
 	defer pool.Close()
-	st, err := store.Open(t.Context(), pool, store.Options{Region: "b", Lease: m.B.Config.Lease})
+	st, err := merge.Open(t.Context(), pool, merge.Options{Region: "b", Lease: m.B.Config.Lease})
 	must(t, err)
 	second := replicate.New(replicate.Options{Config: m.B.Config, Store: st, Logger: slog.New(slog.NewTextHandler(io.Discard, nil))})
 	ctx, cancel := context.WithCancel(t.Context())

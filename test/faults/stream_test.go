@@ -5,10 +5,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/postgres"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 // blockApply holds a region's table until the returned function is called.
@@ -22,7 +22,7 @@ func blockApply(t *testing.T, r *region) (release func()) {
 
 func TestStreamSurvivesApplyBlockedPastTheSendersTimeout(t *testing.T) {
 	t.Parallel()
-	m := meshtest.Start(t, meshtest.Options{Regions: 2, Dedicated: true, Postgres: postgres.Options{Settings: map[string]string{"wal_sender_timeout": "3s"}}})
+	m := meshtest.Start(t, meshtest.Options{Regions: 2, Dedicated: true, Postgres: pgserver.Options{Settings: map[string]string{"wal_sender_timeout": "3s"}}})
 	before := sender(t, m.B, m.A)
 	release := blockApply(t, m.B)
 	// More than the agent buffers, so that it stops reading too.
@@ -72,7 +72,7 @@ func slotAdvancesPast(t *testing.T, megabytes int) {
 
 func TestFastShutdownIsNotHeldUpByAReaderThatCannotApply(t *testing.T) {
 	t.Parallel()
-	m := meshtest.Start(t, meshtest.Options{Regions: 2, Dedicated: true, Postgres: postgres.Options{Settings: map[string]string{"wal_sender_timeout": "0"}}})
+	m := meshtest.Start(t, meshtest.Options{Regions: 2, Dedicated: true, Postgres: pgserver.Options{Settings: map[string]string{"wal_sender_timeout": "0"}}})
 	sender(t, m.B, m.A)
 	release := blockApply(t, m.B)
 	complete(m.A, "k", 13_000)

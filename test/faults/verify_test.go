@@ -9,11 +9,11 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/link"
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/verify"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/db/verify"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/loopback"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 // corrupt changes a region's table behind the trigger's back.
@@ -32,7 +32,7 @@ func TestVerifyFindsAndRepairsSingleValues(t *testing.T) {
 	corrupt(m.B, `UPDATE idempotency_keys SET status_code = 500 WHERE key IN ('k-1', 'k-999');
 		UPDATE idempotency_keys SET response_body = '' WHERE key = 'k-2048';
 		DELETE FROM idempotency_keys WHERE key = 'k-1000'`)
-	traffic := func() int64 { return m.Path(m.A, m.B).Database.Bytes(link.ToClient) }
+	traffic := func() int64 { return m.Path(m.A, m.B).Database.Bytes(loopback.ToClient) }
 	before := traffic()
 	out, _, err := m.A.TryCommand("verify", "--json")
 	if sent, table := traffic()-before, int64(3000*400); sent > table/4 {

@@ -11,10 +11,10 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/table"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 const lease = 2 * time.Second
@@ -36,7 +36,7 @@ func (l workload) run(t *testing.T) {
 		Dedicated: true,
 		Processes: true,
 		DDL:       ledgerDDL,
-		Mapping:   table.Mapping{Effect: "response.charge_id"},
+		Mapping:   keytable.Mapping{Effect: "response.charge_id"},
 		Configure: func(c *config.Config) { c.Lease = lease },
 	})
 	m.Delay(20 * time.Millisecond)

@@ -10,7 +10,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/idemesh/idemesh/internal/demo"
+	"github.com/idemesh/idemesh/internal/sandbox/demo"
 )
 
 // addresses are what the demo prints under each label, one for each region.

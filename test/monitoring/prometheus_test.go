@@ -13,15 +13,15 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/idemesh/idemesh/internal/port"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/sandbox/loopback"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 // prometheus is the address of a server that scrapes the agents under the job "demo".
 type prometheus string
 
 func startPrometheus(t *testing.T, agents []string) prometheus {
-	reserved, err := port.Reserve()
+	reserved, err := loopback.ReservePort()
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -13,7 +13,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 )
 
 var shellBlock = regexp.MustCompile("(?s)```sh\n(.*?)```")

@@ -9,9 +9,9 @@ import (
 
 	"github.com/idemesh/idemesh/idempotency"
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/table"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 )
 
 func TestAdoptedTableIsRefusedWithTheSQLThatMendsIt(t *testing.T) {
@@ -22,9 +22,9 @@ func TestAdoptedTableIsRefusedWithTheSQLThatMendsIt(t *testing.T) {
 			CREATE TABLE "Calls" (id serial PRIMARY KEY, account integer NOT NULL, token varchar(12) NOT NULL, "Phase" "Phase" NOT NULL,
 				request_hash bytea, worker text NOT NULL, created_at timestamp NOT NULL, UNIQUE (account, token));
 			INSERT INTO "Calls" (account, token, "Phase", worker, created_at) VALUES (7, 'old', 'DONE', 'w', '2001-01-01'), (7, 'recent', 'DONE', 'w', now())`,
-		Mapping: table.Mapping{
+		Mapping: keytable.Mapping{
 			Name: "Calls", Key: []string{"account", "token"}, TTL: 48 * time.Hour, TimeZone: "Asia/Tokyo",
-			State: table.States{Column: "Phase", Pending: []string{"OPEN"}, Completed: []string{"DONE"}, Failed: []string{"LOST"}},
+			State: keytable.States{Column: "Phase", Pending: []string{"OPEN"}, Completed: []string{"DONE"}, Failed: []string{"LOST"}},
 		},
 		Configure: func(c *config.Config) { c.Gateway.Tenant.Header = tenantHeader },
 	})

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 )
 
 // BenchmarkOneRequestAtATime times a request without a key, a first request and

@@ -9,18 +9,18 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/link"
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/port"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/loopback"
+
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 const cacheHits = `idempotency_cache_lookups_total{result="hit"}`
 
 // startRedis returns a client of a new server, and a link to it for the doors.
-func startRedis(t *testing.T) (*redis.Client, *link.Link) {
-	reserved, err := port.Reserve()
+func startRedis(t *testing.T) (*redis.Client, *loopback.Link) {
+	reserved, err := loopback.ReservePort()
 	must(t, err)
 	t.Cleanup(reserved.Release)
 	server := exec.CommandContext(t.Context(), "redis-server", "--bind", "127.0.0.1", "--port", strconv.Itoa(reserved.Number), "--save", "", "--dir", t.TempDir())
@@ -29,7 +29,7 @@ func startRedis(t *testing.T) (*redis.Client, *link.Link) {
 	direct := redis.NewClient(&redis.Options{Addr: reserved.Addr()})
 	t.Cleanup(func() { _ = direct.Close() })
 	wait.NoError(t, "Redis", func() error { return direct.Ping(t.Context()).Err() })
-	path, err := link.New(reserved.Addr())
+	path, err := loopback.NewLink(reserved.Addr())
 	must(t, err)
 	t.Cleanup(func() { path.Close() })
 	return direct, path

@@ -11,9 +11,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/problem"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 // script is what the application does on a key's nth run, from 1.

@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"github.com/idemesh/idemesh/idempotency"
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 const finalBody = `{"id": "py_1", "done": true}`

@@ -10,10 +10,10 @@ import (
 
 	"github.com/idemesh/idemesh/idempotency"
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/table"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 func writing(status int, pieces ...string) script {
@@ -28,7 +28,7 @@ func writing(status int, pieces ...string) script {
 }
 
 func TestAnswersAcrossRegions(t *testing.T) {
-	options := meshtest.Options{Regions: 3, Mapping: table.Mapping{Effect: "response.id"}, Configure: func(c *config.Config) {
+	options := meshtest.Options{Regions: 3, Mapping: keytable.Mapping{Effect: "response.id"}, Configure: func(c *config.Config) {
 		// Each region answers for itself, however busy the machine.
 		c.LagSLO, c.Requests.MaxResponse = wait.Patience*10, 64<<10
 	}}

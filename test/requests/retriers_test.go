@@ -13,7 +13,7 @@ import (
 	"github.com/stripe/stripe-go/v85"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 )
 
 // balancer sends the first attempt to A and loses its answer, and sends later ones to B.

@@ -22,10 +22,10 @@ import (
 
 	"github.com/idemesh/idemesh/idempotency"
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/port"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/loopback"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 // door is a way in to the application.
@@ -73,7 +73,7 @@ func throughBoth(t *testing.T, options meshtest.Options, test func(*testing.T, *
 
 func start(t testing.TB, d door, options meshtest.Options) *world {
 	w := &world{door: d, app: &application{runs: map[string]int{}, scripts: map[string]script{}}, doors: map[*meshtest.Region]*wrapped{}}
-	reserved, err := port.Reserve()
+	reserved, err := loopback.ReservePort()
 	must(t, err)
 	t.Cleanup(reserved.Release)
 	w.upstream = serve(t, reserved.Addr(), w.app)

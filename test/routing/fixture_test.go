@@ -18,9 +18,9 @@ import (
 
 	"github.com/idemesh/idemesh/internal/agent"
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 // world is a mesh with, behind each gateway, an application that keeps its own table.

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/idemesh/idemesh/internal/gossip"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/mesh/gossip"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 func TestGossipShowsTheWholeMeshAndCarriesOverrides(t *testing.T) {

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 func TestStalledMeshRunsEachKeyOnceLong(t *testing.T) { runEachKeyOnce(t, 10_000) }

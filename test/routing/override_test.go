@@ -6,12 +6,12 @@ import (
 	"testing"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/failover"
-	"github.com/idemesh/idemesh/internal/link"
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/override"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/mesh/failover"
+	"github.com/idemesh/idemesh/internal/mesh/failover/override"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/loopback"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 // drain sets an override in r. more holds further JSON members.
@@ -144,7 +144,7 @@ func TestOpposedOverridesNeverLoop(t *testing.T) {
 func TestRegionWhoseDatabaseIsDownCanBeDrained(t *testing.T) {
 	t.Parallel()
 	w := newWorld(t, 2, neverLag)
-	own, err := link.New(w.A.DB.Server.Addr())
+	own, err := loopback.NewLink(w.A.DB.Server.Addr())
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/router"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/request/forward"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 func TestRetryWhereTheKeyIsUnknownGetsTheFirstAnswer(t *testing.T) {
@@ -165,7 +165,7 @@ func TestAnotherProxyCanCarryOutTheDecision(t *testing.T) {
 		return w.send(http.MethodGet, r.AgentURL()+"/v1/route", "",
 			append(headers, "X-Forwarded-Method", "POST", "X-Forwarded-Uri", uri, "Idempotency-Key", "k", "X-Tenant", "shop")...)
 	}
-	advice := decode[router.Advice](t, w.expect(ask(w.B, "/payments"), "200 a found_at_peer").body)
+	advice := decode[forward.Advice](t, w.expect(ask(w.B, "/payments"), "200 a found_at_peer").body)
 	carried := w.send("POST", advice.URL, "", "Idempotency-Key", "k", "X-Tenant", "shop", "Idemesh-Forward", advice.Forward)
 	if w.expect(carried, "201 a forwarded"); carried.body != first.body {
 		t.Errorf("the retry got %q, want %q", carried.body, first.body)

@@ -19,7 +19,7 @@ import (
 	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/agent"
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 func TestAdminRoutesAreGuardedAndProbesAreNot(t *testing.T) {

@@ -3,10 +3,10 @@ package scenarios
 import (
 	"testing"
 
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/table"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 	"github.com/idemesh/idemesh/migrations"
 )
 
@@ -18,7 +18,7 @@ func TestCopiesFromBeforeAdoptionOweNothing(t *testing.T) {
 func adoptCopies(t *testing.T, rows int) {
 	m := meshtest.New(t, adopting(`CREATE TABLE copied (
 		token int PRIMARY KEY, state text NOT NULL, answer text, created_at timestamptz NOT NULL, expires_at timestamptz NOT NULL)`,
-		table.Mapping{Name: "copied", Key: []string{"token"}}))
+		keytable.Mapping{Name: "copied", Key: []string{"token"}}))
 	for _, r := range m.Regions {
 		r.DB.Exec(pgtest.App, `INSERT INTO copied SELECT i, CASE WHEN i IN (3, 4) THEN 'pending' ELSE 'completed' END, 'old', '2020-01-01Z', '2200-01-01Z'
 			FROM generate_series(1, $1::int) i`, rows)

@@ -4,9 +4,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 // adjustableClock puts new functions under the names of one database's clocks.

@@ -3,8 +3,8 @@ package scenarios
 import (
 	"testing"
 
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 func TestRunningHandlerKeepsItsRow(t *testing.T) {

@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/table"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 type (
@@ -34,11 +34,11 @@ func lease(d time.Duration) func(*config.Config) {
 
 // payments describes a mesh with the table that migrate creates.
 func payments(regions int, d time.Duration) meshtest.Options {
-	return meshtest.Options{Regions: regions, Mapping: table.Mapping{Effect: "response.charge"}, Configure: lease(d)}
+	return meshtest.Options{Regions: regions, Mapping: keytable.Mapping{Effect: "response.charge"}, Configure: lease(d)}
 }
 
 // adopting describes two regions that already have a table.
-func adopting(ddl string, mapping table.Mapping) meshtest.Options {
+func adopting(ddl string, mapping keytable.Mapping) meshtest.Options {
 	return meshtest.Options{Regions: 2, DDL: ddl, Mapping: mapping, Configure: lease(longLease)}
 }
 

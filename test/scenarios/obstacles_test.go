@@ -6,11 +6,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/store"
-	"github.com/idemesh/idemesh/internal/table"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 func TestForcedRowSecurityIsNamedAndThenEveryTenantReplicates(t *testing.T) {
@@ -19,14 +19,14 @@ func TestForcedRowSecurityIsNamedAndThenEveryTenantReplicates(t *testing.T) {
 		CREATE TABLE guarded (tenant text, token text, answer text, PRIMARY KEY (tenant, token));
 		ALTER TABLE guarded ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
 		CREATE POLICY own_rows ON guarded USING (tenant = current_setting('app.tenant'))`,
-		table.Mapping{Name: "guarded", Key: []string{"tenant", "token"}, TTL: time.Hour}))
+		keytable.Mapping{Name: "guarded", Key: []string{"tenant", "token"}, TTL: time.Hour}))
 	as := func(r *region, tenant, sql string) {
 		r.DB.Exec(pgtest.App, fmt.Sprintf("BEGIN; SET LOCAL app.tenant = %s; %s; COMMIT", tenant, sql))
 	}
 	as(m.A, "north", "INSERT INTO guarded VALUES ('north', 'old', 'a')")
 	for _, r := range m.Regions {
 		r.Migrate()
-		_, err := store.NewReader(t.Context(), r.DB.Pool(pgtest.Agent), r.Name)
+		_, err := merge.NewReader(t.Context(), r.DB.Pool(pgtest.Agent), r.Name)
 		_, fix, named := strings.Cut(fmt.Sprint(err), "run: ")
 		if !named {
 			t.Fatalf("no refusal that names the policy: %v", err)
@@ -49,7 +49,7 @@ func TestForcedRowSecurityIsNamedAndThenEveryTenantReplicates(t *testing.T) {
 // Postgres refuses COPY under a policy, and a refused COPY must leave the connection usable.
 func TestLargeSetsArriveDespiteAPolicyOrARefusedRow(t *testing.T) {
 	t.Parallel()
-	m := meshtest.Start(t, adopting("CREATE TABLE bulk (token text PRIMARY KEY, answer text)", table.Mapping{Name: "bulk", Key: []string{"token"}, TTL: time.Hour}))
+	m := meshtest.Start(t, adopting("CREATE TABLE bulk (token text PRIMARY KEY, answer text)", keytable.Mapping{Name: "bulk", Key: []string{"token"}, TTL: time.Hour}))
 	insert := func(prefix string) {
 		m.A.DB.Exec(pgtest.App, "INSERT INTO bulk SELECT $1 || i, i FROM generate_series(1, 300) i", prefix)
 		m.CatchUp()
@@ -69,7 +69,7 @@ func TestLargeSetsArriveDespiteAPolicyOrARefusedRow(t *testing.T) {
 
 func TestDomainsRefuseRowsAlikeInLargeSetsAndSmall(t *testing.T) {
 	t.Parallel()
-	m := meshtest.New(t, adopting("", table.Mapping{Name: "narrow", Key: []string{"token"}, TTL: time.Hour}))
+	m := meshtest.New(t, adopting("", keytable.Mapping{Name: "narrow", Key: []string{"token"}, TTL: time.Hour}))
 	m.A.DB.Exec(pgtest.Owner, "CREATE TABLE narrow (token text PRIMARY KEY, answer text)")
 	m.B.DB.Exec(pgtest.Owner, `CREATE DOMAIN short AS varchar(3); CREATE DOMAIN needed AS text NOT NULL;
 		CREATE TABLE narrow (token text PRIMARY KEY, answer short)`)
@@ -110,7 +110,7 @@ func TestRowThatCannotBeStoredIsSetAsideAndRetried(t *testing.T) {
 	m := meshtest.Start(t, adopting(`
 		CREATE TABLE owners (id int PRIMARY KEY);
 		CREATE TABLE picky (token text PRIMARY KEY, owner int REFERENCES owners, payer int REFERENCES owners DEFERRABLE INITIALLY DEFERRED, note text, receipt text)`,
-		table.Mapping{Name: "picky", Key: []string{"token"}, TTL: time.Hour}))
+		keytable.Mapping{Name: "picky", Key: []string{"token"}, TTL: time.Hour}))
 	m.B.DB.Exec(pgtest.Owner, "ALTER TABLE picky ADD CONSTRAINT short CHECK (length(note) < 5), ADD CONSTRAINT once UNIQUE (receipt)")
 	m.B.DB.Exec(pgtest.App, "INSERT INTO picky (token, receipt) VALUES ('first', 'r1')")
 	m.A.DB.Exec(pgtest.App, `INSERT INTO owners VALUES (1); INSERT INTO picky VALUES

@@ -7,10 +7,10 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/store"
-	"github.com/idemesh/idemesh/internal/table"
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 )
 
 // A connection keeps its plans, and makes them when Postgres knows the tables to be empty.
@@ -18,7 +18,7 @@ func TestMergeReadsOnlyItsOwnVerdicts(t *testing.T) {
 	t.Parallel()
 	const earlier = 200
 	ctx := t.Context()
-	m := meshtest.New(t, adopting("CREATE TABLE raced (token text PRIMARY KEY)", table.Mapping{Name: "raced", Key: []string{"token"}, TTL: time.Hour}))
+	m := meshtest.New(t, adopting("CREATE TABLE raced (token text PRIMARY KEY)", keytable.Mapping{Name: "raced", Key: []string{"token"}, TTL: time.Hour}))
 	m.A.Migrate()
 	m.B.Migrate()
 	const run = "INSERT INTO raced SELECT $1 || i FROM generate_series(0, $2::int + 1) i"
@@ -37,7 +37,7 @@ func TestMergeReadsOnlyItsOwnVerdicts(t *testing.T) {
 		}
 	}
 	connect := func(r *region) *pgx.Conn {
-		config, err := store.ConnConfig(r.DB.URL(pgtest.Agent))
+		config, err := merge.ConnConfig(r.DB.URL(pgtest.Agent))
 		check(err)
 		conn, err := pgx.ConnectConfig(ctx, config)
 		check(err)
@@ -45,16 +45,16 @@ func TestMergeReadsOnlyItsOwnVerdicts(t *testing.T) {
 		return conn
 	}
 	there, here := connect(m.A), connect(m.B)
-	source, err := store.NewReader(ctx, there, "a")
+	source, err := merge.NewReader(ctx, there, "a")
 	check(err)
-	target, err := store.Open(ctx, m.B.DB.Pool(pgtest.Agent), store.Options{Region: "b", AsAdopted: true})
+	target, err := merge.Open(ctx, m.B.DB.Pool(pgtest.Agent), merge.Options{Region: "b", AsAdopted: true})
 	check(err)
 	merge := func(first, last int) (verdictsRead int) {
-		var keys []table.Key
+		var keys []keytable.Key
 		for i := first; i <= last; i++ {
-			keys = append(keys, table.NewKey(fmt.Sprint("lost ", i)), table.NewKey(fmt.Sprint("won ", i)))
+			keys = append(keys, keytable.NewKey(fmt.Sprint("lost ", i)), keytable.NewKey(fmt.Sprint("won ", i)))
 		}
-		check(source.ReadInto(ctx, there, keys, func(batch *store.Batch, _ table.Key) error { return target.Apply(ctx, here, batch, nil) }))
+		check(source.ReadInto(ctx, there, keys, func(batch *merge.Batch, _ keytable.Key) error { return target.Apply(ctx, here, batch, nil) }))
 		_, err := here.Exec(ctx, "SELECT pg_stat_force_next_flush()")
 		check(err)
 		check(here.QueryRow(ctx, `SELECT sum(seq_tup_read + idx_tup_fetch) FROM pg_stat_user_tables

@@ -6,15 +6,15 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/table"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 )
 
 // shape is a table that applications have, with their SQL. $1 is the key and $2 the answer.
 type shape struct {
 	ddl     string
-	mapping table.Mapping
+	mapping keytable.Mapping
 	// claim is empty if rows are inserted finished.
 	claim, finish, read, remove string
 }
@@ -29,9 +29,9 @@ var (
 				phase text NOT NULL DEFAULT 'opened', busy_since timestamptz, http_code integer, body bytea,
 				created_at timestamptz NOT NULL DEFAULT now(), UNIQUE (merchant, nonce));
 			CREATE TABLE shipments (id bigserial PRIMARY KEY, attempt bigint REFERENCES attempts ON DELETE SET NULL)`,
-		mapping: table.Mapping{
+		mapping: keytable.Mapping{
 			Name: "attempts", Key: []string{"merchant", "nonce"}, StatusCode: "http_code", TTL: time.Hour,
-			State: table.States{Column: "phase", Completed: []string{"closed"}},
+			State: keytable.States{Column: "phase", Completed: []string{"closed"}},
 		},
 		claim: `WITH claimed AS (INSERT INTO attempts (merchant, nonce, phase) VALUES (1, $1, 'reserved') RETURNING id)
 			INSERT INTO shipments (attempt) SELECT id FROM claimed`,
@@ -44,7 +44,7 @@ var (
 			id uuid PRIMARY KEY DEFAULT gen_random_uuid(), org uuid NOT NULL, token varchar(200) NOT NULL,
 			stage varchar(16) NOT NULL CHECK (stage IN ('pending', 'completed', 'failed')), answer jsonb,
 			created_at timestamptz NOT NULL DEFAULT now(), expires_at timestamptz NOT NULL, UNIQUE (org, token))`,
-		mapping: table.Mapping{Name: "dedupe", Key: []string{"org", "token"}, State: table.States{Column: "stage"}, Local: []string{"id"}},
+		mapping: keytable.Mapping{Name: "dedupe", Key: []string{"org", "token"}, State: keytable.States{Column: "stage"}, Local: []string{"id"}},
 		claim: `INSERT INTO dedupe (org, token, stage, expires_at) VALUES (` + customer + `, $1, 'pending', now() + interval '1 day')
 			ON CONFLICT (org, token) DO UPDATE SET stage = dedupe.stage`,
 		finish: `INSERT INTO dedupe (org, token, stage, answer, expires_at) VALUES (` + customer + `, $1, 'completed', to_jsonb($2::text), now() + interval '1 day')
@@ -70,9 +70,9 @@ var shapes = map[string]shape{
 			id uuid PRIMARY KEY DEFAULT gen_random_uuid(), buyer uuid NOT NULL, token text NOT NULL, UNIQUE (buyer, token),
 			progress text NOT NULL DEFAULT 'OPEN', provider_ref text, body json, fault text,
 			created_at timestamp DEFAULT now(), touched timestamp DEFAULT now(), good_until timestamp DEFAULT now() + interval '1 hour')`,
-		mapping: table.Mapping{
+		mapping: keytable.Mapping{
 			Name: "orders_once", Key: []string{"buyer", "token"}, Expires: "good_until", Effect: "provider_ref", Local: []string{"id"},
-			State: table.States{Column: "progress", Pending: []string{"OPEN"}, Completed: []string{"PAID"}, Failed: []string{"DECLINED"}},
+			State: keytable.States{Column: "progress", Pending: []string{"OPEN"}, Completed: []string{"PAID"}, Failed: []string{"DECLINED"}},
 		},
 		claim:  "INSERT INTO orders_once (buyer, token) VALUES (" + customer + ", $1)",
 		finish: "UPDATE orders_once SET progress = 'PAID', provider_ref = $2, body = to_json($2::text), touched = now() WHERE token = $1",
@@ -81,7 +81,7 @@ var shapes = map[string]shape{
 	},
 	"no state and no expiry": {
 		ddl:     "CREATE TABLE answers (token text PRIMARY KEY, answer text NOT NULL, created_at timestamptz NOT NULL DEFAULT now())",
-		mapping: table.Mapping{Name: "answers", Key: []string{"token"}, TTL: time.Hour},
+		mapping: keytable.Mapping{Name: "answers", Key: []string{"token"}, TTL: time.Hour},
 		finish:  "INSERT INTO answers VALUES ($1, $2)",
 		read:    "SELECT answer FROM answers WHERE token = $1",
 		remove:  "DELETE FROM answers WHERE token = $1",
@@ -94,9 +94,9 @@ var shapes = map[string]shape{
 				"Key" text NOT NULL UNIQUE, "Stage" kinds."Stage" NOT NULL DEFAULT 'Running', "select" text,
 				"Expires At" bigint NOT NULL DEFAULT extract(epoch FROM now()) + 3600);
 			GRANT USAGE ON SCHEMA "Billing" TO ` + pgtest.App + `; GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA "Billing" TO ` + pgtest.App,
-		mapping: table.Mapping{
+		mapping: keytable.Mapping{
 			Name: `Billing.Seen "Keys"`, Key: []string{"Key"}, Expires: "Expires At",
-			State: table.States{Column: "Stage", Completed: []string{"It's done"}},
+			State: keytable.States{Column: "Stage", Completed: []string{"It's done"}},
 		},
 		claim:  `INSERT INTO "Billing"."Seen ""Keys""" ("Key") VALUES ($1)`,
 		finish: `UPDATE "Billing"."Seen ""Keys""" SET "Stage" = 'It''s done', "select" = $2 WHERE "Key" = $1`,
@@ -108,7 +108,7 @@ var shapes = map[string]shape{
 				expires_at numeric NOT NULL DEFAULT (extract(epoch FROM now()) + 3600) * 1000) PARTITION BY HASH (token);
 			CREATE TABLE spread_0 PARTITION OF spread FOR VALUES WITH (MODULUS 2, REMAINDER 0);
 			CREATE TABLE spread_1 PARTITION OF spread FOR VALUES WITH (MODULUS 2, REMAINDER 1)`,
-		mapping: table.Mapping{Name: "spread", Key: []string{"token"}},
+		mapping: keytable.Mapping{Name: "spread", Key: []string{"token"}},
 		claim:   "INSERT INTO spread (token) VALUES ($1)",
 		finish:  "UPDATE spread SET state = 'completed', answer = $2 WHERE token = $1",
 		read:    "SELECT answer FROM spread WHERE token = $1",

@@ -7,10 +7,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/idemesh/idemesh/internal/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/postgres/pgtest"
-	"github.com/idemesh/idemesh/internal/table"
-	"github.com/idemesh/idemesh/internal/wait"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 func TestLargeValueSurvivesAnUpdateOfAnotherColumn(t *testing.T) {
@@ -78,7 +78,7 @@ func insertOddRows(r *region, prefix string) {
 
 func TestValuesAreEqualWhateverEachRegionsSettings(t *testing.T) {
 	t.Parallel()
-	m := meshtest.New(t, adopting("", table.Mapping{Name: "odd", Key: []string{"token", "part", "day"}}))
+	m := meshtest.New(t, adopting("", keytable.Mapping{Name: "odd", Key: []string{"token", "part", "day"}}))
 	for r, settings := range map[*region][]string{
 		m.A: {"DateStyle = 'SQL, DMY'", "TimeZone = 'Asia/Kathmandu'", "bytea_output = escape", "IntervalStyle = sql_standard", "extra_float_digits = -5"},
 		m.B: {"DateStyle = 'Postgres, MDY'", "TimeZone = 'America/St_Johns'", "IntervalStyle = iso_8601", "array_nulls = off"},
@@ -121,7 +121,7 @@ func TestValuesAreEqualWhateverEachRegionsSettings(t *testing.T) {
 // A large set of new rows goes in by COPY, which has a quoting of its own.
 func TestValuesAreEqualAfterABulkCopy(t *testing.T) {
 	t.Parallel()
-	m := meshtest.New(t, adopting(fmt.Sprintf(oddTable, "C"), table.Mapping{Name: "odd", Key: []string{"token", "part", "day"}}))
+	m := meshtest.New(t, adopting(fmt.Sprintf(oddTable, "C"), keytable.Mapping{Name: "odd", Key: []string{"token", "part", "day"}}))
 	insertOddRows(m.A, "")
 	m.A.DB.Exec(pgtest.App, `INSERT INTO odd (token, part, day, note, raw, loose, strict, list, expires_at)
 		SELECT token || ' ' || i || odd_text, part, day, odd_text, raw, loose, strict, list, expires_at
@@ -141,7 +141,7 @@ func TestValuesAreEqualAfterABulkCopy(t *testing.T) {
 func TestZonelessExpiryIsOneInstantEverywhere(t *testing.T) {
 	t.Parallel()
 	m := meshtest.New(t, adopting("CREATE TABLE brief (token text PRIMARY KEY, expires_at timestamp DEFAULT now() + interval '1 hour')",
-		table.Mapping{Name: "brief", Key: []string{"token"}}))
+		keytable.Mapping{Name: "brief", Key: []string{"token"}}))
 	m.A.DB.Exec(pgtest.Superuser, "ALTER DATABASE "+m.A.DB.Name+" SET TimeZone = 'Pacific/Honolulu'")
 	m.B.DB.Exec(pgtest.Superuser, "ALTER DATABASE "+m.B.DB.Name+" SET TimeZone = 'Asia/Tokyo'")
 	m.A.DB.Exec(pgtest.App, "INSERT INTO brief VALUES ('old')")
@@ -153,7 +153,7 @@ func TestZonelessExpiryIsOneInstantEverywhere(t *testing.T) {
 
 func TestColumnsAreMatchedByName(t *testing.T) {
 	t.Parallel()
-	m := meshtest.New(t, adopting("", table.Mapping{Name: "loose", Key: []string{"token"}, TTL: time.Hour}))
+	m := meshtest.New(t, adopting("", keytable.Mapping{Name: "loose", Key: []string{"token"}, TTL: time.Hour}))
 	m.A.DB.Exec(pgtest.Owner, `CREATE TABLE loose (token text PRIMARY KEY, first text, gone int, second text, loud text GENERATED ALWAYS AS (upper(first)) STORED);
 		ALTER TABLE loose DROP gone`)
 	m.B.DB.Exec(pgtest.Owner, "CREATE TABLE loose (loud text GENERATED ALWAYS AS (upper(first)) STORED, second text, first text, token text PRIMARY KEY)")

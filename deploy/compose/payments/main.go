@@ -15,7 +15,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/idemesh/idemesh/internal/demo/payments"
+	"github.com/idemesh/idemesh/internal/sandbox/demo/payments"
 )
 
 func main() {

@@ -1,7 +1,7 @@
 // Package compensationtest stores a large history of conflicts for benchmarks.
 package compensationtest
 
-import "github.com/idemesh/idemesh/internal/postgres/pgtest"
+import "github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 
 // Fill stores conflicts in a migrated database, one every two seconds from the
 // start of 2030. The nth has the id md5(n) and the key (tenant, pay, order-n).

@@ -1,0 +1,119 @@
+// Package delivery is the agent's work on the compensation queue: sending
+// items to the webhook, queueing those that the configuration approves, and
+// removing what is old. Whether an item may go out is for the view
+// idemesh.gate to say, which delivery by SQL asks too.
+package delivery
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/idemesh/idemesh/internal/compensation"
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db/merge"
+)
+
+// Options are a Service's parts. All are required.
+type Options struct {
+	Region   string
+	Settings config.Compensation
+	// Pool is delivery's own, so that it never has replication wait for a connection.
+	Pool  *pgxpool.Pool
+	Store *merge.Store
+	// Leading reports whether this agent is the one to work. Leases, not it,
+	// keep two agents from sending one item at once.
+	Leading    func() bool
+	Logger     *slog.Logger
+	Registerer prometheus.Registerer
+}
+
+// Service works on one region's queue.
+type Service struct {
+	Options
+	metrics *metrics
+	// sender is nil if no webhook is configured.
+	sender *sender
+}
+
+// New returns a service. It needs Run.
+func New(opts Options) (*Service, error) {
+	s := &Service{Options: opts, metrics: newMetrics(opts.Registerer)}
+	if opts.Settings.Webhook.URL != "" {
+		hook, err := newWebhook(opts.Settings.Webhook)
+		if err != nil {
+			return nil, err
+		}
+		s.sender = &sender{Service: s, webhook: hook, slots: make(chan struct{}, opts.Settings.Webhook.Concurrency)}
+	}
+	return s, nil
+}
+
+const (
+	pollEvery   = 250 * time.Millisecond
+	sampleEvery = 2 * time.Second
+	tidyEvery   = time.Minute
+	// patience is how long a step may take before its connection counts as hung.
+	patience = 30 * time.Second
+)
+
+// Run works until ctx ends. It outlasts every failure, so it returns nil.
+func (s *Service) Run(ctx context.Context) error {
+	var tasks sync.WaitGroup
+	start := func(what string, when func() bool, do step) { tasks.Go(func() { s.repeat(ctx, what, when, do) }) }
+	queue := compensation.NewQueue(s.Pool)
+	start("count the compensations", func() bool { return true }, every(sampleEvery, func(ctx context.Context) error {
+		return s.metrics.sample(ctx, queue)
+	}))
+	start("look at waiting and sent compensations again", s.Leading, every(tidyEvery, s.review))
+	if len(s.Settings.DeliverHeld) > 0 {
+		start("queue held compensations", s.Leading, every(time.Second, s.approveHeld))
+	}
+	if s.Settings.Retention > 0 {
+		start("remove old compensations", s.Leading, s.purge(oldItems))
+		start("remove old conflicts", s.Leading, s.purge(oldConflicts))
+	}
+	if s.sender != nil {
+		defer s.sender.close()
+		start("deliver compensations", s.Leading, func(bounded context.Context) (time.Duration, error) {
+			return s.sender.dispatch(bounded, ctx)
+		})
+	}
+	tasks.Wait()
+	return nil
+}
+
+// step does some work, and says how long to pause before the next.
+type step func(context.Context) (time.Duration, error)
+
+func every(pause time.Duration, do func(context.Context) error) step {
+	return func(ctx context.Context) (time.Duration, error) { return pause, do(ctx) }
+}
+
+func (s *Service) repeat(ctx context.Context, what string, when func() bool, do step) {
+	var loggedAt time.Time
+	for {
+		pause := pollEvery
+		if when() {
+			bounded, cancel := context.WithTimeout(ctx, patience)
+			var err error
+			if pause, err = do(bounded); err != nil {
+				pause = time.Second
+			}
+			cancel()
+			if err != nil && ctx.Err() == nil && time.Since(loggedAt) > time.Minute {
+				loggedAt = time.Now()
+				s.Logger.Warn("cannot "+what+"; retrying", "error", err)
+			}
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(pause):
+		}
+	}
+}

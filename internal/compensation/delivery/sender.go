@@ -1,0 +1,143 @@
+package delivery
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+// sender takes items through the gate to the webhook.
+type sender struct {
+	*Service
+	webhook *webhook
+	// slots holds a token for each attempt in flight.
+	slots    chan struct{}
+	inFlight sync.WaitGroup
+	// quietUntil is when a receiver that said it is overloaded may be called again.
+	quietUntil atomic.Pointer[time.Time]
+}
+
+const (
+	// longestQuiet bounds how long an answer about one item holds back all the others.
+	longestQuiet = time.Minute
+	// recordPatience bounds how long recording an outcome can delay a shutdown.
+	recordPatience = 5 * time.Second
+	// A turn among the merges is slow to come on a busy database, so each serves
+	// many items. The gate still holds back any whose key changes meanwhile.
+	judgedAtOnce = 128
+	verdictFresh = time.Second
+	slotPoll     = pollEvery / 25
+)
+
+// dispatch judges some due items again, and starts their attempts, which last as long as running.
+func (s *sender) dispatch(ctx, running context.Context) (pause time.Duration, err error) {
+	if quiet := s.quietFor(); quiet > 0 {
+		return quiet, nil
+	}
+	if len(s.slots) == cap(s.slots) {
+		return slotPoll, nil
+	}
+	ids, keys, err := s.due(ctx, max(judgedAtOnce, cap(s.slots)))
+	if err != nil || len(ids) == 0 {
+		return pollEvery, err
+	}
+	start := time.Now()
+	// The gate keeps back a key that was set aside, and lets the others go.
+	if err := s.Store.Rejudge(ctx, keys...); err != nil && !errors.Is(err, merge.ErrSetAside) {
+		return 0, fmt.Errorf("judge them again: %w", err)
+	}
+	// Merges take turns. Leave nine in ten to replication, however long the queue.
+	nextTurn := time.Now().Add(min(9*time.Since(start), time.Second))
+	err = s.attemptAll(ctx, running, ids)
+	return time.Until(nextTurn), err
+}
+
+// attemptAll fills slots as they come free, for as long as the verdicts are fresh.
+func (s *sender) attemptAll(ctx, running context.Context, ids []string) error {
+	for stale := time.Now().Add(verdictFresh); len(ids) > 0 && s.quietFor() <= 0 && time.Now().Before(stale); {
+		free := min(cap(s.slots)-len(s.slots), len(ids))
+		if free == 0 {
+			select {
+			case <-ctx.Done():
+				return ctx.Err()
+			case <-time.After(slotPoll):
+				continue
+			}
+		}
+		attempts, err := s.lease(ctx, ids[:free])
+		for _, a := range attempts {
+			s.slots <- struct{}{}
+			s.inFlight.Go(func() {
+				defer func() { <-s.slots }()
+				s.send(running, a)
+			})
+		}
+		if ids = ids[free:]; err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *sender) quietFor() time.Duration {
+	if until := s.quietUntil.Load(); until != nil {
+		return time.Until(*until)
+	}
+	return 0
+}
+
+func (s *sender) due(ctx context.Context, limit int) (ids []string, keys []keytable.Key, err error) {
+	rows, _ := s.Pool.Query(ctx, "SELECT id, key_parts FROM idemesh.gate WHERE waiting_for IS NULL ORDER BY due_at, seq LIMIT $1", limit)
+	defer rows.Close()
+	for rows.Next() {
+		var id string
+		var parts []string
+		if err := rows.Scan(&id, &parts); err != nil {
+			return nil, nil, err
+		}
+		ids, keys = append(ids, id), append(keys, keytable.NewKey(parts...))
+	}
+	return ids, keys, rows.Err()
+}
+
+func (s *sender) send(ctx context.Context, a attempt) {
+	start := time.Now()
+	result := s.webhook.post(ctx, a.item)
+	took := time.Since(start)
+	s.metrics.observe(result, took)
+	if result.overloaded() {
+		s.quietUntil.Store(new(time.Now().Add(min(result.retryAfter, longestQuiet))))
+	}
+
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), recordPatience)
+	defer cancel()
+	log := s.Logger.With("compensation", a.item.ID, "attempt", a.item.Attempt)
+	var err error
+	if result.delivered() {
+		log.Info("compensation delivered", "kind", a.item.Kind)
+		err = s.recordDelivery(ctx, a, result)
+	} else {
+		wait, dead := backoff(a.tries, result.retryAfter, s.Settings.Webhook.GiveUpAfter-a.tryingFor-took, rand.Float64())
+		if dead {
+			log.Error("compensation not delivered; giving up until `idemesh compensations retry`", "cause", result.detail)
+		} else {
+			log.Warn("compensation not delivered", "cause", result.detail, "next_attempt_in", wait.Round(time.Millisecond))
+		}
+		err = s.recordFailure(ctx, a, result, wait, dead)
+	}
+	if err != nil {
+		log.Warn("cannot record an attempt's outcome; the item will be sent again", "error", err)
+	}
+}
+
+func (s *sender) close() {
+	s.inFlight.Wait()
+	s.webhook.client.CloseIdleConnections()
+}

@@ -1,0 +1,101 @@
+package claim
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+// The columns that have fixed names. The last two are optional.
+const (
+	headersColumn   = "response_headers"
+	bodyColumn      = "response_body"
+	ifLostColumn    = "if_lost"
+	doubtColumn     = "doubt"
+	documentColumn  = "response"
+	completedColumn = "completed_at"
+)
+
+// need is a column that enforcing writes.
+type need struct {
+	name, definition string
+	// types are those that will do, the best first.
+	types    []string
+	nullable bool
+}
+
+func needs(m keytable.Mapping) []need {
+	text := []string{"text", "varchar"}
+	return []need{
+		{cmp.Or(m.State.Column, "state"), "text NOT NULL DEFAULT 'completed'", nil, false},
+		{cmp.Or(m.RequestHash, "request_hash"), "text", []string{"text", "varchar", "bpchar", "bytea"}, false},
+		{cmp.Or(m.StatusCode, "status_code"), "smallint", []string{"int2", "int4", "int8"}, true},
+		{headersColumn, "jsonb", []string{"jsonb", "json"}, true},
+		{bodyColumn, "bytea", []string{"bytea"}, true},
+		{ifLostColumn, "text", text, true},
+		{doubtColumn, "text", text, true},
+	}
+}
+
+// Check returns an error, with the SQL that mends it, unless idemesh can keep the table's rows itself.
+func Check(t *keytable.Table) error {
+	if err := checkMapping(t); err != nil {
+		return fmt.Errorf("idemesh cannot keep the rows of %s: %w", t.SQLName, err)
+	}
+	var changes []string
+	filled := slices.Concat(t.Mapping.Key, []string{t.Mapping.Expires})
+	if isTimestamp(t, t.Mapping.Created) {
+		filled = append(filled, t.Mapping.Created)
+	}
+	for _, n := range needs(t.Mapping) {
+		filled = append(filled, n.name)
+		switch column, found := t.Column(n.name); {
+		case !found:
+			changes = append(changes, "ADD COLUMN "+keytable.Quote("", n.name)+" "+n.definition)
+		case n.types != nil && !slices.Contains(n.types, column.Base) || n.name == t.Mapping.RequestHash && tooShort(column):
+			changes = append(changes, fmt.Sprintf("ALTER COLUMN %s TYPE %s USING %[1]s::text::%[2]s", keytable.Quote("", n.name), n.definition))
+		case n.nullable && column.NotNull:
+			changes = append(changes, "ALTER COLUMN "+keytable.Quote("", n.name)+" DROP NOT NULL")
+		}
+	}
+	for _, column := range t.Columns {
+		if column.NotNull && !column.HasDefault && !slices.Contains(filled, column.Name) {
+			changes = append(changes, "ALTER COLUMN "+keytable.Quote("", column.Name)+" DROP NOT NULL")
+		}
+	}
+	if len(changes) == 0 {
+		return nil
+	}
+	fix := fmt.Sprintf("ALTER TABLE %s %s;", t.SQLName, strings.Join(changes, ", "))
+	if _, found := t.Column(ifLostColumn); !found {
+		fix += fmt.Sprintf(" CREATE INDEX CONCURRENTLY ON %s (%s) WHERE %[2]s IS NOT NULL;", t.SQLName, ifLostColumn)
+	}
+	return fmt.Errorf("idemesh cannot keep the rows of %s as it is; in every region run this, and then `idemesh migrate`: %s", t.SQLName, fix)
+}
+
+func checkMapping(t *keytable.Table) error {
+	m := t.Mapping
+	switch {
+	case m.Expires != "" && !isTimestamp(t, m.Expires):
+		return fmt.Errorf("it writes an expiry only as a timestamp, and %q is none; add a timestamptz column and name it in table.expires", m.Expires)
+	case m.State.Column != "" && (len(m.State.Pending) == 0 || len(m.State.Completed) == 0 || len(m.State.Failed) == 0):
+		return fmt.Errorf("table.state must list a value of %q under each of pending, completed and failed", m.State.Column)
+	}
+	return nil
+}
+
+// tooShort reports whether a column's length limit is below that of a fingerprint.
+func tooShort(column keytable.Column) bool {
+	var limit int
+	_, modifier, _ := strings.Cut(column.FullType, "(")
+	_, err := fmt.Sscanf(modifier, "%d)", &limit)
+	return err == nil && limit < 64
+}
+
+func isTimestamp(t *keytable.Table, name string) bool {
+	column, _ := t.Column(name)
+	return column.Base == "timestamptz" || column.Base == "timestamp"
+}

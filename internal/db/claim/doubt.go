@@ -1,0 +1,55 @@
+package claim
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+)
+
+// GiveUp records, for its owner, that an execution's outcome is unknown.
+func (r *Rows) GiveUp(ctx context.Context, e Execution, why Doubt) error {
+	return r.doubt(ctx, e, why, 0)
+}
+
+// Lapse is GiveUp for an owner that has gone. It yields to a renewal since the row was read.
+func (r *Rows) Lapse(ctx context.Context, row *Row) error {
+	return r.doubt(ctx, row.Execution, LeaseExpired, row.Edit)
+}
+
+// doubt marks the row first, so that an owner who answers after all knows to
+// withdraw the item. It clears if_lost last, so that Lost finds unfinished work.
+func (r *Rows) doubt(ctx context.Context, e Execution, why Doubt, edit int64) error {
+	var ifLost IfLost
+	err := r.db.QueryRow(ctx, r.sql.doubt, e.args(string(why), edit)...).Scan(&why, &ifLost)
+	if err != nil || ifLost != Hold {
+		return gone(err)
+	}
+	if err := r.store.ReportInDoubt(ctx, e.Key, string(why)); err != nil {
+		return err
+	}
+	if err := r.change(ctx, r.sql.unwatch, e); !errors.Is(err, ErrGone) {
+		return err
+	}
+	return nil
+}
+
+// Lost returns some of this region's executions that are in doubt and not yet reported.
+func (r *Rows) Lost(ctx context.Context, lease time.Duration) ([]*Row, error) {
+	found, _ := r.db.Query(ctx, r.sql.lost, lease.Microseconds())
+	return pgx.CollectRows(found, scanRow)
+}
+
+// ReportLate tells the execution's in_doubt item, if there is one, how it ended
+// after all. answer has status 0 if it did not run.
+func (r *Rows) ReportLate(ctx context.Context, e Execution, answer Response) error {
+	// A completion that was stored withdraws the item, and needs no evidence.
+	if err := r.store.Rejudge(ctx, e.Key); err != nil {
+		return err
+	}
+	if answer.Status == 0 {
+		return r.store.AddEvidence(ctx, e.Key, e.ID, "delete", nil)
+	}
+	return r.store.AddEvidence(ctx, e.Key, e.ID, "update", evidence(answer))
+}

@@ -1,0 +1,163 @@
+package claim
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+// ErrGone means that the table no longer shows the execution as the caller knew it.
+var ErrGone = errors.New("the key's row has been settled, replaced or removed")
+
+// DB is a pool or a transaction.
+type DB interface {
+	keytable.Querier
+	Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error)
+}
+
+// Rows is one region's table. On a pool it is safe for concurrent use.
+type Rows struct {
+	db            DB
+	store         *merge.Store
+	sql           statements
+	keepsDocument bool
+}
+
+// New fails as Check does.
+func New(db DB, st *merge.Store) (*Rows, error) {
+	t := st.Table()
+	if err := Check(t); err != nil {
+		return nil, err
+	}
+	return &Rows{db: db, store: st, sql: newStatements(t, st.Identity()), keepsDocument: builder{Table: t}.keepsDocument()}, nil
+}
+
+// In returns the table as a transaction of the application sees it. Its role
+// needs no right to the schema idemesh.
+func (r *Rows) In(tx pgx.Tx) *Rows {
+	bound := *r
+	bound.db, bound.sql.read = tx, r.sql.readPlainly
+	return &bound
+}
+
+// Read returns the key's row, or nil.
+func (r *Rows) Read(ctx context.Context, key keytable.Key) (*Row, error) {
+	found, _ := r.db.Query(ctx, r.sql.read, key.Parts())
+	row, err := pgx.CollectOneRow(found, scanRow)
+	if errors.Is(err, pgx.ErrNoRows) {
+		return nil, nil
+	}
+	return row, err
+}
+
+func scanRow(source pgx.CollectableRow) (*Row, error) {
+	var row Row
+	var parts []string
+	var header []byte
+	err := source.Scan(&parts, &row.Origin, &row.Born, &row.State, &row.Edit, &row.Expiry, &row.Fingerprint,
+		&row.Response.Status, &header, &row.Response.Body, &row.IfLost, &row.Doubt, &row.Now, &row.Heard)
+	row.Key, row.Response.Header = keytable.NewKey(parts...), decodeHeader(header)
+	return &row, err
+}
+
+// Claim describes a run that is about to start.
+type Claim struct {
+	Key         keytable.Key
+	Fingerprint string
+	// TTL is ignored by a table without an expiry column.
+	TTL    time.Duration
+	IfLost IfLost
+}
+
+// Claim inserts a pending row, and reports false if the key has a row already.
+func (r *Rows) Claim(ctx context.Context, c Claim) (e Execution, claimed bool, err error) {
+	e.Key = c.Key
+	err = r.db.QueryRow(ctx, r.sql.claim, c.Key.Parts(), c.Fingerprint, c.TTL.Microseconds(), string(c.IfLost)).Scan(&e.Origin, &e.Born)
+	if errors.Is(err, pgx.ErrNoRows) {
+		return e, false, nil
+	}
+	return e, err == nil, err
+}
+
+// Renew starts the execution's lease anew.
+func (r *Rows) Renew(ctx context.Context, e Execution) error { return r.change(ctx, r.sql.renew, e) }
+
+// Remove deletes a row unless it has been written since it was read.
+func (r *Rows) Remove(ctx context.Context, row *Row) error {
+	return r.change(ctx, r.sql.remove, row.Execution, row.Edit)
+}
+
+// Release deletes the row of an execution that has not answered, and reports whether it was in doubt.
+func (r *Rows) Release(ctx context.Context, e Execution) (doubted bool, err error) {
+	err = r.db.QueryRow(ctx, r.sql.release, e.args()...).Scan(&doubted)
+	return doubted, gone(err)
+}
+
+// Save completes or fails the execution, by the status of its answer, and reports whether it was in doubt.
+func (r *Rows) Save(ctx context.Context, e Execution, answer Response) (doubted bool, err error) {
+	err = r.writeAnswer(ctx, r.sql.save, e, answer, &doubted)
+	return doubted, err
+}
+
+// Finish replaces an answer of 202. To the merge that is an edit of a completed
+// row: from whichever region it comes, it starts no execution and has no rival.
+func (r *Rows) Finish(ctx context.Context, e Execution, answer Response) error {
+	var stored int
+	err := r.writeAnswer(ctx, r.sql.finish, e, answer, &stored)
+	if err == nil && stored != answer.Status {
+		return ErrRefused
+	}
+	return err
+}
+
+// ErrRefused means that the trigger kept a row as it was.
+var ErrRefused = errors.New("another execution of the key is in doubt in this region")
+
+func (r *Rows) writeAnswer(ctx context.Context, sql string, e Execution, answer Response, returned any) error {
+	args := e.args(answer.Status, encodeHeader(answer.Header), answer.Body)
+	write := func(db DB, args ...any) error { return gone(db.QueryRow(ctx, sql, args...).Scan(returned)) }
+	if !r.keepsDocument {
+		return write(r.db, args...)
+	}
+	if document := document(answer); document != nil {
+		err := r.attempt(ctx, func(db DB) error { return write(db, append(args, *document)...) })
+		// jsonb refuses some JSON, such as \u0000. A replay needs only the bytes.
+		if code := keytable.SQLState(err); code == "" || code[:2] != "22" && code[:2] != "54" {
+			return err
+		}
+	}
+	return write(r.db, append(args, nil)...)
+}
+
+// attempt keeps a statement's failure from ending the caller's transaction.
+func (r *Rows) attempt(ctx context.Context, do func(DB) error) error {
+	if tx, ok := r.db.(pgx.Tx); ok {
+		return pgx.BeginFunc(ctx, tx, func(savepoint pgx.Tx) error { return do(savepoint) })
+	}
+	return do(r.db)
+}
+
+func (r *Rows) change(ctx context.Context, sql string, e Execution, more ...any) error {
+	tag, err := r.db.Exec(ctx, sql, e.args(more...)...)
+	if err == nil && tag.RowsAffected() == 0 {
+		return ErrGone
+	}
+	return err
+}
+
+func (e Execution) args(more ...any) []any {
+	return append([]any{e.Key.Parts(), e.Origin, e.Born}, more...)
+}
+
+func gone(err error) error {
+	if errors.Is(err, pgx.ErrNoRows) {
+		return ErrGone
+	}
+	return err
+}

@@ -1,0 +1,81 @@
+// Package housekeeping deals with the rows that no request will come back for:
+// it reports lost runs, ends orphaned pending rows and purges expired ones.
+package housekeeping
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db/merge"
+)
+
+// Options are a Keeper's parts.
+type Options struct {
+	Config *config.Config
+	Store  *merge.Store
+	// Leading says whether this is the one agent of its region that does the work.
+	Leading    func() bool
+	Logger     *slog.Logger
+	Registerer prometheus.Registerer
+}
+
+// Keeper does one region's housekeeping.
+type Keeper struct {
+	Options
+	purged, orphans, failures prometheus.Counter
+}
+
+// New returns a keeper. It needs Run.
+func New(opts Options) *Keeper {
+	counter := func(name, help string) prometheus.Counter {
+		return promauto.With(opts.Registerer).NewCounter(prometheus.CounterOpts{Name: name, Help: help})
+	}
+	return &Keeper{
+		Options:  opts,
+		purged:   counter("idemesh_purged_keys_total", "Expired rows that housekeeping has deleted."),
+		orphans:  counter("idemesh_orphaned_keys_total", "Orphaned pending rows that housekeeping has failed or deleted."),
+		failures: counter("idemesh_housekeeping_failures_total", "Rounds of housekeeping that ended in an error."),
+	}
+}
+
+// Run works until ctx ends.
+func (k *Keeper) Run(ctx context.Context) {
+	settings, enabled := k.Config.Housekeeping, k.Store.Identity().TableCreated
+	if settings.Enabled != nil {
+		enabled = *settings.Enabled
+	}
+	var tasks sync.WaitGroup
+	// Reporting changes no answer and touches only rows that idemesh wrote, so it is not optional.
+	tasks.Go(func() { k.repeat(ctx, "report lost runs", min(k.Config.Lease/2, settings.Every), k.reportLost) })
+	if enabled {
+		tasks.Go(func() { k.repeat(ctx, "purge expired rows", settings.Every, k.purgeExpired) })
+	}
+	if enabled && settings.Orphans != config.OrphansKeep {
+		// No index finds pending rows, so they are looked for less often.
+		tasks.Go(func() { k.repeat(ctx, "end orphaned rows", max(settings.Every, k.Config.OrphanAge()/6), k.endOrphans) })
+	}
+	tasks.Wait()
+}
+
+func (k *Keeper) repeat(ctx context.Context, task string, every time.Duration, round func(context.Context) error) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(max(every, 10*time.Millisecond)):
+		}
+		if !k.Leading() {
+			continue
+		}
+		if err := round(ctx); err != nil && ctx.Err() == nil {
+			k.failures.Inc()
+			k.Logger.Warn("housekeeping failed, and will try again", "task", task, "error", err)
+		}
+	}
+}

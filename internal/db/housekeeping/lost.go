@@ -1,0 +1,29 @@
+package housekeeping
+
+import (
+	"context"
+	"errors"
+
+	"github.com/idemesh/idemesh/internal/db/claim"
+)
+
+// reportLost queues in_doubt for the runs of the gateway and the middleware whose process has gone.
+func (k *Keeper) reportLost(ctx context.Context) error {
+	if claim.Check(k.Store.Table()) != nil {
+		return nil // Neither of them can have written to such a table.
+	}
+	rows, err := claim.New(k.Store.Pool(), k.Store)
+	if err != nil {
+		return err
+	}
+	lost, err := rows.Lost(ctx, k.Config.Lease)
+	for _, row := range lost {
+		switch failure := rows.Lapse(ctx, row); {
+		case failure == nil:
+			k.Logger.Warn("a request's outcome is unknown; see `idemesh compensations list`", "key", row.Key.String())
+		case !errors.Is(failure, claim.ErrGone):
+			err = failure
+		}
+	}
+	return err
+}

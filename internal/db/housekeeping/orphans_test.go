@@ -1,0 +1,102 @@
+package housekeeping_test
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
+)
+
+func TestOrphanStaysInDoubtWhenItsKeyCompletesLater(t *testing.T) {
+	m := meshtest.Start(t, meshtest.Options{Regions: 1, Configure: func(c *config.Config) {
+		c.Lease, c.Housekeeping.OrphanAfter, c.Housekeeping.Every = 100*time.Millisecond, 100*time.Millisecond, time.Second
+	}})
+	count := func(from string) func() int {
+		return func() int { return pgtest.Value[int](m.A.DB, "SELECT count(*) FROM "+from) }
+	}
+	m.A.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys VALUES ('t', 's', 'rerun', 'h'), ('t', 's', 'late', 'h')")
+	wait.Equal(t, "the orphans to be failed", 2, count("idempotency_keys WHERE state = 'failed'"))
+
+	m.A.DB.Exec(pgtest.App, "UPDATE idempotency_keys SET state = 'pending' WHERE key = 'rerun'; UPDATE idempotency_keys SET state = 'completed'")
+	wait.Equal(t, "both keys to be judged again", 0, count("idemesh.revisits WHERE due = 0"))
+	for from, want := range map[string]int{
+		"idempotency_keys WHERE state = 'completed'":                       2,
+		"idemesh.compensations WHERE kind = 'in_doubt' AND state = 'held'": 2,
+		"idemesh.evidence WHERE \"row\" ->> 'key' = 'late'":                1,
+	} {
+		if got := count(from)(); got != want {
+			t.Errorf("%d of %s, want %d", got, from, want)
+		}
+	}
+}
+
+func keysOf(r *meshtest.Region, query string) string {
+	return fmt.Sprint(pgtest.Column[string](r.DB, query+" ORDER BY 1"))
+}
+
+const doubted = "SELECT key ->> 'key' FROM idemesh.compensations WHERE kind = 'in_doubt' AND state = 'held'"
+
+func TestPurgeReportsLostRunsButNoneThatCameBack(t *testing.T) {
+	for _, orphans := range []string{config.OrphansFail, config.OrphansKeep} {
+		t.Run(orphans, func(t *testing.T) {
+			// The search for orphans is ten minutes away, so only the purge sees these rows.
+			m := meshtest.New(t, meshtest.Options{Regions: 1, Configure: func(c *config.Config) {
+				c.Housekeeping.Every, c.Housekeeping.Orphans = 20*time.Millisecond, orphans
+			}})
+			m.A.Migrate()
+			m.A.DB.Exec(pgtest.Superuser, `UPDATE idemesh.region SET adopted = 1; SET LOCAL idemesh.merging = 'on';
+				INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, expires_at)
+				SELECT 't', 's', unnest('{a-lost,b-renewed,c-replaced,d-locked,e-lost}'::text[]), 'h', now() - interval '1 hour'`)
+			// The first report waits here, after the scan.
+			reports, row := m.A.DB.Connect(pgtest.Superuser), m.A.DB.Connect(pgtest.App)
+			_, err := reports.Exec(t.Context(), "BEGIN; LOCK idemesh.compensations IN SHARE MODE")
+			must(t, err)
+			_, err = row.Exec(t.Context(), "BEGIN; SELECT FROM idempotency_keys WHERE key = 'd-locked' FOR UPDATE")
+			must(t, err)
+			m.A.Launch()
+			wait.For(t, "the first report", func() bool {
+				return pgtest.Value[bool](m.A.DB, `SELECT EXISTS (SELECT FROM pg_stat_activity
+					WHERE datname = current_database() AND wait_event_type = 'Lock' AND query LIKE '%WITH given%')`)
+			})
+			m.A.DB.Exec(pgtest.App, `UPDATE idempotency_keys SET request_hash = 'h' WHERE key = 'b-renewed';
+				DELETE FROM idempotency_keys WHERE key = 'c-replaced'; INSERT INTO idempotency_keys VALUES ('t', 's', 'c-replaced', 'h')`)
+			must(t, reports.Close(t.Context()))
+
+			wait.Equal(t, "the rows", "[b-renewed c-replaced d-locked]", func() string { return keysOf(m.A, "SELECT key FROM idempotency_keys") })
+			if got := keysOf(m.A, doubted); got != "[a-lost d-locked e-lost]" {
+				t.Errorf("in doubt: %s", got)
+			}
+		})
+	}
+}
+
+func TestRowThatReplacedAMarkedOneIsNotReported(t *testing.T) {
+	m := meshtest.New(t, meshtest.Options{Regions: 1})
+	m.A.Migrate()
+	pool, err := merge.Connect(t.Context(), m.A.DB.URL(pgtest.Agent))
+	must(t, err)
+	defer pool.Close()
+	st, err := merge.Open(t.Context(), pool, merge.Options{Region: "a"})
+	must(t, err)
+	m.A.DB.Exec(pgtest.App, `INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, doubt)
+		VALUES ('t', 's', 'marked', 'h', 'timeout'), ('t', 's', 'fresh', 'h', NULL)`)
+	for _, key := range []string{"marked", "fresh"} {
+		must(t, st.ReportInDoubt(t.Context(), keytable.NewKey("t", "s", key), "timeout"))
+	}
+	if got := keysOf(m.A, doubted); got != "[marked]" {
+		t.Errorf("in doubt: %s", got)
+	}
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}

@@ -1,0 +1,78 @@
+package merge
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+// regionRemoved is the reason of an item that another region may have owed. It
+// is always held, since that region may have delivered it.
+const regionRemoved crdt.Reason = "region_removed"
+
+// Inherit holds an item for each execution of another region that is beaten or
+// still pending, under the id that the region itself would give it. It leaves
+// out the ids in settled, and returns how many of the region's items are held here.
+func (s *Store) Inherit(ctx context.Context, conn *pgx.Conn, region string, settled map[string]bool) (held int, err error) {
+	t := s.Table()
+	rows, _ := conn.Query(ctx, fmt.Sprintf(`SELECT key_parts FROM idemesh.executions WHERE origin = $1
+		UNION SELECT %s FROM %s t WHERE t.idemesh_origin = $1 AND t.idemesh_flags & %d <> %d`,
+		t.KeyParts("t"), t.SQLName, keytable.FlagState, crdt.Completed), region)
+	keys, err := CollectKeys(rows)
+	if err != nil {
+		return 0, fmt.Errorf("find the executions of %s: %w", region, err)
+	}
+	for some := range slices.Chunk(keys, KeysPerRead) {
+		err := s.withShape(ctx, conn, func(sh *shape) error {
+			return recordVerdicts(ctx, conn, sh, some, func(v *verdicts, key keytable.Key, held *stored) {
+				debts, lastExpiry := debtsOf(rulesOf(sh.Table, region, 0), held)
+				for _, debt := range debts {
+					// No merge here judges the item again, so none would clear RivalPending.
+					if debt.Reason, debt.RivalPending = regionRemoved, false; !settled[executionID(key, debt.Loser.ID(), "")] {
+						v.addOwed(sh.Table, key, debt, lastExpiry)
+					}
+				}
+			})
+		})
+		if err != nil {
+			return 0, fmt.Errorf("list what %s may owe: %w", region, err)
+		}
+	}
+	err = conn.QueryRow(ctx, "SELECT count(*) FROM idemesh.compensations WHERE reason = $1 AND state = 'held' AND loser ->> 'region' = $2",
+		regionRemoved, region).Scan(&held)
+	return held, err
+}
+
+// debtsOf judges a key as the rules' region would, if none of its handlers ever settled.
+func debtsOf(rules crdt.Rules, held *stored) (debts []crdt.Compensation, lastExpiry int64) {
+	// At time zero nothing has expired or is forgotten.
+	result := rules.Merge(crdt.Input{Hidden: held.hidden, Incoming: shownVersions(held)})
+	debts = result.Owed
+	for _, v := range append(result.Hidden, result.Shown) {
+		if v == nil || v.Origin != rules.Region || v.State != crdt.Pending {
+			continue
+		}
+		// Another region's reaper cannot know whether the handler had its effect.
+		ended := v.FinishedElsewhere || v.Deleted && v.Editor == rules.Region
+		if !ended && !slices.ContainsFunc(debts, func(c crdt.Compensation) bool { return c.Loser == v }) {
+			debt := crdt.Compensation{Kind: crdt.InDoubt, Loser: v}
+			if v != result.Shown {
+				debt.Winner = result.Shown
+			}
+			debts = append(debts, debt)
+		}
+	}
+	return debts, result.LastExpiry
+}
+
+func shownVersions(held *stored) []crdt.Version {
+	if held.shown == nil {
+		return nil
+	}
+	return []crdt.Version{*held.shown}
+}

@@ -1,0 +1,193 @@
+package merge
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+// ErrCheckpoint means that a checkpoint's statement matched no row.
+var ErrCheckpoint = errors.New("the position no longer applies")
+
+var errRaced = errors.New("the application kept changing the row")
+
+// Checkpoint is a statement that commits with the last rows of a batch. It must write a row.
+type Checkpoint struct {
+	SQL string
+	// Args, which are all text, are taken after the transaction has begun.
+	Args func() []string
+	// Durable waits for the disk, which also makes all earlier merges durable.
+	Durable bool
+}
+
+// job is some keys to merge.
+type job struct {
+	entries []entry
+	from    string
+	// revisiting replaces the keys' revisits, where a merge of new versions only adds to them.
+	revisiting bool
+	checkpoint *Checkpoint
+}
+
+func revisit(keys []keytable.Key) job {
+	j := job{revisiting: true}
+	for _, key := range slices.Compact(slices.Sorted(slices.Values(keys))) {
+		j.entries = append(j.entries, entry{key: key})
+	}
+	return j
+}
+
+// Apply merges a batch over a connection made from ConnConfig. Rows that
+// cannot be stored are set aside. Merging is idempotent, so after any error
+// the caller repeats all that followed its last checkpoint.
+func (s *Store) Apply(ctx context.Context, conn *pgx.Conn, batch *Batch, checkpoint *Checkpoint) error {
+	j := job{entries: batch.entries, from: batch.From, checkpoint: checkpoint}
+	if batch.Forecast != nil {
+		return s.runForecast(ctx, conn, j, batch.Forecast)
+	}
+	_, err := s.run(ctx, conn, j)
+	return err
+}
+
+// tally counts what became of a job's keys.
+type tally struct{ inserted, setAside int }
+
+// run merges a job in one transaction if it can. If some row is at fault it
+// halves the job until that row is alone, and sets it aside.
+func (s *Store) run(ctx context.Context, conn *pgx.Conn, j job) (done tally, err error) {
+	attempt := func(sh *shape) error {
+		p := &plan{shape: sh}
+		err := s.transact(ctx, conn, p, j)
+		done.inserted = p.inserted
+		return err
+	}
+	err = s.withShape(ctx, conn, attempt)
+	for retry := 0; len(j.entries) == 1 && errors.Is(err, errRaced) && retry < 3; retry++ {
+		err = s.withShape(ctx, conn, attempt)
+	}
+	if len(j.entries) == 0 || !rowAtFault(err) {
+		return done, err
+	}
+	first, rest := j, j
+	first.checkpoint = nil
+	half := (len(j.entries) + 1) / 2
+	first.entries, rest.entries = j.entries[:half], j.entries[half:]
+	if len(j.entries) == 1 {
+		done, err = tally{setAside: 1}, s.setAside(ctx, conn, j.entries[0], err)
+	} else {
+		done, err = s.run(ctx, conn, first)
+	}
+	if err != nil || len(rest.entries) == 0 && rest.checkpoint == nil {
+		return done, err
+	}
+	more, err := s.run(ctx, conn, rest)
+	return tally{done.inserted + more.inserted, done.setAside + more.setAside}, err
+}
+
+// mergeLock is "idemesh" and 1, as an advisory lock. Merges take turns, so
+// none has to reckon with another's uncommitted decisions.
+const mergeLock = "x'6964656d65736801'::bigint"
+
+var (
+	begin = statement{sql: "BEGIN"}
+	// A merge that stalls must not keep the application's rows locked.
+	merging = statement{sql: `SELECT set_config('idemesh.merging', 'on', true), set_config('synchronous_commit', 'off', true),
+		set_config('idle_in_transaction_session_timeout', '30s', true)`}
+	takeTurn = statement{sql: "SELECT pg_advisory_xact_lock(" + mergeLock + ")"}
+	durably  = statement{sql: "SELECT set_config('synchronous_commit', 'on', true)"}
+)
+
+// impatience is far below deadlock_timeout, so in a deadlock with the application the merge gives way.
+const impatience = "set_config('lock_timeout', '20ms', true)"
+
+func (s *Store) transact(ctx context.Context, conn *pgx.Conn, p *plan, j job) (err error) {
+	defer rollBackOn(ctx, conn, &err)
+	if len(j.entries) > 0 {
+		err = s.decide(ctx, conn, p, j)
+	} else {
+		err = pipeline(ctx, conn, true, begin, merging)
+	}
+	if err != nil {
+		return err
+	}
+	return s.commit(ctx, conn, p, p.statements(), j.checkpoint)
+}
+
+// open begins a merge, waits for its turn, gives the plan its times, and reads.
+func (s *Store) open(ctx context.Context, conn *pgx.Conn, p *plan, reads ...statement) error {
+	clock := statement{sql: "SELECT " + keytable.NowSQL + ", idemesh.horizon(), " + impatience, row: func(values [][]byte) error {
+		p.now, p.horizon = number(values[0]), number(values[1])
+		return nil
+	}}
+	// Read before the rows, so that it vouches only for transactions that they show.
+	p.sighted = s.sighted.Load()
+	lock := statement{sql: "LOCK TABLE " + p.SQLName + " IN ROW EXCLUSIVE MODE"}
+	return pipeline(ctx, conn, true, append([]statement{begin, merging, byIndex, lock, takeTurn, clock, p.unchanged()}, reads...)...)
+}
+
+// decide reads the job's keys and fills the plan. It locks no row: each write
+// checks that its row is still the one that was read.
+func (s *Store) decide(ctx context.Context, conn *pgx.Conn, p *plan, j job) error {
+	keys := make([]keytable.Key, len(j.entries))
+	for i := range keys {
+		keys[i] = j.entries[i].key
+	}
+	found, reads, err := p.lookUp(keys, j.revisiting)
+	if err != nil {
+		return err
+	}
+	if err := s.open(ctx, conn, p, reads...); err != nil {
+		return err
+	}
+	rules := rulesOf(p.Table, s.identity.Region, s.lease)
+	for _, e := range j.entries {
+		held := found[e.key]
+		in := crdt.Input{Shown: held.shown, Hidden: held.hidden, Incoming: e.incoming, From: j.from, Now: p.now, Horizon: p.horizon}
+		p.add(e.key, held, rules.Merge(in), j.revisiting)
+	}
+	return nil
+}
+
+func rulesOf(t *keytable.Table, region string, lease time.Duration) crdt.Rules {
+	return crdt.Rules{Region: region, Lease: lease.Microseconds(), Local: t.Mapping.Local, Read: t.Outcome, NeedsEffect: t.Mapping.Effect != ""}
+}
+
+func (s *Store) commit(ctx context.Context, conn *pgx.Conn, p *plan, writes []statement, c *Checkpoint) error {
+	if c != nil {
+		save := statement{sql: c.SQL, rows: 1, short: ErrCheckpoint}
+		for _, arg := range c.Args() {
+			save.args = append(save.args, []byte(arg))
+		}
+		if writes = append(writes, save); c.Durable {
+			writes = append(writes, durably)
+		}
+	}
+	if err := send(ctx, conn, writes); err != nil {
+		return err
+	}
+	if _, err := conn.Exec(ctx, "COMMIT"); err != nil {
+		return err
+	}
+	s.announce(p)
+	return nil
+}
+
+// rollBackOn leaves the connection usable, or closed, if *err is set.
+func rollBackOn(ctx context.Context, conn *pgx.Conn, err *error) {
+	if *err == nil || conn.IsClosed() || conn.PgConn().TxStatus() == 'I' {
+		return
+	}
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
+	defer cancel()
+	if _, failure := conn.Exec(ctx, "ROLLBACK"); failure != nil {
+		_ = conn.Close(ctx)
+		*err = fmt.Errorf("roll back a merge: %w", failure)
+	}
+}

@@ -1,0 +1,161 @@
+package merge
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+// Selection limits what a scan reads.
+type Selection struct {
+	// Since, if not zero, takes only what transactions from this id on have written.
+	Since int64
+	// Own takes only what the scanned region started or last wrote.
+	Own bool
+	// Horizon leaves out the table's rows that expired before it.
+	Horizon int64
+}
+
+// Sink takes each batch of a scan, and the key of its last row if rows come in order.
+type Sink func(batch *Batch, last keytable.Key) error
+
+const (
+	// rowsPerQuery bounds how long an ordered scan holds one snapshot.
+	rowsPerQuery = 200_000
+	// KeysPerRead bounds the memory that whole records take.
+	KeysPerRead = 250
+)
+
+// condition is true for the selected rows, whose stamps have the given prefix.
+func (r *Reader) condition(sel Selection, prefix string) string {
+	terms := []string{"true"}
+	if sel.Since != 0 {
+		// Ids wrap around, but that can only let old rows in. age() would rule out a parallel scan.
+		terms = append(terms, fmt.Sprintf("(t.xmin::text::bigint - %d) & x'80000000'::bigint = 0", sel.Since))
+	}
+	if sel.Own {
+		terms = append(terms, fmt.Sprintf("%s IN (t.%seditor, t.%[2]sorigin)", keytable.Literal(r.identity.Region), prefix))
+	}
+	return strings.Join(terms, " AND ")
+}
+
+// ScanContested reads the whole record of each key that has a selected hidden version.
+func (r *Reader) ScanContested(ctx context.Context, conn *pgx.Conn, sel Selection, sink Sink) error {
+	const page = 40 * KeysPerRead
+	for after := int64(0); ; {
+		var keys []keytable.Key
+		var parts []string
+		rows, _ := conn.Query(ctx, "SELECT id, key_parts FROM idemesh.executions t WHERE id > $1 AND "+r.condition(sel, "")+" ORDER BY id LIMIT $2",
+			pgx.QueryExecModeExec, after, page)
+		if _, err := pgx.ForEachRow(rows, []any{&after, &parts}, func() error {
+			keys = append(keys, keytable.NewKey(parts...))
+			return nil
+		}); err != nil {
+			return err
+		}
+		if err := r.ReadInto(ctx, conn, keys, sink); err != nil || len(keys) < page {
+			return err
+		}
+	}
+}
+
+// ReadInto reads the whole record of each key.
+func (r *Reader) ReadInto(ctx context.Context, conn *pgx.Conn, keys []keytable.Key, sink Sink) error {
+	batch := &Batch{From: r.identity.Region}
+	for some := range slices.Chunk(keys, KeysPerRead) {
+		records, err := r.Read(ctx, conn, some)
+		if err != nil {
+			return err
+		}
+		for _, record := range records {
+			batch.addRecord(record)
+		}
+		if batch.Full() {
+			if err := sink(batch, ""); err != nil {
+				return err
+			}
+			batch = &Batch{From: r.identity.Region}
+		}
+	}
+	if batch.Len() == 0 {
+		return nil
+	}
+	return sink(batch, "")
+}
+
+// ScanTable reads the selected rows in one pass over the heap.
+func (r *Reader) ScanTable(ctx context.Context, conn *pgx.Conn, sel Selection, sink Sink) error {
+	return r.withShape(ctx, conn, func(s *shape) error {
+		_, _, err := r.scanRows(ctx, conn, s, statement{sql: r.selectRows(s, sel)}, sink)
+		return err
+	})
+}
+
+// ScanTableInOrder reads the selected rows whose keys follow after, if that
+// is not empty, so that a scan can be taken up again.
+func (r *Reader) ScanTableInOrder(ctx context.Context, conn *pgx.Conn, sel Selection, after keytable.Key, sink Sink) error {
+	for count := rowsPerQuery; count == rowsPerQuery; {
+		err := r.withShape(ctx, conn, func(s *shape) (err error) {
+			query := statement{sql: r.selectRows(s, sel)}
+			order := keytable.QuoteAll("t", s.KeyOrder)
+			if after != "" {
+				bounds := make([]string, len(s.KeyOrder))
+				for i, name := range s.KeyOrder {
+					column, _ := s.Column(name)
+					bounds[i] = fmt.Sprintf("$%d::text::%s", i+1, column.Type)
+					query.args = append(query.args, []byte(after.Parts()[slices.Index(s.Mapping.Key, name)]))
+				}
+				query.sql += " AND (" + order + ") > (" + strings.Join(bounds, ", ") + ")"
+			}
+			query.sql += " ORDER BY " + order + " LIMIT " + strconv.Itoa(rowsPerQuery)
+			var last keytable.Key
+			if count, last, err = r.scanRows(ctx, conn, s, query, sink, byIndex); err == nil {
+				after = last
+			}
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (r *Reader) selectRows(s *shape, sel Selection) string {
+	return fmt.Sprintf("SELECT %s FROM %s t WHERE %s AND %s >= %d",
+		s.selection, s.SQLName, r.condition(sel, "idemesh_"), s.StampsSQL("t", r.identity)[keytable.ExpiryAt], sel.Horizon)
+}
+
+// scanRows streams a query's result: while the sink is busy the server waits, so memory stays bounded.
+func (r *Reader) scanRows(ctx context.Context, conn *pgx.Conn, s *shape, query statement, sink Sink, settings ...statement) (count int, last keytable.Key, err error) {
+	layout, err := s.Layout(s.names)
+	if err != nil {
+		return 0, "", err
+	}
+	batch := newScanBatch(r.identity.Region)
+	query.row = func(values [][]byte) error {
+		v, err := layout.Version(values)
+		if err != nil {
+			return err
+		}
+		if last, err = s.KeyOf(v.Row); err != nil {
+			return err
+		}
+		count++
+		if batch.addRow(last, v); batch.Full() {
+			err, batch = sink(batch, last), newScanBatch(r.identity.Region)
+		}
+		return err
+	}
+	err = pipeline(ctx, conn, false, slices.Concat(settings, s.guard(), []statement{query})...)
+	if err == nil && batch.Len() > 0 {
+		err = sink(batch, last)
+	}
+	return count, last, err
+}

@@ -1,0 +1,74 @@
+package merge
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+// ErrSetAside means that a key could not be merged now. Its versions are kept, and it will be tried again.
+var ErrSetAside = errors.New("a key could not be merged and was set aside")
+
+// serverFaults are the classes of SQLSTATE that would fail any row alike:
+// connection, feature, transaction state, access and syntax, resources, operator, system.
+var serverFaults = []string{"08", "0A", "25", "3D", "3F", "42", "53", "57", "58", "F0", "XX"}
+
+func rowAtFault(err error) bool {
+	code := keytable.SQLState(err)
+	return errors.Is(err, errRaced) || errors.Is(err, keytable.ErrBadKey) || len(code) == 5 && !slices.Contains(serverFaults, code[:2])
+}
+
+// cause describes a failure without its detail, which quotes the row.
+func cause(err error) string {
+	refusal, ok := errors.AsType[*pgconn.PgError](err)
+	switch {
+	case !ok:
+		return err.Error()
+	case refusal.Code == keytable.LockNotAvailable:
+		return "a transaction of the application holds the row"
+	case refusal.Code[:2] == "22":
+		// These messages quote the value.
+		message, _, _ := strings.Cut(refusal.Message, `"`)
+		return "a value does not fit its column here: " + strings.TrimRight(message, ": ") + " (SQLSTATE " + refusal.Code + ")"
+	}
+	return refusal.Message + " (SQLSTATE " + refusal.Code + ")"
+}
+
+var (
+	keepVersions = insertHidden + ` WHERE NOT EXISTS (SELECT FROM idemesh.executions e WHERE e.key_parts = c8::text[]
+		AND (e.origin, e.born, e.stamp, e.edit, e.editor, e.flags) = (c0, c1::bigint, c2::bigint, c3::bigint, c4, c7::smallint))`
+
+	// The wait doubles from 0.2 s to 30 s.
+	scheduleRetry = `WITH gone AS (DELETE FROM idemesh.revisits WHERE key_parts = $1::text::text[] RETURNING since),
+	times AS (SELECT ` + keytable.NowSQL + ` AS now, min(nullif(since, 0)) AS since FROM gone)
+	INSERT INTO idemesh.revisits (key_parts, due, blind, error, since)
+	SELECT $1::text::text[], now + least(greatest(now - since, 200000), 30000000), now, $2::text, coalesce(since, now) FROM times
+	RETURNING since = blind`
+)
+
+// setAside keeps a key's new versions among the hidden ones, which can hold
+// any row, and leaves the merge to a revisit.
+func (s *Store) setAside(ctx context.Context, conn *pgx.Conn, e entry, failure error) (err error) {
+	defer rollBackOn(ctx, conn, &err)
+	var versions tuples
+	for i := range e.incoming {
+		versions.hidden(e.key, &e.incoming[i])
+	}
+	why := cause(failure)
+	retry := statement{sql: scheduleRetry, args: [][]byte{[]byte(e.key.Literal()), []byte(why)}, row: func(values [][]byte) error {
+		if string(values[0]) == "t" {
+			s.logger.Warn("key set aside; it will be retried", "key", e.key.String(), "cause", why)
+		}
+		return nil
+	}}
+	return pipeline(ctx, conn, true, slices.Concat(
+		[]statement{begin, merging, byIndex, takeTurn},
+		versions.into(statement{sql: keepVersions}),
+		[]statement{retry, {sql: "COMMIT"}})...)
+}

@@ -1,0 +1,111 @@
+package merge
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+// NextXidSQL is the id that the next transaction to write will get. It takes none itself.
+const NextXidSQL = `(SELECT x::text::bigint + age(xid(x)) FROM pg_snapshot_xmax(pg_current_snapshot()) x)`
+
+const revisitsAtOnce = 500
+
+// Settler merges keys again when their time has come: after a local write to
+// a contested key, at the end of a lease, to retry what was set aside, and to
+// forget what has expired. One runs in each region. It is not safe for concurrent use.
+type Settler struct {
+	store *Store
+	// Once every transaction below watchedXid has ended, so has each one begun before watchedAt.
+	watchedAt, watchedXid int64
+}
+
+// NewSettler returns a settler whose caller runs Step.
+func NewSettler(s *Store) *Settler { return &Settler{store: s} }
+
+// Step merges some of the keys that are due, and reports whether more may be.
+func (s *Settler) Step(ctx context.Context) (more bool, err error) {
+	err = s.store.pool.AcquireFunc(ctx, func(pooled *pgxpool.Conn) error {
+		conn := pooled.Conn()
+		if err := s.fillNewColumns(ctx, conn); err != nil {
+			return fmt.Errorf("look for new columns: %w", err)
+		}
+		keys, waiting, err := dueKeys(ctx, conn)
+		if err == nil && waiting {
+			err = s.watchTransactions(ctx, conn)
+		}
+		if err != nil || len(keys) == 0 {
+			return err
+		}
+		more = len(keys) >= revisitsAtOnce
+		_, err = s.store.run(ctx, conn, revisit(keys))
+		return err
+	})
+	return more, err
+}
+
+// dueKeys also reports whether any key waits for a time on the clock.
+func dueKeys(ctx context.Context, conn *pgx.Conn) (keys []keytable.Key, waiting bool, err error) {
+	var batch pgx.Batch
+	batch.Queue(byIndex.sql)
+	batch.Queue(`(SELECT key_parts FROM idemesh.revisits WHERE due <= (SELECT `+keytable.NowSQL+`) ORDER BY due LIMIT $1)
+		UNION ALL (SELECT key_parts FROM idemesh.revisits WHERE forget < (SELECT idemesh.horizon()) ORDER BY forget LIMIT $1)`,
+		revisitsAtOnce).Query(func(rows pgx.Rows) error {
+		keys, err = CollectKeys(rows)
+		return err
+	})
+	batch.Queue("SELECT max(due) IS NOT NULL FROM idemesh.revisits WHERE due IS NOT NULL").QueryRow(func(row pgx.Row) error { return row.Scan(&waiting) })
+	err = conn.SendBatch(ctx, &batch).Close()
+	return keys, waiting, err
+}
+
+// CollectKeys reads rows of one text[] each.
+func CollectKeys(rows pgx.Rows) ([]keytable.Key, error) {
+	return pgx.CollectRows(rows, func(row pgx.CollectableRow) (keytable.Key, error) {
+		var parts []string
+		err := row.Scan(&parts)
+		return keytable.NewKey(parts...), err
+	})
+}
+
+// watchTransactions advances Store.sighted. It takes its turn, so that every
+// merge with an earlier time has committed.
+func (s *Settler) watchTransactions(ctx context.Context, conn *pgx.Conn) error {
+	// Any role can see these two columns of other roles' sessions.
+	oldest := statement{sql: `SELECT ` + keytable.NowSQL + `, n.next, n.next - greatest(0,
+		(SELECT max(greatest(age(backend_xid), age(backend_xmin))) FROM pg_stat_activity
+		 WHERE datname = current_database() AND usesysid IS NOT NULL AND pid <> pg_backend_pid()),
+		(SELECT max(age(transaction)) FROM pg_prepared_xacts))
+		FROM ` + NextXidSQL + ` n (next)`,
+		row: func(values [][]byte) error {
+			if number(values[2]) >= s.watchedXid {
+				s.store.sighted.Store(s.watchedAt)
+				s.watchedAt, s.watchedXid = number(values[0]), number(values[1])
+			}
+			return nil
+		}}
+	return pipeline(ctx, conn, true, takeTurn, oldest)
+}
+
+// fillNewColumns has the rows revisited that hold a value for a column which the table lacked.
+func (s *Settler) fillNewColumns(ctx context.Context, conn *pgx.Conn) error {
+	t := s.store.Table()
+	var seen, now *string
+	if err := conn.QueryRow(ctx, "SELECT columns_seen, "+keytable.SignatureSQL(t.OID)+" FROM idemesh.region").Scan(&seen, &now); err != nil {
+		return err
+	}
+	if now == nil || *now != t.Signature {
+		return s.store.inspect(ctx, conn)
+	}
+	if seen != nil && *seen == *now {
+		return nil
+	}
+	_, err := conn.Exec(ctx, fmt.Sprintf(`WITH asked AS (
+			INSERT INTO idemesh.revisits (key_parts, due) SELECT %s, 0 FROM %s t WHERE t.%s IS NOT NULL)
+		UPDATE idemesh.region SET columns_seen = $1`, t.KeyParts("t"), t.SQLName, keytable.ExtraColumn), *now)
+	return err
+}

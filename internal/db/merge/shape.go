@@ -1,0 +1,87 @@
+package merge
+
+import (
+	"errors"
+	"fmt"
+	"hash/crc64"
+	"slices"
+	"strings"
+
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+var errTableChanged = errors.New("the table's columns have changed")
+
+// shape is the SQL that reads one table while its columns stay as they are.
+type shape struct {
+	*keytable.Table
+	// names and selection are the same columns: the stamps, then the row.
+	names     []string
+	selection string
+	// tag keeps a statement prepared for one shape from being used for another.
+	tag string
+
+	shownByKey, hiddenByKey, revisitsByKey string
+}
+
+// The values that shownByKey returns before the selection.
+const (
+	tableOIDAt = iota
+	ctidAt
+	xminAt
+	outdatedAt
+	selectionAt
+)
+
+func newShape(t *keytable.Table, identity keytable.Identity) *shape {
+	s := &shape{Table: t}
+	s.tag = fmt.Sprintf("/* %d %x %t */ ", t.OID, crc64.Checksum([]byte(t.Signature), crc64.MakeTable(crc64.ISO)), t.RowSecurity)
+	for _, column := range keytable.StampColumns {
+		s.names = append(s.names, column.Name)
+	}
+	var literals []string
+	for _, column := range t.Columns {
+		literals = append(literals, keytable.Literal(column.Name))
+		if !column.Generated {
+			s.names = append(s.names, column.Name)
+		}
+	}
+	s.selection = strings.Join(t.StampsSQL("t", identity), ", ") + ", " + keytable.QuoteAll("t", s.names[keytable.StampCount:])
+
+	parts := make([]string, len(t.Mapping.Key))
+	for i := range parts {
+		parts[i] = fmt.Sprintf("v.c%d", i)
+	}
+	// OFFSET 0 fixes the plan: one index probe for each key.
+	forEachKey := func(query string) string {
+		return s.tag + "SELECT found.* FROM " + unnest(len(parts)) + ", LATERAL (" + query + " OFFSET 0) found"
+	}
+	s.shownByKey = forEachKey(fmt.Sprintf("SELECT t.tableoid, t.ctid, t.xmin, t.%s ?| ARRAY[%s], %s FROM %s t WHERE %s",
+		keytable.ExtraColumn, strings.Join(literals, ", "), s.selection, t.SQLName, t.KeyEquals("t", func(i int) string { return parts[i] })))
+	sameKey := "key_parts = ARRAY[" + strings.Join(parts, ", ") + "]"
+	s.hiddenByKey = forEachKey("SELECT id, "+strings.Join(hiddenColumns, ", ")+" FROM idemesh.executions WHERE "+sameKey) +
+		" WHERE EXISTS (SELECT FROM idemesh.executions)"
+	s.revisitsByKey = forEachKey("SELECT id, blind, " + strings.Join(parts, ", ") + " FROM idemesh.revisits WHERE " + sameKey)
+	return s
+}
+
+// guard locks the table against changes until the transaction ends, and fails
+// if it is no longer as it was inspected.
+func (s *shape) guard() []statement {
+	return []statement{{sql: "SELECT FROM " + s.SQLName + " LIMIT 0"}, s.unchanged()}
+}
+
+// unchanged is guard for a transaction that has locked the table already.
+func (s *shape) unchanged() statement {
+	return statement{sql: "SELECT " + keytable.SignatureSQL(s.OID), row: func(values [][]byte) error {
+		if string(values[0]) != s.Signature {
+			return errTableChanged
+		}
+		return nil
+	}}
+}
+
+// mayHaveChanged reports whether inspecting the table again could cure an error.
+func mayHaveChanged(err error) bool {
+	return errors.Is(err, errTableChanged) || slices.Contains([]string{"42703", "42P01", "42804", "42883", "0A000"}, keytable.SQLState(err))
+}

@@ -1,0 +1,165 @@
+// Package verify finds the keys on which two regions differ. It compares
+// digests, so equal rows never leave their database.
+package verify
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
+)
+
+const (
+	ranges = 1 << 14
+	// keysAtOnce bounds memory. Each such lot of differing ranges costs a pass over the table.
+	keysAtOnce = 100_000
+	// flight is how long a change may be on its way before it counts as missing.
+	flight = 5 * time.Second
+)
+
+// Compare calls found with each lot of keys that differ and are not merely in
+// flight, and returns the number of versions compared. Editors, if given,
+// limits it to the versions that those regions wrote last.
+func Compare(ctx context.Context, a, b Side, editors []string, found func([]keytable.Key) error) (compared int64, err error) {
+	pair, err := newDigesters(ctx, a, b, editors)
+	if err != nil {
+		return 0, err
+	}
+	sums, err := digestBoth(ctx, pair, func(ctx context.Context, d *digester, now int64) (map[int]digest, error) {
+		return d.byRange(ctx, now, ranges)
+	})
+	if err != nil {
+		return 0, err
+	}
+	var lots [][]int
+	var room int64
+	for at := range ranges {
+		size := max(sums[0][at].count, sums[1][at].count)
+		if compared += size; sums[0][at] == sums[1][at] {
+			continue
+		}
+		if room -= size; room < 0 {
+			lots, room = append(lots, nil), keysAtOnce-size
+		}
+		lots[len(lots)-1] = append(lots[len(lots)-1], at)
+	}
+	for _, lot := range lots {
+		keys, err := differingKeys(ctx, pair, lot)
+		if err == nil && len(keys) > 0 {
+			err = found(keys)
+		}
+		if err != nil {
+			return compared, err
+		}
+	}
+	return compared, nil
+}
+
+// differingKeys keeps a key only if it differs in the same way before and
+// after replication has had its chance.
+func differingKeys(ctx context.Context, pair [2]*digester, lot []int) (lasting []keytable.Key, err error) {
+	before, err := digestBoth(ctx, pair, func(ctx context.Context, d *digester, now int64) (map[keytable.Key]digest, error) {
+		return d.inRanges(ctx, now, ranges, lot)
+	})
+	if err != nil {
+		return nil, err
+	}
+	suspects := differing(before)
+	for round := 0; round < 3 && len(suspects) > 0; round++ {
+		if err := awaitReplication(ctx, pair); err != nil {
+			return nil, err
+		}
+		after, err := digestBoth(ctx, pair, func(ctx context.Context, d *digester, now int64) (map[keytable.Key]digest, error) {
+			return d.ofKeys(ctx, now, suspects)
+		})
+		if err != nil {
+			return nil, err
+		}
+		suspects = slices.DeleteFunc(differing(after), func(key keytable.Key) bool {
+			still := before[0][key] == after[0][key] && before[1][key] == after[1][key]
+			if still {
+				lasting = append(lasting, key)
+			}
+			return still
+		})
+		before = after
+	}
+	for _, d := range pair {
+		settling, err := d.settling(ctx, lasting)
+		if err != nil {
+			return nil, err
+		}
+		lasting = slices.DeleteFunc(lasting, func(key keytable.Key) bool { return slices.Contains(settling, key) })
+	}
+	return lasting, nil
+}
+
+func differing(digests [2]map[keytable.Key]digest) []keytable.Key {
+	keys := slices.AppendSeq(slices.Collect(maps.Keys(digests[0])), maps.Keys(digests[1]))
+	keys = slices.DeleteFunc(keys, func(key keytable.Key) bool { return digests[0][key] == digests[1][key] })
+	slices.Sort(keys)
+	return slices.Compact(keys)
+}
+
+// digestBoth leaves out what has expired by the later of the two clocks.
+func digestBoth[K comparable](ctx context.Context, pair [2]*digester,
+	read func(context.Context, *digester, int64) (map[K]digest, error),
+) (digests [2]map[K]digest, err error) {
+	clocks, err := readClocks(ctx, pair)
+	if err != nil {
+		return digests, err
+	}
+	tasks, ctx := errgroup.WithContext(ctx)
+	for i, d := range pair {
+		tasks.Go(func() (err error) {
+			if digests[i], err = read(ctx, d, max(clocks[0], clocks[1])); err != nil {
+				return fmt.Errorf("digest the table of %s: %w", d.Reader.Identity().Region, err)
+			}
+			return nil
+		})
+	}
+	err = tasks.Wait()
+	return digests, err
+}
+
+func readClocks(ctx context.Context, pair [2]*digester) (clocks [2]int64, err error) {
+	for i, d := range pair {
+		if err := d.Conn.QueryRow(ctx, "SELECT "+keytable.NowSQL).Scan(&clocks[i]); err != nil {
+			return clocks, err
+		}
+	}
+	return clocks, nil
+}
+
+// awaitReplication waits until both sides have all that their live peers have committed by now.
+func awaitReplication(ctx context.Context, pair [2]*digester) error {
+	clocks, err := readClocks(ctx, pair)
+	if err != nil {
+		return err
+	}
+	patience, cancel := context.WithTimeout(ctx, flight)
+	defer cancel()
+	for i, d := range pair {
+		// Running out of patience is no failure: what is still missing then is a difference.
+		_ = wait.Until(patience, func() error {
+			var behind bool
+			err = d.Conn.QueryRow(ctx, `
+				SELECT EXISTS (SELECT FROM idemesh.peers WHERE date_part('epoch', caught_up_at) * 1000000 BETWEEN $1::bigint - $2::bigint AND $1::bigint)
+				    OR EXISTS (SELECT FROM idemesh.revisits WHERE due = 0)`, clocks[i], flight.Microseconds()).Scan(&behind)
+			if err == nil && behind {
+				return context.DeadlineExceeded
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,142 @@
+package verify
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+// Side is one region's database.
+type Side struct {
+	Conn   *pgx.Conn
+	Reader *merge.Reader
+}
+
+// digest sums the hashes of a set of versions, so their order does not matter.
+type digest struct {
+	count int64
+	sum   string
+}
+
+// digester hashes one side's unexpired versions, shown and hidden.
+type digester struct {
+	Side
+	table *keytable.Table
+	// columns are those that both sides have and replicate.
+	columns []string
+	editors []string
+	utf8    bool
+}
+
+func newDigesters(ctx context.Context, a, b Side, editors []string) (pair [2]*digester, err error) {
+	for i, side := range []Side{a, b} {
+		d := &digester{Side: side, editors: editors, utf8: side.Conn.PgConn().ParameterStatus("server_encoding") == "UTF8"}
+		if d.table, err = keytable.Inspect(ctx, side.Conn, side.Reader.Identity().Mapping); err != nil {
+			return pair, err
+		}
+		pair[i] = d
+	}
+	for _, column := range pair[0].table.Columns {
+		if pair[0].replicates(column.Name) && pair[1].replicates(column.Name) {
+			pair[0].columns = append(pair[0].columns, column.Name)
+		}
+	}
+	pair[1].columns = pair[0].columns
+	return pair, nil
+}
+
+func (d *digester) replicates(name string) bool {
+	column, found := d.table.Column(name)
+	return found && !column.Generated && !slices.Contains(d.table.Mapping.Local, name)
+}
+
+// hash is the one that hash indexes store, so it is the same in every Postgres version.
+func (d *digester) hash(value string) string {
+	if !d.utf8 {
+		value = "convert_from(convert_to(" + value + ", 'UTF8'), getdatabaseencoding())"
+	}
+	return "hashtextextended(" + value + ` COLLATE "C", 0)`
+}
+
+// versions is a query for the key_parts and the hash of each version that
+// expires after $1. The two conditions select rows of the table and hidden ones.
+func (d *digester) versions(shown, hidden string) string {
+	branch := func(stamps []string, key, content, from, condition string) string {
+		// Where a copy from before adoption was found is no part of it.
+		identity := fmt.Sprintf("CASE WHEN %s & %d = 0 THEN %s || ' ' || %s END",
+			stamps[keytable.FlagsAt], keytable.FlagAdopted, stamps[keytable.OriginAt], stamps[keytable.BornAt])
+		if len(d.editors) > 0 {
+			condition += " AND " + stamps[keytable.EditorAt] + " = ANY (" + keytable.Literal(keytable.NewKey(d.editors...).Literal()) + "::text[])"
+		}
+		return fmt.Sprintf(`SELECT %s COLLATE "C" AS key_parts, %s AS hash FROM %s WHERE %s > $1 AND %s`, key,
+			d.hash("ROW("+identity+", "+strings.Join(stamps[keytable.StampAt:], ", ")+", "+content+")::text"), from, stamps[keytable.ExpiryAt], condition)
+	}
+	return branch(d.table.StampsSQL("t", d.Reader.Identity()), d.table.KeyParts("t"), keytable.QuoteAll("t", d.columns), d.table.SQLName+" t", shown) +
+		" UNION ALL " +
+		branch(strings.Fields("e.origin e.born e.stamp e.edit e.editor e.expiry e.floor e.flags"), "e.key_parts", "e.key_parts", "idemesh.executions e", hidden)
+}
+
+func (d *digester) rangeOf(ranges int) string {
+	return fmt.Sprintf("(%s & %d)::int", d.hash("key_parts::text"), ranges-1)
+}
+
+// byRange digests the table in one pass. A range is one of key hashes, since
+// regions may sort keys differently.
+func (d *digester) byRange(ctx context.Context, now int64, ranges int) (map[int]digest, error) {
+	digests := map[int]digest{}
+	var at int
+	var sum digest
+	rows, _ := d.Conn.Query(ctx, "SELECT "+d.rangeOf(ranges)+", count(*), sum(hash)::text FROM ("+d.versions("true", "true")+") v GROUP BY 1", pgx.QueryExecModeExec, now)
+	_, err := pgx.ForEachRow(rows, []any{&at, &sum.count, &sum.sum}, func() error {
+		digests[at] = sum
+		return nil
+	})
+	return digests, err
+}
+
+// inRanges digests each key of some ranges.
+func (d *digester) inRanges(ctx context.Context, now int64, ranges int, wanted []int) (map[keytable.Key]digest, error) {
+	return d.byKey(ctx, "("+d.versions("true", "true")+") v WHERE "+d.rangeOf(ranges)+" = ANY ($2::int[])", now, wanted)
+}
+
+// ofKeys digests some keys.
+func (d *digester) ofKeys(ctx context.Context, now int64, keys []keytable.Key) (map[keytable.Key]digest, error) {
+	return d.byKey(ctx, "unnest($2::text[]) k, LATERAL ("+d.versions(d.table.KeyMatch("t", "k::text[]"), "e.key_parts = k::text[]")+" OFFSET 0) v", now, literals(keys))
+}
+
+func (d *digester) byKey(ctx context.Context, from string, now int64, selection any) (map[keytable.Key]digest, error) {
+	digests := map[keytable.Key]digest{}
+	var parts []string
+	var sum digest
+	rows, _ := d.Conn.Query(ctx, "SELECT key_parts, count(*), sum(hash)::text FROM "+from+" GROUP BY 1", pgx.QueryExecModeExec, now, selection)
+	_, err := pgx.ForEachRow(rows, []any{&parts, &sum.count, &sum.sum}, func() error {
+		digests[keytable.NewKey(parts...)] = sum
+		return nil
+	})
+	return digests, err
+}
+
+// settling returns the keys whose merge waits for a handler that is running here.
+func (d *digester) settling(ctx context.Context, keys []keytable.Key) ([]keytable.Key, error) {
+	rows, _ := d.Conn.Query(ctx, fmt.Sprintf(`
+		SELECT r.key_parts FROM unnest($1::text[]) k JOIN idemesh.revisits r ON r.key_parts = k::text[]
+		WHERE r.error IS NULL AND r.due > %s AND EXISTS (
+			SELECT FROM %s t WHERE %s AND t.idemesh_origin = $2 AND t.idemesh_flags & %d = 0)`,
+		keytable.NowSQL, d.table.SQLName, d.table.KeyMatch("t", "r.key_parts"), keytable.FlagState),
+		pgx.QueryExecModeExec, literals(keys), d.Reader.Identity().Region)
+	return merge.CollectKeys(rows)
+}
+
+func literals(keys []keytable.Key) []string {
+	texts := make([]string, len(keys))
+	for i, key := range keys {
+		texts[i] = key.Literal()
+	}
+	return texts
+}

@@ -1,0 +1,67 @@
+package keytable
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+)
+
+// Format is the version of what regions read from each other: the stamps,
+// the hidden executions and the markers. A release reads every format up to its own.
+const Format = 1
+
+// The publications through which a region's writes leave it.
+const (
+	InsertPublication = "idemesh_inserts"
+	UpdatePublication = "idemesh_updates"
+)
+
+// Publications lists both.
+var Publications = []string{InsertPublication, UpdatePublication}
+
+// ErrNotMigrated means that the database is not, or not fully, set up for this release.
+var ErrNotMigrated = errors.New("the database is not migrated; run `idemesh migrate`")
+
+// Identity is what a database records of itself when its table is adopted.
+type Identity struct {
+	Region string
+	// Instance tells apart two databases that claim one region.
+	Instance string
+	Format   int
+	// Mapping is the one that the trigger was generated from, with defaults resolved.
+	Mapping      Mapping
+	TableCreated bool
+	// TimeZone is the zone of zoneless times in rows from before adoption.
+	TimeZone string
+	// Adopted is the time of adoption in microseconds.
+	Adopted int64
+}
+
+// ReadIdentity returns a database's identity, or ErrNotMigrated.
+func ReadIdentity(ctx context.Context, db Querier) (Identity, error) {
+	rows, _ := db.Query(ctx, "SELECT name, instance::text, format, mapping, table_created, time_zone, adopted FROM idemesh.region")
+	identity, err := pgx.CollectOneRow(rows, pgx.RowToStructByPos[Identity])
+	switch code := SQLState(err); {
+	case errors.Is(err, pgx.ErrNoRows) || code == "42P01":
+		return identity, ErrNotMigrated
+	case code == "42501":
+		return identity, fmt.Errorf("%w; run `idemesh migrate` in that region, which grants the role in its configuration what it needs", err)
+	case err == nil && identity.Format > Format:
+		return identity, fmt.Errorf("region %s uses format %d, and this release reads up to format %d; upgrade idemesh here", identity.Region, identity.Format, Format)
+	}
+	return identity, err
+}
+
+// LockNotAvailable is the code of a lock that was not granted in time.
+const LockNotAvailable = "55P03"
+
+// SQLState returns the code of an error that Postgres reported, or "".
+func SQLState(err error) string {
+	if refusal, ok := errors.AsType[*pgconn.PgError](err); ok {
+		return refusal.Code
+	}
+	return ""
+}

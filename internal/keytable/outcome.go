@@ -1,0 +1,54 @@
+package keytable
+
+import (
+	"bytes"
+	"encoding/hex"
+	"encoding/json"
+	"strconv"
+
+	"github.com/idemesh/idemesh/crdt"
+)
+
+// Outcome reads the mapped request hash, status and effect from a row.
+func (t *Table) Outcome(row crdt.Row) crdt.Outcome {
+	hash, _ := row.Get(t.Mapping.RequestHash)
+	code, _ := row.Get(t.Mapping.StatusCode)
+	// A status may be stored as a line, such as "201 Created".
+	code, _, _ = bytes.Cut(code, []byte(" "))
+	status, _ := strconv.Atoi(string(code))
+	return crdt.Outcome{RequestHash: string(hash), Status: status, Effect: t.effect(row)}
+}
+
+func (t *Table) effect(row crdt.Row) string {
+	value, _ := row.Get(t.effectColumn)
+	column, _ := t.Column(t.effectColumn)
+	isJSON := column.Base == "json" || column.Base == "jsonb"
+	if len(t.effectPath) == 0 && !isJSON {
+		return string(value)
+	}
+	if column.Base == "bytea" {
+		value, _ = hex.AppendDecode(nil, bytes.TrimPrefix(value, []byte(`\x`)))
+	}
+	for _, step := range t.effectPath {
+		value = jsonMember(value, step)
+	}
+	var text string
+	if json.Unmarshal(value, &text) == nil {
+		return text // Empty for null.
+	}
+	return string(bytes.TrimSpace(value))
+}
+
+// jsonMember returns an object's member or an array's element, or nil.
+func jsonMember(document []byte, step string) []byte {
+	var object map[string]json.RawMessage
+	if json.Unmarshal(document, &object) == nil {
+		return object[step]
+	}
+	var array []json.RawMessage
+	i, err := strconv.Atoi(step)
+	if err != nil || json.Unmarshal(document, &array) != nil || i < 0 || i >= len(array) {
+		return nil
+	}
+	return array[i]
+}

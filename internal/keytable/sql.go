@@ -1,0 +1,131 @@
+package keytable
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/crdt"
+)
+
+// NowSQL is the database's clock in microseconds.
+const NowSQL = `(date_part('epoch', clock_timestamp()) * 1000000)::bigint`
+
+// Quote returns a column's name for SQL, behind alias if that is not empty.
+func Quote(alias, column string) string {
+	quoted := pgx.Identifier{column}.Sanitize()
+	if alias == "" {
+		return quoted
+	}
+	return alias + "." + quoted
+}
+
+// QuoteAll returns a comma-separated list of columns.
+func QuoteAll(alias string, columns []string) string {
+	quoted := make([]string, len(columns))
+	for i, column := range columns {
+		quoted[i] = Quote(alias, column)
+	}
+	return strings.Join(quoted, ", ")
+}
+
+// Literal returns text as a SQL string, whatever standard_conforming_strings says.
+func Literal(text string) string {
+	quoted := "'" + strings.ReplaceAll(text, "'", "''") + "'"
+	if strings.Contains(text, `\`) {
+		return "E" + strings.ReplaceAll(quoted, `\`, `\\`)
+	}
+	return quoted
+}
+
+// KeyMatch is true for the row whose key is the text[] that parts evaluates to.
+func (t *Table) KeyMatch(alias, parts string) string {
+	return t.KeyEquals(alias, func(i int) string { return fmt.Sprintf("(%s)[%d]", parts, i+1) })
+}
+
+// KeyEquals is true for the row whose i-th key column, from 0, equals part(i).
+func (t *Table) KeyEquals(alias string, part func(i int) string) string {
+	terms := make([]string, len(t.Mapping.Key))
+	for i, name := range t.Mapping.Key {
+		column, _ := t.Column(name)
+		terms[i] = fmt.Sprintf("%s = %s::%s", Quote(alias, name), part(i), column.Type)
+	}
+	return strings.Join(terms, " AND ")
+}
+
+// KeyParts is a row's key as a text[], the same under any session's settings.
+func (t *Table) KeyParts(alias string) string {
+	parts := make([]string, len(t.Mapping.Key))
+	for i, name := range t.Mapping.Key {
+		column, _ := t.Column(name)
+		parts[i] = printKeyPart(column, Quote(alias, name))
+	}
+	return "ARRAY[" + strings.Join(parts, ", ") + "]"
+}
+
+func printKeyPart(column Column, value string) string {
+	switch column.Base {
+	case "bytea":
+		return `(E'\\x' || encode(` + value + ", 'hex'))"
+	case "date":
+		return "(to_json(" + value + ") #>> '{}')" // ISO under any DateStyle; to_char would lose BC and infinity.
+	case "bpchar":
+		return "concat(" + value + ")" // A cast would drop the padding.
+	}
+	return value + "::text"
+}
+
+// StateSQL is a row's crdt.State, from the application's own column.
+func (t *Table) StateSQL(alias string) string {
+	states := t.Mapping.State
+	if states.Column == "" {
+		return fmt.Sprint(uint8(crdt.Completed))
+	}
+	in := func(values []string) string {
+		if len(values) == 0 {
+			return "false"
+		}
+		literals := make([]string, len(values))
+		for i, value := range values {
+			literals[i] = Literal(value)
+		}
+		return Quote(alias, states.Column) + "::text IN (" + strings.Join(literals, ", ") + ")"
+	}
+	return fmt.Sprintf("CASE WHEN %s THEN %d WHEN %s THEN %d ELSE %d END",
+		in(states.Completed), crdt.Completed, in(states.Failed), crdt.Failed, crdt.Pending)
+}
+
+// ExpirySQL is a row's expiry in microseconds, from the application's own
+// columns. start is when its ttl begins if the row does not say. zone is that
+// of zoneless times; empty means the session's.
+func (t *Table) ExpirySQL(alias, start, zone string) string {
+	m := t.Mapping
+	expiry := t.instantSQL(alias, m.Expires, zone)
+	if m.TTL > 0 {
+		expiry = fmt.Sprintf("coalesce(%s, coalesce(%s, %s) + %d)", expiry, t.instantSQL(alias, m.Created, zone), start, m.TTL.Microseconds())
+	}
+	// least ignores NULL, so a row without an expiry never expires.
+	return fmt.Sprintf("greatest(least(%s, %d), 1)::bigint", expiry, crdt.Never)
+}
+
+// instantSQL is a time column in microseconds, as a float that may be NULL or infinite.
+func (t *Table) instantSQL(alias, name, zone string) string {
+	column, found := t.Column(name)
+	value := Quote(alias, name)
+	switch {
+	case !found:
+		return "NULL::float8"
+	case column.Zoneless() && zone != "":
+		value = fmt.Sprintf("(%s::timestamp AT TIME ZONE %s)", value, Literal(zone))
+	case column.Zoneless():
+		value += "::timestamptz"
+	case column.Base != "timestamptz":
+		// Epoch seconds, milliseconds and microseconds are centuries apart in size.
+		return fmt.Sprintf("(%[1]s::float8 * CASE WHEN %[1]s < 1e11 THEN 1000000 WHEN %[1]s < 1e14 THEN 1000 ELSE 1 END)", value)
+	}
+	return "(date_part('epoch', " + value + ") * 1000000)"
+}
+
+// Zoneless reports whether the column's times depend on who reads them.
+func (c Column) Zoneless() bool { return c.Base == "timestamp" || c.Base == "date" }

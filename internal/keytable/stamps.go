@@ -1,0 +1,89 @@
+package keytable
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/idemesh/idemesh/crdt"
+)
+
+// StampColumn is a column that adoption adds to the application's table.
+type StampColumn struct{ Name, Type string }
+
+// StampColumns are all nullable and without a default, so adding them rewrites nothing.
+var StampColumns = []StampColumn{
+	{"idemesh_origin", "text"}, {"idemesh_born", "bigint"}, {"idemesh_stamp", "bigint"},
+	{"idemesh_edit", "bigint"}, {"idemesh_editor", "text"}, {"idemesh_expiry", "bigint"},
+	{"idemesh_floor", "bigint"}, {"idemesh_flags", "smallint"}, {ExtraColumn, "jsonb"},
+}
+
+// ExtraColumn keeps, as {name: text}, the values of columns that another
+// region has and this one does not have yet.
+const ExtraColumn = "idemesh_extra"
+
+// Positions in StampColumns. Those before StampCount describe a version.
+const (
+	OriginAt = iota
+	BornAt
+	StampAt
+	EditAt
+	EditorAt
+	ExpiryAt
+	FloorAt
+	FlagsAt
+	StampCount
+)
+
+// The bits of idemesh_flags.
+const (
+	FlagState             = 3
+	FlagDeleted           = 4
+	FlagTakenOver         = 8
+	FlagAdopted           = 16
+	FlagFinishedElsewhere = 32
+)
+
+// isStampColumn reports whether adoption added the column.
+func isStampColumn(name string) bool {
+	return slices.ContainsFunc(StampColumns, func(c StampColumn) bool { return c.Name == name })
+}
+
+// Flags packs a version's state and marks.
+func Flags(v *crdt.Version) int64 {
+	bit := func(set bool, flag int64) int64 {
+		if set {
+			return flag
+		}
+		return 0
+	}
+	return int64(v.State) | bit(v.Deleted, FlagDeleted) | bit(v.TakenOver, FlagTakenOver) |
+		bit(v.Adopted, FlagAdopted) | bit(v.FinishedElsewhere, FlagFinishedElsewhere)
+}
+
+func setFlags(v *crdt.Version, flags int64) {
+	v.State = crdt.State(flags & FlagState)
+	v.Deleted = flags&FlagDeleted != 0
+	v.TakenOver = flags&FlagTakenOver != 0
+	v.Adopted = flags&FlagAdopted != 0
+	v.FinishedElsewhere = flags&FlagFinishedElsewhere != 0
+}
+
+// StampsSQL gives a row's stamps in the order of StampColumns. Rows from
+// before adoption have none stored, so theirs are derived as they are read.
+func (t *Table) StampsSQL(alias string, a Identity) []string {
+	derived := [StampCount]string{
+		OriginAt: Literal(a.Region),
+		BornAt:   fmt.Sprintf("least(greatest(%s, 0), %d)::bigint", t.instantSQL(alias, t.Mapping.Created, a.TimeZone), a.Adopted),
+		StampAt:  "1",
+		EditAt:   "1",
+		EditorAt: "''",
+		ExpiryAt: t.ExpirySQL(alias, fmt.Sprint(a.Adopted), a.TimeZone),
+		FloorAt:  "0",
+		FlagsAt:  fmt.Sprintf("(%d + %s)::smallint", FlagAdopted, t.StateSQL(alias)),
+	}
+	stamps := make([]string, StampCount)
+	for i := range stamps {
+		stamps[i] = fmt.Sprintf("coalesce(%s.%s, %s)", alias, StampColumns[i].Name, derived[i])
+	}
+	return stamps
+}

@@ -1,0 +1,154 @@
+package keytable
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+)
+
+// ErrMissing means that the mapped table does not exist.
+var ErrMissing = errors.New("no such table")
+
+// Querier is a connection, a pool or a transaction.
+type Querier interface {
+	Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error)
+	QueryRow(ctx context.Context, sql string, args ...any) pgx.Row
+}
+
+// Table is the application's table as one database has it. It never changes;
+// inspect again after the table does.
+type Table struct {
+	// Mapping has its defaults resolved: an empty column name means there is none.
+	Mapping Mapping
+	OID     uint32
+	Schema  string
+	// SQLName is qualified and quoted.
+	SQLName     string
+	Partitioned bool
+	// RowSecurity reports whether policies apply to the role that inspected the table.
+	RowSecurity bool
+	// Columns are the application's, sorted by name.
+	Columns []Column
+	// Stamped reports whether the idemesh_* columns are there.
+	Stamped bool
+	// KeyIndex is the unique index on the key, and KeyOrder its columns.
+	KeyIndex string
+	KeyOrder []string
+	// Signature is the value of SignatureSQL when the table was inspected.
+	Signature string
+
+	effectColumn string
+	effectPath   []string
+}
+
+// Column is one of the application's columns.
+type Column struct {
+	Name string
+	// Type has no length limit, not even a domain's, since a cast to one would truncate silently.
+	Type string
+	// FullType is the type as declared.
+	FullType string
+	// Base is the catalog's name for the type under any domain, or "enum".
+	Base       string
+	Domain     bool
+	NotNull    bool
+	HasDefault bool
+	Generated  bool
+	// Serial is set for a column fed by a sequence.
+	Serial bool
+	// Exact is false if values that print differently can be equal by collation.
+	Exact bool
+}
+
+// Column looks a column up by name.
+func (t *Table) Column(name string) (Column, bool) {
+	i, found := slices.BinarySearchFunc(t.Columns, name, func(c Column, name string) int {
+		return strings.Compare(c.Name, name)
+	})
+	if !found {
+		return Column{}, false
+	}
+	return t.Columns[i], true
+}
+
+// SignatureSQL is an expression whose value changes when the table's columns do.
+func SignatureSQL(oid uint32) string { return signatureOf(fmt.Sprint(oid)) }
+
+func signatureOf(oid string) string {
+	return `(SELECT string_agg(attname || ':' || atttypid::text, ',' ORDER BY attnum)
+		FROM pg_attribute WHERE attrelid = ` + oid + ` AND attnum > 0 AND NOT attisdropped)`
+}
+
+// Inspect reads the table from the catalog and checks the mapping against it.
+func Inspect(ctx context.Context, db Querier, m Mapping) (*Table, error) {
+	t, err := Describe(ctx, db, m)
+	if err != nil {
+		return nil, err
+	}
+	if err := t.resolve(m); err != nil {
+		return nil, err
+	}
+	if err := t.findKeyIndex(ctx, db); err != nil {
+		return nil, err
+	}
+	return t, nil
+}
+
+// Describe reads the columns of the table that the mapping names. The result has no mapping and no key.
+func Describe(ctx context.Context, db Querier, m Mapping) (*Table, error) {
+	t := &Table{}
+	var relation, kind string
+	// The signature is read before the columns: if they change meanwhile, it is stale and says so.
+	err := db.QueryRow(ctx, `
+		SELECT c.oid, n.nspname, c.relname, c.relkind::text, row_security_active(c.oid), coalesce(`+signatureOf("c.oid")+`, '')
+		FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+		WHERE c.oid = to_regclass($1)`, m.SQLName()).Scan(&t.OID, &t.Schema, &relation, &kind, &t.RowSecurity, &t.Signature)
+	if errors.Is(err, pgx.ErrNoRows) {
+		return nil, fmt.Errorf("%w: %s; check table.name, which is case-sensitive and may need its schema", ErrMissing, m.SQLName())
+	}
+	if err != nil {
+		return nil, fmt.Errorf("look up table %s: %w", m.SQLName(), err)
+	}
+	t.SQLName, t.Partitioned = pgx.Identifier{t.Schema, relation}.Sanitize(), kind == "p"
+	if kind != "r" && kind != "p" {
+		return nil, fmt.Errorf("%s is not a table; set table.name to the table behind it", t.SQLName)
+	}
+	if err := t.readColumns(ctx, db); err != nil {
+		return nil, fmt.Errorf("read the columns of %s: %w", t.SQLName, err)
+	}
+	return t, nil
+}
+
+func (t *Table) readColumns(ctx context.Context, db Querier) error {
+	rows, _ := db.Query(ctx, `
+		SELECT a.attname, format_type(CASE WHEN t.typtypmod = -1 THEN t.oid ELSE b.oid END, -1), format_type(a.atttypid, a.atttypmod),
+		       CASE WHEN b.typtype = 'e' THEN 'enum' ELSE b.typname END, t.typtype = 'd',
+		       a.attnotnull, a.atthasdef OR a.attidentity <> '', a.attgenerated <> '',
+		       a.attidentity <> '' OR coalesce(starts_with(pg_get_expr(d.adbin, d.adrelid), 'nextval('), false),
+		       coalesce(c.collisdeterministic, true)
+		FROM pg_attribute a
+		JOIN pg_type t ON t.oid = a.atttypid
+		JOIN pg_type b ON b.oid = CASE WHEN t.typtype = 'd' THEN t.typbasetype ELSE t.oid END
+		LEFT JOIN pg_attrdef d ON d.adrelid = a.attrelid AND d.adnum = a.attnum
+		LEFT JOIN pg_collation c ON c.oid = a.attcollation
+		WHERE a.attrelid = $1 AND a.attnum > 0 AND NOT a.attisdropped`, t.OID)
+	columns, err := pgx.CollectRows(rows, pgx.RowToStructByPos[Column])
+	if err != nil {
+		return err
+	}
+	t.Columns = slices.DeleteFunc(slices.Clone(columns), func(c Column) bool { return isStampColumn(c.Name) })
+	t.Stamped = len(columns)-len(t.Columns) == len(StampColumns)
+	slices.SortFunc(t.Columns, func(a, b Column) int { return strings.Compare(a.Name, b.Name) })
+	return nil
+}
+
+// SampleValues returns up to 50 values that a column has in the first 100,000 rows, as text.
+func (t *Table) SampleValues(ctx context.Context, db Querier, column string) ([]string, error) {
+	rows, _ := db.Query(ctx, "SELECT DISTINCT value FROM (SELECT "+Quote("", column)+"::text AS value FROM "+t.SQLName+
+		" LIMIT 100000) some_rows WHERE value IS NOT NULL ORDER BY 1 LIMIT 50")
+	return pgx.CollectRows(rows, pgx.RowTo[string])
+}

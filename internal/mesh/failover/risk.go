@@ -1,0 +1,112 @@
+package failover
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"sync"
+	"time"
+
+	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
+	"github.com/idemesh/idemesh/internal/problem"
+)
+
+const (
+	exposureCall = "failover/exposure"
+	// countTimeout bounds a scan of the application's table.
+	countTimeout = 2 * time.Second
+)
+
+// Risk is what an operator should know before setting an override.
+type Risk struct {
+	From string `json:"from"`
+	// To is the region that would serve: the end of the chain, if the one asked for is drained.
+	To string `json:"to"`
+	// A region answers if both its agent and its database do.
+	FromAnswers bool `json:"from_answers"`
+	ToAnswers   bool `json:"to_answers"`
+	// LagSeconds is how far To is behind From. Nil means unknown, here and below.
+	LagSeconds *float64 `json:"lag_seconds"`
+	// PendingKeys began in From and have not ended, by its own count or else by that of To.
+	PendingKeys *int64   `json:"pending_keys"`
+	Warnings    []string `json:"warnings"`
+}
+
+// exposure is one region's view of the region that is to be drained.
+type exposure struct {
+	LagSeconds  *float64 `json:"lag_seconds"`
+	PendingKeys *int64   `json:"pending_keys"`
+}
+
+// Risk weighs an override without setting it. It refuses what Set would refuse even by force.
+func (s *Service) Risk(ctx context.Context, from, to string) (Risk, error) {
+	target, err := s.target(from, to)
+	if err != nil {
+		return Risk{}, err
+	}
+	var atFrom exposure
+	var fromErr error
+	var asking sync.WaitGroup
+	asking.Go(func() { atFrom, fromErr = s.exposureAt(ctx, from, from) })
+	atTarget, targetErr := s.exposureAt(ctx, target, from)
+	asking.Wait()
+
+	risk := Risk{
+		From: from, To: target, FromAnswers: fromErr == nil, ToAnswers: targetErr == nil,
+		LagSeconds: atTarget.LagSeconds, PendingKeys: atFrom.PendingKeys, Warnings: []string{},
+	}
+	if risk.PendingKeys == nil {
+		risk.PendingKeys = atTarget.PendingKeys
+	}
+	warn := func(applies bool, format string, args ...any) {
+		if applies {
+			risk.Warnings = append(risk.Warnings, fmt.Sprintf(format, args...))
+		}
+	}
+	warn(target != to, "%s is drained too, so %s would serve the traffic.", to, target)
+	warn(targetErr != nil, "%s does not answer, so the traffic may find nobody to serve it (%v).", target, targetErr)
+	warn(fromErr != nil, "%s does not answer. A key that it served and %s has not received will run again if it is retried.", from, target)
+	warn(risk.PendingKeys != nil && *risk.PendingKeys > 0, "Keys pending in %s may still complete there after %s has taken them over.", from, target)
+	warn(s.Config.Regions[target].Gateway == "", "regions.%s.gateway is not set, so requests that arrive in %s are still served there.", target, from)
+	return risk, nil
+}
+
+func (s *Service) checkAlive(ctx context.Context, target string) error {
+	if _, err := s.exposureAt(ctx, target, ""); err != nil {
+		return problem.New(http.StatusConflict, "target-dead", "Region %s does not answer (%v). Choose another target, or force it.", target, err)
+	}
+	return nil
+}
+
+func (s *Service) exposureAt(ctx context.Context, region, from string) (exposure, error) {
+	ctx, cancel := context.WithTimeout(ctx, countTimeout+2*s.Config.Routing.LookupTimeout)
+	defer cancel()
+	if region == s.Config.Region {
+		return s.exposureHere(ctx, from)
+	}
+	return peer.Call[exposure](ctx, s.Node, region, exposureCall, from)
+}
+
+// exposureHere only checks the database if from is empty.
+func (s *Service) exposureHere(ctx context.Context, from string) (e exposure, err error) {
+	if err := s.Store.Pool().Ping(ctx); err != nil || from == "" {
+		return e, err
+	}
+	if lag, known := s.Lag(from); known {
+		e.LagSeconds = new(lag.Seconds())
+	}
+	ctx, cancel := context.WithTimeout(ctx, countTimeout)
+	defer cancel()
+	t := s.Store.Table()
+	stamps := t.StampsSQL("t", s.Store.Identity())
+	count := fmt.Sprintf("SELECT count(*) FROM %s t WHERE %s = %d AND %s = $1 AND %s > %s",
+		t.SQLName, t.StateSQL("t"), crdt.Pending, stamps[keytable.OriginAt], stamps[keytable.ExpiryAt], keytable.NowSQL)
+	var pending int64
+	// A table too large to count must not hold up a failover.
+	if s.Store.Pool().QueryRow(ctx, count, from).Scan(&pending) == nil {
+		e.PendingKeys = &pending
+	}
+	return e, nil
+}

@@ -1,0 +1,172 @@
+// Package gossip spreads liveness, lag figures and overrides through
+// memberlist. Routing never waits for it, and takes no address from it.
+package gossip
+
+import (
+	"context"
+	"crypto/rand"
+	"fmt"
+	"log/slog"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/memberlist"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/mesh/failover/override"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
+)
+
+// These count intervals.
+const (
+	// aliveFor leaves a report time to come by way of a third region.
+	aliveFor      = 10
+	pushPullEvery = 3
+	rejoinAfter   = 3
+	forgetAfter   = 10
+)
+
+// Options are a Gossip's parts.
+type Options struct {
+	Config    *config.Config
+	Overrides *override.Book
+	// Report answers from memory. It is sent every Interval.
+	Report   func() Report
+	Interval time.Duration
+	Logger   *slog.Logger
+}
+
+// Gossip is one agent's part in the gossip. It is safe for concurrent use.
+type Gossip struct {
+	Options
+	regions []string
+	// node is new at each start, as memberlist refuses a known name at a new address.
+	node    string
+	rumours rumours
+}
+
+// New returns a Gossip whose view holds only this region until Run.
+func New(opts Options) *Gossip {
+	return &Gossip{
+		Options: opts, regions: opts.Config.RegionNames(),
+		node: opts.Config.Region + "/" + rand.Text()[:10], rumours: rumours{newest: map[string]rumour{}},
+	}
+}
+
+// Run gossips until ctx ends. It fails only if it cannot listen.
+func (g *Gossip) Run(ctx context.Context) error {
+	advertised := g.resolveSelf(ctx)
+	if advertised == nil {
+		return nil
+	}
+	list, err := g.listen(advertised)
+	if err != nil {
+		return fmt.Errorf("gossip: %w; choose another address in listen.gossip", err)
+	}
+	var tasks sync.WaitGroup
+	for _, region := range g.Config.Peers() {
+		if g.Config.Regions[region].Gossip != "" {
+			tasks.Go(func() { g.keepJoined(ctx, list, region) })
+		}
+	}
+	tasks.Go(func() { g.spreadOverrides(ctx, list) })
+	g.sendReports(ctx, list)
+	// No goodbye is sent: to the others, a region that stops is one that falls silent.
+	err = list.Shutdown()
+	tasks.Wait()
+	return err
+}
+
+// resolveSelf waits for DNS, which may list an agent only once it is ready.
+// memberlist can advertise nothing but an IP address.
+func (g *Gossip) resolveSelf(ctx context.Context) *net.TCPAddr {
+	for warned := false; ; warned = true {
+		addr, err := net.ResolveTCPAddr("tcp", g.Config.Local().Gossip)
+		if err == nil {
+			return addr
+		}
+		if !warned {
+			g.Logger.Warn("gossip waits for this region's own address to resolve", "error", err)
+		}
+		if !g.pause(ctx) {
+			return nil
+		}
+	}
+}
+
+func (g *Gossip) listen(advertised *net.TCPAddr) (*memberlist.Memberlist, error) {
+	bind, err := net.ResolveTCPAddr("tcp", g.Config.Listen.Gossip)
+	if err != nil {
+		return nil, err
+	}
+	settings := memberlist.DefaultWANConfig()
+	keys := peer.DeriveKeys(g.Config.Secrets(), "gossip")
+	if settings.Keyring, err = memberlist.NewKeyring(keys, keys[0]); err != nil {
+		return nil, err
+	}
+	settings.Name, settings.Delegate = g.node, delegate{g}
+	if settings.BindPort = bind.Port; bind.IP != nil {
+		settings.BindAddr = bind.IP.String()
+	}
+	settings.AdvertiseAddr, settings.AdvertisePort = advertised.IP.String(), advertised.Port
+	settings.ProbeInterval, settings.ProbeTimeout = 2*g.Interval, g.Interval
+	settings.PushPullInterval, settings.GossipToTheDeadTime = pushPullEvery*g.Interval, forgetAfter*g.Interval
+	settings.GossipInterval, settings.TCPTimeout = g.Interval/2, 3*time.Second
+	// It reports every failed probe, which the view says better.
+	settings.Logger = slog.NewLogLogger(g.Logger.Handler(), slog.LevelDebug)
+	return memberlist.Create(settings)
+}
+
+// keepJoined makes up for memberlist, which forgets a dead node and never looks for it again.
+func (g *Gossip) keepJoined(ctx context.Context, list *memberlist.Memberlist, region string) {
+	for failing := false; g.pause(ctx); {
+		if known, heard := g.rumours.about(region, time.Now()); heard && known.Age < rejoinAfter*g.Interval {
+			failing = false
+			continue
+		}
+		_, err := list.Join([]string{g.Config.Regions[region].Gossip})
+		if err != nil && !failing && ctx.Err() == nil {
+			g.Logger.Warn("cannot gossip with a region; check its agent, its gossip address and the secret", "peer", region, "error", err)
+		}
+		failing = err != nil
+	}
+}
+
+func (g *Gossip) sendReports(ctx context.Context, list *memberlist.Memberlist) {
+	for sequence, running := uint64(1), true; running; sequence, running = sequence+1, g.pause(ctx) {
+		own := rumour{Region: g.Config.Region, Node: g.node, Sequence: sequence, Report: g.Report()}
+		g.rumours.hear(own, time.Now())
+		g.sendToAll(list, list.SendBestEffort, message{Rumours: []rumour{own}})
+	}
+}
+
+func (g *Gossip) spreadOverrides(ctx context.Context, list *memberlist.Memberlist) {
+	for sent := uint64(0); g.pause(ctx); {
+		if revision := g.Overrides.Revision(); revision != sent {
+			g.sendToAll(list, list.SendReliable, message{Overrides: g.Overrides.Events()})
+			sent = revision
+		}
+	}
+}
+
+func (g *Gossip) sendToAll(list *memberlist.Memberlist, send func(*memberlist.Node, []byte) error, m message) {
+	encoded := m.encode()
+	var sending sync.WaitGroup
+	for _, member := range list.Members() {
+		if member.Name != g.node {
+			sending.Go(func() { _ = send(member, encoded) }) // The next push and pull repeats it.
+		}
+	}
+	sending.Wait()
+}
+
+// pause waits for one interval, and reports whether to go on.
+func (g *Gossip) pause(ctx context.Context) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(g.Interval):
+		return true
+	}
+}

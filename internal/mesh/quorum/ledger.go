@@ -1,0 +1,235 @@
+package quorum
+
+import (
+	"context"
+	"fmt"
+	"hash/crc32"
+	"slices"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/mesh/quorum/protocol"
+)
+
+const (
+	// Advisory locks, in the two-number space. Changes to grants share the
+	// seat's lock, so each falls wholly before or after a change of standing.
+	seatLock = "1768187249, 0"
+	keyLocks = "1768187250"
+
+	// beginDurable starts a transaction whose commit survives a crash, whatever
+	// the server's default, and whose locks a paused process cannot keep.
+	beginDurable = `SELECT set_config('idle_in_transaction_session_timeout', '10s', true),
+		set_config('enable_seqscan', 'off', true), set_config('jit', 'off', true),
+		CASE current_setting('synchronous_commit') WHEN 'off' THEN set_config('synchronous_commit', 'on', true) END`
+
+	entryColumns = `key, execution, region, round, freed, expires`
+
+	// maxChanges bounds the locks that one transaction takes.
+	maxChanges = 128
+	pageSize   = 2000
+)
+
+// ledger is one region's grants and standing, in its Postgres.
+type ledger struct{ pool *pgxpool.Pool }
+
+// change is one thing to do to a key's grants: a vote on a bid, or else a merge.
+type change struct {
+	question
+	bid bool
+	// announce has the agent pass a freed grant on until every peer has it.
+	announce bool
+}
+
+func merges(entries []entry, announce bool) []change {
+	changes := make([]change, len(entries))
+	for i, e := range entries {
+		changes[i] = change{question: question{entry: e}, announce: announce}
+	}
+	return changes
+}
+
+// transact sends the reads, then the writes that decide returns, and commits:
+// two round trips in all.
+func (l ledger) transact(ctx context.Context, read, decide func(*pgx.Batch)) error {
+	conn, err := l.pool.Acquire(ctx)
+	if err != nil {
+		return err
+	}
+	defer conn.Release() // Closes a connection that is left in a transaction.
+	var reads, writes pgx.Batch
+	reads.Queue("BEGIN ISOLATION LEVEL READ COMMITTED")
+	reads.Queue(beginDurable)
+	read(&reads)
+	if err := conn.SendBatch(ctx, &reads).Close(); err != nil {
+		return err
+	}
+	decide(&writes)
+	writes.Queue("COMMIT")
+	return conn.SendBatch(ctx, &writes).Close()
+}
+
+// apply makes up to maxChanges changes durable and returns a vote for each bid.
+func (l ledger) apply(ctx context.Context, changes []change) ([]protocol.Vote, error) {
+	keys, locks := make([]string, len(changes)), make([]int32, len(changes))
+	for i, c := range changes {
+		keys[i], locks[i] = string(c.Key), int32(crc32.ChecksumIEEE([]byte(c.Key))>>1)
+	}
+	slices.Sort(locks)
+	var (
+		own   seat
+		found []entry
+		votes []protocol.Vote
+	)
+	err := l.transact(ctx, func(b *pgx.Batch) {
+		b.Queue(`SELECT pg_advisory_xact_lock_shared(` + seatLock + `)`)
+		b.Queue(`SELECT pg_advisory_xact_lock(`+keyLocks+`, n) FROM unnest($1::integer[]) n`, locks)
+		b.Queue(seatSQL).QueryRow(own.scan)
+		b.Queue(`SELECT `+entryColumns+` FROM idemesh.quorum_grants WHERE key = ANY($1)`, keys).Query(func(rows pgx.Rows) (err error) {
+			found, err = pgx.CollectRows(rows, scanEntry)
+			return err
+		})
+	}, func(b *pgx.Batch) {
+		var changed []entry
+		votes, changed = decideAll(own, found, changes)
+		queueEntries(b, changed)
+		queueAnnouncements(b, own.standing, changes)
+	})
+	if err != nil {
+		return nil, fmt.Errorf("write grants: %w", err)
+	}
+	return votes, nil
+}
+
+func decideAll(own seat, found []entry, changes []change) (votes []protocol.Vote, changed []entry) {
+	held := map[digest]protocol.Grants{}
+	for _, e := range found {
+		held[e.Key] = held[e.Key].Merge(e.Grant)
+	}
+	votes = make([]protocol.Vote, len(changes))
+	for i, c := range changes {
+		if c.bid {
+			held[c.Key], votes[i] = held[c.Key].Ask(own.shown(), c.Grant, min(own.now, c.Now))
+		} else {
+			held[c.Key] = held[c.Key].Merge(c.Grant)
+		}
+	}
+	for key, grants := range held {
+		for _, g := range grants {
+			if e := (entry{key, g}); !slices.Contains(found, e) {
+				changed = append(changed, e)
+			}
+		}
+	}
+	return votes, changed
+}
+
+func queueEntries(b *pgx.Batch, entries []entry) {
+	if len(entries) == 0 {
+		return
+	}
+	var (
+		keys, executions, regions []string
+		rounds                    []int32
+		freed                     []bool
+		expires                   []int64
+	)
+	for _, e := range entries {
+		keys, executions, regions = append(keys, string(e.Key)), append(executions, e.Execution), append(regions, e.Region)
+		rounds, freed, expires = append(rounds, e.Round), append(freed, e.Freed), append(expires, e.Expires)
+	}
+	b.Queue(`INSERT INTO idemesh.quorum_grants (`+entryColumns+`)
+		SELECT * FROM unnest($1::text[], $2::text[], $3::text[], $4::integer[], $5::boolean[], $6::bigint[])
+		ON CONFLICT (key, execution) DO UPDATE SET round = excluded.round, freed = excluded.freed`,
+		keys, executions, regions, rounds, freed, expires)
+}
+
+func queueAnnouncements(b *pgx.Batch, standing protocol.Standing, changes []change) {
+	var keys, executions []string
+	for _, c := range changes {
+		if c.announce {
+			keys, executions = append(keys, string(c.Key)), append(executions, c.Execution)
+		}
+	}
+	if len(keys) > 0 {
+		b.Queue(`INSERT INTO idemesh.quorum_unsent (peer, key, execution)
+			SELECT peer, g.* FROM unnest($1::text[]) peer, unnest($2::text[], $3::text[]) g WHERE peer <> $4
+			ON CONFLICT DO NOTHING`, []string(standing.Roster()), keys, executions, standing.Region)
+	}
+}
+
+// applyAll is apply for any number of merges. It is not atomic.
+func (l ledger) applyAll(ctx context.Context, changes []change) error {
+	for part := range slices.Chunk(changes, maxChanges) {
+		if _, err := l.apply(ctx, part); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func scanEntry(row pgx.CollectableRow) (e entry, err error) {
+	err = row.Scan(&e.Key, &e.Execution, &e.Region, &e.Round, &e.Freed, &e.Expires)
+	return e, err
+}
+
+// entries returns the grants that the rest of a query selects.
+func (l ledger) entries(ctx context.Context, rest string, args ...any) ([]entry, error) {
+	rows, _ := l.pool.Query(ctx, `SELECT `+entryColumns+` FROM idemesh.quorum_grants `+rest, args...)
+	entries, err := pgx.CollectRows(rows, scanEntry)
+	if err != nil {
+		return nil, fmt.Errorf("read grants: %w", err)
+	}
+	return entries, nil
+}
+
+// list returns the page that follows an entry, freed grants included. The zero
+// entry starts the list, and an empty page ends it.
+func (l ledger) list(ctx context.Context, after entry) (page, error) {
+	entries, err := l.entries(ctx, `WHERE (key, execution) > ($1, $2) ORDER BY key, execution LIMIT $3`, after.Key, after.Execution, pageSize)
+	if err != nil {
+		return page{}, err
+	}
+	own, err := l.seat(ctx)
+	return page{entries, own.shown()}, err
+}
+
+// copyFrom merges every page that list returns.
+func (l ledger) copyFrom(ctx context.Context, list func(after entry) (page, error)) error {
+	var after entry
+	for {
+		next, err := list(after)
+		if err != nil || len(next.Entries) == 0 {
+			return err
+		}
+		if err := l.applyAll(ctx, merges(next.Entries, false)); err != nil {
+			return err
+		}
+		after = next.Entries[len(next.Entries)-1]
+	}
+}
+
+// unsent returns freed grants that a peer has not confirmed.
+func (l ledger) unsent(ctx context.Context, peer string) ([]entry, error) {
+	return l.entries(ctx, `JOIN (SELECT key, execution FROM idemesh.quorum_unsent WHERE peer = $1 LIMIT $2) u USING (key, execution)`, peer, pageSize)
+}
+
+func (l ledger) markSent(ctx context.Context, peer string, entries []entry) error {
+	keys, executions := make([]string, len(entries)), make([]string, len(entries))
+	for i, e := range entries {
+		keys[i], executions[i] = string(e.Key), e.Execution
+	}
+	_, err := l.pool.Exec(ctx, `DELETE FROM idemesh.quorum_unsent
+		WHERE peer = $1 AND (key, execution) IN (SELECT * FROM unnest($2::text[], $3::text[]))`, peer, keys, executions)
+	return err
+}
+
+// purge deletes a page of grants that expired an hour ago, which leaves room
+// for a clock that runs fast. It reports whether there may be more.
+func (l ledger) purge(ctx context.Context) (more bool, err error) {
+	tag, err := l.pool.Exec(ctx, `DELETE FROM idemesh.quorum_grants WHERE ctid = ANY(ARRAY(
+		SELECT ctid FROM idemesh.quorum_grants WHERE expires < (SELECT `+keytable.NowSQL+` - 3600000000) ORDER BY expires LIMIT $1))`, pageSize)
+	return tag.RowsAffected() == pageSize, err
+}

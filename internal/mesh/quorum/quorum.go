@@ -1,0 +1,100 @@
+// Package quorum lets a region run a key only once a majority of regions have
+// granted it. A [Bidder] asks for grants, in whichever process serves requests.
+// A [Voter], in the agent, gives them. Package protocol makes the decisions.
+package quorum
+
+import (
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/base64"
+	"fmt"
+	"log/slog"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
+	"github.com/idemesh/idemesh/internal/mesh/quorum/protocol"
+)
+
+// Options describe a process's place in the mesh. All but Registerer are required.
+type Options struct {
+	Region string
+	Peers  []string
+	// Pool reaches the region's own database.
+	Pool *pgxpool.Pool
+	Node *peer.Node
+	// Timeout bounds the wait for a region's answer.
+	Timeout    time.Duration
+	Logger     *slog.Logger
+	Registerer prometheus.Registerer
+}
+
+func (o Options) roster() protocol.Roster {
+	return slices.Sorted(slices.Values(append([]string{o.Region}, o.Peers...)))
+}
+
+// The calls that a Voter answers. Each is safe to repeat.
+const (
+	callAsk   = "quorum/ask"
+	callFree  = "quorum/free"
+	callGreet = "quorum/greet"
+	callList  = "quorum/list"
+)
+
+// digest stands for a key. It is short whatever the key's length.
+type digest string
+
+func digestOf(key keytable.Key) digest {
+	sum := sha256.Sum256([]byte(key))
+	return digest(base64.RawURLEncoding.EncodeToString(sum[:18]))
+}
+
+// newExecution returns a unique name that sorts by age.
+func newExecution(start time.Time) string {
+	return fmt.Sprintf("%013x-%.13s", start.UnixMicro(), rand.Text())
+}
+
+func startOf(execution string) time.Time {
+	hex, _, _ := strings.Cut(execution, "-")
+	micros, _ := strconv.ParseInt(hex, 16, 64)
+	return time.UnixMicro(micros)
+}
+
+// entry is a grant and its key.
+type entry struct {
+	Key digest `json:"key"`
+	protocol.Grant
+}
+
+// question asks for a grant.
+type question struct {
+	entry
+	// Now is the bidder's clock. A grant has expired only when the voter's
+	// agrees, so one clock that runs fast frees nothing early.
+	Now int64 `json:"now"`
+}
+
+// greeting tells a peer how far the sender has come.
+type greeting struct {
+	Incarnation int64 `json:"incarnation"`
+	Beat        int64 `json:"beat"`
+}
+
+// reply answers a greeting, once that is durable.
+type reply struct {
+	Standing protocol.Standing `json:"standing"`
+	// Beat is the highest ever heard from the sender.
+	Beat int64 `json:"beat"`
+}
+
+// page is part of a region's grants, and its standing after they were read.
+type page struct {
+	Entries  []entry           `json:"entries"`
+	Standing protocol.Standing `json:"standing"`
+}

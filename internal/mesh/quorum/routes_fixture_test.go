@@ -1,0 +1,133 @@
+package quorum_test
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
+)
+
+// upstream is the application behind every region. It keeps its own count of
+// runs, and its answer names the run.
+type upstream struct {
+	mu   sync.Mutex
+	runs map[string]int
+	// refuse makes it answer 401 without running, and hang run without answering.
+	refuse, hang atomic.Bool
+}
+
+func (u *upstream) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if u.refuse.Load() {
+		w.WriteHeader(http.StatusUnauthorized)
+		return
+	}
+	key := r.Header.Get("Idempotency-Key")
+	u.mu.Lock()
+	u.runs[key]++
+	run := u.runs[key]
+	u.mu.Unlock()
+	if u.hang.Load() {
+		_, _ = io.Copy(io.Discard, r.Body) // Only then does the server notice a caller that has gone.
+		<-r.Context().Done()
+		return
+	}
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(http.StatusCreated)
+	_, _ = fmt.Fprintf(w, `{"charge":"%s/%d"}`, key, run)
+}
+
+func (u *upstream) count(key string) int {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	return u.runs[key]
+}
+
+// api is a mesh whose gateways enforce keys on /local and /quorum.
+type api struct {
+	*meshtest.Mesh
+	t        testing.TB
+	upstream *upstream
+	client   *http.Client
+}
+
+func startAPI(t testing.TB, options meshtest.Options) *api {
+	a := &api{t: t, upstream: &upstream{runs: map[string]int{}}}
+	a.client = &http.Client{Timeout: 2 * wait.Patience, Transport: &http.Transport{MaxIdleConnsPerHost: 256}}
+	server := httptest.NewServer(a.upstream)
+	t.Cleanup(server.Close)
+	adjust := options.Configure
+	options.Configure = func(c *config.Config) {
+		// A busy machine must not look like a lost region.
+		c.Lease, c.Quorum.Timeout = wait.Patience, wait.Patience
+		c.Gateway.Upstream, c.Gateway.Tenant = server.URL, config.Tenant{Single: true}
+		for _, consistency := range []string{config.ConsistencyLocal, config.ConsistencyQuorum} {
+			c.Gateway.Routes = append(c.Gateway.Routes, config.Route{Match: "POST /" + consistency, Mode: config.ModeEnforce, Consistency: consistency})
+		}
+		if adjust != nil {
+			adjust(c)
+		}
+	}
+	a.Mesh = meshtest.Start(t, options)
+	t.Cleanup(a.client.CloseIdleConnections)
+	a.awaitVoting(a.Regions...)
+	return a
+}
+
+func (a *api) awaitVoting(regions ...*meshtest.Region) {
+	for _, r := range regions {
+		wait.For(a.t, r.Name+" to vote", func() bool { return r.Metric("idemesh_quorum_voting") == 1 })
+	}
+}
+
+// answer has status 0 if none came.
+type answer struct {
+	status int
+	header http.Header
+	body   string
+}
+
+func (a *api) post(url, key string) answer {
+	request, err := http.NewRequestWithContext(a.t.Context(), http.MethodPost, url, strings.NewReader(`{"cents":100}`))
+	if err != nil {
+		return answer{body: err.Error()}
+	}
+	request.Header.Set("Content-Type", "application/json")
+	request.Header.Set("Idempotency-Key", key)
+	response, err := a.client.Do(request)
+	if err != nil {
+		return answer{body: err.Error()}
+	}
+	defer response.Body.Close()
+	body, err := io.ReadAll(response.Body)
+	if err != nil {
+		return answer{body: err.Error()}
+	}
+	return answer{response.StatusCode, response.Header, string(body)}
+}
+
+// postAtOnce sends one key to several places at the same moment.
+func (a *api) postAtOnce(urls []string, key string) []answer {
+	answers := make([]answer, len(urls))
+	var requests sync.WaitGroup
+	for i, url := range urls {
+		requests.Go(func() { answers[i] = a.post(url, key) })
+	}
+	requests.Wait()
+	return answers
+}
+
+func (a *api) gateways(consistency string) []string {
+	var urls []string
+	for _, r := range a.Regions {
+		urls = append(urls, r.GatewayURL()+"/"+consistency)
+	}
+	return urls
+}

@@ -1,0 +1,167 @@
+package quorum
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"github.com/idemesh/idemesh/internal/mesh/peer"
+	"github.com/idemesh/idemesh/internal/mesh/quorum/protocol"
+)
+
+const (
+	beatEvery = time.Second
+	// firstRetry is the pause while the region is waiting to vote. It doubles.
+	firstRetry = 25 * time.Millisecond
+	// bulkTimeout bounds one page of grants, and the queries of the agent's loop.
+	bulkTimeout = 30 * time.Second
+)
+
+// Voter answers peers' bids and keeps the region fit to vote.
+type Voter struct {
+	options Options
+	roster  protocol.Roster
+	ledger  ledger
+	voting  prometheus.Gauge
+	copies  *prometheus.CounterVec
+}
+
+// NewVoter adds the voter's calls to the node. The region votes once [Voter.Run]
+// has found that it may.
+func NewVoter(options Options) *Voter {
+	metrics := promauto.With(options.Registerer)
+	v := &Voter{
+		options: options,
+		roster:  options.roster(),
+		ledger:  ledger{options.Pool},
+		voting: metrics.NewGauge(prometheus.GaugeOpts{
+			Name: "idemesh_quorum_voting",
+			Help: "1 if this region votes on quorum routes, 0 while it may lack grants or cannot reach its database.",
+		}),
+		copies: metrics.NewCounterVec(prometheus.CounterOpts{
+			Name: "idemesh_quorum_copies_total",
+			Help: "Times that this region found it had to copy its peers' grants, by cause.",
+		}, []string{"cause"}),
+	}
+	for _, c := range []cause{causeNew, causeReplaced, causeRewound, causeRegions} {
+		v.copies.WithLabelValues(string(c))
+	}
+	bids := &queue{ledger: v.ledger, timeout: options.Timeout}
+	peer.Handle(options.Node, callAsk, func(ctx context.Context, _ string, q question) (protocol.Vote, error) {
+		return bids.submit(ctx, change{question: q, bid: true})
+	})
+	peer.Handle(options.Node, callFree, func(ctx context.Context, _ string, freed []entry) (none struct{}, err error) {
+		if changes := merges(freed, false); len(changes) == 1 {
+			_, err = bids.submit(ctx, changes[0])
+		} else {
+			err = v.ledger.applyAll(ctx, changes)
+		}
+		return none, err
+	})
+	peer.Handle(options.Node, callGreet, v.ledger.witness)
+	peer.Handle(options.Node, callList, func(ctx context.Context, _ string, after entry) (page, error) {
+		return v.ledger.list(ctx, after)
+	})
+	return v
+}
+
+// Run works until ctx ends. It changes nothing while leading is false, so that
+// two agents of one region with different configurations do not take turns.
+func (v *Voter) Run(ctx context.Context, leading func() bool) error {
+	var complaint string
+	pause, since := firstRetry, time.Now()
+	for {
+		settled, err := v.step(ctx, leading())
+		switch {
+		case ctx.Err() != nil:
+			return nil
+		case err == nil:
+			complaint, since = "", time.Now()
+		// Regions start in any order, and a mesh without agent addresses has no quorum routes.
+		case err.Error() != complaint && time.Since(since) > v.options.Timeout && !errors.Is(err, peer.ErrNoAddress):
+			complaint = err.Error()
+			v.options.Logger.Warn("quorum upkeep is held up", "error", err)
+		}
+		wait := beatEvery
+		if settled {
+			pause = firstRetry
+		} else {
+			wait, pause = pause, min(2*pause, beatEvery)
+		}
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-time.After(wait):
+		}
+	}
+}
+
+func (v *Voter) step(ctx context.Context, leading bool) (settled bool, err error) {
+	if leading {
+		err = v.upkeep(ctx)
+	}
+	ctx, cancel := context.WithTimeout(ctx, bulkTimeout)
+	defer cancel()
+	own, readErr := v.ledger.seat(ctx)
+	if own.shown().Voting && readErr == nil {
+		v.voting.Set(1)
+	} else {
+		v.voting.Set(0)
+	}
+	if err == nil {
+		err = readErr
+	}
+	return own.shown().Settled(), err
+}
+
+func (v *Voter) upkeep(ctx context.Context) error {
+	own, met, err := v.review(ctx)
+	if err != nil {
+		return err
+	}
+	if !own.standing.Settled() {
+		err = v.copyGrants(ctx, own, met)
+	}
+	return errors.Join(err, v.tidy(ctx, met.standings))
+}
+
+// tidy passes freed grants on to the peers that are there, and purges expired
+// ones. What does not fit between two beats is left for the next time.
+func (v *Voter) tidy(ctx context.Context, peers []protocol.Standing) error {
+	ctx, cancel := context.WithTimeout(ctx, bulkTimeout)
+	defer cancel()
+	deadline := time.Now().Add(beatEvery)
+	drain := func(next func() (more bool, err error)) error {
+		for {
+			if more, err := next(); err != nil || !more || time.Now().After(deadline) {
+				return err
+			}
+		}
+	}
+	errs := make([]error, len(peers))
+	var sending sync.WaitGroup
+	for i, p := range peers {
+		sending.Go(func() { errs[i] = drain(func() (bool, error) { return v.sendFreed(ctx, p.Region) }) })
+	}
+	sending.Wait()
+	if err := drain(func() (bool, error) { return v.ledger.purge(ctx) }); err != nil {
+		errs = append(errs, fmt.Errorf("purge expired grants: %w", err))
+	}
+	return errors.Join(errs...)
+}
+
+func (v *Voter) sendFreed(ctx context.Context, region string) (more bool, err error) {
+	freed, err := v.ledger.unsent(ctx, region)
+	if err != nil || len(freed) == 0 {
+		return false, err
+	}
+	if _, err := peer.Call[struct{}](ctx, v.options.Node, region, callFree, freed); err != nil {
+		return false, err
+	}
+	return len(freed) == pageSize, v.ledger.markSent(ctx, region, freed)
+}

@@ -1,0 +1,102 @@
+package quorum
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/idemesh/idemesh/internal/mesh/peer"
+	"github.com/idemesh/idemesh/internal/mesh/quorum/protocol"
+)
+
+// maxCalls bounds the connections that one silent peer can tie up.
+const maxCalls = 256
+
+// voters reaches every region for a bidder: its own through the database, so
+// that its vote does not depend on its agent, and the others through theirs.
+type voters struct {
+	options Options
+	own     *queue
+	slots   map[string]chan struct{}
+	// life outlasts each bid. A vote that comes too late to count is still one
+	// more copy of the grant, and cancelling a call would close its connection.
+	life  context.Context
+	close context.CancelFunc
+}
+
+type ballot struct {
+	region string
+	vote   protocol.Vote
+	err    error
+}
+
+func newVoters(options Options) *voters {
+	v := &voters{options: options, own: &queue{ledger: ledger{options.Pool}, timeout: options.Timeout}, slots: map[string]chan struct{}{}}
+	v.life, v.close = context.WithCancel(context.Background())
+	for _, region := range options.Peers {
+		v.slots[region] = make(chan struct{}, maxCalls)
+	}
+	return v
+}
+
+// start runs call in the background, for no longer than the timeout.
+func (v *voters) start(call func(context.Context)) {
+	go func() {
+		ctx, cancel := context.WithTimeout(v.life, v.options.Timeout)
+		defer cancel()
+		call(ctx)
+	}()
+}
+
+// ask returns a channel that gets one ballot for each region within the timeout.
+func (v *voters) ask(q question) <-chan ballot {
+	ballots := make(chan ballot, len(v.options.Peers)+1)
+	cast := func(region string, vote protocol.Vote, err error) {
+		if err == nil && !vote.Voter.Voting {
+			err = fmt.Errorf("%s does not vote until it has its peers' grants", region)
+		}
+		ballots <- ballot{region, vote, err}
+	}
+	for _, region := range v.options.Peers {
+		v.start(func(ctx context.Context) {
+			vote, err := call[protocol.Vote](ctx, v, region, callAsk, q)
+			cast(region, vote, err)
+		})
+	}
+	v.start(func(ctx context.Context) {
+		vote, err := v.own.submit(ctx, change{question: q, bid: true})
+		cast(v.options.Region, vote, err)
+	})
+	return ballots
+}
+
+// free sends a freed grant to regions and waits for them all.
+func (v *voters) free(freed entry, regions []string, announce bool) error {
+	results := make(chan error, len(regions))
+	for _, region := range regions {
+		v.start(func(ctx context.Context) {
+			var err error
+			if region == v.options.Region {
+				_, err = v.own.submit(ctx, change{question: question{entry: freed}, announce: announce})
+			} else {
+				_, err = call[struct{}](ctx, v, region, callFree, []entry{freed})
+			}
+			results <- err
+		})
+	}
+	var errs error
+	for range regions {
+		errs = errors.Join(errs, <-results)
+	}
+	return errs
+}
+
+func call[Answer, Request any](ctx context.Context, v *voters, region, name string, request Request) (none Answer, _ error) {
+	select {
+	case v.slots[region] <- struct{}{}:
+		defer func() { <-v.slots[region] }()
+		return peer.Call[Answer](ctx, v.options.Node, region, name, request)
+	case <-ctx.Done():
+		return none, fmt.Errorf("%s has %d calls unanswered: %w", region, maxCalls, ctx.Err())
+	}
+}

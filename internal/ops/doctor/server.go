@@ -1,0 +1,124 @@
+package doctor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/migrations"
+	"github.com/idemesh/idemesh/replicate"
+)
+
+func (v *visit) poolerError() error {
+	return fmt.Errorf("a connection pooler is in the path, and agents need sessions of their own and the replication protocol; point regions.%s.database at Postgres itself", v.region)
+}
+
+func (v *visit) connect(ctx context.Context) error {
+	settings, err := merge.ConnConfig(v.cfg.Regions[v.region].Database)
+	if err != nil {
+		return err
+	}
+	// Behind a pooler, a prepared statement would fail before the pooler is named.
+	settings.DefaultQueryExecMode = pgx.QueryExecModeExec
+	v.role = keytable.Quote("", settings.User)
+	v.conn, err = pgx.ConnectConfig(ctx, settings)
+	switch code := keytable.SQLState(err); {
+	case err == nil:
+		return nil
+	case strings.Contains(err.Error(), "unsupported startup parameter"):
+		return v.poolerError()
+	case strings.HasPrefix(code, "28"):
+		return fmt.Errorf("%s; check the password and pg_hba.conf, and if the role is missing run: CREATE ROLE %s LOGIN REPLICATION PASSWORD '...'", refusal(err), v.role)
+	case code == "42501":
+		return fmt.Errorf("%s; run: GRANT CONNECT ON DATABASE %s TO %s", refusal(err), keytable.Quote("", settings.Database), v.role)
+	}
+	return fmt.Errorf("%s; check regions.%s.database, and that this host may reach it", refusal(err), v.region)
+}
+
+// refusal is an error on one line: the server's own words, if it got that far.
+func refusal(err error) string {
+	if fromServer, ok := errors.AsType[*pgconn.PgError](err); ok {
+		return fromServer.Message
+	}
+	return strings.Join(strings.Fields(err.Error()), " ")
+}
+
+// checkPooler relies on a pooler's making up the process id that it greets a client with.
+func (v *visit) checkPooler(ctx context.Context) error {
+	var pid uint32
+	if err := v.conn.QueryRow(ctx, "SELECT pg_backend_pid()").Scan(&pid); err != nil || pid == v.conn.PgConn().PID() {
+		return err
+	}
+	return v.poolerError()
+}
+
+// clockReading is how far a database's clock is ahead of this machine's.
+type clockReading struct{ ahead, giveOrTake time.Duration }
+
+func (v *visit) checkServer(ctx context.Context) error {
+	var now int64
+	var version, fsync string
+	start := time.Now()
+	err := v.conn.QueryRow(ctx, "SELECT "+keytable.NowSQL+", current_setting('server_version'), current_setting('fsync')").Scan(&now, &version, &fsync)
+	if err != nil {
+		return err
+	}
+	half := time.Since(start) / 2
+	v.clock = &clockReading{time.UnixMicro(now).Sub(start.Add(half)), half}
+	if err := migrations.CheckServer(ctx, v.conn, v.cfg.Table); err != nil {
+		return err
+	}
+	if fsync == "off" {
+		v.note(Warning, "fsync is off, so a power failure can lose keys and votes that were acknowledged; run: ALTER SYSTEM SET fsync = on")
+	} else {
+		v.note(OK, "Postgres %s", version)
+	}
+	return nil
+}
+
+// checkReplication tries a connection, since managed services grant replication through roles of their own.
+func (v *visit) checkReplication(ctx context.Context) error {
+	settings := v.conn.Config().Config
+	settings.RuntimeParams["replication"], settings.ValidateConnect = "database", nil
+	sender, err := pgconn.ConnectConfig(ctx, &settings)
+	switch {
+	case err == nil:
+		_ = sender.Close(ctx)
+	case keytable.SQLState(err) == "42501":
+		v.note(Problem, "%s; run: ALTER ROLE %s REPLICATION (or grant it your provider's replication role, such as rds_replication)", refusal(err), v.role)
+	default:
+		v.note(Problem, "a replication connection fails: %s; check max_wal_senders and pg_hba.conf, and that no pooler is in the path", refusal(err))
+	}
+	ours, err := replicate.Slots(ctx, v.conn)
+	if err != nil {
+		return err
+	}
+	for _, room := range []struct{ setting, takenBy string }{{"max_replication_slots", ""}, {"max_wal_senders", "active AND "}} {
+		var limit, others int
+		err := v.conn.QueryRow(ctx, "SELECT current_setting($1)::int, (SELECT count(*) FROM pg_replication_slots WHERE "+room.takenBy+"slot_name <> ALL ($2::text[]))",
+			room.setting, ours).Scan(&limit, &others)
+		if err != nil {
+			return err
+		}
+		if needed := others + len(v.cfg.Peers()); limit < needed {
+			v.note(Problem, "%s is %d, and the peers need one each; run ALTER SYSTEM SET %[1]s = %[3]d and restart Postgres", room.setting, limit, needed+2)
+		}
+	}
+	return nil
+}
+
+func (v *visit) checkRetention(ctx context.Context) error {
+	var limit string
+	if err := v.conn.QueryRow(ctx, "SELECT current_setting('max_slot_wal_keep_size')").Scan(&limit); err != nil || limit != "-1" {
+		return err
+	}
+	v.note(Warning, "max_slot_wal_keep_size is unlimited, so while this region's agent is down an absent peer can fill the disk; choose a size that the disk can spare, and run: ALTER SYSTEM SET max_slot_wal_keep_size = '20GB'; SELECT pg_reload_conf()")
+	return nil
+}

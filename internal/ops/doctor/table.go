@@ -1,0 +1,168 @@
+package doctor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/migrations"
+)
+
+func (v *visit) checkMigration(ctx context.Context) error {
+	identity, err := keytable.ReadIdentity(ctx, v.conn)
+	switch {
+	case errors.Is(err, keytable.ErrNotMigrated):
+		v.note(Warning, "not migrated yet; as the table's owner, who needs CREATE on the database, run: idemesh migrate --region %s --database URL", v.region)
+		return nil
+	case keytable.SQLState(err) == "42501":
+		return fmt.Errorf("%w, or run: GRANT USAGE ON SCHEMA idemesh TO %s; GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA idemesh TO %[2]s", err, v.role)
+	case err != nil:
+		return err
+	case identity.Region != v.region:
+		return fmt.Errorf("this database belongs to region %q; correct regions.%s.database, or run `idemesh migrate --cloned` if it is a copy", identity.Region, v.region)
+	}
+	v.identity = &identity
+	if err := migrations.Check(ctx, v.conn); err != nil {
+		// Regions are upgraded one at a time, so only this one has to be up to date.
+		level := Warning
+		if v.region == v.cfg.Region {
+			level = Problem
+		}
+		v.note(level, "the schema is older than this release: %v", err)
+	}
+	return nil
+}
+
+func (v *visit) checkTable(ctx context.Context) (err error) {
+	mapping := v.cfg.Table
+	if v.identity != nil {
+		mapping = v.identity.Mapping
+	}
+	v.table, err = keytable.Inspect(ctx, v.conn, mapping)
+	switch {
+	case errors.Is(err, keytable.ErrMissing) && v.identity == nil:
+		v.note(Warning, "%v; otherwise `idemesh migrate` will create it", err)
+		return nil
+	case keytable.SQLState(err) == "42501":
+		schema, _, _ := strings.Cut(mapping.Name, ".")
+		return fmt.Errorf("%w; run: GRANT USAGE ON SCHEMA %s TO %s", err, keytable.Quote("", schema), v.role)
+	case err != nil:
+		return err
+	}
+	adoption, err := migrations.CheckTable(ctx, v.conn, v.table, v.conn.Config().User)
+	v.sequences = adoption.Sequences
+	switch {
+	case err != nil || v.identity == nil:
+		return err
+	case !adoption.Intact || !v.table.Stamped:
+		return fmt.Errorf("%s has lost an idemesh trigger or column, its replica identity or its place in a publication; run `idemesh migrate`", v.table.SQLName)
+	case v.region == v.cfg.Region:
+		return merge.CheckMapping(ctx, v.conn, v.cfg.Table, mapping, v.table)
+	}
+	return nil
+}
+
+func (v *visit) checkPrivileges(ctx context.Context) error {
+	rows, _ := v.conn.Query(ctx, `
+		SELECT format('%s ON %s.%I', string_agg(p.name, ', ' ORDER BY p.n), c.relnamespace::regnamespace, c.relname)
+		FROM pg_class c, unnest('{SELECT,INSERT,UPDATE,DELETE}'::text[]) WITH ORDINALITY p (name, n)
+		WHERE (c.oid = $1 OR c.relnamespace = 'idemesh'::regnamespace AND c.relkind IN ('r', 'v')) AND NOT has_table_privilege(c.oid, p.name)
+		GROUP BY c.relnamespace, c.relname
+		UNION ALL
+		SELECT 'USAGE ON SEQUENCE ' || name FROM unnest($2::text[]) name WHERE NOT has_sequence_privilege(name, 'USAGE')
+		UNION ALL
+		SELECT 'EXECUTE ON FUNCTION ' || oid::regprocedure FROM pg_proc
+		WHERE pronamespace = 'idemesh'::regnamespace AND prorettype <> 'trigger'::regtype AND NOT has_function_privilege(oid, 'EXECUTE')
+		ORDER BY 1`, v.table.OID, v.sequences)
+	missing, err := pgx.CollectRows(rows, pgx.RowTo[string])
+	if err != nil || len(missing) == 0 {
+		return err
+	}
+	for i := range missing {
+		missing[i] = "GRANT " + missing[i] + " TO " + v.role
+	}
+	return fmt.Errorf("the agent's role lacks privileges; as the owner run: %s", strings.Join(missing, "; "))
+}
+
+func (v *visit) checkStates(ctx context.Context) error {
+	states := v.table.Mapping.State
+	values, err := v.table.SampleValues(ctx, v.conn, states.Column)
+	if keytable.SQLState(err) == "42501" {
+		v.note(Warning, "the rows were not looked at; run `idemesh doctor` again after `idemesh migrate` has granted access")
+		return nil
+	}
+	listed := slices.Concat(states.Pending, states.Completed, states.Failed)
+	if values = slices.DeleteFunc(values, func(value string) bool { return slices.Contains(listed, value) }); len(values) > 0 {
+		v.note(Warning, "column %q holds %.40q, which table.state does not list, so they count as pending and never as a double execution; list each under pending, completed or failed, and run `idemesh migrate`",
+			states.Column, values)
+	}
+	return err
+}
+
+func (v *visit) checkUniqueKeys(ctx context.Context) error {
+	uniques, err := v.table.UniqueKeys(ctx, v.conn)
+	m := v.table.Mapping
+	surrogates := v.table.Surrogates(uniques, m.Key)
+	for _, column := range surrogates {
+		if !slices.Contains(m.Local, column) {
+			v.note(Problem, "column %q is a surrogate id, and a merge would overwrite it under the application; add it to table.local, and run `idemesh migrate`", column)
+		}
+	}
+	for _, unique := range uniques {
+		implied := !slices.ContainsFunc(m.Key, func(column string) bool { return !slices.Contains(unique.Columns, column) })
+		local := slices.ContainsFunc(unique.Columns, func(column string) bool {
+			return slices.Contains(m.Local, column) || slices.Contains(surrogates, column)
+		})
+		if !implied && !local {
+			v.note(Warning, "a peer's row that collides in unique index %q is set aside; make sure that %q cannot repeat between regions, or drop the index", unique.Index, unique.Columns)
+		}
+	}
+	return err
+}
+
+func (v *visit) checkTriggers(ctx context.Context) error {
+	var name string
+	var beforeWrite bool
+	// The bits of tgtype are 1 for each row, 2 before, 4 insert and 16 update.
+	rows, _ := v.conn.Query(ctx, `
+		SELECT DISTINCT t.tgname, t.tgtype & 3 = 3 AND t.tgtype & 20 <> 0 FROM pg_trigger t JOIN pg_proc f ON f.oid = t.tgfoid
+		WHERE (t.tgrelid = $1 OR t.tgrelid IN (SELECT relid FROM pg_partition_tree($1::oid::regclass)))
+		  AND NOT t.tgisinternal AND t.tgenabled IN ('O', 'A') AND NOT starts_with(t.tgname, 'zz_idemesh_')
+		  AND t.tgname NOT IN ('idemesh_stale', 'idemesh_stale_all')
+		  AND strpos(pg_get_triggerdef(t.oid) || f.prosrc, 'idemesh.merging') = 0 ORDER BY 1`, v.table.OID)
+	_, err := pgx.ForEachRow(rows, []any{&name, &beforeWrite}, func() error {
+		harm := "also fires for rows that are merged from peers, as the agent's role"
+		if beforeWrite {
+			harm = "can change rows as they are merged from peers, so that the regions differ"
+		}
+		v.note(Warning, "trigger %q %s; create it again with: WHEN (current_setting('idemesh.merging', true) IS DISTINCT FROM 'on')", name, harm)
+		return nil
+	})
+	return err
+}
+
+func (v *visit) checkForeignKeys(ctx context.Context) error {
+	var name, other, onDelete string
+	var outgoing bool
+	rows, _ := v.conn.Query(ctx, `
+		SELECT conname, conrelid = $1, CASE WHEN conrelid = $1 THEN confrelid ELSE conrelid END::regclass::text, confdeltype::text
+		FROM pg_constraint WHERE contype = 'f' AND conparentid = 0 AND $1::oid IN (conrelid, confrelid) ORDER BY 1`, v.table.OID)
+	_, err := pgx.ForEachRow(rows, []any{&name, &outgoing, &other, &onDelete}, func() error {
+		switch {
+		case outgoing:
+			v.note(Warning, "foreign key %q: a peer's row is set aside until its parent is in %s here; keep that table filled in every region, or drop the constraint", name, other)
+		case onDelete == "c":
+			v.note(Warning, "foreign key %q: a key deleted in any region also deletes its rows of %s here; unless that is wanted, make it ON DELETE SET NULL", name, other)
+		case onDelete == "a" || onDelete == "r":
+			v.note(Warning, "foreign key %q: a peer's deletion is set aside while %s refers to the row; make it ON DELETE SET NULL", name, other)
+		}
+		return nil
+	})
+	return err
+}

@@ -1,0 +1,126 @@
+package initconfig
+
+import (
+	"fmt"
+	"net"
+	"net/url"
+	"regexp"
+	"strconv"
+	"strings"
+
+	"github.com/jackc/pgx/v5/pgconn"
+)
+
+// AgentURL returns the address of the same database for another role, with no password in it.
+func AgentURL(connection, role string) (string, error) {
+	parsed, err := pgconn.ParseConfig(connection)
+	if err != nil {
+		return "", err
+	}
+	port := strconv.Itoa(int(parsed.Port))
+	address := &url.URL{Scheme: "postgres", Host: net.JoinHostPort(parsed.Host, port), Path: "/" + parsed.Database}
+	options := url.Values{}
+	if given, err := url.Parse(connection); err == nil && given.Host != "" {
+		address.Host = given.Host // There may be several.
+		options = given.Query()
+	} else if strings.HasPrefix(parsed.Host, "/") {
+		address.Host, options = "", url.Values{"host": {parsed.Host}, "port": {port}}
+	}
+	for _, option := range tlsOption.FindAllStringSubmatch(connection, -1) {
+		options.Set(option[1], option[2])
+	}
+	for _, personal := range []string{"user", "password", "passfile", "sslcert", "sslkey", "sslpassword"} {
+		options.Del(personal)
+	}
+	address.User, address.RawQuery = url.User(role), options.Encode()
+	return address.String(), nil
+}
+
+// tlsOption finds what must not be lost from a string of keywords and values.
+var tlsOption = regexp.MustCompile(`(?:^|\s)(sslmode|sslrootcert)\s*=\s*'?([^\s']+)`)
+
+type file struct{ strings.Builder }
+
+func (f *file) linef(format string, args ...any) { fmt.Fprintf(f, format+"\n", args...) }
+
+// File returns a configuration. A nil guess leaves the table to `idemesh migrate`.
+func File(region, database string, found *Guess) string {
+	var f file
+	f.linef(`# One file can serve every region: IDEMESH_REGION or --region overrides this line.
+region: %s
+secret: ${IDEMESH_SECRET}  # the same in every region; make one with: openssl rand -hex 32
+
+# Give passwords in ~/.pgpass, in PGPASSWORD, or as a variable like the secret above.
+regions:
+  %[1]s:
+    database: %s
+  # Add each other region:
+  # eu-west:
+  #   database: postgres://idemesh@db.eu-west.example/app
+`, scalar(region), scalar(database))
+	if found == nil {
+		f.linef("# No idempotency table was found, so `idemesh migrate` will create one.")
+		return f.String()
+	}
+	f.linef("# Check each guess against the application, then run `idemesh doctor`.\ntable:\n  name: %s", scalar(found.Name))
+	f.linef("  key: %s  # guess: the unique key that a request is looked up by", list(found.Key))
+	f.states(found)
+	f.column("request_hash", found.RequestHash, "tells two requests under one key apart")
+	f.column("status_code", found.StatusCode, "the HTTP status of the stored answer")
+	f.column("created", found.Created, "when the row was inserted")
+	if found.Expires != "" {
+		f.column("expires", found.Expires, "when the key may be used again")
+	} else {
+		f.linef("  ttl: %.0fh  # guess: no column holds an expiry; set how long the application keeps a key", found.TTL.Hours())
+	}
+	if found.Zoneless {
+		f.linef("  # time_zone: UTC  # the times have no zone; set this unless they are in the zone of the application's session")
+	}
+	f.column("effect", found.Effect, "the provider's id of the charge, as a column or a JSON path; runs that share it are not refunded")
+	if len(found.Local) > 0 {
+		f.linef("  local: %s  # guess: surrogate ids, which a merge never overwrites", list(found.Local))
+	}
+	return f.String()
+}
+
+func (f *file) states(found *Guess) {
+	if found.State.Column == "" {
+		f.linef("  # guess: no column holds a state, so every row counts as completed")
+		return
+	}
+	f.linef("  state:  # guess: from the column's type, checks, default and rows")
+	for _, doubt := range found.StateDoubts {
+		f.linef("    # %s", doubt)
+	}
+	f.linef("    column: %s\n    pending: %s\n    completed: %s\n    failed: %s",
+		scalar(found.State.Column), list(found.State.Pending), list(found.State.Completed), list(found.State.Failed))
+}
+
+func (f *file) column(setting, column, meaning string) {
+	if column == "" {
+		f.linef("  # %s: none found (%s)", setting, meaning)
+	} else {
+		f.linef("  %s: %s  # guess: %s", setting, scalar(column), meaning)
+	}
+}
+
+var (
+	plainScalar = regexp.MustCompile(`^[A-Za-z_][\w.-]*$`)
+	yamlWord    = regexp.MustCompile(`(?i)^(true|false|null|yes|no|on|off|y|n)$`)
+)
+
+// scalar writes text so that the loader reads it back as it is.
+func scalar(text string) string {
+	if plainScalar.MatchString(text) && !yamlWord.MatchString(text) {
+		return text
+	}
+	return strconv.Quote(strings.ReplaceAll(text, "${", "$${"))
+}
+
+func list(texts []string) string {
+	scalars := make([]string, len(texts))
+	for i, text := range texts {
+		scalars[i] = scalar(text)
+	}
+	return "[" + strings.Join(scalars, ", ") + "]"
+}

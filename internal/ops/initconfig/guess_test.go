@@ -1,0 +1,106 @@
+package initconfig_test
+
+import (
+	"os"
+	"path/filepath"
+	"reflect"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/ops/initconfig"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+)
+
+func list(values ...string) []string { return values }
+
+func states(column string, pending, completed, failed []string) keytable.States {
+	return keytable.States{Column: column, Pending: pending, Completed: completed, Failed: failed}
+}
+
+var shapes = []struct {
+	name, ddl string
+	want      keytable.Mapping
+}{
+	{"natural key, effect inside the response", `
+		CREATE TABLE idempotency_keys (tenant_id int, scope text, key text, request_hash text, status_code int2, response jsonb,
+			state text DEFAULT 'pending', completed_at timestamptz, created_at timestamptz, expires_at timestamptz, PRIMARY KEY (tenant_id, scope, key));
+		INSERT INTO idempotency_keys VALUES (1, 's', 'k', 'h', 201, '{"order_id": 1, "charge_id": "c"}', 'completed'), (1, 's', 'l', 'h', 201, '[]', 'completed')`,
+		keytable.Mapping{Name: "idempotency_keys", Key: list("tenant_id", "scope", "key"), State: states("state", list("pending"), list("completed"), list("failed")),
+			RequestHash: "request_hash", StatusCode: "status_code", Created: "created_at", Expires: "expires_at", Effect: "response.charge_id"}},
+	{"empty, with a surrogate id and upper-case states", `
+		CREATE TABLE orders (idempotency_key text UNIQUE);
+		CREATE TABLE idempotency (id uuid PRIMARY KEY DEFAULT gen_random_uuid(), buyer uuid NOT NULL, idempotency_key text NOT NULL,
+			status text DEFAULT 'PENDING', error_code text, psp_txn_id text, updated_at timestamp, expiry_at timestamp, UNIQUE (buyer, idempotency_key))`,
+		keytable.Mapping{Name: "idempotency", Key: list("buyer", "idempotency_key"), Expires: "expiry_at", Effect: "psp_txn_id", Local: list("id"),
+			State: states("status", list("PENDING"), list("COMPLETED", "COMPLETE", "SUCCESS", "SUCCEEDED", "SUCCESSFUL", "FINISHED", "DONE"), list("FAILED"))}},
+	{"no state and no expiry", "CREATE TABLE processed_messages (key text PRIMARY KEY, result text, created_at timestamptz)",
+		keytable.Mapping{Name: "processed_messages", Key: list("key"), Created: "created_at", TTL: 72 * time.Hour}},
+	{"serial id and free-form steps", `
+		CREATE TABLE request_keys (id serial PRIMARY KEY, shop int NOT NULL, token text NOT NULL, step text DEFAULT 'started',
+			locked_at timestamptz, reply_code int, UNIQUE (shop, token));
+		CREATE TABLE trips (id serial PRIMARY KEY, request_key_id int REFERENCES request_keys);
+		INSERT INTO request_keys (shop, token, step) VALUES (1, 'a', 'finished'), (1, 'b', 'card_charged')`,
+		keytable.Mapping{Name: "request_keys", Key: list("shop", "token"), StatusCode: "reply_code", TTL: 72 * time.Hour, Local: list("id"),
+			State: states("step", list("card_charged", "started"), list("finished"), list("failed"))}},
+	{"short names", `
+		CREATE TABLE api_calls (idem_key text PRIMARY KEY, body jsonb, expires_at timestamptz);
+		INSERT INTO api_calls VALUES ('a', '{"payment_id": "p"}')`,
+		keytable.Mapping{Name: "api_calls", Key: list("idem_key"), Expires: "expires_at", Effect: "body.payment_id"}},
+	{"states from a check", `
+		CREATE TABLE calls (idempotency_key varchar(64) PRIMARY KEY, status varchar(9) CHECK (status IN ('running', 'done', 'error')), expires int8)`,
+		keytable.Mapping{Name: "calls", Key: list("idempotency_key"), Expires: "expires", State: states("status", list("running"), list("done"), list("error"))}},
+	{"an enum and names that YAML would misread", `
+		CREATE SCHEMA "Pay"; CREATE TYPE phase AS ENUM ('no', E'a\n# ${HOME}: "b', 'Succeeded');
+		CREATE TABLE "Pay"."Idempotency: Keys" ("null" text PRIMARY KEY, "State" phase, "expiresAt" timestamptz, fingerprint bytea)`,
+		keytable.Mapping{Name: "Pay.Idempotency: Keys", Key: list("null"), Expires: "expiresAt", RequestHash: "fingerprint",
+			State: states("State", list("a\n# ${HOME}: \"b", "no"), list("Succeeded"), []string{})}},
+	{"a boolean for a state", "CREATE TABLE idempotency (key text PRIMARY KEY, is_done boolean, valid_until date)",
+		keytable.Mapping{Name: "idempotency", Key: list("key"), Expires: "valid_until", State: states("is_done", list("false"), list("true"), []string{})}},
+}
+
+func TestWrittenConfigurationMapsTheTable(t *testing.T) {
+	t.Setenv("IDEMESH_SECRET", strings.Repeat("s", 32))
+	t.Setenv(config.RegionVariable, "")
+	for _, shape := range shapes {
+		t.Run(shape.name, func(t *testing.T) {
+			db := pgtest.New(t)
+			db.Exec(pgtest.Owner, shape.ddl)
+			pool := db.Pool(pgtest.Owner)
+			name, err := initconfig.FindTable(t.Context(), pool)
+			must(t, err)
+			found, err := initconfig.Table(t.Context(), pool, name)
+			must(t, err)
+			path := filepath.Join(t.TempDir(), "idemesh.yaml")
+			must(t, os.WriteFile(path, []byte(initconfig.File("a", db.URL(pgtest.Agent), &found)), 0o600))
+			cfg, err := config.Load(path, "")
+			must(t, err)
+			if !reflect.DeepEqual(cfg.Table, shape.want) {
+				t.Errorf("got  %#v\nwant %#v", cfg.Table, shape.want)
+			}
+			_, err = keytable.Inspect(t.Context(), pool, cfg.Table)
+			must(t, err)
+		})
+	}
+}
+
+func TestAgentURLKeepsTheAddressAndDropsTheCredentials(t *testing.T) {
+	for given, want := range map[string]string{
+		"postgres://owner:hunter2@one:5432,two:5433/app?sslmode=require&password=hunter2": "postgres://idemesh@one:5432,two:5433/app?sslmode=require",
+		"host=db port=6432 user=owner password=hunter2 dbname=app sslmode=require":        "postgres://idemesh@db:6432/app?sslmode=require",
+		"postgres:///app?host=/run/postgresql&port=5432":                                  "postgres://idemesh@/app?host=%2Frun%2Fpostgresql&port=5432",
+	} {
+		if got, err := initconfig.AgentURL(given, "idemesh"); got != want || err != nil {
+			t.Errorf("%s became %s, %v; want %s", given, got, err, want)
+		}
+	}
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}

@@ -1,0 +1,62 @@
+package remove
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/replicate"
+)
+
+// member is one region's database, as the agent's role sees it.
+type member struct {
+	region string
+	pool   *pgxpool.Pool
+	pooled *pgxpool.Conn
+	conn   *pgx.Conn
+	store  *merge.Store
+}
+
+// connect needs nothing of idemesh in the database.
+func connect(ctx context.Context, cfg *config.Config, region string) (*member, error) {
+	pool, err := merge.Connect(ctx, cfg.Regions[region].Database)
+	if err != nil {
+		return nil, err
+	}
+	pooled, err := pool.Acquire(ctx)
+	if err != nil {
+		pool.Close()
+		return nil, fmt.Errorf("connect to the database of %s: %w", region, err)
+	}
+	return &member{region: region, pool: pool, pooled: pooled, conn: pooled.Conn()}, nil
+}
+
+// join also opens the store. If only that fails, it returns the member with the error.
+func join(ctx context.Context, cfg *config.Config, region string) (*member, error) {
+	m, err := connect(ctx, cfg, region)
+	if err != nil {
+		return nil, err
+	}
+	m.store, err = merge.Open(ctx, m.pool, merge.Options{Region: region, AsAdopted: true, Lease: cfg.Lease})
+	return m, err
+}
+
+func (m *member) close() {
+	if m != nil {
+		m.pooled.Release()
+		m.pool.Close()
+	}
+}
+
+// dropSlotOf drops the slot through which a region reads the member, if there is one.
+func (m *member) dropSlotOf(ctx context.Context, reader string) error {
+	var database string
+	if err := m.conn.QueryRow(ctx, "SELECT current_database()").Scan(&database); err != nil {
+		return err
+	}
+	return replicate.DropSlot(ctx, m.conn, replicate.SlotName(reader, database))
+}

@@ -1,0 +1,223 @@
+// Package remove takes a region out of a mesh, and idemesh out of a database.
+package remove
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/mesh/quorum"
+	"github.com/idemesh/idemesh/replicate"
+)
+
+// Removal is the retirement of one region, as seen from another.
+type Removal struct {
+	Region string `json:"region"`
+	// Reached is set if the region's own database could be read.
+	Reached bool `json:"reached"`
+	// Known is false if neither the configuration nor any database lists the region.
+	Known bool `json:"known"`
+	// Warnings are for whoever has to confirm it.
+	Warnings []string `json:"warnings"`
+	// RemovedFrom and Unreached are the regions that stay.
+	RemovedFrom []string `json:"removed_from"`
+	Unreached   []string `json:"unreached"`
+	// Held counts the region's items that wait for a person here.
+	Held int `json:"held"`
+
+	// leaver is nil if it does not answer, and has no store if it is uninstalled.
+	leaver *member
+	// stayers start with this region.
+	stayers []*member
+}
+
+// PlanRemoval connects to every region and changes nothing. Close the result.
+func PlanRemoval(ctx context.Context, cfg *config.Config, region string) (*Removal, error) {
+	if region == cfg.Region {
+		return nil, fmt.Errorf("%s is this region; run the command in one that stays, which takes on what %[1]s may owe", region)
+	}
+	r := &Removal{Region: region, Warnings: []string{}, RemovedFrom: []string{}, Unreached: []string{}}
+	for _, name := range cfg.LocalFirst() {
+		m, err := join(ctx, cfg, name)
+		switch {
+		case name == region:
+			r.Known = true
+			r.meetLeaver(ctx, m, err)
+		case err == nil:
+			r.stayers = append(r.stayers, m)
+		case name == cfg.Region:
+			m.close()
+			return nil, err
+		default:
+			m.close()
+			r.Unreached = append(r.Unreached, name)
+			r.warnf("%s cannot be reached, and will go on waiting for %s: %v", name, region, err)
+		}
+	}
+	if !r.Known {
+		r.warnf("%s is not in the configuration, so its database is not read and slots there are not dropped", region)
+	}
+	for _, m := range r.stayers {
+		if err := r.survey(ctx, m); err != nil {
+			r.Close()
+			return nil, fmt.Errorf("read %s: %w", m.region, err)
+		}
+	}
+	return r, nil
+}
+
+func (r *Removal) warnf(format string, args ...any) {
+	r.Warnings = append(r.Warnings, fmt.Sprintf(format, args...))
+}
+
+func (r *Removal) meetLeaver(ctx context.Context, m *member, err error) {
+	if r.Reached = err == nil; !r.Reached {
+		r.warnf("%s cannot be read, so rows that no other region has received are lost: %v", r.Region, err)
+	} else if running, _ := replicate.Led(ctx, m.conn); running {
+		r.warnf("the agent of %s still runs; what that region serves from now on is not replicated", r.Region)
+	}
+	if r.Reached || errors.Is(err, keytable.ErrNotMigrated) {
+		r.leaver = m
+	} else {
+		m.close()
+	}
+}
+
+func (r *Removal) survey(ctx context.Context, m *member) error {
+	var listed bool
+	err := m.conn.QueryRow(ctx, `SELECT EXISTS (SELECT FROM idemesh.peers WHERE region = $1)
+		OR EXISTS (SELECT FROM idemesh.compensations WHERE reason = 'region_removed' AND loser ->> 'region' = $1)`, r.Region).Scan(&listed)
+	if err != nil {
+		return err
+	}
+	r.Known = r.Known || listed
+	votes, err := quorum.ReadStatus(ctx, m.pool)
+	if votes.Changing {
+		r.warnf("in %s a change of regions has not yet taken effect for quorum routes; unless it is this removal, wait until `idemesh status` there says that it has", m.region)
+	}
+	return err
+}
+
+// Close ends the connections.
+func (r *Removal) Close() {
+	r.leaver.close()
+	for _, m := range r.stayers {
+		m.close()
+	}
+}
+
+// Run saves what the region knew, lists what it may owe, and only then lets go
+// of it: once no region waits for it, its executions may be forgotten. It is
+// safe to repeat or to interrupt.
+func (r *Removal) Run(ctx context.Context) (err error) {
+	settled := map[string]bool{}
+	if r.Reached {
+		if settled, err = r.takeOver(ctx); err != nil {
+			return err
+		}
+	}
+	if err := r.poolKnowledge(ctx); err != nil {
+		return err
+	}
+	here := r.stayers[0]
+	if r.Held, err = here.store.Inherit(ctx, here.conn, r.Region, settled); err != nil {
+		return err
+	}
+	for _, m := range r.stayers {
+		if err := r.forget(ctx, m); err != nil {
+			return fmt.Errorf("remove %s from %s: %w", r.Region, m.region, err)
+		}
+		r.RemovedFrom = append(r.RemovedFrom, m.region)
+	}
+	return nil
+}
+
+// takeOver hands the leaver's rows, grants and open items on, and returns the items that it has finished.
+func (r *Removal) takeOver(ctx context.Context) (settled map[string]bool, err error) {
+	if err := r.leaver.copyTo(ctx, r.stayers); err != nil {
+		return nil, err
+	}
+	for _, m := range r.stayers {
+		if err := quorum.HandOn(ctx, r.leaver.pool, m.pool); err != nil {
+			return nil, fmt.Errorf("hand the grants of %s to %s: %w", r.Region, m.region, err)
+		}
+	}
+	if err := r.leaver.copyOpenItems(ctx, r.stayers[0]); err != nil {
+		return nil, fmt.Errorf("copy the open items of %s: %w", r.Region, err)
+	}
+	settled = map[string]bool{}
+	var id string
+	rows, _ := r.leaver.conn.Query(ctx, "SELECT id FROM idemesh.compensations WHERE state = 'done' OR state = 'dismissed' AND reason <> 'withdrawn'")
+	_, err = pgx.ForEachRow(rows, []any{&id}, func() error {
+		settled[id] = true
+		return nil
+	})
+	return settled, err
+}
+
+// copyOpenItems saves the items that outlive their executions, which Inherit cannot work out again.
+// A finished item is open while it is overturned. It stays finished, so that nobody can send it twice.
+func (m *member) copyOpenItems(ctx context.Context, to *member) error {
+	var item string
+	rows, _ := m.conn.Query(ctx, `
+		SELECT (to_jsonb(c) || CASE WHEN state IN ('done', 'dismissed') THEN '{}' ELSE '{"state": "held", "reason": "region_removed"}' END::jsonb)::text
+		FROM idemesh.compensations c WHERE state IN ('queued', 'held', 'dead') OR overturned`)
+	_, err := pgx.ForEachRow(rows, []any{&item}, func() error {
+		const columns = "id, kind, state, reason, key, key_parts, loser, winner, keep_until, later_verdict, overturned"
+		_, err := to.conn.Exec(ctx, "INSERT INTO idemesh.compensations ("+columns+") SELECT "+columns+
+			" FROM jsonb_populate_record(NULL::idemesh.compensations, $1::text::jsonb) ON CONFLICT (id) DO NOTHING", item)
+		return err
+	})
+	return err
+}
+
+// poolKnowledge is needed because the leaver's last writes, or their rivals, may have reached only some regions.
+func (r *Removal) poolKnowledge(ctx context.Context) error {
+	for i, m := range r.stayers {
+		if err := m.copyTo(ctx, slices.Concat(r.stayers[:i], r.stayers[i+1:])); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// forget deletes the rows first, without which neither side makes its slot again.
+func (r *Removal) forget(ctx context.Context, m *member) error {
+	_, err := m.conn.Exec(ctx, "WITH gone AS (DELETE FROM idemesh.markers WHERE reader = $1) DELETE FROM idemesh.peers WHERE region = $1", r.Region)
+	if err == nil {
+		err = m.dropSlotOf(ctx, r.Region)
+	}
+	if err == nil && r.leaver != nil {
+		err = r.leaver.dropSlotOf(ctx, m.region)
+	}
+	return err
+}
+
+// copyTo merges all that the member holds into the others.
+func (m *member) copyTo(ctx context.Context, others []*member) error {
+	if len(others) == 0 {
+		return nil
+	}
+	sink := func(batch *merge.Batch, _ keytable.Key) error {
+		for _, other := range others {
+			if err := other.store.Apply(ctx, other.conn, batch, nil); err != nil {
+				return fmt.Errorf("merge into %s: %w", other.region, err)
+			}
+		}
+		return nil
+	}
+	err := m.store.ScanContested(ctx, m.conn, merge.Selection{}, sink)
+	if err == nil {
+		err = m.store.ScanTableInOrder(ctx, m.conn, merge.Selection{}, "", sink)
+	}
+	if err != nil {
+		return fmt.Errorf("copy the rows of %s: %w", m.region, err)
+	}
+	return nil
+}

@@ -1,0 +1,166 @@
+package remove_test
+
+import (
+	"encoding/json"
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/ops/remove"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
+)
+
+func insert(r *meshtest.Region, state string, keys ...string) {
+	r.DB.Exec(pgtest.App, `INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, state)
+		SELECT 't', 's', unnest($1::text[]), '', $2`, keys, state)
+}
+
+func expect(t *testing.T, r *meshtest.Region, query, want string) {
+	t.Helper()
+	if got := strings.Join(pgtest.Column[string](r.DB, query), ", "); got != want {
+		t.Errorf("in %s, %s\ngives %q, want %q", r.Name, query, got, want)
+	}
+}
+
+const (
+	items   = "SELECT concat_ws(' ', key ->> 'key', kind, state, reason) FROM idemesh.compensations ORDER BY 1"
+	keys    = "SELECT key FROM idempotency_keys ORDER BY 1"
+	readers = "SELECT split_part(slot_name, '_', 2) FROM pg_replication_slots WHERE database = current_database() ORDER BY 1"
+	known   = "SELECT region FROM idemesh.peers UNION SELECT reader FROM idemesh.markers ORDER BY 1"
+)
+
+func removeRegion(t *testing.T, in *meshtest.Region, region string) (removal *remove.Removal) {
+	t.Helper()
+	if err := json.Unmarshal([]byte(in.Command("region", "remove", region, "--yes", "--json")), &removal); err != nil {
+		t.Fatal(err)
+	}
+	return removal
+}
+
+func TestRemovedRegionHandsOnItsLastRowsAndWhatItOwes(t *testing.T) {
+	t.Parallel()
+	m := meshtest.Start(t, meshtest.Options{})
+	m.Cut()
+	insert(m.C, "completed", "owed", "refunded")
+	insert(m.A, "completed", "owed", "refunded")
+	m.Heal()
+	m.Converge()
+	m.C.Stop()
+	m.C.DB.Exec(pgtest.Agent, "UPDATE idemesh.compensations SET state = 'done' WHERE key ->> 'key' = 'refunded'")
+	// An item whose executions have expired and been forgotten.
+	m.C.DB.Exec(pgtest.Agent, `INSERT INTO idemesh.compensations (id, kind, state, reason, key, key_parts, loser, keep_until)
+		VALUES ('old', 'duplicate', 'dead', 'plain', '{"key": "forgotten"}', '{t,s,forgotten}', '{"region": "c"}', 0)`)
+	m.C.DB.Exec(pgtest.Agent, `INSERT INTO idemesh.compensations (id, kind, state, reason, key, key_parts, loser, keep_until, later_verdict, overturned)
+		VALUES ('wrong', 'duplicate', 'done', 'plain', '{"key": "wrong"}', '{t,s,wrong}', '{"region": "c"}', 0, 'withdrawn', true)`)
+	m.Path(m.B, m.C).Cut()
+	insert(m.C, "completed", "last")
+	insert(m.C, "pending", "running", "released")
+	m.C.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = 'released'")
+
+	if _, stderr, err := m.A.TryCommand("region", "remove", "c"); err == nil || !strings.Contains(stderr, "--yes") {
+		t.Fatalf("without an answer: %v, %s", err, stderr)
+	}
+	expect(t, m.A, known, "b, c")
+	for range 2 {
+		if removal := removeRegion(t, m.A, "c"); !removal.Reached || removal.Held != 3 || fmt.Sprint(removal.RemovedFrom) != "[a b]" {
+			t.Errorf("got %+v", removal)
+		}
+		expect(t, m.A, items, "forgotten duplicate held region_removed, owed duplicate held region_removed, running in_doubt held region_removed, wrong duplicate done plain")
+	}
+	expect(t, m.A, "SELECT id || ' ' || later_verdict FROM idemesh.compensations WHERE overturned", "wrong withdrawn")
+	const id = "SELECT id FROM idemesh.compensations WHERE key ->> 'key' = 'owed'"
+	expect(t, m.A, id, pgtest.Value[string](m.C.DB, id))
+	expect(t, m.B, items, "")
+	expect(t, m.B, keys, "last, owed, refunded, running")
+	expect(t, m.C, readers, "")
+	for r, other := range map[*meshtest.Region]string{m.A: "b", m.B: "a"} {
+		expect(t, r, readers, other)
+		expect(t, r, known, other)
+	}
+}
+
+func TestLostRegionIsRemovedAndDeliveryStopsWaitingForIt(t *testing.T) {
+	t.Parallel()
+	m := meshtest.Start(t, meshtest.Options{})
+	m.Cut()
+	insert(m.C, "completed", "beaten")
+	insert(m.C, "pending", "running")
+	insert(m.A, "completed", "beaten", "between")
+	insert(m.B, "completed", "between", "running")
+	// Only b hears c's last writes, and the agents have no time to pass them on.
+	if err := m.Path(m.B, m.C).Heal(); err != nil {
+		t.Fatal(err)
+	}
+	m.B.Hear(m.C)
+	m.Stop()
+	m.Heal()
+	m.Isolate(m.C)
+
+	m.Path(m.A, m.B).Cut()
+	if _, stderr, err := m.A.TryCommand("region", "remove", "c", "--yes"); err == nil || !strings.Contains(stderr, "b could not be reached") {
+		t.Fatalf("with b away: %v, %s", err, stderr)
+	}
+	m.Heal()
+	m.Isolate(m.C)
+	if removal := removeRegion(t, m.A, "c"); removal.Reached || removal.Held != 2 {
+		t.Errorf("got %+v", removal)
+	}
+	expect(t, m.A, items, "beaten duplicate held region_removed, between duplicate queued plain, running in_doubt held region_removed")
+
+	for _, r := range []*meshtest.Region{m.A, m.B} {
+		delete(r.Config.Regions, "c")
+		r.Start()
+	}
+	wait.For(t, "a's own item to go out", func() bool { return m.A.DB.Exec(pgtest.Agent, "SELECT FROM idemesh.claim_compensation()") == 1 })
+	// No handler of this region is in doubt, so the inherited item protects no row.
+	if m.A.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = 'running'") != 1 {
+		t.Error("the row was kept")
+	}
+	if removal := removeRegion(t, m.A, "c"); !removal.Known || removal.Held != 2 {
+		t.Errorf("repeated without c in the configuration: %+v", removal)
+	}
+	if removeRegion(t, m.A, "cc").Known {
+		t.Error("a misspelt region is known")
+	}
+}
+
+// The steps are those of docs/operations.md.
+func TestRegionJoinsARunningMeshByTheDocumentedSteps(t *testing.T) {
+	t.Parallel()
+	newcomer := map[string]config.Region{}
+	m := meshtest.New(t, meshtest.Options{Configure: func(c *config.Config) {
+		if c.Lease = time.Minute; c.Region != "c" {
+			newcomer[c.Region] = c.Regions["c"]
+			delete(c.Regions, "c")
+		}
+	}})
+	founders := []*meshtest.Region{m.A, m.B}
+	for _, r := range founders {
+		r.Migrate()
+		r.Start()
+	}
+	insert(m.A, "completed", "before")
+
+	m.C.Command("migrate", "--database", m.C.DB.URL(pgtest.Owner))
+	m.C.Start()
+	for _, r := range founders {
+		insert(r, "completed", "during-"+r.Name)
+		r.Stop()
+		r.Config.Regions["c"] = newcomer[r.Name]
+		r.Start()
+	}
+	m.CatchUp()
+	wait.NoError(t, "doctor to pass", func() error {
+		_, _, err := m.C.TryCommand("doctor")
+		return err
+	})
+	m.C.Command("verify")
+	insert(m.C, "completed", "after")
+	m.Converge()
+	expect(t, m.C, keys, "after, before, during-a, during-b")
+	expect(t, m.C, items, "")
+}

@@ -1,0 +1,159 @@
+// Package enforce runs each key's request once and replays its answer. The
+// gateway's enforce mode and package idempotency are both thin layers over it.
+package enforce
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db/claim"
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/mesh/quorum"
+	"github.com/idemesh/idemesh/internal/request/forward"
+	"github.com/idemesh/idemesh/internal/request/replaycache"
+	"github.com/idemesh/idemesh/internal/request/tracing"
+)
+
+const (
+	// The server gives up on a statement before we do. A claim that we abandoned
+	// could otherwise commit later, and block its key with no handler behind it.
+	lockTimeout      = time.Second
+	statementTimeout = 4 * time.Second
+	databaseTimeout  = 6 * time.Second
+
+	minConnections = 16
+)
+
+// Options are an Engine's parts. All are required.
+type Options struct {
+	Config  *config.Config
+	Store   *merge.Store
+	Router  *forward.Router
+	Metrics *Metrics
+	Tracer  trace.Tracer
+	Logger  *slog.Logger
+}
+
+// Engine is what a process's routes share. It is safe for concurrent use.
+type Engine struct {
+	Options
+	// pool is the requests' own, so that they never queue behind a merge.
+	pool   *pgxpool.Pool
+	rows   *claim.Rows
+	cache  *replaycache.Cache
+	bidder *quorum.Bidder
+
+	// life ends with Close, and with it the tasks that outlive their requests.
+	life  context.Context
+	stop  context.CancelFunc
+	tasks sync.WaitGroup
+	// closing keeps a task from starting while Close waits for them.
+	closing sync.Mutex
+}
+
+// New returns an engine, which must be closed. It refuses a table that lacks what it needs.
+func New(ctx context.Context, opts Options) (_ *Engine, err error) {
+	settings := opts.Store.Pool().Config()
+	settings.MaxConns = max(settings.MaxConns, minConnections)
+	settings.ConnConfig.RuntimeParams["lock_timeout"] = fmt.Sprint(lockTimeout.Milliseconds())
+	settings.ConnConfig.RuntimeParams["statement_timeout"] = fmt.Sprint(statementTimeout.Milliseconds())
+	// Every statement finds one row by its key; planning each would cost more than running it.
+	settings.ConnConfig.RuntimeParams["plan_cache_mode"] = "force_generic_plan"
+	settings.ConnConfig.RuntimeParams["enable_seqscan"] = "off"
+
+	e := &Engine{Options: opts}
+	if e.pool, err = pgxpool.NewWithConfig(ctx, settings); err != nil {
+		return nil, err
+	}
+	e.bidder = e.newBidder()
+	e.life, e.stop = context.WithCancel(context.WithoutCancel(ctx))
+	if e.rows, err = claim.New(e.pool, opts.Store); err == nil && opts.Config.Cache.Redis != "" {
+		e.cache, err = replaycache.New(ctx, replaycache.Options{
+			Settings: opts.Config.Cache, Store: opts.Store, Read: e.read, Metrics: opts.Metrics.cache, Tracer: opts.Tracer, Logger: opts.Logger,
+		})
+	}
+	if err != nil {
+		e.Close()
+		return nil, err
+	}
+	if e.cache != nil {
+		e.background(func() { e.cache.Run(e.life) })
+	}
+	return e, nil
+}
+
+// Close gives up on the outcomes that could not be stored yet. Stop serving first.
+func (e *Engine) Close() {
+	e.closing.Lock()
+	e.stop()
+	e.closing.Unlock()
+	e.tasks.Wait()
+	if e.cache != nil {
+		e.cache.Close()
+	}
+	e.bidder.Close()
+	e.pool.Close()
+}
+
+func (e *Engine) background(task func()) {
+	e.closing.Lock()
+	defer e.closing.Unlock()
+	if e.life.Err() == nil {
+		e.tasks.Go(task)
+	}
+}
+
+// query bounds a call to the database, and shields it from a client that leaves.
+func query(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(context.WithoutCancel(ctx), databaseTimeout)
+}
+
+// check is query with a span.
+func (e *Engine) check(ctx context.Context, do func(context.Context) error) error {
+	return e.traced(ctx, "db.idempotency.check", do)
+}
+
+// traced runs a query under its deadline and a span of that name.
+func (e *Engine) traced(ctx context.Context, name string, do func(context.Context) error) error {
+	ctx, cancel := query(ctx)
+	defer cancel()
+	ctx, span := e.Tracer.Start(ctx, name)
+	err := do(ctx)
+	tracing.End(span, err)
+	return err
+}
+
+// read returns the key's row from Postgres, or nil.
+func (e *Engine) read(ctx context.Context, key keytable.Key) (row *claim.Row, err error) {
+	err = e.check(ctx, func(ctx context.Context) error {
+		row, err = e.rows.Read(ctx, key)
+		return err
+	})
+	return row, err
+}
+
+// lookUp is read through the cache, if there is one.
+func (e *Engine) lookUp(ctx context.Context, key keytable.Key) (*claim.Row, error) {
+	if e.cache == nil {
+		return e.read(ctx, key)
+	}
+	return e.cache.Lookup(context.WithoutCancel(ctx), key)
+}
+
+// phase judges a row. Nobody waits to hear from an origin that an override has drained.
+func (e *Engine) phase(row *claim.Row) claim.Phase {
+	if row != nil && e.Router.Overrides.State().Targets[row.Origin] != "" {
+		abandoned := *row
+		abandoned.Heard = row.Now
+		row = &abandoned
+	}
+	return row.Phase(e.Config.Lease)
+}

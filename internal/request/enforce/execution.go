@@ -1,0 +1,139 @@
+package enforce
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/db/claim"
+	"github.com/idemesh/idemesh/internal/mesh/quorum"
+	"github.com/idemesh/idemesh/internal/problem"
+)
+
+// execution is a key that this process has claimed.
+type execution struct {
+	*Route
+	id      claim.Execution
+	claimed time.Time
+	// hold is the key's grant, on a quorum route.
+	hold *quorum.Hold
+
+	// notRun and unanswered are what the handler says of itself.
+	notRun, unanswered atomic.Bool
+	timedOut           atomic.Bool
+	// stopWatching ends the renewals and the timeout, and waits for them.
+	stopWatching func()
+}
+
+type executionKey struct{}
+
+// NotRun says that the request whose handler was given ctx had no effect, so
+// that its key is released whatever the answer, unless Unanswered is called too.
+func NotRun(ctx context.Context) {
+	if x, ok := ctx.Value(executionKey{}).(*execution); ok {
+		x.notRun.Store(true)
+	}
+}
+
+// Unanswered says that the request whose handler was given ctx may or may not have had its effect.
+func Unanswered(ctx context.Context) {
+	if x, ok := ctx.Value(executionKey{}).(*execution); ok {
+		x.unanswered.Store(true)
+	}
+}
+
+// run calls the handler, stores the outcome, and only then answers.
+func (x *execution) run(w http.ResponseWriter, r *http.Request, next http.Handler) outcome {
+	// A client that leaves will be back for the answer.
+	detached := context.WithoutCancel(r.Context())
+	ctx, cancel := context.WithCancelCause(context.WithValue(detached, executionKey{}, x))
+	defer cancel(nil)
+	x.watch(detached, cancel)
+
+	var result outcome
+	rec := newRecorder(w, int(x.Config.Requests.MaxResponse))
+	rec.onOverflow = func() {
+		// The status is all that will be kept, and a slow reader must not put it in doubt.
+		if x.judge(rec.status) == first {
+			result = x.conclude(detached, rec)
+			go x.interruptOnceAbandoned(ctx, r.Context(), cancel)
+		}
+	}
+	defer func() {
+		if result == "" {
+			x.abandon(detached, recover())
+		}
+	}()
+	narrowEncodings(r.Header)
+	next.ServeHTTP(rec, r.WithContext(ctx))
+
+	if rec.cutShort() && !x.notRun.Load() {
+		x.unanswered.Store(true)
+	}
+	silent := rec.status == 0
+	if result == "" {
+		result = x.conclude(detached, rec)
+	}
+	if silent && result == inDoubt {
+		problem.Write(w, unknown().refusal)
+	} else {
+		rec.finish()
+	}
+	return result
+}
+
+// interruptOnceAbandoned times out a handler that goes on after its outcome was stored, once its client has left.
+func (x *execution) interruptOnceAbandoned(handler, client context.Context, interrupt context.CancelCauseFunc) {
+	select {
+	case <-handler.Done():
+		return
+	case <-client.Done():
+	}
+	select {
+	case <-handler.Done():
+	case <-time.After(x.Timeout):
+		interrupt(context.DeadlineExceeded)
+	}
+}
+
+// watch renews the lease while the handler runs, and interrupts it at the route's timeout.
+func (x *execution) watch(ctx context.Context, interrupt context.CancelCauseFunc) {
+	stop := make(chan struct{})
+	var watcher sync.WaitGroup
+	x.stopWatching = sync.OnceFunc(func() {
+		close(stop)
+		watcher.Wait()
+	})
+	watcher.Go(func() {
+		renewals, timeout := time.Tick(max(x.Config.Lease/3, time.Millisecond)), time.After(x.Timeout)
+		for {
+			select {
+			case <-stop:
+				return
+			case <-renewals:
+				if !x.renew(ctx) {
+					renewals = nil
+				}
+			case <-timeout:
+				x.timedOut.Store(true)
+				x.giveUp(ctx, claim.TimedOut)
+				interrupt(context.DeadlineExceeded)
+				return
+			}
+		}
+	})
+}
+
+// renew reports whether the execution may still have its row.
+func (x *execution) renew(ctx context.Context) bool {
+	ctx, cancel := query(ctx)
+	defer cancel()
+	err := x.rows.Renew(ctx, x.id)
+	if err != nil {
+		x.Logger.Warn("cannot renew a running request's lease", "key", x.id.Key.String(), "error", err)
+	}
+	return !errors.Is(err, claim.ErrGone)
+}

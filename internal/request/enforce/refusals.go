@@ -1,0 +1,49 @@
+package enforce
+
+import (
+	"errors"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/problem"
+)
+
+// The codes of the problems that callers tell apart.
+const (
+	CodeMismatch     = "key-reused"
+	CodeInFlight     = "in-flight"
+	CodeInDoubt      = "in-doubt"
+	CodeUnknownKey   = "unknown-key"
+	CodeAlreadyFinal = "already-final"
+)
+
+var errNoExpiryColumn = errors.New("ttl needs an expiry column: this table keeps every key for table.ttl")
+
+func (e *Engine) mismatch() admission {
+	return admission{outcome: mismatched, refusal: problem.New(e.Config.Requests.MismatchStatus, CodeMismatch,
+		"This key was used for a different request. Nothing ran. Repeat that request exactly, or use a new key.")}
+}
+
+func (e *Engine) busy() admission {
+	return admission{outcome: inFlight, refusal: problem.New(e.Config.Requests.InFlightStatus, CodeInFlight,
+		"A request with this key is still in progress. Retry with the same key.").RetryAfter(time.Second)}
+}
+
+// unknown is a 5xx because clients take a 4xx to mean that nothing happened, and try a new key.
+func unknown() admission {
+	return admission{outcome: inDoubt, refusal: problem.New(http.StatusInternalServerError, CodeInDoubt,
+		"A request with this key was started, and whether it took effect is unknown. It will not be run again. Find out what became of it before using a new key.")}
+}
+
+// failed explains the database's error without showing it to the client.
+func (e *Engine) failed(key keytable.Key, err error) admission {
+	if strings.HasPrefix(keytable.SQLState(err), "22") {
+		return admission{outcome: invalid, refusal: problem.New(http.StatusBadRequest, "bad-key",
+			"The key or tenant does not fit its column. Nothing ran. Use a shorter or plainer one.")}
+	}
+	e.Logger.Error("cannot check a key", "key", key.String(), "error", err)
+	return admission{outcome: unavailable, refusal: problem.New(http.StatusServiceUnavailable, "database-unavailable",
+		"The key cannot be checked. Nothing ran. Retry with the same key.").RetryAfter(time.Second)}
+}

@@ -1,0 +1,107 @@
+package enforce
+
+import (
+	"bytes"
+	"cmp"
+	"io"
+	"net/http"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/request/fingerprint"
+	"github.com/idemesh/idemesh/internal/request/forward"
+	"github.com/idemesh/idemesh/internal/request/requestkey"
+	"github.com/idemesh/idemesh/routing"
+)
+
+// Route enforces the keys of one kind of request.
+type Route struct {
+	*Engine
+	// Enforcement has its defaults filled in.
+	config.Enforcement
+	Keys *requestkey.Reader
+}
+
+// Route checks a route's settings against the table.
+func (e *Engine) Route(spec requestkey.Spec, settings config.Enforcement) (*Route, error) {
+	if err := settings.Validate(); err != nil {
+		return nil, err
+	}
+	if settings.Quorum {
+		if err := e.Config.CheckQuorum(); err != nil {
+			return nil, err
+		}
+	}
+	spec.Replays, spec.Quorum = true, settings.Quorum
+	keys, err := forward.KeyReader(spec, e.Store)
+	if err != nil {
+		return nil, err
+	}
+	mapping := e.Store.Table().Mapping
+	if mapping.Expires == "" && settings.TTL != 0 && settings.TTL != mapping.TTL {
+		return nil, errNoExpiryColumn
+	}
+	settings.TTL = cmp.Or(settings.TTL, mapping.TTL, 24*time.Hour)
+	settings.Timeout = cmp.Or(settings.Timeout, time.Minute)
+	if len(settings.ReleaseOn) == 0 {
+		settings.ReleaseOn = []int{http.StatusUnauthorized, http.StatusForbidden, http.StatusRequestTimeout, http.StatusTooManyRequests}
+	}
+	return &Route{Engine: e, Enforcement: settings, Keys: keys}, nil
+}
+
+// Handler calls next at most once for each key, unless the key is released or the route has Rerun.
+func (rt *Route) Handler(next http.Handler) forward.Handler {
+	return func(w http.ResponseWriter, r *http.Request, key keytable.Key) {
+		if key == "" {
+			next.ServeHTTP(w, r)
+			return
+		}
+		began, result := time.Now(), inDoubt // What it stays if next panics.
+		defer func() { rt.record(r.Context(), key, result, began) }()
+		result = rt.serve(w, r, key, next)
+	}
+}
+
+func (rt *Route) serve(w http.ResponseWriter, r *http.Request, key keytable.Key, next http.Handler) outcome {
+	r, payload, refusal := rt.readBody(w, r)
+	if refusal != nil {
+		problem.Write(w, refusal)
+		return invalid
+	}
+	a := rt.admit(r.Context(), key, payload)
+	switch {
+	case a.refusal != nil:
+		problem.Write(w, a.refusal)
+	case a.outcome == replayed:
+		rt.replay(w, r, a.answer)
+	case a.outcome == forwarded:
+		rt.Router.Forward(w, r, key, a.holder, routing.QuorumHolder)
+	default:
+		return a.execution.run(w, r, next)
+	}
+	return a.outcome
+}
+
+// readBody returns the request's fingerprint, and a copy of it whose body can be read again.
+func (rt *Route) readBody(w http.ResponseWriter, r *http.Request) (*http.Request, string, *problem.Problem) {
+	limit := int64(rt.Config.Requests.MaxBody)
+	if r.ContentLength > limit {
+		return r, "", problem.FromBodyError(&http.MaxBytesError{Limit: limit})
+	}
+	body, err := io.ReadAll(http.MaxBytesReader(w, cmp.Or[io.ReadCloser](r.Body, http.NoBody), limit))
+	if err != nil {
+		return r, "", problem.FromBodyError(err)
+	}
+	if len(body) == 0 && (r.ContentLength > 0 || len(r.PostForm) > 0 || r.MultipartForm != nil) {
+		// Every such request would look alike.
+		return r, "", problem.New(http.StatusInternalServerError, "body-consumed",
+			"The request body was read before its key could be checked. Nothing ran. The server must restore the body, or check keys first.")
+	}
+	payload, refusal := fingerprint.Request(r, body, limit)
+	r = r.Clone(r.Context())
+	r.Body, r.GetBody, r.ContentLength, r.TransferEncoding = io.NopCloser(bytes.NewReader(body)), nil, int64(len(body)), nil
+	r.Header.Del("Expect")
+	return r, payload, refusal
+}

@@ -1,0 +1,129 @@
+package enforce
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db/claim"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/request/fingerprint"
+	"github.com/idemesh/idemesh/internal/request/requestkey"
+	"github.com/idemesh/idemesh/internal/request/tracing"
+)
+
+// Transaction is work whose only effects are in the database, so that its key can commit with it.
+type Transaction struct {
+	requestkey.Fields
+	Payload []byte
+	Begin   func(context.Context) (pgx.Tx, error)
+	Work    func(pgx.Tx) ([]byte, error)
+}
+
+// Transact returns the result of t's work, which it runs unless the key has one.
+// A refusal is a *problem.Problem.
+func (rt *Route) Transact(ctx context.Context, t Transaction) (result []byte, replay bool, err error) {
+	key, refusal := rt.Keys.Build(ctx, t.Fields)
+	if refusal != nil {
+		return nil, false, refusal
+	}
+	began, a := time.Now(), admission{outcome: unavailable}
+	defer func() { rt.record(ctx, key, a.outcome, began) }()
+	if err := rt.catchUp(ctx, key); err != nil {
+		return nil, false, err
+	}
+	tx, err := t.Begin(ctx)
+	if err != nil {
+		return nil, false, fmt.Errorf("begin a transaction: %w", err)
+	}
+	defer tx.Rollback(ctx)
+
+	// With the scope in it, two scopes that share a table's key are refused, not confused.
+	payload := fingerprint.Of([]byte(t.Scope), t.Payload)
+	rows := rt.rows.In(tx)
+	checking, span := rt.Tracer.Start(ctx, "db.idempotency.check")
+	a, err = rt.admitIn(checking, rows, claim.Claim{Key: key, Fingerprint: payload, TTL: rt.TTL})
+	tracing.End(span, err)
+	switch {
+	case err != nil:
+		return nil, false, fmt.Errorf("claim the key: %w", err)
+	case a.outcome != first:
+		rt.Metrics.retries.Inc()
+		if a.refusal != nil {
+			return nil, false, a.refusal
+		}
+		return a.answer.Body, true, nil
+	}
+
+	a.outcome = released
+	if result, err = t.Work(tx); err != nil {
+		return nil, false, err
+	}
+	if err := rt.commit(ctx, tx, a.execution, result); err != nil {
+		return nil, false, err
+	}
+	a.outcome = first
+	return result, false, nil
+}
+
+// catchUp does for work that cannot be forwarded what routing does for a request.
+func (e *Engine) catchUp(ctx context.Context, key keytable.Key) error {
+	peers, drained := e.Router.Doubted()
+	if len(peers) == 0 {
+		return nil
+	}
+	switch _, refusal := e.find(ctx, key, peers, drained...); {
+	case refusal == nil || refusal == errUnknownKey:
+	case refusal == errPeerSilent && e.Config.OnUnreachable == config.Serve:
+	default:
+		return refusal
+	}
+	return nil
+}
+
+// admitIn needs no loop to wait in: a claim waits for a rival's transaction to end.
+func (rt *Route) admitIn(ctx context.Context, rows *claim.Rows, c claim.Claim) (admission, error) {
+	for range maxRaces {
+		row, err := rows.Read(ctx, c.Key)
+		switch phase := rt.phase(row); {
+		case err != nil:
+			return admission{outcome: unavailable}, err
+		case phase.Vacant():
+		case row.Fingerprint != c.Fingerprint:
+			return rt.mismatch(), nil
+		case phase == claim.Answered:
+			return admission{outcome: replayed, answer: row.Response}, nil
+		default:
+			return rt.busy(), nil
+		}
+		id, err := rt.insert(ctx, rows, c, row)
+		if err == nil {
+			return admission{outcome: first, execution: &execution{id: id, claimed: time.Now()}}, nil
+		}
+		if !errors.Is(err, claim.ErrGone) {
+			return admission{outcome: unavailable}, err
+		}
+	}
+	return rt.busy(), nil
+}
+
+func (e *Engine) commit(ctx context.Context, tx pgx.Tx, x *execution, result []byte) (err error) {
+	ctx, span := e.Tracer.Start(ctx, "transaction.commit")
+	defer func() { tracing.End(span, err) }()
+	if limit := e.Config.Requests.MaxResponse; len(result) > int(limit) {
+		return fmt.Errorf("the result is larger than requests.max_response, which is %v; nothing was committed", limit)
+	}
+	if _, err := e.rows.In(tx).Save(ctx, x.id, claim.Response{Status: http.StatusOK, Body: append([]byte{}, result...)}); err != nil {
+		return fmt.Errorf("store the result: %w", err)
+	}
+	if err := tx.Commit(ctx); err != nil {
+		return fmt.Errorf("commit: %w", err)
+	}
+	e.Metrics.pending.Observe(time.Since(x.claimed).Seconds())
+	return nil
+}

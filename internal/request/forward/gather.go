@@ -1,0 +1,32 @@
+package forward
+
+import (
+	"context"
+	"maps"
+	"slices"
+
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/routing"
+)
+
+// Gather brings here what the given peers hold of key, for work that cannot be
+// forwarded. It reports whether all but the excused could be asked, and
+// refuses as Wrap would if one has the key and its row cannot be brought.
+func (rt *Router) Gather(ctx context.Context, key keytable.Key, peers []string, excused ...string) (complete bool, refusal *problem.Problem) {
+	sightings := map[string]routing.Sighting{}
+	rt.look(ctx, key, peers, sightings)
+	complete = true
+	for _, region := range slices.Sorted(maps.Keys(sightings)) {
+		switch seen := sightings[region]; {
+		case seen.Unreachable:
+			complete = complete && slices.Contains(excused, region)
+		case seen.State != routing.Absent:
+			if err := rt.merge(ctx, key, region); err != nil {
+				rt.Logger.Warn("cannot bring a key from a peer", "peer", region, "key", key.String(), "error", err)
+				return false, refusalFor(routing.Decision{Reason: mergeFailed, Region: region})
+			}
+		}
+	}
+	return complete, nil
+}

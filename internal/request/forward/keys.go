@@ -1,0 +1,28 @@
+package forward
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/request/requestkey"
+)
+
+// KeyReader returns the reader of spec's requests for the store's table.
+func KeyReader(spec requestkey.Spec, st *merge.Store) (*requestkey.Reader, error) {
+	return requestkey.NewReader(spec, st.Table().Mapping.Key, func(ctx context.Context, parts []string) (keytable.Key, error) {
+		key, err := st.CanonicalKey(ctx, parts)
+		switch {
+		case errors.Is(err, keytable.ErrBadKey):
+			return "", problem.New(http.StatusBadRequest, "bad-key", "The key or tenant is not valid here: %v.", err)
+		case err != nil:
+			return "", problem.New(http.StatusServiceUnavailable, "database-unavailable",
+				"The key cannot be checked. Nothing ran. Retry with the same key.").RetryAfter(time.Second)
+		}
+		return key, nil
+	})
+}

@@ -1,0 +1,153 @@
+package forward
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"sync/atomic"
+	"time"
+
+	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
+	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/routing"
+)
+
+const (
+	lookupCall = "routing/lookup"
+	recordCall = "routing/record"
+
+	badKey = "bad-key"
+
+	failuresToOpen = 3
+	probeEvery     = 250 * time.Millisecond
+)
+
+// AnswerPeers makes the router's node answer other regions' lookups.
+func (rt *Router) AnswerPeers() {
+	peer.Handle(rt.Node, lookupCall, func(ctx context.Context, _ string, key keytable.Key) (routing.Sighting, error) {
+		return rt.lookHere(ctx, key)
+	})
+	peer.Handle(rt.Node, recordCall, func(ctx context.Context, _ string, key keytable.Key) ([]merge.Record, error) {
+		return rt.Store.Fetch(ctx, key)
+	})
+}
+
+func (rt *Router) lookHere(ctx context.Context, key keytable.Key) (routing.Sighting, error) {
+	records, err := rt.Store.Fetch(ctx, key)
+	if errors.Is(err, keytable.ErrBadKey) {
+		err = problem.New(http.StatusBadRequest, badKey, "%v", err)
+	}
+	return sight(records), err
+}
+
+// sight sums up what a Fetch of one key returned.
+func sight(records []merge.Record) routing.Sighting {
+	if len(records) == 0 || records[0].Shown == nil || records[0].Shown.Expiry <= time.Now().UnixMicro() {
+		return routing.Sighting{}
+	}
+	shown := records[0].Shown
+	seen := routing.Sighting{State: routing.Pending, Origin: shown.Origin, Born: shown.Born, Stamp: shown.Stamp}
+	switch shown.State {
+	case crdt.Completed:
+		seen.State = routing.Completed
+	case crdt.Failed:
+		seen.State = routing.Failed
+	}
+	return seen
+}
+
+// look asks all regions at once, and returns when each has answered or one has completed the key.
+func (rt *Router) look(ctx context.Context, key keytable.Key, regions []string, sightings map[string]routing.Sighting) {
+	type answer struct {
+		region string
+		seen   routing.Sighting
+	}
+	// Neither a client that leaves nor an early return may look like a peer's failure.
+	ctx = context.WithoutCancel(ctx)
+	answers := make(chan answer, len(regions))
+	for _, region := range regions {
+		go func() { answers <- answer{region, rt.lookAt(ctx, key, region)} }()
+	}
+	for range regions {
+		a := <-answers
+		sightings[a.region] = a.seen
+		if a.seen.State == routing.Completed {
+			return
+		}
+	}
+}
+
+func (rt *Router) lookAt(ctx context.Context, key keytable.Key, region string) routing.Sighting {
+	b := rt.breakers[region]
+	if b.open() {
+		rt.metrics.lookups.WithLabelValues(region, "skipped").Inc()
+		return routing.Sighting{Unreachable: true}
+	}
+	start := time.Now()
+	seen, err := rt.ask(ctx, key, region)
+	if err != nil {
+		rt.metrics.lookups.WithLabelValues(region, "failed").Inc()
+		// One client's key must not open the breaker for all.
+		if problem.From(err).Code != badKey && b.fail(key) {
+			rt.Logger.Warn("a region does not answer lookups; requests no longer wait for it", "peer", region, "error", err)
+		}
+		return routing.Sighting{Unreachable: true}
+	}
+	b.succeed()
+	rt.metrics.lookups.WithLabelValues(region, "answered").Inc()
+	rt.metrics.lookupSeconds.Observe(time.Since(start).Seconds())
+	return seen
+}
+
+func (rt *Router) ask(ctx context.Context, key keytable.Key, region string) (routing.Sighting, error) {
+	ctx, cancel := context.WithTimeout(ctx, rt.Config.Routing.LookupTimeout)
+	defer cancel()
+	if region == rt.Config.Region {
+		return rt.lookHere(ctx, key)
+	}
+	return peer.Call[routing.Sighting](ctx, rt.Node, region, lookupCall, key)
+}
+
+// breaker spares requests the wait for a region that keeps failing. It is
+// probed in the background, so that no request ever pays for finding out.
+type breaker struct {
+	failures atomic.Int64
+	// probe is a key whose lookup failed.
+	probe atomic.Pointer[keytable.Key]
+}
+
+func (b *breaker) open() bool { return b.failures.Load() >= failuresToOpen }
+func (b *breaker) succeed()   { b.failures.Store(0) }
+
+// fail reports whether this failure opened the breaker.
+func (b *breaker) fail(key keytable.Key) bool {
+	b.probe.Store(&key)
+	return b.failures.Add(1) == failuresToOpen
+}
+
+func (rt *Router) probeWhileOpen(ctx context.Context, region string) {
+	b := rt.breakers[region]
+	every(ctx, probeEvery, func() {
+		if !b.open() {
+			return
+		}
+		if _, err := rt.ask(ctx, *b.probe.Load(), region); err == nil || problem.From(err).Code == badKey {
+			b.succeed()
+			rt.Logger.Info("a region answers lookups again", "peer", region)
+		}
+	})
+}
+
+// Silent returns, sorted, the peers whose breaker is open.
+func (rt *Router) Silent() []string {
+	var peers []string
+	for _, gate := range rt.gates {
+		if rt.breakers[gate.peer].open() {
+			peers = append(peers, gate.peer)
+		}
+	}
+	return peers
+}

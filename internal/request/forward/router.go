@@ -1,0 +1,222 @@
+// Package forward carries out the routing decision for HTTP requests: it
+// watches lag, looks keys up here and at peers, and forwards.
+package forward
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"net/http"
+	"net/http/httputil"
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/mesh/failover/override"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
+	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/request/requestkey"
+	"github.com/idemesh/idemesh/replicate"
+	"github.com/idemesh/idemesh/routing"
+)
+
+// Every answer to a routed request says which region served it, and why.
+const (
+	RegionHeader = "Idemesh-Region"
+	ReasonHeader = "Idemesh-Route"
+)
+
+// Options are a Router's parts. The caller runs Overrides and the source of Lag.
+type Options struct {
+	Config *config.Config
+	Store  *merge.Store
+	// Lag answers from memory; false means unknown.
+	Lag        func(peer string) (time.Duration, bool)
+	Overrides  *override.Book
+	Node       *peer.Node
+	Logger     *slog.Logger
+	Registerer prometheus.Registerer
+}
+
+// Router picks the region for each request. It is safe for concurrent use.
+type Router struct {
+	Options
+	gates    []*lagGate
+	breakers map[string]*breaker
+	gateways []string
+	proxies  map[string]*httputil.ReverseProxy
+	outbound *http.Transport
+	metrics  *metrics
+	// owned are the parts that a standalone router runs itself.
+	owned []func(context.Context)
+}
+
+// New returns a router. It needs Run.
+func New(opts Options) *Router {
+	cfg := opts.Config
+	rt := &Router{Options: opts, breakers: map[string]*breaker{cfg.Region: {}}}
+	for _, region := range cfg.Peers() {
+		rt.gates = append(rt.gates, &lagGate{peer: region, slo: cfg.LagSLO, recoverAfter: cfg.Routing.RecoverAfter})
+		rt.breakers[region] = &breaker{}
+	}
+	rt.prepareForwards()
+	rt.metrics = newMetrics(rt)
+	return rt
+}
+
+// Standalone returns a router for a process that is not an agent. It follows
+// lag and overrides through the region's database.
+func Standalone(ctx context.Context, cfg *config.Config, st *merge.Store, logger *slog.Logger, registerer prometheus.Registerer) (*Router, error) {
+	node, err := peer.FromConfig(cfg)
+	if err != nil {
+		return nil, err
+	}
+	watcher, book := replicate.NewLagWatcher(st.Pool()), override.NewBook(st.Pool(), logger)
+	if err := book.Sync(ctx); err != nil {
+		return nil, err
+	}
+	rt := New(Options{Config: cfg, Store: st, Lag: watcher.Lag, Overrides: book, Node: node, Logger: logger, Registerer: registerer})
+	rt.owned = []func(context.Context){
+		book.Run,
+		func(ctx context.Context) {
+			defer node.Close()
+			watcher.Run(ctx)
+		},
+	}
+	return rt, nil
+}
+
+// Run watches lag and probes silent regions until ctx ends.
+func (rt *Router) Run(ctx context.Context) {
+	var tasks sync.WaitGroup
+	for _, run := range rt.owned {
+		tasks.Go(func() { run(ctx) })
+	}
+	for region := range rt.breakers {
+		tasks.Go(func() { rt.probeWhileOpen(ctx, region) })
+	}
+	rt.watchLag(ctx)
+	tasks.Wait()
+	rt.outbound.CloseIdleConnections()
+}
+
+// Handler serves a request in this region. key is empty if the request has none.
+type Handler func(w http.ResponseWriter, r *http.Request, key keytable.Key)
+
+// Wrap calls next for the requests that this region is to serve, and forwards
+// or refuses the others.
+func (rt *Router) Wrap(keys *requestkey.Reader, next Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if !requestkey.Keyed(r.Method) {
+			next(w, r, "")
+			return
+		}
+		key, refusal := keys.Read(r)
+		if refusal != nil {
+			problem.Write(w, refusal)
+			return
+		}
+		r, arrival := rt.admit(r, key)
+		d := rt.decide(r.Context(), key, arrival, keys.Quorum())
+		switch d.Action {
+		case routing.Forward:
+			rt.Forward(w, r, key, d.Region, d.Reason)
+		case routing.Refuse:
+			rt.explain(w, d.Reason)
+			problem.Write(w, refusalFor(d))
+		default:
+			rt.explain(w, d.Reason)
+			next(w, r, key)
+		}
+	})
+}
+
+func (rt *Router) explain(w http.ResponseWriter, reason routing.Reason) {
+	w.Header()[RegionHeader] = []string{rt.Config.Region}
+	w.Header()[ReasonHeader] = []string{string(reason)}
+}
+
+// mergeFailed refuses a request whose key is known to have run elsewhere, but
+// could be neither followed there nor brought here.
+const mergeFailed routing.Reason = "merge_failed"
+
+// decide returns a final decision, with any merge that it asks for done.
+func (rt *Router) decide(ctx context.Context, key keytable.Key, arrival routing.Arrival, quorum bool) routing.Decision {
+	s := routing.Situation{
+		Region:            rt.Config.Region,
+		Arrival:           arrival,
+		Keyless:           key == "",
+		Quorum:            quorum,
+		Lagging:           rt.Lagging(),
+		Overrides:         rt.targets(),
+		Gateways:          rt.gateways,
+		RefuseUnreachable: rt.Config.OnUnreachable == config.Refuse,
+	}
+	d := routing.Decide(s)
+	if d.Action == routing.Look {
+		s.Sightings = map[string]routing.Sighting{}
+	}
+	for ; d.Action == routing.Look; d = routing.Decide(s) {
+		rt.look(ctx, key, d.Ask, s.Sightings)
+	}
+	if d.Merge != "" {
+		if err := rt.merge(ctx, key, d.Merge); err != nil {
+			rt.Logger.Warn("cannot bring a key from a peer", "peer", d.Merge, "key", key.String(), "error", err)
+			d = routing.Decision{Action: routing.Refuse, Reason: mergeFailed, Region: d.Merge}
+		}
+	}
+	rt.metrics.decisions.WithLabelValues(string(d.Action), string(d.Reason)).Inc()
+	return d
+}
+
+// targets leaves out an override that has outlasted its region.
+func (rt *Router) targets() map[string]string {
+	targets := rt.Overrides.State().Targets
+	for from := range targets {
+		if _, known := rt.Config.Regions[from]; !known {
+			targets = maps.Clone(targets)
+			delete(targets, from)
+		}
+	}
+	return targets
+}
+
+// merge brings what region holds of key into this region's table.
+func (rt *Router) merge(ctx context.Context, key keytable.Key, region string) error {
+	// A call, a merge and a read.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 3*rt.Config.Routing.LookupTimeout)
+	defer cancel()
+	records, err := peer.Call[[]merge.Record](ctx, rt.Node, region, recordCall, key)
+	if err != nil {
+		return err
+	}
+	if err := rt.Store.Merge(ctx, records); err != nil {
+		return fmt.Errorf("merge: %w", err)
+	}
+	// Merge fails if it sets a row aside. A completed row that it leaves hidden would run again too.
+	merged, err := rt.Store.Fetch(ctx, key)
+	if err != nil {
+		return err
+	}
+	if sight(records).State == routing.Completed && sight(merged).State < routing.Pending {
+		return errors.New("the table does not show the merged row")
+	}
+	return nil
+}
+
+func refusalFor(d routing.Decision) *problem.Problem {
+	code, detail := "region-unreachable", "Region %s may have seen this key and cannot be asked."
+	switch d.Reason {
+	case routing.OriginUnreachable:
+		detail = "This key is in progress in region %s, which cannot be reached."
+	case mergeFailed:
+		code, detail = "merge-failed", "Region %s has seen this key, but its answer cannot be fetched."
+	}
+	return problem.New(http.StatusServiceUnavailable, code, detail+" Nothing ran. Retry with the same key.", d.Region).RetryAfter(time.Second)
+}

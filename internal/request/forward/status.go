@@ -1,0 +1,33 @@
+package forward
+
+import "slices"
+
+// Status is how a region routes at present. Its lists are sorted.
+type Status struct {
+	// DrainedTo is the region that an override sends this one's traffic to.
+	DrainedTo string `json:"drained_to,omitempty"`
+	// Asking lists the peers that are asked about keys: the lagging and the drained.
+	Asking []string `json:"asking"`
+	// Silent lists the peers whose breaker is open.
+	Silent []string `json:"silent"`
+}
+
+// Status answers from memory.
+func (rt *Router) Status() Status {
+	asking, _ := rt.Doubted()
+	return Status{DrainedTo: rt.targets()[rt.Config.Region], Asking: append([]string{}, asking...), Silent: append([]string{}, rt.Silent()...)}
+}
+
+// Doubted returns, sorted, the peers that routing asks about keys, and those of them that are drained.
+func (rt *Router) Doubted() (peers, drained []string) {
+	lagging, targets := rt.Lagging(), rt.targets()
+	for _, gate := range rt.gates {
+		if targets[gate.peer] != "" {
+			drained = append(drained, gate.peer)
+		} else if !slices.Contains(lagging, gate.peer) {
+			continue
+		}
+		peers = append(peers, gate.peer)
+	}
+	return peers, drained
+}

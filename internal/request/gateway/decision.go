@@ -1,0 +1,36 @@
+package gateway
+
+import (
+	"net/http"
+	"net/url"
+
+	"github.com/idemesh/idemesh/internal/admin"
+	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/request/requestkey"
+)
+
+// ServeDecision tells another proxy where a request should go. r carries that
+// request's headers, and its method, path and host in X-Forwarded-* headers.
+func (g *Gateway) ServeDecision(w http.ResponseWriter, r *http.Request) {
+	subject := r.Clone(r.Context())
+	subject.Method = r.Header.Get("X-Forwarded-Method")
+	subject.Host = r.Header.Get("X-Forwarded-Host")
+	subject.RequestURI = r.Header.Get("X-Forwarded-Uri")
+	var err error
+	if subject.URL, err = url.ParseRequestURI(subject.RequestURI); err != nil || subject.Method == "" {
+		problem.Write(w, problem.New(http.StatusBadRequest, "bad-request",
+			"Describe the request in headers, as in X-Forwarded-Method: POST and X-Forwarded-Uri: /payments."))
+		return
+	}
+	var keys *requestkey.Reader
+	if matched := g.match(subject); matched != nil {
+		keys = matched.keys
+	}
+	advice, refusal := g.router.Advise(subject, keys)
+	if refusal != nil {
+		problem.Write(w, refusal)
+		return
+	}
+	advice.SetHeaders(w.Header())
+	admin.WriteJSON(w, advice)
+}

@@ -1,0 +1,94 @@
+package localmesh
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"os"
+	"path/filepath"
+
+	"github.com/goccy/go-yaml"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/sandbox/loopback"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
+	"github.com/idemesh/idemesh/migrations"
+)
+
+// Region is one database and its agent.
+type Region struct {
+	Name string
+	DB   pgserver.Database
+	// Config may be edited. An agent keeps what it was started with.
+	Config *config.Config
+
+	mesh   *Mesh
+	listen config.Listen
+	// observer looks at the database from outside the mesh.
+	observer *pgxpool.Pool
+	agent    *runningAgent
+}
+
+func (m *Mesh) addRegion(ctx context.Context, name string) (err error) {
+	r := &Region{Name: name, mesh: m}
+	if r.DB, err = m.createDatabase(ctx, name); err != nil {
+		return err
+	}
+	if r.observer, err = merge.Connect(context.WithoutCancel(ctx), r.DB.URL(pgserver.Superuser)); err != nil {
+		return err
+	}
+	m.onClose(r.observer.Close)
+	for _, addr := range []*string{&r.listen.Agent, &r.listen.Gossip, &r.listen.Gateway} {
+		reserved, err := loopback.ReservePort()
+		if err != nil {
+			return err
+		}
+		*addr = reserved.Addr()
+		m.onClose(reserved.Release)
+	}
+	m.Regions = append(m.Regions, r)
+	return nil
+}
+
+// AgentURL returns the agent's address, with no link in between.
+func (r *Region) AgentURL() string { return "http://" + r.listen.Agent }
+
+// GatewayURL returns the gateway's address, with no link in between.
+func (r *Region) GatewayURL() string { return "http://" + r.listen.Gateway }
+
+// Migrate does what `idemesh migrate` does, as the owner.
+func (r *Region) Migrate(ctx context.Context) error {
+	return migrations.Run(ctx, migrations.Options{
+		URL: r.DB.URL(pgserver.Owner), AgentRole: pgserver.Agent,
+		Region: r.Config.Region, Peers: r.Config.Peers(), Mapping: r.Config.Table, Cached: r.Config.Cache.Redis != "",
+	})
+}
+
+// ConfigFile writes Config to a file and returns its path.
+func (r *Region) ConfigFile() (string, error) {
+	text, err := yaml.Marshal(r.Config)
+	if err != nil {
+		return "", err
+	}
+	path := r.file(".yaml")
+	// A command may be reading the file, so it is replaced whole.
+	draft, err := os.CreateTemp(r.mesh.dir, "draft-")
+	if err != nil {
+		return "", err
+	}
+	_, err = draft.Write(bytes.ReplaceAll(text, []byte("${"), []byte("$${")))
+	return path, errors.Join(err, draft.Close(), os.Rename(draft.Name(), path))
+}
+
+// LogFile returns the path of the file that the region's agents log to.
+func (r *Region) LogFile() string { return r.file(".log") }
+
+// Log returns all that the region's agents have logged.
+func (r *Region) Log() string {
+	log, _ := os.ReadFile(r.LogFile())
+	return string(log)
+}
+
+func (r *Region) file(extension string) string { return filepath.Join(r.mesh.dir, r.Name+extension) }

@@ -1,0 +1,117 @@
+// Package triggermodel is one key in several regions, in memory: the stamping
+// trigger's twin in Go, around the real merge. The simulation checks the
+// promises on it, and a test against Postgres holds it and the SQL together.
+package triggermodel
+
+import (
+	"cmp"
+	"slices"
+	"strconv"
+
+	"github.com/idemesh/idemesh/crdt"
+)
+
+// Flaws take safeguards out of the trigger, to show that the simulation needs them.
+type Flaws struct {
+	UnfrozenStamp bool
+	NoFloor       bool
+}
+
+// Content is the application's columns.
+type Content struct {
+	State   crdt.State
+	Status  int
+	Effect  string
+	Expires int64
+}
+
+var columns = []string{"effect", "expires", "state", "status"}
+
+// StateNames are the values of the state column.
+var StateNames = []string{crdt.Pending: "pending", crdt.Failed: "failed", crdt.Completed: "completed"}
+
+func (c Content) row() crdt.Row {
+	return crdt.Row{Columns: columns, Values: [][]byte{
+		[]byte(c.Effect), strconv.AppendInt(nil, c.Expires, 10), []byte(StateNames[c.State]), strconv.AppendInt(nil, int64(c.Status), 10),
+	}}
+}
+
+// ContentOf reads a row of the model, or of a table that has its columns.
+func ContentOf(row crdt.Row) (c Content) {
+	text := func(column string) string {
+		value, _ := row.Get(column)
+		return string(value)
+	}
+	c.Effect, c.State = text("effect"), crdt.State(slices.Index(StateNames, text("state")))
+	c.Status, _ = strconv.Atoi(text("status"))
+	c.Expires, _ = strconv.ParseInt(text("expires"), 10, 64)
+	return c
+}
+
+// Item is a row of idemesh.compensations.
+type Item struct {
+	Kind   crdt.Kind
+	Reason crdt.Reason
+}
+
+// Withdrawn is the reason of an item that is no longer owed.
+const Withdrawn crdt.Reason = "withdrawn"
+
+// Region is one region's database.
+type Region struct {
+	Name           string
+	Clock, Horizon int64
+	Shown          *crdt.Version
+	Hidden         []crdt.Version
+	Items          map[crdt.ID]Item
+	Conflicts      []crdt.Conflict
+
+	flaws     Flaws
+	leaseEnds int64
+	// written collects what the publications would send.
+	written []crdt.Version
+}
+
+// Lease is the model's setting, on its scale of time.
+const Lease = 40
+
+// Versions returns all that the region holds.
+func (r *Region) Versions() []crdt.Version {
+	if r.Shown == nil {
+		return slices.Clone(r.Hidden)
+	}
+	return append(slices.Clone(r.Hidden), *r.Shown)
+}
+
+// merge does what package store does. With nothing incoming it is a revisit.
+func (r *Region) merge(incoming []crdt.Version) {
+	rules := crdt.Rules{Region: r.Name, Lease: Lease, NeedsEffect: true, Read: func(row crdt.Row) crdt.Outcome {
+		c := ContentOf(row)
+		return crdt.Outcome{Status: c.Status, Effect: c.Effect}
+	}}
+	result := rules.Merge(crdt.Input{Shown: r.Shown, Hidden: r.Hidden, Incoming: incoming, Now: r.Clock, Horizon: r.Horizon})
+	r.leaseEnds = result.LeaseEnds
+	repeat := len(incoming) > 0 && result.Shown == r.Shown && len(result.Hidden) == len(r.Hidden)
+	for i := range r.Hidden {
+		repeat = repeat && slices.Contains(result.Hidden, &r.Hidden[i])
+	}
+	if repeat {
+		return
+	}
+	r.Conflicts = append(r.Conflicts, result.Conflicts...)
+	for _, owed := range result.Owed {
+		r.Items[owed.Loser.ID()] = Item{owed.Kind, owed.Reason}
+	}
+	for _, w := range result.Withdrawn {
+		if item, found := r.Items[w.Loser]; found && cmp.Or(w.Only, item.Reason) == item.Reason {
+			r.Items[w.Loser] = Item{item.Kind, Withdrawn}
+		}
+	}
+	r.Shown, r.Hidden = nil, nil
+	if result.Shown != nil {
+		r.Shown = new(*result.Shown)
+	}
+	for _, v := range result.Hidden {
+		r.Hidden = append(r.Hidden, *v)
+	}
+}

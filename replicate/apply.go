@@ -1,0 +1,113 @@
+package replicate
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+// inbox holds what has been received and not applied. The longer one merge
+// takes, the more the next one finds here, so batches size themselves.
+type inbox struct {
+	mu      sync.Mutex
+	waiting *changes
+
+	filled, emptied chan struct{}
+}
+
+func newInbox() *inbox {
+	return &inbox{waiting: &changes{}, filled: make(chan struct{}, 1), emptied: make(chan struct{}, 1)}
+}
+
+// put moves c into the inbox, unless that is full.
+func (b *inbox) put(c *changes) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.waiting.full() {
+		return false
+	}
+	if b.waiting.absorb(c); !b.waiting.empty() {
+		signal(b.filled)
+	}
+	return true
+}
+
+func (b *inbox) take() *changes {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	taken := b.waiting
+	b.waiting = &changes{}
+	signal(b.emptied)
+	return taken
+}
+
+func signal(c chan struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
+func (s *session) applyFrom(ctx context.Context, box *inbox) error {
+	for {
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-box.filled:
+		}
+		if err := s.apply(ctx, box.take()); err != nil {
+			return err
+		}
+	}
+}
+
+func (s *session) apply(ctx context.Context, c *changes) error {
+	if c.empty() && c.lsn == 0 {
+		return nil
+	}
+	c.batch.From = s.peer
+	if err := s.fetchPartial(ctx, c); err != nil {
+		return fmt.Errorf("read rows with large values: %w", err)
+	}
+	next := s.position
+	next.lsn = max(next.lsn, c.lsn)
+	if c.unnamed {
+		next.lineage = lineage{} // As if this peer had never been copied.
+		return errors.Join(s.save(ctx, &c.batch, next, nil, true), errors.New("a row's key is too large for the stream; resyncing"))
+	}
+	return s.save(ctx, &c.batch, next, c.marker, false)
+}
+
+// fetchPartial reads the peer's present record of each partial row, which is
+// that version or a later one.
+func (s *session) fetchPartial(ctx context.Context, c *changes) error {
+	if len(c.partial) == 0 {
+		return nil
+	}
+	// A commit is in the stream before it is visible, for as long as a synchronous standby takes.
+	for visible := false; !visible; {
+		err := queryRow(ctx, s.remote, `
+			SELECT bool_and(pg_visible_in_snapshot((`+merge.NextXidSQL+` - age(x::text::xid))::text::xid8, pg_current_snapshot()))
+			FROM unnest($1::oid[]) x`, []any{slices.Compact(c.partialXids)}, &visible)
+		if err != nil {
+			return err
+		}
+		if !visible && !sleep(ctx, 5*time.Millisecond) {
+			return ctx.Err()
+		}
+	}
+	keys := slices.Compact(slices.Sorted(slices.Values(c.partial)))
+	return s.reader.ReadInto(ctx, s.remote, keys, func(fetched *merge.Batch, _ keytable.Key) error {
+		if c.batch.Absorb(fetched); !c.batch.Full() {
+			return nil
+		}
+		defer func() { c.batch = merge.Batch{From: s.peer} }()
+		return s.save(ctx, &c.batch, s.position, nil, false)
+	})
+}

@@ -1,0 +1,95 @@
+package replicate
+
+import (
+	"context"
+	"time"
+
+	"github.com/jackc/pglogrepl"
+
+	"github.com/idemesh/idemesh/internal/db/merge"
+)
+
+// A backlog is read from the table, not the log, if it is more than this many
+// bytes and more than this share of the table. A scan passes over bytes about
+// that much faster than the log is decoded and sent.
+const (
+	backlogBytes = 4 << 20
+	backlogShare = 20
+)
+
+// backlog is a stretch of the log that a scan can stand in for.
+type backlog struct {
+	end pglogrepl.LSN
+	// fence was written after end, and all that committed before it can be seen.
+	fence marker
+}
+
+// findBacklog returns nil if the stream should go on from the position.
+func (s *session) findBacklog(ctx context.Context) (*backlog, error) {
+	var end pglogrepl.LSN
+	var worthIt bool
+	err := queryRow(ctx, s.remote, `
+		SELECT lsn::text, lsn - $1::pg_lsn > greatest($2::bigint, size / $3::bigint) AND `+merge.NextXidSQL+` - $5::bigint BETWEEN 0 AND 1e9
+		FROM pg_current_wal_flush_lsn() lsn,
+		     (SELECT sum(pg_relation_size(oid)) FROM pg_class
+		      WHERE oid = $4::oid OR oid IN (SELECT relid FROM pg_partition_tree($4::oid::regclass))) t (size)`,
+		[]any{s.position.lsn.String(), backlogBytes, backlogShare, s.reader.Table().OID, s.position.appliedXid}, &end, &worthIt)
+	if err != nil || !worthIt {
+		return nil, err
+	}
+	// Whatever committed before end has a lower id than this marker.
+	fence, xid, err := s.sendMarker(ctx, s.remote)
+	if err != nil {
+		return nil, err
+	}
+	if oldest, err := s.awaitTransactions(ctx, xid); err != nil || oldest < xid {
+		return nil, err // While a long transaction is open, only the log is sure to have it.
+	}
+	fence.oldestXid = xid
+	return &backlog{end, fence}, nil
+}
+
+// catchUp takes a large backlog from the peer's table, and leaves the position past it.
+func (s *session) catchUp(ctx context.Context) error {
+	for {
+		start := time.Now()
+		b, err := s.findBacklog(ctx)
+		if err != nil || b == nil {
+			return err
+		}
+		if err := s.scanBacklog(ctx, b); err != nil {
+			return err
+		}
+		// After a long scan, another may pay.
+		if err := s.skipBacklog(ctx); err != nil || time.Since(start) < time.Minute {
+			return err
+		}
+	}
+}
+
+// scanBacklog reads the rows that a backlog changed. Each comes once, in its last version, and in bulk.
+func (s *session) scanBacklog(ctx context.Context, b *backlog) error {
+	s.enter(CatchingUp)
+	s.log.Info("catching up from the table", "backlog_bytes", uint64(b.end-s.position.lsn))
+	next := s.position
+	err := s.copyFrom(ctx, func(ctx context.Context, horizon int64, sink merge.Sink) error {
+		changed := merge.Selection{Since: next.appliedXid, Own: true, Horizon: horizon}
+		// What moves between the two scans is written after the backlog, and so is in the stream.
+		if err := s.reader.ScanContested(ctx, s.remote, changed, sink); err != nil {
+			return err
+		}
+		return s.reader.ScanTable(ctx, s.remote, changed, sink)
+	})
+	if err != nil {
+		return err
+	}
+	next.lsn = b.end
+	return s.save(ctx, &merge.Batch{}, next, &b.fence, true)
+}
+
+// skipBacklog moves the slot to the durable position. A sender would take several times as long
+// to pass over the same log. Only the second call is sure to move the point where decoding restarts.
+func (s *session) skipBacklog(ctx context.Context) error {
+	_, err := s.remote.Exec(ctx, "SELECT pg_replication_slot_advance($1, $2::pg_lsn) FROM generate_series(1, 2)", s.slot, s.durable.Load().lsn.String())
+	return err
+}

@@ -1,0 +1,99 @@
+package replicate
+
+import (
+	"context"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+// resync merges all that the peer keeps, if a resync is owed. The slot is
+// older than every read, so the stream then brings what changed meanwhile.
+func (s *session) resync(ctx context.Context) error {
+	if s.position.resync == "" {
+		return nil
+	}
+	s.enter(Resyncing)
+	from, start := s.position, time.Now()
+	s.log.Info("resync running", "reason", from.resync, "rows_done", from.resyncRows)
+	err := s.copyFrom(ctx, func(ctx context.Context, horizon int64, sink merge.Sink) error {
+		// Contested keys come first and whole, since a part of one could be judged wrongly.
+		if from.resyncAfter == "" {
+			if err := s.reader.ScanContested(ctx, s.remote, merge.Selection{}, sink); err != nil {
+				return err
+			}
+		}
+		if err := s.reader.ScanTableInOrder(ctx, s.remote, merge.Selection{Horizon: horizon}, from.resyncAfter, sink); err != nil {
+			return err
+		}
+		// Other regions' rows that have left the table meanwhile are not in the stream.
+		return s.reader.ScanContested(ctx, s.remote, merge.Selection{Since: from.appliedXid}, sink)
+	})
+	if err != nil {
+		return err
+	}
+	done := s.position
+	done.resync, done.resyncAfter = "", ""
+	s.log.Info("resync done", "rows", done.resyncRows, "took", time.Since(start).Round(time.Millisecond))
+	return s.save(ctx, &merge.Batch{}, done, nil, true)
+}
+
+// awaitTransactions waits briefly for the peer's transactions below xid to
+// end. It returns the id below which all have.
+func (s *session) awaitTransactions(ctx context.Context, xid int64) (oldest int64, err error) {
+	for pause := time.Millisecond; ; pause *= 2 {
+		err = queryRow(ctx, s.remote, "SELECT pg_snapshot_xmin(pg_current_snapshot())::text::bigint", nil, &oldest)
+		if err != nil || oldest >= xid || pause > time.Second || !sleep(ctx, pause) {
+			return oldest, err
+		}
+	}
+}
+
+// copyFrom merges what scan reads, while it reads on.
+func (s *session) copyFrom(ctx context.Context, scan func(ctx context.Context, horizon int64, sink merge.Sink) error) error {
+	var horizon int64
+	if err := queryRow(ctx, s.local, "SELECT idemesh.horizon()", nil, &horizon); err != nil {
+		return err
+	}
+	type page struct {
+		batch *merge.Batch
+		last  keytable.Key
+	}
+	pages, forecast := make(chan page, 1), &merge.Forecast{}
+	tasks, ctx := errgroup.WithContext(ctx)
+	tasks.Go(func() error {
+		defer close(pages)
+		return scan(ctx, horizon, func(batch *merge.Batch, last keytable.Key) error {
+			batch.Forecast = forecast
+			select {
+			case pages <- page{batch, last}:
+				return nil
+			case <-ctx.Done():
+				return ctx.Err()
+			}
+		})
+	})
+	tasks.Go(func() error {
+		reported := time.Now()
+		for p := range pages {
+			next := s.position
+			if next.resync != "" {
+				if next.resyncRows += int64(p.batch.Len()); p.last != "" {
+					next.resyncAfter = p.last
+				}
+				if time.Since(reported) > 5*time.Second {
+					s.log.Info("resync running", "reason", next.resync, "rows_done", next.resyncRows)
+					reported = time.Now()
+				}
+			}
+			if err := s.save(ctx, p.batch, next, nil, false); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	return tasks.Wait()
+}

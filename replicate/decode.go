@@ -1,0 +1,182 @@
+package replicate
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/jackc/pglogrepl"
+
+	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+// changes is a stretch of the stream.
+type changes struct {
+	batch merge.Batch
+	// partial are keys whose rows came without a large value that had not
+	// changed. The value here may be a rival's, so they are read from the peer.
+	partial     []keytable.Key
+	partialXids []uint32
+	// unnamed is set if even the key of such a row was left out.
+	unnamed bool
+	// lsn is the end of the last whole transaction, or 0.
+	lsn    pglogrepl.LSN
+	marker *marker
+}
+
+func (c *changes) empty() bool {
+	return c.batch.Len() == 0 && len(c.partial) == 0 && !c.unnamed && c.marker == nil
+}
+
+func (c *changes) full() bool { return c.batch.Full() || len(c.partial) >= 8*merge.KeysPerRead }
+
+// absorb moves later into c.
+func (c *changes) absorb(later *changes) {
+	c.batch.Absorb(&later.batch)
+	c.partial, c.partialXids = append(c.partial, later.partial...), append(c.partialXids, later.partialXids...)
+	c.unnamed, c.lsn = c.unnamed || later.unnamed, max(c.lsn, later.lsn)
+	if later.marker != nil {
+		c.marker = later.marker
+	}
+	later.partial, later.partialXids, later.unnamed, later.lsn, later.marker = nil, nil, false, 0, nil
+}
+
+// decoder turns pgoutput messages into changes. It does no I/O.
+type decoder struct {
+	self, peer string
+	table      *keytable.Table
+	relations  map[uint32]*relation
+	xid        uint32
+	values     [][]byte
+	// open collects the current transaction.
+	open changes
+}
+
+// relation is one of the three published tables: the markers if version is nil.
+type relation struct {
+	names    []string
+	editorAt int
+	version  func(values [][]byte) (crdt.Version, error)
+}
+
+// decode consumes one message, and reports whether it ended a transaction.
+func (d *decoder) decode(data []byte) (committed bool, err error) {
+	message, err := parse(data)
+	switch m := message.(type) {
+	case *pglogrepl.RelationMessage:
+		err = d.describe(m)
+	case *pglogrepl.BeginMessage:
+		d.xid = m.Xid
+	case *pglogrepl.InsertMessage:
+		err = d.row(m.RelationID, m.Tuple, nil)
+	case *pglogrepl.UpdateMessage:
+		err = d.row(m.RelationID, m.NewTuple, m.OldTuple)
+	case *pglogrepl.CommitMessage:
+		d.open.lsn, committed = m.TransactionEndLSN, true
+	}
+	return committed, err
+}
+
+// parse guards against the library's decoders, which panic on short input.
+func parse(data []byte) (message pglogrepl.Message, err error) {
+	defer func() {
+		if recover() != nil {
+			message, err = nil, errors.New("the stream holds a malformed message")
+		}
+	}()
+	return pglogrepl.Parse(data)
+}
+
+func (d *decoder) describe(m *pglogrepl.RelationMessage) error {
+	r := &relation{}
+	for _, column := range m.Columns {
+		r.names = append(r.names, column.Name)
+	}
+	d.relations[m.RelationID] = r
+	switch {
+	case m.Namespace == "idemesh" && m.RelationName == "markers":
+	case m.Namespace == "idemesh" && m.RelationName == "executions":
+		hidden, err := merge.NewHiddenDecoder(d.table, r.names)
+		if err != nil {
+			return err
+		}
+		r.editorAt, r.version = slices.Index(r.names, "editor"), hidden.Version
+	default:
+		// A partition is described too, though its rows come under its root.
+		layout, err := d.table.Layout(r.names)
+		if err != nil {
+			return err
+		}
+		r.editorAt, r.version = slices.Index(r.names, keytable.StampColumns[keytable.EditorAt].Name), layout.Version
+	}
+	return nil
+}
+
+func (d *decoder) row(id uint32, tuple, old *pglogrepl.TupleData) error {
+	r := d.relations[id]
+	if r == nil || len(tuple.Columns) != len(r.names) {
+		return errors.New("the stream holds a row of a table that it has not described")
+	}
+	// What the peer merged from others comes from those others.
+	if r.version != nil && string(tuple.Columns[r.editorAt].Data) != d.peer {
+		return nil
+	}
+	partial := false
+	d.values = d.values[:0]
+	for i, column := range tuple.Columns {
+		if column.DataType == pglogrepl.TupleDataTypeToast && old != nil && i < len(old.Columns) && old.Columns[i].DataType == pglogrepl.TupleDataTypeText {
+			column = old.Columns[i]
+		}
+		value := column.Data
+		if value == nil && column.DataType == pglogrepl.TupleDataTypeText {
+			value = []byte{}
+		}
+		partial = partial || column.DataType == pglogrepl.TupleDataTypeToast
+		d.values = append(d.values, value)
+	}
+	if r.version == nil {
+		return d.readMarker(r)
+	}
+	v, err := r.version(d.values)
+	if err != nil {
+		return err
+	}
+	switch key, err := d.table.KeyOf(v.Row); {
+	case err != nil && partial:
+		d.open.unnamed = true
+	case err != nil:
+		return err
+	case partial:
+		d.open.partial, d.open.partialXids = append(d.open.partial, key), append(d.open.partialXids, d.xid)
+	default:
+		d.open.batch.Add(key, v)
+	}
+	return nil
+}
+
+func (d *decoder) readMarker(r *relation) (err error) {
+	text := func(name string) string {
+		if at := slices.Index(r.names, name); at >= 0 {
+			return string(d.values[at])
+		}
+		return ""
+	}
+	number := func(name string) int64 {
+		n, failure := strconv.ParseInt(text(name), 10, 64)
+		if failure != nil {
+			err = fmt.Errorf("a marker has no %s: %w", name, failure)
+		}
+		return n
+	}
+	if text("reader") == d.self {
+		d.open.marker = &marker{
+			seq: number("seq"), process: number("process"), sent: time.Duration(number("sent")),
+			written: number("written"), oldestXid: number("oldest_xid"),
+		}
+	}
+	return err
+}

@@ -1,0 +1,135 @@
+package replicate
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync/atomic"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/idemesh/idemesh/internal/db/merge"
+)
+
+// link is what lasts of the connections to one peer.
+type link struct {
+	*Replicator
+	peer string
+	log  *slog.Logger
+
+	current atomic.Pointer[progress]
+	// caughtUp is when the newest applied marker was sent, as time since started, or 0.
+	caughtUp         atomic.Int64
+	applied, resyncs atomic.Int64
+	// slotWait grows for as long as the peer's transactions outlast it.
+	slotWait time.Duration
+}
+
+type progress struct {
+	state   State
+	problem string
+}
+
+// started anchors the monotonic clock that lag is measured on.
+var started = time.Now()
+
+func (l *link) lag() (time.Duration, bool) {
+	sent := l.caughtUp.Load()
+	return time.Since(started) - time.Duration(sent), sent != 0
+}
+
+func (l *link) progress() progress {
+	if p := l.current.Load(); p != nil {
+		return *p
+	}
+	return progress{state: Connecting}
+}
+
+func (l *link) enter(state State) { l.current.Store(&progress{state: state}) }
+
+// session is one life of a link. Any failure ends it, and the next starts from the stored position.
+type session struct {
+	*link
+	// local is the only connection that writes the position. Were it replaced
+	// after a crash, the position in memory could be ahead of the one on disk.
+	local *pgx.Conn
+	// remote serves scans and lookups.
+	remote *pgx.Conn
+	reader *merge.Reader
+	slot   string
+
+	position    position
+	truncations int64
+	// durable is the position that would survive a crash here. Only it is told to the peer.
+	durable atomic.Pointer[position]
+}
+
+func (l *link) connect(ctx context.Context) error {
+	err := l.runSession(ctx)
+	switch {
+	case ctx.Err() != nil:
+		l.enter(Connecting)
+	case err != nil:
+		l.current.Store(&progress{Down, err.Error()})
+	}
+	return err
+}
+
+// remoteSettings name the session's connections, so that the next one can end them.
+func (l *link) remoteSettings() map[string]string {
+	return map[string]string{"application_name": "idemesh reader " + l.Config.Region, "synchronous_commit": "local"}
+}
+
+func (l *link) runSession(ctx context.Context) (err error) {
+	s := &session{link: l}
+	if s.remote, err = l.dial(ctx, l.peer, l.remoteSettings()); err != nil {
+		return err
+	}
+	defer hangUp(s.remote)
+	if s.local, err = l.dial(ctx, l.Config.Region, nil); err != nil {
+		return err
+	}
+	defer hangUp(s.local)
+	if err := s.open(ctx); err != nil {
+		return err
+	}
+
+	// Markers also probe the link: when one fails, whatever hangs is given up.
+	tasks, ctx := errgroup.WithContext(ctx)
+	tasks.Go(func() error { return s.sendMarkers(ctx) })
+	tasks.Go(func() error {
+		if err := s.resync(ctx); err != nil {
+			return fmt.Errorf("resync: %w", err)
+		}
+		if err := s.catchUp(ctx); err != nil {
+			return fmt.Errorf("catch up: %w", err)
+		}
+		return s.stream(ctx)
+	})
+	return tasks.Wait()
+}
+
+// linkLocks is the class of the advisory locks that give one session a peer's position.
+const linkLocks = 0x6964656d
+
+// takePosition ends whichever session still holds the position: it belongs to a former leader.
+func (s *session) takePosition(ctx context.Context) error {
+	_, err := s.local.Exec(ctx, `
+		SELECT pg_terminate_backend(pid) FROM pg_locks
+		WHERE locktype = 'advisory' AND classid = $1::int::oid AND objid = hashtext($2)::oid AND objsubid = 2
+		  AND database = (SELECT oid FROM pg_database WHERE datname = current_database())`, linkLocks, s.peer)
+	if err == nil {
+		_, err = s.local.Exec(ctx, "SELECT pg_advisory_lock($1::int, hashtext($2))", linkLocks, s.peer)
+	}
+	if err != nil {
+		return fmt.Errorf("take over the position: %w", err)
+	}
+	s.position, err = readPosition(ctx, s.local, s.peer)
+	if errors.Is(err, pgx.ErrNoRows) {
+		return fmt.Errorf("region %s has been removed; take it out of the configuration, or restart the agent to add it again", s.peer)
+	}
+	return err
+}

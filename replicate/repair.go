@@ -1,0 +1,94 @@
+package replicate
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/verify"
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+const (
+	// unheardAfter is the lag from which a peer's keys are asked of the other peers.
+	unheardAfter = 5 * time.Second
+	// restFactor keeps those extra comparisons to a small share of the time.
+	restFactor = 20
+)
+
+// repairInBackground compares this region with each peer on a schedule, and
+// merges what differs. While a peer is unheard it does so far more often for
+// that peer's writes, which a third region may have.
+func (r *Replicator) repairInBackground(ctx context.Context) {
+	every := r.Config.Replication.VerifyEvery
+	since := time.Now()
+	nextFull, nextRelay := since.Add(every), since
+	for sleep(ctx, 250*time.Millisecond) {
+		var live []*link
+		var unheard []string
+		for _, l := range r.links {
+			lag, known := l.lag()
+			if !known {
+				lag = time.Since(since)
+			}
+			if state := l.progress().state; lag <= unheardAfter && state == Streaming {
+				live = append(live, l)
+			} else if lag > unheardAfter && state != Resyncing && state != CatchingUp {
+				unheard = append(unheard, l.peer)
+			}
+		}
+		switch start := time.Now(); {
+		case len(live) == 0:
+		case every > 0 && start.After(nextFull):
+			r.repairFrom(ctx, live, nil)
+			nextFull = time.Now().Add(every)
+		case len(unheard) > 0 && start.After(nextRelay):
+			r.repairFrom(ctx, live, unheard)
+			nextRelay = time.Now().Add(min(max(unheardAfter, restFactor*time.Since(start)), 10*time.Minute))
+		}
+	}
+}
+
+func (r *Replicator) repairFrom(ctx context.Context, links []*link, editors []string) {
+	for _, l := range links {
+		if err := l.repair(ctx, editors); err != nil && ctx.Err() == nil {
+			l.log.Warn("cannot verify", "error", err)
+		}
+	}
+}
+
+func (l *link) repair(ctx context.Context, editors []string) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	// A comparison may take long, so only the link's own markers can say that it hangs.
+	go func() {
+		for sleep(ctx, time.Second) {
+			if l.progress().state == Down {
+				cancel()
+			}
+		}
+	}()
+	here, there := verify.Side{Reader: l.Store.Reader}, verify.Side{}
+	var err error
+	if here.Conn, err = l.dial(ctx, l.Config.Region, nil); err != nil {
+		return err
+	}
+	defer hangUp(here.Conn)
+	if there.Conn, err = l.dial(ctx, l.peer, l.remoteSettings()); err != nil {
+		return err
+	}
+	defer hangUp(there.Conn)
+	if there.Reader, err = merge.NewReader(ctx, there.Conn, l.peer); err != nil {
+		return err
+	}
+	_, err = verify.Compare(ctx, here, there, editors, func(keys []keytable.Key) error {
+		if err := verify.Pull(ctx, there, l.Store, here.Conn, keys); err != nil {
+			return fmt.Errorf("repair: %w", err)
+		}
+		l.repaired.Add(int64(len(keys)))
+		l.log.Info("merged keys that differed", "keys", len(keys), "unheard_peers", editors)
+		return nil
+	})
+	return err
+}

@@ -1,0 +1,95 @@
+package replicate
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+// SlotName is the slot through which a region reads a database. Slots belong
+// to the whole server, and their names have fewer letters than regions' do.
+func SlotName(reader, database string) string {
+	sum := sha256.Sum256([]byte(reader + "\x00" + database))
+	return fmt.Sprintf("idemesh_%s_%x", strings.ToLower(strings.ReplaceAll(reader, "-", "_")), sum[:4])
+}
+
+func (s *session) readSlot(ctx context.Context, seen *sighting) error {
+	err := s.remote.QueryRow(ctx, `
+		SELECT pg_current_wal_insert_lsn()::text, s.slot_name IS NOT NULL, coalesce(s.confirmed_flush_lsn, '0/0')::text,
+		       coalesce(s.plugin = 'pgoutput' AND s.database = current_database() AND s.wal_status <> 'lost'
+		                AND s.confirmed_flush_lsn IS NOT NULL AND to_jsonb(s) ->> 'invalidation_reason' IS NULL, false)
+		FROM (SELECT) one LEFT JOIN pg_replication_slots s ON s.slot_name = $1`, s.slot).
+		Scan(&seen.walEnd, &seen.slotExists, &seen.confirmed, &seen.slotUsable)
+	if err != nil {
+		return fmt.Errorf("read slot %s in %s: %w", s.slot, s.peer, err)
+	}
+	return nil
+}
+
+// DropSlot drops a slot if it exists, ending the connection that holds it.
+func DropSlot(ctx context.Context, db keytable.Querier, name string) error {
+	for _, action := range []string{"pg_terminate_backend(active_pid, 2000)", "pg_drop_replication_slot(slot_name)"} {
+		rows, _ := db.Query(ctx, "SELECT "+action+" FROM pg_replication_slots WHERE slot_name = $1", name)
+		if rows.Close(); rows.Err() != nil {
+			return fmt.Errorf("drop slot %s: %w", name, rows.Err())
+		}
+	}
+	return nil
+}
+
+// startOver makes a new slot and records that a resync is owed. If it is
+// interrupted in between, the next session finds the same gap or a new slot.
+func (s *session) startOver(ctx context.Context, reason string, seen sighting) error {
+	s.slotWait = min(max(2*s.slotWait, 2*time.Second), time.Minute)
+	ctx, cancel := context.WithTimeout(ctx, 3*(s.slotWait+patience))
+	defer cancel()
+	next := position{lineage: seen.lineage, heard: s.position.heard, resync: reason, resyncs: s.position.resyncs + 1}
+	if err := DropSlot(ctx, s.remote, s.slot); err != nil {
+		return s.explainSlotFailure(ctx, err)
+	}
+	// Postgres drops a slot whose creation fails, so a timeout leaves no orphan.
+	var create pgx.Batch
+	create.Queue("SELECT set_config('lock_timeout', $1, true)", fmt.Sprint(s.slotWait.Milliseconds()))
+	create.Queue("SELECT lsn::text FROM pg_create_logical_replication_slot($1, 'pgoutput')", s.slot).
+		QueryRow(func(row pgx.Row) error { return row.Scan(&next.lsn) })
+	err := s.remote.SendBatch(ctx, &create).Close()
+	if err != nil {
+		return s.explainSlotFailure(ctx, err)
+	}
+	s.slotWait = 0
+	// A commit is in the log a moment before a scan can see it.
+	var nextXid int64
+	if err := s.remote.QueryRow(ctx, "SELECT "+merge.NextXidSQL).Scan(&nextXid); err != nil {
+		return err
+	}
+	if next.appliedXid, err = s.awaitTransactions(ctx, nextXid); err != nil {
+		return err
+	}
+	s.log.Info("resync owed", "reason", reason)
+	s.resyncs.Add(1)
+	return s.save(ctx, &merge.Batch{}, next, nil, true)
+}
+
+func (s *session) explainSlotFailure(ctx context.Context, err error) error {
+	refusal, _ := errors.AsType[*pgconn.PgError](err)
+	switch keytable.SQLState(err) {
+	case keytable.LockNotAvailable:
+		rows, _ := s.remote.Query(ctx, "SELECT pid FROM pg_stat_activity WHERE backend_xid IS NOT NULL ORDER BY age(backend_xid) DESC LIMIT 5")
+		pids, _ := pgx.CollectRows(rows, pgx.RowTo[int]) // Without them the message still holds.
+		return fmt.Errorf("an open transaction in %s keeps slot %s from being created; end it (oldest process ids first: %v; see also pg_prepared_xacts)", s.peer, s.slot, pids)
+	case "42501":
+		return fmt.Errorf("%s: %s; run there: ALTER ROLE %s REPLICATION (or grant your provider's replication role)", s.peer, refusal.Message, keytable.Quote("", s.remote.Config().User))
+	case "53400":
+		return fmt.Errorf("%s has no free replication slot; raise max_replication_slots there, or drop unused slots", s.peer)
+	}
+	return fmt.Errorf("create slot %s in %s: %w", s.slot, s.peer, err)
+}

@@ -1,0 +1,140 @@
+package replicate
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/jackc/pglogrepl"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgproto3"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+const (
+	statusInterval = 250 * time.Millisecond
+	// silence is long because a sender says nothing while it passes over a
+	// large transaction. Markers notice a hung link much sooner.
+	silence = 90 * time.Second
+)
+
+// stream applies the peer's changes as they commit. It returns only with an error.
+func (s *session) stream(ctx context.Context) error {
+	settings := s.remoteSettings()
+	settings["replication"] = "database"
+	config, err := s.connConfig(s.peer, settings)
+	if err != nil {
+		return err
+	}
+	pace := &pacer{}
+	config.DialFunc = pace.wrap(config.DialFunc)
+	conn, err := pgconn.ConnectConfig(ctx, &config.Config)
+	if err != nil {
+		return fmt.Errorf("open a replication connection, which a pooler cannot carry: %w", err)
+	}
+	defer hangUp(conn)
+	err = pglogrepl.StartReplication(ctx, conn, s.slot, s.position.lsn, pglogrepl.StartReplicationOptions{
+		PluginArgs: []string{"proto_version '1'", "publication_names '" + strings.Join(keytable.Publications, ",") + "'"},
+	})
+	if err != nil {
+		return fmt.Errorf("start streaming from slot %s: %w", s.slot, err)
+	}
+	s.enter(Streaming)
+	s.log.Info("streaming", "from", s.position.lsn.String())
+
+	box := newInbox()
+	r := &receiver{session: s, conn: conn, pace: pace, inbox: box, decoder: decoder{
+		self: s.Config.Region, peer: s.peer, table: s.reader.Table(), relations: map[uint32]*relation{},
+	}}
+	tasks, ctx := errgroup.WithContext(ctx)
+	// Cheaper than a context on each of many small reads.
+	defer context.AfterFunc(ctx, func() { _ = conn.Conn().Close() })()
+	tasks.Go(func() error { return r.run(ctx) })
+	tasks.Go(func() error { return s.applyFrom(ctx, box) })
+	return tasks.Wait()
+}
+
+// receiver owns the replication connection.
+type receiver struct {
+	session    *session
+	conn       *pgconn.PgConn
+	pace       *pacer
+	inbox      *inbox
+	decoder    decoder
+	nextStatus time.Time
+}
+
+func (r *receiver) run(ctx context.Context) error {
+	for heard := time.Now(); ; {
+		now := time.Now()
+		if now.Sub(heard) > silence {
+			return fmt.Errorf("the stream has been silent for %s", silence)
+		}
+		if !now.Before(r.nextStatus) {
+			if err := r.sendStatus(); err != nil {
+				return err
+			}
+		}
+		message, err := r.conn.ReceiveMessage(context.Background()) // The deadline and Close end it.
+		if pgconn.Timeout(err) {
+			continue
+		}
+		switch m := message.(type) {
+		case *pgproto3.CopyData:
+			err = r.receive(ctx, m.Data)
+		case *pgproto3.ErrorResponse:
+			err = pgconn.ErrorResponseToPgError(m)
+		case *pgproto3.CopyDone, *pgproto3.CommandComplete:
+			err = errors.New("the peer ended it")
+		}
+		if err != nil {
+			return fmt.Errorf("stream: %w", err)
+		}
+		heard = time.Now()
+	}
+}
+
+func (r *receiver) receive(ctx context.Context, data []byte) error {
+	if len(data) == 0 || data[0] != pglogrepl.XLogDataByteID {
+		return nil // A keepalive: status goes out often enough to answer it.
+	}
+	wal, err := pglogrepl.ParseXLogData(data[1:])
+	if err != nil {
+		return err
+	}
+	committed, err := r.decoder.decode(wal.WALData)
+	// Only a transaction too large to hold is applied in parts.
+	if err != nil || !committed && !r.decoder.open.full() {
+		return err
+	}
+	r.pace.delivered.Store(true)
+	for !r.inbox.put(&r.decoder.open) {
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-r.inbox.emptied:
+		case <-time.After(statusInterval):
+			// However long apply is blocked, the sender must not time out.
+			if err := r.sendStatus(); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (r *receiver) sendStatus() error {
+	r.nextStatus = time.Now().Add(statusInterval)
+	// Asking for a reply keeps a sender that is passing over a backlog from seeming silent.
+	status := pglogrepl.StandbyStatusUpdate{WALWritePosition: r.session.durable.Load().lsn, ReplyRequested: true}
+	socket := r.conn.Conn()
+	return errors.Join(
+		socket.SetWriteDeadline(time.Now().Add(patience)),
+		pglogrepl.SendStandbyStatusUpdate(context.Background(), r.conn, status),
+		socket.SetReadDeadline(r.nextStatus),
+	)
+}
