@@ -24,6 +24,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/request/enforce"
 	"github.com/idemesh/idemesh/internal/request/forward"
@@ -75,7 +76,7 @@ func Open(ctx context.Context, opts Options) (_ *Service, err error) {
 	if s.tenant, err = opts.tenant(cfg.Gateway.Tenant); err != nil {
 		return nil, err
 	}
-	pool, err := merge.Connect(context.WithoutCancel(ctx), cfg.Local().Database)
+	pool, err := db.Connect(context.WithoutCancel(ctx), cfg.Local().Database)
 	if err != nil {
 		return nil, err
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/loop"
 )
 
 // inbox holds what has been received and not applied. The longer one merge
@@ -76,12 +77,13 @@ func (s *session) apply(ctx context.Context, c *changes) error {
 		return fmt.Errorf("read rows with large values: %w", err)
 	}
 	next := s.position
-	next.lsn = max(next.lsn, c.lsn)
+	next.LSN = max(next.LSN, c.lsn)
 	if c.unnamed {
-		next.lineage = lineage{} // As if this peer had never been copied.
-		return errors.Join(s.save(ctx, &c.batch, next, nil, true), errors.New("a row's key is too large for the stream; resyncing"))
+		next.Lineage = merge.Lineage{Truncations: next.Lineage.Truncations} // As if this peer had never been copied.
+		err := s.commit(ctx, &c.batch, merge.Checkpoint{Position: next, Durable: true})
+		return errors.Join(err, errors.New("a row's key is too large for the stream; resyncing"))
 	}
-	return s.save(ctx, &c.batch, next, c.marker, false)
+	return s.save(ctx, &c.batch, next, c.marker)
 }
 
 // fetchPartial reads the peer's present record of each partial row, which is
@@ -98,7 +100,7 @@ func (s *session) fetchPartial(ctx context.Context, c *changes) error {
 		if err != nil {
 			return err
 		}
-		if !visible && !sleep(ctx, 5*time.Millisecond) {
+		if !visible && !loop.Sleep(ctx, 5*time.Millisecond) {
 			return ctx.Err()
 		}
 	}
@@ -108,6 +110,6 @@ func (s *session) fetchPartial(ctx context.Context, c *changes) error {
 			return nil
 		}
 		defer func() { c.batch = merge.Batch{From: s.peer} }()
-		return s.save(ctx, &c.batch, s.position, nil, false)
+		return s.save(ctx, &c.batch, s.position, nil)
 	})
 }

@@ -33,7 +33,7 @@ func (s *session) findBacklog(ctx context.Context) (*backlog, error) {
 		FROM pg_current_wal_flush_lsn() lsn,
 		     (SELECT sum(pg_relation_size(oid)) FROM pg_class
 		      WHERE oid = $4::oid OR oid IN (SELECT relid FROM pg_partition_tree($4::oid::regclass))) t (size)`,
-		[]any{s.position.lsn.String(), backlogBytes, backlogShare, s.reader.Table().OID, s.position.appliedXid}, &end, &worthIt)
+		[]any{s.position.LSN.String(), backlogBytes, backlogShare, s.reader.Table().OID, s.position.AppliedXid}, &end, &worthIt)
 	if err != nil || !worthIt {
 		return nil, err
 	}
@@ -70,10 +70,10 @@ func (s *session) catchUp(ctx context.Context) error {
 // scanBacklog reads the rows that a backlog changed. Each comes once, in its last version, and in bulk.
 func (s *session) scanBacklog(ctx context.Context, b *backlog) error {
 	s.enter(CatchingUp)
-	s.log.Info("catching up from the table", "backlog_bytes", uint64(b.end-s.position.lsn))
+	s.log.Info("catching up from the table", "backlog_bytes", uint64(b.end-s.position.LSN))
 	next := s.position
 	err := s.copyFrom(ctx, func(ctx context.Context, horizon int64, sink merge.Sink) error {
-		changed := merge.Selection{Since: next.appliedXid, Own: true, Horizon: horizon}
+		changed := merge.Selection{Since: next.AppliedXid, Own: true, Horizon: horizon}
 		// What moves between the two scans is written after the backlog, and so is in the stream.
 		if err := s.reader.ScanContested(ctx, s.remote, changed, sink); err != nil {
 			return err
@@ -83,13 +83,13 @@ func (s *session) scanBacklog(ctx context.Context, b *backlog) error {
 	if err != nil {
 		return err
 	}
-	next.lsn = b.end
-	return s.save(ctx, &merge.Batch{}, next, &b.fence, true)
+	next.LSN = b.end
+	return s.save(ctx, &merge.Batch{}, next, &b.fence)
 }
 
 // skipBacklog moves the slot to the durable position. A sender would take several times as long
 // to pass over the same log. Only the second call is sure to move the point where decoding restarts.
 func (s *session) skipBacklog(ctx context.Context) error {
-	_, err := s.remote.Exec(ctx, "SELECT pg_replication_slot_advance($1, $2::pg_lsn) FROM generate_series(1, 2)", s.slot, s.durable.Load().lsn.String())
+	_, err := s.remote.Exec(ctx, "SELECT pg_replication_slot_advance($1, $2::pg_lsn) FROM generate_series(1, 2)", s.slot, s.durable.Load().LSN.String())
 	return err
 }

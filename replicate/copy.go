@@ -8,37 +8,38 @@ import (
 
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/loop"
 )
 
 // resync merges all that the peer keeps, if a resync is owed. The slot is
 // older than every read, so the stream then brings what changed meanwhile.
 func (s *session) resync(ctx context.Context) error {
-	if s.position.resync == "" {
+	if s.position.Resync == "" {
 		return nil
 	}
 	s.enter(Resyncing)
 	from, start := s.position, time.Now()
-	s.log.Info("resync running", "reason", from.resync, "rows_done", from.resyncRows)
+	s.log.Info("resync running", "reason", from.Resync, "rows_done", from.ResyncRows)
 	err := s.copyFrom(ctx, func(ctx context.Context, horizon int64, sink merge.Sink) error {
 		// Contested keys come first and whole, since a part of one could be judged wrongly.
-		if from.resyncAfter == "" {
+		if from.ResyncAfter == "" {
 			if err := s.reader.ScanContested(ctx, s.remote, merge.Selection{}, sink); err != nil {
 				return err
 			}
 		}
-		if err := s.reader.ScanTableInOrder(ctx, s.remote, merge.Selection{Horizon: horizon}, from.resyncAfter, sink); err != nil {
+		if err := s.reader.ScanTableInOrder(ctx, s.remote, merge.Selection{Horizon: horizon}, from.ResyncAfter, sink); err != nil {
 			return err
 		}
 		// Other regions' rows that have left the table meanwhile are not in the stream.
-		return s.reader.ScanContested(ctx, s.remote, merge.Selection{Since: from.appliedXid}, sink)
+		return s.reader.ScanContested(ctx, s.remote, merge.Selection{Since: from.AppliedXid}, sink)
 	})
 	if err != nil {
 		return err
 	}
 	done := s.position
-	done.resync, done.resyncAfter = "", ""
-	s.log.Info("resync done", "rows", done.resyncRows, "took", time.Since(start).Round(time.Millisecond))
-	return s.save(ctx, &merge.Batch{}, done, nil, true)
+	done.Resync, done.ResyncAfter = "", ""
+	s.log.Info("resync done", "rows", done.ResyncRows, "took", time.Since(start).Round(time.Millisecond))
+	return s.moveTo(ctx, done)
 }
 
 // awaitTransactions waits briefly for the peer's transactions below xid to
@@ -46,7 +47,7 @@ func (s *session) resync(ctx context.Context) error {
 func (s *session) awaitTransactions(ctx context.Context, xid int64) (oldest int64, err error) {
 	for pause := time.Millisecond; ; pause *= 2 {
 		err = queryRow(ctx, s.remote, "SELECT pg_snapshot_xmin(pg_current_snapshot())::text::bigint", nil, &oldest)
-		if err != nil || oldest >= xid || pause > time.Second || !sleep(ctx, pause) {
+		if err != nil || oldest >= xid || pause > time.Second || !loop.Sleep(ctx, pause) {
 			return oldest, err
 		}
 	}
@@ -80,16 +81,16 @@ func (s *session) copyFrom(ctx context.Context, scan func(ctx context.Context, h
 		reported := time.Now()
 		for p := range pages {
 			next := s.position
-			if next.resync != "" {
-				if next.resyncRows += int64(p.batch.Len()); p.last != "" {
-					next.resyncAfter = p.last
+			if next.Resync != "" {
+				if next.ResyncRows += int64(p.batch.Len()); p.last != "" {
+					next.ResyncAfter = p.last
 				}
 				if time.Since(reported) > 5*time.Second {
-					s.log.Info("resync running", "reason", next.resync, "rows_done", next.resyncRows)
+					s.log.Info("resync running", "reason", next.Resync, "rows_done", next.ResyncRows)
 					reported = time.Now()
 				}
 			}
-			if err := s.save(ctx, p.batch, next, nil, false); err != nil {
+			if err := s.save(ctx, p.batch, next, nil); err != nil {
 				return err
 			}
 		}

@@ -11,11 +11,11 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgproto3"
 
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db"
 )
 
 func (r *Replicator) connConfig(region string, settings map[string]string) (*pgx.ConnConfig, error) {
-	config, err := merge.ConnConfig(r.Config.Regions[region].Database)
+	config, err := db.ConnConfig(r.Config.Regions[region].Database)
 	if err != nil {
 		return nil, fmt.Errorf("regions.%s.database: %w", region, err)
 	}
@@ -51,7 +51,7 @@ func hangUp(conn interface{ Close(context.Context) error }) {
 
 // queryRow runs a statement that should be quick.
 func queryRow(ctx context.Context, conn *pgx.Conn, sql string, args []any, into ...any) error {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, quickTimeout)
 	defer cancel()
 	return conn.QueryRow(ctx, sql, args...).Scan(into...)
 }

@@ -1,20 +1,14 @@
 package replicate
 
-import "github.com/jackc/pglogrepl"
+import (
+	"github.com/jackc/pglogrepl"
 
-// lineage is the two histories that a position belongs to.
-type lineage struct {
-	// Peer and Local each name a cluster and its timeline.
-	Peer  string `json:"peer"`
-	Local string `json:"local"`
-	// Table names the peer's adoption and its table.
-	Table       string `json:"table"`
-	Truncations int64  `json:"truncations"`
-}
+	"github.com/idemesh/idemesh/internal/db/merge"
+)
 
-// sighting is what a session finds when it connects.
-type sighting struct {
-	lineage lineage
+// observed is what a session finds when it connects.
+type observed struct {
+	lineage merge.Lineage
 
 	slotExists, slotUsable bool
 	confirmed, walEnd      pglogrepl.LSN
@@ -24,10 +18,10 @@ type sighting struct {
 
 // findGap returns why the stream cannot go on from a position, or "".
 // START_REPLICATION itself would skip a gap without a word.
-func findGap(at position, seen sighting) string {
-	was, is := at.lineage, seen.lineage
+func findGap(at merge.Position, seen observed) string {
+	was, is := at.Lineage, seen.lineage
 	switch {
-	case was == lineage{}:
+	case was.Peer == "":
 		return "first copy"
 	case was.Peer != is.Peer:
 		return "the peer's database was promoted, restored or replaced"
@@ -41,11 +35,11 @@ func findGap(at position, seen sighting) string {
 		return "the slot is gone"
 	case !seen.slotUsable:
 		return "the slot was invalidated"
-	case seen.markerSeq < at.markerSeq || seen.walEnd < at.lsn:
+	case seen.markerSeq < at.MarkerSeq || seen.walEnd < at.LSN:
 		return "the peer's database went back in time"
-	case seen.acknowledged > at.heard:
+	case seen.acknowledged > at.Heard:
 		return "this region's database went back in time"
-	case seen.confirmed > at.lsn:
+	case seen.confirmed > at.LSN:
 		return "the slot is ahead of what this region has applied"
 	}
 	return ""

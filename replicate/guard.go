@@ -5,7 +5,7 @@ import "context"
 // watchSlots samples the database for the metrics, and gives up any slot that
 // keeps more log than the configuration allows. Its reader resyncs when it returns.
 func (r *Replicator) watchSlots(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, 2*patience)
+	ctx, cancel := context.WithTimeout(ctx, 2*quickTimeout)
 	defer cancel()
 	status, err := ReadStatus(ctx, r.Store.Pool(), r.Config.LagSLO)
 	if err != nil {

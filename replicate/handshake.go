@@ -20,11 +20,11 @@ func (s *session) open(ctx context.Context) error {
 		return s.startOver(ctx, reason, seen)
 	}
 	// What a killed agent committed may not have reached the disk yet.
-	return s.save(ctx, &merge.Batch{}, s.position, nil, true)
+	return s.moveTo(ctx, s.position)
 }
 
-func (s *session) greet(ctx context.Context) (seen sighting, err error) {
-	ctx, cancel := context.WithTimeout(ctx, 3*patience)
+func (s *session) greet(ctx context.Context) (seen observed, err error) {
+	ctx, cancel := context.WithTimeout(ctx, 3*quickTimeout)
 	defer cancel()
 	if s.reader, err = merge.NewReader(ctx, s.remote, s.peer); err != nil {
 		return seen, fmt.Errorf("region %s: %w", s.peer, err)
@@ -39,7 +39,6 @@ func (s *session) greet(ctx context.Context) (seen sighting, err error) {
 		return seen, err
 	}
 	err = s.local.QueryRow(ctx, "SELECT "+historySQL+", truncations FROM idemesh.region").Scan(&seen.lineage.Local, &seen.lineage.Truncations)
-	s.truncations = seen.lineage.Truncations
 	return seen, err
 }
 
@@ -47,7 +46,7 @@ func (s *session) greet(ctx context.Context) (seen sighting, err error) {
 const historySQL = `(SELECT system_identifier::text FROM pg_control_system()) || '/' || left(pg_walfile_name(pg_current_wal_insert_lsn()), 8)`
 
 // claim makes this process the peer's only reader of this region's name.
-func (s *session) claim(ctx context.Context) (seen sighting, err error) {
+func (s *session) claim(ctx context.Context) (seen observed, err error) {
 	self, instance := s.Config.Region, s.Store.Identity().Instance
 	var database string
 	var listed bool
@@ -79,7 +78,7 @@ func (s *session) claim(ctx context.Context) (seen sighting, err error) {
 			   OR m.instance = $2 AND NOT EXISTS (SELECT FROM pg_replication_slots WHERE slot_name = $4 AND active)
 			RETURNING seq, acknowledged)
 		SELECT count(*) > 0, coalesce(max(seq), 0), coalesce(max(acknowledged), 0) FROM claimed`,
-		self, instance, s.process, s.slot, patience.Microseconds()).Scan(&claimed, &seen.markerSeq, &seen.acknowledged)
+		self, instance, s.process, s.slot, quickTimeout.Microseconds()).Scan(&claimed, &seen.markerSeq, &seen.acknowledged)
 	if err != nil {
 		return seen, fmt.Errorf("claim the marker in %s: %w", s.peer, err)
 	}

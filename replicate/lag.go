@@ -7,6 +7,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/idemesh/idemesh/internal/loop"
 )
 
 // lagSQL is a peer's lag in seconds as the database knows it. It is NULL if
@@ -27,7 +29,7 @@ func NewLagWatcher(pool *pgxpool.Pool) *LagWatcher { return &LagWatcher{pool: po
 func (w *LagWatcher) Run(ctx context.Context) { w.run(ctx, func() bool { return false }) }
 
 func (w *LagWatcher) run(ctx context.Context, paused func() bool) {
-	for alive := true; alive; alive = sleep(ctx, 100*time.Millisecond) {
+	for alive := true; alive; alive = loop.Sleep(ctx, 100*time.Millisecond) {
 		if !paused() {
 			w.read(ctx)
 		}
@@ -35,7 +37,7 @@ func (w *LagWatcher) run(ctx context.Context, paused func() bool) {
 }
 
 func (w *LagWatcher) read(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, quickTimeout)
 	defer cancel()
 	asked, caughtUp := time.Now(), map[string]time.Time{}
 	var peer string

@@ -61,10 +61,9 @@ type session struct {
 	reader *merge.Reader
 	slot   string
 
-	position    position
-	truncations int64
+	position merge.Position
 	// durable is the position that would survive a crash here. Only it is told to the peer.
-	durable atomic.Pointer[position]
+	durable atomic.Pointer[merge.Position]
 }
 
 func (l *link) connect(ctx context.Context) error {
@@ -127,7 +126,7 @@ func (s *session) takePosition(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("take over the position: %w", err)
 	}
-	s.position, err = readPosition(ctx, s.local, s.peer)
+	s.position, err = merge.ReadPosition(ctx, s.local, s.peer)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return fmt.Errorf("region %s has been removed; take it out of the configuration, or restart the agent to add it again", s.peer)
 	}

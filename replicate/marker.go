@@ -59,7 +59,7 @@ func (s *session) sendMarker(ctx context.Context, conn *pgx.Conn) (m marker, xid
 		UPDATE idemesh.markers SET seq = seq + 1, sent = $3, acknowledged = $4, written = `+keytable.NowSQL+`,
 			oldest_xid = pg_snapshot_xmin(pg_current_snapshot())::text::bigint
 		WHERE reader = $1 AND process = $2 RETURNING seq, written, oldest_xid, pg_current_xact_id()::text::bigint`,
-		[]any{s.Config.Region, m.process, int64(m.sent), s.durable.Load().heard}, &m.seq, &m.written, &m.oldestXid, &xid)
+		[]any{s.Config.Region, m.process, int64(m.sent), s.durable.Load().Heard}, &m.seq, &m.written, &m.oldestXid, &xid)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return m, 0, fmt.Errorf("another agent now reads %s as region %s, or this region was removed there", s.peer, s.Config.Region)
 	}

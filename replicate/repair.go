@@ -8,6 +8,7 @@ import (
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/db/verify"
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/loop"
 )
 
 const (
@@ -24,7 +25,7 @@ func (r *Replicator) repairInBackground(ctx context.Context) {
 	every := r.Config.Replication.VerifyEvery
 	since := time.Now()
 	nextFull, nextRelay := since.Add(every), since
-	for sleep(ctx, 250*time.Millisecond) {
+	for loop.Sleep(ctx, 250*time.Millisecond) {
 		var live []*link
 		var unheard []string
 		for _, l := range r.links {
@@ -63,7 +64,7 @@ func (l *link) repair(ctx context.Context, editors []string) error {
 	defer cancel()
 	// A comparison may take long, so only the link's own markers can say that it hangs.
 	go func() {
-		for sleep(ctx, time.Second) {
+		for loop.Sleep(ctx, time.Second) {
 			if l.progress().state == Down {
 				cancel()
 			}

@@ -17,6 +17,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/loop"
 )
 
 // Options are a Replicator's parts. Logger and Registerer may be nil.
@@ -59,9 +60,11 @@ func New(opts Options) *Replicator {
 // Run replicates until ctx ends. It outlasts every failure, so it returns nil.
 func (r *Replicator) Run(ctx context.Context) error {
 	var tasks sync.WaitGroup
-	tasks.Go(func() { persist(ctx, r.Logger, "watch the slots", time.Second, r.watchSlots) })
+	tasks.Go(func() {
+		loop.Loop{What: "watch the slots", Logger: r.Logger}.Run(ctx, loop.Every(time.Second, r.watchSlots))
+	})
 	tasks.Go(func() { r.watcher.run(ctx, r.Leading) })
-	persist(ctx, r.Logger, "lead replication", 0, r.campaign)
+	loop.Loop{What: "lead replication", Logger: r.Logger}.Run(ctx, loop.Every(0, r.campaign))
 	tasks.Wait()
 	return nil
 }
@@ -90,8 +93,8 @@ func (r *Replicator) Applied() (changes int64) {
 const (
 	// leaderLock is "idemesh" and 2, as an advisory lock.
 	leaderLock = 0x6964656d65736802
-	// patience is how long a short statement may take before its connection counts as hung.
-	patience = 5 * time.Second
+	// quickTimeout is how long a short statement may take before its connection counts as hung.
+	quickTimeout = 5 * time.Second
 )
 
 // campaign waits for the region's lock, and leads for as long as it holds it.
@@ -112,7 +115,7 @@ func (r *Replicator) campaign(ctx context.Context) error {
 		if !announced {
 			r.Logger.Info("standing by: another agent replicates for this region")
 		}
-		if !sleep(ctx, 250*time.Millisecond) {
+		if !loop.Sleep(ctx, 250*time.Millisecond) {
 			return nil
 		}
 	}
@@ -132,14 +135,14 @@ func (r *Replicator) lead(ctx context.Context, lock *pgx.Conn) error {
 	r.Logger.Info("replicating", "peers", r.Config.Peers())
 
 	for _, l := range r.links {
-		tasks.Go(func() { persist(ctx, l.log, "replicate", 0, l.connect) })
+		tasks.Go(func() { loop.Loop{What: "replicate", Logger: l.log}.Run(ctx, loop.Every(0, l.connect)) })
 	}
 	settler := merge.NewSettler(r.Store)
 	tasks.Go(func() {
-		persist(ctx, r.Logger, "settle keys", 100*time.Millisecond, func(ctx context.Context) error { return r.settle(ctx, settler) })
+		loop.Loop{What: "revisit keys", Logger: r.Logger}.Run(ctx, loop.Every(100*time.Millisecond, func(ctx context.Context) error { return r.settle(ctx, settler) }))
 	})
 	tasks.Go(func() { r.repairInBackground(ctx) })
-	for sleep(ctx, time.Second) {
+	for loop.Sleep(ctx, time.Second) {
 		if err := queryRow(ctx, lock, "SELECT", nil); err != nil {
 			return fmt.Errorf("lost the region's lock: %w", err)
 		}
@@ -157,7 +160,7 @@ func (r *Replicator) settle(ctx context.Context, settler *merge.Settler) error {
 		}
 		for _, l := range r.links {
 			if state := l.progress().state; state == Resyncing || state == CatchingUp {
-				sleep(ctx, min(40*time.Since(start), 2*time.Second))
+				loop.Sleep(ctx, min(40*time.Since(start), 2*time.Second))
 				break
 			}
 		}

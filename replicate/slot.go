@@ -22,7 +22,7 @@ func SlotName(reader, database string) string {
 	return fmt.Sprintf("idemesh_%s_%x", strings.ToLower(strings.ReplaceAll(reader, "-", "_")), sum[:4])
 }
 
-func (s *session) readSlot(ctx context.Context, seen *sighting) error {
+func (s *session) readSlot(ctx context.Context, seen *observed) error {
 	err := s.remote.QueryRow(ctx, `
 		SELECT pg_current_wal_insert_lsn()::text, s.slot_name IS NOT NULL, coalesce(s.confirmed_flush_lsn, '0/0')::text,
 		       coalesce(s.plugin = 'pgoutput' AND s.database = current_database() AND s.wal_status <> 'lost'
@@ -48,11 +48,11 @@ func DropSlot(ctx context.Context, db keytable.Querier, name string) error {
 
 // startOver makes a new slot and records that a resync is owed. If it is
 // interrupted in between, the next session finds the same gap or a new slot.
-func (s *session) startOver(ctx context.Context, reason string, seen sighting) error {
+func (s *session) startOver(ctx context.Context, reason string, seen observed) error {
 	s.slotWait = min(max(2*s.slotWait, 2*time.Second), time.Minute)
-	ctx, cancel := context.WithTimeout(ctx, 3*(s.slotWait+patience))
+	ctx, cancel := context.WithTimeout(ctx, 3*(s.slotWait+quickTimeout))
 	defer cancel()
-	next := position{lineage: seen.lineage, heard: s.position.heard, resync: reason, resyncs: s.position.resyncs + 1}
+	next := merge.Position{Lineage: seen.lineage, Heard: s.position.Heard, Resync: reason, Resyncs: s.position.Resyncs + 1}
 	if err := DropSlot(ctx, s.remote, s.slot); err != nil {
 		return s.explainSlotFailure(ctx, err)
 	}
@@ -60,7 +60,7 @@ func (s *session) startOver(ctx context.Context, reason string, seen sighting) e
 	var create pgx.Batch
 	create.Queue("SELECT set_config('lock_timeout', $1, true)", fmt.Sprint(s.slotWait.Milliseconds()))
 	create.Queue("SELECT lsn::text FROM pg_create_logical_replication_slot($1, 'pgoutput')", s.slot).
-		QueryRow(func(row pgx.Row) error { return row.Scan(&next.lsn) })
+		QueryRow(func(row pgx.Row) error { return row.Scan(&next.LSN) })
 	err := s.remote.SendBatch(ctx, &create).Close()
 	if err != nil {
 		return s.explainSlotFailure(ctx, err)
@@ -71,12 +71,12 @@ func (s *session) startOver(ctx context.Context, reason string, seen sighting) e
 	if err := s.remote.QueryRow(ctx, "SELECT "+merge.NextXidSQL).Scan(&nextXid); err != nil {
 		return err
 	}
-	if next.appliedXid, err = s.awaitTransactions(ctx, nextXid); err != nil {
+	if next.AppliedXid, err = s.awaitTransactions(ctx, nextXid); err != nil {
 		return err
 	}
 	s.log.Info("resync owed", "reason", reason)
 	s.resyncs.Add(1)
-	return s.save(ctx, &merge.Batch{}, next, nil, true)
+	return s.moveTo(ctx, next)
 }
 
 func (s *session) explainSlotFailure(ctx context.Context, err error) error {

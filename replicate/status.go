@@ -72,7 +72,7 @@ func ReadStatus(ctx context.Context, db keytable.Querier, slo time.Duration) (st
 		switch {
 		case p.ResyncReason != "":
 			p.State = Resyncing
-		case p.LagSeconds != nil && *p.LagSeconds <= max(slo, patience).Seconds():
+		case p.LagSeconds != nil && *p.LagSeconds <= max(slo, quickTimeout).Seconds():
 			p.State = Streaming
 		default:
 			p.State = Behind

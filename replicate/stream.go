@@ -37,14 +37,14 @@ func (s *session) stream(ctx context.Context) error {
 		return fmt.Errorf("open a replication connection, which a pooler cannot carry: %w", err)
 	}
 	defer hangUp(conn)
-	err = pglogrepl.StartReplication(ctx, conn, s.slot, s.position.lsn, pglogrepl.StartReplicationOptions{
+	err = pglogrepl.StartReplication(ctx, conn, s.slot, s.position.LSN, pglogrepl.StartReplicationOptions{
 		PluginArgs: []string{"proto_version '1'", "publication_names '" + strings.Join(keytable.Publications, ",") + "'"},
 	})
 	if err != nil {
 		return fmt.Errorf("start streaming from slot %s: %w", s.slot, err)
 	}
 	s.enter(Streaming)
-	s.log.Info("streaming", "from", s.position.lsn.String())
+	s.log.Info("streaming", "from", s.position.LSN.String())
 
 	box := newInbox()
 	r := &receiver{session: s, conn: conn, pace: pace, inbox: box, decoder: decoder{
@@ -130,10 +130,10 @@ func (r *receiver) receive(ctx context.Context, data []byte) error {
 func (r *receiver) sendStatus() error {
 	r.nextStatus = time.Now().Add(statusInterval)
 	// Asking for a reply keeps a sender that is passing over a backlog from seeming silent.
-	status := pglogrepl.StandbyStatusUpdate{WALWritePosition: r.session.durable.Load().lsn, ReplyRequested: true}
+	status := pglogrepl.StandbyStatusUpdate{WALWritePosition: r.session.durable.Load().LSN, ReplyRequested: true}
 	socket := r.conn.Conn()
 	return errors.Join(
-		socket.SetWriteDeadline(time.Now().Add(patience)),
+		socket.SetWriteDeadline(time.Now().Add(quickTimeout)),
 		pglogrepl.SendStandbyStatusUpdate(context.Background(), r.conn, status),
 		socket.SetReadDeadline(r.nextStatus),
 	)

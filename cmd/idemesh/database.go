@@ -5,6 +5,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/migrations"
 )
@@ -12,7 +13,7 @@ import (
 // withDatabase runs a command on the region's database, so it works while the agent is down.
 func withDatabase(cmd *cobra.Command, run func(cmd *cobra.Command, args []string, pool *pgxpool.Pool) error) *cobra.Command {
 	return withConfig(cmd, func(cmd *cobra.Command, args []string, cfg *config.Config) error {
-		pool, err := merge.Connect(cmd.Context(), cfg.Local().Database)
+		pool, err := db.Connect(cmd.Context(), cfg.Local().Database)
 		if err != nil {
 			return err
 		}

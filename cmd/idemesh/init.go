@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/ops/initconfig"
 )
@@ -52,7 +52,7 @@ func (o initOptions) run(cmd *cobra.Command) error {
 	if err != nil {
 		return err
 	}
-	pool, err := merge.Connect(cmd.Context(), o.database)
+	pool, err := db.Connect(cmd.Context(), o.database)
 	if err != nil {
 		return err
 	}
@@ -74,13 +74,13 @@ func (o initOptions) run(cmd *cobra.Command) error {
 	return nil
 }
 
-func (o initOptions) guess(ctx context.Context, db keytable.Querier) (_ *initconfig.Guess, err error) {
+func (o initOptions) guess(ctx context.Context, conn keytable.Querier) (_ *initconfig.Guess, err error) {
 	if o.table == "" {
-		if o.table, err = initconfig.FindTable(ctx, db); err != nil || o.table == "" {
+		if o.table, err = initconfig.FindTable(ctx, conn); err != nil || o.table == "" {
 			return nil, err
 		}
 	}
-	found, err := initconfig.Table(ctx, db, o.table)
+	found, err := initconfig.Table(ctx, conn, o.table)
 	return &found, err
 }
 

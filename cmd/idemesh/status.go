@@ -12,7 +12,7 @@ import (
 	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/agent"
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/mesh/gossip"
 	"github.com/idemesh/idemesh/replicate"
 )
@@ -61,7 +61,7 @@ func askStatus(ctx context.Context, cfg *config.Config) (*agent.Status, error) {
 }
 
 func readStatus(ctx context.Context, cfg *config.Config) (*agent.Status, error) {
-	pool, err := merge.Connect(ctx, cfg.Local().Database)
+	pool, err := db.Connect(ctx, cfg.Local().Database)
 	if err != nil {
 		return nil, err
 	}

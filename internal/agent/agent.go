@@ -19,6 +19,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 	"github.com/idemesh/idemesh/internal/mesh/gossip"
@@ -136,7 +137,7 @@ func infallible(run func(context.Context)) func(context.Context) error {
 
 // connect opens a pool to this region's database, which is closed with the agent.
 func (a *agent) connect(ctx context.Context) (*pgxpool.Pool, error) {
-	pool, err := merge.Connect(ctx, a.Config.Local().Database)
+	pool, err := db.Connect(ctx, a.Config.Local().Database)
 	if err != nil {
 		return nil, err
 	}

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/loop"
 	"github.com/idemesh/idemesh/replicate"
 )
 
@@ -12,26 +13,14 @@ import (
 // database, so regions can be migrated and started in any order.
 func (a *agent) addStore(ctx context.Context) error {
 	options := merge.Options{Region: a.Config.Region, Mapping: a.Config.Table, Lease: a.Config.Lease, Logger: a.Logger, Registerer: a.registry}
-	var logged time.Time
-	for pause := 100 * time.Millisecond; ; pause = min(2*pause, 2*time.Second) {
-		var err error
-		attempt, cancel := context.WithTimeout(ctx, 30*time.Second)
-		a.store, err = merge.Open(attempt, a.pool, options)
-		cancel()
-		if err == nil || ctx.Err() != nil {
-			return ctx.Err()
+	loop.Loop{What: "use the database", Logger: a.Logger, Timeout: 30 * time.Second}.Run(ctx, loop.Every(0, func(ctx context.Context) (err error) {
+		if a.store, err = merge.Open(ctx, a.pool, options); err == nil {
+			return loop.ErrDone
 		}
-		reason := err.Error()
-		if *a.notReady.Swap(&reason) != reason || time.Since(logged) > time.Minute {
-			a.Logger.Warn("waiting for the database", "reason", reason)
-			logged = time.Now()
-		}
-		select {
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-time.After(pause):
-		}
-	}
+		a.notReady.Store(new(err.Error()))
+		return err
+	}))
+	return ctx.Err()
 }
 
 func (a *agent) addReplication(context.Context) error {

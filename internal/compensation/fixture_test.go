@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/idemesh/idemesh/internal/compensation"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/problem"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/migrations"
@@ -13,22 +13,22 @@ import (
 
 // newQueue returns the empty queue of a region whose one peer has never been heard.
 func newQueue(t testing.TB) (*compensation.Queue, *pgtest.DB) {
-	db := pgtest.New(t)
-	err := migrations.Run(t.Context(), migrations.Options{URL: db.URL(pgtest.Owner), AgentRole: pgtest.Agent, Region: "a", Peers: []string{"b"}})
+	database := pgtest.New(t)
+	err := migrations.Run(t.Context(), migrations.Options{URL: database.URL(pgtest.Owner), AgentRole: pgtest.Agent, Region: "a", Peers: []string{"b"}})
 	if err != nil {
 		t.Fatal(err)
 	}
-	pool, err := merge.Connect(t.Context(), db.URL(pgtest.Agent))
+	pool, err := db.Connect(t.Context(), database.URL(pgtest.Agent))
 	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(pool.Close)
-	return compensation.NewQueue(pool), db
+	return compensation.NewQueue(pool), database
 }
 
 // add stores a conflict and a compensation, made that many days into 2030.
-func add(db *pgtest.DB, id, kind string, state compensation.State, day int, key ...string) {
-	db.Exec(pgtest.Agent, `
+func add(database *pgtest.DB, id, kind string, state compensation.State, day int, key ...string) {
+	database.Exec(pgtest.Agent, `
 		WITH item AS (
 			INSERT INTO idemesh.compensations (id, kind, state, reason, key, key_parts, loser, winner, created_at, keep_until)
 			VALUES ($1, $2, $3, CASE WHEN $3 = 'held' THEN 'taken_over' ELSE 'plain' END, jsonb_build_object('key', $5::text[]), $5,

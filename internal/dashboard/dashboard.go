@@ -12,6 +12,7 @@ import (
 	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/loop"
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 	"github.com/idemesh/idemesh/internal/mesh/gossip"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
@@ -64,21 +65,15 @@ func (d *Dashboard) Mount(mux *http.ServeMux) {
 // Run records lag and throughput until ctx ends.
 func (d *Dashboard) Run(ctx context.Context) error {
 	defer d.stop()
-	ticker := time.NewTicker(sampleEvery)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-ticker.C:
-		}
+	loop.Tick(ctx, sampleEvery, func() {
 		s := sample{at: time.Now(), lagKnown: true, applied: d.Replicator.Applied(), counting: d.Replicator.Leading()}
 		for _, region := range d.Config.Peers() {
 			lag, known := d.Replicator.Lag(region)
 			s.lag, s.lagKnown = max(s.lag, lag), s.lagKnown && known
 		}
 		d.history.add(s)
-	}
+	})
+	return nil
 }
 
 const (

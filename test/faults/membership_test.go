@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
@@ -73,7 +74,7 @@ func TestRegionThatHoldsRowsJoinsUnderLoad(t *testing.T) {
 func TestSecondAgentStandsByAndTakesOver(t *testing.T) {
 	t.Parallel()
 	m := meshtest.Start(t, meshtest.Options{Regions: 2, Processes: true})
-	pool, err := merge.Connect(t.Context(), m.B.Config.Local().Database)
+	pool, err := db.Connect(t.Context(), m.B.Config.Local().Database)
 	must(t, err)
 	defer pool.Close()
 	st, err := merge.Open(t.Context(), pool, merge.Options{Region: "b", Lease: m.B.Config.Lease})

@@ -7,6 +7,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
@@ -37,7 +38,7 @@ func TestMergeReadsOnlyItsOwnVerdicts(t *testing.T) {
 		}
 	}
 	connect := func(r *region) *pgx.Conn {
-		config, err := merge.ConnConfig(r.DB.URL(pgtest.Agent))
+		config, err := db.ConnConfig(r.DB.URL(pgtest.Agent))
 		check(err)
 		conn, err := pgx.ConnectConfig(ctx, config)
 		check(err)

@@ -16,6 +16,7 @@ import (
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/loop"
 )
 
 // Options are a Service's parts. All are required.
@@ -57,21 +58,23 @@ const (
 	pollEvery   = 250 * time.Millisecond
 	sampleEvery = 2 * time.Second
 	tidyEvery   = time.Minute
-	// patience is how long a step may take before its connection counts as hung.
-	patience = 30 * time.Second
+	// stepTimeout is how long a step may take before its connection counts as hung.
+	stepTimeout = 30 * time.Second
 )
 
 // Run works until ctx ends. It outlasts every failure, so it returns nil.
 func (s *Service) Run(ctx context.Context) error {
 	var tasks sync.WaitGroup
-	start := func(what string, when func() bool, do step) { tasks.Go(func() { s.repeat(ctx, what, when, do) }) }
+	start := func(what string, when func() bool, do loop.Step) {
+		tasks.Go(func() { loop.Loop{What: what, Logger: s.Logger, While: when, Timeout: stepTimeout}.Run(ctx, do) })
+	}
 	queue := compensation.NewQueue(s.Pool)
-	start("count the compensations", func() bool { return true }, every(sampleEvery, func(ctx context.Context) error {
+	start("count the compensations", nil, loop.Every(sampleEvery, func(ctx context.Context) error {
 		return s.metrics.sample(ctx, queue)
 	}))
-	start("look at waiting and sent compensations again", s.Leading, every(tidyEvery, s.review))
+	start("look at waiting and sent compensations again", s.Leading, loop.Every(tidyEvery, s.review))
 	if len(s.Settings.DeliverHeld) > 0 {
-		start("queue held compensations", s.Leading, every(time.Second, s.approveHeld))
+		start("queue held compensations", s.Leading, loop.Every(time.Second, s.approveHeld))
 	}
 	if s.Settings.Retention > 0 {
 		start("remove old compensations", s.Leading, s.purge(oldItems))
@@ -85,35 +88,4 @@ func (s *Service) Run(ctx context.Context) error {
 	}
 	tasks.Wait()
 	return nil
-}
-
-// step does some work, and says how long to pause before the next.
-type step func(context.Context) (time.Duration, error)
-
-func every(pause time.Duration, do func(context.Context) error) step {
-	return func(ctx context.Context) (time.Duration, error) { return pause, do(ctx) }
-}
-
-func (s *Service) repeat(ctx context.Context, what string, when func() bool, do step) {
-	var loggedAt time.Time
-	for {
-		pause := pollEvery
-		if when() {
-			bounded, cancel := context.WithTimeout(ctx, patience)
-			var err error
-			if pause, err = do(bounded); err != nil {
-				pause = time.Second
-			}
-			cancel()
-			if err != nil && ctx.Err() == nil && time.Since(loggedAt) > time.Minute {
-				loggedAt = time.Now()
-				s.Logger.Warn("cannot "+what+"; retrying", "error", err)
-			}
-		}
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(pause):
-		}
-	}
 }

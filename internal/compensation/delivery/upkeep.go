@@ -8,6 +8,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/loop"
 )
 
 // batchSize bounds how many rows one statement locks against merges.
@@ -89,7 +90,7 @@ const (
 )
 
 // purge walks through the old rows batch by batch, so that those which must stay do not hide the rest.
-func (s *Service) purge(batch string) step {
+func (s *Service) purge(batch string) loop.Step {
 	var at time.Time
 	var seq int64
 	return func(ctx context.Context) (time.Duration, error) {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/loop"
 )
 
 // Options are a Keeper's parts.
@@ -64,18 +65,14 @@ func (k *Keeper) Run(ctx context.Context) {
 }
 
 func (k *Keeper) repeat(ctx context.Context, task string, every time.Duration, round func(context.Context) error) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(max(every, 10*time.Millisecond)):
-		}
-		if !k.Leading() {
-			continue
-		}
-		if err := round(ctx); err != nil && ctx.Err() == nil {
-			k.failures.Inc()
-			k.Logger.Warn("housekeeping failed, and will try again", "task", task, "error", err)
-		}
+	if every = max(every, 10*time.Millisecond); !loop.Sleep(ctx, every) {
+		return
 	}
+	loop.Loop{What: task, Logger: k.Logger, While: k.Leading}.Run(ctx, loop.Every(every, func(ctx context.Context) error {
+		err := round(ctx)
+		if err != nil && ctx.Err() == nil {
+			k.failures.Inc()
+		}
+		return err
+	}))
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
@@ -79,7 +80,7 @@ func TestPurgeReportsLostRunsButNoneThatCameBack(t *testing.T) {
 func TestRowThatReplacedAMarkedOneIsNotReported(t *testing.T) {
 	m := meshtest.New(t, meshtest.Options{Regions: 1})
 	m.A.Migrate()
-	pool, err := merge.Connect(t.Context(), m.A.DB.URL(pgtest.Agent))
+	pool, err := db.Connect(t.Context(), m.A.DB.URL(pgtest.Agent))
 	must(t, err)
 	defer pool.Close()
 	st, err := merge.Open(t.Context(), pool, merge.Options{Region: "a"})

@@ -8,14 +8,16 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/idemesh/idemesh/internal/loop"
 )
 
 var waitMetric = prometheus.NewDesc("pg_lock_wait_seconds",
 	"The longest that a session has been waiting for the idempotency table or one of its rows.", nil, nil)
 
 const (
-	sampleEvery = time.Second
-	patience    = 10 * time.Second
+	sampleEvery   = time.Second
+	sampleTimeout = 10 * time.Second
 )
 
 // Any role can read all of pg_locks, but not other roles' queries. A wait for
@@ -46,18 +48,13 @@ func New(pool *pgxpool.Pool, table func() uint32) *Watcher { return &Watcher{poo
 
 // Run samples until ctx ends.
 func (w *Watcher) Run(ctx context.Context) error {
-	for {
-		w.seconds.Store(w.sample(ctx))
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-time.After(sampleEvery):
-		}
-	}
+	w.seconds.Store(w.sample(ctx))
+	loop.Tick(ctx, sampleEvery, func() { w.seconds.Store(w.sample(ctx)) })
+	return nil
 }
 
 func (w *Watcher) sample(ctx context.Context) *float64 {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, sampleTimeout)
 	defer cancel()
 	var seconds float64
 	if w.pool.QueryRow(ctx, longestWait, w.table()).Scan(&seconds) != nil {

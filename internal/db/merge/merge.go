@@ -13,19 +13,7 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
-// ErrCheckpoint means that a checkpoint's statement matched no row.
-var ErrCheckpoint = errors.New("the position no longer applies")
-
 var errRaced = errors.New("the application kept changing the row")
-
-// Checkpoint is a statement that commits with the last rows of a batch. It must write a row.
-type Checkpoint struct {
-	SQL string
-	// Args, which are all text, are taken after the transaction has begun.
-	Args func() []string
-	// Durable waits for the disk, which also makes all earlier merges durable.
-	Durable bool
-}
 
 // job is some keys to merge.
 type job struct {
@@ -44,7 +32,7 @@ func revisit(keys []keytable.Key) job {
 	return j
 }
 
-// Apply merges a batch over a connection made from ConnConfig. Rows that
+// Apply merges a batch over a connection made from db.ConnConfig. Rows that
 // cannot be stored are set aside. Merging is idempotent, so after any error
 // the caller repeats all that followed its last checkpoint.
 func (s *Store) Apply(ctx context.Context, conn *pgx.Conn, batch *Batch, checkpoint *Checkpoint) error {
@@ -161,11 +149,7 @@ func rulesOf(t *keytable.Table, region string, lease time.Duration) crdt.Rules {
 
 func (s *Store) commit(ctx context.Context, conn *pgx.Conn, p *plan, writes []statement, c *Checkpoint) error {
 	if c != nil {
-		save := statement{sql: c.SQL, rows: 1, short: ErrCheckpoint}
-		for _, arg := range c.Args() {
-			save.args = append(save.args, []byte(arg))
-		}
-		if writes = append(writes, save); c.Durable {
+		if writes = append(writes, c.save()); c.Durable {
 			writes = append(writes, durably)
 		}
 	}

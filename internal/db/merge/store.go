@@ -46,7 +46,7 @@ type Store struct {
 }
 
 // Open checks that the database was migrated for this region and mapping.
-// It returns table.ErrNotMigrated if not. The pool must come from Connect.
+// It returns table.ErrNotMigrated if not. The pool must come from db.Connect.
 func Open(ctx context.Context, pool *pgxpool.Pool, opts Options) (*Store, error) {
 	reader, err := NewReader(ctx, pool, opts.Region)
 	if err != nil {

@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/idemesh/idemesh/internal/keytable"
-	"github.com/idemesh/idemesh/internal/sandbox/wait"
+	"github.com/idemesh/idemesh/internal/loop"
 )
 
 const (
@@ -143,22 +143,20 @@ func awaitReplication(ctx context.Context, pair [2]*digester) error {
 	if err != nil {
 		return err
 	}
-	patience, cancel := context.WithTimeout(ctx, flight)
-	defer cancel()
+	// What is still missing at the deadline is a difference.
+	deadline := time.Now().Add(flight)
 	for i, d := range pair {
-		// Running out of patience is no failure: what is still missing then is a difference.
-		_ = wait.Until(patience, func() error {
+		for pause := 5 * time.Millisecond; ; pause = min(2*pause, 100*time.Millisecond) {
 			var behind bool
-			err = d.Conn.QueryRow(ctx, `
+			err := d.Conn.QueryRow(ctx, `
 				SELECT EXISTS (SELECT FROM idemesh.peers WHERE date_part('epoch', caught_up_at) * 1000000 BETWEEN $1::bigint - $2::bigint AND $1::bigint)
 				    OR EXISTS (SELECT FROM idemesh.revisits WHERE due = 0)`, clocks[i], flight.Microseconds()).Scan(&behind)
-			if err == nil && behind {
-				return context.DeadlineExceeded
+			if err != nil {
+				return err
 			}
-			return nil
-		})
-		if err != nil {
-			return err
+			if !behind || time.Now().After(deadline) || !loop.Sleep(ctx, pause) {
+				break
+			}
 		}
 	}
 	return nil

@@ -10,6 +10,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
@@ -89,7 +90,7 @@ func Mesh(ctx context.Context, cfg *config.Config, repair bool) (Report, error) 
 }
 
 func join(ctx context.Context, cfg *config.Config, region string) (m member, err error) {
-	pool, err := merge.Connect(ctx, cfg.Regions[region].Database)
+	pool, err := db.Connect(ctx, cfg.Regions[region].Database)
 	if err != nil {
 		return m, err
 	}

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/idemesh/idemesh/internal/loop"
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 )
@@ -80,19 +81,12 @@ func (s *Service) Run(ctx context.Context) {
 }
 
 func (s *Service) keepInformed(ctx context.Context, region string) {
-	ticker := time.NewTicker(checkEvery)
-	defer ticker.Stop()
 	var taken uint64
 	var takenAt time.Time
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticker.C:
-		}
+	loop.Tick(ctx, checkEvery, func() {
 		revision := s.Book.Revision()
 		if (revision != taken || time.Since(takenAt) > repeatEvery) && s.exchangeWith(ctx, region).Taken {
 			taken, takenAt = revision, time.Now()
 		}
-	}
+	})
 }

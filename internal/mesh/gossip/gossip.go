@@ -3,6 +3,7 @@
 package gossip
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"fmt"
@@ -14,6 +15,7 @@ import (
 	"github.com/hashicorp/memberlist"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/loop"
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 )
@@ -80,19 +82,12 @@ func (g *Gossip) Run(ctx context.Context) error {
 
 // resolveSelf waits for DNS, which may list an agent only once it is ready.
 // memberlist can advertise nothing but an IP address.
-func (g *Gossip) resolveSelf(ctx context.Context) *net.TCPAddr {
-	for warned := false; ; warned = true {
-		addr, err := net.ResolveTCPAddr("tcp", g.Config.Local().Gossip)
-		if err == nil {
-			return addr
-		}
-		if !warned {
-			g.Logger.Warn("gossip waits for this region's own address to resolve", "error", err)
-		}
-		if !g.pause(ctx) {
-			return nil
-		}
-	}
+func (g *Gossip) resolveSelf(ctx context.Context) (addr *net.TCPAddr) {
+	loop.Loop{What: "resolve this region's gossip address", Logger: g.Logger}.Run(ctx, loop.Every(0, func(context.Context) (err error) {
+		addr, err = net.ResolveTCPAddr("tcp", g.Config.Local().Gossip)
+		return cmp.Or(err, loop.ErrDone)
+	}))
+	return addr
 }
 
 func (g *Gossip) listen(advertised *net.TCPAddr) (*memberlist.Memberlist, error) {
@@ -120,21 +115,20 @@ func (g *Gossip) listen(advertised *net.TCPAddr) (*memberlist.Memberlist, error)
 
 // keepJoined makes up for memberlist, which forgets a dead node and never looks for it again.
 func (g *Gossip) keepJoined(ctx context.Context, list *memberlist.Memberlist, region string) {
-	for failing := false; g.pause(ctx); {
-		if known, heard := g.rumours.about(region, time.Now()); heard && known.Age < rejoinAfter*g.Interval {
-			failing = false
-			continue
-		}
-		_, err := list.Join([]string{g.Config.Regions[region].Gossip})
-		if err != nil && !failing && ctx.Err() == nil {
-			g.Logger.Warn("cannot gossip with a region; check its agent, its gossip address and the secret", "peer", region, "error", err)
-		}
-		failing = err != nil
+	if !loop.Sleep(ctx, g.Interval) {
+		return
 	}
+	joining := loop.Loop{What: "gossip with a region (check its agent, its gossip address and the secret)", Logger: g.Logger.With("peer", region)}
+	joining.Run(ctx, loop.Every(g.Interval, func(context.Context) (err error) {
+		if known, heard := g.rumours.about(region, time.Now()); !heard || known.Age >= rejoinAfter*g.Interval {
+			_, err = list.Join([]string{g.Config.Regions[region].Gossip})
+		}
+		return err
+	}))
 }
 
 func (g *Gossip) sendReports(ctx context.Context, list *memberlist.Memberlist) {
-	for sequence, running := uint64(1), true; running; sequence, running = sequence+1, g.pause(ctx) {
+	for sequence, running := uint64(1), true; running; sequence, running = sequence+1, loop.Sleep(ctx, g.Interval) {
 		own := rumour{Region: g.Config.Region, Node: g.node, Sequence: sequence, Report: g.Report()}
 		g.rumours.hear(own, time.Now())
 		g.sendToAll(list, list.SendBestEffort, message{Rumours: []rumour{own}})
@@ -142,7 +136,7 @@ func (g *Gossip) sendReports(ctx context.Context, list *memberlist.Memberlist) {
 }
 
 func (g *Gossip) spreadOverrides(ctx context.Context, list *memberlist.Memberlist) {
-	for sent := uint64(0); g.pause(ctx); {
+	for sent := uint64(0); loop.Sleep(ctx, g.Interval); {
 		if revision := g.Overrides.Revision(); revision != sent {
 			g.sendToAll(list, list.SendReliable, message{Overrides: g.Overrides.Events()})
 			sent = revision
@@ -159,14 +153,4 @@ func (g *Gossip) sendToAll(list *memberlist.Memberlist, send func(*memberlist.No
 		}
 	}
 	sending.Wait()
-}
-
-// pause waits for one interval, and reports whether to go on.
-func (g *Gossip) pause(ctx context.Context) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(g.Interval):
-		return true
-	}
 }

@@ -10,14 +10,13 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
+	"github.com/idemesh/idemesh/internal/loop"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/mesh/quorum/protocol"
 )
 
 const (
 	beatEvery = time.Second
-	// firstRetry is the pause while the region is waiting to vote. It doubles.
-	firstRetry = 25 * time.Millisecond
 	// bulkTimeout bounds one page of grants, and the queries of the agent's loop.
 	bulkTimeout = 30 * time.Second
 )
@@ -73,32 +72,20 @@ func NewVoter(options Options) *Voter {
 // Run works until ctx ends. It changes nothing while leading is false, so that
 // two agents of one region with different configurations do not take turns.
 func (v *Voter) Run(ctx context.Context, leading func() bool) error {
-	var complaint string
-	pause, since := firstRetry, time.Now()
-	for {
-		settled, err := v.step(ctx, leading())
-		switch {
-		case ctx.Err() != nil:
-			return nil
-		case err == nil:
-			complaint, since = "", time.Now()
-		// Regions start in any order, and a mesh without agent addresses has no quorum routes.
-		case err.Error() != complaint && time.Since(since) > v.options.Timeout && !errors.Is(err, peer.ErrNoAddress):
-			complaint = err.Error()
-			v.options.Logger.Warn("quorum upkeep is held up", "error", err)
+	lastSuccess := time.Now()
+	loop.Loop{What: "keep up the quorum's grants", Logger: v.options.Logger}.Run(ctx, loop.Every(beatEvery, func(ctx context.Context) error {
+		ready, err := v.step(ctx, leading())
+		if err == nil {
+			lastSuccess = time.Now()
+		} else if time.Since(lastSuccess) > v.options.Timeout && !errors.Is(err, peer.ErrNoAddress) {
+			return err // No sooner: regions start in any order. A mesh without agent addresses has no quorum routes.
 		}
-		wait := beatEvery
-		if settled {
-			pause = firstRetry
-		} else {
-			wait, pause = pause, min(2*pause, beatEvery)
+		if !ready {
+			return loop.ErrNotYet
 		}
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-time.After(wait):
-		}
-	}
+		return nil
+	}))
+	return nil
 }
 
 func (v *Voter) step(ctx context.Context, leading bool) (settled bool, err error) {

@@ -10,7 +10,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/migrations"
 	"github.com/idemesh/idemesh/replicate"
@@ -21,7 +21,7 @@ func (v *visit) poolerError() error {
 }
 
 func (v *visit) connect(ctx context.Context) error {
-	settings, err := merge.ConnConfig(v.cfg.Regions[v.region].Database)
+	settings, err := db.ConnConfig(v.cfg.Regions[v.region].Database)
 	if err != nil {
 		return err
 	}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
@@ -111,7 +112,7 @@ func (s *Survey) Close() {
 }
 
 func (r *Region) open(ctx context.Context, cfg *config.Config) (err error) {
-	if r.pool, err = merge.Connect(ctx, cfg.Regions[r.Name].Database); err == nil {
+	if r.pool, err = db.Connect(ctx, cfg.Regions[r.Name].Database); err == nil {
 		r.reader, err = merge.NewReader(ctx, r.pool, r.Name)
 	}
 	return err

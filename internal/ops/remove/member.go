@@ -8,6 +8,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/replicate"
 )
@@ -23,7 +24,7 @@ type member struct {
 
 // connect needs nothing of idemesh in the database.
 func connect(ctx context.Context, cfg *config.Config, region string) (*member, error) {
-	pool, err := merge.Connect(ctx, cfg.Regions[region].Database)
+	pool, err := db.Connect(ctx, cfg.Regions[region].Database)
 	if err != nil {
 		return nil, err
 	}

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"sync/atomic"
 	"time"
+
+	"github.com/idemesh/idemesh/internal/loop"
 )
 
 // sampleEvery is how often lag is read while no request reads it.
@@ -44,23 +46,10 @@ func (rt *Router) Lagging() []string {
 
 func (rt *Router) watchLag(ctx context.Context) {
 	var before []string
-	every(ctx, sampleEvery, func() {
+	loop.Tick(ctx, sampleEvery, func() {
 		if lagging := rt.Lagging(); !slices.Equal(lagging, before) {
 			rt.Logger.Info("routing changed", "lagging_peers", lagging)
 			before = lagging
 		}
 	})
-}
-
-func every(ctx context.Context, interval time.Duration, step func()) {
-	ticker := time.NewTicker(interval)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticker.C:
-			step()
-		}
-	}
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/loop"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/problem"
 	"github.com/idemesh/idemesh/routing"
@@ -130,7 +131,7 @@ func (b *breaker) fail(key keytable.Key) bool {
 
 func (rt *Router) probeWhileOpen(ctx context.Context, region string) {
 	b := rt.breakers[region]
-	every(ctx, probeEvery, func() {
+	loop.Tick(ctx, probeEvery, func() {
 		if !b.open() {
 			return
 		}

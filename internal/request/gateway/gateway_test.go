@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
@@ -46,9 +47,9 @@ func newFront(t testing.TB, application http.HandlerFunc) *front {
 	b := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { f.peerCalls.Add(1) }))
 	t.Cleanup(b.Close)
 
-	db := pgtest.New(t)
-	must(t, migrations.Run(t.Context(), migrations.Options{URL: db.URL(pgtest.Owner), AgentRole: pgtest.Agent, Region: "a"}))
-	pool, err := merge.Connect(t.Context(), db.URL(pgtest.Agent))
+	database := pgtest.New(t)
+	must(t, migrations.Run(t.Context(), migrations.Options{URL: database.URL(pgtest.Owner), AgentRole: pgtest.Agent, Region: "a"}))
+	pool, err := db.Connect(t.Context(), database.URL(pgtest.Agent))
 	must(t, err)
 	t.Cleanup(pool.Close)
 	f.store, err = merge.Open(t.Context(), pool, merge.Options{Region: "a", Lease: time.Minute})

@@ -14,6 +14,7 @@ import (
 	"github.com/idemesh/idemesh/internal/db/claim"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/loop"
 	"github.com/idemesh/idemesh/migrations"
 )
 
@@ -70,15 +71,10 @@ func (n *news) beat(sent time.Time, clock int64) {
 
 // Run listens for changes until ctx ends.
 func (c *Cache) Run(ctx context.Context) {
-	for ctx.Err() == nil {
-		err := c.listen(ctx)
-		c.news.hear("")
-		c.Logger.Debug("the cache is not used until Postgres can be heard again", "error", err)
-		select {
-		case <-ctx.Done():
-		case <-time.After(pulse):
-		}
-	}
+	loop.Loop{What: "hear of changed rows, so the cache is not used", Logger: c.Logger}.Run(ctx, loop.Every(0, func(ctx context.Context) error {
+		defer c.news.hear("")
+		return c.listen(ctx)
+	}))
 }
 
 func (c *Cache) listen(ctx context.Context) error {

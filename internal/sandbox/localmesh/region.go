@@ -11,7 +11,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/sandbox/loopback"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 	"github.com/idemesh/idemesh/migrations"
@@ -36,7 +36,7 @@ func (m *Mesh) addRegion(ctx context.Context, name string) (err error) {
 	if r.DB, err = m.createDatabase(ctx, name); err != nil {
 		return err
 	}
-	if r.observer, err = merge.Connect(context.WithoutCancel(ctx), r.DB.URL(pgserver.Superuser)); err != nil {
+	if r.observer, err = db.Connect(context.WithoutCancel(ctx), r.DB.URL(pgserver.Superuser)); err != nil {
 		return err
 	}
 	m.onClose(r.observer.Close)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
@@ -73,7 +74,7 @@ func newRegion(t *testing.T, name string) *region {
 		t.Fatal(err)
 	}
 	r.db.Exec(pgtest.Owner, "INSERT INTO idemesh.markers VALUES ('z', gen_random_uuid(), 0, 0, 0, 0, 0, $1)", crdt.Never)
-	pool, err := merge.Connect(t.Context(), r.db.URL(pgtest.Agent))
+	pool, err := db.Connect(t.Context(), r.db.URL(pgtest.Agent))
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/idemesh/idemesh/internal/loop"
 )
 
 const (
@@ -125,18 +127,5 @@ func (b *Book) Sync(ctx context.Context) error {
 
 // Run syncs until ctx ends.
 func (b *Book) Run(ctx context.Context) {
-	ticker := time.NewTicker(syncEvery)
-	defer ticker.Stop()
-	for failing := false; ; {
-		err := b.Sync(ctx)
-		if err != nil && !failing && ctx.Err() == nil {
-			b.logger.Warn("overrides are kept in memory until the database answers", "error", err)
-		}
-		failing = err != nil
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticker.C:
-		}
-	}
+	loop.Loop{What: "store the overrides, which are kept in memory", Logger: b.logger}.Run(ctx, loop.Every(syncEvery, b.Sync))
 }

@@ -1,4 +1,5 @@
-package merge
+// Package db connects to a region's database. The packages below it work on that database.
+package db
 
 import (
 	"context"

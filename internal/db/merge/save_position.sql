@@ -1,0 +1,7 @@
+-- Arguments are all text. now() is when the transaction began, before the
+-- marker's age was taken, so caught_up_at errs early.
+UPDATE idemesh.peers SET
+    lineage = $3::text, lsn = $4::text::pg_lsn, applied_xid = $5::text::bigint, marker_seq = $6::text::bigint, heard = $7::text::bigint,
+    resync = nullif($8::text, ''), resync_after = nullif($9::text::text[], '{""}'), resync_rows = $10::text::bigint, resyncs = $11::text::bigint,
+    caught_up_at = coalesce(now() - nullif($12::text, '')::interval, caught_up_at)
+WHERE region = $1::text AND (SELECT truncations FROM idemesh.region) = $2::text::bigint
