@@ -2,13 +2,13 @@ VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
 GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT ?= bin/$(GOLANGCI_LINT_VERSION)/golangci-lint
 # The tests often wait on servers, so more run at once than there are cores. make lint vets.
-TEST := go test -vet=off -count=1 -timeout 20m -p 3 -parallel 3
-# With these, make test would take more than ten minutes on two cores.
-SLOW := ./internal/sandbox/demo ./internal/ops/doctor ./internal/mesh/quorum ./internal/ops/remove ./test/deploy ./test/faults ./test/load ./test/monitoring ./test/routing
+TEST := test -vet=off -count=1 -timeout 20m -p 3 -parallel 3
+# The packages whose goroutines share state.
+CONCURRENT := ./idempotency ./replicate ./internal/agent ./internal/compensation/delivery ./internal/dashboard ./internal/db/... ./internal/mesh/... ./internal/request/...
 COMPOSE := docker compose -f docker-compose.multiregion.yml
 
 .PHONY: compose-up compose-cut compose-heal compose-down
-.PHONY: build dist demo test test-slow test-long test-versions chaos race bench test-tools lint clean
+.PHONY: build dist demo test test-slow test-all test-race test-long test-versions chaos race bench test-tools lint clean
 
 build:
 	go build -ldflags '-X main.version=$(VERSION)' -o bin/idemesh ./cmd/idemesh
@@ -21,26 +21,37 @@ dist:
 demo: build
 	@if [ -t 0 ]; then bin/idemesh demo; else bin/idemesh demo --once; fi
 
-test: test-tools
-	@$(TEST) $(filter-out $(SLOW),$(patsubst github.com/idemesh/idemesh/%,./%,$(shell go list ./...)))
+# The tests beside the packages, but for those whose names end in Slow, and the manual's.
+test:
+	go $(TEST) -skip 'Slow$$' ./...
+	go -C test $(TEST) ./docs
 
+# All that make test leaves out.
 test-slow: test-tools
-	$(TEST) $(SLOW)
+	go $(TEST) -run 'Slow$$' $$(grep -rlE --include='*_test.go' --exclude-dir=test '^func Test.*Slow\(' . | xargs -n1 dirname | sort -u)
+	go -C test $(TEST) $$(go -C test list ./... | grep -v /docs$$)
+
+test-all: test test-slow
+
+test-race:
+	go $(TEST) -race -skip 'Slow$$' $(CONCURRENT)
 
 test-long: test-tools
 	go test -tags long -timeout 60m -run 'Long$$' -v ./...
+	go -C test test -tags long -timeout 2h -run 'Long$$' -v ./...
 
-test-versions: test-tools
+test-versions:
 	for major in 15 16 17 18; do \
-		IDEMESH_POSTGRES_VERSION=$$major $(TEST) ./... || exit; \
+		IDEMESH_POSTGRES_VERSION=$$major $(MAKE) test-all || exit; \
 	done
-	go test -tags long -count=1 -timeout 20m -run TestMixedVersionsLong -v ./test/chaos
+	go -C test test -tags long -count=1 -timeout 20m -run TestMixedVersionsLong -v ./chaos
 
 chaos: race
-	go test -tags long -count=1 -timeout 2h -run 'TestChaosLong|TestCheckerCatches' -v ./test/chaos $(CHAOS)
+	go -C test test -tags long -count=1 -timeout 2h -run 'TestChaosLong|TestCheckerCatches' -v ./chaos $(CHAOS)
 
 bench: build
-	go run ./test/bench $(BENCH)
+	go -C test build -o ../bin/bench ./bench
+	bin/bench $(BENCH)
 
 race:
 	go test -tags long -count=1 -timeout 2h -run TestRacingKeysRunOnceUnderFaultsLong -v ./internal/mesh/quorum
@@ -50,8 +61,9 @@ test-tools:
 
 lint: $(GOLANGCI_LINT)
 	@unformatted=$$(gofmt -l .); [ -z "$$unformatted" ] || { echo "run gofmt -w on:" $$unformatted; exit 1; }
-	go vet -tags long ./...
-	$(GOLANGCI_LINT) run ./...
+	for module in . test; do \
+		(cd $$module && go mod tidy -diff && go vet -tags long ./... && $(abspath $(GOLANGCI_LINT)) run ./...) || exit; \
+	done
 
 bin/$(GOLANGCI_LINT_VERSION)/golangci-lint:
 	GOBIN=$(abspath $(@D)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)

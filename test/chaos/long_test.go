@@ -97,7 +97,7 @@ func buildWith(t *testing.T, file, right, wrong string) string {
 	must(t, err)
 	must(t, os.WriteFile(mutant, []byte(strings.Replace(string(source), right, wrong, 1)), 0o600))
 	must(t, os.WriteFile(overlay, replacements, 0o600))
-	out, err := exec.CommandContext(t.Context(), "go", "build", "-buildvcs=false", "-overlay", overlay, "-o", binary, "../../cmd/idemesh").CombinedOutput()
+	out, err := exec.CommandContext(t.Context(), "go", "-C", "../..", "build", "-buildvcs=false", "-overlay", overlay, "-o", binary, "./cmd/idemesh").CombinedOutput()
 	if err != nil {
 		t.Fatalf("%v\n%s", err, out)
 	}

@@ -125,7 +125,7 @@ func TestComposeStackReplaysARetryAndRefundsADoubleCharge(t *testing.T) {
 	t.Parallel()
 	s := &stack{t: t, project: loadCompose(t), ports: ports{}, databases: map[string]*pgtest.DB{}, crossings: map[crossing]*loopback.Link{}}
 	idemesh, payments := meshtest.Binary(t), filepath.Join(t.TempDir(), "payments")
-	succeed(t, exec.Command("go", "build", "-buildvcs=false", "-o", payments, root+"/deploy/compose/payments"))
+	succeed(t, exec.Command("go", "-C", root, "build", "-buildvcs=false", "-o", payments, "./deploy/compose/payments"))
 	prometheus := s.up("prometheus", "prometheus", "--config.file=/etc/prometheus/prometheus.yml", "--web.listen-address=0.0.0.0:9090")
 	for _, region := range composeRegions {
 		s.startDatabase(region)

@@ -14,11 +14,12 @@ import (
 // build writes to the checkout's bin/test, where go build finds the binary up
 // to date for all but the first package that asks.
 var build = sync.OnceValues(func() (string, error) {
-	root, err := exec.Command("go", "list", "-m", "-f", "{{.Dir}}").Output()
+	listed, err := exec.Command("go", "list", "-m", "-f", "{{.Dir}}", "github.com/idemesh/idemesh").Output()
 	if err != nil {
 		return "", fmt.Errorf("find the module: %w", err)
 	}
-	dir := filepath.Join(strings.TrimSpace(string(root)), "bin", "test")
+	root := strings.TrimSpace(string(listed))
+	dir := filepath.Join(root, "bin", "test")
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return "", err
 	}
@@ -32,8 +33,7 @@ var build = sync.OnceValues(func() (string, error) {
 		return "", err
 	}
 	binary := filepath.Join(dir, "idemesh")
-	out, err := exec.Command("go", "build", "-buildvcs=false", "-o", binary, "github.com/idemesh/idemesh/cmd/idemesh").CombinedOutput()
-	if err != nil {
+	if out, err := exec.Command("go", "-C", root, "build", "-buildvcs=false", "-o", binary, "./cmd/idemesh").CombinedOutput(); err != nil {
 		return "", fmt.Errorf("build idemesh: %w\n%s", err, out)
 	}
 	return binary, nil

@@ -1,6 +1,6 @@
 //go:build long
 
-package dashboard_test
+package dashboard
 
 import (
 	"crypto/rand"
