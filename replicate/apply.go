@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/loop"
@@ -78,7 +79,7 @@ func (s *session) apply(ctx context.Context, c *changes) error {
 	}
 	next := s.position
 	next.LSN = max(next.LSN, c.lsn)
-	if c.unnamed {
+	if c.keyMissing {
 		next.Lineage = merge.Lineage{Truncations: next.Lineage.Truncations} // As if this peer had never been copied.
 		err := s.commit(ctx, &c.batch, merge.Checkpoint{Position: next, Durable: true})
 		return errors.Join(err, errors.New("a row's key is too large for the stream; resyncing"))
@@ -94,7 +95,7 @@ func (s *session) fetchPartial(ctx context.Context, c *changes) error {
 	}
 	// A commit is in the stream before it is visible, for as long as a synchronous standby takes.
 	for visible := false; !visible; {
-		err := queryRow(ctx, s.remote, `
+		err := db.QueryRow(ctx, s.remote, `
 			SELECT bool_and(pg_visible_in_snapshot((`+merge.NextXidSQL+` - age(x::text::xid))::text::xid8, pg_current_snapshot()))
 			FROM unnest($1::oid[]) x`, []any{slices.Compact(c.partialXids)}, &visible)
 		if err != nil {

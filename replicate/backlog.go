@@ -6,6 +6,7 @@ import (
 
 	"github.com/jackc/pglogrepl"
 
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
 )
 
@@ -17,18 +18,18 @@ const (
 	backlogShare = 20
 )
 
-// backlog is a stretch of the log that a scan can stand in for.
+// backlog is the unread part of the log, when a scan of the table can replace it.
 type backlog struct {
 	end pglogrepl.LSN
-	// fence was written after end, and all that committed before it can be seen.
-	fence marker
+	// marker was written after end. A scan sees all that committed before it.
+	marker marker
 }
 
 // findBacklog returns nil if the stream should go on from the position.
 func (s *session) findBacklog(ctx context.Context) (*backlog, error) {
 	var end pglogrepl.LSN
 	var worthIt bool
-	err := queryRow(ctx, s.remote, `
+	err := db.QueryRow(ctx, s.remote, `
 		SELECT lsn::text, lsn - $1::pg_lsn > greatest($2::bigint, size / $3::bigint) AND `+merge.NextXidSQL+` - $5::bigint BETWEEN 0 AND 1e9
 		FROM pg_current_wal_flush_lsn() lsn,
 		     (SELECT sum(pg_relation_size(oid)) FROM pg_class
@@ -38,15 +39,15 @@ func (s *session) findBacklog(ctx context.Context) (*backlog, error) {
 		return nil, err
 	}
 	// Whatever committed before end has a lower id than this marker.
-	fence, xid, err := s.sendMarker(ctx, s.remote)
+	m, xid, err := s.sendMarker(ctx, s.remote)
 	if err != nil {
 		return nil, err
 	}
 	if oldest, err := s.awaitTransactions(ctx, xid); err != nil || oldest < xid {
 		return nil, err // While a long transaction is open, only the log is sure to have it.
 	}
-	fence.oldestXid = xid
-	return &backlog{end, fence}, nil
+	m.oldestXid = xid
+	return &backlog{end, m}, nil
 }
 
 // catchUp takes a large backlog from the peer's table, and leaves the position past it.
@@ -60,7 +61,7 @@ func (s *session) catchUp(ctx context.Context) error {
 		if err := s.scanBacklog(ctx, b); err != nil {
 			return err
 		}
-		// After a long scan, another may pay.
+		// During a long scan a new backlog builds up, which may be worth another.
 		if err := s.skipBacklog(ctx); err != nil || time.Since(start) < time.Minute {
 			return err
 		}
@@ -84,7 +85,7 @@ func (s *session) scanBacklog(ctx context.Context, b *backlog) error {
 		return err
 	}
 	next.LSN = b.end
-	return s.save(ctx, &merge.Batch{}, next, &b.fence)
+	return s.save(ctx, &merge.Batch{}, next, &b.marker)
 }
 
 // skipBacklog moves the slot to the durable position. A sender would take several times as long

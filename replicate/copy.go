@@ -6,6 +6,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/loop"
@@ -46,7 +47,7 @@ func (s *session) resync(ctx context.Context) error {
 // end. It returns the id below which all have.
 func (s *session) awaitTransactions(ctx context.Context, xid int64) (oldest int64, err error) {
 	for pause := time.Millisecond; ; pause *= 2 {
-		err = queryRow(ctx, s.remote, "SELECT pg_snapshot_xmin(pg_current_snapshot())::text::bigint", nil, &oldest)
+		err = db.QueryRow(ctx, s.remote, "SELECT pg_snapshot_xmin(pg_current_snapshot())::text::bigint", nil, &oldest)
 		if err != nil || oldest >= xid || pause > time.Second || !loop.Sleep(ctx, pause) {
 			return oldest, err
 		}
@@ -56,7 +57,7 @@ func (s *session) awaitTransactions(ctx context.Context, xid int64) (oldest int6
 // copyFrom merges what scan reads, while it reads on.
 func (s *session) copyFrom(ctx context.Context, scan func(ctx context.Context, horizon int64, sink merge.Sink) error) error {
 	var horizon int64
-	if err := queryRow(ctx, s.local, "SELECT idemesh.horizon()", nil, &horizon); err != nil {
+	if err := db.QueryRow(ctx, s.local, "SELECT idemesh.horizon()", nil, &horizon); err != nil {
 		return err
 	}
 	type page struct {

@@ -14,22 +14,22 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
-// changes is a stretch of the stream.
+// changes are what a part of the stream holds.
 type changes struct {
 	batch merge.Batch
 	// partial are keys whose rows came without a large value that had not
 	// changed. The value here may be a rival's, so they are read from the peer.
 	partial     []keytable.Key
 	partialXids []uint32
-	// unnamed is set if even the key of such a row was left out.
-	unnamed bool
+	// keyMissing is set if even the key of such a row was left out.
+	keyMissing bool
 	// lsn is the end of the last whole transaction, or 0.
 	lsn    pglogrepl.LSN
 	marker *marker
 }
 
 func (c *changes) empty() bool {
-	return c.batch.Len() == 0 && len(c.partial) == 0 && !c.unnamed && c.marker == nil
+	return c.batch.Len() == 0 && len(c.partial) == 0 && !c.keyMissing && c.marker == nil
 }
 
 func (c *changes) full() bool { return c.batch.Full() || len(c.partial) >= 8*merge.KeysPerRead }
@@ -38,11 +38,11 @@ func (c *changes) full() bool { return c.batch.Full() || len(c.partial) >= 8*mer
 func (c *changes) absorb(later *changes) {
 	c.batch.Absorb(&later.batch)
 	c.partial, c.partialXids = append(c.partial, later.partial...), append(c.partialXids, later.partialXids...)
-	c.unnamed, c.lsn = c.unnamed || later.unnamed, max(c.lsn, later.lsn)
+	c.keyMissing, c.lsn = c.keyMissing || later.keyMissing, max(c.lsn, later.lsn)
 	if later.marker != nil {
 		c.marker = later.marker
 	}
-	later.partial, later.partialXids, later.unnamed, later.lsn, later.marker = nil, nil, false, 0, nil
+	later.partial, later.partialXids, later.keyMissing, later.lsn, later.marker = nil, nil, false, 0, nil
 }
 
 // decoder turns pgoutput messages into changes. It does no I/O.
@@ -121,7 +121,7 @@ func (d *decoder) row(id uint32, tuple, old *pglogrepl.TupleData) error {
 	if r == nil || len(tuple.Columns) != len(r.names) {
 		return errors.New("the stream holds a row of a table that it has not described")
 	}
-	// What the peer merged from others comes from those others.
+	// Skip what the peer merged from a third region, whose own stream brings it.
 	if r.version != nil && string(tuple.Columns[r.editorAt].Data) != d.peer {
 		return nil
 	}
@@ -147,7 +147,7 @@ func (d *decoder) row(id uint32, tuple, old *pglogrepl.TupleData) error {
 	}
 	switch key, err := d.table.KeyOf(v.Row); {
 	case err != nil && partial:
-		d.open.unnamed = true
+		d.open.keyMissing = true
 	case err != nil:
 		return err
 	case partial:

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"maps"
-	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgproto3"
@@ -40,18 +39,4 @@ func (r *Replicator) dial(ctx context.Context, region string, settings map[strin
 		return nil, fmt.Errorf("connect to the database of %s: %w", region, err)
 	}
 	return conn, nil
-}
-
-// hangUp closes a connection without waiting on a link that hangs.
-func hangUp(conn interface{ Close(context.Context) error }) {
-	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
-	defer cancel()
-	_ = conn.Close(ctx)
-}
-
-// queryRow runs a statement that should be quick.
-func queryRow(ctx context.Context, conn *pgx.Conn, sql string, args []any, into ...any) error {
-	ctx, cancel := context.WithTimeout(ctx, quickTimeout)
-	defer cancel()
-	return conn.QueryRow(ctx, sql, args...).Scan(into...)
 }

@@ -2,17 +2,20 @@ package replicate
 
 import (
 	"context"
+	_ "embed"
 	"fmt"
 	"time"
 
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/slot"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // open makes sure that the peer is who the configuration says, and that the
 // stream can go on from the stored position. If not, a resync is owed.
 func (s *session) open(ctx context.Context) error {
-	seen, err := s.greet(ctx)
+	seen, err := s.observe(ctx)
 	if err != nil {
 		return err
 	}
@@ -23,8 +26,8 @@ func (s *session) open(ctx context.Context) error {
 	return s.moveTo(ctx, s.position)
 }
 
-func (s *session) greet(ctx context.Context) (seen observed, err error) {
-	ctx, cancel := context.WithTimeout(ctx, 3*quickTimeout)
+func (s *session) observe(ctx context.Context) (seen observed, err error) {
+	ctx, cancel := context.WithTimeout(ctx, 3*db.QuickTimeout)
 	defer cancel()
 	if s.reader, err = merge.NewReader(ctx, s.remote, s.peer); err != nil {
 		return seen, fmt.Errorf("region %s: %w", s.peer, err)
@@ -64,21 +67,11 @@ func (s *session) claim(ctx context.Context) (seen observed, err error) {
 		return seen, fmt.Errorf("the table of %s is not published; run `idemesh migrate` there", s.peer)
 	}
 	seen.lineage.Table = fmt.Sprintf("%s/%d", s.reader.Identity().Instance, s.reader.Table().OID)
-	s.slot = SlotName(self, database)
+	s.slot = slot.Name(self, database)
 
-	// A rival is another process whose markers still arrive, and which either
-	// holds the slot or writes to another database.
 	var claimed bool
-	err = s.remote.QueryRow(ctx, `
-		WITH claimed AS (
-			INSERT INTO idemesh.markers AS m VALUES ($1, $2, 0, $3, 0, 0, 0, 0)
-			ON CONFLICT (reader) DO UPDATE SET instance = $2, process = $3,
-				acknowledged = CASE WHEN m.instance = $2 THEN m.acknowledged ELSE 0 END
-			WHERE m.process = $3 OR abs(`+keytable.NowSQL+` - m.written) > $5
-			   OR m.instance = $2 AND NOT EXISTS (SELECT FROM pg_replication_slots WHERE slot_name = $4 AND active)
-			RETURNING seq, acknowledged)
-		SELECT count(*) > 0, coalesce(max(seq), 0), coalesce(max(acknowledged), 0) FROM claimed`,
-		self, instance, s.process, s.slot, quickTimeout.Microseconds()).Scan(&claimed, &seen.markerSeq, &seen.acknowledged)
+	err = s.remote.QueryRow(ctx, claimMarkerSQL,
+		self, instance, s.process, s.slot, db.QuickTimeout.Microseconds()).Scan(&claimed, &seen.markerSeq, &seen.acknowledged)
 	if err != nil {
 		return seen, fmt.Errorf("claim the marker in %s: %w", s.peer, err)
 	}
@@ -88,10 +81,13 @@ func (s *session) claim(ctx context.Context) (seen observed, err error) {
 	// After a link has hung, the peer still serves the old connections, and one holds the slot.
 	_, err = s.remote.Exec(ctx, `
 		SELECT pg_terminate_backend(pid, $1) FROM pg_stat_activity
-		WHERE application_name = current_setting('application_name') AND datname = current_database()
-		  AND usename = session_user AND pid <> pg_backend_pid()`, (2 * time.Second).Milliseconds())
+		WHERE regexp_replace(application_name, '^idemesh/[0-9]+', 'idemesh') = 'idemesh reader ' || $2 AND datname = current_database()
+		  AND usename = session_user AND pid <> pg_backend_pid()`, (2 * time.Second).Milliseconds(), self)
 	if err != nil {
 		return seen, fmt.Errorf("end earlier connections to %s: %w", s.peer, err)
 	}
 	return seen, s.readSlot(ctx, &seen)
 }
+
+//go:embed claim_marker.sql
+var claimMarkerSQL string

@@ -8,6 +8,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/loop"
 )
 
@@ -37,7 +38,7 @@ func (w *LagWatcher) run(ctx context.Context, paused func() bool) {
 }
 
 func (w *LagWatcher) read(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, quickTimeout)
+	ctx, cancel := context.WithTimeout(ctx, db.QuickTimeout)
 	defer cancel()
 	asked, caughtUp := time.Now(), map[string]time.Time{}
 	var peer string

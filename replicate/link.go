@@ -11,10 +11,11 @@ import (
 	"github.com/jackc/pgx/v5"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
 )
 
-// link is what lasts of the connections to one peer.
+// link reads one peer. It holds what outlasts a reconnection.
 type link struct {
 	*Replicator
 	peer string
@@ -50,7 +51,7 @@ func (l *link) progress() progress {
 
 func (l *link) enter(state State) { l.current.Store(&progress{state: state}) }
 
-// session is one life of a link. Any failure ends it, and the next starts from the stored position.
+// session is one set of a link's connections. Any failure ends it, and the next starts from the stored position.
 type session struct {
 	*link
 	// local is the only connection that writes the position. Were it replaced
@@ -79,7 +80,7 @@ func (l *link) connect(ctx context.Context) error {
 
 // remoteSettings name the session's connections, so that the next one can end them.
 func (l *link) remoteSettings() map[string]string {
-	return map[string]string{"application_name": "idemesh reader " + l.Config.Region, "synchronous_commit": "local"}
+	return map[string]string{"application_name": db.Application + " reader " + l.Config.Region, "synchronous_commit": "local"}
 }
 
 func (l *link) runSession(ctx context.Context) (err error) {
@@ -87,11 +88,11 @@ func (l *link) runSession(ctx context.Context) (err error) {
 	if s.remote, err = l.dial(ctx, l.peer, l.remoteSettings()); err != nil {
 		return err
 	}
-	defer hangUp(s.remote)
+	defer db.Close(s.remote)
 	if s.local, err = l.dial(ctx, l.Config.Region, nil); err != nil {
 		return err
 	}
-	defer hangUp(s.local)
+	defer db.Close(s.local)
 	if err := s.open(ctx); err != nil {
 		return err
 	}

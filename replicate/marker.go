@@ -8,6 +8,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
@@ -37,7 +38,7 @@ func (s *session) sendMarkers(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	defer hangUp(conn)
+	defer db.Close(conn)
 	ticker := time.NewTicker(markerInterval(s.Config.LagSLO))
 	defer ticker.Stop()
 	for {
@@ -55,7 +56,7 @@ func (s *session) sendMarkers(ctx context.Context) error {
 // sendMarker also returns the id of the marker's own transaction.
 func (s *session) sendMarker(ctx context.Context, conn *pgx.Conn) (m marker, xid int64, err error) {
 	m = marker{process: s.process, sent: time.Since(started)}
-	err = queryRow(ctx, conn, `
+	err = db.QueryRow(ctx, conn, `
 		UPDATE idemesh.markers SET seq = seq + 1, sent = $3, acknowledged = $4, written = `+keytable.NowSQL+`,
 			oldest_xid = pg_snapshot_xmin(pg_current_snapshot())::text::bigint
 		WHERE reader = $1 AND process = $2 RETURNING seq, written, oldest_xid, pg_current_xact_id()::text::bigint`,

@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// gatherFor trades that much latency under load for far fewer reads and merges.
+	// A busy stream is left unread for gatherFor. That adds latency, and saves most reads and merges.
 	gatherFor   = 4 * time.Millisecond
 	gatherBytes = 64 << 10
 )

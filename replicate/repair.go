@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/db/verify"
 	"github.com/idemesh/idemesh/internal/keytable"
@@ -35,7 +36,7 @@ func (r *Replicator) repairInBackground(ctx context.Context) {
 			}
 			if state := l.progress().state; lag <= unheardAfter && state == Streaming {
 				live = append(live, l)
-			} else if lag > unheardAfter && state != Resyncing && state != CatchingUp {
+			} else if lag > unheardAfter && !state.copying() {
 				unheard = append(unheard, l.peer)
 			}
 		}
@@ -75,11 +76,11 @@ func (l *link) repair(ctx context.Context, editors []string) error {
 	if here.Conn, err = l.dial(ctx, l.Config.Region, nil); err != nil {
 		return err
 	}
-	defer hangUp(here.Conn)
+	defer db.Close(here.Conn)
 	if there.Conn, err = l.dial(ctx, l.peer, l.remoteSettings()); err != nil {
 		return err
 	}
-	defer hangUp(there.Conn)
+	defer db.Close(there.Conn)
 	if there.Reader, err = merge.NewReader(ctx, there.Conn, l.peer); err != nil {
 		return err
 	}

@@ -8,14 +8,15 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/jackc/pgx/v5"
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db/leader"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/loop"
 )
@@ -32,9 +33,9 @@ type Options struct {
 // leads, and the others stand by. It is safe for concurrent use.
 type Replicator struct {
 	Options
-	links   []*link
-	watcher *LagWatcher
-	leading atomic.Bool
+	links    []*link
+	watcher  *LagWatcher
+	election *leader.Election
 	// process tells this agent's markers from those of any other.
 	process int64
 	// sample is the last reading of the database, or nil if that failed.
@@ -48,6 +49,7 @@ func New(opts Options) *Replicator {
 		opts.Logger = slog.New(slog.DiscardHandler)
 	}
 	r := &Replicator{Options: opts, watcher: NewLagWatcher(opts.Store.Pool()), process: rand.Int64()}
+	r.election = &leader.Election{URL: opts.Config.Local().Database, Logger: opts.Logger}
 	for _, peer := range opts.Config.Peers() {
 		r.links = append(r.links, &link{Replicator: r, peer: peer, log: opts.Logger.With("peer", peer)})
 	}
@@ -64,13 +66,13 @@ func (r *Replicator) Run(ctx context.Context) error {
 		loop.Loop{What: "watch the slots", Logger: r.Logger}.Run(ctx, loop.Every(time.Second, r.watchSlots))
 	})
 	tasks.Go(func() { r.watcher.run(ctx, r.Leading) })
-	loop.Loop{What: "lead replication", Logger: r.Logger}.Run(ctx, loop.Every(0, r.campaign))
+	r.election.Run(ctx, r.lead)
 	tasks.Wait()
 	return nil
 }
 
 // Leading reports whether this agent is the one that replicates and delivers for its region.
-func (r *Replicator) Leading() bool { return r.leading.Load() }
+func (r *Replicator) Leading() bool { return r.election.Leading() }
 
 // Lag is how far this region is behind a peer; false means unknown. It does no I/O.
 func (r *Replicator) Lag(peer string) (time.Duration, bool) {
@@ -90,79 +92,34 @@ func (r *Replicator) Applied() (changes int64) {
 	return changes
 }
 
-const (
-	// leaderLock is "idemesh" and 2, as an advisory lock.
-	leaderLock = 0x6964656d65736802
-	// quickTimeout is how long a short statement may take before its connection counts as hung.
-	quickTimeout = 5 * time.Second
-)
-
-// campaign waits for the region's lock, and leads for as long as it holds it.
-func (r *Replicator) campaign(ctx context.Context) error {
-	// The server frees the lock of an agent that has hung or been cut off.
-	conn, err := r.dial(ctx, r.Config.Region, map[string]string{"idle_session_timeout": "10s"})
-	if err != nil {
-		return err
-	}
-	defer hangUp(conn)
-	for won, announced := false, false; ; announced = true {
-		if err := queryRow(ctx, conn, "SELECT pg_try_advisory_lock($1)", []any{leaderLock}, &won); err != nil {
-			return err
-		}
-		if won {
-			return r.lead(ctx, conn)
-		}
-		if !announced {
-			r.Logger.Info("standing by: another agent replicates for this region")
-		}
-		if !loop.Sleep(ctx, 250*time.Millisecond) {
-			return nil
-		}
-	}
-}
-
-func (r *Replicator) lead(ctx context.Context, lock *pgx.Conn) error {
-	_, err := lock.Exec(ctx, "INSERT INTO idemesh.peers (region) SELECT unnest($1::text[]) ON CONFLICT DO NOTHING", r.Config.Peers())
+// lead runs what only one of a region's agents may, until ctx ends.
+func (r *Replicator) lead(ctx context.Context) error {
+	_, err := r.Store.Pool().Exec(ctx, "INSERT INTO idemesh.peers (region) SELECT unnest($1::text[]) ON CONFLICT DO NOTHING", r.Config.Peers())
 	if err != nil {
 		return fmt.Errorf("record the peers: %w", err)
 	}
-	ctx, resign := context.WithCancel(ctx)
-	var tasks sync.WaitGroup
-	defer tasks.Wait()
-	defer resign()
-	defer r.leading.Store(false)
-	r.leading.Store(true)
 	r.Logger.Info("replicating", "peers", r.Config.Peers())
-
+	var tasks sync.WaitGroup
 	for _, l := range r.links {
 		tasks.Go(func() { loop.Loop{What: "replicate", Logger: l.log}.Run(ctx, loop.Every(0, l.connect)) })
 	}
-	settler := merge.NewSettler(r.Store)
-	tasks.Go(func() {
-		loop.Loop{What: "revisit keys", Logger: r.Logger}.Run(ctx, loop.Every(100*time.Millisecond, func(ctx context.Context) error { return r.settle(ctx, settler) }))
-	})
 	tasks.Go(func() { r.repairInBackground(ctx) })
-	for loop.Sleep(ctx, time.Second) {
-		if err := queryRow(ctx, lock, "SELECT", nil); err != nil {
-			return fmt.Errorf("lost the region's lock: %w", err)
-		}
-	}
+	r.revisitKeys(ctx)
+	tasks.Wait()
 	return nil
 }
 
-// settle works off what is due, but leaves most of the time to a link that is copying.
-func (r *Replicator) settle(ctx context.Context, settler *merge.Settler) error {
-	for {
+// revisitKeys works off what is due, but leaves most of the time to a link that is copying.
+func (r *Replicator) revisitKeys(ctx context.Context) {
+	revisiter := merge.NewSettler(r.Store)
+	loop.Loop{What: "revisit keys", Logger: r.Logger}.Run(ctx, func(ctx context.Context) (time.Duration, error) {
 		start := time.Now()
-		more, err := settler.Step(ctx)
-		if err != nil || !more {
-			return err
+		if more, err := revisiter.Step(ctx); err != nil || !more {
+			return 100 * time.Millisecond, err
 		}
-		for _, l := range r.links {
-			if state := l.progress().state; state == Resyncing || state == CatchingUp {
-				loop.Sleep(ctx, min(40*time.Since(start), 2*time.Second))
-				break
-			}
+		if slices.ContainsFunc(r.links, func(l *link) bool { return l.progress().state.copying() }) {
+			return min(40*time.Since(start), 2*time.Second), nil
 		}
-	}
+		return 0, nil
+	})
 }

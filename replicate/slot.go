@@ -2,25 +2,18 @@ package replicate
 
 import (
 	"context"
-	"crypto/sha256"
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/slot"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
-
-// SlotName is the slot through which a region reads a database. Slots belong
-// to the whole server, and their names have fewer letters than regions' do.
-func SlotName(reader, database string) string {
-	sum := sha256.Sum256([]byte(reader + "\x00" + database))
-	return fmt.Sprintf("idemesh_%s_%x", strings.ToLower(strings.ReplaceAll(reader, "-", "_")), sum[:4])
-}
 
 func (s *session) readSlot(ctx context.Context, seen *observed) error {
 	err := s.remote.QueryRow(ctx, `
@@ -35,25 +28,14 @@ func (s *session) readSlot(ctx context.Context, seen *observed) error {
 	return nil
 }
 
-// DropSlot drops a slot if it exists, ending the connection that holds it.
-func DropSlot(ctx context.Context, db keytable.Querier, name string) error {
-	for _, action := range []string{"pg_terminate_backend(active_pid, 2000)", "pg_drop_replication_slot(slot_name)"} {
-		rows, _ := db.Query(ctx, "SELECT "+action+" FROM pg_replication_slots WHERE slot_name = $1", name)
-		if rows.Close(); rows.Err() != nil {
-			return fmt.Errorf("drop slot %s: %w", name, rows.Err())
-		}
-	}
-	return nil
-}
-
 // startOver makes a new slot and records that a resync is owed. If it is
 // interrupted in between, the next session finds the same gap or a new slot.
 func (s *session) startOver(ctx context.Context, reason string, seen observed) error {
 	s.slotWait = min(max(2*s.slotWait, 2*time.Second), time.Minute)
-	ctx, cancel := context.WithTimeout(ctx, 3*(s.slotWait+quickTimeout))
+	ctx, cancel := context.WithTimeout(ctx, 3*(s.slotWait+db.QuickTimeout))
 	defer cancel()
 	next := merge.Position{Lineage: seen.lineage, Heard: s.position.Heard, Resync: reason, Resyncs: s.position.Resyncs + 1}
-	if err := DropSlot(ctx, s.remote, s.slot); err != nil {
+	if err := slot.Drop(ctx, s.remote, s.slot); err != nil {
 		return s.explainSlotFailure(ctx, err)
 	}
 	// Postgres drops a slot whose creation fails, so a timeout leaves no orphan.

@@ -8,6 +8,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/idemesh/idemesh/internal/db"
+	"github.com/idemesh/idemesh/internal/db/slot"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
@@ -24,6 +26,8 @@ const (
 	Down       State = "down"
 	Behind     State = "behind"
 )
+
+func (s State) copying() bool { return s == Resyncing || s == CatchingUp }
 
 // Status is one region's view of replication.
 type Status struct {
@@ -64,15 +68,15 @@ func (p *PeerStatus) setLag(seconds *float64, slo time.Duration) {
 }
 
 // ReadStatus reports what a region's database knows. It needs no agent.
-func ReadStatus(ctx context.Context, db keytable.Querier, slo time.Duration) (status Status, err error) {
-	rows, _ := db.Query(ctx, "SELECT region, "+lagSQL+`, coalesce(resync, ''), resync_rows, resyncs FROM idemesh.peers ORDER BY region COLLATE "C"`)
+func ReadStatus(ctx context.Context, conn keytable.Querier, slo time.Duration) (status Status, err error) {
+	rows, _ := conn.Query(ctx, "SELECT region, "+lagSQL+`, coalesce(resync, ''), resync_rows, resyncs FROM idemesh.peers ORDER BY region COLLATE "C"`)
 	status.Peers, err = pgx.CollectRows(rows, func(row pgx.CollectableRow) (p PeerStatus, err error) {
 		err = row.Scan(&p.Region, &p.LagSeconds, &p.ResyncReason, &p.ResyncRows, &p.Resyncs)
 		p.setLag(p.LagSeconds, slo)
 		switch {
 		case p.ResyncReason != "":
 			p.State = Resyncing
-		case p.LagSeconds != nil && *p.LagSeconds <= max(slo, quickTimeout).Seconds():
+		case p.LagSeconds != nil && *p.LagSeconds <= max(slo, db.QuickTimeout).Seconds():
 			p.State = Streaming
 		default:
 			p.State = Behind
@@ -83,13 +87,13 @@ func ReadStatus(ctx context.Context, db keytable.Querier, slo time.Duration) (st
 		return status, fmt.Errorf("read idemesh.peers: %w", err)
 	}
 
-	rows, _ = db.Query(ctx, `
+	rows, _ = conn.Query(ctx, `
 		SELECT database, slot_name, active, coalesce(pg_current_wal_lsn() - restart_lsn, 0)::bigint
-		FROM `+ownSlots+" ORDER BY slot_name")
+		FROM `+slot.Own+" ORDER BY slot_name")
 	status.Slots, err = pgx.CollectRows(rows, func(row pgx.CollectableRow) (s SlotStatus, err error) {
 		var database string
 		err = row.Scan(&database, &s.Name, &s.Active, &s.RetainedBytes)
-		if i := slices.IndexFunc(status.Peers, func(p PeerStatus) bool { return SlotName(p.Region, database) == s.Name }); i >= 0 {
+		if i := slices.IndexFunc(status.Peers, func(p PeerStatus) bool { return slot.Name(p.Region, database) == s.Name }); i >= 0 {
 			s.Region = status.Peers[i].Region
 		}
 		return s, err
@@ -98,17 +102,16 @@ func ReadStatus(ctx context.Context, db keytable.Querier, slo time.Duration) (st
 		return status, fmt.Errorf("read the slots: %w", err)
 	}
 
-	err = db.QueryRow(ctx, `
+	err = conn.QueryRow(ctx, `
 		SELECT count(*), coalesce((SELECT error FROM idemesh.revisits WHERE error IS NOT NULL ORDER BY since LIMIT 1), '')
 		FROM idemesh.revisits WHERE error IS NOT NULL`).Scan(&status.SetAside, &status.SetAsideCause)
 	return status, err
 }
 
-// Status adds what only the leading agent knows to ReadStatus.
-func (r *Replicator) Status(ctx context.Context) (Status, error) {
-	status, err := ReadStatus(ctx, r.Store.Pool(), r.Config.LagSLO)
-	if err != nil || !r.Leading() {
-		return status, err
+// Complete adds to ReadStatus's answer what only the leading agent knows.
+func (r *Replicator) Complete(status *Status) {
+	if !r.Leading() {
+		return
 	}
 	for i := range status.Peers {
 		p := &status.Peers[i]
@@ -125,5 +128,4 @@ func (r *Replicator) Status(ctx context.Context) (Status, error) {
 		now := l.progress()
 		p.State, p.Error, p.Applied = now.state, now.problem, l.applied.Load()
 	}
-	return status, nil
 }

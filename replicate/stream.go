@@ -12,14 +12,15 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 const (
 	statusInterval = 250 * time.Millisecond
-	// silence is long because a sender says nothing while it passes over a
+	// maxSilence is long because a sender says nothing while it passes over a
 	// large transaction. Markers notice a hung link much sooner.
-	silence = 90 * time.Second
+	maxSilence = 90 * time.Second
 )
 
 // stream applies the peer's changes as they commit. It returns only with an error.
@@ -36,7 +37,7 @@ func (s *session) stream(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("open a replication connection, which a pooler cannot carry: %w", err)
 	}
-	defer hangUp(conn)
+	defer db.Close(conn)
 	err = pglogrepl.StartReplication(ctx, conn, s.slot, s.position.LSN, pglogrepl.StartReplicationOptions{
 		PluginArgs: []string{"proto_version '1'", "publication_names '" + strings.Join(keytable.Publications, ",") + "'"},
 	})
@@ -71,8 +72,8 @@ type receiver struct {
 func (r *receiver) run(ctx context.Context) error {
 	for heard := time.Now(); ; {
 		now := time.Now()
-		if now.Sub(heard) > silence {
-			return fmt.Errorf("the stream has been silent for %s", silence)
+		if now.Sub(heard) > maxSilence {
+			return fmt.Errorf("the stream has been silent for %s", maxSilence)
 		}
 		if !now.Before(r.nextStatus) {
 			if err := r.sendStatus(); err != nil {
@@ -133,7 +134,7 @@ func (r *receiver) sendStatus() error {
 	status := pglogrepl.StandbyStatusUpdate{WALWritePosition: r.session.durable.Load().LSN, ReplyRequested: true}
 	socket := r.conn.Conn()
 	return errors.Join(
-		socket.SetWriteDeadline(time.Now().Add(quickTimeout)),
+		socket.SetWriteDeadline(time.Now().Add(db.QuickTimeout)),
 		pglogrepl.SendStandbyStatusUpdate(context.Background(), r.conn, status),
 		socket.SetReadDeadline(r.nextStatus),
 	)

@@ -14,6 +14,7 @@ import (
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/mesh/gossip"
+	regionreport "github.com/idemesh/idemesh/internal/report"
 	"github.com/idemesh/idemesh/replicate"
 )
 
@@ -66,7 +67,7 @@ func readStatus(ctx context.Context, cfg *config.Config) (*agent.Status, error) 
 		return nil, err
 	}
 	defer pool.Close()
-	return agent.ReadStatus(ctx, pool, cfg)
+	return regionreport.Read(ctx, pool, cfg)
 }
 
 func describeAgent(p *page, status *agent.Status, unanswered error) {

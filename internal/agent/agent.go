@@ -22,8 +22,8 @@ import (
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
-	"github.com/idemesh/idemesh/internal/mesh/gossip"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
+	"github.com/idemesh/idemesh/internal/report"
 	"github.com/idemesh/idemesh/internal/request/enforce"
 	"github.com/idemesh/idemesh/internal/request/forward"
 	"github.com/idemesh/idemesh/replicate"
@@ -53,14 +53,12 @@ type agent struct {
 	tracer     trace.Tracer
 	engine     *enforce.Engine
 	scopes     enforce.Scopes
-	gossip     *gossip.Gossip
+	reports    *report.Source
 
 	// admin is served on listen.agent, to administrators.
 	admin *http.ServeMux
 	// tasks run until their context ends. One that fails stops the agent.
 	tasks []func(context.Context) error
-	// reporters add to the status what only a running agent knows.
-	reporters []func(context.Context, *Status) error
 	// closers run last, in reverse order, even if the tasks never started.
 	closers []func()
 }
@@ -110,6 +108,7 @@ func (a *agent) assemble(ctx context.Context) error {
 		a.addReplication,
 		a.addRouting,
 		a.addFailover,
+		a.addStatus,
 		a.addGossip,
 		a.addQuorum,
 		a.addTracing,
@@ -117,7 +116,6 @@ func (a *agent) assemble(ctx context.Context) error {
 		a.addGateway,
 		a.addHousekeeping,
 		a.addDelivery,
-		a.addStatus,
 		a.addDashboard,
 	} {
 		if err := add(ctx); err != nil {

@@ -13,10 +13,7 @@ func (a *agent) addDashboard(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	d := dashboard.New(dashboard.Options{
-		Config: a.Config, Version: a.Version, Node: a.node, Replicator: a.replicator,
-		Queue: compensation.NewQueue(pool), Overrides: a.book, Router: a.router, Gossip: a.gossip,
-	})
+	d := dashboard.New(dashboard.Options{Source: a.reports, Node: a.node, Pool: pool, Queue: compensation.NewQueue(pool)})
 	d.Mount(a.admin)
 	a.tasks = append(a.tasks, d.Run)
 	return nil

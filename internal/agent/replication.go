@@ -26,10 +26,5 @@ func (a *agent) addStore(ctx context.Context) error {
 func (a *agent) addReplication(context.Context) error {
 	a.replicator = replicate.New(replicate.Options{Config: a.Config, Store: a.store, Logger: a.Logger, Registerer: a.registry})
 	a.tasks = append(a.tasks, a.replicator.Run)
-	a.reporters = append(a.reporters, func(ctx context.Context, status *Status) (err error) {
-		status.Agent = &Process{Version: a.Version, Leading: a.replicator.Leading()}
-		status.Status, err = a.replicator.Status(ctx)
-		return err
-	})
 	return nil
 }

@@ -22,9 +22,5 @@ func (a *agent) addRouting(context.Context) (err error) {
 	})
 	a.router.AnswerPeers()
 	a.tasks = append(a.tasks, infallible(a.book.Run), infallible(a.router.Run))
-	a.reporters = append(a.reporters, func(_ context.Context, status *Status) error {
-		status.Routing, status.Listing = new(a.router.Status()), a.book.State().Listing
-		return nil
-	})
 	return nil
 }

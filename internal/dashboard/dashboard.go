@@ -9,28 +9,22 @@ import (
 	"slices"
 	"time"
 
+	"github.com/jackc/pgx/v5/pgxpool"
+
 	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/compensation"
-	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/loop"
-	"github.com/idemesh/idemesh/internal/mesh/failover/override"
-	"github.com/idemesh/idemesh/internal/mesh/gossip"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/problem"
-	"github.com/idemesh/idemesh/internal/request/forward"
-	"github.com/idemesh/idemesh/replicate"
+	"github.com/idemesh/idemesh/internal/report"
 )
 
 // Options are the parts of the agent that the dashboard shows.
 type Options struct {
-	Config     *config.Config
-	Version    string
-	Node       *peer.Node
-	Replicator *replicate.Replicator
-	Queue      *compensation.Queue
-	Overrides  *override.Book
-	Router     *forward.Router
-	Gossip     *gossip.Gossip
+	*report.Source
+	Node  *peer.Node
+	Pool  *pgxpool.Pool
+	Queue *compensation.Queue
 }
 
 // Dashboard answers browsers, and the dashboards of other regions.
@@ -56,7 +50,7 @@ func New(opts Options) *Dashboard {
 func (d *Dashboard) Mount(mux *http.ServeMux) {
 	ask := share(d, "report", d.report)
 	for _, region := range d.regions {
-		d.watches = append(d.watches, &watch{region: region, ask: func() (report, error) { return ask(d.running, region, struct{}{}) }})
+		d.watches = append(d.watches, &watch{region: region, ask: func() (regionReport, error) { return ask(d.running, region, struct{}{}) }})
 	}
 	mux.Handle("GET /dashboard/api/overview", admin.Serve(func(r *http.Request) (overview, error) { return d.overview(r.Context()), nil }))
 	d.mountRecords(mux)

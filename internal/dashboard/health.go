@@ -110,7 +110,7 @@ func assessRegion(view regionView) []finding {
 	return findings
 }
 
-func assessSlots(name string, r *report) (findings []finding) {
+func assessSlots(name string, r *regionReport) (findings []finding) {
 	for _, slot := range r.Slots {
 		switch {
 		case slot.Region == "":

@@ -16,7 +16,7 @@ type testMesh struct {
 }
 
 func healthyView(name string, peers ...string) regionView {
-	r := &report{WALLimit: 1000, Queue: &compensation.Summary{}}
+	r := &regionReport{WALLimit: 1000, Queue: &compensation.Summary{}}
 	for _, other := range peers {
 		r.Peers = append(r.Peers, replicate.PeerStatus{Region: other, LagSeconds: new(0.1), WithinSLO: true})
 		r.Slots = append(r.Slots, replicate.SlotStatus{Region: other, RetainedBytes: 10})
@@ -53,7 +53,9 @@ func TestTheFirstLineSaysWhetherTheMeshIsHealthyAndWhatIsOwed(t *testing.T) {
 			bad, unhealthy, "Every region is behind every other.",
 		},
 		"a database is down": {
-			func(m *testMesh) { m.b.Report, m.a.Report.Queue.Queued.Count = &report{DatabaseError: "refused"}, 2 },
+			func(m *testMesh) {
+				m.b.Report, m.a.Report.Queue.Queued.Count = &regionReport{DatabaseError: "refused"}, 2
+			},
 			bad, "The mesh is not healthy; at least 2 compensations are open.", "b cannot read its database. 2 queued. The count lacks b.",
 		},
 		"much WAL": {

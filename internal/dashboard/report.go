@@ -8,8 +8,8 @@ import (
 	"github.com/idemesh/idemesh/replicate"
 )
 
-// report is what a region says of itself.
-type report struct {
+// regionReport is a report.Region as the page and other regions' dashboards, of any release, expect it.
+type regionReport struct {
 	Version       string  `json:"version"`
 	LagSLOSeconds float64 `json:"lag_slo_seconds"`
 	// WALLimit is in bytes; 0 is no limit.
@@ -25,19 +25,16 @@ type report struct {
 }
 
 // report never fails: a region whose database is down still has much to say.
-func (d *Dashboard) report(ctx context.Context, _ struct{}) (report, error) {
-	var r report
-	status, err := d.Replicator.Status(ctx)
-	var queue compensation.Summary
-	if err == nil {
-		queue, err = d.Queue.Summary(ctx)
+func (d *Dashboard) report(ctx context.Context, _ struct{}) (regionReport, error) {
+	state, err := d.Read(ctx, d.Pool)
+	r := regionReport{
+		Version: d.Version, LagSLOSeconds: state.LagSLOSeconds, WALLimit: int64(d.Config.Replication.MaxRetainedWAL),
+		Routing: *state.Routing, OnUnreachable: d.Config.OnUnreachable, History: d.history.read(),
 	}
 	if err != nil {
 		r.DatabaseError = err.Error()
 	} else {
-		r.Status, r.Queue = status, &queue
+		r.Status, r.Queue = state.Status, &state.Compensations
 	}
-	r.Version, r.LagSLOSeconds, r.WALLimit = d.Version, d.Config.LagSLO.Seconds(), int64(d.Config.Replication.MaxRetainedWAL)
-	r.Routing, r.OnUnreachable, r.History = d.Router.Status(), d.Config.OnUnreachable, d.history.read()
 	return r, nil
 }

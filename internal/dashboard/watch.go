@@ -21,9 +21,9 @@ const (
 type regionView struct {
 	Name string `json:"name"`
 	// Report is nil if the region has never answered.
-	Report     *report `json:"report"`
-	AgeSeconds float64 `json:"age_seconds"`
-	Fresh      bool    `json:"fresh"`
+	Report     *regionReport `json:"report"`
+	AgeSeconds float64       `json:"age_seconds"`
+	Fresh      bool          `json:"fresh"`
 	// Gossip is set for a region that does not answer, but that gossip still hears.
 	Gossip *gossip.Region `json:"gossip,omitempty"`
 	// failure is that of the last call.
@@ -34,10 +34,10 @@ type regionView struct {
 // makes no calls and a hung region delays no page. It is safe for concurrent use.
 type watch struct {
 	region string
-	ask    func() (report, error)
+	ask    func() (regionReport, error)
 
 	mu    sync.Mutex
-	last  *report
+	last  *regionReport
 	heard time.Time
 	// These describe the latest call.
 	asked, ended, waitUntil time.Time
@@ -48,11 +48,11 @@ type watch struct {
 
 // look returns what is known, and has it renewed for the next look.
 func (w *watch) look(ctx context.Context) regionView {
-	if answered, patience := w.renew(); patience > 0 {
+	if answered, wait := w.renew(); wait > 0 {
 		select {
 		case <-answered:
 		case <-ctx.Done():
-		case <-time.After(patience):
+		case <-time.After(wait):
 		}
 	}
 	w.mu.Lock()
@@ -66,7 +66,7 @@ func (w *watch) look(ctx context.Context) regionView {
 }
 
 // renew starts a call if one is due, and says how long it is worth waiting for.
-func (w *watch) renew() (answered <-chan struct{}, patience time.Duration) {
+func (w *watch) renew() (answered <-chan struct{}, wait time.Duration) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.answered == nil && time.Since(w.asked) >= reuseFor {

@@ -10,9 +10,9 @@ import (
 func TestAHungRegionGoesStaleAndDelaysNoPage(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		calls, outcomes := 0, make(chan error, 1)
-		w := &watch{region: "b", ask: func() (report, error) {
+		w := &watch{region: "b", ask: func() (regionReport, error) {
 			calls++
-			return report{Version: "1"}, <-outcomes
+			return regionReport{Version: "1"}, <-outcomes
 		}}
 		look := func(after time.Duration, fresh bool, wantCalls int) regionView {
 			t.Helper()

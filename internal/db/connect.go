@@ -4,13 +4,19 @@ package db
 import (
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/idemesh/idemesh/internal/keytable"
 )
+
+// Application names this release's sessions by the format that it reads. The first release named them "idemesh".
+var Application = fmt.Sprintf("idemesh/%d", keytable.Format)
 
 // sessionSettings make every server print and read values alike, and undo
 // role or database defaults that would break a merge.
@@ -57,7 +63,7 @@ var errBadURL = errors.New("a database address is not a valid Postgres connectio
 func configure(config *pgx.ConnConfig) {
 	maps.Copy(config.RuntimeParams, sessionSettings)
 	if config.RuntimeParams["application_name"] == "" {
-		config.RuntimeParams["application_name"] = "idemesh"
+		config.RuntimeParams["application_name"] = Application
 	}
 	if config.ConnectTimeout == 0 {
 		config.ConnectTimeout = 5 * time.Second
@@ -74,4 +80,21 @@ func requirePrimary(ctx context.Context, conn *pgconn.PgConn) error {
 		return nil
 	}
 	return pgconn.ValidateConnectTargetSessionAttrsPrimary(ctx, conn)
+}
+
+// QuickTimeout is how long a short statement may take before its connection counts as hung.
+const QuickTimeout = 5 * time.Second
+
+// QueryRow runs a statement that should be quick.
+func QueryRow(ctx context.Context, conn *pgx.Conn, sql string, args []any, into ...any) error {
+	ctx, cancel := context.WithTimeout(ctx, QuickTimeout)
+	defer cancel()
+	return conn.QueryRow(ctx, sql, args...).Scan(into...)
+}
+
+// Close closes a connection without waiting on a link that hangs.
+func Close(conn interface{ Close(context.Context) error }) {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	_ = conn.Close(ctx)
 }

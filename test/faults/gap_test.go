@@ -6,18 +6,18 @@ import (
 	"testing"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db/slot"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
-	"github.com/idemesh/idemesh/replicate"
 )
 
 func TestEachWayOfLosingASlotCostsOneResync(t *testing.T) {
 	t.Parallel()
 	m := meshtest.Start(t, meshtest.Options{Regions: 2, Dedicated: true, Postgres: pgserver.Options{Settings: map[string]string{"max_slot_wal_keep_size": "32MB"}}})
-	slot := slotOf(m.B, m.A)
-	drop := func() { must(t, replicate.DropSlot(t.Context(), m.A.DB.Pool(pgtest.Superuser), slot)) }
+	name := slotOf(m.B, m.A)
+	drop := func() { must(t, slot.Drop(t.Context(), m.A.DB.Pool(pgtest.Superuser), name)) }
 	for i, loss := range []struct {
 		reason string
 		lose   func()
@@ -25,7 +25,7 @@ func TestEachWayOfLosingASlotCostsOneResync(t *testing.T) {
 		{"the slot is gone", drop},
 		{"the slot is ahead", func() {
 			drop()
-			m.A.DB.Exec(pgtest.Agent, "SELECT pg_create_logical_replication_slot($1, 'pgoutput')", slot)
+			m.A.DB.Exec(pgtest.Agent, "SELECT pg_create_logical_replication_slot($1, 'pgoutput')", name)
 		}},
 		{"the slot was invalidated", func() {
 			wait.Equal(t, "the slot to be invalidated", 1, func() int {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/agent"
+	"github.com/idemesh/idemesh/internal/db/slot"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
@@ -44,7 +45,7 @@ func resyncs(r, from *region) int {
 	return pgtest.Value[int](r.DB, "SELECT resyncs FROM idemesh.peers WHERE region = $1", from.Name)
 }
 
-func slotOf(reader, source *region) string { return replicate.SlotName(reader.Name, source.DB.Name) }
+func slotOf(reader, source *region) string { return slot.Name(reader.Name, source.DB.Name) }
 
 // sender is the process that streams from source to reader, once there is one.
 func sender(t *testing.T, reader, source *region) (pid int) {

@@ -19,8 +19,8 @@ const (
 	ranges = 1 << 14
 	// keysAtOnce bounds memory. Each such lot of differing ranges costs a pass over the table.
 	keysAtOnce = 100_000
-	// flight is how long a change may be on its way before it counts as missing.
-	flight = 5 * time.Second
+	// maxInFlight is how long a change may be on its way before it counts as missing.
+	maxInFlight = 5 * time.Second
 )
 
 // Compare calls found with each lot of keys that differ and are not merely in
@@ -91,11 +91,11 @@ func differingKeys(ctx context.Context, pair [2]*digester, lot []int) (lasting [
 		before = after
 	}
 	for _, d := range pair {
-		settling, err := d.settling(ctx, lasting)
+		waiting, err := d.awaitingHandler(ctx, lasting)
 		if err != nil {
 			return nil, err
 		}
-		lasting = slices.DeleteFunc(lasting, func(key keytable.Key) bool { return slices.Contains(settling, key) })
+		lasting = slices.DeleteFunc(lasting, func(key keytable.Key) bool { return slices.Contains(waiting, key) })
 	}
 	return lasting, nil
 }
@@ -144,13 +144,13 @@ func awaitReplication(ctx context.Context, pair [2]*digester) error {
 		return err
 	}
 	// What is still missing at the deadline is a difference.
-	deadline := time.Now().Add(flight)
+	deadline := time.Now().Add(maxInFlight)
 	for i, d := range pair {
 		for pause := 5 * time.Millisecond; ; pause = min(2*pause, 100*time.Millisecond) {
 			var behind bool
 			err := d.Conn.QueryRow(ctx, `
 				SELECT EXISTS (SELECT FROM idemesh.peers WHERE date_part('epoch', caught_up_at) * 1000000 BETWEEN $1::bigint - $2::bigint AND $1::bigint)
-				    OR EXISTS (SELECT FROM idemesh.revisits WHERE due = 0)`, clocks[i], flight.Microseconds()).Scan(&behind)
+				    OR EXISTS (SELECT FROM idemesh.revisits WHERE due = 0)`, clocks[i], maxInFlight.Microseconds()).Scan(&behind)
 			if err != nil {
 				return err
 			}

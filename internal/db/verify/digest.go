@@ -122,8 +122,8 @@ func (d *digester) byKey(ctx context.Context, from string, now int64, selection 
 	return digests, err
 }
 
-// settling returns the keys whose merge waits for a handler that is running here.
-func (d *digester) settling(ctx context.Context, keys []keytable.Key) ([]keytable.Key, error) {
+// awaitingHandler returns the keys whose merge waits for a handler that is running here.
+func (d *digester) awaitingHandler(ctx context.Context, keys []keytable.Key) ([]keytable.Key, error) {
 	rows, _ := d.Conn.Query(ctx, fmt.Sprintf(`
 		SELECT r.key_parts FROM unnest($1::text[]) k JOIN idemesh.revisits r ON r.key_parts = k::text[]
 		WHERE r.error IS NULL AND r.due > %s AND EXISTS (

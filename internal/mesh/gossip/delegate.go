@@ -10,7 +10,7 @@ import (
 
 // message is all that agents say to each other. It holds no address.
 type message struct {
-	Rumours   []rumour         `json:"rumours,omitempty"`
+	Reports   []datedReport    `json:"rumours,omitempty"`
 	Overrides []override.Event `json:"overrides,omitempty"`
 }
 
@@ -31,8 +31,8 @@ func (d delegate) MergeRemoteState(state []byte, _ bool) { d.NotifyMsg(state) }
 func (d delegate) LocalState(bool) []byte {
 	state := message{Overrides: d.Overrides.Events()}
 	for _, region := range d.regions {
-		if known, heard := d.rumours.about(region, time.Now()); heard {
-			state.Rumours = append(state.Rumours, known)
+		if known, heard := d.heard.about(region, time.Now()); heard {
+			state.Reports = append(state.Reports, known)
 		}
 	}
 	return state.encode()
@@ -44,9 +44,9 @@ func (d delegate) NotifyMsg(encoded []byte) {
 		d.Logger.Debug("cannot read a gossip message", "error", err)
 		return
 	}
-	for _, news := range m.Rumours {
+	for _, news := range m.Reports {
 		if news.Region != d.Config.Region && slices.Contains(d.regions, news.Region) {
-			d.rumours.hear(news, time.Now())
+			d.heard.hear(news, time.Now())
 		}
 	}
 	if len(m.Overrides) > 0 {

@@ -44,15 +44,15 @@ type Gossip struct {
 	Options
 	regions []string
 	// node is new at each start, as memberlist refuses a known name at a new address.
-	node    string
-	rumours rumours
+	node  string
+	heard newestReports
 }
 
 // New returns a Gossip whose view holds only this region until Run.
 func New(opts Options) *Gossip {
 	return &Gossip{
 		Options: opts, regions: opts.Config.RegionNames(),
-		node: opts.Config.Region + "/" + rand.Text()[:10], rumours: rumours{newest: map[string]rumour{}},
+		node: opts.Config.Region + "/" + rand.Text()[:10], heard: newestReports{newest: map[string]datedReport{}},
 	}
 }
 
@@ -120,7 +120,7 @@ func (g *Gossip) keepJoined(ctx context.Context, list *memberlist.Memberlist, re
 	}
 	joining := loop.Loop{What: "gossip with a region (check its agent, its gossip address and the secret)", Logger: g.Logger.With("peer", region)}
 	joining.Run(ctx, loop.Every(g.Interval, func(context.Context) (err error) {
-		if known, heard := g.rumours.about(region, time.Now()); !heard || known.Age >= rejoinAfter*g.Interval {
+		if known, heard := g.heard.about(region, time.Now()); !heard || known.Age >= rejoinAfter*g.Interval {
 			_, err = list.Join([]string{g.Config.Regions[region].Gossip})
 		}
 		return err
@@ -129,9 +129,9 @@ func (g *Gossip) keepJoined(ctx context.Context, list *memberlist.Memberlist, re
 
 func (g *Gossip) sendReports(ctx context.Context, list *memberlist.Memberlist) {
 	for sequence, running := uint64(1), true; running; sequence, running = sequence+1, loop.Sleep(ctx, g.Interval) {
-		own := rumour{Region: g.Config.Region, Node: g.node, Sequence: sequence, Report: g.Report()}
-		g.rumours.hear(own, time.Now())
-		g.sendToAll(list, list.SendBestEffort, message{Rumours: []rumour{own}})
+		own := datedReport{Region: g.Config.Region, Node: g.node, Sequence: sequence, Report: g.Report()}
+		g.heard.hear(own, time.Now())
+		g.sendToAll(list, list.SendBestEffort, message{Reports: []datedReport{own}})
 	}
 }
 

@@ -127,9 +127,9 @@ func TestOnlyHoldersOfAnAcceptedSecretTakePart(t *testing.T) {
 }
 
 func TestEchoDoesNotKeepASilentRegionAlive(t *testing.T) {
-	heard, made := rumours{newest: map[string]rumour{}}, time.Now()
-	heard.hear(rumour{Region: "b", Node: "b/1", Sequence: 7}, made)
-	heard.hear(rumour{Region: "b", Node: "b/1", Sequence: 7, Age: time.Second}, made.Add(time.Minute))
+	heard, made := newestReports{newest: map[string]datedReport{}}, time.Now()
+	heard.hear(datedReport{Region: "b", Node: "b/1", Sequence: 7}, made)
+	heard.hear(datedReport{Region: "b", Node: "b/1", Sequence: 7, Age: time.Second}, made.Add(time.Minute))
 	if known, _ := heard.about("b", made.Add(time.Minute)); known.Age != time.Minute {
 		t.Errorf("the report is %v old", known.Age)
 	}

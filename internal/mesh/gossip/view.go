@@ -36,8 +36,8 @@ type Lag struct {
 	Lagging bool `json:"lagging"`
 }
 
-// rumour is a report on its way. It carries an age, not a time, as clocks differ.
-type rumour struct {
+// datedReport is a report on its way. It carries an age, not a time, as clocks differ.
+type datedReport struct {
 	Region   string        `json:"region"`
 	Node     string        `json:"node"`
 	Sequence uint64        `json:"sequence"`
@@ -47,13 +47,13 @@ type rumour struct {
 	made time.Time
 }
 
-// rumours keeps the newest report of each region.
-type rumours struct {
+// newestReports keeps the newest report of each region.
+type newestReports struct {
 	mu     sync.Mutex
-	newest map[string]rumour
+	newest map[string]datedReport
 }
 
-func (r *rumours) hear(news rumour, now time.Time) {
+func (r *newestReports) hear(news datedReport, now time.Time) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	news.made = now.Add(-news.Age)
@@ -65,7 +65,7 @@ func (r *rumours) hear(news rumour, now time.Time) {
 	}
 }
 
-func (r *rumours) about(region string, now time.Time) (rumour, bool) {
+func (r *newestReports) about(region string, now time.Time) (datedReport, bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	known, heard := r.newest[region]
@@ -80,7 +80,7 @@ func (g *Gossip) View() View {
 		region := Region{Region: name, Report: Report{Peers: []Lag{}}}
 		if name == g.Config.Region {
 			region.Alive, region.AgeSeconds, region.Report = true, new(0.0), g.Report()
-		} else if known, heard := g.rumours.about(name, time.Now()); heard {
+		} else if known, heard := g.heard.about(name, time.Now()); heard {
 			region.Alive, region.AgeSeconds, region.Report = known.Age < aliveFor*g.Interval, new(known.Age.Seconds()), known.Report
 		}
 		view.Regions = append(view.Regions, region)

@@ -88,7 +88,7 @@ func (v *Voter) Run(ctx context.Context, leading func() bool) error {
 	return nil
 }
 
-func (v *Voter) step(ctx context.Context, leading bool) (settled bool, err error) {
+func (v *Voter) step(ctx context.Context, leading bool) (upToDate bool, err error) {
 	if leading {
 		err = v.upkeep(ctx)
 	}

@@ -42,8 +42,8 @@ type Report struct {
 	Findings []Finding `json:"findings"`
 }
 
-// patience bounds each check, so that a link that hangs is a finding.
-const patience = 20 * time.Second
+// checkTimeout bounds each check, so that a link that hangs is a finding.
+const checkTimeout = 20 * time.Second
 
 // visit is the examination of one region.
 type visit struct {
@@ -129,7 +129,7 @@ func (v *visit) examine(ctx context.Context) {
 
 // run counts a check's error as a problem, and reports whether there was none.
 func (v *visit) run(ctx context.Context, name string, check func(context.Context) error) bool {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
 	defer cancel()
 	v.check = name
 	err := check(ctx)

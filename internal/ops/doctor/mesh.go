@@ -50,7 +50,7 @@ func (v *visit) checkAgent(ctx context.Context) error {
 		v.note(Warning, "it has no address, so retries cannot be routed to this region; set regions.%s.agent", v.region)
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, patience/2)
+	ctx, cancel := context.WithTimeout(ctx, checkTimeout/2)
 	defer cancel()
 	status, err := admin.Get[agent.Status](ctx, &theirs, agent.StatusPath)
 	switch {

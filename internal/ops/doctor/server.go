@@ -11,9 +11,9 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/idemesh/idemesh/internal/db"
+	"github.com/idemesh/idemesh/internal/db/slot"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/migrations"
-	"github.com/idemesh/idemesh/replicate"
 )
 
 func (v *visit) poolerError() error {
@@ -96,7 +96,7 @@ func (v *visit) checkReplication(ctx context.Context) error {
 	default:
 		v.note(Problem, "a replication connection fails: %s; check max_wal_senders and pg_hba.conf, and that no pooler is in the path", refusal(err))
 	}
-	ours, err := replicate.Slots(ctx, v.conn)
+	ours, err := slot.List(ctx, v.conn)
 	if err != nil {
 		return err
 	}

@@ -10,7 +10,7 @@ import (
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
-	"github.com/idemesh/idemesh/replicate"
+	"github.com/idemesh/idemesh/internal/db/slot"
 )
 
 // member is one region's database, as the agent's role sees it.
@@ -59,5 +59,5 @@ func (m *member) dropSlotOf(ctx context.Context, reader string) error {
 	if err := m.conn.QueryRow(ctx, "SELECT current_database()").Scan(&database); err != nil {
 		return err
 	}
-	return replicate.DropSlot(ctx, m.conn, replicate.SlotName(reader, database))
+	return slot.Drop(ctx, m.conn, slot.Name(reader, database))
 }

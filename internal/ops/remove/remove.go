@@ -10,10 +10,10 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db/leader"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
-	"github.com/idemesh/idemesh/replicate"
 )
 
 // Removal is the retirement of one region, as seen from another.
@@ -79,7 +79,7 @@ func (r *Removal) warnf(format string, args ...any) {
 func (r *Removal) meetLeaver(ctx context.Context, m *member, err error) {
 	if r.Reached = err == nil; !r.Reached {
 		r.warnf("%s cannot be read, so rows that no other region has received are lost: %v", r.Region, err)
-	} else if running, _ := replicate.Led(ctx, m.conn); running {
+	} else if running, _ := leader.Exists(ctx, m.conn); running {
 		r.warnf("the agent of %s still runs; what that region serves from now on is not replicated", r.Region)
 	}
 	if r.Reached || errors.Is(err, keytable.ErrNotMigrated) {

@@ -10,9 +10,10 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db/leader"
+	"github.com/idemesh/idemesh/internal/db/slot"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/migrations"
-	"github.com/idemesh/idemesh/replicate"
 )
 
 // Uninstallation takes idemesh out of this region's database.
@@ -51,7 +52,7 @@ func (u *Uninstallation) plan(ctx context.Context, ownerURL string) (err error) 
 		return err
 	}
 	u.Objections = u.removal.Losses
-	running, err := replicate.Led(ctx, u.owner)
+	running, err := leader.Exists(ctx, u.owner)
 	if running {
 		u.Objections = append(u.Objections, "an agent runs in this region; stop it")
 	}
@@ -86,9 +87,9 @@ func (u *Uninstallation) Script(ctx context.Context) (string, error) {
 	if sql := u.removal.SQL(); sql != "" {
 		fmt.Fprintln(&script, sql)
 	}
-	slots, err := replicate.Slots(ctx, u.here.conn)
-	for _, slot := range slots {
-		fmt.Fprintf(&script, "-- As the agent's role: SELECT pg_drop_replication_slot(%s);\n", keytable.Literal(slot))
+	slots, err := slot.List(ctx, u.here.conn)
+	for _, name := range slots {
+		fmt.Fprintf(&script, "-- As the agent's role: SELECT pg_drop_replication_slot(%s);\n", keytable.Literal(name))
 	}
 	for _, peer := range u.cfg.Peers() {
 		fmt.Fprintf(&script, "-- In %s: drop the slot through which %s reads it.\n", peer, u.cfg.Region)
@@ -102,9 +103,9 @@ func (u *Uninstallation) Run(ctx context.Context, out io.Writer) error {
 	if err := u.removal.Run(ctx, u.owner, out); err != nil {
 		return fmt.Errorf("nothing was removed: %w", err)
 	}
-	slots, err := replicate.Slots(ctx, u.here.conn)
-	for _, slot := range slots {
-		err = errors.Join(err, replicate.DropSlot(ctx, u.here.conn, slot))
+	slots, err := slot.List(ctx, u.here.conn)
+	for _, name := range slots {
+		err = errors.Join(err, slot.Drop(ctx, u.here.conn, name))
 	}
 	if err != nil {
 		return fmt.Errorf("the schema is gone, but slots remain and keep WAL; run the command again: %w", err)

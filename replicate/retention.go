@@ -1,11 +1,16 @@
 package replicate
 
-import "context"
+import (
+	"context"
+
+	"github.com/idemesh/idemesh/internal/db"
+	"github.com/idemesh/idemesh/internal/db/slot"
+)
 
 // watchSlots samples the database for the metrics, and gives up any slot that
 // keeps more log than the configuration allows. Its reader resyncs when it returns.
 func (r *Replicator) watchSlots(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, 2*quickTimeout)
+	ctx, cancel := context.WithTimeout(ctx, 2*db.QuickTimeout)
 	defer cancel()
 	status, err := ReadStatus(ctx, r.Store.Pool(), r.Config.LagSLO)
 	if err != nil {
@@ -14,13 +19,13 @@ func (r *Replicator) watchSlots(ctx context.Context) error {
 	}
 	r.sample.Store(&status)
 	limit := int64(r.Config.Replication.MaxRetainedWAL)
-	for _, slot := range status.Slots {
-		if limit == 0 || slot.RetainedBytes <= limit || !r.Leading() {
+	for _, kept := range status.Slots {
+		if limit == 0 || kept.RetainedBytes <= limit || !r.Leading() {
 			continue
 		}
 		r.Logger.Warn("giving up a slot that is past replication.max_retained_wal; its region will resync",
-			"peer", slot.Region, "slot", slot.Name, "retained_bytes", slot.RetainedBytes)
-		if err := DropSlot(ctx, r.Store.Pool(), slot.Name); err != nil {
+			"peer", kept.Region, "slot", kept.Name, "retained_bytes", kept.RetainedBytes)
+		if err := slot.Drop(ctx, r.Store.Pool(), kept.Name); err != nil {
 			return err
 		}
 	}
