@@ -9,6 +9,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/idemesh/idemesh/internal/db/transition"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/problem"
 )
@@ -80,15 +81,7 @@ func decide(ctx context.Context, tx pgx.Tx, id string, action Action, d Decision
 	if err != nil {
 		return err
 	}
-	// Only a decision on the item's fate names its decider, or answers an overturned verdict.
-	decides := action != Retry
-	tag, err := tx.Exec(ctx, `
-		WITH changed AS (
-			UPDATE idemesh.compensations SET state = $2, due_at = '-infinity', overturned = overturned AND NOT $3,
-				decided_by = CASE WHEN $3 AND state <> $2 THEN $4 ELSE decided_by END
-			WHERE id = $1 AND leased_until <= clock_timestamp() RETURNING id)
-		INSERT INTO idemesh.audit (compensation_id, action, actor, from_state, to_state, note)
-		SELECT id, $5, $4, $6, $2, $7 FROM changed`, id, next, decides, d.Actor, action, item.State, d.Note)
+	tag, err := tx.Exec(ctx, transition.Decide, id, action, d.Actor, d.Note, item.State, next)
 	if err == nil && tag.RowsAffected() == 0 {
 		return refusal("in-flight", "%s is being delivered at this moment; try again once the attempt has ended", id)
 	}

@@ -3,6 +3,8 @@ package compensation
 import (
 	"context"
 	"fmt"
+
+	"github.com/jackc/pgx/v5"
 )
 
 // Summary is the depth of the queue.
@@ -25,14 +27,10 @@ func (q *Queue) Summary(ctx context.Context) (s Summary, err error) {
 	rows, _ := q.pool.Query(ctx, `
 		SELECT state, count(*), greatest(date_part('epoch', statement_timestamp() - min(state_since)), 0), count(*) FILTER (WHERE overturned)
 		FROM idemesh.compensations WHERE `+isOpen+` GROUP BY state`)
-	defer rows.Close()
-	for rows.Next() {
-		var state State
-		var backlog Backlog
-		var overturned int64
-		if rows.Scan(&state, &backlog.Count, &backlog.OldestSeconds, &overturned) != nil {
-			break
-		}
+	var state State
+	var backlog Backlog
+	var overturned int64
+	_, err = pgx.ForEachRow(rows, []any{&state, &backlog.Count, &backlog.OldestSeconds, &overturned}, func() error {
 		s.Overturned += overturned
 		switch state {
 		case Queued:
@@ -42,8 +40,9 @@ func (q *Queue) Summary(ctx context.Context) (s Summary, err error) {
 		case Dead:
 			s.Dead = backlog
 		}
-	}
-	if err := rows.Err(); err != nil {
+		return nil
+	})
+	if err != nil {
 		return Summary{}, fmt.Errorf("count the compensations: %w", err)
 	}
 	return s, nil

@@ -59,13 +59,13 @@ func sumOwed(views []regionView) owed {
 	return o
 }
 
-// totalOwed adds no overturned item to the unsettled ones, as it may be among them.
-func totalOwed(unsettled, overturned int64, complete bool) string {
+// totalOwed adds no overturned item to the unsent ones, as it may be among them.
+func totalOwed(unsent, overturned int64, complete bool) string {
 	switch {
-	case unsettled > 0 && complete:
-		return count(unsettled, "compensation is", "compensations are") + " open"
-	case unsettled > 0:
-		return "at least " + count(unsettled, "compensation is", "compensations are") + " open"
+	case unsent > 0 && complete:
+		return count(unsent, "compensation is", "compensations are") + " open"
+	case unsent > 0:
+		return "at least " + count(unsent, "compensation is", "compensations are") + " open"
 	case overturned > 0:
 		return count(overturned, "compensation was", "compensations were") + " perhaps sent in error"
 	case !complete:

@@ -16,6 +16,7 @@ import (
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/transition"
 	"github.com/idemesh/idemesh/internal/loop"
 )
 
@@ -77,7 +78,7 @@ func (s *Service) Run(ctx context.Context) error {
 		start("queue held compensations", s.Leading, loop.Every(time.Second, s.approveHeld))
 	}
 	if s.Settings.Retention > 0 {
-		start("remove old compensations", s.Leading, s.purge(oldItems))
+		start("remove old compensations", s.Leading, s.purge(transition.Purge))
 		start("remove old conflicts", s.Leading, s.purge(oldConflicts))
 	}
 	if s.sender != nil {

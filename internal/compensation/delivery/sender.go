@@ -9,7 +9,10 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/jackc/pgx/v5"
+
 	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/transition"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
@@ -27,10 +30,10 @@ type sender struct {
 const (
 	// longestQuiet bounds how long an answer about one item holds back all the others.
 	longestQuiet = time.Minute
-	// recordPatience bounds how long recording an outcome can delay a shutdown.
-	recordPatience = 5 * time.Second
-	// A turn among the merges is slow to come on a busy database, so each serves
-	// many items. The gate still holds back any whose key changes meanwhile.
+	// recordTimeout bounds how long recording an outcome can delay a shutdown.
+	recordTimeout = 5 * time.Second
+	// Judging waits for the merge's lock, which is slow on a busy database, so many
+	// items share one wait. The gate still holds back any whose key changes meanwhile.
 	judgedAtOnce = 128
 	verdictFresh = time.Second
 	slotPoll     = pollEvery / 25
@@ -95,16 +98,13 @@ func (s *sender) quietFor() time.Duration {
 
 func (s *sender) due(ctx context.Context, limit int) (ids []string, keys []keytable.Key, err error) {
 	rows, _ := s.Pool.Query(ctx, "SELECT id, key_parts FROM idemesh.gate WHERE waiting_for IS NULL ORDER BY due_at, seq LIMIT $1", limit)
-	defer rows.Close()
-	for rows.Next() {
-		var id string
-		var parts []string
-		if err := rows.Scan(&id, &parts); err != nil {
-			return nil, nil, err
-		}
+	var id string
+	var parts []string
+	_, err = pgx.ForEachRow(rows, []any{&id, &parts}, func() error {
 		ids, keys = append(ids, id), append(keys, keytable.NewKey(parts...))
-	}
-	return ids, keys, rows.Err()
+		return nil
+	})
+	return ids, keys, err
 }
 
 func (s *sender) send(ctx context.Context, a attempt) {
@@ -116,13 +116,13 @@ func (s *sender) send(ctx context.Context, a attempt) {
 		s.quietUntil.Store(new(time.Now().Add(min(result.retryAfter, longestQuiet))))
 	}
 
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), recordPatience)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), recordTimeout)
 	defer cancel()
 	log := s.Logger.With("compensation", a.item.ID, "attempt", a.item.Attempt)
 	var err error
 	if result.delivered() {
 		log.Info("compensation delivered", "kind", a.item.Kind)
-		err = s.recordDelivery(ctx, a, result)
+		_, err = s.Pool.Exec(ctx, transition.Delivered, a.item.ID, a.item.Attempt, result.status, result.detail, a.item.Kind, a.item.Reason)
 	} else {
 		wait, dead := backoff(a.tries, result.retryAfter, s.Settings.Webhook.GiveUpAfter-a.tryingFor-took, rand.Float64())
 		if dead {
@@ -130,7 +130,7 @@ func (s *sender) send(ctx context.Context, a attempt) {
 		} else {
 			log.Warn("compensation not delivered", "cause", result.detail, "next_attempt_in", wait.Round(time.Millisecond))
 		}
-		err = s.recordFailure(ctx, a, result, wait, dead)
+		_, err = s.Pool.Exec(ctx, transition.Failed, a.item.ID, a.item.Attempt, result.status, result.detail, wait, dead)
 	}
 	if err != nil {
 		log.Warn("cannot record an attempt's outcome; the item will be sent again", "error", err)

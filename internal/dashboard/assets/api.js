@@ -1,7 +1,7 @@
 // The token lasts as long as the tab. It travels in a header and never in a
 // cookie, so no other site can make the browser send it.
 const tokenKey = 'idemesh.token';
-const patience = 10_000;
+const callTimeout = 10_000;
 
 export const hasToken = () => sessionStorage.getItem(tokenKey) !== null;
 export const keepToken = (token) => sessionStorage.setItem(tokenKey, token);
@@ -23,7 +23,7 @@ export async function call(method, path, body, token = sessionStorage.getItem(to
   if (body) headers['Content-Type'] = 'application/json';
   let response;
   try {
-    response = await fetch(path, { method, headers, body: JSON.stringify(body), signal: AbortSignal.timeout(patience) });
+    response = await fetch(path, { method, headers, body: JSON.stringify(body), signal: AbortSignal.timeout(callTimeout) });
   } catch {
     throw new Failure(0, 'the agent does not answer');
   }

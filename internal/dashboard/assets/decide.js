@@ -31,7 +31,7 @@ function describe(action, { item, words }) {
     verb: 'Dismiss',
     risk: [h('b', `Nothing more will be sent, so whatever ran in ${loser} stands. `), 'If a customer was charged twice, they stay charged twice.',
       item.attempt_count > 0 && ' An earlier attempt may have been acted on.'],
-    acknowledgement: 'Nothing is owed, or it was settled another way.',
+    acknowledgement: 'Nothing is owed, or it was undone another way.',
   };
 }
 

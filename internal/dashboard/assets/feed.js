@@ -38,9 +38,9 @@ export class Feed {
     // Before this time some region may hold rows that are not loaded yet.
     let completeSince = -Infinity;
     for (const { region, pages } of this.streams) {
-      const { error, settled } = pages.at(-1);
+      const { error, answered } = pages.at(-1);
       if (error) view.failures.push({ region, error });
-      if (!settled) view.waiting.push(region);
+      if (!answered) view.waiting.push(region);
       const loaded = pages.flatMap((page) => page.value ?? []);
       for (const page of loaded) {
         Object.assign(view.words, page.words);

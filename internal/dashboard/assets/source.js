@@ -12,7 +12,7 @@ export class Source {
     this.changed = changed;
   }
 
-  get settled() {
+  get answered() {
     return this.value !== null || this.error !== null;
   }
 

@@ -17,8 +17,8 @@ const regionRemoved crdt.Reason = "region_removed"
 
 // Inherit holds an item for each execution of another region that is beaten or
 // still pending, under the id that the region itself would give it. It leaves
-// out the ids in settled, and returns how many of the region's items are held here.
-func (s *Store) Inherit(ctx context.Context, conn *pgx.Conn, region string, settled map[string]bool) (held int, err error) {
+// out the ids in finished, and returns how many of the region's items are held here.
+func (s *Store) Inherit(ctx context.Context, conn *pgx.Conn, region string, finished map[string]bool) (held int, err error) {
 	t := s.Table()
 	rows, _ := conn.Query(ctx, fmt.Sprintf(`SELECT key_parts FROM idemesh.executions WHERE origin = $1
 		UNION SELECT %s FROM %s t WHERE t.idemesh_origin = $1 AND t.idemesh_flags & %d <> %d`,
@@ -30,11 +30,11 @@ func (s *Store) Inherit(ctx context.Context, conn *pgx.Conn, region string, sett
 	for some := range slices.Chunk(keys, KeysPerRead) {
 		err := s.withShape(ctx, conn, func(sh *shape) error {
 			return recordVerdicts(ctx, conn, sh, some, func(v *verdicts, key keytable.Key, held *stored) {
-				debts, lastExpiry := debtsOf(rulesOf(sh.Table, region, 0), held)
-				for _, debt := range debts {
+				owed, lastExpiry := owedBy(rulesOf(sh.Table, region, 0), held)
+				for _, item := range owed {
 					// No merge here judges the item again, so none would clear RivalPending.
-					if debt.Reason, debt.RivalPending = regionRemoved, false; !settled[executionID(key, debt.Loser.ID(), "")] {
-						v.addOwed(sh.Table, key, debt, lastExpiry)
+					if item.Reason, item.RivalPending = regionRemoved, false; !finished[executionID(key, item.Loser.ID(), "")] {
+						v.addOwed(sh.Table, key, item, lastExpiry)
 					}
 				}
 			})
@@ -48,31 +48,27 @@ func (s *Store) Inherit(ctx context.Context, conn *pgx.Conn, region string, sett
 	return held, err
 }
 
-// debtsOf judges a key as the rules' region would, if none of its handlers ever settled.
-func debtsOf(rules crdt.Rules, held *stored) (debts []crdt.Compensation, lastExpiry int64) {
-	// At time zero nothing has expired or is forgotten.
-	result := rules.Merge(crdt.Input{Hidden: held.hidden, Incoming: shownVersions(held)})
-	debts = result.Owed
+// owedBy judges a key as the rules' region would, if none of its handlers ever finished.
+func owedBy(rules crdt.Rules, held *stored) (owed []crdt.Compensation, lastExpiry int64) {
+	in := crdt.Input{Hidden: held.hidden} // At time zero nothing has expired or is forgotten.
+	if held.shown != nil {
+		in.Incoming = []crdt.Version{*held.shown}
+	}
+	result := rules.Merge(in)
+	owed = result.Owed
 	for _, v := range append(result.Hidden, result.Shown) {
 		if v == nil || v.Origin != rules.Region || v.State != crdt.Pending {
 			continue
 		}
-		// Another region's reaper cannot know whether the handler had its effect.
+		// Another region's cleaner cannot know whether the handler had its effect.
 		ended := v.FinishedElsewhere || v.Deleted && v.Editor == rules.Region
-		if !ended && !slices.ContainsFunc(debts, func(c crdt.Compensation) bool { return c.Loser == v }) {
-			debt := crdt.Compensation{Kind: crdt.InDoubt, Loser: v}
+		if !ended && !slices.ContainsFunc(owed, func(c crdt.Compensation) bool { return c.Loser == v }) {
+			item := crdt.Compensation{Kind: crdt.InDoubt, Loser: v}
 			if v != result.Shown {
-				debt.Winner = result.Shown
+				item.Winner = result.Shown
 			}
-			debts = append(debts, debt)
+			owed = append(owed, item)
 		}
 	}
-	return debts, result.LastExpiry
-}
-
-func shownVersions(held *stored) []crdt.Version {
-	if held.shown == nil {
-		return nil
-	}
-	return []crdt.Version{*held.shown}
+	return owed, result.LastExpiry
 }

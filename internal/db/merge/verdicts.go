@@ -3,6 +3,7 @@ package merge
 import (
 	"context"
 	"crypto/sha256"
+	_ "embed"
 	"encoding/hex"
 	"encoding/json"
 	"fmt"
@@ -12,6 +13,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/db/transition"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
@@ -84,60 +86,8 @@ func (v *verdicts) addOwed(t *keytable.Table, key keytable.Key, c crdt.Compensat
 	v.owed.end()
 }
 
-// The updates leave the planner one way to run: a probe by id for each given item. With a plain
-// equality, or a test of the state that fits a partial index, a plan made while the table was
-// small would read all of it for each batch, and compare every row with every item.
-//
-// No statement uses ON CONFLICT, which would lock an item that is being
-// delivered even to leave it as it is. Merges take turns, so none is needed.
-var (
-	recordConflicts = `WITH given AS MATERIALIZED (
-		SELECT c0 AS id, c1 AS kind, c2 AS rule, c3::jsonb AS key, c4::text[] AS key_parts, c5::jsonb AS loser, c6::jsonb AS winner,
-		       (SELECT true FROM idemesh.conflicts c WHERE c.id = c0) AS known
-		FROM ` + unnest(7) + `
-	), revised AS (
-		UPDATE idemesh.conflicts c SET kind = g.kind, rule = g.rule, loser = g.loser, winner = g.winner
-		FROM given g WHERE g.known AND c.id = ANY (ARRAY[g.id]) AND (c.kind, c.loser, c.winner) IS DISTINCT FROM (g.kind, g.loser, g.winner)
-	)
-	INSERT INTO idemesh.conflicts (id, kind, rule, key, key_parts, loser, winner)
-	SELECT id, kind, rule, key, key_parts, loser, winner FROM given WHERE known IS NULL RETURNING kind`
-
-	// A new verdict overrules an approval. It overrules a dismissal only if the
-	// kind has changed, and then asks the person again. What is done stays done,
-	// and only notes another kind or a withdrawal, for a person to look at.
-	recordOwed = `WITH given AS MATERIALIZED (
-		SELECT c0 AS id, c1 AS kind, c2 AS reason, c3::jsonb AS key, c4::text[] AS key_parts, c5::jsonb AS loser, c6::jsonb AS winner,
-		       c7 AS state, c8::boolean AS rival_pending, c9::bigint AS keep_until,
-		       (SELECT true FROM idemesh.compensations c WHERE c.id = c0) AS known
-		FROM ` + unnest(10) + `
-	), revised AS (
-		UPDATE idemesh.compensations c SET
-			state = CASE WHEN (c.kind, c.reason) = (g.kind, g.reason) THEN c.state
-			             WHEN c.state <> 'dismissed' OR c.reason = 'withdrawn' THEN g.state
-			             WHEN c.kind <> g.kind THEN 'held' ELSE c.state END,
-			decided_by = CASE WHEN c.kind = g.kind AND (c.reason = g.reason OR c.state = 'dismissed') THEN c.decided_by END,
-			judged_at = CASE WHEN (c.kind, c.reason) = (g.kind, g.reason) THEN c.judged_at ELSE clock_timestamp() END,
-			kind = g.kind, reason = g.reason, loser = g.loser, winner = g.winner,
-			rival_pending = g.rival_pending, keep_until = greatest(c.keep_until, g.keep_until)
-		FROM given g WHERE g.known AND c.id = ANY (ARRAY[g.id]) AND c.state <> 'done' AND (c.keep_until < g.keep_until OR
-			(c.kind, c.reason, c.loser, c.winner, c.rival_pending) IS DISTINCT FROM (g.kind, g.reason, g.loser, g.winner, g.rival_pending))
-	), kept AS (
-		UPDATE idemesh.compensations c SET keep_until = greatest(c.keep_until, g.keep_until),
-			later_verdict = coalesce(nullif(g.kind, c.kind), c.later_verdict)
-		FROM given g WHERE g.known AND c.id = ANY (ARRAY[g.id])
-			AND CASE c.state WHEN 'done' THEN c.keep_until < g.keep_until OR g.kind NOT IN (c.kind, coalesce(c.later_verdict, '')) END
-	)
-	INSERT INTO idemesh.compensations (id, kind, reason, key, key_parts, loser, winner, state, rival_pending, keep_until)
-	SELECT id, kind, reason, key, key_parts, loser, winner, state, rival_pending, keep_until FROM given WHERE known IS NULL`
-
-	recordWithdrawn = `WITH too_late AS (
-		UPDATE idemesh.compensations c SET later_verdict = 'withdrawn' FROM ` + unnest(2) + `
-		WHERE c.id = ANY (ARRAY[c0]) AND c1 IN ('', c.reason) AND CASE c.state WHEN 'done' THEN c.later_verdict IS DISTINCT FROM 'withdrawn' END
-	)
-	UPDATE idemesh.compensations c
-	SET state = 'dismissed', reason = 'withdrawn', decided_by = NULL, rival_pending = false, judged_at = clock_timestamp()
-	FROM ` + unnest(2) + ` WHERE c.id = ANY (ARRAY[c0]) AND c.state NOT IN ('done', 'dismissed') AND c1 IN ('', c.reason)`
-)
+//go:embed conflicts.sql
+var recordConflicts string
 
 func (v *verdicts) statements() []statement {
 	return slices.Concat(
@@ -145,8 +95,8 @@ func (v *verdicts) statements() []statement {
 			v.newConflicts = append(v.newConflicts, string(values[0]))
 			return nil
 		}}),
-		v.owed.into(statement{sql: recordOwed}),
-		v.withdrawn.into(statement{sql: recordWithdrawn}),
+		v.owed.into(statement{sql: transition.Judge}),
+		v.withdrawn.into(statement{sql: transition.Withdraw}),
 	)
 }
 

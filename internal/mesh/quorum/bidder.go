@@ -132,8 +132,8 @@ func (b *Bidder) contend(key digest, ttl time.Duration) (*Hold, error) {
 		b.splits.Inc()
 		// A give-back that is lost does no harm: the next round supersedes this one.
 		_ = b.voters.free(entry{key, hold.bid.GivenBack()}, hold.granted, false)
-		if !round.Eldest() {
-			// Long enough for the eldest's next round to arrive first.
+		if !round.Oldest() {
+			// Long enough for the oldest bid's next round to arrive first.
 			pause := min(took, time.Second) + time.Duration(hold.bid.Round)*2*time.Millisecond
 			time.Sleep(pause + rand.N(pause))
 		}
@@ -145,10 +145,10 @@ func (b *Bidder) contend(key digest, ttl time.Duration) (*Hold, error) {
 func (b *Bidder) poll(key digest, round *protocol.Round) (granted []string, absent error) {
 	began := time.Now()
 	ballots := b.voters.ask(question{entry{key, round.Bid}, began.UnixMicro()})
-	var patience <-chan time.Time
+	var stopWaiting <-chan time.Time
 	for range b.roster {
 		select {
-		case <-patience:
+		case <-stopWaiting:
 			return granted, absent
 		case got := <-ballots:
 			if got.err != nil {
@@ -163,8 +163,8 @@ func (b *Bidder) poll(key digest, round *protocol.Round) (granted []string, abse
 		if round.Decided() {
 			break
 		}
-		if patience == nil && round.Contested() {
-			patience = time.After(time.Since(began) + 50*time.Millisecond)
+		if stopWaiting == nil && round.Contested() {
+			stopWaiting = time.After(time.Since(began) + 50*time.Millisecond)
 		}
 	}
 	return granted, absent

@@ -52,11 +52,11 @@ func (m *mesh) start(names string) (first, second, third *region) {
 	for name := range strings.SplitSeq(names, "") {
 		m.region(name).start(names)
 	}
-	m.settle(names)
+	m.awaitVoting(names)
 	return m.regions["a"], m.regions["b"], m.regions["c"]
 }
 
-func (m *mesh) settle(names string) {
+func (m *mesh) awaitVoting(names string) {
 	m.t.Helper()
 	for name := range strings.SplitSeq(names, "") {
 		r := m.regions[name]

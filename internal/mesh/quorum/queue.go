@@ -12,7 +12,7 @@ import (
 const maxWriters = 2
 
 // queue lets concurrent changes share a transaction, and so a flush to disk.
-// A change never waits for company.
+// A change is not held back for others to join it.
 type queue struct {
 	ledger  ledger
 	timeout time.Duration
@@ -67,7 +67,7 @@ func (q *queue) write() {
 	}
 }
 
-// take returns the next transaction's tickets. With none, the writer is retired.
+// take returns the next transaction's tickets. If there are none, the writer stops.
 func (q *queue) take() []*ticket {
 	q.mu.Lock()
 	defer q.mu.Unlock()

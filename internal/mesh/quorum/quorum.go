@@ -80,7 +80,7 @@ type question struct {
 	Now int64 `json:"now"`
 }
 
-// greeting tells a peer how far the sender has come.
+// greeting gives a peer the sender's incarnation, and its beat: a counter that only a rewound database lowers.
 type greeting struct {
 	Incarnation int64 `json:"incarnation"`
 	Beat        int64 `json:"beat"`

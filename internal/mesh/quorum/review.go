@@ -21,7 +21,7 @@ const (
 	causeRegions  cause = "regions_changed"
 )
 
-// meeting is what came of greeting every peer.
+// meeting is the answers of all peers to one greeting.
 type meeting struct {
 	standings []protocol.Standing
 	// beat and incarnation are the highest of this region's that a peer remembers.
@@ -39,7 +39,7 @@ func (v *Voter) review(ctx context.Context) (seat, meeting, error) {
 	if err != nil {
 		return own, meeting{}, err
 	}
-	// A server that may have been rewound must not count its way past the evidence.
+	// A restarted server does not raise its beat: a lower one than a peer remembers is what shows a rewind.
 	step := int64(1)
 	if own.restarted() {
 		step = 0
@@ -132,7 +132,7 @@ func (v *Voter) greet(ctx context.Context, g greeting) meeting {
 
 // copyGrants merges the grants of the peers that were met, if they are enough.
 func (v *Voter) copyGrants(ctx context.Context, own seat, met meeting) error {
-	if _, enough := own.standing.Settle(met.standings); !enough {
+	if _, enough := own.standing.EndCopy(met.standings); !enough {
 		return v.tooFew(met)
 	}
 	var donors []protocol.Standing
@@ -149,14 +149,14 @@ func (v *Voter) copyGrants(ctx context.Context, own seat, met meeting) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, bulkTimeout)
 	defer cancel()
-	settled := false
+	ended := false
 	_, err := v.ledger.reseat(ctx, func(s *seat) {
 		// The copy is worth nothing if the database that received it has changed meanwhile.
 		if s.running == own.running && s.standing.Incarnation() == own.standing.Incarnation() && slices.Equal(s.standing.Roster(), v.roster) {
-			s.standing, settled = s.standing.Settle(donors)
+			s.standing, ended = s.standing.EndCopy(donors)
 		}
 	})
-	if err != nil || !settled {
+	if err != nil || !ended {
 		return errors.Join(failures, err)
 	}
 	v.options.Logger.Info("quorum grants are copied", "regions", v.roster)

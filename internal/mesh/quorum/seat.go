@@ -24,7 +24,7 @@ const (
 	seatSQL = `SELECT standing, lineage, server, ` + serverSQL + `, ` + keytable.NowSQL + ` FROM idemesh.quorum_seat`
 )
 
-// seat is a region's standing, and what it was true of.
+// seat is a region's stored standing, with the database history and the server start that it was checked for.
 type seat struct {
 	standing        protocol.Standing
 	lineage, server string
@@ -54,7 +54,7 @@ func (l ledger) seat(ctx context.Context) (own seat, err error) {
 	return own, err
 }
 
-// reseat edits the seat between two votes.
+// reseat edits the seat while no vote is under way.
 func (l ledger) reseat(ctx context.Context, edit func(*seat)) (own seat, err error) {
 	err = l.transact(ctx, func(b *pgx.Batch) {
 		b.Queue(`SELECT pg_advisory_xact_lock(` + seatLock + `)`)

@@ -103,7 +103,7 @@ func (v *Voter) step(ctx context.Context, leading bool) (upToDate bool, err erro
 	if err == nil {
 		err = readErr
 	}
-	return own.shown().Settled(), err
+	return own.shown().UpToDate(), err
 }
 
 func (v *Voter) upkeep(ctx context.Context) error {
@@ -111,7 +111,7 @@ func (v *Voter) upkeep(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if !own.standing.Settled() {
+	if !own.standing.UpToDate() {
 		err = v.copyGrants(ctx, own, met)
 	}
 	return errors.Join(err, v.tidy(ctx, met.standings))

@@ -66,7 +66,7 @@ func TestARegionThatLostGrantsCopiesThemBeforeItVotes(t *testing.T) {
 			const beatOfC = "SELECT beat FROM idemesh.quorum_beats WHERE region = 'c'"
 			saved := pgtest.Value[int64](c.db, beatOfC)
 			wait.For(t, "b to hear from c", func() bool { return pgtest.Value[int64](b.db, beatOfC) > saved })
-			m.settle("c")
+			m.awaitVoting("c")
 			m.cut("a", "b")
 			a.wins("k")
 
@@ -82,7 +82,7 @@ func TestARegionThatLostGrantsCopiesThemBeforeItVotes(t *testing.T) {
 			c.lacksMajority("k")
 
 			a.start("abc")
-			m.settle("c")
+			m.awaitVoting("c")
 			a.stop()
 			b.losesTo("a", "k")
 			b.wins("new")
@@ -102,7 +102,7 @@ func TestAGrantSurvivesACrashAndTheRegionVotesWithoutACopy(t *testing.T) {
 	server.Crash()
 	a.stop()
 	must(t, server.Restart(t.Context()))
-	m.settle("c")
+	m.awaitVoting("c")
 	b.losesTo("a", "k")
 	b.wins("new")
 	if n := c.copies(causeReplaced) + c.copies(causeRewound); n != 0 {
@@ -118,7 +118,7 @@ func TestAVoteFromBeforeALossIsVoid(t *testing.T) {
 	must(t, err)
 	c.use(pgtest.New(t))
 	c.start("abc")
-	m.settle("c")
+	m.awaitVoting("c")
 	late, err := b.voter.ledger.apply(t.Context(), []change{bid})
 	must(t, err)
 	if !early[0].Granted || !late[0].Granted || protocol.Won(append(early, late...)) {
@@ -171,7 +171,7 @@ func TestARegionCannotLowerTheMajorityByItself(t *testing.T) {
 	wait.For(t, "a to take its configuration", func() bool { return a.status().Changing })
 	a.lacksMajority("k")
 	a.start("abc")
-	m.settle("a")
+	m.awaitVoting("a")
 	a.wins("k")
 }
 

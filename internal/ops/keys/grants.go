@@ -21,7 +21,7 @@ func (s *Survey) freeGrants(ctx context.Context) error {
 	for _, region := range s.Regions {
 		grants = append(grants, region.Grants...)
 	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, regionTimeout)
 	defer cancel()
 	for _, region := range s.Regions {
 		if region.Error != "" {

@@ -54,7 +54,7 @@ func (r *Region) remove(ctx context.Context, key keytable.Key, force bool) error
 	if r.shown == nil || r.Error != "" || r.shown.State == crdt.Completed {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, regionTimeout)
 	defer cancel()
 	t := r.reader.Table()
 	stamps, match := t.StampsSQL("t", r.reader.Identity()), t.KeyMatch("t", "$1::text[]")

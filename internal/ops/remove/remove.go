@@ -12,11 +12,12 @@ import (
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db/leader"
 	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/transition"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
 )
 
-// Removal is the retirement of one region, as seen from another.
+// Removal is the removal of one region, as seen from another.
 type Removal struct {
 	Region string `json:"region"`
 	// Reached is set if the region's own database could be read.
@@ -48,7 +49,7 @@ func PlanRemoval(ctx context.Context, cfg *config.Config, region string) (*Remov
 		switch {
 		case name == region:
 			r.Known = true
-			r.meetLeaver(ctx, m, err)
+			r.checkLeaver(ctx, m, err)
 		case err == nil:
 			r.stayers = append(r.stayers, m)
 		case name == cfg.Region:
@@ -76,7 +77,7 @@ func (r *Removal) warnf(format string, args ...any) {
 	r.Warnings = append(r.Warnings, fmt.Sprintf(format, args...))
 }
 
-func (r *Removal) meetLeaver(ctx context.Context, m *member, err error) {
+func (r *Removal) checkLeaver(ctx context.Context, m *member, err error) {
 	if r.Reached = err == nil; !r.Reached {
 		r.warnf("%s cannot be read, so rows that no other region has received are lost: %v", r.Region, err)
 	} else if running, _ := leader.Exists(ctx, m.conn); running {
@@ -116,17 +117,17 @@ func (r *Removal) Close() {
 // of it: once no region waits for it, its executions may be forgotten. It is
 // safe to repeat or to interrupt.
 func (r *Removal) Run(ctx context.Context) (err error) {
-	settled := map[string]bool{}
+	finished := map[string]bool{}
 	if r.Reached {
-		if settled, err = r.takeOver(ctx); err != nil {
+		if err := r.handOn(ctx, finished); err != nil {
 			return err
 		}
 	}
-	if err := r.poolKnowledge(ctx); err != nil {
+	if err := r.copyAmongStayers(ctx); err != nil {
 		return err
 	}
 	here := r.stayers[0]
-	if r.Held, err = here.store.Inherit(ctx, here.conn, r.Region, settled); err != nil {
+	if r.Held, err = here.store.Inherit(ctx, here.conn, r.Region, finished); err != nil {
 		return err
 	}
 	for _, m := range r.stayers {
@@ -138,47 +139,41 @@ func (r *Removal) Run(ctx context.Context) (err error) {
 	return nil
 }
 
-// takeOver hands the leaver's rows, grants and open items on, and returns the items that it has finished.
-func (r *Removal) takeOver(ctx context.Context) (settled map[string]bool, err error) {
+// handOn hands the leaver's rows, grants and open items on, and notes the items that it has finished.
+func (r *Removal) handOn(ctx context.Context, finished map[string]bool) error {
 	if err := r.leaver.copyTo(ctx, r.stayers); err != nil {
-		return nil, err
+		return err
 	}
 	for _, m := range r.stayers {
 		if err := quorum.HandOn(ctx, r.leaver.pool, m.pool); err != nil {
-			return nil, fmt.Errorf("hand the grants of %s to %s: %w", r.Region, m.region, err)
+			return fmt.Errorf("hand the grants of %s to %s: %w", r.Region, m.region, err)
 		}
 	}
 	if err := r.leaver.copyOpenItems(ctx, r.stayers[0]); err != nil {
-		return nil, fmt.Errorf("copy the open items of %s: %w", r.Region, err)
+		return fmt.Errorf("copy the open items of %s: %w", r.Region, err)
 	}
-	settled = map[string]bool{}
 	var id string
 	rows, _ := r.leaver.conn.Query(ctx, "SELECT id FROM idemesh.compensations WHERE state = 'done' OR state = 'dismissed' AND reason <> 'withdrawn'")
-	_, err = pgx.ForEachRow(rows, []any{&id}, func() error {
-		settled[id] = true
+	_, err := pgx.ForEachRow(rows, []any{&id}, func() error {
+		finished[id] = true
 		return nil
 	})
-	return settled, err
+	return err
 }
 
 // copyOpenItems saves the items that outlive their executions, which Inherit cannot work out again.
-// A finished item is open while it is overturned. It stays finished, so that nobody can send it twice.
 func (m *member) copyOpenItems(ctx context.Context, to *member) error {
 	var item string
-	rows, _ := m.conn.Query(ctx, `
-		SELECT (to_jsonb(c) || CASE WHEN state IN ('done', 'dismissed') THEN '{}' ELSE '{"state": "held", "reason": "region_removed"}' END::jsonb)::text
-		FROM idemesh.compensations c WHERE state IN ('queued', 'held', 'dead') OR overturned`)
+	rows, _ := m.conn.Query(ctx, "SELECT to_jsonb(c)::text FROM idemesh.compensations c WHERE state IN ('queued', 'held', 'dead') OR overturned")
 	_, err := pgx.ForEachRow(rows, []any{&item}, func() error {
-		const columns = "id, kind, state, reason, key, key_parts, loser, winner, keep_until, later_verdict, overturned"
-		_, err := to.conn.Exec(ctx, "INSERT INTO idemesh.compensations ("+columns+") SELECT "+columns+
-			" FROM jsonb_populate_record(NULL::idemesh.compensations, $1::text::jsonb) ON CONFLICT (id) DO NOTHING", item)
+		_, err := to.conn.Exec(ctx, transition.Adopt, item)
 		return err
 	})
 	return err
 }
 
-// poolKnowledge is needed because the leaver's last writes, or their rivals, may have reached only some regions.
-func (r *Removal) poolKnowledge(ctx context.Context) error {
+// copyAmongStayers is needed because the leaver's last writes, or their rivals, may have reached only some regions.
+func (r *Removal) copyAmongStayers(ctx context.Context) error {
 	for i, m := range r.stayers {
 		if err := m.copyTo(ctx, slices.Concat(r.stayers[:i], r.stayers[i+1:])); err != nil {
 			return err

@@ -37,8 +37,8 @@ func TestOutcomeOfARound(t *testing.T) {
 	} {
 		r := Round{Roster: Roster{"A", "B", "C"}, Bid: own, Votes: test.votes, Earlier: test.earlier}
 		outcome, holder := r.Outcome()
-		if outcome != test.outcome || holder != test.holder || r.Decided() != test.decided || r.Contested() != test.contested || r.Eldest() != test.eldest {
-			t.Errorf("%s: outcome %v, holder %v, decided %v, contested %v, eldest %v", test.name, outcome, holder, r.Decided(), r.Contested(), r.Eldest())
+		if outcome != test.outcome || holder != test.holder || r.Decided() != test.decided || r.Contested() != test.contested || r.Oldest() != test.eldest {
+			t.Errorf("%s: outcome %v, holder %v, decided %v, contested %v, eldest %v", test.name, outcome, holder, r.Decided(), r.Contested(), r.Oldest())
 		}
 	}
 }
@@ -63,8 +63,8 @@ func TestWhenACopyIsEnough(t *testing.T) {
 		{"a removal that two others know of", voter("A", "ABCDE", "ABCD"), []Standing{voter("B", "ABCDE", "ABCD"), voter("C", "ABCD")}, true},
 		{"a removal that one other knows of", voter("A", "ABCDE", "ABCD"), []Standing{voter("B", "ABCDE", "ABCD"), full("C"), full("D")}, false},
 	} {
-		if settled, enough := test.copier.Settle(test.donors); enough != test.enough || settled.Settled() != test.enough {
-			t.Errorf("%s: got %+v, %v", test.name, settled, enough)
+		if copied, enough := test.copier.EndCopy(test.donors); enough != test.enough || copied.UpToDate() != test.enough {
+			t.Errorf("%s: got %+v, %v", test.name, copied, enough)
 		}
 	}
 }

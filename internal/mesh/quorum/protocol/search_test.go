@@ -46,8 +46,8 @@ func TestSearchFindsTheDoubleRunOfABrokenRule(t *testing.T) {
 	steady := bounds{rosters: []string{"ABC"}, bidders: 2, rounds: 2}
 	restore := bounds{rosters: []string{"ABC"}, bidders: 2, rounds: 1, restores: 1}
 	removal := bounds{rosters: []string{"ABC", "AB", "A"}, bidders: 2, rounds: 1}
-	settleAtOnce := func(r *rules) {
-		r.settle = func(s Standing, _ []Standing) (Standing, bool) {
+	endCopyAtOnce := func(r *rules) {
+		r.endCopy = func(s Standing, _ []Standing) (Standing, bool) {
 			s.Voting, s.Rosters = true, []Roster{s.Roster()}
 			return s, true
 		}
@@ -63,11 +63,11 @@ func TestSearchFindsTheDoubleRunOfABrokenRule(t *testing.T) {
 		{"a late give-back frees a later round", steady, func(r *rules) {
 			r.merge = func(held Grants, g Grant) Grants { return held.Merge(g.Ended()) }
 		}},
-		{"a restored region votes without a copy", restore, settleAtOnce},
+		{"a restored region votes without a copy", restore, endCopyAtOnce},
 		{"a restored region's old votes still count", restore, func(r *rules) {
 			r.witness = func(s Standing, _ string, _ int64) Standing { return s }
 		}},
-		{"a removed region's grants are not handed on", removal, settleAtOnce},
+		{"a removed region's grants are not handed on", removal, endCopyAtOnce},
 		{"a donor goes on voting under the old regions", removal, func(r *rules) {
 			r.won = func(votes []Vote) bool {
 				votes = slices.Clone(votes)

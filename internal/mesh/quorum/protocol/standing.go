@@ -50,11 +50,11 @@ func (s Standing) Roster() Roster {
 // Incarnation returns the region's own number.
 func (s Standing) Incarnation() int64 { return s.Incarnations[s.Region] }
 
-// Settled reports whether the region has nothing left to copy.
-func (s Standing) Settled() bool { return s.Voting && len(s.Rosters) == 1 }
+// UpToDate reports whether the region has nothing left to copy.
+func (s Standing) UpToDate() bool { return s.Voting && len(s.Rosters) == 1 }
 
 // Agrees reports whether both have the same configured roster. Only then can
-// one copy from the other, which might else help a bid win behind the copy's back.
+// one copy from the other, which could otherwise grant a key that the copy then lacks.
 func (s Standing) Agrees(other Standing) bool { return slices.Equal(s.Roster(), other.Roster()) }
 
 // Configure makes roster the configured one.
@@ -82,10 +82,10 @@ func (s Standing) Witness(region string, incarnation int64) Standing {
 	return s
 }
 
-// Settle ends a copy. donors are the peers whose grants were merged, as they
+// EndCopy ends a copy. donors are the peers whose grants were merged, as they
 // stood once they had witnessed this incarnation. It reports false, and changes
 // nothing, if a grant that has won or can still win may have been missed.
-func (s Standing) Settle(donors []Standing) (Standing, bool) {
+func (s Standing) EndCopy(donors []Standing) (Standing, bool) {
 	heard, voters, rosters := s.sources(donors)
 	for _, roster := range rosters {
 		// When all have answered there is no more to be had. This is how a mesh starts.

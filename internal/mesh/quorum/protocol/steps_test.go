@@ -31,7 +31,7 @@ func (m *model) moves(w world, next func(world, step)) {
 	for r := range maxRegions {
 		m.regionMoves(w, r, next)
 	}
-	if int(w.roster)+1 < len(m.rosters) && m.allSettled(w) {
+	if int(w.roster)+1 < len(m.rosters) && m.allUpToDate(w) {
 		w.roster++
 		next(w, step{format: "the operator starts the next change of regions"})
 	}
@@ -109,12 +109,12 @@ func (m *model) regionMoves(w world, r int, next func(world, step)) {
 		blank.incarnation = id(after.restores)
 		move(after, region{standing: m.configure(blank)}, "{region} loses its database")
 	}
-	if standing.Settled() {
+	if standing.UpToDate() {
 		return
 	}
 	move(w, region{standing: was.standing, grants: was.grants}, "{region} crashes")
-	if settled := m.settle(region{standing: was.standing, donors: was.donors}); settled != was.standing {
-		move(w, region{standing: settled, grants: was.grants}, "{region} ends its copy")
+	if copied := m.endCopy(region{standing: was.standing, donors: was.donors}); copied != was.standing {
+		move(w, region{standing: copied, grants: was.grants}, "{region} ends its copy")
 	}
 	for d, donor := range w.regions {
 		if d == r || !standing.Agrees(m.standings.values[donor.standing]) {
@@ -138,12 +138,12 @@ func (m *model) othersVote(w world, r int) bool {
 	return true
 }
 
-// allSettled is the assumption that one change of regions ends before the next begins.
-func (m *model) allSettled(w world) bool {
+// allUpToDate is the assumption that one change of regions ends before the next begins.
+func (m *model) allUpToDate(w world) bool {
 	roster := m.rosterAt(int(w.roster))
 	for _, member := range roster {
 		standing := m.standings.values[w.regions[member[0]-'A'].standing]
-		if !standing.Settled() || !slices.Equal(standing.Roster(), roster) {
+		if !standing.UpToDate() || !slices.Equal(standing.Roster(), roster) {
 			return false
 		}
 	}
@@ -191,7 +191,7 @@ func search(b bounds, r rules) finding {
 			found.doubleRun = slices.Clone(history[1:])
 		}
 		if !found.ranLast && by.format == "{bidder} runs" {
-			found.ranLast = w.restores == m.restores && int(w.roster) == len(m.rosters)-1 && m.allSettled(w)
+			found.ranLast = w.restores == m.restores && int(w.roster) == len(m.rosters)-1 && m.allUpToDate(w)
 		}
 		m.moves(w, visit)
 		history = history[:len(history)-1]

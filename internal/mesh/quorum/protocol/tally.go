@@ -57,7 +57,7 @@ func (r Round) Decided() bool {
 }
 
 // Contested reports whether a majority has answered, a rival's own region among
-// them. Asking again then settles the matter without the regions that are silent.
+// them. Asking again then decides the round without the regions that are silent.
 func (r Round) Contested() bool {
 	return len(r.Votes) >= r.Roster.Majority() && slices.ContainsFunc(r.Rivals(), func(rival Grant) bool {
 		return slices.ContainsFunc(r.Votes, func(vote Vote) bool { return vote.Voter.Region == rival.Region })
@@ -83,9 +83,9 @@ func (r Round) Outcome() (Outcome, Grant) {
 	return Short, Grant{}
 }
 
-// Eldest reports whether the bid is older than its rivals. After a split it
+// Oldest reports whether the bid is older than its rivals. After a split it
 // tries again first, so that the next round does not split too.
-func (r Round) Eldest() bool {
+func (r Round) Oldest() bool {
 	return !slices.ContainsFunc(r.Rivals(), func(rival Grant) bool { return rival.Execution < r.Bid.Execution })
 }
 

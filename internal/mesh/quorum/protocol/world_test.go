@@ -37,11 +37,11 @@ type rules struct {
 	won     func([]Vote) bool
 	merge   func(Grants, Grant) Grants
 	witness func(Standing, string, int64) Standing
-	settle  func(Standing, []Standing) (Standing, bool)
+	endCopy func(Standing, []Standing) (Standing, bool)
 }
 
 func realRules() rules {
-	return rules{Won, Grants.Merge, Standing.Witness, Standing.Settle}
+	return rules{Won, Grants.Merge, Standing.Witness, Standing.EndCopy}
 }
 
 // id stands for a value in a catalogue, so that a world is small and comparable.
@@ -121,7 +121,7 @@ type model struct {
 	free      func(delivery) id
 	copy      func([2]id) id
 	witness   func([2]id) id
-	settle    func(region) id
+	endCopy   func(region) id
 	configure func(change) id
 }
 
@@ -174,9 +174,9 @@ func newModel(b bounds, r rules) *model {
 		copier := m.standings.values[donorCopier[1]]
 		return m.standingID(r.witness(m.standings.values[donorCopier[0]], copier.Region, copier.Incarnation()))
 	})
-	m.settle = remember(func(copier region) id {
-		settled, _ := r.settle(m.standings.values[copier.standing], m.present(copier.donors))
-		return m.standingID(settled)
+	m.endCopy = remember(func(copier region) id {
+		copied, _ := r.endCopy(m.standings.values[copier.standing], m.present(copier.donors))
+		return m.standingID(copied)
 	})
 	m.configure = remember(func(c change) id {
 		if c.standing == 0 {

@@ -19,8 +19,8 @@ import (
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
 )
 
-// patience is how long one region may take to answer.
-const patience = 15 * time.Second
+// regionTimeout is how long one region may take to answer.
+const regionTimeout = 15 * time.Second
 
 // Survey is what every region holds of one key. It must be closed.
 type Survey struct {
@@ -87,7 +87,7 @@ func Look(ctx context.Context, cfg *config.Config, parts []string) (*Survey, err
 		peer := &Region{Name: name, Executions: []Execution{}}
 		s.Regions = append(s.Regions, peer)
 		reads.Go(func() {
-			ctx, cancel := context.WithTimeout(ctx, patience)
+			ctx, cancel := context.WithTimeout(ctx, regionTimeout)
 			defer cancel()
 			err := peer.open(ctx, cfg)
 			if err == nil {

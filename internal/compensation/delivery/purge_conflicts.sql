@@ -1,0 +1,9 @@
+-- Does for conflicts what transition/purge.sql does for items. A conflict stays as long as its item.
+WITH batch AS (
+    SELECT detected_at AS at, seq FROM idemesh.conflicts
+    WHERE detected_at < now() - $1::interval AND (detected_at, seq) > ($2, $3) ORDER BY detected_at, seq LIMIT $4
+), removed AS (
+    DELETE FROM idemesh.conflicts c WHERE seq = ANY (ARRAY(SELECT seq FROM batch))
+      AND NOT EXISTS (SELECT FROM idemesh.compensations owed WHERE owed.id = c.id OFFSET 0)
+      AND NOT EXISTS (SELECT FROM idemesh.executions e WHERE e.key_parts = c.key_parts OFFSET 0))
+SELECT at, seq FROM batch ORDER BY at DESC, seq DESC LIMIT 1

@@ -1,0 +1,11 @@
+-- Stores a merge's conflicts, and returns the kinds of the new ones. See transition/judge.sql for the plan.
+WITH given AS MATERIALIZED (
+    SELECT *, (SELECT true FROM idemesh.conflicts c WHERE c.id = v.id) AS known
+    FROM (SELECT unnest($1::text[]) AS id, unnest($2::text[]) AS kind, unnest($3::text[]) AS rule, unnest($4::text[])::jsonb AS key,
+                 unnest($5::text[])::text[] AS key_parts, unnest($6::text[])::jsonb AS loser, unnest($7::text[])::jsonb AS winner) v
+), revised AS (
+    UPDATE idemesh.conflicts c SET kind = g.kind, rule = g.rule, loser = g.loser, winner = g.winner
+    FROM given g WHERE g.known AND c.id = ANY (ARRAY[g.id]) AND (c.kind, c.loser, c.winner) IS DISTINCT FROM (g.kind, g.loser, g.winner)
+)
+INSERT INTO idemesh.conflicts (id, kind, rule, key, key_parts, loser, winner)
+SELECT id, kind, rule, key, key_parts, loser, winner FROM given WHERE known IS NULL RETURNING kind

@@ -1,0 +1,26 @@
+// Package transition holds every statement that changes a compensation, one to
+// a file. Callers run them in their own transactions, as a merge must. Two more
+// are in the schema: idemesh.claim_compensation, which delivers by SQL, and the
+// trigger idemesh.track_compensation, which audits a change of verdict.
+package transition
+
+import "embed"
+
+//go:embed *.sql
+var files embed.FS
+
+// Each file says what its statement does and what it takes.
+var (
+	Judge, Withdraw              = read("judge"), read("withdraw")
+	Decide, ApproveByConfig      = read("decide"), read("approve_by_config")
+	Lease, Delivered, Failed     = read("lease"), read("delivered"), read("failed")
+	NoteLateWrites, Adopt, Purge = read("note_late_writes"), read("adopt"), read("purge")
+)
+
+func read(name string) string {
+	sql, err := files.ReadFile(name + ".sql")
+	if err != nil {
+		panic(err)
+	}
+	return string(sql)
+}

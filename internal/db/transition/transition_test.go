@@ -1,0 +1,38 @@
+package transition
+
+import (
+	"io/fs"
+	"os"
+	"path"
+	"regexp"
+	"strings"
+	"testing"
+)
+
+var writesItems = regexp.MustCompile(`(?i)\b(UPDATE|INSERT\s+INTO|MERGE\s+INTO|DELETE\s+FROM)\s+(ONLY\s+)?idemesh\.compensations\b`)
+
+func TestNoOtherSourceChangesACompensation(t *testing.T) {
+	// The schema has the function for delivery by SQL, and the others only store fixtures.
+	exempt := map[string]bool{"migrations/sql": true, "internal/compensation/compensationtest": true, "test": true}
+	root, here := os.DirFS("../../.."), 0
+	err := fs.WalkDir(root, ".", func(name string, _ fs.DirEntry, err error) error {
+		if exempt[name] {
+			return fs.SkipDir
+		}
+		if extension := path.Ext(name); err != nil || extension != ".go" && extension != ".sql" || strings.HasSuffix(name, "_test.go") {
+			return err
+		}
+		text, err := fs.ReadFile(root, name)
+		switch found := writesItems.Find(text); {
+		case found == nil:
+		case path.Dir(name) == "internal/db/transition":
+			here++
+		default:
+			t.Errorf("%s has %q; move that statement to internal/db/transition", name, found)
+		}
+		return err
+	})
+	if statements, _ := files.ReadDir("."); err != nil || here != len(statements) {
+		t.Errorf("the search found %d of this package's %d statements: %v", here, len(statements), err)
+	}
+}
