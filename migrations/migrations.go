@@ -9,6 +9,7 @@ import (
 	"io"
 	"time"
 
+	"github.com/jackc/pgerrcode"
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/keytable"
@@ -111,7 +112,7 @@ func (s step) run(ctx context.Context, conn *pgx.Conn, out io.Writer) error {
 	start := time.Now()
 	for attempt := 0; ; attempt++ {
 		_, err := conn.Exec(ctx, s.transaction())
-		if keytable.SQLState(err) != keytable.LockNotAvailable {
+		if keytable.SQLState(err) != pgerrcode.LockNotAvailable {
 			return err
 		}
 		if _, err := conn.Exec(ctx, "ROLLBACK"); err != nil {

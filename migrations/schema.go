@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/jackc/pgerrcode"
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/keytable"
@@ -35,7 +36,7 @@ func schemaSteps(ctx context.Context, db keytable.Querier) ([]step, error) {
 	var steps []step
 	rows, _ := db.Query(ctx, "SELECT version FROM idemesh.migrations")
 	applied, err := pgx.CollectRows(rows, pgx.RowTo[int])
-	if keytable.SQLState(err) == "42P01" {
+	if keytable.SQLState(err) == pgerrcode.UndefinedTable {
 		steps = append(steps, step{"create schema idemesh", bootstrap})
 	} else if err != nil {
 		return nil, fmt.Errorf("read idemesh.migrations: %w", err)

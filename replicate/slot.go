@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/jackc/pgerrcode"
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
@@ -64,13 +65,13 @@ func (s *session) startOver(ctx context.Context, reason string, seen observed) e
 func (s *session) explainSlotFailure(ctx context.Context, err error) error {
 	refusal, _ := errors.AsType[*pgconn.PgError](err)
 	switch keytable.SQLState(err) {
-	case keytable.LockNotAvailable:
+	case pgerrcode.LockNotAvailable:
 		rows, _ := s.remote.Query(ctx, "SELECT pid FROM pg_stat_activity WHERE backend_xid IS NOT NULL ORDER BY age(backend_xid) DESC LIMIT 5")
 		pids, _ := pgx.CollectRows(rows, pgx.RowTo[int]) // Without them the message still holds.
 		return fmt.Errorf("an open transaction in %s keeps slot %s from being created; end it (oldest process ids first: %v; see also pg_prepared_xacts)", s.peer, s.slot, pids)
-	case "42501":
+	case pgerrcode.InsufficientPrivilege:
 		return fmt.Errorf("%s: %s; run there: ALTER ROLE %s REPLICATION (or grant your provider's replication role)", s.peer, refusal.Message, keytable.Quote("", s.remote.Config().User))
-	case "53400":
+	case pgerrcode.ConfigurationLimitExceeded:
 		return fmt.Errorf("%s has no free replication slot; raise max_replication_slots there, or drop unused slots", s.peer)
 	}
 	return fmt.Errorf("create slot %s in %s: %w", s.slot, s.peer, err)

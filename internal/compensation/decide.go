@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/jackc/pgerrcode"
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/db/transition"
@@ -60,7 +61,7 @@ func (q *Queue) Decide(ctx context.Context, id string, action Action, d Decision
 		}
 		return err
 	})
-	if keytable.SQLState(err) == keytable.LockNotAvailable {
+	if keytable.SQLState(err) == pgerrcode.LockNotAvailable {
 		err = refusal("in-flight", "%s is locked, as when a transaction has claimed it; try again once that has ended", id)
 	}
 	return detail, err

@@ -8,6 +8,8 @@ import (
 	"strconv"
 	"strings"
 	"unicode/utf8"
+
+	"github.com/jackc/pgerrcode"
 )
 
 // ErrBadKey means that no row of the table can have such a key.
@@ -57,7 +59,7 @@ func canonicalPart(ctx context.Context, db Querier, column Column, part string) 
 	var whole bool
 	cast := "$1::text::" + column.FullType
 	err := db.QueryRow(ctx, fmt.Sprintf("SELECT %s, %s = $1::text::%s", printKeyPart(column, cast), cast, column.Type), part).Scan(&canonical, &whole)
-	if code := SQLState(err); strings.HasPrefix(code, "22") || strings.HasPrefix(code, "23") || err == nil && !whole {
+	if InClass(err, pgerrcode.DataException, pgerrcode.IntegrityConstraintViolation) || err == nil && !whole {
 		return "", bad()
 	}
 	return canonical, err

@@ -4,7 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 
+	"github.com/jackc/pgerrcode"
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 )
@@ -45,9 +48,9 @@ func ReadIdentity(ctx context.Context, db Querier) (Identity, error) {
 	rows, _ := db.Query(ctx, "SELECT name, instance::text, format, mapping, table_created, time_zone, adopted FROM idemesh.region")
 	identity, err := pgx.CollectOneRow(rows, pgx.RowToStructByPos[Identity])
 	switch code := SQLState(err); {
-	case errors.Is(err, pgx.ErrNoRows) || code == "42P01":
+	case errors.Is(err, pgx.ErrNoRows) || code == pgerrcode.UndefinedTable:
 		return identity, ErrNotMigrated
-	case code == "42501":
+	case code == pgerrcode.InsufficientPrivilege:
 		return identity, fmt.Errorf("%w; run `idemesh migrate` in that region, which grants the role in its configuration what it needs", err)
 	case err == nil && identity.Format > Format:
 		return identity, fmt.Errorf("region %s uses format %d, and this release reads up to format %d; upgrade idemesh here", identity.Region, identity.Format, Format)
@@ -55,8 +58,10 @@ func ReadIdentity(ctx context.Context, db Querier) (Identity, error) {
 	return identity, err
 }
 
-// LockNotAvailable is the code of a lock that was not granted in time.
-const LockNotAvailable = "55P03"
+// InClass reports whether Postgres reported an error of the same class as one of the codes.
+func InClass(err error, codes ...string) bool {
+	return slices.ContainsFunc(codes, func(code string) bool { return strings.HasPrefix(SQLState(err), code[:2]) })
+}
 
 // SQLState returns the code of an error that Postgres reported, or "".
 func SQLState(err error) string {

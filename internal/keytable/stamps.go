@@ -21,6 +21,9 @@ var StampColumns = []StampColumn{
 // region has and this one does not have yet.
 const ExtraColumn = "idemesh_extra"
 
+// DoubtColumn, in a table whose rows idemesh keeps, says why a run's outcome is unknown.
+const DoubtColumn = "doubt"
+
 // Positions in StampColumns. Those before StampCount describe a version.
 const (
 	OriginAt = iota

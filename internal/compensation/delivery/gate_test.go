@@ -7,6 +7,7 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/jackc/pgerrcode"
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/keytable"
@@ -85,7 +86,7 @@ func TestClaimCommitsOrRollsBackWithTheConsumer(t *testing.T) {
 	s := start(t, nil, meshtest.Options{})
 	s.chargeTwice("k1", "k2", "other")
 	s.A.DB.Exec(pgtest.Owner, "GRANT USAGE ON SCHEMA idemesh TO app")
-	if _, err := s.A.DB.Pool(pgtest.App).Exec(t.Context(), "SELECT idemesh.claim_compensation()"); keytable.SQLState(err) != "42501" {
+	if _, err := s.A.DB.Pool(pgtest.App).Exec(t.Context(), "SELECT idemesh.claim_compensation()"); keytable.SQLState(err) != pgerrcode.InsufficientPrivilege {
 		t.Errorf("claiming without the grant: %v", err)
 	}
 	s.awaitClaimable(2)

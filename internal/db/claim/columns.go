@@ -14,7 +14,6 @@ const (
 	headersColumn   = "response_headers"
 	bodyColumn      = "response_body"
 	ifLostColumn    = "if_lost"
-	doubtColumn     = "doubt"
 	documentColumn  = "response"
 	completedColumn = "completed_at"
 )
@@ -36,7 +35,7 @@ func needs(m keytable.Mapping) []need {
 		{headersColumn, "jsonb", []string{"jsonb", "json"}, true},
 		{bodyColumn, "bytea", []string{"bytea"}, true},
 		{ifLostColumn, "text", text, true},
-		{doubtColumn, "text", text, true},
+		{keytable.DoubtColumn, "text", text, true},
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/jackc/pgerrcode"
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
@@ -128,7 +129,7 @@ func (r *Rows) writeAnswer(ctx context.Context, sql string, e Execution, answer 
 	if document := document(answer); document != nil {
 		err := r.attempt(ctx, func(db DB) error { return write(db, append(args, *document)...) })
 		// jsonb refuses some JSON, such as \u0000. A replay needs only the bytes.
-		if code := keytable.SQLState(err); code == "" || code[:2] != "22" && code[:2] != "54" {
+		if !keytable.InClass(err, pgerrcode.DataException, pgerrcode.ProgramLimitExceeded) {
 			return err
 		}
 	}

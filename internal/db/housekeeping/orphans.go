@@ -63,7 +63,7 @@ func (k *Keeper) endOrphansAt(ctx context.Context, moment int64, condition, acti
 func (k *Keeper) endOrphan(ctx context.Context, key keytable.Key, moment int64, end, action string) error {
 	err := k.Store.ReportInDoubtIf(ctx, key, crdt.LeaseExpired, func(v *crdt.Version) bool {
 		ifLost, _ := v.Row.Get("if_lost")
-		doubt, _ := v.Row.Get("doubt")
+		doubt, _ := v.Row.Get(keytable.DoubtColumn)
 		reported := ifLost == nil && doubt != nil
 		return v.Edit < moment-k.Config.OrphanAge().Microseconds() && !reported && claim.IfLost(ifLost) != claim.Rerun
 	})

@@ -5,9 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
+	"github.com/jackc/pgerrcode"
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype"
 
@@ -82,7 +82,7 @@ func (p *purge) remove(ctx context.Context, places []pgtype.TID) error {
 		p.purged.Add(float64(tag.RowsAffected()))
 		time.Sleep(min(time.Since(began), 100*time.Millisecond))
 		return nil
-	case !strings.HasPrefix(keytable.SQLState(err), "23"):
+	case !keytable.InClass(err, pgerrcode.IntegrityConstraintViolation):
 		return err
 	case len(places) == 1:
 		p.refused = err

@@ -13,7 +13,7 @@ import (
 // set to reason. A row that has taken its place since has no such mark.
 func (s *Store) ReportInDoubt(ctx context.Context, key keytable.Key, reason string) error {
 	return s.ReportInDoubtIf(ctx, key, crdt.Reason(reason), func(row *crdt.Version) bool {
-		mark, _ := row.Row.Get("doubt")
+		mark, _ := row.Row.Get(keytable.DoubtColumn)
 		return string(mark) == reason
 	})
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/jackc/pgerrcode"
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
@@ -15,13 +16,15 @@ import (
 // ErrSetAside means that a key could not be merged now. Its versions are kept, and it will be tried again.
 var ErrSetAside = errors.New("a key could not be merged and was set aside")
 
-// serverFaults are the classes of SQLSTATE that would fail any row alike:
-// connection, feature, transaction state, access and syntax, resources, operator, system.
-var serverFaults = []string{"08", "0A", "25", "3D", "3F", "42", "53", "57", "58", "F0", "XX"}
+// serverFaults are the classes of SQLSTATE that would fail any row alike.
+var serverFaults = []string{
+	pgerrcode.ConnectionException, pgerrcode.FeatureNotSupported, pgerrcode.InvalidTransactionState, pgerrcode.InvalidCatalogName,
+	pgerrcode.InvalidSchemaName, pgerrcode.SyntaxErrorOrAccessRuleViolation, pgerrcode.InsufficientResources,
+	pgerrcode.OperatorIntervention, pgerrcode.SystemError, pgerrcode.ConfigFileError, pgerrcode.InternalError,
+}
 
 func rowAtFault(err error) bool {
-	code := keytable.SQLState(err)
-	return errors.Is(err, errRaced) || errors.Is(err, keytable.ErrBadKey) || len(code) == 5 && !slices.Contains(serverFaults, code[:2])
+	return errors.Is(err, errRaced) || errors.Is(err, keytable.ErrBadKey) || keytable.SQLState(err) != "" && !keytable.InClass(err, serverFaults...)
 }
 
 // cause describes a failure without its detail, which quotes the row.
@@ -30,9 +33,9 @@ func cause(err error) string {
 	switch {
 	case !ok:
 		return err.Error()
-	case refusal.Code == keytable.LockNotAvailable:
+	case refusal.Code == pgerrcode.LockNotAvailable:
 		return "a transaction of the application holds the row"
-	case refusal.Code[:2] == "22":
+	case keytable.InClass(err, pgerrcode.DataException):
 		// These messages quote the value.
 		message, _, _ := strings.Cut(refusal.Message, `"`)
 		return "a value does not fit its column here: " + strings.TrimRight(message, ": ") + " (SQLSTATE " + refusal.Code + ")"

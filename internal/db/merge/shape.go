@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/jackc/pgerrcode"
+
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
@@ -83,5 +85,6 @@ func (s *shape) unchanged() statement {
 
 // mayHaveChanged reports whether inspecting the table again could cure an error.
 func mayHaveChanged(err error) bool {
-	return errors.Is(err, errTableChanged) || slices.Contains([]string{"42703", "42P01", "42804", "42883", "0A000"}, keytable.SQLState(err))
+	return errors.Is(err, errTableChanged) || slices.Contains([]string{pgerrcode.UndefinedColumn, pgerrcode.UndefinedTable,
+		pgerrcode.DatatypeMismatch, pgerrcode.UndefinedFunction, pgerrcode.FeatureNotSupported}, keytable.SQLState(err))
 }

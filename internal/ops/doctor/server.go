@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/jackc/pgerrcode"
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
@@ -34,9 +35,9 @@ func (v *visit) connect(ctx context.Context) error {
 		return nil
 	case strings.Contains(err.Error(), "unsupported startup parameter"):
 		return v.poolerError()
-	case strings.HasPrefix(code, "28"):
+	case keytable.InClass(err, pgerrcode.InvalidAuthorizationSpecification):
 		return fmt.Errorf("%s; check the password and pg_hba.conf, and if the role is missing run: CREATE ROLE %s LOGIN REPLICATION PASSWORD '...'", refusal(err), v.role)
-	case code == "42501":
+	case code == pgerrcode.InsufficientPrivilege:
 		return fmt.Errorf("%s; run: GRANT CONNECT ON DATABASE %s TO %s", refusal(err), keytable.Quote("", settings.Database), v.role)
 	}
 	return fmt.Errorf("%s; check regions.%s.database, and that this host may reach it", refusal(err), v.region)
@@ -91,7 +92,7 @@ func (v *visit) checkReplication(ctx context.Context) error {
 	switch {
 	case err == nil:
 		_ = sender.Close(ctx)
-	case keytable.SQLState(err) == "42501":
+	case keytable.SQLState(err) == pgerrcode.InsufficientPrivilege:
 		v.note(Problem, "%s; run: ALTER ROLE %s REPLICATION (or grant it your provider's replication role, such as rds_replication)", refusal(err), v.role)
 	default:
 		v.note(Problem, "a replication connection fails: %s; check max_wal_senders and pg_hba.conf, and that no pooler is in the path", refusal(err))

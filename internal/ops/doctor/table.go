@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/jackc/pgerrcode"
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/db/merge"
@@ -20,7 +21,7 @@ func (v *visit) checkMigration(ctx context.Context) error {
 	case errors.Is(err, keytable.ErrNotMigrated):
 		v.note(Warning, "not migrated yet; as the table's owner, who needs CREATE on the database, run: idemesh migrate --region %s --database URL", v.region)
 		return nil
-	case keytable.SQLState(err) == "42501":
+	case keytable.SQLState(err) == pgerrcode.InsufficientPrivilege:
 		return fmt.Errorf("%w, or run: GRANT USAGE ON SCHEMA idemesh TO %s; GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA idemesh TO %[2]s", err, v.role)
 	case err != nil:
 		return err
@@ -49,7 +50,7 @@ func (v *visit) checkTable(ctx context.Context) (err error) {
 	case errors.Is(err, keytable.ErrMissing) && v.identity == nil:
 		v.note(Warning, "%v; otherwise `idemesh migrate` will create it", err)
 		return nil
-	case keytable.SQLState(err) == "42501":
+	case keytable.SQLState(err) == pgerrcode.InsufficientPrivilege:
 		schema, _, _ := strings.Cut(mapping.Name, ".")
 		return fmt.Errorf("%w; run: GRANT USAGE ON SCHEMA %s TO %s", err, keytable.Quote("", schema), v.role)
 	case err != nil:
@@ -93,7 +94,7 @@ func (v *visit) checkPrivileges(ctx context.Context) error {
 func (v *visit) checkStates(ctx context.Context) error {
 	states := v.table.Mapping.State
 	values, err := v.table.SampleValues(ctx, v.conn, states.Column)
-	if keytable.SQLState(err) == "42501" {
+	if keytable.SQLState(err) == pgerrcode.InsufficientPrivilege {
 		v.note(Warning, "the rows were not looked at; run `idemesh doctor` again after `idemesh migrate` has granted access")
 		return nil
 	}

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/jackc/pgerrcode"
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/keytable"
@@ -93,7 +94,7 @@ func (g *guesser) members(ctx context.Context, column string) ([]string, error) 
 
 // unlessForbidden lets a role that may not read the rows guess from the catalog alone.
 func unlessForbidden(err error) error {
-	if err == nil || keytable.SQLState(err) == "42501" {
+	if err == nil || keytable.SQLState(err) == pgerrcode.InsufficientPrivilege {
 		return nil
 	}
 	return errors.Join(errors.New("sample the table"), err)

@@ -159,6 +159,6 @@ func (r *Region) add(v *crdt.Version) {
 }
 
 func doubt(v *crdt.Version) string {
-	why, _ := v.Row.Get("doubt")
+	why, _ := v.Row.Get(keytable.DoubtColumn)
 	return string(why)
 }

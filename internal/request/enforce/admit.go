@@ -5,6 +5,8 @@ import (
 	"errors"
 	"time"
 
+	"github.com/jackc/pgerrcode"
+
 	"github.com/idemesh/idemesh/internal/db/claim"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/problem"
@@ -50,7 +52,7 @@ func (rt *Route) admit(ctx context.Context, key keytable.Key, payload string) ad
 		switch {
 		case errors.Is(err, claim.ErrGone):
 			races++
-		case keytable.SQLState(err) == keytable.LockNotAvailable || err == nil && a.outcome == inFlight:
+		case keytable.SQLState(err) == pgerrcode.LockNotAvailable || err == nil && a.outcome == inFlight:
 			select {
 			case <-waiting.Done():
 				if a.refusal != nil {

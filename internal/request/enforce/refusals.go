@@ -3,8 +3,9 @@ package enforce
 import (
 	"errors"
 	"net/http"
-	"strings"
 	"time"
+
+	"github.com/jackc/pgerrcode"
 
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/problem"
@@ -39,7 +40,7 @@ func unknown() admission {
 
 // failed explains the database's error without showing it to the client.
 func (e *Engine) failed(key keytable.Key, err error) admission {
-	if strings.HasPrefix(keytable.SQLState(err), "22") {
+	if keytable.InClass(err, pgerrcode.DataException) {
 		return admission{outcome: invalid, refusal: problem.New(http.StatusBadRequest, "bad-key",
 			"The key or tenant does not fit its column. Nothing ran. Use a shorter or plainer one.")}
 	}

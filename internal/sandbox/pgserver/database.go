@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/jackc/pgerrcode"
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
@@ -43,8 +44,7 @@ func (d Database) Drop(ctx context.Context) error {
 		if err == nil {
 			err = d.Server.Exec(ctx, "DROP DATABASE IF EXISTS "+pgx.Identifier{d.Name}.Sanitize()+" WITH (FORCE)")
 		}
-		const objectInUse = "55006"
-		if failure, ok := errors.AsType[*pgconn.PgError](err); err != nil && (!ok || failure.Code != objectInUse) {
+		if failure, ok := errors.AsType[*pgconn.PgError](err); err != nil && (!ok || failure.Code != pgerrcode.ObjectInUse) {
 			cancel(errors.New("drop database " + d.Name))
 		}
 		return err
