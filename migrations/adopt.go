@@ -19,7 +19,7 @@ func (s *script) addf(format string, args ...any) { fmt.Fprintf(s, format+";\n",
 
 // adoptionStep changes only the catalog, whatever the table's size. What locks
 // the table comes last, and is left out where it is already in place.
-func (s *site) adoptionStep(opts Options) (step, error) {
+func (s *database) adoptionStep(opts Options) (step, error) {
 	renamed := s.identity.Region != opts.Region
 	s.identity.Region = opts.Region
 	s.identity.TimeZone = cmp.Or(s.table.Mapping.TimeZone, s.identity.TimeZone)
@@ -34,9 +34,7 @@ func (s *site) adoptionStep(opts Options) (step, error) {
 		sql.addf("TRUNCATE idemesh.compensations, idemesh.evidence, idemesh.peers, idemesh.markers CASCADE")
 		sql.addf("UPDATE idemesh.region SET instance = DEFAULT")
 	}
-	if err := s.record(&sql, opts.Peers); err != nil {
-		return step{}, err
-	}
+	s.record(&sql, opts.Peers)
 	sql.WriteString(functions)
 	s.grant(&sql)
 	s.stamp(&sql)
@@ -53,16 +51,13 @@ func (s *site) adoptionStep(opts Options) (step, error) {
 	return step{verb + " table " + oneLine.Replace(s.table.SQLName), strings.TrimSpace(sql.String())}, nil
 }
 
-func (s *site) record(sql *script, peers []string) error {
+func (s *database) record(sql *script, peers []string) {
 	mapping := s.table.Mapping
 	if !strings.Contains(mapping.Name, ".") {
 		// Peers and the agent may have another search_path.
 		mapping.Name = s.table.Schema + "." + mapping.Name
 	}
-	text, err := json.Marshal(mapping)
-	if err != nil {
-		return err
-	}
+	text, _ := json.Marshal(mapping) // Strings and numbers always marshal.
 	sql.addf(`INSERT INTO idemesh.region (name, format, mapping, table_created, time_zone, adopted)
 VALUES (%s, %d, %s, %t, %s, %d)
 ON CONFLICT (only_row) DO UPDATE SET name = excluded.name, format = excluded.format, mapping = excluded.mapping, time_zone = excluded.time_zone`,
@@ -70,10 +65,9 @@ ON CONFLICT (only_row) DO UPDATE SET name = excluded.name, format = excluded.for
 	for _, peer := range peers {
 		sql.addf("INSERT INTO idemesh.peers (region) VALUES (%s) ON CONFLICT DO NOTHING", keytable.Literal(peer))
 	}
-	return nil
 }
 
-func (s *site) grant(sql *script) {
+func (s *database) grant(sql *script) {
 	agent := keytable.Quote("", s.agent)
 	sql.addf("GRANT USAGE ON SCHEMA idemesh TO %s", agent)
 	sql.addf("GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA idemesh TO %s", agent)
@@ -88,7 +82,7 @@ func (s *site) grant(sql *script) {
 	}
 }
 
-func (s *site) stamp(sql *script) {
+func (s *database) stamp(sql *script) {
 	t := s.table
 	if !t.Stamped {
 		additions := make([]string, len(keytable.StampColumns))
@@ -117,7 +111,7 @@ func (s *site) stamp(sql *script) {
 // publish uses two publications because only inserts can be filtered by their
 // writer without REPLICA IDENTITY FULL. Deletes travel as rows of idemesh.executions.
 // They are altered, never dropped: decoding fails at any point in the log where one is missing.
-func (s *site) publish(sql *script) {
+func (s *database) publish(sql *script) {
 	self := keytable.Literal(s.identity.Region)
 	for _, p := range []struct{ name, operation, tables string }{
 		{keytable.InsertPublication, "insert", fmt.Sprintf("%s WHERE (idemesh_editor = %s), idemesh.executions WHERE (editor = %[2]s)", s.table.SQLName, self)},

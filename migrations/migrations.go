@@ -41,10 +41,10 @@ type step struct {
 }
 
 const (
-	// lockWait is how long the application can queue behind a step that waits for its table.
-	lockWait = 100 * time.Millisecond
-	// patience is how long a step keeps trying for its locks.
-	patience = 5 * time.Minute
+	// lockTimeout is how long the application can queue behind a step that waits for its table.
+	lockTimeout = 100 * time.Millisecond
+	// retryFor is how long a step keeps trying for its locks.
+	retryFor = 5 * time.Minute
 	// migrationLock is "idemesh" and 0, as an advisory lock.
 	migrationLock = 0x6964656d65736800
 )
@@ -60,10 +60,10 @@ func Run(ctx context.Context, opts Options) error {
 		return fmt.Errorf("connect to the database of %s: %w", opts.Region, err)
 	}
 	defer conn.Close(context.WithoutCancel(ctx))
-	if err := takeTurn(ctx, conn); err != nil {
+	if err := lockMigrations(ctx, conn); err != nil {
 		return err
 	}
-	site, err := survey(ctx, conn, opts)
+	db, err := inspect(ctx, conn, opts)
 	if err != nil {
 		return err
 	}
@@ -71,11 +71,11 @@ func Run(ctx context.Context, opts Options) error {
 	if err != nil {
 		return err
 	}
-	adoption, err := site.adoptionStep(opts)
+	adoption, err := db.adoptionStep(opts)
 	if err != nil {
 		return err
 	}
-	announcing, err := announceSteps(ctx, conn, site.table, opts.Cached)
+	announcing, err := announceSteps(ctx, conn, db.table, opts.Cached)
 	if err != nil {
 		return err
 	}
@@ -94,8 +94,8 @@ func Run(ctx context.Context, opts Options) error {
 	return nil
 }
 
-// takeTurn keeps other migrations and removals out until conn is closed.
-func takeTurn(ctx context.Context, conn *pgx.Conn) error {
+// lockMigrations keeps other migrations and removals out until conn is closed.
+func lockMigrations(ctx context.Context, conn *pgx.Conn) error {
 	if _, err := conn.Exec(ctx, "SELECT pg_advisory_lock($1)", migrationLock); err != nil {
 		return fmt.Errorf("wait for another migration: %w", err)
 	}
@@ -103,7 +103,7 @@ func takeTurn(ctx context.Context, conn *pgx.Conn) error {
 }
 
 func (s step) transaction() string {
-	return fmt.Sprintf("BEGIN;\nSET LOCAL lock_timeout = %d;\n%s\nCOMMIT;", lockWait.Milliseconds(), s.sql)
+	return fmt.Sprintf("BEGIN;\nSET LOCAL lock_timeout = %d;\n%s\nCOMMIT;", lockTimeout.Milliseconds(), s.sql)
 }
 
 // run gives up its place in a lock's queue again and again, so that the
@@ -118,8 +118,8 @@ func (s step) run(ctx context.Context, conn *pgx.Conn, out io.Writer) error {
 		if _, err := conn.Exec(ctx, "ROLLBACK"); err != nil {
 			return err
 		}
-		if time.Since(start) > patience {
-			return fmt.Errorf("the table stayed in use for %s; end the long transactions in pg_stat_activity and run the command again", patience)
+		if time.Since(start) > retryFor {
+			return fmt.Errorf("the table stayed in use for %s; end the long transactions in pg_stat_activity and run the command again", retryFor)
 		}
 		if attempt%10 == 0 {
 			_, _ = fmt.Fprintln(out, "      waiting for open transactions that use the table; the application keeps running")
@@ -127,7 +127,7 @@ func (s step) run(ctx context.Context, conn *pgx.Conn, out io.Writer) error {
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
-		case <-time.After(4 * lockWait):
+		case <-time.After(4 * lockTimeout):
 		}
 	}
 }

@@ -22,7 +22,7 @@ var numbered embed.FS
 const bootstrap = `CREATE SCHEMA IF NOT EXISTS idemesh;
 CREATE TABLE idemesh.migrations (version integer PRIMARY KEY, applied_at timestamptz NOT NULL DEFAULT now());`
 
-// Check returns table.ErrNotMigrated if the schema is older than this release needs.
+// Check returns keytable.ErrNotMigrated if the schema is older than this release needs.
 func Check(ctx context.Context, db keytable.Querier) error {
 	steps, err := schemaSteps(ctx, db)
 	if err == nil && len(steps) > 0 {
@@ -41,10 +41,7 @@ func schemaSteps(ctx context.Context, db keytable.Querier) ([]step, error) {
 	} else if err != nil {
 		return nil, fmt.Errorf("read idemesh.migrations: %w", err)
 	}
-	files, err := numbered.ReadDir("sql")
-	if err != nil {
-		return nil, err
-	}
+	files, _ := numbered.ReadDir("sql") // Reading what is embedded cannot fail.
 	for _, file := range files {
 		number, _, _ := strings.Cut(file.Name(), "_")
 		version, err := strconv.Atoi(number)
@@ -54,10 +51,7 @@ func schemaSteps(ctx context.Context, db keytable.Querier) ([]step, error) {
 		if slices.Contains(applied, version) {
 			continue
 		}
-		sql, err := numbered.ReadFile("sql/" + file.Name())
-		if err != nil {
-			return nil, err
-		}
+		sql, _ := numbered.ReadFile("sql/" + file.Name())
 		steps = append(steps, step{"apply " + file.Name(), fmt.Sprintf("%sINSERT INTO idemesh.migrations (version) VALUES (%d);", sql, version)})
 	}
 	return steps, nil

@@ -2,6 +2,7 @@ package migrations
 
 import (
 	"context"
+	_ "embed"
 	"errors"
 	"fmt"
 	"io"
@@ -12,6 +13,9 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
+//go:embed losses.sql
+var lossesSQL string
+
 // Removal is what it takes to undo Run in one database.
 type Removal struct {
 	// Losses say what would go with the schema that somebody may still need.
@@ -21,7 +25,7 @@ type Removal struct {
 
 // PlanRemoval changes nothing. conn must be the owner's, and stay open until Run returns.
 func PlanRemoval(ctx context.Context, conn *pgx.Conn, region string) (*Removal, error) {
-	if err := takeTurn(ctx, conn); err != nil {
+	if err := lockMigrations(ctx, conn); err != nil {
 		return nil, err
 	}
 	var owner string
@@ -75,21 +79,12 @@ func (r *Removal) Run(ctx context.Context, conn *pgx.Conn, out io.Writer) error 
 func (r *Removal) findLosses(ctx context.Context, db keytable.Querier) error {
 	var open, undecided int
 	var dependents []string
-	err := db.QueryRow(ctx, `
-		SELECT (SELECT count(*) FROM idemesh.compensations WHERE state IN ('queued', 'held', 'dead') OR overturned),
-		       (SELECT count(DISTINCT key_parts) FROM idemesh.executions e WHERE flags & $1 = 0 AND expiry > `+keytable.NowSQL+`
-		        AND EXISTS (SELECT FROM idemesh.revisits r WHERE r.key_parts = e.key_parts AND (r.due IS NOT NULL OR r.error IS NOT NULL))),
-		       ARRAY(SELECT DISTINCT pg_describe_object(d.classid, d.objid, 0) FROM pg_depend d
-		             LEFT JOIN pg_rewrite w ON d.classid = 'pg_rewrite'::regclass AND w.oid = d.objid
-		             LEFT JOIN pg_constraint k ON d.classid = 'pg_constraint'::regclass AND k.oid = d.objid
-		             JOIN pg_class theirs ON theirs.oid IN (w.ev_class, k.conrelid) AND theirs.relnamespace <> 'idemesh'::regnamespace
-		             WHERE (pg_identify_object(d.refclassid, d.refobjid, 0)).schema = 'idemesh')`,
-		keytable.FlagDeleted).Scan(&open, &undecided, &dependents)
+	err := db.QueryRow(ctx, lossesSQL, keytable.FlagDeleted).Scan(&open, &undecided, &dependents)
 	if err != nil {
 		return fmt.Errorf("look for what would be lost: %w", err)
 	}
 	if open > 0 {
-		r.Losses = append(r.Losses, fmt.Sprintf("%d compensations are open; settle those in `idemesh compensations list`", open))
+		r.Losses = append(r.Losses, fmt.Sprintf("%d compensations are open; decide those in `idemesh compensations list`", open))
 	}
 	if undecided > 0 {
 		r.Losses = append(r.Losses, fmt.Sprintf("%d keys have executions that wait for a merge or are set aside; run the agent until `idemesh status` shows none set aside, and for a lease more", undecided))

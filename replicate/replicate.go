@@ -111,7 +111,7 @@ func (r *Replicator) lead(ctx context.Context) error {
 
 // revisitKeys works off what is due, but leaves most of the time to a link that is copying.
 func (r *Replicator) revisitKeys(ctx context.Context) {
-	revisiter := merge.NewSettler(r.Store)
+	revisiter := merge.NewRevisiter(r.Store)
 	loop.Loop{What: "revisit keys", Logger: r.Logger}.Run(ctx, func(ctx context.Context) (time.Duration, error) {
 		start := time.Now()
 		if more, err := revisiter.Step(ctx); err != nil || !more {

@@ -8,12 +8,12 @@ import (
 	"github.com/jackc/pgx/v5"
 )
 
-// GiveUp records, for its owner, that an execution's outcome is unknown.
+// GiveUp is called by the process that runs an execution, to record that its outcome is unknown.
 func (r *Rows) GiveUp(ctx context.Context, e Execution, why Doubt) error {
 	return r.doubt(ctx, e, why, 0)
 }
 
-// Lapse is GiveUp for an owner that has gone. It yields to a renewal since the row was read.
+// Lapse is GiveUp for an owner that has gone. It does nothing if the lease was renewed since the row was read.
 func (r *Rows) Lapse(ctx context.Context, row *Row) error {
 	return r.doubt(ctx, row.Execution, LeaseExpired, row.Edit)
 }
@@ -29,7 +29,7 @@ func (r *Rows) doubt(ctx context.Context, e Execution, why Doubt, edit int64) er
 	if err := r.store.ReportInDoubt(ctx, e.Key, string(why)); err != nil {
 		return err
 	}
-	if err := r.change(ctx, r.sql.unwatch, e); !errors.Is(err, ErrGone) {
+	if err := r.change(ctx, r.sql.markReported, e); !errors.Is(err, ErrGone) {
 		return err
 	}
 	return nil

@@ -78,8 +78,8 @@ const (
 // Vacant reports whether the key has no live row, so that a request may claim it.
 func (p Phase) Vacant() bool { return p == Absent || p == Expired }
 
-// Phase judges a row, which may be nil. A lease has lapsed only if the origin
-// was heard past its end: lag and clock skew do not make a handler look dead.
+// Phase judges a row, which may be nil. A lease has lapsed only once the origin's writes have
+// arrived up to its end, so lag and clock skew do not make a handler look dead.
 func (r *Row) Phase(lease time.Duration) Phase {
 	switch {
 	case r == nil:

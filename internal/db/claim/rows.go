@@ -14,7 +14,7 @@ import (
 )
 
 // ErrGone means that the table no longer shows the execution as the caller knew it.
-var ErrGone = errors.New("the key's row has been settled, replaced or removed")
+var ErrGone = errors.New("the key's row has been answered, replaced or removed")
 
 // DB is a pool or a transaction.
 type DB interface {
@@ -95,15 +95,15 @@ func (r *Rows) Remove(ctx context.Context, row *Row) error {
 }
 
 // Release deletes the row of an execution that has not answered, and reports whether it was in doubt.
-func (r *Rows) Release(ctx context.Context, e Execution) (doubted bool, err error) {
-	err = r.db.QueryRow(ctx, r.sql.release, e.args()...).Scan(&doubted)
-	return doubted, gone(err)
+func (r *Rows) Release(ctx context.Context, e Execution) (wasInDoubt bool, err error) {
+	err = r.db.QueryRow(ctx, r.sql.release, e.args()...).Scan(&wasInDoubt)
+	return wasInDoubt, gone(err)
 }
 
 // Save completes or fails the execution, by the status of its answer, and reports whether it was in doubt.
-func (r *Rows) Save(ctx context.Context, e Execution, answer Response) (doubted bool, err error) {
-	err = r.writeAnswer(ctx, r.sql.save, e, answer, &doubted)
-	return doubted, err
+func (r *Rows) Save(ctx context.Context, e Execution, answer Response) (wasInDoubt bool, err error) {
+	err = r.writeAnswer(ctx, r.sql.save, e, answer, &wasInDoubt)
+	return wasInDoubt, err
 }
 
 // Finish replaces an answer of 202. To the merge that is an edit of a completed
@@ -127,7 +127,7 @@ func (r *Rows) writeAnswer(ctx context.Context, sql string, e Execution, answer 
 		return write(r.db, args...)
 	}
 	if document := document(answer); document != nil {
-		err := r.attempt(ctx, func(db DB) error { return write(db, append(args, *document)...) })
+		err := r.inSavepoint(ctx, func(db DB) error { return write(db, append(args, *document)...) })
 		// jsonb refuses some JSON, such as \u0000. A replay needs only the bytes.
 		if !keytable.InClass(err, pgerrcode.DataException, pgerrcode.ProgramLimitExceeded) {
 			return err
@@ -136,8 +136,8 @@ func (r *Rows) writeAnswer(ctx context.Context, sql string, e Execution, answer 
 	return write(r.db, append(args, nil)...)
 }
 
-// attempt keeps a statement's failure from ending the caller's transaction.
-func (r *Rows) attempt(ctx context.Context, do func(DB) error) error {
+// inSavepoint keeps a statement's failure from ending the caller's transaction.
+func (r *Rows) inSavepoint(ctx context.Context, do func(DB) error) error {
 	if tx, ok := r.db.(pgx.Tx); ok {
 		return pgx.BeginFunc(ctx, tx, func(savepoint pgx.Tx) error { return do(savepoint) })
 	}

@@ -11,9 +11,9 @@ import (
 // statements take the key's parts as $1. Those that change a row take its
 // execution's origin and birth as $2 and $3.
 type statements struct {
-	read, readPlainly, lost         string
-	claim, renew, save, finish      string
-	release, remove, doubt, unwatch string
+	read, readPlainly, lost              string
+	claim, renew, save, finish           string
+	release, remove, doubt, markReported string
 }
 
 // statementStart is earlier than the statement's snapshot.
@@ -43,12 +43,12 @@ func newStatements(t *keytable.Table, identity keytable.Identity) statements {
 		claim: b.claim(),
 		renew: update("if_lost = t.if_lost", unanswered),
 		// A save whose acknowledgement was lost may be repeated.
-		save:    update(b.answer()+", "+b.settlement(), "("+unanswered+" OR "+status+" = $4::int)") + " RETURNING t.doubt IS NOT NULL",
-		finish:  update(b.answer(), status+" = 202") + " RETURNING " + status + "::int",
-		release: remove + " AND " + unanswered + " RETURNING t.doubt IS NOT NULL",
-		remove:  remove + " AND " + b.stamps[keytable.EditAt] + " = $4",
-		doubt:   update("doubt = coalesce(t.doubt, $4)", unanswered+" AND ($5::bigint = 0 OR t.doubt IS NOT NULL OR t.idemesh_edit = $5)") + " RETURNING t.doubt, coalesce(t.if_lost, '')",
-		unwatch: update("if_lost = NULL", "t.doubt IS NOT NULL"),
+		save:         update(b.answer()+", "+b.finalState(), "("+unanswered+" OR "+status+" = $4::int)") + " RETURNING t.doubt IS NOT NULL",
+		finish:       update(b.answer(), status+" = 202") + " RETURNING " + status + "::int",
+		release:      remove + " AND " + unanswered + " RETURNING t.doubt IS NOT NULL",
+		remove:       remove + " AND " + b.stamps[keytable.EditAt] + " = $4",
+		doubt:        update("doubt = coalesce(t.doubt, $4)", unanswered+" AND ($5::bigint = 0 OR t.doubt IS NOT NULL OR t.idemesh_edit = $5)") + " RETURNING t.doubt, coalesce(t.if_lost, '')",
+		markReported: update("if_lost = NULL", "t.doubt IS NOT NULL"),
 	}
 }
 
@@ -105,7 +105,7 @@ func (b builder) keepsDocument() bool {
 	return (column.Base == "jsonb" || column.Base == "json") && !column.NotNull && !column.Generated
 }
 
-func (b builder) settlement() string {
+func (b builder) finalState() string {
 	states := b.Mapping.State
 	state := fmt.Sprintf("(CASE WHEN $4::int < 400 THEN %s ELSE %s END)", keytable.Literal(states.Completed[0]), keytable.Literal(states.Failed[0]))
 	return keytable.Quote("", states.Column) + " = " + b.cast(state, states.Column) + ", if_lost = NULL"

@@ -13,7 +13,7 @@ import (
 )
 
 // endOrphans fails or deletes the pending rows that this region began and has
-// not written for long. Only a row's own region knows that nothing is on its way.
+// not written for long. Only the row's own region can know that no later write is in transit.
 func (k *Keeper) endOrphans(ctx context.Context) error {
 	var now int64
 	if err := k.Store.Pool().QueryRow(ctx, "SELECT "+keytable.NowSQL).Scan(&now); err != nil {
@@ -22,7 +22,7 @@ func (k *Keeper) endOrphans(ctx context.Context) error {
 	return k.endOrphansAt(ctx, now, "true", k.Config.Housekeeping.Orphans)
 }
 
-// ownPending is true for a row t that this region began and has not settled.
+// ownPending is true for a row t that this region began and has not finished.
 func (k *Keeper) ownPending() string {
 	return fmt.Sprintf("%s = %d AND coalesce(t.idemesh_origin, %s) = %[3]s", k.Store.Table().StateSQL("t"), crdt.Pending, keytable.Literal(k.Store.Identity().Region))
 }

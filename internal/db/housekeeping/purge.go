@@ -22,8 +22,8 @@ const (
 	batchSize = 500
 )
 
-// purgeExpired deletes the rows that expired before the horizon. A peer that has not
-// been heard past a row's expiry may still hold a rival of it.
+// purgeExpired deletes the rows that expired before the horizon. Until a peer's writes
+// have arrived up to a row's expiry, that peer may still hold a rival of the row.
 func (k *Keeper) purgeExpired(ctx context.Context) error {
 	t, pool := k.Store.Table(), k.Store.Pool()
 	stamps := t.StampsSQL("t", k.Store.Identity())
@@ -72,7 +72,7 @@ type purge struct {
 	refused error
 }
 
-// remove works around rows that a foreign key holds on to, and rests for as long as it worked.
+// remove skips rows that a foreign key refers to, and pauses for as long as it worked.
 func (p *purge) remove(ctx context.Context, places []pgtype.TID) error {
 	began := time.Now()
 	tag, err := p.Store.Pool().Exec(ctx, p.sql, p.horizon, places)

@@ -30,25 +30,17 @@ type entry struct {
 	incoming []crdt.Version
 }
 
-// newScanBatch is for rows of the table, which each have a key of their own. It takes only addRow.
-func newScanBatch(from string) *Batch {
-	return &Batch{From: from, entries: make([]entry, 0, batchVersions)}
-}
-
-func (b *Batch) addRow(key keytable.Key, v crdt.Version) {
-	b.entries = append(b.entries, entry{key: key})
-	b.addTo(len(b.entries)-1, v)
-}
-
 // Add adds a version of a key.
 func (b *Batch) Add(key keytable.Key, v crdt.Version) {
 	if b.index == nil {
-		b.index = map[keytable.Key]int{}
+		b.index = make(map[keytable.Key]int, len(b.entries))
+	}
+	for at := len(b.index); at < len(b.entries); at++ {
+		b.index[b.entries[at].key] = at // A scan appends its rows without indexing them.
 	}
 	at, known := b.index[key]
 	if !known {
-		at, b.index[key] = len(b.entries), len(b.entries)
-		b.entries = append(b.entries, entry{key: key})
+		at, b.entries = len(b.entries), append(b.entries, entry{key: key})
 	}
 	b.addTo(at, v)
 }

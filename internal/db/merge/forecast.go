@@ -49,7 +49,7 @@ func (s *Store) transactAsNew(ctx context.Context, conn *pgx.Conn, j job) (err e
 	for _, e := range j.entries {
 		result := rules.Merge(crdt.Input{Incoming: e.incoming, From: j.from, Now: p.now, Horizon: p.horizon})
 		if len(e.incoming) > 1 || result.Shown == nil {
-			return errGuessedWrong // Only a lone insert puts the guess to the test.
+			return errGuessedWrong // Only an insert lets the unique index refuse a wrong guess.
 		}
 		p.add(e.key, &nothing, result, false)
 		keys.key(e.key)

@@ -70,10 +70,8 @@ func (d *HiddenDecoder) layout(columns []byte) (*keytable.Layout, error) {
 	return layout, err
 }
 
-const insertHiddenSQL = `INSERT INTO idemesh.executions (origin, born, stamp, edit, editor, expiry, floor, flags, key_parts, columns, image)
-	SELECT c0, c1::bigint, c2::bigint, c3::bigint, c4, c5::bigint, c6::bigint, c7::smallint, c8::text[], c9::text[], c10 FROM `
-
-var insertHidden = insertHiddenSQL + unnest(11)
+var insertHidden = `INSERT INTO idemesh.executions (origin, born, stamp, edit, editor, expiry, floor, flags, key_parts, columns, image)
+	SELECT c0, c1::bigint, c2::bigint, c3::bigint, c4, c5::bigint, c6::bigint, c7::smallint, c8::text[], c9::text[], c10 FROM ` + unnest(11)
 
 func (t *tuples) hidden(key keytable.Key, v *crdt.Version) {
 	t.all(new(stampText).of(v))

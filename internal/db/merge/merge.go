@@ -19,7 +19,7 @@ var errRaced = errors.New("the application kept changing the row")
 type job struct {
 	entries []entry
 	from    string
-	// revisiting replaces the keys' revisits, where a merge of new versions only adds to them.
+	// revisiting is set if the keys are merged again with nothing new. That replaces their rows in idemesh.revisits.
 	revisiting bool
 	checkpoint *Checkpoint
 }
@@ -44,12 +44,12 @@ func (s *Store) Apply(ctx context.Context, conn *pgx.Conn, batch *Batch, checkpo
 	return err
 }
 
-// tally counts what became of a job's keys.
-type tally struct{ inserted, setAside int }
+// counts says what became of a job's keys.
+type counts struct{ inserted, setAside int }
 
 // run merges a job in one transaction if it can. If some row is at fault it
 // halves the job until that row is alone, and sets it aside.
-func (s *Store) run(ctx context.Context, conn *pgx.Conn, j job) (done tally, err error) {
+func (s *Store) run(ctx context.Context, conn *pgx.Conn, j job) (done counts, err error) {
 	attempt := func(sh *shape) error {
 		p := &plan{shape: sh}
 		err := s.transact(ctx, conn, p, j)
@@ -68,7 +68,7 @@ func (s *Store) run(ctx context.Context, conn *pgx.Conn, j job) (done tally, err
 	half := (len(j.entries) + 1) / 2
 	first.entries, rest.entries = j.entries[:half], j.entries[half:]
 	if len(j.entries) == 1 {
-		done, err = tally{setAside: 1}, s.setAside(ctx, conn, j.entries[0], err)
+		done, err = counts{setAside: 1}, s.setAside(ctx, conn, j.entries[0], err)
 	} else {
 		done, err = s.run(ctx, conn, first)
 	}
@@ -76,31 +76,30 @@ func (s *Store) run(ctx context.Context, conn *pgx.Conn, j job) (done tally, err
 		return done, err
 	}
 	more, err := s.run(ctx, conn, rest)
-	return tally{done.inserted + more.inserted, done.setAside + more.setAside}, err
+	return counts{done.inserted + more.inserted, done.setAside + more.setAside}, err
 }
 
-// mergeLock is "idemesh" and 1, as an advisory lock. Merges take turns, so
-// none has to reckon with another's uncommitted decisions.
+// mergeLock is "idemesh" and 1, as an advisory lock. Only one merge runs at a time.
 const mergeLock = "x'6964656d65736801'::bigint"
 
 var (
 	begin = statement{sql: "BEGIN"}
 	// A merge that stalls must not keep the application's rows locked.
-	merging = statement{sql: `SELECT set_config('idemesh.merging', 'on', true), set_config('synchronous_commit', 'off', true),
+	markAsMerge = statement{sql: `SELECT set_config('idemesh.merging', 'on', true), set_config('synchronous_commit', 'off', true),
 		set_config('idle_in_transaction_session_timeout', '30s', true)`}
-	takeTurn = statement{sql: "SELECT pg_advisory_xact_lock(" + mergeLock + ")"}
-	durably  = statement{sql: "SELECT set_config('synchronous_commit', 'on', true)"}
+	takeTurn    = statement{sql: "SELECT pg_advisory_xact_lock(" + mergeLock + ")"}
+	waitForDisk = statement{sql: "SELECT set_config('synchronous_commit', 'on', true)"}
 )
 
-// impatience is far below deadlock_timeout, so in a deadlock with the application the merge gives way.
-const impatience = "set_config('lock_timeout', '20ms', true)"
+// lockTimeout is far below deadlock_timeout, so in a deadlock with the application the merge gives way.
+const lockTimeout = "set_config('lock_timeout', '20ms', true)"
 
 func (s *Store) transact(ctx context.Context, conn *pgx.Conn, p *plan, j job) (err error) {
 	defer rollBackOn(ctx, conn, &err)
 	if len(j.entries) > 0 {
 		err = s.decide(ctx, conn, p, j)
 	} else {
-		err = pipeline(ctx, conn, true, begin, merging)
+		err = pipeline(ctx, conn, true, begin, markAsMerge)
 	}
 	if err != nil {
 		return err
@@ -110,14 +109,14 @@ func (s *Store) transact(ctx context.Context, conn *pgx.Conn, p *plan, j job) (e
 
 // open begins a merge, waits for its turn, gives the plan its times, and reads.
 func (s *Store) open(ctx context.Context, conn *pgx.Conn, p *plan, reads ...statement) error {
-	clock := statement{sql: "SELECT " + keytable.NowSQL + ", idemesh.horizon(), " + impatience, row: func(values [][]byte) error {
+	clock := statement{sql: "SELECT " + keytable.NowSQL + ", idemesh.horizon(), " + lockTimeout, row: func(values [][]byte) error {
 		p.now, p.horizon = number(values[0]), number(values[1])
 		return nil
 	}}
-	// Read before the rows, so that it vouches only for transactions that they show.
-	p.sighted = s.sighted.Load()
+	// Loaded before the rows are read, so that they hold the writes of every transaction that it covers.
+	p.endedBefore = s.endedBefore.Load()
 	lock := statement{sql: "LOCK TABLE " + p.SQLName + " IN ROW EXCLUSIVE MODE"}
-	return pipeline(ctx, conn, true, append([]statement{begin, merging, byIndex, lock, takeTurn, clock, p.unchanged()}, reads...)...)
+	return pipeline(ctx, conn, true, append([]statement{begin, markAsMerge, byIndex, lock, takeTurn, clock, p.unchanged()}, reads...)...)
 }
 
 // decide reads the job's keys and fills the plan. It locks no row: each write
@@ -150,7 +149,7 @@ func rulesOf(t *keytable.Table, region string, lease time.Duration) crdt.Rules {
 func (s *Store) commit(ctx context.Context, conn *pgx.Conn, p *plan, writes []statement, c *Checkpoint) error {
 	if c != nil {
 		if writes = append(writes, c.save()); c.Durable {
-			writes = append(writes, durably)
+			writes = append(writes, waitForDisk)
 		}
 	}
 	if err := send(ctx, conn, writes); err != nil {
@@ -159,7 +158,7 @@ func (s *Store) commit(ctx context.Context, conn *pgx.Conn, p *plan, writes []st
 	if _, err := conn.Exec(ctx, "COMMIT"); err != nil {
 		return err
 	}
-	s.announce(p)
+	s.countCommitted(p)
 	return nil
 }
 

@@ -18,9 +18,9 @@ type statement struct {
 	copied *rowSet
 	// row receives values that are valid only during the call.
 	row func(values [][]byte) error
-	// short is returned if fewer than rows rows were written.
-	rows  int
-	short error
+	// tooFew is returned if fewer than rows rows were written.
+	rows   int
+	tooFew error
 }
 
 var binaryFormat = []int16{pgx.BinaryFormatCode}
@@ -40,9 +40,7 @@ func send(ctx context.Context, conn *pgx.Conn, statements []statement) error {
 	return pipeline(ctx, conn, true, statements...)
 }
 
-// pipeline sends statements in one round trip. Outside a transaction block
-// they form one transaction. Preparing costs a round trip the first time, so
-// it pays only on a connection that is near.
+// pipeline sends statements in one round trip. Outside a transaction block they form one transaction.
 func pipeline(ctx context.Context, conn *pgx.Conn, prepare bool, statements ...statement) error {
 	var batch pgconn.Batch
 	for _, s := range statements {
@@ -80,7 +78,7 @@ func (s statement) read(result *pgconn.ResultReader) error {
 
 func (s statement) check(tag pgconn.CommandTag, err error) error {
 	if err == nil && tag.RowsAffected() < int64(s.rows) {
-		return s.short
+		return s.tooFew
 	}
 	return err
 }

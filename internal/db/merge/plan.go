@@ -11,7 +11,7 @@ import (
 // plan is the writes of one merge transaction, gathered into sets.
 type plan struct {
 	*shape
-	now, horizon, sighted int64
+	now, horizon, endedBefore int64
 
 	rows                     []*rowSet
 	removed                  tuples
@@ -25,32 +25,27 @@ type plan struct {
 // add plans what turns a key's stored rows into the result of its merge.
 func (p *plan) add(key keytable.Key, held *stored, result crdt.Result, revisiting bool) {
 	changed := p.addShown(held, result.Shown)
-
-	kept := 0
+	added := slices.Clone(result.Hidden)
 	for i := range held.hidden {
-		if slices.Contains(result.Hidden, &held.hidden[i]) {
-			kept++
+		if at := slices.Index(added, &held.hidden[i]); at >= 0 {
+			added = slices.Delete(added, at, at+1)
 			continue
 		}
 		p.hiddenGone.number(held.hiddenIDs[i])
 		p.hiddenGone.end()
 		changed = true
 	}
-	blind := held.blind
-	if len(result.Hidden) > kept {
+	hiddenSince := held.hiddenSince
+	if len(added) > 0 && len(held.hidden) == 0 {
+		hiddenSince = p.now
+	}
+	for _, v := range added {
+		p.hiddenAdded.hidden(key, v)
 		changed = true
-		if len(held.hidden) == 0 {
-			blind = p.now
-		}
-		for _, v := range result.Hidden {
-			if !held.hides(v) {
-				p.hiddenAdded.hidden(key, v)
-			}
-		}
 	}
 
 	if !changed && !revisiting {
-		// A repeat. Its verdicts were recorded, or wait for a revisit.
+		// These versions were merged before, so their verdicts are recorded or a revisit is due.
 		p.addConflicts(p.Table, key, slices.DeleteFunc(result.Conflicts, func(c crdt.Conflict) bool { return c.Kind != crdt.CopiesDiffer }))
 		return
 	}
@@ -59,16 +54,7 @@ func (p *plan) add(key keytable.Key, held *stored, result crdt.Result, revisitin
 		p.revisited.number(id)
 		p.revisited.end()
 	}
-	p.addRevisit(key, result, blind)
-}
-
-func (s *stored) hides(v *crdt.Version) bool {
-	for i := range s.hidden {
-		if v == &s.hidden[i] {
-			return true
-		}
-	}
-	return false
+	p.addRevisit(key, result, hiddenSince)
 }
 
 func (p *plan) addShown(held *stored, shown *crdt.Version) (changed bool) {
@@ -103,23 +89,23 @@ func (p *plan) rowSet(action rowAction, columns []string) *rowSet {
 
 // A write of the application asks for a revisit only if it sees hidden
 // versions. Until the transactions that cannot see them have ended, the key is
-// looked at again after these delays, the first doubling up to the second.
+// revisited after a delay that doubles each time.
 const (
-	firstLook   = int64(time.Second / time.Microsecond)
-	slowestLook = 10 * firstLook
+	shortestDelay = int64(time.Second / time.Microsecond)
+	longestDelay  = 10 * shortestDelay
 )
 
-func (p *plan) addRevisit(key keytable.Key, result crdt.Result, blind int64) {
+func (p *plan) addRevisit(key keytable.Key, result crdt.Result, hiddenSince int64) {
 	due := result.LeaseEnds
-	if blind < p.sighted {
-		blind = 0
+	if hiddenSince < p.endedBefore {
+		hiddenSince = 0
 	}
-	if look := p.now + min(max(firstLook, p.now-blind), slowestLook); blind != 0 && (due == 0 || look < due) {
-		due = look
+	if next := p.now + min(max(shortestDelay, p.now-hiddenSince), longestDelay); hiddenSince != 0 && (due == 0 || next < due) {
+		due = next
 	}
 	if due != 0 || result.Forget != 0 {
 		p.revisitsAdded.text(key.Literal())
-		p.revisitsAdded.number(due, result.Forget, blind)
+		p.revisitsAdded.number(due, result.Forget, hiddenSince)
 		p.revisitsAdded.end()
 	}
 }
@@ -131,7 +117,7 @@ func (p *plan) statements() []statement {
 	// Removals go first, since they may free a value in a second unique index.
 	all := p.removed.into(statement{
 		sql:  p.tag + "DELETE FROM " + p.SQLName + " t USING " + unnest(3) + " WHERE " + samePlace,
-		rows: p.removed.count, short: errRaced,
+		rows: p.removed.count, tooFew: errRaced,
 	})
 	sets := p.rows
 	// No timeout ends a COPY that waits for its rows, so no row may be locked before it.

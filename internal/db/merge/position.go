@@ -72,7 +72,7 @@ func (c *Checkpoint) save() statement {
 	}
 	lineage, _ := json.Marshal(c.Lineage) // Strings and numbers always marshal.
 	n := func(number int64) []byte { return strconv.AppendInt(nil, number, 10) }
-	return statement{sql: savePositionSQL, rows: 1, short: errStalePosition, args: [][]byte{
+	return statement{sql: savePositionSQL, rows: 1, tooFew: errStalePosition, args: [][]byte{
 		[]byte(c.Peer), n(c.Lineage.Truncations), lineage, []byte(c.LSN.String()), n(c.AppliedXid), n(c.MarkerSeq), n(c.Heard),
 		[]byte(c.Resync), []byte(c.ResyncAfter.Literal()), n(c.ResyncRows), n(c.Resyncs), age,
 	}}

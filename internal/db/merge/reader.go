@@ -26,7 +26,8 @@ type Record struct {
 type Reader struct {
 	identity keytable.Identity
 	shape    atomic.Pointer[shape]
-	near     bool
+	// prepare is set for this region's database, where the round trip that prepares a statement is cheap.
+	prepare bool
 }
 
 // NewReader inspects the database, which must be the named region's.
@@ -91,7 +92,7 @@ func (r *Reader) Read(ctx context.Context, conn *pgx.Conn, keys []keytable.Key) 
 		if err != nil {
 			return err
 		}
-		if err := pipeline(ctx, conn, r.near, slices.Concat([]statement{byIndex}, s.guard(), reads)...); err != nil {
+		if err := pipeline(ctx, conn, r.prepare, slices.Concat([]statement{byIndex}, s.guard(), reads)...); err != nil {
 			return err
 		}
 		for i, key := range keys {
@@ -107,12 +108,13 @@ type stored struct {
 	shown *crdt.Version
 	// place is the shown row's tableoid, ctid and xmin.
 	place [3][]byte
-	// outdated is set if the row holds a value aside for a column that now exists.
+	// outdated is set if idemesh_extra holds a value for a column that now exists.
 	outdated  bool
 	hidden    []crdt.Version
 	hiddenIDs []int64
 	revisits  []int64
-	blind     int64
+	// hiddenSince is revisits.blind: when the key got hidden versions that some open transaction may not see, or 0.
+	hiddenSince int64
 }
 
 // lookUp returns the statements that fill the map. Their order matters: the
@@ -153,7 +155,7 @@ func (s *shape) lookUp(keys []keytable.Key, withRevisits bool) (map[keytable.Key
 	args := wanted.args()
 	revisits := statement{sql: s.revisitsByKey, args: args, row: func(values [][]byte) error {
 		slot := found[keytable.Key(bytes.Join(values[2:], []byte{0}))]
-		slot.revisits, slot.blind = append(slot.revisits, number(values[0])), max(slot.blind, number(values[1]))
+		slot.revisits, slot.hiddenSince = append(slot.revisits, number(values[0])), max(slot.hiddenSince, number(values[1]))
 		return nil
 	}}
 	shown := statement{sql: s.shownByKey, args: args, row: func(values [][]byte) error {

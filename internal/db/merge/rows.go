@@ -98,12 +98,12 @@ func (s *rowSet) copyable() bool {
 
 func (s *rowSet) copy() statement {
 	names, _, _ := s.assignments()
-	return statement{sql: fmt.Sprintf("COPY %s (%s) FROM STDIN", s.table.SQLName, names), copied: s, rows: len(s.rows), short: errRaced}
+	return statement{sql: fmt.Sprintf("COPY %s (%s) FROM STDIN", s.table.SQLName, names), copied: s, rows: len(s.rows), tooFew: errRaced}
 }
 
 // statement writes the set. tag keeps it from being used for another shape.
 func (s *rowSet) statement(tag string) statement {
-	write := statement{rows: len(s.rows), short: errRaced}
+	write := statement{rows: len(s.rows), tooFew: errRaced}
 	names, values, width := s.assignments()
 	var given tuples
 	for i := range s.rows {

@@ -138,7 +138,8 @@ func (r *Reader) scanRows(ctx context.Context, conn *pgx.Conn, s *shape, query s
 	if err != nil {
 		return 0, "", err
 	}
-	batch := newScanBatch(r.identity.Region)
+	newBatch := func() *Batch { return &Batch{From: r.identity.Region, entries: make([]entry, 0, batchVersions)} }
+	batch := newBatch()
 	query.row = func(values [][]byte) error {
 		v, err := layout.Version(values)
 		if err != nil {
@@ -148,8 +149,9 @@ func (r *Reader) scanRows(ctx context.Context, conn *pgx.Conn, s *shape, query s
 			return err
 		}
 		count++
-		if batch.addRow(last, v); batch.Full() {
-			err, batch = sink(batch, last), newScanBatch(r.identity.Region)
+		batch.entries = append(batch.entries, entry{key: last}) // The unique index gives each row a key of its own.
+		if batch.addTo(len(batch.entries)-1, v); batch.Full() {
+			err, batch = sink(batch, last), newBatch()
 		}
 		return err
 	}

@@ -71,7 +71,7 @@ func (s *Store) setAside(ctx context.Context, conn *pgx.Conn, e entry, failure e
 		return nil
 	}}
 	return pipeline(ctx, conn, true, slices.Concat(
-		[]statement{begin, merging, byIndex, takeTurn},
+		[]statement{begin, markAsMerge, byIndex, takeTurn},
 		versions.into(statement{sql: keepVersions}),
 		[]statement{retry, {sql: "COMMIT"}})...)
 }

@@ -41,18 +41,18 @@ type Store struct {
 	conflicts *prometheus.CounterVec
 	newKeys   prometheus.Counter
 
-	// sighted is a time such that every transaction begun before it has ended.
-	sighted atomic.Int64
+	// endedBefore is a time: every transaction that began before it has ended.
+	endedBefore atomic.Int64
 }
 
 // Open checks that the database was migrated for this region and mapping.
-// It returns table.ErrNotMigrated if not. The pool must come from db.Connect.
+// It returns keytable.ErrNotMigrated if not. The pool must come from db.Connect.
 func Open(ctx context.Context, pool *pgxpool.Pool, opts Options) (*Store, error) {
 	reader, err := NewReader(ctx, pool, opts.Region)
 	if err != nil {
 		return nil, err
 	}
-	reader.near = true
+	reader.prepare = true
 	if err := migrations.Check(ctx, pool); err != nil {
 		return nil, err
 	}
@@ -101,7 +101,7 @@ func CheckMapping(ctx context.Context, db keytable.Querier, m, stored keytable.M
 // Pool returns the connections to this region's database.
 func (s *Store) Pool() *pgxpool.Pool { return s.pool }
 
-// CanonicalKey turns users' text into the key that a row would have, or table.ErrBadKey.
+// CanonicalKey turns users' text into the key that a row would have, or keytable.ErrBadKey.
 func (s *Store) CanonicalKey(ctx context.Context, parts []string) (keytable.Key, error) {
 	return s.Table().CanonicalKey(ctx, s.pool, parts)
 }
@@ -150,7 +150,7 @@ func (s *Store) mergeNow(ctx context.Context, j job) error {
 	})
 }
 
-func (s *Store) announce(p *plan) {
+func (s *Store) countCommitted(p *plan) {
 	s.newKeys.Add(float64(p.inserted))
 	for _, kind := range p.newConflicts {
 		s.conflicts.WithLabelValues(kind).Inc()

@@ -71,17 +71,20 @@ func (t *tuples) all(values [][]byte) {
 // stampText is room for the text of one version's stamps.
 type stampText [keytable.StampCount][]byte
 
-// of returns a version's stamps in the order of table.StampColumns. They are valid until the next call.
+// of returns a version's stamps in the order of keytable.StampColumns. They are valid until the next call.
 func (s *stampText) of(v *crdt.Version) [][]byte {
-	for at, number := range [...]int64{
-		keytable.BornAt: v.Born, keytable.StampAt: v.Stamp, keytable.EditAt: v.Edit,
-		keytable.ExpiryAt: v.Expiry, keytable.FloorAt: v.Floor, keytable.FlagsAt: keytable.Flags(v),
-	} {
-		s[at] = strconv.AppendInt(s[at][:0], number, 10)
+	number := func(at int, value int64) { s[at] = strconv.AppendInt(s[at][:0], value, 10) }
+	name := func(at int, value string) {
+		s[at] = append(slices.Grow(s[at][:0], 1), value...) // Never nil, which would be NULL.
 	}
-	// The loop has filled these two as well, so an empty name is not nil, which would be NULL.
-	s[keytable.OriginAt] = append(s[keytable.OriginAt][:0], v.Origin...)
-	s[keytable.EditorAt] = append(s[keytable.EditorAt][:0], v.Editor...)
+	name(keytable.OriginAt, v.Origin)
+	name(keytable.EditorAt, v.Editor)
+	number(keytable.BornAt, v.Born)
+	number(keytable.StampAt, v.Stamp)
+	number(keytable.EditAt, v.Edit)
+	number(keytable.ExpiryAt, v.Expiry)
+	number(keytable.FloorAt, v.Floor)
+	number(keytable.FlagsAt, keytable.Flags(v))
 	return s[:]
 }
 

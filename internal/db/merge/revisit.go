@@ -15,20 +15,20 @@ const NextXidSQL = `(SELECT x::text::bigint + age(xid(x)) FROM pg_snapshot_xmax(
 
 const revisitsAtOnce = 500
 
-// Settler merges keys again when their time has come: after a local write to
+// Revisiter merges keys again when their time has come: after a local write to
 // a contested key, at the end of a lease, to retry what was set aside, and to
 // forget what has expired. One runs in each region. It is not safe for concurrent use.
-type Settler struct {
+type Revisiter struct {
 	store *Store
 	// Once every transaction below watchedXid has ended, so has each one begun before watchedAt.
 	watchedAt, watchedXid int64
 }
 
-// NewSettler returns a settler whose caller runs Step.
-func NewSettler(s *Store) *Settler { return &Settler{store: s} }
+// NewRevisiter returns a revisiter whose caller runs Step.
+func NewRevisiter(s *Store) *Revisiter { return &Revisiter{store: s} }
 
 // Step merges some of the keys that are due, and reports whether more may be.
-func (s *Settler) Step(ctx context.Context) (more bool, err error) {
+func (s *Revisiter) Step(ctx context.Context) (more bool, err error) {
 	err = s.store.pool.AcquireFunc(ctx, func(pooled *pgxpool.Conn) error {
 		conn := pooled.Conn()
 		if err := s.fillNewColumns(ctx, conn); err != nil {
@@ -72,9 +72,8 @@ func CollectKeys(rows pgx.Rows) ([]keytable.Key, error) {
 	})
 }
 
-// watchTransactions advances Store.sighted. It takes its turn, so that every
-// merge with an earlier time has committed.
-func (s *Settler) watchTransactions(ctx context.Context, conn *pgx.Conn) error {
+// watchTransactions advances Store.endedBefore. It holds the merge lock, so every merge with an earlier time has committed.
+func (s *Revisiter) watchTransactions(ctx context.Context, conn *pgx.Conn) error {
 	// Any role can see these two columns of other roles' sessions.
 	oldest := statement{sql: `SELECT ` + keytable.NowSQL + `, n.next, n.next - greatest(0,
 		(SELECT max(greatest(age(backend_xid), age(backend_xmin))) FROM pg_stat_activity
@@ -83,7 +82,7 @@ func (s *Settler) watchTransactions(ctx context.Context, conn *pgx.Conn) error {
 		FROM ` + NextXidSQL + ` n (next)`,
 		row: func(values [][]byte) error {
 			if number(values[2]) >= s.watchedXid {
-				s.store.sighted.Store(s.watchedAt)
+				s.store.endedBefore.Store(s.watchedAt)
 				s.watchedAt, s.watchedXid = number(values[0]), number(values[1])
 			}
 			return nil
@@ -92,7 +91,7 @@ func (s *Settler) watchTransactions(ctx context.Context, conn *pgx.Conn) error {
 }
 
 // fillNewColumns has the rows revisited that hold a value for a column which the table lacked.
-func (s *Settler) fillNewColumns(ctx context.Context, conn *pgx.Conn) error {
+func (s *Revisiter) fillNewColumns(ctx context.Context, conn *pgx.Conn) error {
 	t := s.store.Table()
 	var seen, now *string
 	if err := conn.QueryRow(ctx, "SELECT columns_seen, "+keytable.SignatureSQL(t.OID)+" FROM idemesh.region").Scan(&seen, &now); err != nil {

@@ -17,8 +17,11 @@ import (
 //go:embed create_table.sql
 var createTableSQL string
 
-// site is what a migration finds, before it changes anything.
-type site struct {
+//go:embed table_state.sql
+var tableStateSQL string
+
+// database is what a migration finds, before it changes anything.
+type database struct {
 	table *keytable.Table
 	// create is the SQL that makes the table, if it is missing.
 	create string
@@ -26,16 +29,16 @@ type site struct {
 	identity keytable.Identity
 	migrated bool
 	agent    string
-	// onlooker leaves out the checks of whether the connected role may migrate.
-	onlooker bool
+	// anyRole leaves out the checks of whether the connected role may migrate.
+	anyRole bool
 
 	hasTriggers, isPublished, needsIdentity bool
 	// closedSchemas hold the table or its columns' types, and the agent may not use them yet.
 	closedSchemas, sequences []string
 }
 
-func survey(ctx context.Context, conn *pgx.Conn, opts Options) (*site, error) {
-	s := &site{}
+func inspect(ctx context.Context, conn *pgx.Conn, opts Options) (*database, error) {
+	s := &database{}
 	fresh := keytable.Identity{Region: opts.Region}
 	if err := s.checkServer(ctx, conn, opts, &fresh); err != nil {
 		return nil, err
@@ -68,15 +71,15 @@ func survey(ctx context.Context, conn *pgx.Conn, opts Options) (*site, error) {
 	return s, errors.Join(s.checkSameTable(), s.checkTable(ctx, tx))
 }
 
-func (s *site) checkServer(ctx context.Context, db keytable.Querier, opts Options, fresh *keytable.Identity) error {
+func (s *database) checkServer(ctx context.Context, db keytable.Querier, opts Options, fresh *keytable.Identity) error {
 	var version int
-	var walLevel, role, database string
+	var walLevel, role, name string
 	var standby, mayCreate, agentExists bool
 	err := db.QueryRow(ctx, `
 		SELECT current_setting('server_version_num')::int, current_setting('wal_level'), current_user, current_database(),
 		       pg_is_in_recovery(), has_database_privilege(current_database(), 'CREATE'),
 		       $1 = '' OR EXISTS (SELECT FROM pg_roles WHERE rolname = $1), current_setting('TimeZone'), `+keytable.NowSQL,
-		opts.AgentRole).Scan(&version, &walLevel, &role, &database, &standby, &mayCreate, &agentExists, &fresh.TimeZone, &fresh.Adopted)
+		opts.AgentRole).Scan(&version, &walLevel, &role, &name, &standby, &mayCreate, &agentExists, &fresh.TimeZone, &fresh.Adopted)
 	s.agent = cmp.Or(opts.AgentRole, role)
 	switch {
 	case err != nil:
@@ -87,9 +90,9 @@ func (s *site) checkServer(ctx context.Context, db keytable.Querier, opts Option
 		return errors.New("the server is a standby; connect to the primary")
 	case walLevel != "logical":
 		return fmt.Errorf("wal_level is %s; run ALTER SYSTEM SET wal_level = logical (or set it in your provider's parameters) and restart Postgres", walLevel)
-	case !mayCreate && !s.onlooker:
+	case !mayCreate && !s.anyRole:
 		return fmt.Errorf("role %s may not create a schema or a publication; pass the table's owner in --database, or run: GRANT CREATE ON DATABASE %s TO %[1]s",
-			keytable.Quote("", role), keytable.Quote("", database))
+			keytable.Quote("", role), keytable.Quote("", name))
 	case !agentExists:
 		return fmt.Errorf("the agent's role does not exist; run: CREATE ROLE %s LOGIN REPLICATION PASSWORD '...'", keytable.Quote("", s.agent))
 	}
@@ -101,7 +104,7 @@ func (s *site) checkServer(ctx context.Context, db keytable.Querier, opts Option
 	return nil
 }
 
-func (s *site) tryCreating(ctx context.Context, tx pgx.Tx, m keytable.Mapping, missing error) error {
+func (s *database) tryCreating(ctx context.Context, tx pgx.Tx, m keytable.Mapping, missing error) error {
 	s.create = strings.ReplaceAll(createTableSQL, "{{.}}", m.SQLName())
 	_, err := tx.Exec(ctx, s.create)
 	if err == nil {
@@ -114,7 +117,7 @@ func (s *site) tryCreating(ctx context.Context, tx pgx.Tx, m keytable.Mapping, m
 }
 
 // checkSameTable refuses a change that would orphan what the idemesh schema holds.
-func (s *site) checkSameTable() error {
+func (s *database) checkSameTable() error {
 	if was := s.identity.Mapping.Key; s.migrated && !slices.Equal(was, s.table.Mapping.Key) {
 		return fmt.Errorf("table.key was %q when the table was adopted; to change it, run `idemesh uninstall` in every region first", was)
 	}
@@ -122,42 +125,18 @@ func (s *site) checkSameTable() error {
 }
 
 // checkTable makes sure that publishing the table cannot make the application's updates fail.
-func (s *site) checkTable(ctx context.Context, db keytable.Querier) error {
+func (s *database) checkTable(ctx context.Context, db keytable.Querier) error {
 	t := s.table
 	var owns, generatedIdentity bool
 	var owner, otherTable, unlogged string
-	err := db.QueryRow(ctx, `
-		WITH leaves AS (
-			SELECT l.oid, l.relpersistence, l.relreplident, i.indkey
-			FROM pg_class l LEFT JOIN pg_index i ON i.indrelid = l.oid AND i.indisvalid AND i.indimmediate
-			     AND (l.relreplident = 'd' AND i.indisprimary OR l.relreplident = 'i' AND i.indisreplident)
-			WHERE l.oid = $1 OR l.oid IN (SELECT relid FROM pg_partition_tree($1::oid::regclass)))
-		SELECT pg_has_role(c.relowner, 'USAGE'), c.relowner::regrole::text,
-		       (SELECT count(*) = 3 FROM pg_trigger WHERE tgrelid = c.oid AND starts_with(tgname, 'zz_idemesh_') AND tgenabled <> 'D'),
-		       (SELECT count(*) = 2 FROM pg_publication_rel r JOIN pg_publication p ON p.oid = r.prpubid
-		        WHERE r.prrelid = c.oid AND p.pubname = ANY ($3)),
-		       EXISTS (SELECT FROM leaves WHERE indkey IS NULL AND (relreplident <> 'f' OR c.relkind = 'p' AND oid = c.oid)),
-		       current_setting('server_version_num')::int >= 180000 AND EXISTS (
-		           SELECT FROM leaves l JOIN pg_attribute a ON a.attrelid = l.oid AND a.attgenerated <> '' AND NOT a.attisdropped
-		           WHERE l.relreplident = 'f' OR a.attnum = ANY (l.indkey)),
-		       ARRAY(SELECT n.oid::regnamespace::text FROM pg_namespace n
-		             WHERE NOT has_schema_privilege($2::name, n.oid, 'USAGE') AND (n.oid = c.relnamespace OR n.oid IN (
-		                 SELECT y.typnamespace FROM pg_attribute a JOIN pg_type y ON y.oid = a.atttypid WHERE a.attrelid = c.oid))
-		             ORDER BY 1),
-		       coalesce((SELECT min(oid::regclass::text) FROM leaves WHERE relpersistence = 'u'), ''),
-		       ARRAY(SELECT DISTINCT format('%s.%I', q.relnamespace::regnamespace, q.relname)
-		             FROM pg_attrdef a JOIN pg_depend d ON d.classid = 'pg_attrdef'::regclass AND d.objid = a.oid
-		             JOIN pg_class q ON q.oid = d.refobjid AND q.relkind = 'S' WHERE a.adrelid = c.oid),
-		       coalesce((SELECT min(tgrelid::regclass::text) FROM pg_trigger
-		                 WHERE tgname = 'zz_idemesh_truncate' AND tgrelid <> c.oid), '')
-		FROM pg_class c WHERE c.oid = $1`, t.OID, s.agent, keytable.Publications).
+	err := db.QueryRow(ctx, tableStateSQL, t.OID, s.agent, keytable.Publications).
 		Scan(&owns, &owner, &s.hasTriggers, &s.isPublished, &s.needsIdentity, &generatedIdentity, &s.closedSchemas, &unlogged, &s.sequences, &otherTable)
 	switch {
 	case err != nil:
 		return fmt.Errorf("inspect %s: %w", t.SQLName, err)
 	case otherTable != "":
 		return fmt.Errorf("this database already replicates %s, and can have only one such table; correct table.name, or run `idemesh uninstall` first", otherTable)
-	case !owns && !s.onlooker:
+	case !owns && !s.anyRole:
 		return fmt.Errorf("only the owner of %s can adopt it; pass a connection as role %s in --database", t.SQLName, owner)
 	case unlogged != "":
 		return fmt.Errorf("%s is unlogged, so its changes cannot be replicated; run: ALTER TABLE %[1]s SET LOGGED", unlogged)
@@ -169,4 +148,24 @@ func (s *site) checkTable(ctx context.Context, db keytable.Querier) error {
 			t.SQLName, keytable.Quote("", t.KeyIndex))
 	}
 	return nil
+}
+
+// CheckServer returns why Run would refuse the server, with the fix. Any role may call it.
+func CheckServer(ctx context.Context, db keytable.Querier, m keytable.Mapping) error {
+	return (&database{anyRole: true}).checkServer(ctx, db, Options{Mapping: m}, &keytable.Identity{})
+}
+
+// Adoption is how a table stands.
+type Adoption struct {
+	// Intact is set if its triggers are enabled, and it is published and has a replica identity.
+	Intact bool
+	// Sequences feed its defaults, so an agent must be able to use them.
+	Sequences []string
+}
+
+// CheckTable returns why Run would refuse the table, with the fix. Any role may call it.
+func CheckTable(ctx context.Context, db keytable.Querier, t *keytable.Table, agentRole string) (Adoption, error) {
+	s := &database{anyRole: true, table: t, agent: agentRole}
+	err := s.checkTable(ctx, db)
+	return Adoption{Intact: s.hasTriggers && s.isPublished && !s.needsIdentity, Sequences: s.sequences}, err
 }

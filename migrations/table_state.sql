@@ -1,0 +1,25 @@
+-- How table $1 stands, for the agent's role $2 and the publications $3.
+WITH leaves AS (
+    SELECT l.oid, l.relpersistence, l.relreplident, i.indkey
+    FROM pg_class l LEFT JOIN pg_index i ON i.indrelid = l.oid AND i.indisvalid AND i.indimmediate
+         AND (l.relreplident = 'd' AND i.indisprimary OR l.relreplident = 'i' AND i.indisreplident)
+    WHERE l.oid = $1 OR l.oid IN (SELECT relid FROM pg_partition_tree($1::oid::regclass)))
+SELECT pg_has_role(c.relowner, 'USAGE'), c.relowner::regrole::text,
+       (SELECT count(*) = 3 FROM pg_trigger WHERE tgrelid = c.oid AND starts_with(tgname, 'zz_idemesh_') AND tgenabled <> 'D'),
+       (SELECT count(*) = 2 FROM pg_publication_rel r JOIN pg_publication p ON p.oid = r.prpubid
+        WHERE r.prrelid = c.oid AND p.pubname = ANY ($3)),
+       EXISTS (SELECT FROM leaves WHERE indkey IS NULL AND (relreplident <> 'f' OR c.relkind = 'p' AND oid = c.oid)),
+       current_setting('server_version_num')::int >= 180000 AND EXISTS (
+           SELECT FROM leaves l JOIN pg_attribute a ON a.attrelid = l.oid AND a.attgenerated <> '' AND NOT a.attisdropped
+           WHERE l.relreplident = 'f' OR a.attnum = ANY (l.indkey)),
+       ARRAY(SELECT n.oid::regnamespace::text FROM pg_namespace n
+             WHERE NOT has_schema_privilege($2::name, n.oid, 'USAGE') AND (n.oid = c.relnamespace OR n.oid IN (
+                 SELECT y.typnamespace FROM pg_attribute a JOIN pg_type y ON y.oid = a.atttypid WHERE a.attrelid = c.oid))
+             ORDER BY 1),
+       coalesce((SELECT min(oid::regclass::text) FROM leaves WHERE relpersistence = 'u'), ''),
+       ARRAY(SELECT DISTINCT format('%s.%I', q.relnamespace::regnamespace, q.relname)
+             FROM pg_attrdef a JOIN pg_depend d ON d.classid = 'pg_attrdef'::regclass AND d.objid = a.oid
+             JOIN pg_class q ON q.oid = d.refobjid AND q.relkind = 'S' WHERE a.adrelid = c.oid),
+       coalesce((SELECT min(tgrelid::regclass::text) FROM pg_trigger
+                 WHERE tgname = 'zz_idemesh_truncate' AND tgrelid <> c.oid), '')
+FROM pg_class c WHERE c.oid = $1
