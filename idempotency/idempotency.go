@@ -147,7 +147,7 @@ func (o Options) tenant(file config.Tenant) (func(*http.Request) (string, error)
 
 // keySpec takes the key's header and columns from the file, so that they are the gateway's too.
 func (s *Service) keySpec(scope string, columns map[string]string) requestkey.Spec {
-	spec := s.engine.Config.Gateway.KeySpec(config.Route{Scope: scope, Columns: columns})
+	spec := requestkey.SpecOf(&s.engine.Config.Gateway, config.Route{Scope: scope, Columns: columns})
 	spec.Tenant = s.tenant
 	return spec
 }

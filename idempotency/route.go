@@ -42,8 +42,9 @@ type RouteOptions struct {
 
 // Route enforces the keys of one kind of request. It is safe for concurrent use.
 type Route struct {
-	route *enforce.Route
-	scope string
+	engine *enforce.Engine
+	route  *enforce.Route
+	scope  string
 }
 
 // Route checks opts against the table.
@@ -59,7 +60,7 @@ func (s *Service) Route(opts RouteOptions) (*Route, error) {
 	if err != nil {
 		return nil, fmt.Errorf("idempotency: route %q: %w", opts.Scope, err)
 	}
-	return &Route{route, opts.Scope}, nil
+	return &Route{s.engine, route, opts.Scope}, nil
 }
 
 func checkScope(scope string) error {
@@ -76,8 +77,7 @@ func checkScope(scope string) error {
 // For a request with a key, next's context is not cancelled when the client
 // leaves, and what it writes is held back until it returns and that is stored.
 func (r *Route) Wrap(next http.Handler) http.Handler {
-	rt := r.route
-	return tracing.Handler(rt.Tracer, rt.Config.Region, rt.Router.Wrap(rt.Keys, rt.Handler(next)))
+	return tracing.Handler(r.engine.Tracer, r.engine.Config.Region, r.engine.Router.Wrap(r.route.Keys, r.route.Handler(next)))
 }
 
 // StatusHandler tells a client what became of its key, and runs nothing. The
@@ -108,9 +108,9 @@ func (r *Route) Finish(ctx context.Context, tenant, key string, final Response) 
 // MarkNotRun tells the middleware that the request whose context is ctx had no
 // effect. Its answer is sent but not stored, and a retry runs. Call it before
 // writing the answer. For a request without a key it does nothing.
-func MarkNotRun(ctx context.Context) { enforce.NotRun(ctx) }
+func MarkNotRun(ctx context.Context) { enforce.MarkNotRun(ctx) }
 
 // MarkInDoubt is MarkNotRun for a request that may or may not have had its
 // effect, as after a timeout at a payment provider. Retries are told so.
 // If both are called, in either order, the key is in doubt.
-func MarkInDoubt(ctx context.Context) { enforce.Unanswered(ctx) }
+func MarkInDoubt(ctx context.Context) { enforce.MarkInDoubt(ctx) }

@@ -17,8 +17,8 @@ func Decide(s Situation) Decision {
 	case s.Keyless:
 		return s.serve(NoKey)
 	}
-	doubted := s.doubted()
-	if len(doubted) == 0 {
+	peers := s.peersToAsk()
+	if len(peers) == 0 {
 		return s.serve(InSync)
 	}
 
@@ -35,11 +35,11 @@ func Decide(s Situation) Decision {
 		return forward(here.Origin, PendingAtOrigin)
 	}
 
-	holder, best := s.bestSighting()
+	holder, best := s.bestResult()
 	if best.State == Completed {
 		return s.follow(holder, holder, FoundAtPeer)
 	}
-	unasked := slices.DeleteFunc(doubted, func(peer string) bool { _, asked := s.Sightings[peer]; return asked })
+	unasked := slices.DeleteFunc(peers, func(peer string) bool { _, asked := s.Sightings[peer]; return asked })
 	if len(unasked) > 0 {
 		return Decision{Action: Look, Ask: unasked}
 	}
@@ -47,7 +47,7 @@ func Decide(s Situation) Decision {
 }
 
 // decideUnfinished places a key that no region that answered has completed.
-func (s *Situation) decideUnfinished(holder string, best Sighting) Decision {
+func (s *Situation) decideUnfinished(holder string, best LookupResult) Decision {
 	if best.State == Pending && best.Origin != s.Region {
 		target, drained := s.Overrides[best.Origin]
 		switch {
@@ -60,13 +60,13 @@ func (s *Situation) decideUnfinished(holder string, best Sighting) Decision {
 			return s.follow(best.Origin, holder, PendingAtOrigin)
 		}
 	}
-	silent := s.firstSilent()
+	unreachable := s.firstUnreachable()
 	switch {
-	case silent != "" && s.RefuseUnreachable:
-		return Decision{Action: Refuse, Reason: PeerUnreachable, Region: silent}
+	case unreachable != "" && s.RefuseUnreachable:
+		return Decision{Action: Refuse, Reason: PeerUnreachable, Region: unreachable}
 	case best.State != Absent && holder != s.Region:
 		return s.follow(holder, holder, FoundAtPeer)
-	case silent != "":
+	case unreachable != "":
 		return s.serve(PeerUnreachable)
 	case best.State != Absent:
 		return s.serve(KnownHere)
@@ -82,9 +82,9 @@ func (s *Situation) follow(target, holder string, reason Reason) Decision {
 	return Decision{Action: Serve, Reason: MergedFromPeer, Region: s.Region, Merge: holder}
 }
 
-// doubted lists the peers that may hold what this region lacks. A drained peer
+// peersToAsk lists the peers that may hold what this region lacks. A drained peer
 // counts even in sync: retries that it would have answered now land elsewhere.
-func (s *Situation) doubted() []string {
+func (s *Situation) peersToAsk() []string {
 	peers := slices.Clone(s.Lagging)
 	for from := range s.Overrides {
 		if from != s.Region {
@@ -95,10 +95,10 @@ func (s *Situation) doubted() []string {
 	return slices.Compact(peers)
 }
 
-// bestSighting returns the sighting that says most, and the region that gave it.
-func (s *Situation) bestSighting() (holder string, best Sighting) {
-	// Of equal sightings this region's is best, then the origin's.
-	nearness := func(region string, seen Sighting) int {
+// bestResult returns the result that says most, and the region that gave it.
+func (s *Situation) bestResult() (holder string, best LookupResult) {
+	// Of equal results this region's is best, then the origin's.
+	nearness := func(region string, seen LookupResult) int {
 		return slices.Index([]string{seen.Origin, s.Region}, region)
 	}
 	for _, region := range slices.Sorted(maps.Keys(s.Sightings)) {
@@ -117,8 +117,8 @@ func (s *Situation) bestSighting() (holder string, best Sighting) {
 	return holder, best
 }
 
-// outdated reports a peer's copy of a pending row that has since been settled or released.
-func (s *Situation) outdated(region string, seen Sighting) bool {
+// outdated reports a peer's copy of a pending row that has since completed, failed or been released.
+func (s *Situation) outdated(region string, seen LookupResult) bool {
 	if seen.State != Pending || region == s.Region {
 		return false
 	}
@@ -129,8 +129,8 @@ func (s *Situation) outdated(region string, seen Sighting) bool {
 	return here.Origin == seen.Origin && here.Born == seen.Born && here.Stamp > seen.Stamp
 }
 
-// firstSilent returns a region that could not be asked and that no override excuses.
-func (s *Situation) firstSilent() string {
+// firstUnreachable returns a region that could not be asked and is not drained.
+func (s *Situation) firstUnreachable() string {
 	for _, region := range slices.Sorted(maps.Keys(s.Sightings)) {
 		if _, drained := s.Overrides[region]; s.Sightings[region].Unreachable && !drained {
 			return region

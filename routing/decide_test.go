@@ -10,10 +10,10 @@ import (
 	"pgregory.net/rapid"
 )
 
-type tables = map[string]Sighting
+type tables = map[string]LookupResult
 
-// settle answers lookups from the regions' tables until the decision is final.
-func settle(s Situation, shown tables) (d Decision, asked []string) {
+// decideFully answers lookups from the regions' tables until the decision is final.
+func decideFully(s Situation, shown tables) (d Decision, asked []string) {
 	s.Sightings = tables{}
 	for d = Decide(s); d.Action == Look; d = Decide(s) {
 		for _, region := range d.Ask {
@@ -25,10 +25,16 @@ func settle(s Situation, shown tables) (d Decision, asked []string) {
 }
 
 func TestDecisions(t *testing.T) {
-	pending := func(origin string) Sighting { return Sighting{State: Pending, Origin: origin, Born: 1, Stamp: 1} }
-	failed := func(origin string) Sighting { return Sighting{State: Failed, Origin: origin, Born: 1, Stamp: 2} }
-	completed := func(origin string) Sighting { return Sighting{State: Completed, Origin: origin, Born: 3, Stamp: 4} }
-	down := Sighting{Unreachable: true}
+	pending := func(origin string) LookupResult {
+		return LookupResult{State: Pending, Origin: origin, Born: 1, Stamp: 1}
+	}
+	failed := func(origin string) LookupResult {
+		return LookupResult{State: Failed, Origin: origin, Born: 1, Stamp: 2}
+	}
+	completed := func(origin string) LookupResult {
+		return LookupResult{State: Completed, Origin: origin, Born: 3, Stamp: 4}
+	}
+	down := LookupResult{Unreachable: true}
 	a, b, both := []string{"a"}, []string{"b"}, []string{"a", "b"}
 	aToB, aToC, cToB := map[string]string{"a": "b"}, map[string]string{"a": "c"}, map[string]string{"c": "b"}
 
@@ -68,7 +74,7 @@ func TestDecisions(t *testing.T) {
 		if c.Gateways == nil {
 			c.Gateways = both
 		}
-		d, asked := settle(c.Situation, c.shown)
+		d, asked := decideFully(c.Situation, c.shown)
 		got := strings.TrimSuffix(fmt.Sprintf("%s %s %s, asked %v, merged %s", d.Action, d.Region, d.Reason, asked, d.Merge), ", merged ")
 		if got != c.want {
 			t.Errorf("%s:\n got %s\nwant %s", name, got, c.want)
@@ -92,13 +98,13 @@ func TestNoSituationLoopsOrRerunsACompletedKey(t *testing.T) {
 		for _, region := range regions {
 			switch state := State(rapid.IntRange(0, 4).Draw(t, "state")); {
 			case state > Completed:
-				shown[region] = Sighting{Unreachable: true}
+				shown[region] = LookupResult{Unreachable: true}
 			case state != Absent:
-				shown[region] = Sighting{State: state, Origin: rapid.SampledFrom(regions).Draw(t, "origin"), Stamp: rapid.Int64Range(1, 2).Draw(t, "stamp")}
+				shown[region] = LookupResult{State: state, Origin: rapid.SampledFrom(regions).Draw(t, "origin"), Stamp: rapid.Int64Range(1, 2).Draw(t, "stamp")}
 			}
 		}
-		d, _ := settle(s, shown)
-		if again, _ := settle(s, shown); !reflect.DeepEqual(d, again) {
+		d, _ := decideFully(s, shown)
+		if again, _ := decideFully(s, shown); !reflect.DeepEqual(d, again) {
 			t.Fatalf("%+v, then %+v", d, again)
 		}
 		if d.Action == Forward && (s.Arrival != FromClient || s.Overrides[d.Region] != "" || !slices.Contains(s.Gateways, d.Region)) {

@@ -15,8 +15,8 @@ const (
 	Completed
 )
 
-// Sighting is what one region's table shows for a key.
-type Sighting struct {
+// LookupResult is what one region's table shows for a key.
+type LookupResult struct {
 	// Unreachable means that the region could not be asked.
 	Unreachable bool  `json:"-"`
 	State       State `json:"state"`
@@ -25,6 +25,9 @@ type Sighting struct {
 	Born   int64  `json:"born,omitempty"`
 	Stamp  int64  `json:"stamp,omitempty"`
 }
+
+// Sighting is the earlier name of [LookupResult].
+type Sighting = LookupResult
 
 // Arrival is how a request came to this region.
 type Arrival uint8
@@ -54,7 +57,7 @@ type Situation struct {
 	// RefuseUnreachable is `on_unreachable: refuse`.
 	RefuseUnreachable bool
 	// Sightings holds, by region, the answers to the lookups made so far.
-	Sightings map[string]Sighting
+	Sightings map[string]LookupResult
 }
 
 // Action is what to do with a request.
@@ -62,8 +65,8 @@ type Action string
 
 // Every action but Look is final.
 const (
-	// Look up the key in Decision.Ask, add the sightings, and decide again.
-	// The first Completed sighting makes the rest unnecessary.
+	// Look up the key in Decision.Ask, add the results, and decide again.
+	// The first Completed result makes the rest unnecessary.
 	Look Action = "look"
 	// Serve the request here, after merging the key from Decision.Merge, if set.
 	Serve   Action = "serve"

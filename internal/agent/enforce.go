@@ -7,6 +7,7 @@ import (
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/request/enforce"
 	"github.com/idemesh/idemesh/internal/request/forward"
+	"github.com/idemesh/idemesh/internal/request/requestkey"
 )
 
 // addEnforcement prepares the gateway's routes that have mode enforce.
@@ -28,7 +29,7 @@ func (a *agent) addEnforcement(ctx context.Context) error {
 }
 
 func (a *agent) enforceRoute(settings config.Route, upstream *httputil.ReverseProxy) (forward.Handler, error) {
-	spec := a.Config.Gateway.KeySpec(settings)
+	spec := requestkey.SpecOf(&a.Config.Gateway, settings)
 	route, err := a.engine.Route(spec, settings.Enforcement())
 	if err != nil {
 		return nil, err

@@ -12,8 +12,6 @@ import (
 	"time"
 
 	"golang.org/x/net/http/httpguts"
-
-	"github.com/idemesh/idemesh/internal/request/requestkey"
 )
 
 // Gateway is the `gateway` section.
@@ -60,22 +58,20 @@ func (g *Gateway) Enforces() bool {
 	return slices.ContainsFunc(g.Routes, func(r Route) bool { return r.Mode == ModeEnforce })
 }
 
-// KeySpec returns how the route's requests are keyed.
-func (g *Gateway) KeySpec(route Route) requestkey.Spec {
-	spec := requestkey.Spec{
-		Header:   g.KeyHeader,
-		Scope:    cmp.Or(route.Scope, route.Match),
-		Columns:  map[string]string{},
-		Required: route.RequireKey,
-		Replays:  route.Mode == ModeEnforce,
-		Quorum:   route.Enforcement().Quorum,
-	}
-	if g.Tenant.Header != "" {
-		spec.Tenant = requestkey.TenantHeader(g.Tenant.Header)
-	}
-	maps.Copy(spec.Columns, g.Columns)
-	maps.Copy(spec.Columns, route.Columns)
-	return spec
+// Keyed reports whether requests of this method carry keys. Others pass untouched.
+func Keyed(method string) bool {
+	return method == http.MethodPost || method == http.MethodPut || method == http.MethodPatch || method == http.MethodDelete
+}
+
+// KeyScope returns the scope of the route's keys.
+func (r Route) KeyScope() string { return cmp.Or(r.Scope, r.Match) }
+
+// KeyColumns returns the gateway's templates, with the route's laid over them.
+func (g *Gateway) KeyColumns(route Route) map[string]string {
+	columns := map[string]string{}
+	maps.Copy(columns, g.Columns)
+	maps.Copy(columns, route.Columns)
+	return columns
 }
 
 func (g *Gateway) validate() error {
@@ -105,7 +101,7 @@ func (g *Gateway) validateRoute(route Route, earlier []Route) error {
 	if !validPatterns(route.Match) {
 		return fmt.Errorf(`match %q is not a pattern such as "POST /payments/{id}/capture"`, route.Match)
 	}
-	if words := strings.Fields(route.Match); len(words) > 1 && !requestkey.Keyed(words[0]) {
+	if words := strings.Fields(route.Match); len(words) > 1 && !Keyed(words[0]) {
 		return fmt.Errorf("match %q: keys apply to POST, PUT, PATCH and DELETE only", route.Match)
 	}
 	for _, other := range earlier {
@@ -119,9 +115,9 @@ func (g *Gateway) validateRoute(route Route, earlier []Route) error {
 	case route.Mode == ModeEnforce && g.Upstream == "":
 		return errors.New("mode enforce needs gateway.upstream")
 	}
-	columns := g.KeySpec(route).Columns
+	columns := g.KeyColumns(route)
 	for _, name := range slices.Sorted(maps.Keys(columns)) {
-		if err := requestkey.CheckTemplate(columns[name]); err != nil {
+		if _, err := ParseTemplate(columns[name]); err != nil {
 			return fmt.Errorf("columns.%s: %w", name, err)
 		}
 	}

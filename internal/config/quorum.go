@@ -40,7 +40,7 @@ func (c *Config) validateConsistency(route Route) error {
 		return errors.New("quorum needs mode enforce")
 	}
 	for _, other := range c.Gateway.Routes {
-		if other.Consistency != ConsistencyQuorum && c.Gateway.KeySpec(other).Scope == c.Gateway.KeySpec(route).Scope {
+		if other.Consistency != ConsistencyQuorum && other.KeyScope() == route.KeyScope() {
 			return fmt.Errorf("%q has the same scope and would run its keys without a vote: give both quorum, or each its own scope", other.Match)
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"strconv"
 	"time"
@@ -81,7 +82,8 @@ func (p *Problem) JSON() []byte {
 
 // Write answers with p.
 func Write(w http.ResponseWriter, p *Problem) {
-	header := w.Header()
+	header, body := w.Header(), p.JSON()
+	header.Set("Content-Length", strconv.Itoa(len(body)))
 	header.Set("Content-Type", ContentType)
 	header.Set("Cache-Control", "no-store")
 	header.Set("X-Content-Type-Options", "nosniff")
@@ -90,5 +92,15 @@ func Write(w http.ResponseWriter, p *Problem) {
 		header.Set("Retry-After", strconv.FormatInt(int64((p.retryAfter+time.Second-1)/time.Second), 10))
 	}
 	w.WriteHeader(p.Status)
-	_, _ = w.Write(p.JSON()) // A client that has gone needs no answer.
+	_, _ = w.Write(body) // A client that has gone needs no answer.
+}
+
+// Refuse is Write for a request whose body may still be arriving. It discards that for up to
+// five seconds: closing a connection with unread data resets it, and the client loses the answer.
+func Refuse(w http.ResponseWriter, r *http.Request, p *Problem) {
+	Write(w, p)
+	conn := http.NewResponseController(w)
+	if r.ProtoMajor == 1 && r.ContentLength != 0 && conn.SetReadDeadline(time.Now().Add(5*time.Second)) == nil && conn.Flush() == nil {
+		_, _ = io.Copy(io.Discard, r.Body)
+	}
 }

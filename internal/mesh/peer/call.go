@@ -23,6 +23,7 @@ const (
 	maxAnswer  = 64 << 20
 
 	signatureHeader = "Idemesh-Signature"
+	pingCall        = "ping"
 )
 
 // ErrNoAddress means that the configuration gives no agent for the region.
@@ -44,6 +45,12 @@ func Call[Answer, Request any](ctx context.Context, n *Node, region, name string
 		return answer, fmt.Errorf("ask %s for %s: %w", region, name, err)
 	}
 	return answer, nil
+}
+
+// Ping returns an error unless the region's agent accepts this node's calls.
+func (n *Node) Ping(ctx context.Context, region string) error {
+	_, err := n.exchange(ctx, region, pingCall, nil)
+	return err
 }
 
 func (n *Node) exchange(ctx context.Context, region, name string, body []byte) ([]byte, error) {

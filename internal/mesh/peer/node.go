@@ -3,6 +3,7 @@
 package peer
 
 import (
+	"context"
 	"crypto/hkdf"
 	"crypto/rand"
 	"crypto/sha256"
@@ -11,6 +12,8 @@ import (
 	"net/http"
 	"sync/atomic"
 	"time"
+
+	"github.com/idemesh/idemesh/internal/config"
 )
 
 // Options describe one process's place in the mesh.
@@ -54,8 +57,21 @@ func New(opts Options) *Node {
 		Transport:     n.NewTransport(),
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}
-	n.answerPings()
+	n.handle(pingCall, func(context.Context, string, []byte) ([]byte, error) { return nil, nil })
 	return n
+}
+
+// FromConfig returns the node of the configuration's region.
+func FromConfig(cfg *config.Config) (*Node, error) {
+	trust, err := cfg.TLS.Client()
+	if err != nil {
+		return nil, err
+	}
+	agents := map[string]string{}
+	for name, region := range cfg.Regions {
+		agents[name] = region.Agent
+	}
+	return New(Options{Region: cfg.Region, Secrets: cfg.Secrets(), Agents: agents, TLS: trust}), nil
 }
 
 // Close drops the node's idle connections.

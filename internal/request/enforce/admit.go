@@ -32,22 +32,19 @@ type admission struct {
 
 // admit claims the key, or else waits for a while to see what becomes of it.
 func (rt *Route) admit(ctx context.Context, key keytable.Key, payload string) admission {
-	waiting, cancel := context.WithTimeout(ctx, rt.Config.Requests.Wait)
+	waiting, cancel := context.WithTimeout(ctx, rt.engine.Config.Requests.Wait)
 	defer cancel()
-	var retry bool
-	defer func() {
-		if retry {
-			rt.Metrics.retries.Inc()
-		}
-	}()
-	read, pause := rt.lookUp, firstPause
-	for races := 0; races < maxRaces; read = rt.read {
+	read, pause, counted := rt.engine.lookUp, firstPause, false
+	for races := 0; races < maxRaces; read = rt.engine.read {
 		row, err := read(ctx, key)
 		if err != nil {
-			return rt.failed(key, err)
+			return rt.engine.failed(key, err)
 		}
-		phase := rt.phase(row)
-		retry = retry || !phase.Vacant()
+		phase := rt.engine.phase(row)
+		if !counted && !phase.Vacant() {
+			rt.engine.Metrics.retries.Inc()
+			counted = true
+		}
 		a, err := rt.act(ctx, key, payload, row, phase)
 		switch {
 		case errors.Is(err, claim.ErrGone):
@@ -58,55 +55,63 @@ func (rt *Route) admit(ctx context.Context, key keytable.Key, payload string) ad
 				if a.refusal != nil {
 					return a
 				}
-				return rt.busy()
+				return rt.engine.busy()
 			case <-time.After(pause):
 				pause = min(2*pause, lastPause)
 			}
 		case err != nil:
-			return rt.failed(key, err)
+			return rt.engine.failed(key, err)
 		default:
 			return a
 		}
 	}
-	return rt.busy()
+	return rt.engine.busy()
 }
 
-// act takes the step that a row calls for. keyrow.ErrGone asks for another look.
+// act takes the step that a row calls for. claim.ErrGone asks for another look.
 func (rt *Route) act(ctx context.Context, key keytable.Key, payload string, row *claim.Row, phase claim.Phase) (admission, error) {
 	switch {
-	case phase.Vacant() && rt.Quorum:
+	case phase.Vacant() && rt.settings.Quorum:
 		return rt.claimGranted(ctx, key, payload, row)
 	case phase.Vacant():
 		return rt.claim(ctx, key, payload, row)
-	case row.Fingerprint != payload:
-		return rt.mismatch(), nil
-	case phase == claim.Answered:
-		return admission{outcome: replayed, answer: row.Response}, nil
-	case phase == claim.Running:
-		return rt.busy(), nil
-	case rt.Rerun:
-		rt.Logger.Warn("running a request again whose outcome is unknown", "key", key.String(), "origin", row.Origin)
+	case row.Fingerprint != payload || phase != claim.InDoubt:
+		return rt.engine.duplicate(row, phase, payload), nil
+	case rt.settings.Rerun:
+		rt.engine.Logger.Warn("running a request again whose outcome is unknown", "key", key.String(), "origin", row.Origin)
 		return rt.claim(ctx, key, payload, row)
 	}
-	return unknown(), rt.reportLapse(ctx, row)
+	return outcomeUnknown(), rt.engine.reportLapse(ctx, row)
+}
+
+// duplicate answers a request whose key is in use.
+func (e *Engine) duplicate(row *claim.Row, phase claim.Phase, payload string) admission {
+	switch {
+	case row.Fingerprint != payload:
+		return admission{outcome: mismatched, refusal: problem.New(e.Config.Requests.MismatchStatus, CodeMismatch,
+			"This key was used for a different request. Nothing ran. Repeat that request exactly, or use a new key.")}
+	case phase == claim.Answered:
+		return admission{outcome: replayed, answer: row.Response}
+	}
+	return e.busy()
 }
 
 // claim starts an execution in place of the row that was read, which may be nil.
 func (rt *Route) claim(ctx context.Context, key keytable.Key, payload string, ended *claim.Row) (admission, error) {
-	c := claim.Claim{Key: key, Fingerprint: payload, TTL: rt.TTL, IfLost: claim.Hold}
-	if rt.Rerun {
+	c := claim.Claim{Key: key, Fingerprint: payload, TTL: rt.settings.TTL, IfLost: claim.Hold}
+	if rt.settings.Rerun {
 		c.IfLost = claim.Rerun
 	}
-	x := &execution{Route: rt}
-	err := rt.check(ctx, func(ctx context.Context) (err error) {
-		x.id, err = rt.insert(ctx, rt.rows, c, ended)
+	x := &execution{engine: rt.engine, settings: &rt.settings}
+	err := rt.engine.traced(ctx, checkSpan, func(ctx context.Context) (err error) {
+		x.id, err = rt.engine.insert(ctx, rt.engine.rows, c, ended)
 		return err
 	})
 	x.claimed = time.Now()
 	return admission{outcome: first, execution: x}, err
 }
 
-// insert returns keyrow.ErrGone if another request got there first.
+// insert returns claim.ErrGone if another request got there first.
 func (e *Engine) insert(ctx context.Context, rows *claim.Rows, c claim.Claim, ended *claim.Row) (claim.Execution, error) {
 	if ended != nil {
 		if err := rows.Remove(ctx, ended); err != nil {
@@ -121,13 +126,12 @@ func (e *Engine) insert(ctx context.Context, rows *claim.Rows, c claim.Claim, en
 	return id, err
 }
 
-// reportLapse has the in_doubt item queued by the time that a retry is told.
-// Another region's execution is that region's to report.
+// reportLapse queues the in_doubt item before a retry is told of the doubt. Each region reports only its own.
 func (e *Engine) reportLapse(ctx context.Context, row *claim.Row) error {
 	if row.Origin != e.Config.Region || row.IfLost != claim.Hold {
 		return nil
 	}
-	ctx, cancel := query(ctx)
+	ctx, cancel := queryContext(ctx)
 	defer cancel()
 	return e.rows.Lapse(ctx, row)
 }

@@ -30,6 +30,8 @@ const (
 	databaseTimeout  = 6 * time.Second
 
 	minConnections = 16
+
+	checkSpan, commitSpan = "db.idempotency.check", "transaction.commit"
 )
 
 // Options are an Engine's parts. All are required.
@@ -111,19 +113,14 @@ func (e *Engine) background(task func()) {
 	}
 }
 
-// query bounds a call to the database, and shields it from a client that leaves.
-func query(ctx context.Context) (context.Context, context.CancelFunc) {
+// queryContext bounds a call to the database, and shields it from a client that leaves.
+func queryContext(ctx context.Context) (context.Context, context.CancelFunc) {
 	return context.WithTimeout(context.WithoutCancel(ctx), databaseTimeout)
-}
-
-// check is query with a span.
-func (e *Engine) check(ctx context.Context, do func(context.Context) error) error {
-	return e.traced(ctx, "db.idempotency.check", do)
 }
 
 // traced runs a query under its deadline and a span of that name.
 func (e *Engine) traced(ctx context.Context, name string, do func(context.Context) error) error {
-	ctx, cancel := query(ctx)
+	ctx, cancel := queryContext(ctx)
 	defer cancel()
 	ctx, span := e.Tracer.Start(ctx, name)
 	err := do(ctx)
@@ -133,7 +130,7 @@ func (e *Engine) traced(ctx context.Context, name string, do func(context.Contex
 
 // read returns the key's row from Postgres, or nil.
 func (e *Engine) read(ctx context.Context, key keytable.Key) (row *claim.Row, err error) {
-	err = e.check(ctx, func(ctx context.Context) error {
+	err = e.traced(ctx, checkSpan, func(ctx context.Context) error {
 		row, err = e.rows.Read(ctx, key)
 		return err
 	})
@@ -148,7 +145,7 @@ func (e *Engine) lookUp(ctx context.Context, key keytable.Key) (*claim.Row, erro
 	return e.cache.Lookup(context.WithoutCancel(ctx), key)
 }
 
-// phase judges a row. Nobody waits to hear from an origin that an override has drained.
+// phase is Row.Phase, except that a drained origin's lease runs out even if that region is not heard.
 func (e *Engine) phase(row *claim.Row) claim.Phase {
 	if row != nil && e.Router.Overrides.State().Targets[row.Origin] != "" {
 		abandoned := *row

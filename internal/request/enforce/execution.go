@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db/claim"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
 	"github.com/idemesh/idemesh/internal/problem"
@@ -15,33 +16,33 @@ import (
 
 // execution is a key that this process has claimed.
 type execution struct {
-	*Route
-	id      claim.Execution
-	claimed time.Time
+	engine   *Engine
+	settings *config.Enforcement
+	id       claim.Execution
+	claimed  time.Time
 	// hold is the key's grant, on a quorum route.
 	hold *quorum.Hold
 
-	// notRun and unanswered are what the handler says of itself.
-	notRun, unanswered atomic.Bool
-	timedOut           atomic.Bool
+	// notRun and unknown are set by MarkNotRun and MarkInDoubt.
+	notRun, unknown, timedOut atomic.Bool
 	// stopWatching ends the renewals and the timeout, and waits for them.
 	stopWatching func()
 }
 
 type executionKey struct{}
 
-// NotRun says that the request whose handler was given ctx had no effect, so
-// that its key is released whatever the answer, unless Unanswered is called too.
-func NotRun(ctx context.Context) {
+// MarkNotRun says that the request whose handler was given ctx had no effect, so
+// that its key is released whatever the answer, unless MarkInDoubt is called too.
+func MarkNotRun(ctx context.Context) {
 	if x, ok := ctx.Value(executionKey{}).(*execution); ok {
 		x.notRun.Store(true)
 	}
 }
 
-// Unanswered says that the request whose handler was given ctx may or may not have had its effect.
-func Unanswered(ctx context.Context) {
+// MarkInDoubt says that the request whose handler was given ctx may or may not have had its effect.
+func MarkInDoubt(ctx context.Context) {
 	if x, ok := ctx.Value(executionKey{}).(*execution); ok {
-		x.unanswered.Store(true)
+		x.unknown.Store(true)
 	}
 }
 
@@ -54,31 +55,31 @@ func (x *execution) run(w http.ResponseWriter, r *http.Request, next http.Handle
 	x.watch(detached, cancel)
 
 	var result outcome
-	rec := newRecorder(w, int(x.Config.Requests.MaxResponse))
+	rec := newRecorder(w, int(x.engine.Config.Requests.MaxResponse))
 	rec.onOverflow = func() {
 		// The status is all that will be kept, and a slow reader must not put it in doubt.
-		if x.judge(rec.status) == first {
-			result = x.conclude(detached, rec)
+		if x.outcomeOf(rec.status) == first {
+			result = x.storeOutcome(detached, rec)
 			go x.interruptOnceAbandoned(ctx, r.Context(), cancel)
 		}
 	}
 	defer func() {
 		if result == "" {
-			x.abandon(detached, recover())
+			x.storePanic(detached, recover())
 		}
 	}()
 	narrowEncodings(r.Header)
 	next.ServeHTTP(rec, r.WithContext(ctx))
 
 	if rec.cutShort() && !x.notRun.Load() {
-		x.unanswered.Store(true)
+		x.unknown.Store(true)
 	}
-	silent := rec.status == 0
+	wroteNothing := rec.status == 0
 	if result == "" {
-		result = x.conclude(detached, rec)
+		result = x.storeOutcome(detached, rec)
 	}
-	if silent && result == inDoubt {
-		problem.Write(w, unknown().refusal)
+	if wroteNothing && result == inDoubt {
+		problem.Write(w, outcomeUnknown().refusal)
 	} else {
 		rec.finish()
 	}
@@ -94,7 +95,7 @@ func (x *execution) interruptOnceAbandoned(handler, client context.Context, inte
 	}
 	select {
 	case <-handler.Done():
-	case <-time.After(x.Timeout):
+	case <-time.After(x.settings.Timeout):
 		interrupt(context.DeadlineExceeded)
 	}
 }
@@ -108,7 +109,7 @@ func (x *execution) watch(ctx context.Context, interrupt context.CancelCauseFunc
 		watcher.Wait()
 	})
 	watcher.Go(func() {
-		renewals, timeout := time.Tick(max(x.Config.Lease/3, time.Millisecond)), time.After(x.Timeout)
+		renewals, timeout := time.Tick(max(x.engine.Config.Lease/3, time.Millisecond)), time.After(x.settings.Timeout)
 		for {
 			select {
 			case <-stop:
@@ -119,7 +120,7 @@ func (x *execution) watch(ctx context.Context, interrupt context.CancelCauseFunc
 				}
 			case <-timeout:
 				x.timedOut.Store(true)
-				x.giveUp(ctx, claim.TimedOut)
+				x.storeInDoubt(ctx, claim.TimedOut)
 				interrupt(context.DeadlineExceeded)
 				return
 			}
@@ -129,11 +130,11 @@ func (x *execution) watch(ctx context.Context, interrupt context.CancelCauseFunc
 
 // renew reports whether the execution may still have its row.
 func (x *execution) renew(ctx context.Context) bool {
-	ctx, cancel := query(ctx)
+	ctx, cancel := queryContext(ctx)
 	defer cancel()
-	err := x.rows.Renew(ctx, x.id)
+	err := x.engine.rows.Renew(ctx, x.id)
 	if err != nil {
-		x.Logger.Warn("cannot renew a running request's lease", "key", x.id.Key.String(), "error", err)
+		x.engine.Logger.Warn("cannot renew a running request's lease", "key", x.id.Key.String(), "error", err)
 	}
 	return !errors.Is(err, claim.ErrGone)
 }

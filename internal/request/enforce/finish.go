@@ -22,17 +22,17 @@ func (rt *Route) Finish(ctx context.Context, fields requestkey.Fields, answer cl
 	if refusal != nil {
 		return refusal
 	}
-	if answer, refusal = rt.storable(answer); refusal != nil {
+	if answer, refusal = rt.engine.storable(answer); refusal != nil {
 		return refusal
 	}
 	for range maxRaces {
-		row, refusal := rt.find(ctx, key, rt.Config.Peers())
+		row, refusal := rt.engine.find(ctx, key, rt.engine.Config.Peers())
 		if refusal != nil {
 			return refusal
 		}
-		switch phase, stored := rt.phase(row), row.Response; {
+		switch phase, stored := rt.engine.phase(row), row.Response; {
 		case phase == claim.Running:
-			return rt.busy().refusal
+			return rt.engine.busy().refusal
 		case phase == claim.InDoubt:
 			return problem.New(http.StatusConflict, CodeInDoubt, "This key was never answered with 202: its request's outcome is unknown.")
 		case stored.Status == answer.Status && bytes.Equal(stored.Body, answer.Body):
@@ -40,8 +40,8 @@ func (rt *Route) Finish(ctx context.Context, fields requestkey.Fields, answer cl
 		case stored.Status != http.StatusAccepted:
 			return problem.New(http.StatusConflict, CodeAlreadyFinal, "This key already has another final answer, with status %d.", stored.Status)
 		}
-		writing, cancel := query(ctx)
-		err := rt.rows.Finish(writing, row.Execution, answer)
+		writing, cancel := queryContext(ctx)
+		err := rt.engine.rows.Finish(writing, row.Execution, answer)
 		cancel()
 		switch {
 		case err == nil:
@@ -49,10 +49,10 @@ func (rt *Route) Finish(ctx context.Context, fields requestkey.Fields, answer cl
 		case errors.Is(err, claim.ErrRefused):
 			return problem.New(http.StatusConflict, CodeInDoubt, "The answer was attached to an in_doubt item and not stored: %v. Decide that item, or finish the key in another region.", err)
 		case !errors.Is(err, claim.ErrGone):
-			return rt.failed(key, err).refusal
+			return rt.engine.failed(key, err).refusal
 		}
 	}
-	return rt.busy().refusal
+	return rt.engine.busy().refusal
 }
 
 // storable checks an answer that no handler wrote, and drops what is never stored.

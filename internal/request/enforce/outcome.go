@@ -31,112 +31,112 @@ const (
 	retryFor   = 10 * time.Minute
 )
 
-// judge says what an answer with this status, 0 if none was written, makes of the key.
-func (x *execution) judge(status int) outcome {
+// outcomeOf says what an answer with this status, 0 if none was written, makes of the key.
+func (x *execution) outcomeOf(status int) outcome {
 	switch {
-	case x.unanswered.Load():
+	case x.unknown.Load():
 		return inDoubt // One step that did not run says nothing of another that may have.
 	case x.notRun.Load():
 		return released
 	case x.timedOut.Load() && (status == 0 || status >= 400):
 		return inDoubt // The failure may be only our own interruption.
-	case slices.Contains(x.ReleaseOn, status):
+	case slices.Contains(x.settings.ReleaseOn, status):
 		return released
 	}
 	return first
 }
 
-func (x *execution) conclude(ctx context.Context, rec *recorder) outcome {
+func (x *execution) storeOutcome(ctx context.Context, rec *recorder) outcome {
 	x.stopWatching()
-	result := x.judge(rec.status)
+	result := x.outcomeOf(rec.status)
 	switch result {
 	case released:
 		x.release(ctx)
 	case inDoubt:
-		x.giveUp(ctx, claim.NoAnswer)
+		x.storeInDoubt(ctx, claim.NoAnswer)
 	default:
-		answer := rec.answer(x.Config.Requests.ReplayHeader)
-		x.settle(ctx, answer, func(ctx context.Context) (bool, error) { return x.rows.Save(ctx, x.id, answer) })
+		answer := rec.answer(x.engine.Config.Requests.ReplayHeader)
+		x.store(ctx, answer, func(ctx context.Context) (bool, error) { return x.engine.rows.Save(ctx, x.id, answer) })
 	}
 	return result
 }
 
 // release frees the key of a request that surely did not run.
 func (x *execution) release(ctx context.Context) {
-	x.settle(ctx, claim.Response{}, func(ctx context.Context) (bool, error) {
-		doubted, err := x.rows.Release(ctx, x.id)
-		// The row goes first: its deletion would also end a next holder's failure that was waiting behind it.
+	x.store(ctx, claim.Response{}, func(ctx context.Context) (bool, error) {
+		wasInDoubt, err := x.engine.rows.Release(ctx, x.id)
+		// Delete the row before freeing the grant, or the deletion could erase the next holder's stored failure.
 		if err == nil || errors.Is(err, claim.ErrGone) {
-			x.free(x.id.Key, x.hold)
+			x.engine.free(x.id.Key, x.hold)
 		}
-		return doubted, err
+		return wasInDoubt, err
 	})
 }
 
-// abandon follows a handler that did not return, and lets its panic go on.
-func (x *execution) abandon(ctx context.Context, panicked any) {
+// storePanic follows a handler that did not return, and lets its panic go on.
+func (x *execution) storePanic(ctx context.Context, panicked any) {
 	x.stopWatching()
 	why := claim.Panicked
 	if panicked == http.ErrAbortHandler { //nolint:errorlint // net/http compares it in the same way.
 		why = claim.NoAnswer // A proxy's upstream broke off.
 	}
-	x.giveUp(ctx, why)
+	x.storeInDoubt(ctx, why)
 	if panicked != nil {
 		panic(panicked)
 	}
 }
 
-func (x *execution) giveUp(ctx context.Context, why claim.Doubt) {
-	x.Logger.Warn("a request's outcome is unknown", "key", x.id.Key.String(), "reason", why)
-	x.persist(ctx, func(ctx context.Context) error {
-		if err := x.rows.GiveUp(ctx, x.id, why); !errors.Is(err, claim.ErrGone) {
+func (x *execution) storeInDoubt(ctx context.Context, why claim.Doubt) {
+	x.engine.Logger.Warn("a request's outcome is unknown", "key", x.id.Key.String(), "reason", why)
+	x.writeOrRetry(ctx, func(ctx context.Context) error {
+		if err := x.engine.rows.GiveUp(ctx, x.id, why); !errors.Is(err, claim.ErrGone) {
 			return err
 		}
 		return nil
 	})
 }
 
-// settle writes a known outcome. If that comes too late, whoever looks into the doubt is told.
-func (x *execution) settle(ctx context.Context, answer claim.Response, write func(context.Context) (doubted bool, err error)) {
+// store writes a known outcome. If the key was already in doubt, it adds the outcome to that item.
+func (x *execution) store(ctx context.Context, answer claim.Response, write func(context.Context) (wasInDoubt bool, err error)) {
 	written := false
-	x.persist(ctx, func(ctx context.Context) error {
+	x.writeOrRetry(ctx, func(ctx context.Context) error {
 		if !written {
-			doubted, err := write(ctx)
+			wasInDoubt, err := write(ctx)
 			switch {
 			case errors.Is(err, claim.ErrGone):
-				x.Logger.Error("a request ended after it had lost its key; its outcome is not replayed", "key", x.id.Key.String(), "status", answer.Status)
+				x.engine.Logger.Error("a request ended after it had lost its key; its outcome is not replayed", "key", x.id.Key.String(), "status", answer.Status)
 			case err != nil:
 				return err
 			default:
-				x.Metrics.pending.Observe(time.Since(x.claimed).Seconds())
-				if !doubted {
+				x.engine.Metrics.pending.Observe(time.Since(x.claimed).Seconds())
+				if !wasInDoubt {
 					return nil
 				}
 			}
 			written = true
 		}
-		return x.rows.ReportLate(ctx, x.id, answer)
+		return x.engine.rows.ReportLate(ctx, x.id, answer)
 	})
 }
 
-// persist tries a write, and if that fails goes on trying after the client has
+// writeOrRetry tries a write, and if that fails goes on trying after the client has
 // been answered: a database that restarts must not put a known outcome in doubt.
-func (x *execution) persist(ctx context.Context, write func(context.Context) error) {
-	try := func() error { return x.traced(ctx, "transaction.commit", write) }
+func (x *execution) writeOrRetry(ctx context.Context, write func(context.Context) error) {
+	try := func() error { return x.engine.traced(ctx, commitSpan, write) }
 	err := try()
 	if err == nil {
 		return
 	}
-	x.Logger.Warn("cannot store a request's outcome yet", "key", x.id.Key.String(), "error", err)
-	x.background(func() {
-		for began := time.Now(); err != nil && time.Since(began) < retryFor && x.life.Err() == nil; err = try() {
+	x.engine.Logger.Warn("cannot store a request's outcome yet", "key", x.id.Key.String(), "error", err)
+	x.engine.background(func() {
+		for began := time.Now(); err != nil && time.Since(began) < retryFor && x.engine.life.Err() == nil; err = try() {
 			select {
-			case <-x.life.Done():
+			case <-x.engine.life.Done():
 			case <-time.After(retryPause):
 			}
 		}
 		if err != nil {
-			x.Logger.Error("a request's outcome was never stored; its key will be in doubt", "key", x.id.Key.String(), "error", err)
+			x.engine.Logger.Error("a request's outcome was never stored; its key will be in doubt", "key", x.id.Key.String(), "error", err)
 		}
 	})
 }

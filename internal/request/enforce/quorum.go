@@ -21,24 +21,23 @@ func (e *Engine) newBidder() *quorum.Bidder {
 }
 
 // claimGranted is claim for a quorum route. The grant comes first, so that a
-// loser never writes a row: that would replicate as a rival, and its deletion
-// would also end a failed winner that was waiting behind it.
+// loser never writes a row, which would replicate as a rival.
 func (rt *Route) claimGranted(ctx context.Context, key keytable.Key, payload string, ended *claim.Row) (admission, error) {
-	_, span := rt.Tracer.Start(ctx, "quorum.acquire")
-	hold, err := rt.bidder.Acquire(key, rt.TTL)
+	_, span := rt.engine.Tracer.Start(ctx, "quorum.acquire")
+	hold, err := rt.engine.bidder.Acquire(key, rt.settings.TTL)
 	if held, lost := errors.AsType[*quorum.HeldError](err); lost {
 		span.End()
-		return rt.followHolder(ctx, key, held.Region), nil
+		return rt.engine.followHolder(ctx, key, held.Region), nil
 	}
 	tracing.End(span, err)
 	if err != nil {
-		rt.Logger.Warn("refused a new key on a quorum route", "key", key.String(), "error", err)
+		rt.engine.Logger.Warn("refused a new key on a quorum route", "key", key.String(), "error", err)
 		return admission{outcome: unavailable, refusal: problem.New(http.StatusServiceUnavailable, "no-majority",
 			"Too few regions can be reached to make sure that this key is new. This request did not run. Retry with the same key.").RetryAfter(time.Second)}, nil
 	}
 	a, err := rt.claim(ctx, key, payload, ended)
 	if err != nil {
-		rt.free(key, hold)
+		rt.engine.free(key, hold)
 		return a, err
 	}
 	a.execution.hold = hold

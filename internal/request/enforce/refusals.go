@@ -1,7 +1,6 @@
 package enforce
 
 import (
-	"errors"
 	"net/http"
 	"time"
 
@@ -20,20 +19,13 @@ const (
 	CodeAlreadyFinal = "already-final"
 )
 
-var errNoExpiryColumn = errors.New("ttl needs an expiry column: this table keeps every key for table.ttl")
-
-func (e *Engine) mismatch() admission {
-	return admission{outcome: mismatched, refusal: problem.New(e.Config.Requests.MismatchStatus, CodeMismatch,
-		"This key was used for a different request. Nothing ran. Repeat that request exactly, or use a new key.")}
-}
-
 func (e *Engine) busy() admission {
 	return admission{outcome: inFlight, refusal: problem.New(e.Config.Requests.InFlightStatus, CodeInFlight,
 		"A request with this key is still in progress. Retry with the same key.").RetryAfter(time.Second)}
 }
 
 // unknown is a 5xx because clients take a 4xx to mean that nothing happened, and try a new key.
-func unknown() admission {
+func outcomeUnknown() admission {
 	return admission{outcome: inDoubt, refusal: problem.New(http.StatusInternalServerError, CodeInDoubt,
 		"A request with this key was started, and whether it took effect is unknown. It will not be run again. Find out what became of it before using a new key.")}
 }

@@ -3,6 +3,7 @@ package enforce
 import (
 	"bytes"
 	"cmp"
+	"errors"
 	"io"
 	"net/http"
 	"time"
@@ -18,10 +19,10 @@ import (
 
 // Route enforces the keys of one kind of request.
 type Route struct {
-	*Engine
-	// Enforcement has its defaults filled in.
-	config.Enforcement
-	Keys *requestkey.Reader
+	engine *Engine
+	// settings have their defaults filled in.
+	settings config.Enforcement
+	Keys     *requestkey.Reader
 }
 
 // Route checks a route's settings against the table.
@@ -41,14 +42,14 @@ func (e *Engine) Route(spec requestkey.Spec, settings config.Enforcement) (*Rout
 	}
 	mapping := e.Store.Table().Mapping
 	if mapping.Expires == "" && settings.TTL != 0 && settings.TTL != mapping.TTL {
-		return nil, errNoExpiryColumn
+		return nil, errors.New("ttl needs an expiry column: this table keeps every key for table.ttl")
 	}
 	settings.TTL = cmp.Or(settings.TTL, mapping.TTL, 24*time.Hour)
 	settings.Timeout = cmp.Or(settings.Timeout, time.Minute)
 	if len(settings.ReleaseOn) == 0 {
 		settings.ReleaseOn = []int{http.StatusUnauthorized, http.StatusForbidden, http.StatusRequestTimeout, http.StatusTooManyRequests}
 	}
-	return &Route{Engine: e, Enforcement: settings, Keys: keys}, nil
+	return &Route{engine: e, settings: settings, Keys: keys}, nil
 }
 
 // Handler calls next at most once for each key, unless the key is released or the route has Rerun.
@@ -59,7 +60,7 @@ func (rt *Route) Handler(next http.Handler) forward.Handler {
 			return
 		}
 		began, result := time.Now(), inDoubt // What it stays if next panics.
-		defer func() { rt.record(r.Context(), key, result, began) }()
+		defer func() { rt.engine.record(r.Context(), key, result, began) }()
 		result = rt.serve(w, r, key, next)
 	}
 }
@@ -67,7 +68,7 @@ func (rt *Route) Handler(next http.Handler) forward.Handler {
 func (rt *Route) serve(w http.ResponseWriter, r *http.Request, key keytable.Key, next http.Handler) outcome {
 	r, payload, refusal := rt.readBody(w, r)
 	if refusal != nil {
-		problem.Write(w, refusal)
+		problem.Refuse(w, r, refusal)
 		return invalid
 	}
 	a := rt.admit(r.Context(), key, payload)
@@ -75,9 +76,9 @@ func (rt *Route) serve(w http.ResponseWriter, r *http.Request, key keytable.Key,
 	case a.refusal != nil:
 		problem.Write(w, a.refusal)
 	case a.outcome == replayed:
-		rt.replay(w, r, a.answer)
+		rt.engine.replay(w, r, a.answer)
 	case a.outcome == forwarded:
-		rt.Router.Forward(w, r, key, a.holder, routing.QuorumHolder)
+		rt.engine.Router.Forward(w, r, key, a.holder, routing.QuorumHolder)
 	default:
 		return a.execution.run(w, r, next)
 	}
@@ -86,7 +87,7 @@ func (rt *Route) serve(w http.ResponseWriter, r *http.Request, key keytable.Key,
 
 // readBody returns the request's fingerprint, and a copy of it whose body can be read again.
 func (rt *Route) readBody(w http.ResponseWriter, r *http.Request) (*http.Request, string, *problem.Problem) {
-	limit := int64(rt.Config.Requests.MaxBody)
+	limit := int64(rt.engine.Config.Requests.MaxBody)
 	if r.ContentLength > limit {
 		return r, "", problem.FromBodyError(&http.MaxBytesError{Limit: limit})
 	}

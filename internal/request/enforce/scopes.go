@@ -81,7 +81,7 @@ func (s *Scopes) ServeFinish(w http.ResponseWriter, r *http.Request) {
 func (s *Scopes) finish(r *http.Request) error {
 	limit := int64(admin.MaxBody)
 	for _, route := range s.routes {
-		limit = admin.MaxBody + 2*int64(route.Config.Requests.MaxResponse)
+		limit = admin.MaxBody + 2*int64(route.engine.Config.Requests.MaxResponse)
 	}
 	call, err := admin.ReadJSONUpTo[Finishing](r, limit)
 	if err != nil {

@@ -21,8 +21,8 @@ type keyStatus struct {
 }
 
 var (
-	errUnknownKey = problem.New(http.StatusNotFound, CodeUnknownKey, "No request with this key is known. It never arrived, was released or has expired.")
-	errPeerSilent = problem.New(http.StatusServiceUnavailable, "region-unreachable",
+	errUnknownKey      = problem.New(http.StatusNotFound, CodeUnknownKey, "No request with this key is known. It never arrived, was released or has expired.")
+	errPeerUnreachable = problem.New(http.StatusServiceUnavailable, "region-unreachable",
 		"This key is not known here, and a region that may have seen it cannot be asked. Try again.").RetryAfter(time.Second)
 )
 
@@ -44,9 +44,9 @@ func (rt *Route) status(r *http.Request) (*keyStatus, *problem.Problem) {
 	if key == "" {
 		return nil, problem.New(http.StatusBadRequest, "missing-key", "Send the key in the same header as with the request.")
 	}
-	// A drained peer's silence is not excused: a client that is told "unknown" may pay again with a new key.
-	peers, _ := rt.Router.Doubted()
-	row, refusal := rt.find(r.Context(), key, peers)
+	// Even a drained peer must answer: a client that is told "unknown" may pay again with a new key.
+	peers, _ := rt.engine.Router.PeersToAsk()
+	row, refusal := rt.engine.find(r.Context(), key, peers)
 	if refusal != nil {
 		return nil, refusal
 	}
@@ -54,7 +54,7 @@ func (rt *Route) status(r *http.Request) (*keyStatus, *problem.Problem) {
 	if row.Expiry != crdt.Never {
 		status.ExpiresAt = time.UnixMicro(row.Expiry).UTC()
 	}
-	switch phase := rt.phase(row); {
+	switch phase := rt.engine.phase(row); {
 	case phase == claim.Running:
 		status.State = "pending"
 	case phase == claim.InDoubt:
@@ -68,14 +68,14 @@ func (rt *Route) status(r *http.Request) (*keyStatus, *problem.Problem) {
 }
 
 // find returns the key's live row. Unless that is final, it asks peers for a later one.
-// A key can be unknown although the excused among them did not answer.
-func (e *Engine) find(ctx context.Context, key keytable.Key, peers []string, excused ...string) (*claim.Row, *problem.Problem) {
+// The key counts as unknown only if every peer but the optional ones answered.
+func (e *Engine) find(ctx context.Context, key keytable.Key, peers []string, optional ...string) (*claim.Row, *problem.Problem) {
 	row, err := e.read(ctx, key)
 	complete := true
 	final := e.phase(row) == claim.Answered && row.State == crdt.Completed && row.Response.Status != http.StatusAccepted
 	if err == nil && !final && len(peers) > 0 {
 		var refusal *problem.Problem
-		if complete, refusal = e.Router.Gather(ctx, key, peers, excused...); refusal != nil {
+		if complete, refusal = e.Router.Gather(ctx, key, peers, optional...); refusal != nil {
 			return nil, refusal
 		}
 		row, err = e.read(ctx, key)
@@ -86,7 +86,7 @@ func (e *Engine) find(ctx context.Context, key keytable.Key, peers []string, exc
 	case !phase.Vacant():
 		return row, nil
 	case !complete:
-		return nil, errPeerSilent
+		return nil, errPeerUnreachable
 	}
 	return nil, errUnknownKey
 }

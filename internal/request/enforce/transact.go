@@ -33,8 +33,8 @@ func (rt *Route) Transact(ctx context.Context, t Transaction) (result []byte, re
 		return nil, false, refusal
 	}
 	began, a := time.Now(), admission{outcome: unavailable}
-	defer func() { rt.record(ctx, key, a.outcome, began) }()
-	if err := rt.catchUp(ctx, key); err != nil {
+	defer func() { rt.engine.record(ctx, key, a.outcome, began) }()
+	if err := rt.engine.catchUp(ctx, key); err != nil {
 		return nil, false, err
 	}
 	tx, err := t.Begin(ctx)
@@ -45,15 +45,15 @@ func (rt *Route) Transact(ctx context.Context, t Transaction) (result []byte, re
 
 	// With the scope in it, two scopes that share a table's key are refused, not confused.
 	payload := fingerprint.Of([]byte(t.Scope), t.Payload)
-	rows := rt.rows.In(tx)
-	checking, span := rt.Tracer.Start(ctx, "db.idempotency.check")
-	a, err = rt.admitIn(checking, rows, claim.Claim{Key: key, Fingerprint: payload, TTL: rt.TTL})
+	rows := rt.engine.rows.In(tx)
+	checking, span := rt.engine.Tracer.Start(ctx, checkSpan)
+	a, err = rt.admitIn(checking, rows, claim.Claim{Key: key, Fingerprint: payload, TTL: rt.settings.TTL})
 	tracing.End(span, err)
 	switch {
 	case err != nil:
 		return nil, false, fmt.Errorf("claim the key: %w", err)
 	case a.outcome != first:
-		rt.Metrics.retries.Inc()
+		rt.engine.Metrics.retries.Inc()
 		if a.refusal != nil {
 			return nil, false, a.refusal
 		}
@@ -64,7 +64,7 @@ func (rt *Route) Transact(ctx context.Context, t Transaction) (result []byte, re
 	if result, err = t.Work(tx); err != nil {
 		return nil, false, err
 	}
-	if err := rt.commit(ctx, tx, a.execution, result); err != nil {
+	if err := rt.engine.commit(ctx, tx, a.execution, result); err != nil {
 		return nil, false, err
 	}
 	a.outcome = first
@@ -73,13 +73,13 @@ func (rt *Route) Transact(ctx context.Context, t Transaction) (result []byte, re
 
 // catchUp does for work that cannot be forwarded what routing does for a request.
 func (e *Engine) catchUp(ctx context.Context, key keytable.Key) error {
-	peers, drained := e.Router.Doubted()
+	peers, drained := e.Router.PeersToAsk()
 	if len(peers) == 0 {
 		return nil
 	}
 	switch _, refusal := e.find(ctx, key, peers, drained...); {
 	case refusal == nil || refusal == errUnknownKey:
-	case refusal == errPeerSilent && e.Config.OnUnreachable == config.Serve:
+	case refusal == errPeerUnreachable && e.Config.OnUnreachable == config.Serve:
 	default:
 		return refusal
 	}
@@ -90,18 +90,13 @@ func (e *Engine) catchUp(ctx context.Context, key keytable.Key) error {
 func (rt *Route) admitIn(ctx context.Context, rows *claim.Rows, c claim.Claim) (admission, error) {
 	for range maxRaces {
 		row, err := rows.Read(ctx, c.Key)
-		switch phase := rt.phase(row); {
+		switch phase := rt.engine.phase(row); {
 		case err != nil:
 			return admission{outcome: unavailable}, err
-		case phase.Vacant():
-		case row.Fingerprint != c.Fingerprint:
-			return rt.mismatch(), nil
-		case phase == claim.Answered:
-			return admission{outcome: replayed, answer: row.Response}, nil
-		default:
-			return rt.busy(), nil
+		case !phase.Vacant():
+			return rt.engine.duplicate(row, phase, c.Fingerprint), nil
 		}
-		id, err := rt.insert(ctx, rows, c, row)
+		id, err := rt.engine.insert(ctx, rows, c, row)
 		if err == nil {
 			return admission{outcome: first, execution: &execution{id: id, claimed: time.Now()}}, nil
 		}
@@ -109,11 +104,11 @@ func (rt *Route) admitIn(ctx context.Context, rows *claim.Rows, c claim.Claim) (
 			return admission{outcome: unavailable}, err
 		}
 	}
-	return rt.busy(), nil
+	return rt.engine.busy(), nil
 }
 
 func (e *Engine) commit(ctx context.Context, tx pgx.Tx, x *execution, result []byte) (err error) {
-	ctx, span := e.Tracer.Start(ctx, "transaction.commit")
+	ctx, span := e.Tracer.Start(ctx, commitSpan)
 	defer func() { tracing.End(span, err) }()
 	if limit := e.Config.Requests.MaxResponse; len(result) > int(limit) {
 		return fmt.Errorf("the result is larger than requests.max_response, which is %v; nothing was committed", limit)

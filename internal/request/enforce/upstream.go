@@ -17,9 +17,9 @@ func Upstream(proxy *httputil.ReverseProxy) http.Handler {
 	proxy.ErrorHandler = func(w http.ResponseWriter, r *http.Request, err error) {
 		ctx := r.Context()
 		if forward.NotSent(err) {
-			NotRun(ctx)
+			MarkNotRun(ctx)
 		} else {
-			Unanswered(ctx)
+			MarkInDoubt(ctx)
 		}
 		if errors.Is(context.Cause(ctx), context.DeadlineExceeded) {
 			problem.Write(w, problem.New(http.StatusGatewayTimeout, "upstream-timeout", "The application did not answer in time. The request may have run."))

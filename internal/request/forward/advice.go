@@ -30,8 +30,8 @@ func (rt *Router) Advise(r *http.Request, keys *requestkey.Reader) (Advice, *pro
 	if refusal != nil {
 		return Advice{}, refusal
 	}
-	r, arrival := rt.admit(r, key)
-	d := rt.decide(r.Context(), key, arrival, keys.Quorum())
+	r, from := rt.arrival(r, key)
+	d := rt.decide(r.Context(), key, from, keys.Quorum())
 	advice := Advice{Action: d.Action, Region: d.Region, Reason: d.Reason}
 	switch d.Action {
 	case routing.Refuse:

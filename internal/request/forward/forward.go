@@ -8,9 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/idemesh/idemesh/internal/problem"
-
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/problem"
 	"github.com/idemesh/idemesh/routing"
 )
 
@@ -41,8 +40,8 @@ func originalURL(r *http.Request) *url.URL {
 	return r.URL
 }
 
-// admit finds out how r arrived, and returns it without forwardHeader.
-func (rt *Router) admit(r *http.Request, key keytable.Key) (*http.Request, routing.Arrival) {
+// arrival finds out how r arrived, and returns it without forwardHeader.
+func (rt *Router) arrival(r *http.Request, key keytable.Key) (*http.Request, routing.Arrival) {
 	values := r.Header[forwardHeader]
 	if len(values) == 0 {
 		return r, routing.FromClient
@@ -97,8 +96,8 @@ func (rt *Router) MayForward(ctx context.Context, region string) bool {
 func (rt *Router) Forward(w http.ResponseWriter, r *http.Request, key keytable.Key, region string, reason routing.Reason) {
 	proof, refusal := rt.signForward(r, key, region, reason)
 	if refusal != nil {
-		rt.explain(w, reason)
-		problem.Write(w, refusal)
+		rt.setRoutingHeaders(w, reason)
+		problem.Refuse(w, r, refusal)
 		return
 	}
 	r = r.Clone(r.Context())
@@ -125,7 +124,7 @@ func (rt *Router) Forward(w http.ResponseWriter, r *http.Request, key keytable.K
 		}
 		rt.metrics.forwards.WithLabelValues(region, outcome).Inc()
 		rt.Logger.Warn("a forward failed", "peer", region, "key", key.String(), "outcome", outcome, "error", err)
-		rt.explain(w, reason)
+		rt.setRoutingHeaders(w, reason)
 		problem.Write(w, failure.RetryAfter(time.Second))
 	}
 	proxy.ServeHTTP(w, r)

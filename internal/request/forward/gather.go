@@ -11,16 +11,16 @@ import (
 )
 
 // Gather brings here what the given peers hold of key, for work that cannot be
-// forwarded. It reports whether all but the excused could be asked, and
+// forwarded. It reports whether all but the optional could be asked, and
 // refuses as Wrap would if one has the key and its row cannot be brought.
-func (rt *Router) Gather(ctx context.Context, key keytable.Key, peers []string, excused ...string) (complete bool, refusal *problem.Problem) {
-	sightings := map[string]routing.Sighting{}
-	rt.look(ctx, key, peers, sightings)
+func (rt *Router) Gather(ctx context.Context, key keytable.Key, peers []string, optional ...string) (complete bool, refusal *problem.Problem) {
+	results := map[string]routing.LookupResult{}
+	rt.look(ctx, key, peers, results)
 	complete = true
-	for _, region := range slices.Sorted(maps.Keys(sightings)) {
-		switch seen := sightings[region]; {
+	for _, region := range slices.Sorted(maps.Keys(results)) {
+		switch seen := results[region]; {
 		case seen.Unreachable:
-			complete = complete && slices.Contains(excused, region)
+			complete = complete && slices.Contains(optional, region)
 		case seen.State != routing.Absent:
 			if err := rt.merge(ctx, key, region); err != nil {
 				rt.Logger.Warn("cannot bring a key from a peer", "peer", region, "key", key.String(), "error", err)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -28,7 +29,7 @@ const (
 
 // AnswerPeers makes the router's node answer other regions' lookups.
 func (rt *Router) AnswerPeers() {
-	peer.Handle(rt.Node, lookupCall, func(ctx context.Context, _ string, key keytable.Key) (routing.Sighting, error) {
+	peer.Handle(rt.Node, lookupCall, func(ctx context.Context, _ string, key keytable.Key) (routing.LookupResult, error) {
 		return rt.lookHere(ctx, key)
 	})
 	peer.Handle(rt.Node, recordCall, func(ctx context.Context, _ string, key keytable.Key) ([]merge.Record, error) {
@@ -36,21 +37,21 @@ func (rt *Router) AnswerPeers() {
 	})
 }
 
-func (rt *Router) lookHere(ctx context.Context, key keytable.Key) (routing.Sighting, error) {
+func (rt *Router) lookHere(ctx context.Context, key keytable.Key) (routing.LookupResult, error) {
 	records, err := rt.Store.Fetch(ctx, key)
 	if errors.Is(err, keytable.ErrBadKey) {
 		err = problem.New(http.StatusBadRequest, badKey, "%v", err)
 	}
-	return sight(records), err
+	return summarize(records), err
 }
 
-// sight sums up what a Fetch of one key returned.
-func sight(records []merge.Record) routing.Sighting {
+// summarize sums up what a Fetch of one key returned.
+func summarize(records []merge.Record) routing.LookupResult {
 	if len(records) == 0 || records[0].Shown == nil || records[0].Shown.Expiry <= time.Now().UnixMicro() {
-		return routing.Sighting{}
+		return routing.LookupResult{}
 	}
 	shown := records[0].Shown
-	seen := routing.Sighting{State: routing.Pending, Origin: shown.Origin, Born: shown.Born, Stamp: shown.Stamp}
+	seen := routing.LookupResult{State: routing.Pending, Origin: shown.Origin, Born: shown.Born, Stamp: shown.Stamp}
 	switch shown.State {
 	case crdt.Completed:
 		seen.State = routing.Completed
@@ -61,10 +62,10 @@ func sight(records []merge.Record) routing.Sighting {
 }
 
 // look asks all regions at once, and returns when each has answered or one has completed the key.
-func (rt *Router) look(ctx context.Context, key keytable.Key, regions []string, sightings map[string]routing.Sighting) {
+func (rt *Router) look(ctx context.Context, key keytable.Key, regions []string, results map[string]routing.LookupResult) {
 	type answer struct {
 		region string
-		seen   routing.Sighting
+		seen   routing.LookupResult
 	}
 	// Neither a client that leaves nor an early return may look like a peer's failure.
 	ctx = context.WithoutCancel(ctx)
@@ -74,18 +75,18 @@ func (rt *Router) look(ctx context.Context, key keytable.Key, regions []string, 
 	}
 	for range regions {
 		a := <-answers
-		sightings[a.region] = a.seen
+		results[a.region] = a.seen
 		if a.seen.State == routing.Completed {
 			return
 		}
 	}
 }
 
-func (rt *Router) lookAt(ctx context.Context, key keytable.Key, region string) routing.Sighting {
+func (rt *Router) lookAt(ctx context.Context, key keytable.Key, region string) routing.LookupResult {
 	b := rt.breakers[region]
 	if b.open() {
 		rt.metrics.lookups.WithLabelValues(region, "skipped").Inc()
-		return routing.Sighting{Unreachable: true}
+		return routing.LookupResult{Unreachable: true}
 	}
 	start := time.Now()
 	seen, err := rt.ask(ctx, key, region)
@@ -95,7 +96,7 @@ func (rt *Router) lookAt(ctx context.Context, key keytable.Key, region string) r
 		if problem.From(err).Code != badKey && b.fail(key) {
 			rt.Logger.Warn("a region does not answer lookups; requests no longer wait for it", "peer", region, "error", err)
 		}
-		return routing.Sighting{Unreachable: true}
+		return routing.LookupResult{Unreachable: true}
 	}
 	b.succeed()
 	rt.metrics.lookups.WithLabelValues(region, "answered").Inc()
@@ -103,13 +104,13 @@ func (rt *Router) lookAt(ctx context.Context, key keytable.Key, region string) r
 	return seen
 }
 
-func (rt *Router) ask(ctx context.Context, key keytable.Key, region string) (routing.Sighting, error) {
+func (rt *Router) ask(ctx context.Context, key keytable.Key, region string) (routing.LookupResult, error) {
 	ctx, cancel := context.WithTimeout(ctx, rt.Config.Routing.LookupTimeout)
 	defer cancel()
 	if region == rt.Config.Region {
 		return rt.lookHere(ctx, key)
 	}
-	return peer.Call[routing.Sighting](ctx, rt.Node, region, lookupCall, key)
+	return peer.Call[routing.LookupResult](ctx, rt.Node, region, lookupCall, key)
 }
 
 // breaker spares requests the wait for a region that keeps failing. It is
@@ -144,11 +145,5 @@ func (rt *Router) probeWhileOpen(ctx context.Context, region string) {
 
 // Silent returns, sorted, the peers whose breaker is open.
 func (rt *Router) Silent() []string {
-	var peers []string
-	for _, gate := range rt.gates {
-		if rt.breakers[gate.peer].open() {
-			peers = append(peers, gate.peer)
-		}
-	}
-	return peers
+	return slices.DeleteFunc(rt.Config.Peers(), func(peer string) bool { return !rt.breakers[peer].open() })
 }

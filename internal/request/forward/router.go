@@ -82,13 +82,7 @@ func Standalone(ctx context.Context, cfg *config.Config, st *merge.Store, logger
 		return nil, err
 	}
 	rt := New(Options{Config: cfg, Store: st, Lag: watcher.Lag, Overrides: book, Node: node, Logger: logger, Registerer: registerer})
-	rt.owned = []func(context.Context){
-		book.Run,
-		func(ctx context.Context) {
-			defer node.Close()
-			watcher.Run(ctx)
-		},
-	}
+	rt.owned = []func(context.Context){book.Run, watcher.Run, func(ctx context.Context) { <-ctx.Done(); node.Close() }}
 	return rt, nil
 }
 
@@ -113,31 +107,31 @@ type Handler func(w http.ResponseWriter, r *http.Request, key keytable.Key)
 // or refuses the others.
 func (rt *Router) Wrap(keys *requestkey.Reader, next Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if !requestkey.Keyed(r.Method) {
+		if !config.Keyed(r.Method) {
 			next(w, r, "")
 			return
 		}
 		key, refusal := keys.Read(r)
 		if refusal != nil {
-			problem.Write(w, refusal)
+			problem.Refuse(w, r, refusal)
 			return
 		}
-		r, arrival := rt.admit(r, key)
-		d := rt.decide(r.Context(), key, arrival, keys.Quorum())
+		r, from := rt.arrival(r, key)
+		d := rt.decide(r.Context(), key, from, keys.Quorum())
 		switch d.Action {
 		case routing.Forward:
 			rt.Forward(w, r, key, d.Region, d.Reason)
 		case routing.Refuse:
-			rt.explain(w, d.Reason)
-			problem.Write(w, refusalFor(d))
+			rt.setRoutingHeaders(w, d.Reason)
+			problem.Refuse(w, r, refusalFor(d))
 		default:
-			rt.explain(w, d.Reason)
+			rt.setRoutingHeaders(w, d.Reason)
 			next(w, r, key)
 		}
 	})
 }
 
-func (rt *Router) explain(w http.ResponseWriter, reason routing.Reason) {
+func (rt *Router) setRoutingHeaders(w http.ResponseWriter, reason routing.Reason) {
 	w.Header()[RegionHeader] = []string{rt.Config.Region}
 	w.Header()[ReasonHeader] = []string{string(reason)}
 }
@@ -156,12 +150,10 @@ func (rt *Router) decide(ctx context.Context, key keytable.Key, arrival routing.
 		Lagging:           rt.Lagging(),
 		Overrides:         rt.targets(),
 		Gateways:          rt.gateways,
+		Sightings:         map[string]routing.LookupResult{},
 		RefuseUnreachable: rt.Config.OnUnreachable == config.Refuse,
 	}
 	d := routing.Decide(s)
-	if d.Action == routing.Look {
-		s.Sightings = map[string]routing.Sighting{}
-	}
 	for ; d.Action == routing.Look; d = routing.Decide(s) {
 		rt.look(ctx, key, d.Ask, s.Sightings)
 	}
@@ -204,7 +196,7 @@ func (rt *Router) merge(ctx context.Context, key keytable.Key, region string) er
 	if err != nil {
 		return err
 	}
-	if sight(records).State == routing.Completed && sight(merged).State < routing.Pending {
+	if summarize(records).State == routing.Completed && summarize(merged).State < routing.Pending {
 		return errors.New("the table does not show the merged row")
 	}
 	return nil

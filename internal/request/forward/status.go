@@ -14,12 +14,12 @@ type Status struct {
 
 // Status answers from memory.
 func (rt *Router) Status() Status {
-	asking, _ := rt.Doubted()
+	asking, _ := rt.PeersToAsk()
 	return Status{DrainedTo: rt.targets()[rt.Config.Region], Asking: append([]string{}, asking...), Silent: append([]string{}, rt.Silent()...)}
 }
 
-// Doubted returns, sorted, the peers that routing asks about keys, and those of them that are drained.
-func (rt *Router) Doubted() (peers, drained []string) {
+// PeersToAsk returns, sorted, the peers that routing asks about keys, and those of them that are drained.
+func (rt *Router) PeersToAsk() (peers, drained []string) {
 	lagging, targets := rt.Lagging(), rt.targets()
 	for _, gate := range rt.gates {
 		if targets[gate.peer] != "" {

@@ -16,12 +16,11 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/problem"
 	"github.com/idemesh/idemesh/internal/request/forward"
 	"github.com/idemesh/idemesh/internal/request/requestkey"
-
-	"github.com/idemesh/idemesh/internal/db/merge"
-	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // Options are a Gateway's parts.
@@ -76,22 +75,19 @@ func New(opts Options) (*Gateway, error) {
 }
 
 func (g *Gateway) newRoute(settings config.Route, opts Options) (*route, error) {
-	keys, err := forward.KeyReader(opts.Config.KeySpec(settings), opts.Store)
+	keys, err := forward.KeyReader(requestkey.SpecOf(opts.Config, settings), opts.Store)
 	if err != nil {
 		return nil, err
 	}
 	serve := func(w http.ResponseWriter, r *http.Request, _ keytable.Key) { g.upstream.ServeHTTP(w, r) }
 	if settings.Mode == config.ModeEnforce {
-		if opts.Enforce == nil {
-			return nil, errors.New("this gateway cannot enforce: use mode route")
-		}
 		upstream := *g.upstream
 		if serve, err = opts.Enforce(settings, &upstream); err != nil {
 			return nil, err
 		}
 	}
 	return &route{keys: keys, Handler: opts.Router.Wrap(keys, func(w http.ResponseWriter, r *http.Request, key keytable.Key) {
-		serve(explained{w, w.Header()[forward.RegionHeader], w.Header()[forward.ReasonHeader]}, r, key)
+		serve(withRoutingHeaders{w, w.Header()[forward.RegionHeader], w.Header()[forward.ReasonHeader]}, r, key)
 	})}, nil
 }
 
@@ -108,7 +104,7 @@ func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 // match returns r's route, if it has one. It never redirects, as ServeMux would.
 func (g *Gateway) match(r *http.Request) *route {
-	if !requestkey.Keyed(r.Method) {
+	if !config.Keyed(r.Method) {
 		return nil
 	}
 	if matched := g.matchExactly(r); matched != nil {
@@ -151,19 +147,19 @@ func upstreamFailed(logger *slog.Logger) func(http.ResponseWriter, *http.Request
 	}
 }
 
-// explained keeps the router's headers on the final answer. ReverseProxy clears
+// withRoutingHeaders keeps the router's headers on the final answer. ReverseProxy clears
 // all headers after an interim one, such as 100 Continue.
-type explained struct {
+type withRoutingHeaders struct {
 	http.ResponseWriter
 	region, reason []string
 }
 
-func (e explained) WriteHeader(status int) {
-	if header := e.Header(); header[forward.RegionHeader] == nil {
-		header[forward.RegionHeader], header[forward.ReasonHeader] = e.region, e.reason
+func (w withRoutingHeaders) WriteHeader(status int) {
+	if header := w.Header(); header[forward.RegionHeader] == nil {
+		header[forward.RegionHeader], header[forward.ReasonHeader] = w.region, w.reason
 	}
-	e.ResponseWriter.WriteHeader(status)
+	w.ResponseWriter.WriteHeader(status)
 }
 
 // Unwrap lets http.ResponseController flush and hijack.
-func (e explained) Unwrap() http.ResponseWriter { return e.ResponseWriter }
+func (w withRoutingHeaders) Unwrap() http.ResponseWriter { return w.ResponseWriter }

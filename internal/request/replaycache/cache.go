@@ -31,10 +31,10 @@ import (
 )
 
 const (
-	// patience bounds each call to Redis, and rest is how long it is left alone after a failure.
-	patience = 100 * time.Millisecond
-	rest     = time.Second
-	maxBody  = 256 << 10
+	// callTimeout bounds each call to Redis, and pauseAfterFailure is how long it is left alone after a failure.
+	callTimeout       = 100 * time.Millisecond
+	pauseAfterFailure = time.Second
+	maxBody           = 256 << 10
 )
 
 // Options are a Cache's parts.
@@ -51,10 +51,10 @@ type Options struct {
 // Cache is safe for concurrent use. It misses until Run is listening.
 type Cache struct {
 	Options
-	redis     *redis.Client
-	news      news
-	reads     singleflight.Group
-	restUntil atomic.Pointer[time.Time]
+	redis       *redis.Client
+	news        news
+	reads       singleflight.Group
+	pausedUntil atomic.Pointer[time.Time]
 }
 
 // New does not wait for Redis.
@@ -106,7 +106,7 @@ func (c *Cache) get(ctx context.Context, key keytable.Key) (row *claim.Row) {
 	case err != nil:
 		result = unavailable
 	default:
-		if row = decode(entry); row != nil && row.Key == key && c.news.vouchesFor(row) {
+		if row = decode(entry); row != nil && row.Key == key && c.news.stillCurrent(row) {
 			result = hit
 		} else {
 			row = nil
@@ -120,28 +120,28 @@ func (c *Cache) get(ctx context.Context, key keytable.Key) (row *claim.Row) {
 
 // put keeps only what is final: a failure may yield to another region's success, and a 202 to its final answer.
 func (c *Cache) put(ctx context.Context, row *claim.Row, age time.Duration) {
-	if row.State != crdt.Completed || row.Response.Status == http.StatusAccepted || len(row.Response.Body) > maxBody || !c.news.vouchesFor(row) {
+	if row.State != crdt.Completed || row.Response.Status == http.StatusAccepted || len(row.Response.Body) > maxBody || !c.news.stillCurrent(row) {
 		return
 	}
 	life := time.Duration(min(row.Expiry-row.Now, c.Settings.TTL.Microseconds())) * time.Microsecond
-	if life -= rand.N(max(life/5, 1)) + age + patience; life >= time.Millisecond {
+	if life -= rand.N(max(life/5, 1)) + age + callTimeout; life >= time.Millisecond {
 		_ = c.call(ctx, func(ctx context.Context) error { return c.redis.Set(ctx, c.name(row.Key), encode(row), life).Err() })
 	}
 }
 
-var errResting = errors.New("redis failed a moment ago")
+var errPaused = errors.New("redis failed a moment ago")
 
 func (c *Cache) call(ctx context.Context, do func(context.Context) error) error {
-	resting := c.restUntil.Load()
-	if resting != nil && time.Now().Before(*resting) {
-		return errResting
+	paused := c.pausedUntil.Load()
+	if paused != nil && time.Now().Before(*paused) {
+		return errPaused
 	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	err := do(ctx)
 	if err == nil || errors.Is(err, redis.Nil) {
-		c.restUntil.CompareAndSwap(resting, nil)
-	} else if c.restUntil.Swap(new(time.Now().Add(rest))) == nil {
+		c.pausedUntil.CompareAndSwap(paused, nil)
+	} else if c.pausedUntil.Swap(new(time.Now().Add(pauseAfterFailure))) == nil {
 		c.Logger.Warn("the cache does not answer; replays come from Postgres", "error", err)
 	}
 	return err

@@ -24,7 +24,7 @@ func TestConcurrentMissesMakeOneRead(t *testing.T) {
 				return &claim.Row{Fingerprint: "f"}, nil
 			},
 		}}
-		c.restUntil.Store(new(time.Now().Add(time.Hour)))
+		c.pausedUntil.Store(new(time.Now().Add(time.Hour)))
 		var lookups sync.WaitGroup
 		for range cap(reads) {
 			lookups.Go(func() {
@@ -44,9 +44,9 @@ func TestTrustEndsWhenPostgresFallsSilent(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		n, row := news{keep: time.Hour}, &claim.Row{Now: 2, Expiry: 1e12}
 		n.beat(time.Now(), 1)
-		before := n.vouchesFor(row)
+		before := n.stillCurrent(row)
 		time.Sleep(silence)
-		if after := n.vouchesFor(row); !before || after {
+		if after := n.stillCurrent(row); !before || after {
 			t.Errorf("trusted before: %t, after: %t", before, after)
 		}
 	})

@@ -39,7 +39,7 @@ type news struct {
 	stale  map[string]time.Time
 }
 
-func (n *news) vouchesFor(row *claim.Row) bool {
+func (n *news) stillCurrent(row *claim.Row) bool {
 	n.mu.RLock()
 	defer n.mu.RUnlock()
 	quiet := time.Since(n.pulsed)

@@ -4,20 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"regexp"
 	"slices"
 	"strings"
-)
 
-// Placeholders of a column's template.
-const (
-	tenantField = "{tenant}"
-	scopeField  = "{scope}"
-	keyField    = "{key}"
-	rawKeyField = "{raw_key}"
+	"github.com/idemesh/idemesh/internal/config"
 )
-
-var placeholder = regexp.MustCompile(`\{[^{}]*\}`)
 
 // Fields are what a key's columns are filled from.
 type Fields struct {
@@ -28,51 +19,23 @@ type Fields struct {
 
 func (f Fields) value(field string) string {
 	switch {
-	case field == tenantField:
+	case field == config.TenantField:
 		return f.Tenant
-	case field == scopeField:
+	case field == config.ScopeField:
 		return f.Scope
-	case field == rawKeyField && f.rawKey != "":
+	case field == config.RawKeyField && f.rawKey != "":
 		return f.rawKey
 	}
 	return f.Key
 }
 
-// template is texts[0], fields[0], texts[1], ... texts[len(fields)].
-type template struct{ texts, fields []string }
-
-// CheckTemplate reports what is wrong with one column's template.
-func CheckTemplate(text string) error {
-	_, err := parseTemplate(text)
-	return err
-}
-
-func parseTemplate(text string) (template, error) {
-	t := template{texts: placeholder.Split(text, -1), fields: placeholder.FindAllString(text, -1)}
-	if err := checkText(text); err != nil {
-		return t, fmt.Errorf("the template %w", err)
-	}
-	if strings.ContainsAny(strings.Join(t.texts, ""), "{}") {
-		return t, fmt.Errorf("%q has an unmatched brace", text)
-	}
-	for i, field := range t.fields {
-		if !slices.Contains([]string{tenantField, scopeField, keyField, rawKeyField}, field) {
-			return t, fmt.Errorf("%q is unknown: use {tenant}, {scope}, {key} or {raw_key}", field)
-		}
-		if i > 0 && t.texts[i] == "" {
-			return t, fmt.Errorf("%q needs a separator before %s", text, field)
-		}
-	}
-	return t, nil
-}
-
 // fill refuses a value that holds the separator after it: with "{tenant}:{key}",
 // tenant "a:b" could otherwise reach the keys of tenant "a".
-func (t template) fill(f Fields) (string, error) {
-	filled := t.texts[0]
-	for i, field := range t.fields {
-		value, after := f.value(field), t.texts[i+1]
-		if i < len(t.fields)-1 && strings.Index(value+after, after) < len(value) {
+func (f Fields) fill(t config.Template) (string, error) {
+	filled := t.Texts[0]
+	for i, field := range t.Fields {
+		value, after := f.value(field), t.Texts[i+1]
+		if i < len(t.Fields)-1 && strings.Index(value+after, after) < len(value) {
 			return "", fmt.Errorf("the %s may not contain %q", strings.Trim(field, "{}"), after)
 		}
 		filled += value + after
@@ -81,10 +44,10 @@ func (t template) fill(f Fields) (string, error) {
 }
 
 // layout has one template for each key column.
-type layout []template
+type layout []config.Template
 
 func (l layout) uses(field string) bool {
-	return slices.ContainsFunc(l, func(t template) bool { return slices.Contains(t.fields, field) })
+	return slices.ContainsFunc(l, func(t config.Template) bool { return slices.Contains(t.Fields, field) })
 }
 
 func newLayout(columns []string, given map[string]string) (layout, error) {
@@ -102,11 +65,11 @@ func newLayout(columns []string, given map[string]string) (layout, error) {
 			return nil, fmt.Errorf(`nothing says what goes in key column %q: add it to columns, as "{tenant}", "{scope}", "{key}" or a fixed value`, name)
 		}
 		var err error
-		if l[i], err = parseTemplate(text); err != nil {
+		if l[i], err = config.ParseTemplate(text); err != nil {
 			return nil, fmt.Errorf("column %q: %w", name, err)
 		}
 	}
-	if !l.uses(keyField) && !l.uses(rawKeyField) {
+	if !l.uses(config.KeyField) && !l.uses(config.RawKeyField) {
 		return nil, errors.New("no key column holds {key}: add it to columns")
 	}
 	return l, nil
@@ -121,15 +84,15 @@ func guessTemplates(columns []string) map[string]string {
 		case len(columns) == 1 || strings.Contains(lower, "key") || strings.Contains(lower, "token"):
 			keys = append(keys, name)
 		case lower == "scope":
-			templates[name] = scopeField
+			templates[name] = config.ScopeField
 		default:
 			others = append(others, name)
 		}
 	}
 	if len(keys) == 1 {
-		templates[keys[0]] = keyField
+		templates[keys[0]] = config.KeyField
 		if len(others) == 1 {
-			templates[others[0]] = tenantField
+			templates[others[0]] = config.TenantField
 		}
 	}
 	return templates

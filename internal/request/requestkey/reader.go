@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net/http"
 
+	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/problem"
 )
@@ -18,11 +19,6 @@ const defaultHeader = "Idempotency-Key"
 // soleTenant fills the tenant column of a single-tenant API. Text and integer
 // columns both take it.
 const soleTenant = "0"
-
-// Keyed reports whether requests of this method carry keys. Others pass untouched.
-func Keyed(method string) bool {
-	return method == http.MethodPost || method == http.MethodPut || method == http.MethodPatch || method == http.MethodDelete
-}
 
 // Spec says how one route's requests are keyed.
 type Spec struct {
@@ -40,6 +36,18 @@ type Spec struct {
 	Replays bool
 	// Quorum is set where a key runs only once a majority of regions grant it.
 	Quorum bool
+}
+
+// SpecOf returns how a route of the file is keyed.
+func SpecOf(g *config.Gateway, route config.Route) Spec {
+	spec := Spec{
+		Header: g.KeyHeader, Scope: route.KeyScope(), Columns: g.KeyColumns(route),
+		Required: route.RequireKey, Replays: route.Mode == config.ModeEnforce, Quorum: route.Enforcement().Quorum,
+	}
+	if g.Tenant.Header != "" {
+		spec.Tenant = TenantHeader(g.Tenant.Header)
+	}
+	return spec
 }
 
 // TenantHeader reads the tenant from a header that a trusted proxy sets.
@@ -71,12 +79,12 @@ func NewReader(spec Spec, columns []string, canonical Canonical) (*Reader, error
 	switch {
 	case err != nil:
 		return nil, err
-	case spec.Replays && spec.Tenant != nil && !l.uses(tenantField):
+	case spec.Replays && spec.Tenant != nil && !l.uses(config.TenantField):
 		return nil, errors.New(`no key column holds {tenant}, so one tenant could get another's answer: add it to columns, as in "{tenant}:{key}"`)
-	case !spec.Replays && spec.Tenant == nil && l.uses(tenantField):
+	case !spec.Replays && spec.Tenant == nil && l.uses(config.TenantField):
 		return nil, errors.New("the table's key has a tenant, but the API is single-tenant: give that column, in columns, the value that the application writes")
 	}
-	if !l.uses(tenantField) {
+	if !l.uses(config.TenantField) {
 		spec.Tenant = nil
 	}
 	return &Reader{spec: spec, layout: l, canonical: canonical}, nil
@@ -120,7 +128,7 @@ func (k *Reader) Build(ctx context.Context, fields Fields) (keytable.Key, *probl
 	parts := make([]string, len(k.layout))
 	for i, t := range k.layout {
 		var err error
-		if parts[i], err = t.fill(fields); err != nil {
+		if parts[i], err = fields.fill(t); err != nil {
 			return "", problem.New(http.StatusBadRequest, "bad-key", "The key cannot be stored: %v.", err)
 		}
 	}

@@ -9,7 +9,7 @@ import (
 	"go.opentelemetry.io/otel/propagation"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/idemesh/idemesh/internal/request/requestkey"
+	"github.com/idemesh/idemesh/internal/config"
 )
 
 // Scope names idemesh as the source of its spans.
@@ -21,7 +21,7 @@ const Scope = "github.com/idemesh/idemesh"
 func Handler(tracer trace.Tracer, region string, next http.Handler) http.Handler {
 	var w3c propagation.TraceContext
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if !requestkey.Keyed(r.Method) {
+		if !config.Keyed(r.Method) {
 			next.ServeHTTP(w, r)
 			return
 		}
