@@ -18,15 +18,9 @@ const (
 	backlogShare = 20
 )
 
-// backlog is the unread part of the log, when a scan of the table can replace it.
-type backlog struct {
-	end pglogrepl.LSN
-	// marker was written after end. A scan sees all that committed before it.
-	marker marker
-}
-
-// findBacklog returns nil if the stream should go on from the position.
-func (s *session) findBacklog(ctx context.Context) (*backlog, error) {
+// findBacklog returns the position past the unread log, or nil if the stream should bring that log.
+// The position holds once a scan has read the table.
+func (s *session) findBacklog(ctx context.Context) (*merge.Checkpoint, error) {
 	var end pglogrepl.LSN
 	var worthIt bool
 	err := db.QueryRow(ctx, s.remote, `
@@ -46,19 +40,21 @@ func (s *session) findBacklog(ctx context.Context) (*backlog, error) {
 	if oldest, err := s.awaitTransactions(ctx, xid); err != nil || oldest < xid {
 		return nil, err // While a long transaction is open, only the log is sure to have it.
 	}
-	m.oldestXid = xid
-	return &backlog{end, m}, nil
+	past := &merge.Checkpoint{Position: s.position}
+	past.LSN, m.oldestXid = end, xid
+	s.addMarker(past, m)
+	return past, nil
 }
 
 // catchUp takes a large backlog from the peer's table, and leaves the position past it.
 func (s *session) catchUp(ctx context.Context) error {
 	for {
 		start := time.Now()
-		b, err := s.findBacklog(ctx)
-		if err != nil || b == nil {
+		past, err := s.findBacklog(ctx)
+		if err != nil || past == nil {
 			return err
 		}
-		if err := s.scanBacklog(ctx, b); err != nil {
+		if err := s.scanBacklog(ctx, *past); err != nil {
 			return err
 		}
 		// During a long scan a new backlog builds up, which may be worth another.
@@ -69,12 +65,12 @@ func (s *session) catchUp(ctx context.Context) error {
 }
 
 // scanBacklog reads the rows that a backlog changed. Each comes once, in its last version, and in bulk.
-func (s *session) scanBacklog(ctx context.Context, b *backlog) error {
+func (s *session) scanBacklog(ctx context.Context, past merge.Checkpoint) error {
 	s.enter(CatchingUp)
-	s.log.Info("catching up from the table", "backlog_bytes", uint64(b.end-s.position.LSN))
-	next := s.position
+	s.log.Info("catching up from the table", "backlog_bytes", uint64(past.LSN-s.position.LSN))
+	since := s.position.AppliedXid
 	err := s.copyFrom(ctx, func(ctx context.Context, horizon int64, sink merge.Sink) error {
-		changed := merge.Selection{Since: next.AppliedXid, Own: true, Horizon: horizon}
+		changed := merge.Selection{Since: since, Own: true, Horizon: horizon}
 		// What moves between the two scans is written after the backlog, and so is in the stream.
 		if err := s.reader.ScanContested(ctx, s.remote, changed, sink); err != nil {
 			return err
@@ -84,8 +80,7 @@ func (s *session) scanBacklog(ctx context.Context, b *backlog) error {
 	if err != nil {
 		return err
 	}
-	next.LSN = b.end
-	return s.save(ctx, &merge.Batch{}, next, &b.marker)
+	return s.commit(ctx, &merge.Batch{}, past)
 }
 
 // skipBacklog moves the slot to the durable position. A sender would take several times as long

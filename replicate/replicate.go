@@ -16,12 +16,14 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/leader"
 	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/slot"
 	"github.com/idemesh/idemesh/internal/loop"
 )
 
-// Options are a Replicator's parts. Logger and Registerer may be nil.
+// Options are a Replicator's parts. Registerer may be nil.
 type Options struct {
 	Config     *config.Config
 	Store      *merge.Store
@@ -45,9 +47,6 @@ type Replicator struct {
 
 // New returns a replicator. It needs Run.
 func New(opts Options) *Replicator {
-	if opts.Logger == nil {
-		opts.Logger = slog.New(slog.DiscardHandler)
-	}
 	r := &Replicator{Options: opts, watcher: NewLagWatcher(opts.Store.Pool()), process: rand.Int64()}
 	r.election = &leader.Election{URL: opts.Config.Local().Database, Logger: opts.Logger}
 	for _, peer := range opts.Config.Peers() {
@@ -122,4 +121,29 @@ func (r *Replicator) revisitKeys(ctx context.Context) {
 		}
 		return 0, nil
 	})
+}
+
+// watchSlots samples the database for the metrics, and gives up any slot that
+// keeps more log than the configuration allows. Its reader resyncs when it returns.
+func (r *Replicator) watchSlots(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, 2*db.QuickTimeout)
+	defer cancel()
+	status, err := ReadStatus(ctx, r.Store.Pool(), r.Config.LagSLO)
+	if err != nil {
+		r.sample.Store(nil)
+		return err
+	}
+	r.sample.Store(&status)
+	limit := int64(r.Config.Replication.MaxRetainedWAL)
+	for _, kept := range status.Slots {
+		if limit == 0 || kept.RetainedBytes <= limit || !r.Leading() {
+			continue
+		}
+		r.Logger.Warn("giving up a slot that is past replication.max_retained_wal; its region will resync",
+			"peer", kept.Region, "slot", kept.Name, "retained_bytes", kept.RetainedBytes)
+		if err := slot.Drop(ctx, r.Store.Pool(), kept.Name); err != nil {
+			return err
+		}
+	}
+	return nil
 }

@@ -3,6 +3,7 @@ package agent
 import (
 	"context"
 
+	"github.com/idemesh/idemesh/internal/mesh/failover"
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/request/forward"
@@ -22,5 +23,14 @@ func (a *agent) addRouting(context.Context) (err error) {
 	})
 	a.router.AnswerPeers()
 	a.tasks = append(a.tasks, infallible(a.book.Run), infallible(a.router.Run))
+	return nil
+}
+
+func (a *agent) addFailover(ctx context.Context) error {
+	service := failover.New(failover.Options{Config: a.Config, Store: a.store, Book: a.book, Node: a.node, Lag: a.replicator.Lag})
+	// A region that was drained while it was down must know before its first request.
+	service.Exchange(ctx)
+	service.Mount(a.admin)
+	a.tasks = append(a.tasks, infallible(service.Run))
 	return nil
 }
