@@ -60,7 +60,7 @@ func (r *Region) Launch() error {
 	}
 	running := &runningAgent{exited: make(chan struct{})}
 	launch := r.launchHere
-	if r.mesh.options.Binary != "" {
+	if r.Binary != "" {
 		launch = r.launchChild
 	}
 	run, err := launch(running, file, log)
@@ -88,7 +88,7 @@ func (r *Region) launchHere(running *runningAgent, file string, log io.Writer) (
 
 // launchChild keeps the child in this process group, so that Ctrl-C reaches it.
 func (r *Region) launchChild(running *runningAgent, file string, log io.Writer) (run func() error, err error) {
-	cmd := exec.Command(r.mesh.options.Binary, "run", "--config", file, "--region", r.Config.Region)
+	cmd := exec.Command(r.Binary, "run", "--config", file, "--region", r.Config.Region)
 	cmd.Stdout, cmd.Stderr = log, log
 	cmd.SysProcAttr = diesWithParent()
 	if err := cmd.Start(); err != nil {

@@ -23,6 +23,10 @@ type Region struct {
 	DB   pgserver.Database
 	// Config may be edited. An agent keeps what it was started with.
 	Config *config.Config
+	// Binary, if set, runs the agent. Another release also needs its own file format and migrate.
+	Binary   string
+	Encode   func(any) ([]byte, error)
+	Migrator func(context.Context, *Region) error
 
 	mesh   *Mesh
 	listen config.Listen
@@ -32,7 +36,7 @@ type Region struct {
 }
 
 func (m *Mesh) addRegion(ctx context.Context, name string) (err error) {
-	r := &Region{Name: name, mesh: m}
+	r := &Region{Name: name, mesh: m, Binary: m.options.Binary, Encode: yaml.Marshal, Migrator: migrate}
 	if r.DB, err = m.createDatabase(ctx, name); err != nil {
 		return err
 	}
@@ -59,7 +63,9 @@ func (r *Region) AgentURL() string { return "http://" + r.listen.Agent }
 func (r *Region) GatewayURL() string { return "http://" + r.listen.Gateway }
 
 // Migrate does what `idemesh migrate` does, as the owner.
-func (r *Region) Migrate(ctx context.Context) error {
+func (r *Region) Migrate(ctx context.Context) error { return r.Migrator(ctx, r) }
+
+func migrate(ctx context.Context, r *Region) error {
 	return migrations.Run(ctx, migrations.Options{
 		URL: r.DB.URL(pgserver.Owner), AgentRole: pgserver.Agent,
 		Region: r.Config.Region, Peers: r.Config.Peers(), Mapping: r.Config.Table, Cached: r.Config.Cache.Redis != "",
@@ -68,7 +74,7 @@ func (r *Region) Migrate(ctx context.Context) error {
 
 // ConfigFile writes Config to a file and returns its path.
 func (r *Region) ConfigFile() (string, error) {
-	text, err := yaml.Marshal(r.Config)
+	text, err := r.Encode(r.Config)
 	if err != nil {
 		return "", err
 	}

@@ -4,7 +4,6 @@ package wait
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"time"
 )
@@ -53,12 +52,7 @@ func NoError(t T, what string, check func() error) {
 // For fails the test unless holds returns true within Patience.
 func For(t T, what string, holds func() bool) {
 	t.Helper()
-	NoError(t, what, func() error {
-		if !holds() {
-			return errors.New("it did not happen")
-		}
-		return nil
-	})
+	Equal(t, what, true, holds)
 }
 
 // Equal fails the test unless get returns want within Patience.

@@ -58,11 +58,8 @@ func New(t testing.TB, options Options) *Mesh {
 	local := localmesh.Options{
 		Postgres: options.Postgres, DDL: options.DDL, Mapping: options.Mapping, Configure: options.Configure, Version: "test",
 	}
-	for i := range cmp.Or(options.Regions, 3) {
-		local.Regions = append(local.Regions, string(rune('a'+i)))
-	}
-	if options.Names != nil {
-		local.Regions = options.Names
+	if local.Regions = options.Names; local.Regions == nil {
+		local.Regions = strings.Split("abcdefghijklmnopqrstuvwxyz"[:cmp.Or(options.Regions, 3)], "")
 	}
 	if !options.Dedicated {
 		local.Server = pgtest.Shared(t)

@@ -1,6 +1,7 @@
 package meshtest
 
 import (
+	"cmp"
 	"context"
 	"os/exec"
 	"strconv"
@@ -99,7 +100,7 @@ func (r *Region) Command(args ...string) string {
 func (r *Region) TryCommand(args ...string) (stdout, stderr string, err error) {
 	r.t.Helper()
 	var out, errOut strings.Builder
-	cmd := exec.CommandContext(r.t.Context(), Binary(r.t), args...)
+	cmd := exec.CommandContext(r.t.Context(), cmp.Or(r.Binary, Binary(r.t)), args...)
 	cmd.Env = append(cmd.Environ(), "IDEMESH_CONFIG="+r.ConfigFile(), "IDEMESH_REGION=")
 	cmd.Stdout, cmd.Stderr = &out, &errOut
 	err = cmd.Run()

@@ -1,0 +1,103 @@
+// Package release runs regions of a test's mesh on an earlier commit's binary, and upgrades them in place.
+package release
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"sync"
+	"testing"
+
+	"github.com/goccy/go-yaml"
+
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
+)
+
+// First is the commit of the first release.
+const First = "6d61a8b"
+
+// Use has regions migrate, run and take commands with a commit's binary. Call it
+// between meshtest.New and Start.
+func Use(t testing.TB, commit string, regions ...*meshtest.Region) {
+	t.Helper()
+	for _, r := range regions {
+		Assign(r.Region, Binary(t, commit))
+	}
+}
+
+// Assign gives a region a binary that may not know every setting of this checkout.
+func Assign(r *localmesh.Region, binary string) {
+	r.Binary, r.Encode, r.Migrator = binary, changedSettings, migrate
+}
+
+func migrate(ctx context.Context, r *localmesh.Region) error {
+	file, err := r.ConfigFile()
+	if err != nil {
+		return err
+	}
+	cmd := exec.CommandContext(ctx, r.Binary, "migrate", "--config", file, "--region", r.Name, "--database", r.DB.URL(pgserver.Owner))
+	if out, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("migrate: %w: %s", err, out)
+	}
+	return nil
+}
+
+// Upgrade moves a region to this checkout as the manual says: it migrates under the
+// running agent, and then replaces that agent.
+func Upgrade(t testing.TB, r *meshtest.Region) {
+	t.Helper()
+	binary := meshtest.Binary(t)
+	ctx, cancel := context.WithTimeout(t.Context(), wait.Patience)
+	defer cancel()
+	if err := UpgradeTo(ctx, r.Region, binary); err != nil {
+		t.Fatalf("upgrade %s: %v", r.Name, err)
+	}
+}
+
+// UpgradeTo is Upgrade to a given binary.
+func UpgradeTo(ctx context.Context, r *localmesh.Region, binary string) error {
+	r.Binary, r.Encode, r.Migrator = binary, yaml.Marshal, migrate
+	if err := errors.Join(r.Migrate(ctx), r.Stop()); err != nil {
+		return err
+	}
+	return r.Start(ctx)
+}
+
+var building sync.Mutex
+
+// Binary returns the idemesh command of a commit. The first call builds it from the
+// repository's history, into the user's cache.
+func Binary(t testing.TB, commit string) string {
+	t.Helper()
+	building.Lock()
+	defer building.Unlock()
+	cache, err := os.UserCacheDir()
+	if err != nil {
+		cache = os.TempDir()
+	}
+	binary := filepath.Join(cache, "idemesh", "idemesh-"+commit)
+	if _, err = os.Stat(binary); err != nil {
+		err = build(t.Context(), commit, t.TempDir(), binary)
+	}
+	if err != nil {
+		t.Fatalf("build idemesh at %s: %v\nThis needs the repository's history. In a shallow clone, run: git fetch --unshallow", commit, err)
+	}
+	return binary
+}
+
+func build(ctx context.Context, commit, source, binary string) error {
+	// Other packages' tests may be building it too, and none may run half of it.
+	draft := fmt.Sprintf("%s.%d", binary, os.Getpid())
+	const script = `git -C "$(git rev-parse --show-toplevel)" archive -o "$2/source.tar" "$1" && cd "$2" && tar -xf source.tar &&
+		go build -buildvcs=false -ldflags "-X main.version=$1" -o "$3" ./cmd/idemesh`
+	if out, err := exec.CommandContext(ctx, "sh", "-c", script, "build", commit, source, draft).CombinedOutput(); err != nil {
+		return fmt.Errorf("%w: %s", err, out)
+	}
+	return os.Rename(draft, binary)
+}

@@ -1,0 +1,128 @@
+package upgrade
+
+import (
+	"encoding/base64"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
+	"github.com/idemesh/idemesh/test/release"
+)
+
+// longLife keeps the dump's keys from expiring.
+const longLife = 50 * 365 * 24 * time.Hour
+
+// items is what region a owes after the history, by key.
+const items = `dead duplicate dead plain
+dismissed payload_mismatch dismissed different_request
+done duplicate done plain
+held payload_mismatch held different_request
+in-doubt in_doubt held lease_expired
+queued duplicate queued plain`
+
+func itemsOf(r *meshtest.Region) string {
+	return strings.Join(pgtest.Column[string](r.DB, "SELECT concat_ws(' ', key ->> 'key', kind, state, reason) FROM idemesh.compensations ORDER BY 1"), "\n")
+}
+
+// outside is the application behind the gateways, and a billing system that takes only one refund.
+func outside(w http.ResponseWriter, r *http.Request) {
+	body, _ := io.ReadAll(r.Body)
+	switch {
+	case r.URL.Path == "/payments":
+		w.WriteHeader(http.StatusCreated)
+		_, _ = io.WriteString(w, `{"id": "ch_voted"}`)
+	case strings.Contains(string(body), "ch_done_a"):
+	case strings.Contains(string(body), "ch_dead_a"):
+		w.Header().Set("Retry-After", "999999999")
+		fallthrough
+	default:
+		w.WriteHeader(http.StatusInternalServerError)
+	}
+}
+
+func newMesh(t *testing.T) *meshtest.Mesh {
+	server := httptest.NewServer(http.HandlerFunc(outside))
+	t.Cleanup(server.Close)
+	return meshtest.New(t, meshtest.Options{Mapping: keytable.Mapping{Effect: "response.id"}, Configure: func(c *config.Config) {
+		c.Lease, c.Compensation.Retention = time.Second, 0
+		c.Compensation.Webhook.URL, c.Compensation.Webhook.Secret = server.URL, base64.StdEncoding.EncodeToString([]byte(c.Secret))
+		c.Compensation.Webhook.GiveUpAfter = longLife / 2
+		c.Gateway = config.Gateway{Upstream: server.URL, Tenant: config.Tenant{Single: true}, Routes: []config.Route{
+			{Match: "POST /payments", Scope: "pay", Mode: config.ModeEnforce, Consistency: config.ConsistencyQuorum, TTL: longLife},
+		}}
+	}})
+}
+
+func claim(r *meshtest.Region, key, request string) {
+	r.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, expires_at) VALUES ('0', 'pay', $1, $2, now() + $3::interval)",
+		key, request, longLife)
+}
+
+func complete(r *meshtest.Region, key string) {
+	r.DB.Exec(pgtest.App, "UPDATE idempotency_keys SET state = 'completed', status_code = 201, response = jsonb_build_object('id', $2::text) WHERE key = $1",
+		key, "ch_"+key+"_"+r.Name)
+}
+
+// pay returns the gateway's answer, once it is a 201.
+func pay(t *testing.T, r *meshtest.Region, key string) (header http.Header) {
+	t.Helper()
+	wait.Equal(t, "the status of "+key, http.StatusCreated, func() int {
+		request, err := http.NewRequestWithContext(t.Context(), http.MethodPost, r.GatewayURL()+"/payments", strings.NewReader("{}"))
+		must(t, err)
+		request.Header.Set("Idempotency-Key", key)
+		response, err := http.DefaultClient.Do(request)
+		must(t, err)
+		defer response.Body.Close()
+		header = response.Header
+		return response.StatusCode
+	})
+	return header
+}
+
+// releasedMesh runs the first release, and gives it conflicts, items in every state, evidence,
+// a deleted row, an override and a quorum grant.
+func releasedMesh(t *testing.T) *meshtest.Mesh {
+	m := newMesh(t)
+	release.Use(t, release.First, m.Regions...)
+	m.Start()
+	pay(t, m.A, "voted")
+
+	m.CutDatabases()
+	// b starts first and completes last, so it wins only as the first release ranks them.
+	for key, request := range map[string]string{"queued": "h", "done": "h", "dead": "h", "held": "other", "dismissed": "other"} {
+		claim(m.B, key, "h")
+		claim(m.A, key, request)
+		complete(m.A, key)
+		complete(m.B, key)
+	}
+	claim(m.A, "in-doubt", "h")
+	for _, key := range []string{"in-doubt", "deleted"} {
+		claim(m.B, key, "h")
+		complete(m.B, key)
+	}
+	m.B.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = 'deleted'")
+	m.Heal()
+	m.Converge()
+
+	m.A.Command("compensations", "dismiss", "--by", "on-call", "--note", "both were meant",
+		pgtest.Value[string](m.A.DB, "SELECT id FROM idemesh.compensations WHERE key ->> 'key' = 'dismissed'"))
+	wait.Equal(t, "the items", items, func() string { return itemsOf(m.A) })
+	complete(m.A, "in-doubt")
+	m.A.Command("failover", "set", "--from", "c", "--to", "a", "--reason", "maintenance", "--by", "on-call", "--yes")
+	return m
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
