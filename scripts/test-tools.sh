@@ -23,6 +23,8 @@ need redis-server redis-server
 need promtool prometheus
 need chromium chromium chromium-browser google-chrome '/Applications/Google Chrome.app/Contents/MacOS/Google Chrome'
 need curl curl
+# The race detector needs a C compiler.
+need cc "gcc libc6-dev"
 if [ "$(uname)" = Linux ]; then
 	need systemd-analyze systemd
 	# Debian's pgbench is a wrapper, which the client package installs alone.

@@ -90,3 +90,24 @@ func TestRegionThatIsCutOffStaysReadyAndReportsIt(t *testing.T) {
 		t.Error("the log holds the secret")
 	}
 }
+
+func TestRaceBetweenRegionsLeavesOneChargeAndOneCompensation(t *testing.T) {
+	m := meshtest.Start(t, meshtest.Options{Regions: 2})
+	m.Cut()
+	for _, r := range m.Regions {
+		r.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash) VALUES ('t', 's', 'k', 'h')")
+	}
+	for _, r := range m.Regions {
+		r.DB.Exec(pgtest.App, "UPDATE idempotency_keys SET state = 'completed', status_code = 201, response = to_jsonb($1::text)", "ch_"+r.Name)
+	}
+	m.Heal()
+	m.Converge()
+	for r, owes := range map[*meshtest.Region]string{m.A: "duplicate queued plain ch_a", m.B: ""} {
+		if stands := pgtest.Value[string](r.DB, "SELECT response #>> '{}' FROM idempotency_keys"); stands != "ch_b" {
+			t.Errorf("%s stands in %s", stands, r.Name)
+		}
+		wait.Equal(t, "what "+r.Name+" owes", owes, func() string {
+			return strings.Join(pgtest.Column[string](r.DB, "SELECT concat_ws(' ', kind, state, reason, loser #>> '{row,response}') FROM idemesh.compensations"), "; ")
+		})
+	}
+}

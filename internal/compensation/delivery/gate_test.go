@@ -23,7 +23,7 @@ const (
 	refundOne  = "INSERT INTO refunds SELECT loser #>> '{row,response,charge}' FROM idemesh.claim_compensation()"
 )
 
-func TestItemWaitsForEveryPeerAndPendingRival(t *testing.T) {
+func TestItemWaitsForEveryPeerAndPendingRivalSlow(t *testing.T) {
 	t.Parallel()
 	r := newReceiver(t, nil)
 	s := start(t, r, meshtest.Options{Regions: 3})
@@ -126,7 +126,7 @@ func TestClaimCommitsOrRollsBackWithTheConsumer(t *testing.T) {
 	equal(t, "the last claim", s.claim(s.A.DB.Pool(pgtest.App)), "k1")
 }
 
-func TestCompetingConsumersRefundEachChargeOnce(t *testing.T) {
+func TestCompetingConsumersRefundEachChargeOnceSlow(t *testing.T) {
 	t.Parallel()
 	s := start(t, nil, meshtest.Options{DDL: refundsDDL})
 	var keys, want []string
@@ -154,7 +154,7 @@ func TestCompetingConsumersRefundEachChargeOnce(t *testing.T) {
 	equal(t, "refunds", fmt.Sprint(slices.Sorted(slices.Values(got))), fmt.Sprint(slices.Sorted(slices.Values(want))))
 }
 
-func TestOpenClaimStopsNoOtherKeyAndIsOverturnedAfterwards(t *testing.T) {
+func TestOpenClaimStopsNoOtherKeyAndIsOverturnedAfterwardsSlow(t *testing.T) {
 	s := start(t, nil, meshtest.Options{}) // Alone: an open transaction delays other meshes' slots.
 	s.chargeTwice("k")
 	s.awaitClaimable(1)

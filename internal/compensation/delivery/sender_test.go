@@ -43,7 +43,7 @@ func TestPlainDuplicateGoesOutOnceAndHeldOnlyWhenApproved(t *testing.T) {
 	s.awaitMetric(`idemesh_webhook_attempts_total{outcome="delivered"}`, 3)
 }
 
-func TestEveryCompensationArrivesUnderOneIDDespiteKillsAndFailures(t *testing.T) {
+func TestEveryCompensationArrivesUnderOneIDDespiteKillsAndFailuresSlow(t *testing.T) {
 	t.Parallel()
 	var mu sync.Mutex
 	random := rand.New(rand.NewPCG(5, 5))
@@ -105,7 +105,7 @@ func TestEveryCompensationArrivesUnderOneIDDespiteKillsAndFailures(t *testing.T)
 	equal(t, "outcomes", pgtest.Value[string](s.A.DB, "SELECT string_agg(DISTINCT outcome, ' ') FROM idemesh.attempts"), "delivered failed unknown")
 }
 
-func TestFailingItemBacksOffDiesAndCanBeRetried(t *testing.T) {
+func TestFailingItemBacksOffDiesAndCanBeRetriedSlow(t *testing.T) {
 	t.Parallel()
 	var mended atomic.Bool
 	r := newReceiver(t, func(w http.ResponseWriter, _ call) {
@@ -132,7 +132,7 @@ func TestFailingItemBacksOffDiesAndCanBeRetried(t *testing.T) {
 	equal(t, "audit", actions(s.item("k")), "retry")
 }
 
-func TestRetryAfterHoldsBackEveryItem(t *testing.T) {
+func TestRetryAfterHoldsBackEveryItemSlow(t *testing.T) {
 	t.Parallel()
 	var calls atomic.Int64
 	r := newReceiver(t, func(w http.ResponseWriter, _ call) {
@@ -195,7 +195,7 @@ func TestWithdrawalAfterAnAttemptIsNeverSilent(t *testing.T) {
 	equal(t, "calls", len(r.about("")), 3)
 }
 
-func TestItemIsJudgedAgainBeforeItGoesOut(t *testing.T) {
+func TestItemIsJudgedAgainBeforeItGoesOutSlow(t *testing.T) {
 	t.Parallel()
 	r := newReceiver(t, nil)
 	s := start(t, r, meshtest.Options{})
@@ -209,7 +209,7 @@ func TestItemIsJudgedAgainBeforeItGoesOut(t *testing.T) {
 	equal(t, "calls", len(r.about("")), 0)
 }
 
-func TestAgentTakesDecisionsOnlyWithTheAdminToken(t *testing.T) {
+func TestAgentTakesDecisionsOnlyWithTheAdminTokenSlow(t *testing.T) {
 	t.Parallel()
 	token := strings.Repeat("t", 32)
 	s := start(t, newReceiver(t, nil), meshtest.Options{Configure: func(c *config.Config) { c.AdminToken = token }})

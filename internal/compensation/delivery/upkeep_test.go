@@ -11,7 +11,7 @@ import (
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
-func TestConfigurationOptsInHeldItemsAndLateWritesStillCount(t *testing.T) {
+func TestConfigurationOptsInHeldItemsAndLateWritesStillCountSlow(t *testing.T) {
 	t.Parallel()
 	r := newReceiver(t, nil)
 	s := start(t, r, meshtest.Options{Configure: func(c *config.Config) {
@@ -37,7 +37,7 @@ func TestConfigurationOptsInHeldItemsAndLateWritesStillCount(t *testing.T) {
 	s.await("lost", "done lease_expired overturned:late_write")
 }
 
-func TestApprovedDoubtCarriesItsEvidence(t *testing.T) {
+func TestApprovedDoubtCarriesItsEvidenceSlow(t *testing.T) {
 	t.Parallel()
 	r := newReceiver(t, nil)
 	s := start(t, r, meshtest.Options{Configure: func(c *config.Config) { c.Lease = 100 * time.Millisecond }})
@@ -53,7 +53,7 @@ func TestApprovedDoubtCarriesItsEvidence(t *testing.T) {
 	equal(t, "evidence sent", r.about("lost")[0].Data.Evidence[0].Operation, "update")
 }
 
-func TestExpiredRivalStopsHoldingAnItemBack(t *testing.T) {
+func TestExpiredRivalStopsHoldingAnItemBackSlow(t *testing.T) {
 	t.Parallel()
 	s := start(t, newReceiver(t, nil), meshtest.Options{Regions: 3})
 	s.CutDatabases()
@@ -69,7 +69,7 @@ func TestExpiredRivalStopsHoldingAnItemBack(t *testing.T) {
 	s.await("k", "done plain")
 }
 
-func TestRetentionRemovesOnlyWhatNoMergeCanBringBack(t *testing.T) {
+func TestRetentionRemovesOnlyWhatNoMergeCanBringBackSlow(t *testing.T) {
 	t.Parallel()
 	r := newReceiver(t, nil)
 	s := start(t, r, meshtest.Options{Configure: func(c *config.Config) { c.Compensation.Retention = time.Millisecond }})

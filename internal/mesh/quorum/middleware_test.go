@@ -10,7 +10,7 @@ import (
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 )
 
-func TestTheMiddlewareTakesPartInTheQuorum(t *testing.T) {
+func TestTheMiddlewareTakesPartInTheQuorumSlow(t *testing.T) {
 	t.Parallel()
 	a := startAPI(t, meshtest.Options{Configure: unrouted})
 	var servers []*httptest.Server

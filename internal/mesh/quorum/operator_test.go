@@ -12,7 +12,7 @@ import (
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
-func TestADeadHoldersKeyWaitsForItOrForAnOperator(t *testing.T) {
+func TestADeadHoldersKeyWaitsForItOrForAnOperatorSlow(t *testing.T) {
 	t.Parallel()
 	a := startAPI(t, meshtest.Options{Processes: true, Configure: func(c *config.Config) {
 		unrouted(c)
@@ -57,7 +57,7 @@ func TestADeadHoldersKeyWaitsForItOrForAnOperator(t *testing.T) {
 	a.expectRefusal(a.pay(a.A, "answered"), http.StatusConflict, "in-flight")
 }
 
-func TestRecopyStopsARegionVotingUntilItsAgentHasCopied(t *testing.T) {
+func TestRecopyStopsARegionVotingUntilItsAgentHasCopiedSlow(t *testing.T) {
 	t.Parallel()
 	a := startAPI(t, meshtest.Options{Regions: 2})
 	a.B.Stop()

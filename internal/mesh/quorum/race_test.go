@@ -175,4 +175,4 @@ func raceInBothModes(t *testing.T, keys, stretch int) {
 	})
 }
 
-func TestRacingKeysRunOnceUnderFaults(t *testing.T) { raceInBothModes(t, 500, 50) }
+func TestRacingKeysRunOnceUnderFaultsSlow(t *testing.T) { raceInBothModes(t, 500, 50) }

@@ -63,7 +63,7 @@ func TestLosersGetTheHoldersAnswer(t *testing.T) {
 	a.expectLosersGetTheHoldersAnswer(a.gateways("quorum"))
 }
 
-func TestARequestThatDidNotRunFreesItsKey(t *testing.T) {
+func TestARequestThatDidNotRunFreesItsKeySlow(t *testing.T) {
 	t.Parallel()
 	a := startAPI(t, meshtest.Options{Configure: unrouted})
 	a.CutDatabases()
@@ -76,7 +76,7 @@ func TestARequestThatDidNotRunFreesItsKey(t *testing.T) {
 	a.expectCharge(a.pay(a.B, "k"), "k")
 }
 
-func TestARegionWithoutAMajorityReplaysAndRefusesNewKeys(t *testing.T) {
+func TestARegionWithoutAMajorityReplaysAndRefusesNewKeysSlow(t *testing.T) {
 	t.Parallel()
 	a := startAPI(t, meshtest.Options{})
 	a.expectCharge(a.pay(a.A, "old"), "old")
@@ -96,7 +96,7 @@ func TestARegionWithoutAMajorityReplaysAndRefusesNewKeys(t *testing.T) {
 	a.expectCharge(a.pay(a.B, "new"), "new")
 }
 
-func TestTwoRegionsGoOnWithoutTheThird(t *testing.T) {
+func TestTwoRegionsGoOnWithoutTheThirdSlow(t *testing.T) {
 	t.Parallel()
 	a := startAPI(t, meshtest.Options{Configure: func(c *config.Config) {
 		unrouted(c)

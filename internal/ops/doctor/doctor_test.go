@@ -95,7 +95,7 @@ func TestSoundMeshHasNoProblemBeforeOrAfterMigrating(t *testing.T) {
 	})
 }
 
-func TestPrintedFixesWork(t *testing.T) {
+func TestPrintedFixesWorkSlow(t *testing.T) {
 	t.Parallel()
 	m := meshtest.New(t, meshtest.Options{Regions: 1, Dedicated: true, DDL: `CREATE TABLE idempotency_keys (
 		id serial PRIMARY KEY, tenant_id int NOT NULL, scope text NOT NULL, key text NOT NULL, expires_at timestamptz, UNIQUE (tenant_id, scope, key))`})
@@ -120,7 +120,7 @@ func TestPrintedFixesWork(t *testing.T) {
 	examine(t, m.A.Config).expectNoProblem()
 }
 
-func TestDefaultColumnAddedAfterAdoptionNeedsAMigration(t *testing.T) {
+func TestDefaultColumnAddedAfterAdoptionNeedsAMigrationSlow(t *testing.T) {
 	t.Parallel()
 	m := meshtest.New(t, meshtest.Options{Regions: 1, Mapping: keytable.Mapping{Key: []string{"key"}},
 		DDL: "CREATE TABLE idempotency_keys (key text PRIMARY KEY, expires_at timestamptz)"})
@@ -148,7 +148,7 @@ func TestDefaultColumnAddedAfterAdoptionNeedsAMigration(t *testing.T) {
 	}
 }
 
-func TestTriggersOfTheCacheAreNotReported(t *testing.T) {
+func TestTriggersOfTheCacheAreNotReportedSlow(t *testing.T) {
 	t.Parallel()
 	m := meshtest.New(t, meshtest.Options{Regions: 1})
 	m.A.Config.Cache.Redis = "set only for migrate, which does not connect to it"
@@ -157,7 +157,7 @@ func TestTriggersOfTheCacheAreNotReported(t *testing.T) {
 	examine(t, m.A.Config).expect("a", "triggers", OK, "")
 }
 
-func TestWhatWouldDisturbAMergeIsNamed(t *testing.T) {
+func TestWhatWouldDisturbAMergeIsNamedSlow(t *testing.T) {
 	t.Parallel()
 	m := meshtest.New(t, meshtest.Options{Regions: 2, Mapping: keytable.Mapping{Key: []string{"key"}}, DDL: `
 		CREATE TABLE shops (id int PRIMARY KEY);
@@ -203,7 +203,7 @@ func TestWhatWouldDisturbAMergeIsNamed(t *testing.T) {
 	examine(t, m.A.Config).expect("a", "migration", Problem, `belongs to region "b"`)
 }
 
-func TestUnfitServerAndTableAreNamedBeforeMigrating(t *testing.T) {
+func TestUnfitServerAndTableAreNamedBeforeMigratingSlow(t *testing.T) {
 	t.Parallel()
 	db := pgtest.NewOn(t, pgtest.NewServer(t, pgserver.Options{Settings: map[string]string{"wal_level": "replica", "max_replication_slots": "0"}}))
 	db.Exec(pgtest.Owner, "CREATE TABLE idempotency_keys (tenant_id int NOT NULL, scope text NOT NULL, key text NOT NULL, expires_at timestamptz)")
@@ -216,7 +216,7 @@ func TestUnfitServerAndTableAreNamedBeforeMigrating(t *testing.T) {
 	e.expect("b", "connection", Problem, `CREATE ROLE "nobody" LOGIN REPLICATION`)
 }
 
-func TestPoolerInThePathIsNamed(t *testing.T) {
+func TestPoolerInThePathIsNamedSlow(t *testing.T) {
 	t.Parallel()
 	db := pgtest.New(t)
 	listener, err := net.Listen("tcp", "127.0.0.1:0")

@@ -41,7 +41,7 @@ func removeRegion(t *testing.T, in *meshtest.Region, region string) (removal *re
 	return removal
 }
 
-func TestRemovedRegionHandsOnItsLastRowsAndWhatItOwes(t *testing.T) {
+func TestRemovedRegionHandsOnItsLastRowsAndWhatItOwesSlow(t *testing.T) {
 	t.Parallel()
 	m := meshtest.Start(t, meshtest.Options{})
 	m.Cut()
@@ -83,7 +83,7 @@ func TestRemovedRegionHandsOnItsLastRowsAndWhatItOwes(t *testing.T) {
 	}
 }
 
-func TestLostRegionIsRemovedAndDeliveryStopsWaitingForIt(t *testing.T) {
+func TestLostRegionIsRemovedAndDeliveryStopsWaitingForItSlow(t *testing.T) {
 	t.Parallel()
 	m := meshtest.Start(t, meshtest.Options{})
 	m.Cut()
@@ -129,7 +129,7 @@ func TestLostRegionIsRemovedAndDeliveryStopsWaitingForIt(t *testing.T) {
 }
 
 // The steps are those of docs/operations.md.
-func TestRegionJoinsARunningMeshByTheDocumentedSteps(t *testing.T) {
+func TestRegionJoinsARunningMeshByTheDocumentedStepsSlow(t *testing.T) {
 	t.Parallel()
 	newcomer := map[string]config.Region{}
 	m := meshtest.New(t, meshtest.Options{Configure: func(c *config.Config) {

@@ -35,7 +35,7 @@ func expectRefusal(t *testing.T, r *meshtest.Region, args []string, causes ...st
 	}
 }
 
-func TestUninstallLeavesTheRowsAndALaterMigrateWorks(t *testing.T) {
+func TestUninstallLeavesTheRowsAndALaterMigrateWorksSlow(t *testing.T) {
 	t.Parallel()
 	m := meshtest.New(t, meshtest.Options{Regions: 2, DDL: ddl})
 	before := strings.Join(pgtest.Column[string](m.A.DB, catalog), ", ")
@@ -72,7 +72,7 @@ func TestUninstallLeavesTheRowsAndALaterMigrateWorks(t *testing.T) {
 	}
 }
 
-func TestUninstallRefusesToLoseWorkUnlessForced(t *testing.T) {
+func TestUninstallRefusesToLoseWorkUnlessForcedSlow(t *testing.T) {
 	t.Parallel()
 	m := meshtest.Start(t, meshtest.Options{Regions: 2})
 	m.Cut()
@@ -91,7 +91,7 @@ func TestUninstallRefusesToLoseWorkUnlessForced(t *testing.T) {
 	expect(t, m.A, keys, "race")
 }
 
-func TestUninstallWaitsWithoutHoldingUpTheApplication(t *testing.T) {
+func TestUninstallWaitsWithoutHoldingUpTheApplicationSlow(t *testing.T) {
 	t.Parallel()
 	m := meshtest.New(t, meshtest.Options{Regions: 1})
 	m.A.Migrate()

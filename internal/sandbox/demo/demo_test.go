@@ -33,7 +33,7 @@ func audience(t *testing.T, narration io.Reader) map[string]string {
 	return nil
 }
 
-func TestStoryComesTrueThenRunsOnAndCleansUp(t *testing.T) {
+func TestStoryComesTrueThenRunsOnAndCleansUpSlow(t *testing.T) {
 	ctx, interrupt := context.WithCancel(t.Context())
 	defer interrupt()
 	narration, out := io.Pipe()
