@@ -512,7 +512,7 @@ components:
             kind: {type: string, enum: [duplicate, payload_mismatch, in_doubt]}
             state: {type: string, enum: [queued, held, done, dead, dismissed]}
             reason: {type: string}
-            waiting_for: {type: string, enum: [peers, rival, merge, backoff, answer], description: What keeps a queued item from going out}
+            waiting_for: {type: string, enum: [peers, rival, merge, backoff, answer, receiver], description: What keeps a queued item from going out}
             created_at: {$ref: "#/components/schemas/Time"}
             judged_at: {$ref: "#/components/schemas/Time"}
             state_since: {$ref: "#/components/schemas/Time"}
@@ -521,6 +521,7 @@ components:
             decided_by: {type: string}
             overturned: {type: boolean, description: "The verdict changed after it was sent, and nobody has looked"}
             later_verdict: {type: string}
+            restored: {type: boolean, description: A history that a restore has lost may have sent or dismissed it}
     Attempt:
       type: object
       properties:

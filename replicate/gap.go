@@ -44,3 +44,15 @@ func findGap(at merge.Position, seen observed) string {
 	}
 	return ""
 }
+
+// lostHistory reports whether this region's database may lack commits that it
+// once had. That is always a gap too, though findGap may name another cause.
+func lostHistory(at merge.Position, seen observed) bool {
+	switch {
+	case seen.acknowledged > at.Heard:
+		return true
+	case at.Lineage.Local == "":
+		return at.Heard == 0 && seen.markerSeq > 0 // An earlier database read the peer under this name.
+	}
+	return at.Lineage.Local != seen.lineage.Local
+}

@@ -19,6 +19,11 @@ func (s *session) open(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if lostHistory(s.position, seen) {
+		if err := s.Store.RecoverItems(ctx, s.local, s.remote, s.peer, s.position.Heard); err != nil {
+			return err
+		}
+	}
 	if reason := findGap(s.position, seen); reason != "" {
 		return s.startOver(ctx, reason, seen)
 	}

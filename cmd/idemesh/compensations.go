@@ -69,6 +69,9 @@ func showCompensation(cmd *cobra.Command, args []string, queue *compensation.Que
 		if d.NextAttemptAt != nil {
 			p.row("Next attempt", instant(*d.NextAttemptAt))
 		}
+		if d.Restored && d.Reason != "restored" {
+			p.row("Also", explained("restored"))
+		}
 		optional("Decided by", d.DecidedBy)
 		optional("After sending", explained(d.LaterVerdict))
 		describePair(p, d.Pair)

@@ -69,7 +69,7 @@ type Item struct {
 	State  State       `json:"state"`
 	Reason crdt.Reason `json:"reason"`
 	// WaitingFor is what keeps a queued item from going out: peers, rival,
-	// merge, backoff or answer. It is empty if nothing does.
+	// merge, backoff, answer or receiver. It is empty if nothing does.
 	WaitingFor    string     `json:"waiting_for,omitempty"`
 	CreatedAt     time.Time  `json:"created_at"`
 	JudgedAt      time.Time  `json:"judged_at"`
@@ -81,6 +81,8 @@ type Item struct {
 	// been sent, until a person has looked.
 	Overturned   bool   `json:"overturned"`
 	LaterVerdict string `json:"later_verdict,omitempty"`
+	// Restored is set if a history that a restore has lost may have sent or dismissed it.
+	Restored bool `json:"restored,omitempty"`
 	Pair
 
 	seq int64
@@ -126,7 +128,7 @@ type Evidence struct {
 // AuditEntry is one change to an item, other than by an attempt.
 type AuditEntry struct {
 	At time.Time `json:"at"`
-	// Action is an Action, or a merge's rejudge or overturn.
+	// Action is an Action, or a merge's rejudge, overturn or restore.
 	Action Action `json:"action"`
 	Actor  string `json:"actor"`
 	From   State  `json:"from_state"`

@@ -24,14 +24,16 @@ var explanations = map[string]string{
 	"timeout":           "the handler outlasted its route's timeout",
 	"no_answer":         "the request was passed on, and no whole answer came",
 	"region_removed":    "its region was removed, and may or may not have undone it already",
+	"restored":          "the database was restored or promoted, and what it lost may have sent or dismissed this",
 	"withdrawn":         "a later merge found that nothing is owed",
 	"late_write":        "the handler in doubt wrote again after the item was sent",
 
-	"peers":   "a peer has not been heard since the verdict",
-	"rival":   "another execution of the key is still pending",
-	"merge":   "the key has changed or was set aside, and is to be merged again",
-	"backoff": "the last attempt failed",
-	"answer":  "an attempt is in flight",
+	"peers":    "a peer has not been heard since the verdict, or since Postgres started",
+	"rival":    "another execution of the key is still pending",
+	"merge":    "the key has changed or was set aside, and is to be merged again",
+	"backoff":  "the last attempt failed",
+	"answer":   "an attempt is in flight",
+	"receiver": "the webhook answered 410 Gone; retry or dismiss the dead items to go on",
 }
 
 // Explain puts a rule, a reason, a later verdict or Item.WaitingFor in words,

@@ -34,11 +34,11 @@ var items = listing[Item]{
 	table: "idemesh.compensations", timeColumn: "created_at", kinds: itemKinds,
 	columns: `c.id, c.seq, c.kind, c.state, c.reason, coalesce((SELECT g.waiting_for FROM idemesh.gate g WHERE g.id = c.id), ''),
 		c.created_at, c.judged_at, c.state_since, nullif(c.due_at, '-infinity'), c.attempts, coalesce(c.decided_by, ''),
-		c.overturned, coalesce(c.later_verdict, '')`,
+		c.overturned, coalesce(c.later_verdict, ''), c.restored`,
 	scan: func(row pgx.CollectableRow) (i Item, err error) {
 		err = row.Scan(&i.ID, &i.seq, &i.Kind, &i.State, &i.Reason, &i.WaitingFor,
 			&i.CreatedAt, &i.JudgedAt, &i.StateSince, &i.NextAttemptAt, &i.AttemptCount, &i.DecidedBy,
-			&i.Overturned, &i.LaterVerdict, &i.Key, &i.KeyParts, &i.Loser, &i.Winner)
+			&i.Overturned, &i.LaterVerdict, &i.Restored, &i.Key, &i.KeyParts, &i.Loser, &i.Winner)
 		return i, err
 	},
 	position: func(i Item) position { return position{i.CreatedAt, i.seq} },

@@ -104,7 +104,7 @@ func (d *Dashboard) item(ctx context.Context, id string) (record[compensation.De
 		r.LateRows = append(r.LateRows, compare(nil, evidence.Row))
 		detail.Evidence[i].Row = nil
 	}
-	r.Item, r.Words = detail, glossary{}.add(string(detail.Rule), string(detail.Reason), detail.WaitingFor, detail.LaterVerdict)
+	r.Item, r.Words = detail, glossary{}.add(string(detail.Rule), string(detail.Reason), detail.WaitingFor, detail.LaterVerdict, "restored")
 	return r, err
 }
 

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -23,8 +22,10 @@ type sender struct {
 	// slots holds a token for each attempt in flight.
 	slots    chan struct{}
 	inFlight sync.WaitGroup
+
+	mu sync.Mutex
 	// quietUntil is when a receiver that said it is overloaded may be called again.
-	quietUntil atomic.Pointer[time.Time]
+	quietUntil time.Time
 }
 
 const (
@@ -89,11 +90,19 @@ func (s *sender) attemptAll(ctx, running context.Context, ids []string) error {
 	return nil
 }
 
-func (s *sender) quietFor() time.Duration {
-	if until := s.quietUntil.Load(); until != nil {
-		return time.Until(*until)
+// keepQuiet never shortens a pause that another answer has asked for.
+func (s *sender) keepQuiet(pause time.Duration) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if until := time.Now().Add(pause); until.After(s.quietUntil) {
+		s.quietUntil = until
 	}
-	return 0
+}
+
+func (s *sender) quietFor() time.Duration {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return time.Until(s.quietUntil)
 }
 
 func (s *sender) due(ctx context.Context, limit int) (ids []string, keys []keytable.Key, err error) {
@@ -112,9 +121,6 @@ func (s *sender) send(ctx context.Context, a attempt) {
 	result := s.webhook.post(ctx, a.item)
 	took := time.Since(start)
 	s.metrics.observe(result, took)
-	if result.overloaded() {
-		s.quietUntil.Store(new(time.Now().Add(min(result.retryAfter, longestQuiet))))
-	}
 
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), recordTimeout)
 	defer cancel()
@@ -125,7 +131,8 @@ func (s *sender) send(ctx context.Context, a attempt) {
 		_, err = s.Pool.Exec(ctx, transition.Delivered, a.item.ID, a.item.Attempt, result.status, result.detail, a.item.Kind, a.item.Reason)
 	} else {
 		wait, dead := backoff(a.tries, result.retryAfter, s.Settings.Webhook.GiveUpAfter-a.tryingFor-took, rand.Float64())
-		if dead {
+		s.keepQuiet(result.holdsBackOthers(wait))
+		if dead = dead || result.gone(); dead {
 			log.Error("compensation not delivered; giving up until `idemesh compensations retry`", "cause", result.detail)
 		} else {
 			log.Warn("compensation not delivered", "cause", result.detail, "next_attempt_in", wait.Round(time.Millisecond))

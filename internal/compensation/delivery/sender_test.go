@@ -35,10 +35,12 @@ func TestPlainDuplicateGoesOutOnceAndHeldOnlyWhenApproved(t *testing.T) {
 
 	// Later merges of the key change nothing.
 	s.B.DB.Exec(pgtest.App, "UPDATE idempotency_keys SET expires_at = expires_at + interval '1 hour'")
-	s.B.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys")
 	s.chargeTwice("last")
 	s.await("last", "done plain")
 	s.await("plain", "done plain")
+	// One that would have stopped the item overturns it, and sends nothing.
+	s.B.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys")
+	s.await("plain", "done plain overturned:winner_deleted")
 	equal(t, "calls", len(r.about("")), 3)
 	s.awaitMetric(`idemesh_webhook_attempts_total{outcome="delivered"}`, 3)
 }

@@ -2,6 +2,7 @@ package delivery
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -52,8 +53,18 @@ type result struct {
 
 func (r result) delivered() bool { return r.status/100 == 2 }
 
-func (r result) overloaded() bool {
-	return r.retryAfter > 0 && (r.status == http.StatusTooManyRequests || r.status == http.StatusServiceUnavailable)
+// gone means that the receiver wants no more webhooks.
+func (r result) gone() bool { return r.status == http.StatusGone }
+
+// holdsBackOthers returns for how long no other item may be sent, given this one's own wait.
+func (r result) holdsBackOthers(wait time.Duration) time.Duration {
+	switch r.status {
+	case http.StatusTooManyRequests, http.StatusBadGateway, http.StatusGatewayTimeout:
+		return min(cmp.Or(r.retryAfter, max(wait, firstBackoff)), longestQuiet)
+	case http.StatusServiceUnavailable:
+		return min(r.retryAfter, longestQuiet)
+	}
+	return 0
 }
 
 func (r result) outcome() string {
@@ -111,6 +122,8 @@ func (w *webhook) post(ctx context.Context, item payload) result {
 	switch {
 	case r.status/100 == 3:
 		r.detail += "; redirects are not followed, so set compensation.webhook.url to the final address"
+	case r.gone():
+		r.detail += "; nothing more is sent until this item is retried or dismissed"
 	case r.retryAfter > 0 && !r.delivered():
 		r.detail += "; Retry-After " + r.retryAfter.Round(time.Second).String()
 	}

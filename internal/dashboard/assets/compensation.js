@@ -53,6 +53,7 @@ export function compensationPage({ region, id, draw, reloadMesh }) {
     return [
       item.overturned && notice('bad', h('b', 'This was sent, and then overturned: '), `${words[item.later_verdict] ?? `it became ${item.later_verdict}`}. `,
         'Check what the receiver did with it, and undo that if need be.'),
+      item.restored && item.state === 'held' && notice('warn', h('b', sentence(words.restored)), ' Look for its id at the receiver before you approve it.'),
       h('section.card', { 'data-key': 'facts', class: source.error && 'stale' },
         facts(
           [`Compensation in ${region}`, h('span', { id: 'state' }, stateOf(item)), note(whatNext(record, now))],

@@ -75,14 +75,15 @@ func (v *verdicts) addVerdicts(t *keytable.Table, key keytable.Key, result crdt.
 }
 
 func (v *verdicts) addOwed(t *keytable.Table, key keytable.Key, c crdt.Compensation, keepUntil int64) {
-	state := "held"
-	if c.Reason == crdt.Plain {
-		state = "queued"
+	// No history of this database can have reached the verdict before this time.
+	earliest := c.Loser.Born
+	if c.Winner != nil {
+		earliest = c.Winner.Stamp
 	}
 	v.owed.text(executionID(key, c.Loser.ID(), ""), string(c.Kind), string(c.Reason))
 	v.owed.pair(t, key, c.Loser, c.Winner)
-	v.owed.text(state, strconv.FormatBool(c.RivalPending))
-	v.owed.number(keepUntil)
+	v.owed.text(strconv.FormatBool(c.RivalPending))
+	v.owed.number(keepUntil, earliest)
 	v.owed.end()
 }
 

@@ -1,14 +1,23 @@
--- Stores a merge's verdicts. A new verdict overrules an approval. It overrules a dismissal only if
--- the kind has changed, and then asks the person again. What is done stays done, and notes another kind.
+-- Stores a merge's verdicts. A new verdict overrules an approval. It overrules a dismissal only if the
+-- kind has changed, and then asks the person again. What is done stays done, and may be overturned.
 --
 -- "id = ANY (ARRAY[..])" and CASE leave the planner one way: a probe by id for each item. With a plain
 -- equality, or a test that fits a partial index, a plan made while the table was small would read all of it.
 -- ON CONFLICT would lock an item that is being delivered. Merges take turns, so it is not needed.
-WITH given AS MATERIALIZED (
-    SELECT *, (SELECT true FROM idemesh.compensations c WHERE c.id = v.id) AS known
-    FROM (SELECT unnest($1::text[]) AS id, unnest($2::text[]) AS kind, unnest($3::text[]) AS reason, unnest($4::text[])::jsonb AS key,
-                 unnest($5::text[])::text[] AS key_parts, unnest($6::text[])::jsonb AS loser, unnest($7::text[])::jsonb AS winner,
-                 unnest($8::text[]) AS state, unnest($9::text[])::boolean AS rival_pending, unnest($10::text[])::bigint AS keep_until) v
+WITH verdicts AS (
+    SELECT unnest($1::text[]) AS id, unnest($2::text[]) AS kind, unnest($3::text[]) AS reason, unnest($4::text[])::jsonb AS key,
+           unnest($5::text[])::text[] AS key_parts, unnest($6::text[])::jsonb AS loser, unnest($7::text[])::jsonb AS winner,
+           unnest($8::text[])::boolean AS rival_pending, unnest($9::text[])::bigint AS keep_until,
+           -- Whether a history that a restore has lost could have reached this verdict, and acted on it.
+           unnest($10::text[])::bigint <= (SELECT coalesce(max(lost_until), 0) FROM idemesh.peers) AS in_lost_history
+), looked_up AS MATERIALIZED (
+    SELECT *, (SELECT c.restored OR c.reason = 'withdrawn' AND v.in_lost_history FROM idemesh.compensations c WHERE c.id = v.id) AS stored_restored
+    FROM verdicts v
+), given AS MATERIALIZED (
+    SELECT id, kind, key, key_parts, loser, winner, rival_pending, keep_until, restored, stored_restored IS NOT NULL AS known,
+           CASE WHEN reason = 'plain' AND restored THEN 'restored' ELSE reason END AS reason,
+           CASE WHEN reason = 'plain' AND NOT restored THEN 'queued' ELSE 'held' END AS state
+    FROM looked_up, LATERAL (SELECT coalesce(stored_restored, in_lost_history)) r (restored)
 ), revised AS (
     UPDATE idemesh.compensations c SET
         state = CASE WHEN (c.kind, c.reason) = (g.kind, g.reason) THEN c.state
@@ -16,14 +25,15 @@ WITH given AS MATERIALIZED (
                      WHEN c.kind <> g.kind THEN 'held' ELSE c.state END,
         decided_by = CASE WHEN c.kind = g.kind AND (c.reason = g.reason OR c.state = 'dismissed') THEN c.decided_by END,
         judged_at = CASE WHEN (c.kind, c.reason) = (g.kind, g.reason) THEN c.judged_at ELSE clock_timestamp() END,
-        kind = g.kind, reason = g.reason, loser = g.loser, winner = g.winner,
+        kind = g.kind, reason = g.reason, loser = g.loser, winner = g.winner, restored = g.restored,
         rival_pending = g.rival_pending, keep_until = greatest(c.keep_until, g.keep_until)
     FROM given g WHERE g.known AND c.id = ANY (ARRAY[g.id]) AND c.state <> 'done' AND (c.keep_until < g.keep_until OR
         (c.kind, c.reason, c.loser, c.winner, c.rival_pending) IS DISTINCT FROM (g.kind, g.reason, g.loser, g.winner, g.rival_pending))
-), kept AS (
-    UPDATE idemesh.compensations c SET keep_until = greatest(c.keep_until, g.keep_until), later_verdict = coalesce(nullif(g.kind, c.kind), c.later_verdict)
-    FROM given g WHERE g.known AND c.id = ANY (ARRAY[g.id])
-        AND CASE c.state WHEN 'done' THEN c.keep_until < g.keep_until OR g.kind NOT IN (c.kind, coalesce(c.later_verdict, '')) END
+), already_sent AS (
+    UPDATE idemesh.compensations c SET keep_until = greatest(c.keep_until, g.keep_until),
+        later_verdict = coalesce(idemesh.later_verdict(c.kind, c.reason, g.kind, g.reason), c.later_verdict)
+    FROM given g WHERE g.known AND c.id = ANY (ARRAY[g.id]) AND CASE c.state WHEN 'done' THEN
+        c.keep_until < g.keep_until OR idemesh.later_verdict(c.kind, c.reason, g.kind, g.reason) <> coalesce(c.later_verdict, '') END
 )
-INSERT INTO idemesh.compensations (id, kind, reason, key, key_parts, loser, winner, state, rival_pending, keep_until)
-SELECT id, kind, reason, key, key_parts, loser, winner, state, rival_pending, keep_until FROM given WHERE known IS NULL
+INSERT INTO idemesh.compensations (id, kind, reason, key, key_parts, loser, winner, state, rival_pending, keep_until, restored)
+SELECT id, kind, reason, key, key_parts, loser, winner, state, rival_pending, keep_until, restored FROM given WHERE NOT known

@@ -11,10 +11,18 @@ var files embed.FS
 
 // Each file says what its statement does and what it takes.
 var (
-	Judge, Withdraw              = read("judge"), read("withdraw")
-	Decide, ApproveByConfig      = read("decide"), read("approve_by_config")
-	Lease, Delivered, Failed     = read("lease"), read("delivered"), read("failed")
-	NoteLateWrites, Adopt, Purge = read("note_late_writes"), read("adopt"), read("purge")
+	Judge           = read("judge")
+	Withdraw        = read("withdraw")
+	Decide          = read("decide")
+	ApproveByConfig = read("approve_by_config")
+	Lease           = read("lease")
+	Delivered       = read("delivered")
+	Failed          = read("failed")
+	NoteLateWrites  = read("note_late_writes")
+	HoldRestored    = read("hold_restored")
+	Recover         = read("recover")
+	Adopt           = read("adopt")
+	Purge           = read("purge")
 )
 
 func read(name string) string {
