@@ -8,6 +8,8 @@ type contest struct {
 	completed []*Version
 	// beatenBy maps each beaten execution to the highest one that beats it.
 	beatenBy map[*Version]*Version
+	// ranTwice holds the executions with a second result that must be answered for.
+	ranTwice []ID
 }
 
 func newContest(all []*Version) contest {
@@ -19,7 +21,7 @@ func newContest(all []*Version) contest {
 	}
 	slices.SortFunc(c.completed, compareExecutions)
 
-	// A later completion wins even if it has been deleted since: it still ran.
+	// The higher rival wins even if it has been deleted since: it still ran.
 	for i, v := range c.completed {
 		for _, later := range c.completed[i+1:] {
 			if rivals(v, later) {
@@ -27,8 +29,8 @@ func newContest(all []*Version) contest {
 			}
 		}
 	}
-	// The floor is not asked here. It exists to prevent a false refund, and an
-	// unfinished row must never hide a completed one that is still valid.
+	// A result that stands beats every unfinished row of its lifetime, whatever
+	// their floors. Otherwise a retry would find the unfinished row and run again.
 	for _, v := range all {
 		for _, done := range c.completed {
 			if v.State != Completed && c.stands(done) && overlap(v, done) {
@@ -62,8 +64,8 @@ func (c *contest) top() *Version {
 	return top
 }
 
-// race returns the completions linked to v by a chain of rivalries, v included.
-func (c *contest) race(v *Version) []*Version {
+// moreThanTwo reports whether v's race, the completions linked to it by a chain of rivalries, had a third run.
+func (c *contest) moreThanTwo(v *Version) bool {
 	race := []*Version{v}
 	for i := 0; i < len(race); i++ {
 		for _, other := range c.completed {
@@ -72,7 +74,16 @@ func (c *contest) race(v *Version) []*Version {
 			}
 		}
 	}
-	return race
+	return len(race) > 2 || slices.ContainsFunc(c.ranTwice, func(id ID) bool { return find(race, id) != nil })
+}
+
+// lastSuccessor follows v's row through its takeovers. One write ends an
+// execution and starts its successor, so the two share its region and time.
+func (c *contest) lastSuccessor(v *Version) *Version {
+	if next := find(c.all, ID{v.Editor, v.Edit}); next != nil && v.Deleted && next.Born > v.Born {
+		return c.lastSuccessor(next)
+	}
+	return v
 }
 
 // rivalPending reports whether a third execution may yet join the race.

@@ -13,6 +13,9 @@ type Rules struct {
 	Read func(Row) Outcome
 	// NeedsEffect is set when rows are expected to name their side effect.
 	NeedsEffect bool
+	// Upgraded is when this region left the release that took a provisional
+	// outcome for a result, or zero. Rows last written before then keep their verdict.
+	Upgraded int64
 }
 
 // Input is all that a region holds and has just learnt of one key.
@@ -52,13 +55,18 @@ type Result struct {
 
 // Merge decides one key. Once no handler is running, the result depends on
 // the set of versions alone, not on their order, repetition or batching.
+//
+// Of each execution it keeps the winning version, and any second result: a
+// completion from before a restore, or an effect that a write has replaced.
 func (r *Rules) Merge(in Input) Result {
 	var out Result
-	known := r.latest(in, &out)
+	known, second := r.latest(in, &out)
 	known = dropForgotten(known, in)
+	second = slices.DeleteFunc(second, func(v *Version) bool { return find(known, v.ID()) == nil })
+	r.judgeRecovery(known, in, &out)
 
 	// A lone execution is by far the commonest case, and needs no judging.
-	if len(known) == 1 && len(in.Hidden) == 0 && len(in.Incoming) > 0 && !known[0].Deleted && known[0].Expiry > in.Now {
+	if len(known) == 1 && len(second)+len(in.Hidden) == 0 && len(in.Incoming) > 0 && !known[0].Deleted && known[0].Expiry > in.Now {
 		if known[0] == in.Shown || r.leaseEnd(in.Shown) <= in.Now {
 			out.Shown, out.LastExpiry = known[0], known[0].Expiry
 			return out
@@ -76,14 +84,21 @@ func (r *Rules) Merge(in Input) Result {
 	for _, v := range known {
 		out.LastExpiry = max(out.LastExpiry, v.Expiry)
 	}
+	r.judgeSecondResults(&contest, second, &out)
 	r.judge(contest, in, &out)
 	if out.LeaseEnds == 0 {
-		out.Hidden, out.Forget = keepHidden(known, out.Shown, in.Horizon)
+		out.Hidden, out.Forget = keepHidden(known, second, out.Shown, in.Horizon)
 	} else {
 		// What waits for the handler may be the end of its own row, however old.
-		out.Hidden, _ = keepHidden(known, out.Shown, 0)
+		out.Hidden, _ = keepHidden(known, second, out.Shown, 0)
 	}
 	return out
+}
+
+// Executions returns the winning version of each execution in the input.
+func (r *Rules) Executions(in Input) []*Version {
+	known, _ := r.latest(in, &Result{})
+	return known
 }
 
 // leaseEnd returns until when the shown row belongs to a handler running
@@ -101,8 +116,8 @@ func (r *Rules) leaseEnd(shown *Version) int64 {
 	return 0
 }
 
-// latest returns the winning version of each execution, ordered by ID.
-func (r *Rules) latest(in Input, out *Result) []*Version {
+// latest returns the winning version of each execution, ordered by ID, and the second results.
+func (r *Rules) latest(in Input, out *Result) (known, second []*Version) {
 	all := make([]*Version, 0, 1+len(in.Hidden)+len(in.Incoming))
 	if in.Shown != nil {
 		all = append(all, in.Shown)
@@ -116,15 +131,23 @@ func (r *Rules) latest(in Input, out *Result) []*Version {
 	// Stable, so that on a tie what is already stored stays and nothing is written.
 	slices.SortStableFunc(all, func(a, b *Version) int { return a.ID().compare(b.ID()) })
 
-	known := all[:0]
-	for _, v := range all {
-		if last := len(known) - 1; last >= 0 && known[last].ID() == v.ID() {
-			known[last] = r.pick(known[last], v, in, out)
-		} else {
-			known = append(known, v)
+	known = all[:0]
+	for len(all) > 0 {
+		winner, n := all[0], 1
+		for ; n < len(all) && all[n].ID() == winner.ID(); n++ {
+			winner = r.pick(winner, all[n], in, out)
 		}
+		second = append(second, r.secondResults(winner, all[:n])...)
+		known, all = append(known, winner), all[n:]
 	}
-	return known
+	return known, second
+}
+
+func find(versions []*Version, id ID) *Version {
+	if at := slices.IndexFunc(versions, func(v *Version) bool { return v.ID() == id }); at >= 0 {
+		return versions[at]
+	}
+	return nil
 }
 
 // pick chooses between two versions of one execution, and records a conflict
@@ -153,6 +176,6 @@ func (r *Rules) pick(held, other *Version, in Input, out *Result) *Version {
 	case order == 0 && content < 0:
 		winner, loser = other, held
 	}
-	out.Conflicts = append(out.Conflicts, Conflict{CopiesDiffer, rule, loser, winner})
+	out.Conflicts = append(out.Conflicts, Conflict{Kind: CopiesDiffer, Rule: rule, Loser: loser, Winner: winner})
 	return winner
 }

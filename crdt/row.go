@@ -24,6 +24,17 @@ func (r Row) Get(column string) ([]byte, bool) {
 	return r.Values[i], true
 }
 
+// With returns a copy of the row in which the columns that changes has take its values.
+func (r Row) With(changes Row) Row {
+	r.Values = slices.Clone(r.Values)
+	for i, column := range r.Columns {
+		if value, found := changes.Get(column); found {
+			r.Values[i] = value
+		}
+	}
+	return r
+}
+
 // Size is the length of all values together.
 func (r Row) Size() (size int) {
 	for _, value := range r.Values {

@@ -8,6 +8,8 @@ type Outcome struct {
 	Status      int
 	// Effect identifies the side effect, such as a charge at the provider.
 	Effect string
+	// Provisional is set while the final answer is still to come, as after a 202.
+	Provisional bool
 }
 
 // Kind classifies a conflict or a compensation.
@@ -28,6 +30,9 @@ type Rule string
 
 // The rules that decide conflicts.
 const (
+	ByLaterStart      Rule = "later_start"
+	ByFirstCompletion Rule = "first_completion"
+	ByLaterWrite      Rule = "later_write"
 	ByLaterCompletion Rule = "later_completion"
 	ByRegionOrder     Rule = "region_order"
 	ByCompletion      Rule = "completed_wins"
@@ -41,6 +46,9 @@ type Reason string
 // Only a Plain compensation may be delivered without a person.
 const (
 	Plain            Reason = "plain"
+	Provisional      Reason = "provisional"
+	CompletedTwice   Reason = "completed_twice"
+	EffectChanged    Reason = "effect_changed"
 	DifferentRequest Reason = "different_request"
 	MoreThanTwo      Reason = "more_than_two"
 	TakenOver        Reason = "taken_over"
@@ -58,6 +66,8 @@ type Conflict struct {
 	Kind          Kind
 	Rule          Rule
 	Loser, Winner *Version
+	// Second is as in Compensation.
+	Second string
 }
 
 // Compensation is the verdict on one of this region's executions.
@@ -68,6 +78,8 @@ type Compensation struct {
 	Loser, Winner *Version
 	// RivalPending is set while another execution may still change the verdict.
 	RivalPending bool
+	// Second names the loser among its execution's second results, if it is one.
+	Second string
 }
 
 // Withdrawal says that an execution owes nothing, whatever was judged before.
@@ -75,6 +87,8 @@ type Withdrawal struct {
 	Loser ID
 	// Only, if set, limits it to a compensation that was owed for this reason.
 	Only Reason
+	// Second is as in Compensation.
+	Second string
 }
 
 func (r *Rules) judge(c contest, in Input, out *Result) {
@@ -88,11 +102,27 @@ func (r *Rules) judge(c contest, in Input, out *Result) {
 		case v.State == Failed:
 			r.judgeFailed(c, v, out)
 		case out.Shown == nil || out.Shown.ID() != v.ID():
-			displaced := in.Shown != nil && in.Shown.ID() == v.ID()
-			if displaced || !v.Deleted && c.beatenBy[v] != nil {
-				out.Owed = append(out.Owed, Compensation{Kind: InDoubt, Reason: LeaseExpired, Loser: v, Winner: out.Shown})
-			}
+			judgeUnshown(c, v, in, out)
 		}
+	}
+}
+
+// judgeUnshown doubts a pending execution that the table does not show, since
+// its handler has nowhere to report. One that another region took over is in
+// doubt only once the last run that carries it on is no longer running.
+func judgeUnshown(c contest, v *Version, in Input, out *Result) {
+	last := c.lastSuccessor(v)
+	endedElsewhere := v.Format2 && v.Deleted && v.Editor != v.Origin
+	displaced := in.Shown != nil && in.Shown.ID() == v.ID()
+	switch {
+	case endedElsewhere && last.State == Pending && c.stands(last) && last.Expiry > in.Now:
+		out.Withdrawn = append(out.Withdrawn, Withdrawal{Loser: v.ID(), Only: LeaseExpired})
+	case displaced,
+		// The wait above is over, or a deletion has replaced the version that led to the successor.
+		endedElsewhere && slices.ContainsFunc(c.all, func(w *Version) bool { return w.TakenOver && w.Born > v.Born }),
+		// No merge displaces a row that a restore has lost.
+		!v.Deleted && (c.beatenBy[v] != nil || v.Format2 && v.Expiry > in.Now):
+		out.Owed = append(out.Owed, Compensation{Kind: InDoubt, Reason: LeaseExpired, Loser: v, Winner: out.Shown})
 	}
 }
 
@@ -101,16 +131,14 @@ func (r *Rules) judgeCompleted(c contest, v *Version, now int64, out *Result) {
 	kind := Duplicate
 	if winner != nil {
 		kind = r.conflictKind(c, v, winner)
-		rule := ByLaterCompletion
-		if v.Stamp == winner.Stamp {
-			rule = ByRegionOrder
-		}
-		out.Conflicts = append(out.Conflicts, Conflict{kind, rule, v, winner})
+		out.Conflicts = append(out.Conflicts, Conflict{Kind: kind, Rule: ruleBetween(v, winner), Loser: v, Winner: winner})
 	}
 	switch {
 	case !own:
 	case winner == nil || kind == SameEffect:
 		out.Withdrawn = append(out.Withdrawn, Withdrawal{Loser: v.ID()})
+	case r.provisional(v, winner):
+		out.Owed = append(out.Owed, Compensation{Kind: kind, Reason: Provisional, Loser: v, Winner: winner})
 	case r.Read(v.Row).Status >= 500:
 		out.Owed = append(out.Owed, Compensation{Kind: InDoubt, Reason: ServerError, Loser: v, Winner: winner})
 	case kind == PayloadMismatch:
@@ -121,6 +149,20 @@ func (r *Rules) judgeCompleted(c contest, v *Version, now int64, out *Result) {
 			RivalPending: c.rivalPending(v, winner, now),
 		})
 	}
+}
+
+func ruleBetween(loser, winner *Version) Rule {
+	switch {
+	case loser.rank() == winner.rank():
+		return ByRegionOrder
+	case winner.Format2:
+		return ByLaterStart
+	}
+	return ByLaterCompletion
+}
+
+func (r *Rules) provisional(loser, winner *Version) bool {
+	return max(loser.Edit, winner.Edit) > r.Upgraded && (r.Read(loser.Row).Provisional || r.Read(winner.Row).Provisional)
 }
 
 func (r *Rules) conflictKind(c contest, loser, winner *Version) Kind {
@@ -142,7 +184,7 @@ func (r *Rules) conflictKind(c contest, loser, winner *Version) Kind {
 func (r *Rules) duplicateReason(c contest, loser, winner *Version) Reason {
 	lost, won := r.Read(loser.Row), r.Read(winner.Row)
 	switch {
-	case len(c.race(loser)) > 2:
+	case c.moreThanTwo(loser):
 		return MoreThanTwo
 	case loser.Adopted || winner.Adopted:
 		return BeforeAdoption

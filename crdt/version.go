@@ -28,16 +28,17 @@ type Version struct {
 	Origin string
 	Born   int64
 	// Stamp is when State last changed. It is frozen once completed, or a later
-	// edit would swap winner and loser and both would be refunded.
+	// edit would look like a second completion.
 	Stamp int64
 	// Edit and Editor are the time and region of the last write of any kind.
 	// Editor is empty for a row that nothing has written since adoption.
 	Edit   int64
 	Editor string
 	Expiry int64
-	// Floor is the last write to any completed execution that this one
-	// succeeds. Without it a rerun that overtakes the deletion of its
-	// predecessor would look like a duplicate.
+	// Floor is the last write to any completed execution that had been deleted
+	// or had expired when this one started. Say X completes at 10 and is deleted
+	// at 20, and Y starts at 30 with floor 20. A region that hears of Y before
+	// the deletion can still tell that X and Y did not race.
 	Floor int64
 
 	State   State
@@ -51,6 +52,10 @@ type Version struct {
 	// FinishedElsewhere marks a deleted version whose row was completed by the
 	// region that took it over, so its outcome is not lost.
 	FinishedElsewhere bool
+	// Format2 marks an execution that started once every region read format 2.
+	// The mark never changes, so an upgrade changes no winner. Such an execution
+	// is ranked by its start, and keeps any second result: see [Rules.Merge].
+	Format2 bool
 
 	Row Row
 }
@@ -75,9 +80,13 @@ func (a ID) compare(b ID) int {
 
 // compareVersions orders two versions of one execution; the higher wins.
 func compareVersions(a, b *Version) int {
+	byStamp := cmp.Compare(a.Stamp, b.Stamp)
+	if a.State == Completed && a.Format2 {
+		byStamp = -byStamp // After a restore it can complete again, and the first completion stands.
+	}
 	return cmp.Or(
 		compareBools(a.State == Completed, b.State == Completed),
-		cmp.Compare(a.Stamp, b.Stamp),
+		byStamp,
 		compareBools(a.Deleted, b.Deleted),
 		compareBools(a.FinishedElsewhere, b.FinishedElsewhere),
 		cmp.Compare(a.Edit, b.Edit),
@@ -88,9 +97,19 @@ func compareVersions(a, b *Version) int {
 	)
 }
 
-// compareExecutions orders different executions: last writer wins.
+// rank is the time by which the last writer wins. For a result that is its
+// start: a client retries because the first attempt is slow, so the attempt
+// that it gave up on often completes last.
+func (v *Version) rank() int64 {
+	if v.State == Completed && v.Format2 {
+		return v.Born
+	}
+	return v.Stamp
+}
+
+// compareExecutions orders different executions; the higher wins.
 func compareExecutions(a, b *Version) int {
-	return cmp.Or(cmp.Compare(a.Stamp, b.Stamp), a.ID().compare(b.ID()))
+	return cmp.Or(cmp.Compare(a.rank(), b.rank()), a.ID().compare(b.ID()))
 }
 
 func compareBools(a, b bool) int {
@@ -105,7 +124,9 @@ func compareBools(a, b bool) int {
 
 func overlap(a, b *Version) bool { return a.Born < b.Expiry && b.Born < a.Expiry }
 
-// rivals reports whether two executions ran for the same use of their key.
+// rivals reports whether two executions ran for the same use of their key. It
+// asks when each completed, not when it started: an attempt that began before a
+// deletion and completed after it did race with the rerun.
 func rivals(a, b *Version) bool {
 	return a != b && overlap(a, b) && a.Stamp > b.Floor && b.Stamp > a.Floor
 }

@@ -82,6 +82,7 @@ paths:
                 tenant: {type: string, description: Left out for a single-tenant API}
                 scope: {type: string, description: May be left out if there is only one}
                 key: {type: string}
+                region: {type: string, description: "The region that answered 202, in case the key ran in two"}
                 status: {type: integer, description: The answer's HTTP status}
                 headers: {type: object, additionalProperties: {type: string}}
                 json: {description: "The answer's body, as any JSON value"}

@@ -22,12 +22,14 @@ var (
 	ErrUnknownKey = errors.New("idempotency: unknown key")
 	// ErrAlreadyFinal means that the key has a different answer, which is not a 202.
 	ErrAlreadyFinal = errors.New("idempotency: the key has its final answer")
+	// ErrAmbiguous means that the key ran in more than one region, and a final answer names none of the runs.
+	ErrAmbiguous = errors.New("idempotency: the answer could belong to more than one run")
 )
 
 var errorsByCode = map[string]error{
 	"bad-key": ErrBadKey, "bad-tenant": ErrBadKey,
 	enforce.CodeMismatch: ErrMismatch, enforce.CodeInFlight: ErrInFlight, enforce.CodeInDoubt: ErrInDoubt,
-	enforce.CodeUnknownKey: ErrUnknownKey, enforce.CodeAlreadyFinal: ErrAlreadyFinal,
+	enforce.CodeUnknownKey: ErrUnknownKey, enforce.CodeAlreadyFinal: ErrAlreadyFinal, enforce.CodeAmbiguous: ErrAmbiguous,
 }
 
 func publicError(err error) error {

@@ -97,9 +97,15 @@ type Response struct {
 // single-tenant API.
 //
 // It fails with [ErrUnknownKey], [ErrInFlight] if the 202 is not stored yet,
-// [ErrInDoubt] or [ErrAlreadyFinal].
+// [ErrInDoubt] or [ErrAlreadyFinal]. If the key ran in two regions, the answer
+// goes to the run with the same table.effect, or it fails with [ErrAmbiguous].
 func (r *Route) Finish(ctx context.Context, tenant, key string, final Response) error {
-	if refusal := r.route.Finish(ctx, requestkey.Fields{Tenant: tenant, Scope: r.scope, Key: key}, claim.Response(final)); refusal != nil {
+	return r.FinishRun(ctx, "", tenant, key, final)
+}
+
+// FinishRun is [Route.Finish] for the run that answered 202 in the named region.
+func (r *Route) FinishRun(ctx context.Context, region, tenant, key string, final Response) error {
+	if refusal := r.route.Finish(ctx, requestkey.Fields{Tenant: tenant, Scope: r.scope, Key: key}, region, claim.Response(final)); refusal != nil {
 		return publicError(refusal)
 	}
 	return nil

@@ -60,8 +60,8 @@ func (s *database) record(sql *script, peers []string) {
 	text, _ := json.Marshal(mapping) // Strings and numbers always marshal.
 	sql.addf(`INSERT INTO idemesh.region (name, format, mapping, table_created, time_zone, adopted)
 VALUES (%s, %d, %s, %t, %s, %d)
-ON CONFLICT (only_row) DO UPDATE SET name = excluded.name, format = excluded.format, mapping = excluded.mapping, time_zone = excluded.time_zone`,
-		keytable.Literal(s.identity.Region), keytable.Format, keytable.Literal(string(text)), s.create != "", keytable.Literal(s.identity.TimeZone), s.identity.Adopted)
+ON CONFLICT (only_row) DO UPDATE SET name = excluded.name, mapping = excluded.mapping, time_zone = excluded.time_zone`,
+		keytable.Literal(s.identity.Region), keytable.FirstFormat, keytable.Literal(string(text)), s.create != "", keytable.Literal(s.identity.TimeZone), s.identity.Adopted)
 	for _, peer := range peers {
 		sql.addf("INSERT INTO idemesh.peers (region) VALUES (%s) ON CONFLICT DO NOTHING", keytable.Literal(peer))
 	}

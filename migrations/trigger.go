@@ -2,19 +2,24 @@ package migrations
 
 import (
 	"cmp"
-	_ "embed"
+	"embed"
 	"fmt"
+	"slices"
 	"strings"
 	"text/template"
+	"time"
 
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
-//go:embed trigger.sql
-var triggerSQL string
+//go:embed trigger.sql trigger_records.sql
+var triggerFiles embed.FS
 
-var triggerTemplate = template.Must(template.New("trigger").Parse(triggerSQL))
+var triggerTemplate = template.Must(template.ParseFS(triggerFiles, "trigger.sql", "trigger_records.sql"))
+
+// retakenLifetime is the life of a run that starts on an expired row, in a table without a ttl.
+const retakenLifetime = time.Hour
 
 // triggerParts supplies trigger.sql with the SQL that depends on the mapping.
 type triggerParts struct {
@@ -23,10 +28,10 @@ type triggerParts struct {
 
 	Table, Region, Now string
 	ByTTL              bool
-	TTL                int64
+	Lifetime           int64
 
-	Pending, Failed, Completed                            crdt.State
-	State, Deleted, TakenOver, Adopted, FinishedElsewhere int
+	Pending, Failed, Completed                                     crdt.State
+	State, Deleted, TakenOver, Adopted, FinishedElsewhere, Format2 int
 }
 
 func triggerFunctions(t *keytable.Table, identity keytable.Identity) (string, error) {
@@ -34,10 +39,10 @@ func triggerFunctions(t *keytable.Table, identity keytable.Identity) (string, er
 	err := triggerTemplate.Execute(&sql, triggerParts{
 		table: t, identity: identity,
 		Table: t.SQLName, Region: keytable.Literal(identity.Region), Now: keytable.NowSQL,
-		ByTTL: t.Mapping.Expires == "", TTL: t.Mapping.TTL.Microseconds(),
+		ByTTL: t.Mapping.Expires == "", Lifetime: cmp.Or(t.Mapping.TTL, retakenLifetime).Microseconds(),
 		Pending: crdt.Pending, Failed: crdt.Failed, Completed: crdt.Completed,
 		State: keytable.FlagState, Deleted: keytable.FlagDeleted, TakenOver: keytable.FlagTakenOver,
-		Adopted: keytable.FlagAdopted, FinishedElsewhere: keytable.FlagFinishedElsewhere,
+		Adopted: keytable.FlagAdopted, FinishedElsewhere: keytable.FlagFinishedElsewhere, Format2: keytable.FlagFormat2,
 	})
 	return sql.String(), err
 }
@@ -49,6 +54,14 @@ func (p triggerParts) StateOf(row string) string { return "(" + p.table.StateSQL
 
 func (p triggerParts) Stamps(row string) string {
 	return strings.Join(p.table.StampsSQL(row, p.identity), ", ")
+}
+
+func (p triggerParts) StampColumns(row string) string {
+	names := make([]string, keytable.StampCount)
+	for i := range names {
+		names[i] = row + "." + keytable.StampColumns[i].Name
+	}
+	return strings.Join(names, ", ")
 }
 
 func (p triggerParts) Expiry(row, start string) string {
@@ -75,8 +88,25 @@ func (p triggerParts) StateChanged() string { return changed(p.table.Mapping.Sta
 
 func (p triggerParts) ExpiryChanged() string { return changed(p.expiryColumn(), "") }
 
-func (p triggerParts) OnlyExpiryChanged() string {
-	return fmt.Sprintf("idemesh.same_but(OLD, NEW, %s, TG_RELID)", keytable.Literal(p.expiryColumn()))
+func (p triggerParts) NothingChanged() string { return p.sameValues("TG_RELID") }
+
+func (p triggerParts) OnlyExpiryChanged() string { return p.sameValues("relation", p.expiryColumn()) }
+
+func (p triggerParts) sameValues(relation string, ignored ...string) string {
+	ignored = slices.Concat(ignored, p.table.Mapping.Local)
+	for _, column := range keytable.StampColumns {
+		ignored = append(ignored, column.Name)
+	}
+	return fmt.Sprintf("idemesh.same_values(OLD, NEW, %s, %s)", keytable.Literal(keytable.NewKey(ignored...).Literal()), relation)
+}
+
+// EffectMayHaveChanged looks only at the effect's column. Finding the effect inside it is left to the merge.
+func (p triggerParts) EffectMayHaveChanged() string {
+	column := p.table.EffectColumn()
+	if column == "" {
+		return "false"
+	}
+	return keytable.Quote("OLD", column) + "::text <> " + keytable.Quote("NEW", column) + "::text"
 }
 
 // Expired also believes the application's column where that names an instant:

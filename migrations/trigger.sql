@@ -1,53 +1,14 @@
-{{/* The functions that stamp the application's writes. internal/sandbox/triggermodel is their
-     twin in Go, and a test holds the two together. They run as their owner, so
-     the application's role needs no grant. Sequential scans are off because a
+{{/* The triggers that stamp the application's writes, and their rules. What they
+     record beside the table is in trigger_records.sql. Package triggermodel is
+     their twin in Go, and a test holds the two together. They run as their owner,
+     so the application's role needs no grant. Sequential scans are off because a
      plan made while a table was empty would outlive its emptiness. */ -}}
 
 {{define "settings"}}SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off{{end -}}
 {{define "version"}}origin, born, stamp, edit, editor, expiry, floor, flags{{end -}}
+{{define "format"}}(CASE idemesh.written_format() WHEN 1 THEN 0 ELSE {{.Format2}} END){{end -}}
 
--- The time and the floor for a write to a key that has a history. One snapshot
--- covers both tables, so a row being deleted is seen in one or the other.
-CREATE OR REPLACE FUNCTION idemesh.history(subject anyelement, wanted text[], clock bigint, inserting boolean,
-    OUT next_time bigint, OUT next_floor bigint, OUT contested boolean)
-LANGUAGE plpgsql {{template "settings"}} AS $idemesh$
-#variable_conflict use_variable
-BEGIN
-    SELECT greatest(clock, max(greatest(v.born, v.edit)) + 1),
-           coalesce(max(v.edit) FILTER (WHERE v.flags & {{.State}} = {{.Completed}}
-               AND (v.expiry <= clock OR v.flags & {{.Deleted}} <> 0 OR NOT v.hidden AND inserting)), 0),
-           coalesce(bool_or(v.hidden), false)
-    INTO next_time, next_floor, contested
-    FROM (SELECT {{template "version"}}, true AS hidden FROM idemesh.executions e WHERE e.key_parts = wanted
-          UNION ALL
-          SELECT {{.Stamps "t"}}, false FROM {{.Table}} t WHERE {{.SameKey "t" "subject"}}) v;
-END $idemesh$;
-
--- Keeps a row that is leaving the table, with the given flags added if it is
--- being ended before its time.
-CREATE OR REPLACE FUNCTION idemesh.retire(leaving anyelement, wanted text[], relation oid,
-    clock bigint, moment bigint, contested boolean, ending integer) RETURNS void
-LANGUAGE plpgsql {{template "settings"}} AS $idemesh$
-DECLARE
-    lived_out boolean := leaving.idemesh_expiry <= clock AND ending & {{.FinishedElsewhere}} = 0;
-BEGIN
-    IF lived_out AND NOT contested THEN
-        IF leaving.idemesh_expiry < idemesh.horizon() THEN
-            RETURN;
-        END IF;
-        INSERT INTO idemesh.revisits (key_parts, forget) VALUES (wanted, leaving.idemesh_expiry);
-    ELSE
-        INSERT INTO idemesh.revisits (key_parts, due) VALUES (wanted, 0);
-    END IF;
-    INSERT INTO idemesh.executions (key_parts, {{template "version"}}, columns, image)
-    VALUES (wanted, leaving.idemesh_origin, leaving.idemesh_born, leaving.idemesh_stamp,
-            CASE WHEN lived_out THEN leaving.idemesh_edit ELSE moment END,
-            CASE WHEN lived_out THEN leaving.idemesh_editor ELSE {{.Region}} END,
-            leaving.idemesh_expiry, leaving.idemesh_floor,
-            leaving.idemesh_flags | CASE WHEN lived_out THEN 0 ELSE ending END,
-            idemesh.column_names(relation), idemesh.image(leaving));
-END $idemesh$;
-
+{{template "trigger_records.sql" .}}
 CREATE OR REPLACE FUNCTION idemesh.stamp_insert() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER {{template "settings"}} AS $idemesh$
 #variable_conflict use_variable
@@ -69,7 +30,7 @@ BEGIN
         END IF;
     END IF;
     -- A row that comes with stamps was copied from somewhere, and may not be a run at all.
-    NEW.idemesh_flags := {{.StateOf "NEW"}} + CASE WHEN NEW.idemesh_born > 0 THEN {{.TakenOver}} ELSE 0 END;
+    NEW.idemesh_flags := {{.StateOf "NEW"}} + {{template "format" .}} + CASE WHEN NEW.idemesh_born > 0 THEN {{.TakenOver}} ELSE 0 END;
     NEW.idemesh_origin := {{.Region}};
     NEW.idemesh_editor := {{.Region}};
     NEW.idemesh_born := moment;
@@ -78,32 +39,96 @@ BEGIN
     RETURN NEW;
 END $idemesh$;
 
+-- What an update means, if it changes some value and keeps the key. The first rule that fits decides.
+CREATE OR REPLACE FUNCTION idemesh.meaning(old anyelement, new anyelement, relation oid, clock bigint, in_doubt boolean) RETURNS text
+LANGUAGE plpgsql {{template "settings"}} AS $idemesh$
+DECLARE
+    was     integer := old.idemesh_flags & {{.State}};
+    becomes integer := {{.StateOf "NEW"}};
+    own     boolean := old.idemesh_origin = {{.Region}} AND old.idemesh_flags & {{.Adopted}} = 0;
+    renewed boolean := {{.ExpiryChanged}} AND {{.Expiry "NEW" "clock"}} > clock;
+BEGIN
+    IF was = {{.Pending}} THEN
+        RETURN CASE
+            WHEN NOT own THEN 'takeover'
+            -- One that ends after its expiry is a slow handler, not a new run.
+            WHEN {{.Expired}} AND renewed AND becomes = {{.Pending}} THEN 'reuse'
+            ELSE 'edit' END;
+    ELSIF was = {{.Failed}} THEN
+        RETURN CASE
+            WHEN {{.Expired}} AND renewed THEN 'reuse'
+            WHEN NOT own OR in_doubt AND {{.StateChanged}} THEN 'takeover'
+            WHEN becomes <> {{.Failed}} THEN 'retry'
+            ELSE 'edit' END;
+    END IF;
+    RETURN CASE
+        WHEN {{.Expired}} AND renewed AND {{.OnlyExpiryChanged}} THEN 'revival'
+        WHEN {{.Expired}} AND (renewed OR becomes <> {{.Completed}}) THEN 'reuse'
+        WHEN in_doubt AND old.idemesh_expiry > clock AND NOT {{.OnlyExpiryChanged}} THEN 'late'
+        WHEN becomes <> {{.Completed}} THEN 'reopening'
+        ELSE 'edit' END;
+END $idemesh$;
+
+-- Returns the new row with its stamps. An edit keeps the old row's execution, and every other write starts one.
+CREATE OR REPLACE FUNCTION idemesh.stamped(old record, new record, meaning text, clock bigint, moment bigint, next_floor bigint)
+RETURNS record LANGUAGE plpgsql {{template "settings"}} AS $idemesh$
+DECLARE
+    was     integer := old.idemesh_flags & {{.State}};
+    becomes integer := {{.StateOf "NEW"}};
+    expiry  bigint := CASE WHEN meaning = 'move' OR {{.ExpiryChanged}} THEN {{.Expiry "NEW" "clock"}} ELSE old.idemesh_expiry END;
+BEGIN
+    IF meaning = 'edit' THEN
+        new.idemesh_origin := old.idemesh_origin;
+        new.idemesh_born := old.idemesh_born;
+        new.idemesh_stamp := CASE WHEN was <> {{.Completed}} AND {{.StateChanged}} THEN moment ELSE old.idemesh_stamp END;
+        -- Shortening an expiry cannot undo the time that the key has already been in use.
+        new.idemesh_expiry := greatest(expiry, least(old.idemesh_expiry, clock));
+        new.idemesh_floor := old.idemesh_floor;
+        new.idemesh_flags := old.idemesh_flags - was + becomes;
+    ELSE
+        new.idemesh_origin := {{.Region}};
+        new.idemesh_born := moment;
+        new.idemesh_stamp := moment;
+        -- A run that starts on an expired row without moving its expiry must still reach the other regions.
+        new.idemesh_expiry := CASE WHEN expiry <= clock AND (becomes = {{.Pending}}{{if .ByTTL}} OR meaning = 'reuse'{{end}})
+            THEN clock + {{.Lifetime}} ELSE expiry END;
+        new.idemesh_floor := next_floor;
+        new.idemesh_flags := becomes + {{template "format" .}}
+            + CASE meaning WHEN 'reuse' THEN 0 WHEN 'retry' THEN old.idemesh_flags & {{.TakenOver}} ELSE {{.TakenOver}} END;
+    END IF;
+    new.idemesh_edit := moment;
+    new.idemesh_editor := {{.Region}};
+    new.idemesh_extra := NULL;
+    IF old.idemesh_extra IS NOT NULL AND meaning NOT IN ('reuse', 'revival') THEN
+        -- A value that waits for its column is outdated once the application writes that column.
+        SELECT jsonb_object_agg(x.key, x.value) INTO new.idemesh_extra FROM jsonb_each(old.idemesh_extra) x
+        WHERE idemesh.row_json(new) -> x.key IS NOT DISTINCT FROM idemesh.row_json(old) -> x.key;
+    END IF;
+    RETURN new;
+END $idemesh$;
+
 CREATE OR REPLACE FUNCTION idemesh.stamp_change() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER {{template "settings"}} AS $idemesh$
 #variable_conflict use_variable
 DECLARE
-    wanted        text[] := {{.KeyParts "OLD"}};
-    clock         bigint := {{.Now}};
-    moment        bigint;
-    next_floor    bigint;
-    contested     boolean;
-    was           integer;
-    becomes       integer;
-    expiry        bigint;
-    state_changed boolean;
-    restarts      boolean;
-    doubt         text;
-    marks         integer;
+    wanted     text[] := {{.KeyParts "OLD"}};
+    clock      bigint := {{.Now}};
+    contested  boolean;
+    was        integer;
+    moment     bigint;
+    next_floor bigint;
+    doubt      text;
+    meaning    text;
 BEGIN
     PERFORM FROM idemesh.executions e WHERE e.key_parts = wanted;
     contested := FOUND;
     -- A handler writes its own pending row. That is nearly every update, and Postgres prepares each
     -- expression anew in every transaction, so it gets what the rules below would give, in fewer.
-    IF NOT contested AND OLD.idemesh_flags = {{.Pending}} AND OLD.idemesh_origin = {{.Region}} AND OLD.idemesh_extra IS NULL
+    IF NOT contested AND OLD.idemesh_flags & ~{{.Format2}} = {{.Pending}} AND OLD.idemesh_origin = {{.Region}} AND OLD.idemesh_extra IS NULL
             AND {{.SameKey "NEW" "OLD"}} AND NOT {{.ExpiryChanged}} THEN
         NEW.idemesh_edit := greatest(clock, greatest(OLD.idemesh_edit, OLD.idemesh_born) + 1);
         NEW.idemesh_stamp := CASE WHEN {{.StateChanged}} THEN NEW.idemesh_edit ELSE OLD.idemesh_stamp END;
-        NEW.idemesh_flags := {{.StateOf "NEW"}};
+        NEW.idemesh_flags := OLD.idemesh_flags + {{.StateOf "NEW"}};
         NEW.idemesh_origin := {{.Region}};
         NEW.idemesh_editor := {{.Region}};
         NEW.idemesh_born := OLD.idemesh_born;
@@ -113,10 +138,17 @@ BEGIN
         RETURN NEW;
     END IF;
 
+    -- A write that changes no value renews the lease of this region's pending row. For any other row it is no write at all.
+    IF TG_OP = 'UPDATE' AND NOT {{.StateChanged}} AND {{.NothingChanged}} THEN
+        IF OLD.idemesh_origin <> {{.Region}} OR {{.StateOf "OLD"}} <> {{.Pending}} THEN
+            SELECT {{.StampColumns "OLD"}}, OLD.idemesh_extra INTO {{.StampColumns "NEW"}}, NEW.idemesh_extra;
+            RETURN NEW;
+        END IF;
+        meaning := 'edit';
+    END IF;
+
     IF OLD.idemesh_origin IS NULL THEN
-        SELECT {{.Stamps "OLD"}}
-        INTO OLD.idemesh_origin, OLD.idemesh_born, OLD.idemesh_stamp, OLD.idemesh_edit,
-             OLD.idemesh_editor, OLD.idemesh_expiry, OLD.idemesh_floor, OLD.idemesh_flags;
+        SELECT {{.Stamps "OLD"}} INTO {{.StampColumns "OLD"}};
     END IF;
     was := OLD.idemesh_flags & {{.State}};
     moment := greatest(clock, OLD.idemesh_edit + 1, OLD.idemesh_born + 1);
@@ -125,111 +157,49 @@ BEGIN
         SELECT greatest(moment, h.next_time), greatest(next_floor, h.next_floor) INTO moment, next_floor
         FROM idemesh.history(OLD, wanted, clock, false) h;
     END IF;
-    IF OLD.idemesh_origin <> {{.Region}} OR was = {{.Failed}} THEN
-        SELECT c.id INTO doubt FROM idemesh.compensations c
-        WHERE c.key_parts = wanted AND c.kind = 'in_doubt' AND c.reason NOT IN ('server_error', 'region_removed')
-          -- An item sent without a person says nothing of whether its handler is gone.
-          AND (c.state IN ('held', 'queued', 'dead') OR c.state = 'done' AND c.decided_by = 'compensation.deliver_held' AND c.keep_until > clock)
-        ORDER BY c.created_at DESC LIMIT 1;
+    IF OLD.idemesh_origin <> {{.Region}} OR was = {{.Failed}} OR was = {{.Pending}} AND OLD.idemesh_flags & {{.TakenOver}} <> 0 THEN
+        doubt := idemesh.item_in_doubt(wanted, clock);
     END IF;
 
     IF TG_OP = 'DELETE' OR wanted <> {{.KeyParts "NEW"}} THEN
-        IF OLD.idemesh_expiry > clock THEN
-            IF doubt IS NOT NULL AND was = {{.Completed}} THEN
-                INSERT INTO idemesh.evidence (compensation_id, operation) VALUES (doubt, 'delete');
-                RAISE WARNING 'idemesh: the row was kept: another region completed this key while an execution here is in doubt';
-                RETURN NULL;
-            END IF;
-            IF contested THEN
-                -- Settled executions behind the row end with it, but a completed one outlives an unfinished row.
-                INSERT INTO idemesh.executions (key_parts, {{template "version"}}, columns, image)
-                SELECT wanted, v.origin, v.born, v.stamp, moment, {{.Region}}, v.expiry, v.floor, v.flags | {{.Deleted}}, v.columns, v.image
-                FROM (SELECT DISTINCT ON (e.origin, e.born) e.* FROM idemesh.executions e WHERE e.key_parts = wanted
-                      ORDER BY e.origin, e.born, e.flags & {{.State}} = {{.Completed}} DESC, e.stamp DESC,
-                               e.flags & {{.Deleted}} DESC, e.edit DESC, e.editor COLLATE "C" DESC) v
-                WHERE v.flags & {{.Deleted}} = 0 AND (v.flags & {{.State}} = {{.Failed}} OR v.flags & {{.State}} = {{.Completed}} AND was = {{.Completed}});
-            END IF;
-        END IF;
-        PERFORM idemesh.retire(OLD, wanted, TG_RELID, clock, moment, contested, {{.Deleted}});
-        IF TG_OP = 'DELETE' THEN
+        IF NOT idemesh.delete_row(OLD, wanted, TG_RELID, clock, moment, contested, doubt) THEN
+            RETURN NULL;
+        ELSIF TG_OP = 'DELETE' THEN
             RETURN OLD;
         END IF;
-        -- The row moves to another key, where it starts an execution that may not be a run.
+        meaning := 'move';
         wanted := {{.KeyParts "NEW"}};
         SELECT greatest(moment, h.next_time), h.next_floor, h.contested INTO moment, next_floor, contested
         FROM idemesh.history(NEW, wanted, clock, true) h;
-        becomes := {{.StateOf "NEW"}};
-        expiry := {{.Expiry "NEW" "clock"}};
-        marks := {{.TakenOver}};
-    ELSE
-        becomes := {{.StateOf "NEW"}};
-        state_changed := {{.StateChanged}};
-        expiry := CASE WHEN {{.ExpiryChanged}} THEN {{.Expiry "NEW" "clock"}} ELSE OLD.idemesh_expiry END;
-        -- A pending row that settles after its expiry is a slow handler, not a new run.
-        restarts := {{.Expired}} AND (was <> {{.Pending}} OR becomes = {{.Pending}})
-            AND ({{.ExpiryChanged}} AND expiry > clock OR was = {{.Completed}} AND becomes <> {{.Completed}});
+    ELSIF meaning IS NULL THEN
+        meaning := idemesh.meaning(OLD, NEW, TG_RELID, clock, doubt IS NOT NULL);
+    END IF;
 
-        IF restarts THEN
-            PERFORM idemesh.retire(OLD, wanted, TG_RELID, clock, moment, contested, {{.Deleted}});
-            IF was = {{.Completed}} THEN
-                next_floor := greatest(next_floor, OLD.idemesh_edit);
-            END IF;
-            {{- if .ByTTL}}
-            IF expiry <= clock THEN
-                expiry := clock + {{.TTL}};
-            END IF;
-            {{- end}}
-            -- If nothing but the expiry moved, the old result is being revived, not run again.
-            marks := CASE WHEN becomes = {{.Completed}} AND {{.OnlyExpiryChanged}} THEN {{.TakenOver}} ELSE 0 END;
-        ELSIF was = {{.Completed}} THEN
-            IF doubt IS NOT NULL AND OLD.idemesh_expiry > clock AND NOT {{.OnlyExpiryChanged}} THEN
-                INSERT INTO idemesh.evidence (compensation_id, operation, "row") VALUES (doubt, 'update', idemesh.row_json(NEW));
-                RAISE WARNING 'idemesh: the row was left as it is: another region completed this key while an execution here is in doubt';
-                RETURN OLD;
-            ELSIF becomes <> {{.Completed}} THEN
-                INSERT INTO idemesh.conflicts (id, kind, rule, key, key_parts, loser, winner)
-                VALUES (replace(gen_random_uuid()::text, '-', ''), 'refused_update', 'completed_is_final', {{.KeyJSON "OLD"}}, wanted,
-                        jsonb_build_object('region', {{.Region}}::text, 'row', idemesh.row_json(NEW)),
-                        jsonb_build_object('region', OLD.idemesh_origin, 'row', idemesh.row_json(OLD)));
-                RAISE WARNING 'idemesh: the row was left as it is: a completed key stays completed until it expires or is deleted';
-                RETURN OLD;
-            END IF;
-            state_changed := false;
-        ELSIF state_changed AND (OLD.idemesh_origin <> {{.Region}} OR OLD.idemesh_flags & {{.Adopted}} <> 0 OR doubt IS NOT NULL) THEN
-            -- While an execution here is in doubt, this write may be its late outcome or a rerun. Neither settles the doubt.
-            IF doubt IS NOT NULL AND becomes = {{.Completed}} THEN
-                INSERT INTO idemesh.evidence (compensation_id, operation, "row") VALUES (doubt, 'update', idemesh.row_json(NEW));
-            END IF;
-            PERFORM idemesh.retire(OLD, wanted, TG_RELID, clock, moment, contested, {{.Deleted}}
-                + CASE WHEN becomes = {{.Completed}} AND doubt IS NULL THEN {{.FinishedElsewhere}} ELSE 0 END);
-            marks := {{.TakenOver}};
+    CASE meaning
+    WHEN 'late', 'reopening' THEN
+        PERFORM idemesh.refuse(OLD, NEW, wanted, CASE meaning WHEN 'late' THEN doubt END);
+        RETURN OLD;
+    WHEN 'reuse', 'revival' THEN
+        PERFORM idemesh.remove_row(OLD, wanted, TG_RELID, clock, moment, contested);
+        next_floor := greatest(next_floor, CASE was WHEN {{.Completed}} THEN OLD.idemesh_edit END);
+    WHEN 'takeover', 'retry' THEN
+        PERFORM idemesh.hand_over(OLD, wanted, TG_RELID, moment);
+    ELSE
+        -- The merge compares the two effects, and reports the old one if they differ.
+        IF meaning = 'edit' AND was = {{.Completed}} AND OLD.idemesh_flags & {{.Format2}} <> 0 AND {{.EffectMayHaveChanged}} THEN
+            PERFORM idemesh.hide(OLD, wanted, TG_RELID);
+            contested := true;
         END IF;
-    END IF;
+    END CASE;
+    NEW := idemesh.stamped(OLD, NEW, meaning, clock, moment, next_floor);
 
-    IF marks IS NOT NULL THEN
-        NEW.idemesh_origin := {{.Region}};
-        NEW.idemesh_born := moment;
-        NEW.idemesh_stamp := moment;
-        NEW.idemesh_expiry := expiry;
-        NEW.idemesh_floor := next_floor;
-        NEW.idemesh_flags := becomes + marks;
-    ELSE
-        NEW.idemesh_origin := OLD.idemesh_origin;
-        NEW.idemesh_born := OLD.idemesh_born;
-        NEW.idemesh_stamp := CASE WHEN state_changed THEN moment ELSE OLD.idemesh_stamp END;
-        -- Shortening an expiry cannot undo the time that the key has already been in use.
-        NEW.idemesh_expiry := greatest(expiry, least(OLD.idemesh_expiry, clock));
-        -- Retrying a failure is a new run, which succeeds whatever has ended meanwhile.
-        NEW.idemesh_floor := CASE WHEN state_changed AND was = {{.Failed}} THEN next_floor ELSE OLD.idemesh_floor END;
-        NEW.idemesh_flags := OLD.idemesh_flags - was + becomes;
-    END IF;
-    NEW.idemesh_edit := moment;
-    NEW.idemesh_editor := {{.Region}};
-    NEW.idemesh_extra := NULL;
-    IF OLD.idemesh_extra IS NOT NULL AND restarts IS NOT TRUE THEN
-        -- A value that waits for its column is outdated once the application writes that column.
-        SELECT jsonb_object_agg(x.key, x.value) INTO NEW.idemesh_extra FROM jsonb_each(OLD.idemesh_extra) x
-        WHERE idemesh.row_json(NEW) -> x.key IS NOT DISTINCT FROM idemesh.row_json(OLD) -> x.key;
+    IF was <> {{.Completed}} AND NEW.idemesh_flags & {{.State}} = {{.Completed}} AND meaning IN ('edit', 'takeover', 'retry') THEN
+        IF doubt IS NULL THEN
+            PERFORM idemesh.finish_earlier(NEW, wanted);
+        ELSE
+            -- This may be the late outcome of the run in doubt, or a rerun. Neither says which.
+            INSERT INTO idemesh.evidence (compensation_id, operation, "row") VALUES (doubt, 'update', idemesh.row_json(NEW));
+        END IF;
     END IF;
     IF contested THEN
         INSERT INTO idemesh.revisits (key_parts, due) VALUES (wanted, 0);

@@ -105,6 +105,7 @@ func Run(ctx context.Context, options Options) error {
 func (a *agent) assemble(ctx context.Context) error {
 	for _, add := range []func(context.Context) error{
 		a.addStore,
+		a.addUpgrade,
 		a.addReplication,
 		a.addRouting,
 		a.addFailover,

@@ -2,14 +2,20 @@ package compensation
 
 // explanations are keyed by the names of rules, reasons, later verdicts and waits, which are all distinct.
 var explanations = map[string]string{
+	"later_start":        "both completed, and the one that started later stands",
 	"later_completion":   "both completed, and the later completion stands",
-	"region_order":       "both completed in the same microsecond, and the region whose name sorts last stands",
+	"first_completion":   "one execution completed twice, before and after a restore or a promotion, and the first completion stands",
+	"later_write":        "a write replaced the effect in a completed row, and the row stands as it was written",
+	"region_order":       "both completed and rank the same to the microsecond, and the region whose name sorts last stands",
 	"completed_wins":     "a completed row stands over an unfinished one",
 	"last_writer_copy":   "two copies of one write differed, and the copy of the region that wrote it stands",
 	"content_order":      "two copies from before adoption differed, and the one that sorts last stands",
 	"completed_is_final": "an update tried to reopen a completed row, which was left as it was",
 
 	"plain":             "the same request succeeded in exactly two regions",
+	"provisional":       "one execution has no final answer yet, and may still be declined",
+	"completed_twice":   "it completed again after a restore or a promotion, and may have had a second effect",
+	"effect_changed":    "a write replaced this effect in the completed row, so no row names it any more",
 	"different_request": "the key was used for two different requests, and both may be wanted",
 	"more_than_two":     "more than two executions completed",
 	"taken_over":        "one execution began as another's unfinished row, so it may only report the first run",

@@ -14,7 +14,11 @@ import (
 
 // Format is the version of what regions read from each other: the stamps,
 // the hidden executions and the markers. A release reads every format up to its own.
-const Format = 1
+// A database starts with FirstFormat, and package upgrade moves it on.
+const (
+	FirstFormat = 1
+	Format      = 2
+)
 
 // The publications through which a region's writes leave it.
 const (
@@ -33,7 +37,8 @@ type Identity struct {
 	Region string
 	// Instance tells apart two databases that claim one region.
 	Instance string
-	Format   int
+	// Format is what the region writes, and ReadsFormat what all its processes read.
+	Format, ReadsFormat int
 	// Mapping is the one that the trigger was generated from, with defaults resolved.
 	Mapping      Mapping
 	TableCreated bool
@@ -41,11 +46,15 @@ type Identity struct {
 	TimeZone string
 	// Adopted is the time of adoption in microseconds.
 	Adopted int64
+	// Upgraded is when the region left a release of format 1, or zero.
+	Upgraded int64
 }
 
 // ReadIdentity returns a database's identity, or ErrNotMigrated.
 func ReadIdentity(ctx context.Context, db Querier) (Identity, error) {
-	rows, _ := db.Query(ctx, "SELECT name, instance::text, format, mapping, table_created, time_zone, adopted FROM idemesh.region")
+	// Through JSON, since an earlier release's database lacks the two columns.
+	rows, _ := db.Query(ctx, `SELECT name, instance::text, format, coalesce((to_jsonb(r) ->> 'reads_format')::int, format), mapping,
+		table_created, time_zone, adopted, coalesce((to_jsonb(r) ->> 'upgraded')::bigint, 0) FROM idemesh.region r`)
 	identity, err := pgx.CollectOneRow(rows, pgx.RowToStructByPos[Identity])
 	switch code := SQLState(err); {
 	case errors.Is(err, pgx.ErrNoRows) || code == pgerrcode.UndefinedTable:

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/hex"
 	"encoding/json"
+	"net/http"
 	"strconv"
 
 	"github.com/idemesh/idemesh/crdt"
@@ -16,8 +17,13 @@ func (t *Table) Outcome(row crdt.Row) crdt.Outcome {
 	// A status may be stored as a line, such as "201 Created".
 	code, _, _ = bytes.Cut(code, []byte(" "))
 	status, _ := strconv.Atoi(string(code))
-	return crdt.Outcome{RequestHash: string(hash), Status: status, Effect: t.effect(row)}
+	// Without a state, a row that has no status yet is only a claim.
+	unanswered := t.Mapping.State.Column == "" && t.Mapping.StatusCode != "" && code == nil
+	return crdt.Outcome{RequestHash: string(hash), Status: status, Effect: t.effect(row), Provisional: status == http.StatusAccepted || unanswered}
 }
+
+// EffectColumn is the column that holds table.effect, or empty.
+func (t *Table) EffectColumn() string { return t.effectColumn }
 
 func (t *Table) effect(row crdt.Row) string {
 	value, _ := row.Get(t.effectColumn)

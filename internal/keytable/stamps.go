@@ -44,6 +44,7 @@ const (
 	FlagTakenOver         = 8
 	FlagAdopted           = 16
 	FlagFinishedElsewhere = 32
+	FlagFormat2           = 64
 )
 
 // isStampColumn reports whether adoption added the column.
@@ -60,7 +61,7 @@ func Flags(v *crdt.Version) int64 {
 		return 0
 	}
 	return int64(v.State) | bit(v.Deleted, FlagDeleted) | bit(v.TakenOver, FlagTakenOver) |
-		bit(v.Adopted, FlagAdopted) | bit(v.FinishedElsewhere, FlagFinishedElsewhere)
+		bit(v.Adopted, FlagAdopted) | bit(v.FinishedElsewhere, FlagFinishedElsewhere) | bit(v.Format2, FlagFormat2)
 }
 
 func setFlags(v *crdt.Version, flags int64) {
@@ -69,6 +70,7 @@ func setFlags(v *crdt.Version, flags int64) {
 	v.TakenOver = flags&FlagTakenOver != 0
 	v.Adopted = flags&FlagAdopted != 0
 	v.FinishedElsewhere = flags&FlagFinishedElsewhere != 0
+	v.Format2 = flags&FlagFormat2 != 0
 }
 
 // StampsSQL gives a row's stamps in the order of StampColumns. Rows from

@@ -102,26 +102,13 @@ func (r *Rows) Release(ctx context.Context, e Execution) (wasInDoubt bool, err e
 
 // Save completes or fails the execution, by the status of its answer, and reports whether it was in doubt.
 func (r *Rows) Save(ctx context.Context, e Execution, answer Response) (wasInDoubt bool, err error) {
-	err = r.writeAnswer(ctx, r.sql.save, e, answer, &wasInDoubt)
+	err = r.withAnswer(ctx, r.sql.save, e.args(), answer, &wasInDoubt)
 	return wasInDoubt, err
 }
 
-// Finish replaces an answer of 202. To the merge that is an edit of a completed
-// row: from whichever region it comes, it starts no execution and has no rival.
-func (r *Rows) Finish(ctx context.Context, e Execution, answer Response) error {
-	var stored int
-	err := r.writeAnswer(ctx, r.sql.finish, e, answer, &stored)
-	if err == nil && stored != answer.Status {
-		return ErrRefused
-	}
-	return err
-}
-
-// ErrRefused means that the trigger kept a row as it was.
-var ErrRefused = errors.New("another execution of the key is in doubt in this region")
-
-func (r *Rows) writeAnswer(ctx context.Context, sql string, e Execution, answer Response, returned any) error {
-	args := e.args(answer.Status, encodeHeader(answer.Header), answer.Body)
+// withAnswer runs a statement whose last arguments are an answer.
+func (r *Rows) withAnswer(ctx context.Context, sql string, args []any, answer Response, returned any) error {
+	args = append(args, answer.Status, encodeHeader(answer.Header), answer.Body)
 	write := func(db DB, args ...any) error { return gone(db.QueryRow(ctx, sql, args...).Scan(returned)) }
 	if !r.keepsDocument {
 		return write(r.db, args...)

@@ -2,6 +2,8 @@ package claim
 
 import (
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 
 	"github.com/idemesh/idemesh/crdt"
@@ -12,8 +14,11 @@ import (
 // execution's origin and birth as $2 and $3.
 type statements struct {
 	read, readPlainly, lost              string
-	claim, renew, save, finish           string
+	claim, renew, save                   string
 	release, remove, doubt, markReported string
+	// printAnswer takes only an answer, and returns the text of answerColumns.
+	printAnswer   string
+	answerColumns []string
 }
 
 // statementStart is earlier than the statement's snapshot.
@@ -35,6 +40,9 @@ func newStatements(t *keytable.Table, identity keytable.Identity) statements {
 	}
 	remove := "DELETE FROM " + t.SQLName + " t WHERE " + execution
 	heard := "coalesce((SELECT heard FROM idemesh.peers WHERE region = t.idemesh_origin), " + statementStart + ")"
+	answerColumns, saved := b.answer(4)
+	_, printed := b.answer(1)
+	setAnswer := "(" + keytable.QuoteAll("", answerColumns) + ") = (" + strings.Join(saved, ", ") + ")"
 	return statements{
 		read:        b.selection(heard) + " WHERE " + key,
 		readPlainly: b.selection(statementStart) + " WHERE " + key,
@@ -43,12 +51,13 @@ func newStatements(t *keytable.Table, identity keytable.Identity) statements {
 		claim: b.claim(),
 		renew: update("if_lost = t.if_lost", unanswered),
 		// A save whose acknowledgement was lost may be repeated.
-		save:         update(b.answer()+", "+b.finalState(), "("+unanswered+" OR "+status+" = $4::int)") + " RETURNING t.doubt IS NOT NULL",
-		finish:       update(b.answer(), status+" = 202") + " RETURNING " + status + "::int",
-		release:      remove + " AND " + unanswered + " RETURNING t.doubt IS NOT NULL",
-		remove:       remove + " AND " + b.stamps[keytable.EditAt] + " = $4",
-		doubt:        update("doubt = coalesce(t.doubt, $4)", unanswered+" AND ($5::bigint = 0 OR t.doubt IS NOT NULL OR t.idemesh_edit = $5)") + " RETURNING t.doubt, coalesce(t.if_lost, '')",
-		markReported: update("if_lost = NULL", "t.doubt IS NOT NULL"),
+		save:          update(setAnswer+", "+b.finalState(), "("+unanswered+" OR "+status+" = $4::int)") + " RETURNING t.doubt IS NOT NULL",
+		answerColumns: answerColumns,
+		printAnswer:   "SELECT ARRAY[" + strings.Join(printed, "::text, ") + "::text]",
+		release:       remove + " AND " + unanswered + " RETURNING t.doubt IS NOT NULL",
+		remove:        remove + " AND " + b.stamps[keytable.EditAt] + " = $4",
+		doubt:         update("doubt = coalesce(t.doubt, $4)", unanswered+" AND ($5::bigint = 0 OR t.doubt IS NOT NULL OR t.idemesh_edit = $5)") + " RETURNING t.doubt, coalesce(t.if_lost, '')",
+		markReported:  update("if_lost = NULL", "t.doubt IS NOT NULL"),
 	}
 }
 
@@ -88,16 +97,25 @@ func (b builder) claim() string {
 		b.SQLName, keytable.QuoteAll("", columns), strings.Join(values, ", "), keytable.QuoteAll("", m.Key))
 }
 
-// answer takes the status, the headers, the body and the body as JSON as $4 to $7.
-func (b builder) answer() string {
-	set := fmt.Sprintf("%s = $4::int, response_headers = %s, response_body = $6", keytable.Quote("", b.Mapping.StatusCode), b.cast("$5::text", headersColumn))
+// answer gives the columns of an answer, sorted, and their values. It takes the
+// status, the headers, the body and the body as JSON as $first and the next three.
+func (b builder) answer(first int) (columns, values []string) {
+	set := map[string]string{
+		b.Mapping.StatusCode: fmt.Sprintf("$%d::int", first),
+		headersColumn:        b.cast(fmt.Sprintf("$%d::text", first+1), headersColumn),
+		bodyColumn:           fmt.Sprintf("$%d::bytea", first+2),
+	}
 	if b.keepsDocument() {
-		set += ", response = " + b.cast("$7::text", documentColumn)
+		set[documentColumn] = b.cast(fmt.Sprintf("$%d::text", first+3), documentColumn)
 	}
-	if isTimestamp(b.Table, completedColumn) {
-		set += ", completed_at = " + b.instant("clock_timestamp()", completedColumn)
+	if column, _ := b.Column(completedColumn); isTimestamp(b.Table, completedColumn) {
+		set[completedColumn] = b.instant("clock_timestamp()", completedColumn) + "::" + column.FullType
 	}
-	return set
+	columns = slices.Sorted(maps.Keys(set))
+	for _, column := range columns {
+		values = append(values, set[column])
+	}
+	return columns, values
 }
 
 func (b builder) keepsDocument() bool {

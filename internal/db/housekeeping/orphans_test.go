@@ -62,8 +62,9 @@ func TestPurgeReportsLostRunsButNoneThatCameBack(t *testing.T) {
 			must(t, err)
 			m.A.Launch()
 			wait.For(t, "the first report", func() bool {
-				return pgtest.Value[bool](m.A.DB, `SELECT EXISTS (SELECT FROM pg_stat_activity
-					WHERE datname = current_database() AND wait_event_type = 'Lock' AND query LIKE '%WITH given%')`)
+				return pgtest.Value[bool](m.A.DB, `SELECT EXISTS (SELECT FROM pg_locks JOIN pg_database d ON d.oid = database
+					WHERE d.datname = current_database() AND relation = 'idemesh.compensations'::regclass AND NOT granted
+					  AND pid IN (SELECT pid FROM pg_stat_activity WHERE query LIKE '-- Stores a merge%'))`)
 			})
 			m.A.DB.Exec(pgtest.App, `UPDATE idempotency_keys SET request_hash = 'h' WHERE key = 'b-renewed';
 				DELETE FROM idempotency_keys WHERE key = 'c-replaced'; INSERT INTO idempotency_keys VALUES ('t', 's', 'c-replaced', 'h')`)

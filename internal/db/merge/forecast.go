@@ -43,7 +43,7 @@ func (s *Store) transactAsNew(ctx context.Context, conn *pgx.Conn, j job) (err e
 	if err := s.open(ctx, conn, p); err != nil {
 		return err
 	}
-	rules := rulesOf(p.Table, s.identity.Region, s.lease)
+	rules := s.rules(p.Table)
 	var keys tuples
 	var nothing stored
 	for _, e := range j.entries {

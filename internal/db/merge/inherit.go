@@ -30,10 +30,12 @@ func (s *Store) Inherit(ctx context.Context, conn *pgx.Conn, region string, fini
 	for some := range slices.Chunk(keys, KeysPerRead) {
 		err := s.withShape(ctx, conn, func(sh *shape) error {
 			return recordVerdicts(ctx, conn, sh, some, func(v *verdicts, key keytable.Key, held *stored) {
-				owed, lastExpiry := owedBy(rulesOf(sh.Table, region, 0), held)
+				rules := s.rules(sh.Table)
+				rules.Region, rules.Lease = region, 0
+				owed, lastExpiry := owedBy(rules, held)
 				for _, item := range owed {
 					// No merge here judges the item again, so none would clear RivalPending.
-					if item.Reason, item.RivalPending = regionRemoved, false; !finished[executionID(key, item.Loser.ID(), "")] {
+					if item.Reason, item.RivalPending = regionRemoved, false; !finished[executionID(key, item.Loser.ID(), secondSuffix(item.Second))] {
 						v.addOwed(sh.Table, key, item, lastExpiry)
 					}
 				}

@@ -22,6 +22,8 @@ type job struct {
 	// revisiting is set if the keys are merged again with nothing new. That replaces their rows in idemesh.revisits.
 	revisiting bool
 	checkpoint *Checkpoint
+	// edit, if set, makes each key's incoming versions out of what is stored.
+	edit func(crdt.Rules, crdt.Input) ([]crdt.Version, error)
 }
 
 func revisit(keys []keytable.Key) job {
@@ -104,7 +106,11 @@ func (s *Store) transact(ctx context.Context, conn *pgx.Conn, p *plan, j job) (e
 	if err != nil {
 		return err
 	}
-	return s.commit(ctx, conn, p, p.statements(), j.checkpoint)
+	writes := p.statements()
+	if j.edit != nil {
+		writes = append(writes, waitForDisk) // No peer could send it again.
+	}
+	return s.commit(ctx, conn, p, writes, j.checkpoint)
 }
 
 // open begins a merge, waits for its turn, gives the plan its times, and reads.
@@ -133,17 +139,25 @@ func (s *Store) decide(ctx context.Context, conn *pgx.Conn, p *plan, j job) erro
 	if err := s.open(ctx, conn, p, reads...); err != nil {
 		return err
 	}
-	rules := rulesOf(p.Table, s.identity.Region, s.lease)
+	rules := s.rules(p.Table)
 	for _, e := range j.entries {
 		held := found[e.key]
 		in := crdt.Input{Shown: held.shown, Hidden: held.hidden, Incoming: e.incoming, From: j.from, Now: p.now, Horizon: p.horizon}
+		if j.edit != nil {
+			if in.Incoming, err = j.edit(rules, in); err != nil {
+				return err
+			}
+		}
 		p.add(e.key, held, rules.Merge(in), j.revisiting)
 	}
 	return nil
 }
 
-func rulesOf(t *keytable.Table, region string, lease time.Duration) crdt.Rules {
-	return crdt.Rules{Region: region, Lease: lease.Microseconds(), Local: t.Mapping.Local, Read: t.Outcome, NeedsEffect: t.Mapping.Effect != ""}
+func (s *Store) rules(t *keytable.Table) crdt.Rules {
+	return crdt.Rules{
+		Region: s.identity.Region, Lease: s.lease.Microseconds(), Upgraded: s.identity.Upgraded,
+		Local: t.Mapping.Local, Read: t.Outcome, NeedsEffect: t.Mapping.Effect != "",
+	}
 }
 
 func (s *Store) commit(ctx context.Context, conn *pgx.Conn, p *plan, writes []statement, c *Checkpoint) error {

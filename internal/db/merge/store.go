@@ -98,6 +98,9 @@ func CheckMapping(ctx context.Context, db keytable.Querier, m, stored keytable.M
 	return nil
 }
 
+// Lease is how long after its last write a running handler keeps its row.
+func (s *Store) Lease() time.Duration { return s.lease }
+
 // Pool returns the connections to this region's database.
 func (s *Store) Pool() *pgxpool.Pool { return s.pool }
 

@@ -31,6 +31,14 @@ func executionID(key keytable.Key, id crdt.ID, suffix string) string {
 	return hex.EncodeToString(sum[:16])
 }
 
+// secondSuffix gives an execution's second result an id of its own.
+func secondSuffix(name string) string {
+	if name == "" {
+		return ""
+	}
+	return "\x00" + name
+}
+
 // side is {"region": ..., "row": {...}}, or nil.
 func side(t *keytable.Table, v *crdt.Version) []byte {
 	if v == nil {
@@ -50,7 +58,7 @@ func (t *tuples) pair(of *keytable.Table, key keytable.Key, loser, winner *crdt.
 func (v *verdicts) addConflicts(t *keytable.Table, key keytable.Key, conflicts []crdt.Conflict) {
 	var ids []string
 	for _, c := range conflicts {
-		suffix := ""
+		suffix := secondSuffix(c.Second)
 		if c.Kind == crdt.CopiesDiffer {
 			suffix = "\x00copy " + strconv.FormatInt(c.Loser.Edit, 10)
 		}
@@ -69,7 +77,7 @@ func (v *verdicts) addVerdicts(t *keytable.Table, key keytable.Key, result crdt.
 		v.addOwed(t, key, c, result.LastExpiry)
 	}
 	for _, w := range result.Withdrawn {
-		v.withdrawn.text(executionID(key, w.Loser, ""), string(w.Only))
+		v.withdrawn.text(executionID(key, w.Loser, secondSuffix(w.Second)), string(w.Only))
 		v.withdrawn.end()
 	}
 }
@@ -80,7 +88,7 @@ func (v *verdicts) addOwed(t *keytable.Table, key keytable.Key, c crdt.Compensat
 	if c.Winner != nil {
 		earliest = c.Winner.Stamp
 	}
-	v.owed.text(executionID(key, c.Loser.ID(), ""), string(c.Kind), string(c.Reason))
+	v.owed.text(executionID(key, c.Loser.ID(), secondSuffix(c.Second)), string(c.Kind), string(c.Reason))
 	v.owed.pair(t, key, c.Loser, c.Winner)
 	v.owed.text(strconv.FormatBool(c.RivalPending))
 	v.owed.number(keepUntil, earliest)

@@ -60,7 +60,9 @@ func (r *Region) remove(ctx context.Context, key keytable.Key, force bool) error
 	stamps, match := t.StampsSQL("t", r.reader.Identity()), t.KeyMatch("t", "$1::text[]")
 	// A renewal moves only the edit. A copy's edit may just be catching up.
 	anyEdit := force || !r.showsOwn()
-	tag, err := r.pool.Exec(ctx, fmt.Sprintf("DELETE FROM %s t WHERE %s AND (%s, %s, %s) = ($2, $3, $4) AND (%s = $5 OR $6)",
+	// The setting has the trigger end the failures behind the row too, or one would take its place.
+	tag, err := r.pool.Exec(ctx, fmt.Sprintf(`DELETE FROM %s t USING set_config('idemesh.releasing', 'on', true)
+		WHERE %s AND (%s, %s, %s) = ($2, $3, $4) AND (%s = $5 OR $6)`,
 		t.SQLName, match, stamps[keytable.OriginAt], stamps[keytable.BornAt], stamps[keytable.StampAt], stamps[keytable.EditAt]),
 		key.Parts(), r.shown.Origin, r.shown.Born, r.shown.Stamp, r.shown.Edit, anyEdit)
 	if err != nil {

@@ -9,50 +9,70 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
+	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/db/claim"
+	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/problem"
 	"github.com/idemesh/idemesh/internal/request/requestkey"
 )
 
-// Finish gives a key that was answered with 202 its final answer. It asks every
-// peer first, since a provider's webhook can outrun replication. Giving the same
-// answer again does nothing.
-func (rt *Route) Finish(ctx context.Context, fields requestkey.Fields, answer claim.Response) *problem.Problem {
+// Finish gives a key that was answered with 202 its final answer. region, if not
+// empty, is where the request ran. It asks every peer first, since a provider's
+// webhook can outrun replication. Giving the same answer again does nothing.
+func (rt *Route) Finish(ctx context.Context, fields requestkey.Fields, region string, answer claim.Response) *problem.Problem {
+	e := rt.engine
 	key, refusal := rt.Keys.Build(ctx, fields)
 	if refusal != nil {
 		return refusal
 	}
-	if answer, refusal = rt.engine.storable(answer); refusal != nil {
+	if answer, refusal = e.storable(answer); refusal != nil {
 		return refusal
 	}
-	for range maxRaces {
-		row, refusal := rt.engine.find(ctx, key, rt.engine.Config.Peers())
-		if refusal != nil {
-			return refusal
-		}
-		switch phase, stored := rt.engine.phase(row), row.Response; {
-		case phase == claim.Running:
-			return rt.engine.busy().refusal
-		case phase == claim.InDoubt:
-			return problem.New(http.StatusConflict, CodeInDoubt, "This key was never answered with 202: its request's outcome is unknown.")
-		case stored.Status == answer.Status && bytes.Equal(stored.Body, answer.Body):
-			return nil
-		case stored.Status != http.StatusAccepted:
-			return problem.New(http.StatusConflict, CodeAlreadyFinal, "This key already has another final answer, with status %d.", stored.Status)
-		}
-		writing, cancel := queryContext(ctx)
-		err := rt.engine.rows.Finish(writing, row.Execution, answer)
-		cancel()
-		switch {
-		case err == nil:
-			return nil
-		case errors.Is(err, claim.ErrRefused):
-			return problem.New(http.StatusConflict, CodeInDoubt, "The answer was attached to an in_doubt item and not stored: %v. Decide that item, or finish the key in another region.", err)
-		case !errors.Is(err, claim.ErrGone):
-			return rt.engine.failed(key, err).refusal
-		}
+	complete, refusal := e.Router.Gather(ctx, key, e.Config.Peers())
+	if refusal != nil {
+		return refusal
 	}
-	return rt.engine.busy().refusal
+	writing, cancel := queryContext(ctx)
+	defer cancel()
+	switch err := e.rows.Finish(writing, key, region, answer); {
+	case err == nil:
+		return nil
+	case errors.Is(err, claim.ErrRunning):
+		return e.busy().refusal
+	case errors.Is(err, claim.ErrAlreadyFinal):
+		return errAlreadyFinal
+	case errors.Is(err, claim.ErrAmbiguous):
+		return problem.New(http.StatusConflict, CodeAmbiguous,
+			"This key ran in more than one region, and the answer does not say which run it is for. Name the region that answered 202, or set table.effect to something that the 202 and the final answer share.")
+	case errors.Is(err, claim.ErrGone):
+		return e.nothingToFinish(ctx, key, region, answer, complete)
+	default:
+		return e.failed(key, err).refusal
+	}
+}
+
+var errAlreadyFinal = problem.New(http.StatusConflict, CodeAlreadyFinal, "This key already has another final answer.")
+
+// nothingToFinish says why a key has no run that could take a final answer.
+func (e *Engine) nothingToFinish(ctx context.Context, key keytable.Key, region string, answer claim.Response, allPeersAsked bool) *problem.Problem {
+	row, err := e.read(ctx, key)
+	if err != nil {
+		return e.failed(key, err).refusal
+	}
+	switch phase := e.phase(row); {
+	case phase.Vacant() || region != "" && row.Origin != region:
+		if !allPeersAsked {
+			return errPeerUnreachable
+		}
+		return errUnknownKey
+	case phase == claim.InDoubt:
+		return problem.New(http.StatusConflict, CodeInDoubt, "This key was never answered with 202: its request's outcome is unknown.")
+	case row.State != crdt.Failed: // It is running, or has only just answered.
+		return e.busy().refusal
+	case row.Response.Status == answer.Status && bytes.Equal(row.Response.Body, answer.Body):
+		return nil
+	}
+	return errAlreadyFinal
 }
 
 // storable checks an answer that no handler wrote, and drops what is never stored.

@@ -17,6 +17,7 @@ const (
 	CodeInDoubt      = "in-doubt"
 	CodeUnknownKey   = "unknown-key"
 	CodeAlreadyFinal = "already-final"
+	CodeAmbiguous    = "ambiguous-answer"
 )
 
 func (e *Engine) busy() admission {

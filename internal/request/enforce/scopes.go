@@ -59,9 +59,11 @@ func (s *Scopes) WithStatus(path string, next http.Handler) http.Handler {
 
 // Finishing is the body of POST /v1/keys/finish.
 type Finishing struct {
-	Tenant  string            `json:"tenant"`
-	Scope   string            `json:"scope"`
-	Key     string            `json:"key"`
+	Tenant string `json:"tenant"`
+	Scope  string `json:"scope"`
+	Key    string `json:"key"`
+	// Region, if given, is the one that answered 202.
+	Region  string            `json:"region"`
 	Status  int               `json:"status"`
 	Headers map[string]string `json:"headers"`
 	// At most one of these is given.
@@ -102,7 +104,7 @@ func (s *Scopes) finish(r *http.Request) error {
 	for name, value := range call.Headers {
 		answer.Header.Set(name, value)
 	}
-	if refusal := route.Finish(r.Context(), requestkey.Fields{Tenant: call.Tenant, Scope: scope, Key: call.Key}, answer); refusal != nil {
+	if refusal := route.Finish(r.Context(), requestkey.Fields{Tenant: call.Tenant, Scope: scope, Key: call.Key}, call.Region, answer); refusal != nil {
 		return refusal
 	}
 	return nil

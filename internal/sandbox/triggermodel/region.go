@@ -5,6 +5,7 @@ package triggermodel
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 	"strconv"
 
@@ -15,6 +16,8 @@ import (
 type Flaws struct {
 	UnfrozenStamp bool
 	NoFloor       bool
+	// These four are how format 1 behaved.
+	RankByCompletion, TakeoverByStateOnly, ReleaseEndsFailures, TrustRestoredQueue bool
 }
 
 // Content is the application's columns.
@@ -23,16 +26,19 @@ type Content struct {
 	Status  int
 	Effect  string
 	Expires int64
+	// Lock stands for a lock time, an owner token or a counter.
+	Lock int
 }
 
-var columns = []string{"effect", "expires", "state", "status"}
+var columns = []string{"effect", "expires", "lock", "state", "status"}
 
 // StateNames are the values of the state column.
 var StateNames = []string{crdt.Pending: "pending", crdt.Failed: "failed", crdt.Completed: "completed"}
 
 func (c Content) row() crdt.Row {
 	return crdt.Row{Columns: columns, Values: [][]byte{
-		[]byte(c.Effect), strconv.AppendInt(nil, c.Expires, 10), []byte(StateNames[c.State]), strconv.AppendInt(nil, int64(c.Status), 10),
+		[]byte(c.Effect), strconv.AppendInt(nil, c.Expires, 10), strconv.AppendInt(nil, int64(c.Lock), 10),
+		[]byte(StateNames[c.State]), strconv.AppendInt(nil, int64(c.Status), 10),
 	}}
 }
 
@@ -44,6 +50,7 @@ func ContentOf(row crdt.Row) (c Content) {
 	}
 	c.Effect, c.State = text("effect"), crdt.State(slices.Index(StateNames, text("state")))
 	c.Status, _ = strconv.Atoi(text("status"))
+	c.Lock, _ = strconv.Atoi(text("lock"))
 	c.Expires, _ = strconv.ParseInt(text("expires"), 10, 64)
 	return c
 }
@@ -52,6 +59,14 @@ func ContentOf(row crdt.Row) (c Content) {
 type Item struct {
 	Kind   crdt.Kind
 	Reason crdt.Reason
+	// Effect is the loser's.
+	Effect string
+}
+
+// ItemID is what an item's id derives from.
+type ItemID struct {
+	crdt.ID
+	Second string
 }
 
 // Withdrawn is the reason of an item that is no longer owed.
@@ -63,8 +78,10 @@ type Region struct {
 	Clock, Horizon int64
 	Shown          *crdt.Version
 	Hidden         []crdt.Version
-	Items          map[crdt.ID]Item
-	Conflicts      []crdt.Conflict
+	// Format2 is set once the region writes that format.
+	Format2   bool
+	Items     map[ItemID]Item
+	Conflicts []crdt.Conflict
 
 	flaws     Flaws
 	leaseEnds int64
@@ -83,11 +100,18 @@ func (r *Region) Versions() []crdt.Version {
 	return append(slices.Clone(r.Hidden), *r.Shown)
 }
 
+// copyOf returns what a backup of the region would hold.
+func (r *Region) copyOf() *Region {
+	backup := *r
+	backup.Hidden, backup.Items, backup.Conflicts = slices.Clone(r.Hidden), maps.Clone(r.Items), slices.Clone(r.Conflicts)
+	return &backup
+}
+
 // merge does what package store does. With nothing incoming it is a revisit.
 func (r *Region) merge(incoming []crdt.Version) {
 	rules := crdt.Rules{Region: r.Name, Lease: Lease, NeedsEffect: true, Read: func(row crdt.Row) crdt.Outcome {
 		c := ContentOf(row)
-		return crdt.Outcome{Status: c.Status, Effect: c.Effect}
+		return crdt.Outcome{Status: c.Status, Effect: c.Effect, Provisional: c.Status == 202}
 	}}
 	result := rules.Merge(crdt.Input{Shown: r.Shown, Hidden: r.Hidden, Incoming: incoming, Now: r.Clock, Horizon: r.Horizon})
 	r.leaseEnds = result.LeaseEnds
@@ -100,11 +124,12 @@ func (r *Region) merge(incoming []crdt.Version) {
 	}
 	r.Conflicts = append(r.Conflicts, result.Conflicts...)
 	for _, owed := range result.Owed {
-		r.Items[owed.Loser.ID()] = Item{owed.Kind, owed.Reason}
+		r.Items[ItemID{owed.Loser.ID(), owed.Second}] = Item{owed.Kind, owed.Reason, ContentOf(owed.Loser.Row).Effect}
 	}
 	for _, w := range result.Withdrawn {
-		if item, found := r.Items[w.Loser]; found && cmp.Or(w.Only, item.Reason) == item.Reason {
-			r.Items[w.Loser] = Item{item.Kind, Withdrawn}
+		id := ItemID{w.Loser, w.Second}
+		if item, found := r.Items[id]; found && cmp.Or(w.Only, item.Reason) == item.Reason {
+			r.Items[id] = Item{item.Kind, Withdrawn, item.Effect}
 		}
 	}
 	r.Shown, r.Hidden = nil, nil

@@ -3,8 +3,26 @@ package triggermodel
 import (
 	"cmp"
 	"slices"
+	"time"
 
 	"github.com/idemesh/idemesh/crdt"
+)
+
+// Each function here has its namesake in migrations/trigger.sql or trigger_records.sql.
+
+const retakenLifetime = int64(time.Hour / time.Microsecond)
+
+// meaning is what a write is taken to do.
+type meaning int
+
+const (
+	edit meaning = iota
+	fresh
+	reuse
+	revival
+	takeover
+	retry
+	refused
 )
 
 // history returns the time and the floor for a write.
@@ -19,16 +37,17 @@ func (r *Region) history() (moment, floor int64) {
 	return moment, floor
 }
 
-func (r *Region) start(c Content, moment, floor, expiry int64, takenOver bool) {
-	r.show(crdt.Version{Origin: r.Name, Born: moment, Stamp: moment, Expiry: expiry, Floor: floor, TakenOver: takenOver}, c, moment)
-}
-
-func (r *Region) show(v crdt.Version, c Content, moment int64) {
-	v.State, v.Row, v.Edit, v.Editor = c.State, c.row(), moment, r.Name
-	if r.flaws.NoFloor {
-		v.Floor = 0
+// inDoubt reports whether a write may be the late outcome of a handler whose row was replaced.
+func (r *Region) inDoubt() bool {
+	old := r.Shown
+	if old.Origin != r.Name || old.State == crdt.Failed || old.State == crdt.Pending && old.TakenOver {
+		for _, item := range r.Items {
+			if item.Reason == crdt.LeaseExpired {
+				return true
+			}
+		}
 	}
-	r.Shown, r.written = &v, append(r.written, v)
+	return false
 }
 
 func (r *Region) hide(v crdt.Version) {
@@ -37,108 +56,166 @@ func (r *Region) hide(v crdt.Version) {
 	}
 }
 
-// retire keeps the row that is leaving the table.
-func (r *Region) retire(moment int64, contested, finishedElsewhere bool) {
-	v := *r.Shown
-	if livedOut := v.Expiry <= r.Clock && !finishedElsewhere; !livedOut {
-		v.Edit, v.Editor, v.Deleted, v.FinishedElsewhere = moment, r.Name, true, finishedElsewhere
-	} else if !contested && v.Expiry < r.Horizon {
-		return
-	}
+func (r *Region) endExecution(v crdt.Version, moment int64) {
+	v.Edit, v.Editor, v.Deleted = moment, r.Name, true
 	r.hide(v)
 }
 
-// inDoubt reports whether a write may be the late outcome of a handler whose row was replaced.
-func (r *Region) inDoubt() bool {
-	for _, item := range r.Items {
-		if item.Reason == crdt.LeaseExpired && (r.Shown.Origin != r.Name || r.Shown.State == crdt.Failed) {
-			return true
+func (r *Region) removeRow(moment int64) {
+	if old := *r.Shown; old.Expiry > r.Clock {
+		r.endExecution(old, moment)
+	} else if len(r.Hidden) > 0 || old.Expiry >= r.Horizon {
+		r.hide(old)
+	}
+}
+
+func (r *Region) endHidden(moment int64, states ...crdt.State) {
+	sorted := slices.SortedFunc(slices.Values(r.Hidden), func(a, b crdt.Version) int {
+		order := func(v crdt.Version) []int64 {
+			if v.Deleted {
+				return []int64{v.Born, v.Stamp, 1, v.Edit}
+			}
+			return []int64{v.Born, v.Stamp, 0, v.Edit}
+		}
+		return cmp.Or(cmp.Compare(a.Origin, b.Origin), slices.Compare(order(b), order(a)), cmp.Compare(b.Editor, a.Editor))
+	})
+	same := func(a, b crdt.Version) bool { return a.Origin == b.Origin && a.Born == b.Born }
+	for _, v := range slices.CompactFunc(sorted, func(a, b crdt.Version) bool { return same(a, b) && a.Stamp == b.Stamp }) {
+		if !same(v, *r.Shown) && !v.Deleted && slices.Contains(states, v.State) {
+			r.endExecution(v, moment)
 		}
 	}
-	return false
+}
+
+func (r *Region) finishEarlier(successor crdt.Version) {
+	for _, v := range slices.Clone(r.Hidden) {
+		if v.Deleted && v.State != crdt.Completed && v.Editor == successor.Origin && v.Edit == successor.Born {
+			r.finishEarlier(v)
+			v.FinishedElsewhere = true
+			r.endExecution(v, r.Shown.Edit)
+		}
+	}
 }
 
 // insert is INSERT into a table that has no row of the key.
 func (r *Region) insert(c Content) {
 	moment, floor := r.history()
-	r.start(c, moment, floor, c.Expires, false)
+	r.stamp(c, fresh, moment, floor)
 }
 
 // delete is DELETE of the shown row.
 func (r *Region) delete() {
-	old, contested := r.Shown, len(r.Hidden) > 0
 	moment, _ := r.history()
-	if old.Expiry > r.Clock {
-		if old.State == crdt.Completed && r.inDoubt() {
-			return
-		}
-		for _, v := range latest(r.Hidden) {
-			if !v.Deleted && (v.State == crdt.Failed || v.State == crdt.Completed && old.State == crdt.Completed) {
-				v.Edit, v.Editor, v.Deleted = moment, r.Name, true
-				r.hide(v)
-			}
-		}
+	switch old := r.Shown; {
+	case old.Expiry <= r.Clock:
+	case old.State == crdt.Completed && r.inDoubt():
+		return
+	case old.State == crdt.Completed:
+		r.endHidden(moment, crdt.Failed, crdt.Completed)
+	case r.flaws.ReleaseEndsFailures:
+		r.endHidden(moment, crdt.Failed)
 	}
-	r.retire(moment, contested, false)
+	r.removeRow(moment)
 	r.Shown = nil
 }
 
-// latest keeps the winning version of each execution.
-func latest(versions []crdt.Version) []crdt.Version {
-	rank := func(v crdt.Version) []int64 {
-		completed, deleted := int64(v.State/crdt.Completed), int64(0)
-		if v.Deleted {
-			deleted = 1
+func (r *Region) meaning(c Content, inDoubt bool) meaning {
+	old, before := r.Shown, ContentOf(r.Shown.Row)
+	own := old.Origin == r.Name && !old.Adopted
+	expired, renewed := min(old.Expiry, before.Expires) <= r.Clock, c.Expires != before.Expires && c.Expires > r.Clock
+	before.Expires = c.Expires
+	onlyExpiryChanged := before == c
+
+	switch old.State {
+	case crdt.Pending:
+		switch {
+		case c == ContentOf(old.Row):
+		case !own && (c.State != old.State || !r.flaws.TakeoverByStateOnly):
+			return takeover
+		case expired && renewed && c.State == crdt.Pending:
+			return reuse
 		}
-		return []int64{v.Born, completed, v.Stamp, deleted, v.Edit}
+	case crdt.Failed:
+		switch {
+		case expired && renewed:
+			return reuse
+		case !own || inDoubt && c.State != old.State:
+			return takeover
+		case c.State != crdt.Failed:
+			return retry
+		}
+	case crdt.Completed:
+		switch {
+		case expired && renewed && onlyExpiryChanged:
+			return revival
+		case expired && (renewed || c.State != crdt.Completed):
+			return reuse
+		case inDoubt && old.Expiry > r.Clock && !onlyExpiryChanged, c.State != crdt.Completed:
+			return refused
+		}
 	}
-	sorted := slices.SortedFunc(slices.Values(versions), func(a, b crdt.Version) int {
-		return cmp.Or(cmp.Compare(a.Origin, b.Origin), slices.Compare(rank(b), rank(a)), cmp.Compare(b.Editor, a.Editor))
-	})
-	return slices.CompactFunc(sorted, func(a, b crdt.Version) bool { return a.Origin == b.Origin && a.Born == b.Born })
+	return edit
 }
 
 // update is UPDATE of the shown row.
 func (r *Region) update(c Content) {
-	old, before, contested := *r.Shown, ContentOf(r.Shown.Row), len(r.Hidden) > 0
+	old, before := *r.Shown, ContentOf(r.Shown.Row)
+	if c == before && (old.Origin != r.Name || old.State != crdt.Pending) {
+		return
+	}
 	moment, floor := r.history()
-	if !contested {
+	if len(r.Hidden) == 0 {
 		floor = 0
 	}
 	floor = max(floor, old.Floor)
-	expiry, expiryChanged := old.Expiry, c.Expires != before.Expires
-	if expiryChanged {
-		expiry = c.Expires
-	}
-	stateChanged := c.State != before.State
-	before.Expires = c.Expires
-	onlyExpiryChanged := before == c
-	expired := min(old.Expiry, ContentOf(old.Row).Expires) <= r.Clock
-
-	switch {
-	case expired && (old.State != crdt.Pending || c.State == crdt.Pending) &&
-		(expiryChanged && expiry > r.Clock || old.State == crdt.Completed && c.State != crdt.Completed):
-		r.retire(moment, contested, false)
+	inDoubt := r.inDoubt()
+	meant := r.meaning(c, inDoubt)
+	switch meant {
+	case refused:
+		return
+	case reuse, revival:
+		r.removeRow(moment)
 		if old.State == crdt.Completed {
 			floor = max(floor, old.Edit)
 		}
-		r.start(c, moment, floor, expiry, c.State == crdt.Completed && onlyExpiryChanged)
-		return
-	case old.State == crdt.Completed:
-		if c.State != crdt.Completed || r.inDoubt() && old.Expiry > r.Clock && !onlyExpiryChanged {
-			return
+	case takeover, retry:
+		old.Expiry = max(old.Expiry, moment+1)
+		r.endExecution(old, moment)
+	default:
+		if old.State == crdt.Completed && old.Format2 && c.Effect != before.Effect {
+			r.hide(old)
 		}
-	case stateChanged && (old.Origin != r.Name || old.Adopted || r.inDoubt()):
-		r.retire(moment, contested, c.State == crdt.Completed && !r.inDoubt())
-		r.start(c, moment, floor, expiry, true)
-		return
 	}
-	if stateChanged || r.flaws.UnfrozenStamp {
-		old.Stamp = moment
+	r.stamp(c, meant, moment, floor)
+	if old.State != crdt.Completed && c.State == crdt.Completed && meant != reuse && !inDoubt {
+		r.finishEarlier(*r.Shown)
 	}
-	if stateChanged && old.State == crdt.Failed {
-		old.Floor = floor
+}
+
+func (r *Region) stamp(c Content, meant meaning, moment, floor int64) {
+	old, expiry := r.Shown, c.Expires
+	if old != nil && c.Expires == ContentOf(old.Row).Expires {
+		expiry = old.Expiry
 	}
-	old.Expiry = max(expiry, min(old.Expiry, r.Clock))
-	r.show(old, c, moment)
+	v := crdt.Version{Origin: r.Name, Born: moment, Stamp: moment, Expiry: expiry, Floor: floor, Format2: r.Format2}
+	switch meant {
+	case edit:
+		v = *old
+		v.Expiry = max(expiry, min(old.Expiry, r.Clock))
+		if c.State != old.State || r.flaws.UnfrozenStamp {
+			v.Stamp = moment
+		}
+	case retry:
+		v.TakenOver = old.TakenOver
+	case takeover, revival:
+		v.TakenOver = true
+	}
+	if meant != edit && meant != fresh && c.State == crdt.Pending && expiry <= r.Clock {
+		v.Expiry = r.Clock + retakenLifetime
+	}
+	if r.flaws.NoFloor {
+		v.Floor = 0
+	}
+	v.State, v.Row, v.Edit, v.Editor = c.State, c.row(), moment, r.Name
+	r.Shown, r.written = &v, append(r.written, v)
 }

@@ -31,8 +31,11 @@ func TestRandomSQLHistoriesAgreeWithTheModel(t *testing.T) {
 	for seed := range *histories {
 		key := keytable.NewKey(fmt.Sprint("key ", seed))
 		var story strings.Builder
-		triggermodel.Play(seed, len(regions), triggermodel.Style{RaceFree: seed%5 == 0}, func(s triggermodel.Step) {
-			if s.Before == nil && len(s.Region.Versions()) == 0 && len(s.Incoming) == 0 {
+		holds := map[*triggermodel.Region]bool{}
+		triggermodel.Play(seed, len(regions), triggermodel.Style{RaceFree: seed%5 == 0, Forks: seed%5 == 1, Upgrades: seed%5 == 2}, func(s triggermodel.Step) {
+			idle := s.Action == triggermodel.Merge && len(s.Incoming) == 0 && !holds[s.Region]
+			holds[s.Region] = len(s.Region.Versions()) > 0
+			if idle || s.Action == triggermodel.Send || s.Action == triggermodel.Upgrade {
 				return
 			}
 			fmt.Fprintln(&story, s)
@@ -45,7 +48,7 @@ func TestRandomSQLHistoriesAgreeWithTheModel(t *testing.T) {
 		})
 	}
 	t.Logf("steps played: %v", played)
-	if len(played) != 5 {
+	if len(played) != 7 {
 		t.Errorf("not every kind of step was played: %v", played)
 	}
 }
@@ -55,6 +58,7 @@ type region struct {
 	db             *pgtest.DB
 	store          *merge.Store
 	clock, horizon int64
+	format2        bool
 }
 
 func newRegion(t *testing.T, name string) *region {
@@ -66,7 +70,7 @@ func newRegion(t *testing.T, name string) *region {
 		CREATE FUNCTION pg_catalog.clock_timestamp() RETURNS timestamptz LANGUAGE plpgsql SECURITY DEFINER
 		AS $$ BEGIN RETURN (SELECT timestamptz 'epoch' + micros * interval '1 microsecond' FROM public.clock); END $$`, triggermodel.Epoch))
 	r.db.Exec(pgtest.Owner, `
-		CREATE TABLE runs (key text PRIMARY KEY, state text NOT NULL, status int NOT NULL, effect text NOT NULL, expires bigint NOT NULL);
+		CREATE TABLE runs (key text PRIMARY KEY, state text NOT NULL, status int NOT NULL, effect text NOT NULL, expires bigint NOT NULL, lock int NOT NULL);
 		GRANT SELECT, INSERT, UPDATE, DELETE ON runs TO app`)
 	mapping := keytable.Mapping{Name: "runs", Key: []string{"key"}, StatusCode: "status", Effect: "effect", Expires: "expires"}
 	err := migrations.Run(t.Context(), migrations.Options{URL: r.db.URL(pgtest.Owner), AgentRole: pgtest.Agent, Region: name, Peers: []string{"z"}, Mapping: mapping})
@@ -90,7 +94,13 @@ func (r *region) play(key keytable.Key, s triggermodel.Step) {
 		r.clock, r.horizon = s.Region.Clock, s.Region.Horizon
 		r.db.Exec(pgtest.Superuser, fmt.Sprintf("UPDATE clock SET micros = %d; UPDATE idemesh.peers SET heard = %d", r.clock, r.horizon))
 	}
-	values := fmt.Sprintf("'%s', '%s', %d, '%s', %d", string(key), triggermodel.StateNames[s.Content.State], s.Content.Status, s.Content.Effect, s.Content.Expires)
+	// Every history starts anew in the same databases, so the format must be able to go back.
+	if r.format2 != s.Region.Format2 {
+		r.format2 = s.Region.Format2
+		r.db.Exec(pgtest.Owner, fmt.Sprintf("CREATE OR REPLACE FUNCTION idemesh.written_format() RETURNS integer LANGUAGE sql IMMUTABLE RETURN 1 + %t::int", r.format2))
+	}
+	c := s.Content
+	values := fmt.Sprintf("'%s', '%s', %d, '%s', %d, %d", string(key), triggermodel.StateNames[c.State], c.Status, c.Effect, c.Expires, c.Lock)
 	var err error
 	switch s.Action {
 	case triggermodel.Seed:
@@ -98,9 +108,17 @@ func (r *region) play(key keytable.Key, s triggermodel.Step) {
 	case triggermodel.Insert:
 		r.db.Exec(pgtest.App, "INSERT INTO runs VALUES ("+values+")")
 	case triggermodel.Update:
-		r.db.Exec(pgtest.App, "UPDATE runs SET (key, state, status, effect, expires) = ("+values+") WHERE key = $1", string(key))
+		r.db.Exec(pgtest.App, "UPDATE runs SET (key, state, status, effect, expires, lock) = ("+values+") WHERE key = $1", string(key))
 	case triggermodel.Delete:
 		r.db.Exec(pgtest.App, "DELETE FROM runs WHERE key = $1", string(key))
+	case triggermodel.BackUp, triggermodel.Restore:
+		for i, table := range []string{"runs", "idemesh.executions", "idemesh.compensations"} {
+			sql := "DROP TABLE IF EXISTS backup%d; CREATE TABLE backup%[1]d AS TABLE %s"
+			if s.Action == triggermodel.Restore {
+				sql = "SET LOCAL idemesh.merging = on; DELETE FROM %[2]s; INSERT INTO %[2]s OVERRIDING SYSTEM VALUE TABLE backup%[1]d"
+			}
+			r.db.Exec(pgtest.Owner, fmt.Sprintf(sql, i, table))
+		}
 	case triggermodel.Merge:
 		record := merge.Record{Key: key}
 		for _, v := range s.Incoming {
@@ -123,14 +141,14 @@ func (r *region) state(key keytable.Key) string {
 	if err != nil {
 		r.t.Fatal(err)
 	}
-	items := pgtest.Column[string](r.db, "SELECT kind || ' ' || reason FROM idemesh.compensations WHERE key_parts = $1", key.Parts())
+	items := pgtest.Column[string](r.db, "SELECT concat_ws(' ', kind, reason, loser -> 'row' ->> 'effect') FROM idemesh.compensations WHERE key_parts = $1", key.Parts())
 	return describe(records[0].Shown, records[0].Hidden, items)
 }
 
 func stateOf(r *triggermodel.Region) string {
 	var items []string
 	for _, item := range r.Items {
-		items = append(items, fmt.Sprint(item.Kind, " ", item.Reason))
+		items = append(items, fmt.Sprint(item.Kind, " ", item.Reason, " ", item.Effect))
 	}
 	return describe(r.Shown, r.Hidden, items)
 }

@@ -18,19 +18,27 @@ type Style struct {
 	RaceFree bool
 	// Lasting leaves out deletion and expiry of completed rows.
 	Lasting bool
-	Flaws   Flaws
+	// Forks takes regions back to a backup, as a restore or a promotion does.
+	Forks bool
+	// Upgrades has the regions begin with format 1, and move to format 2 one by one.
+	Upgrades bool
+	Flaws    Flaws
 }
 
 // Action is what a step does.
 type Action string
 
-// The actions. Seed writes a row as if before adoption.
+// The actions. Seed writes a row as if before adoption. Send is a time at which queued items go out.
 const (
-	Seed   Action = "seed"
-	Insert Action = "insert"
-	Update Action = "update"
-	Delete Action = "delete"
-	Merge  Action = "merge"
+	Seed    Action = "seed"
+	Insert  Action = "insert"
+	Update  Action = "update"
+	Delete  Action = "delete"
+	Merge   Action = "merge"
+	Upgrade Action = "upgrade"
+	BackUp  Action = "back up"
+	Restore Action = "restore"
+	Send    Action = "send"
 )
 
 // Step is one transaction in one region.
@@ -45,8 +53,8 @@ type Step struct {
 
 func (s Step) String() string {
 	text := fmt.Sprintf("%s at %d (horizon %d): %s", s.Region.Name, s.Region.Clock-Epoch, max(s.Region.Horizon-Epoch, -1), s.Action)
-	if s.Action != Merge && s.Action != Delete {
-		text += fmt.Sprintf(" %s %d %q until %d", StateNames[s.Content.State], s.Content.Status, s.Content.Effect, s.Content.Expires-Epoch)
+	if c := s.Content; c != (Content{}) {
+		text += fmt.Sprintf(" %s %d %q lock %d until %d", StateNames[c.State], c.Status, c.Effect, c.Lock, c.Expires-Epoch)
 	}
 	return fmt.Sprintf("%s %s -> %s hiding %s owing %v", text, Describe(s.Incoming...), describeShown(s.Region.Shown), Describe(s.Region.Hidden...), s.Region.Items)
 }
@@ -69,11 +77,11 @@ func Describe(versions ...crdt.Version) string {
 	var texts []string
 	for _, v := range versions {
 		c, id := ContentOf(v.Row), v.ID()
-		text := fmt.Sprintf("%s@%d %s stamp=%d edit=%d%s expiry=%d/%d floor=%d %d %q", id.Origin, short(id.Born),
-			StateNames[v.State], short(v.Stamp), short(v.Edit), v.Editor, short(v.Expiry), short(c.Expires), short(v.Floor), c.Status, c.Effect)
-		for i, marked := range []bool{v.Deleted, v.TakenOver, v.Adopted, v.FinishedElsewhere} {
+		text := fmt.Sprintf("%s@%d %s stamp=%d edit=%d%s expiry=%d/%d floor=%d %d %q lock=%d", id.Origin, short(id.Born),
+			StateNames[v.State], short(v.Stamp), short(v.Edit), v.Editor, short(v.Expiry), short(c.Expires), short(v.Floor), c.Status, c.Effect, c.Lock)
+		for i, marked := range []bool{v.Deleted, v.TakenOver, v.Adopted, v.FinishedElsewhere, !v.Format2} {
 			if marked {
-				text += []string{" deleted", " taken-over", " adopted", " finished-elsewhere"}[i]
+				text += []string{" deleted", " taken-over", " adopted", " finished-elsewhere", " format-1"}[i]
 			}
 		}
 		texts = append(texts, "{"+text+"}")
@@ -88,9 +96,12 @@ type World struct {
 	style   Style
 	random  *rand.Rand
 	// mail holds, for each region, the messages that it has not had yet.
-	mail    map[*Region][][]crdt.Version
-	effects int
-	observe func(Step)
+	mail   map[*Region][][]crdt.Version
+	backup *Region
+	// restored is set from a restore until every region has been resynced.
+	restored bool
+	effects  int
+	observe  func(Step)
 }
 
 // Play runs the history that a seed stands for, calling observe after each
@@ -100,8 +111,13 @@ func Play(seed uint64, regions int, style Style, observe func(Step)) *World {
 	skew := []int64{1, 20, 400}[w.random.IntN(3)]
 	for i := range regions {
 		w.Regions = append(w.Regions, &Region{
-			Name: string(rune('a' + i)), Clock: Epoch + 1000 + w.random.Int64N(skew), Items: map[crdt.ID]Item{}, flaws: style.Flaws,
+			Name: string(rune('a' + i)), Clock: Epoch + 1000 + w.random.Int64N(skew), Items: map[ItemID]Item{}, flaws: style.Flaws,
 		})
+	}
+	for _, r := range w.Regions {
+		if !style.Upgrades {
+			w.do(Step{Region: r, Action: Upgrade})
+		}
 	}
 	if w.random.IntN(6) == 0 {
 		w.seed()
@@ -112,6 +128,10 @@ func Play(seed uint64, regions int, style Style, observe func(Step)) *World {
 		switch n := w.random.IntN(100); {
 		case n < 45:
 			w.write(r)
+		case n < 57 && style.Forks:
+			w.fork()
+		case n < 52 && style.Upgrades:
+			w.do(Step{Region: r, Action: Upgrade})
 		case n < 82:
 			w.deliver(r)
 		case n < 90:
@@ -136,7 +156,32 @@ func (w *World) pass(time int64) {
 	}
 }
 
-func (w *World) horizon() int64 { return w.Regions[0].Horizon }
+func (w *World) horizon() (horizon int64) {
+	for _, r := range w.Regions {
+		horizon = max(horizon, r.Horizon)
+	}
+	return horizon
+}
+
+// fork takes a backup of the first region, or goes back to it.
+func (w *World) fork() {
+	r := w.Regions[0]
+	if w.backup == nil || w.backup.Shown == nil || w.random.IntN(5) == 0 {
+		w.do(Step{Region: r, Action: BackUp})
+		return
+	}
+	// That takes longer than any clock is wrong.
+	w.pass(500)
+	w.do(Step{Region: r, Action: Restore})
+	if w.style.Flaws.TrustRestoredQueue {
+		w.do(Step{Region: r, Action: Send})
+	}
+	w.restored = true
+	for _, peer := range w.Regions {
+		w.resync(peer, r)
+		w.resync(r, peer)
+	}
+}
 
 // seed gives some regions copies of one old row.
 func (w *World) seed() {
@@ -159,7 +204,7 @@ func (w *World) content(r *Region) Content {
 	}
 	switch w.effects++; c.State {
 	case crdt.Completed:
-		c.Status, c.Effect = []int{201, 201, 201, 201, 201, 201, 402, 500}[w.random.IntN(8)], fmt.Sprint("charge ", w.effects)
+		c.Status, c.Effect = []int{201, 201, 201, 201, 201, 202, 402, 500}[w.random.IntN(8)], fmt.Sprint("charge ", w.effects)
 		if w.random.IntN(8) == 0 {
 			c.Effect = []string{"", "shared"}[w.random.IntN(2)]
 		}
@@ -185,16 +230,22 @@ func (w *World) write(r *Region) {
 	now := ContentOf(r.Shown.Row)
 	// So is one that reports after the key's next use has begun.
 	overtaken := now.State == crdt.Pending && slices.ContainsFunc(r.Hidden, func(v crdt.Version) bool { return v.Born > r.Shown.Born })
-	switch n := w.random.IntN(10); {
+	switch n := w.random.IntN(13); {
 	case overtaken && w.style.RaceFree, n < 2 && (!w.style.Lasting || now.State != crdt.Completed):
 		w.do(Step{Region: r, Action: Delete})
 		return
 	case n < 4: // Only the expiry, which may move into the past.
 		now.Expires = c.Expires - 30
 		c = now
-	case n < 5: // Nothing, as a lease is renewed.
+	case n < 5: // Nothing, as a lease is renewed or the row is found busy.
 		c = now
-	case n < 9:
+	case n < 8: // A takeover by the lock alone, or one more step.
+		c = now
+		c.Lock = w.effects
+	case n < 9 && now.Status == 202: // The final answer.
+		now.Status = []int{201, 402}[w.random.IntN(2)]
+		c = now
+	case n < 12:
 		c.Expires = now.Expires
 	}
 	w.do(Step{Region: r, Action: Update, Content: c})
@@ -230,6 +281,15 @@ func (w *World) drain(r *Region) {
 
 // hearEveryone delivers everything, which lets the horizon advance.
 func (w *World) hearEveryone() {
+	if w.restored {
+		w.restored = false
+		for _, from := range w.Regions {
+			w.drain(from)
+			for _, to := range w.Regions {
+				w.resync(from, to)
+			}
+		}
+	}
 	horizon := crdt.Never
 	for _, r := range w.Regions {
 		w.drain(r)
@@ -238,6 +298,7 @@ func (w *World) hearEveryone() {
 	for _, r := range w.Regions {
 		r.Horizon = horizon
 		w.do(Step{Region: r, Action: Merge})
+		w.do(Step{Region: r, Action: Send})
 	}
 }
 
@@ -255,12 +316,23 @@ func (w *World) do(s Step) {
 		r.delete()
 	case Merge:
 		r.merge(s.Incoming)
+	case Upgrade:
+		r.Format2 = !w.style.Flaws.RankByCompletion
+	case BackUp:
+		w.backup = r.copyOf()
+	case Restore:
+		clock := r.Clock
+		*r = *w.backup.copyOf()
+		r.Clock = clock
+	}
+	// A large transaction can arrive in parts.
+	size := max(len(r.written), 1)
+	if !w.style.RaceFree && w.random.IntN(2) == 0 {
+		size = 1
 	}
 	for _, to := range w.Regions {
-		for _, v := range r.written {
-			if to != r {
-				w.mail[to] = append(w.mail[to], []crdt.Version{v})
-			}
+		if to != r {
+			w.mail[to] = slices.AppendSeq(w.mail[to], slices.Chunk(r.written, size))
 		}
 	}
 	r.written = nil

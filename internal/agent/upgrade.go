@@ -1,0 +1,12 @@
+package agent
+
+import (
+	"context"
+
+	"github.com/idemesh/idemesh/internal/db/upgrade"
+)
+
+func (a *agent) addUpgrade(context.Context) error {
+	a.tasks = append(a.tasks, infallible(func(ctx context.Context) { upgrade.Run(ctx, a.Config, a.pool, a.Logger) }))
+	return nil
+}
