@@ -9,7 +9,7 @@ import (
 
 // brief has one fault of each kind.
 func brief(binary string) plan {
-	return plan{seed: 1, faults: len(faultKinds), keys: 10_000, longestFault: 2 * time.Second, binary: binary}
+	return plan{seed: 1, faults: len(faultKinds), keys: 12_000, longestFault: 3 * time.Second, binary: binary}
 }
 
 func TestPromisesHoldThroughEachKindOfFault(t *testing.T) {

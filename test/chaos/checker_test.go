@@ -8,33 +8,32 @@ import (
 )
 
 // The checker shares no code with the merge, and reads none of its stamps. It
-// reasons from what the application did, and when by the application's clock.
+// reasons from what applications, clients and the receiver of refunds did, and when.
 
 func check(l *ledger, e evidence) report {
 	r := report{tally: tally{resyncs: e.resyncs}}
 	for _, hindrance := range l.hindrances {
-		r.broke(outOfTheWay, "%s", hindrance)
+		r.broke(finding{promise: outOfTheWay, text: hindrance})
 	}
 	for region, rows := range e.rows {
 		for key := range rows {
 			if l.keys[key] == nil {
-				r.broke(convergence, "%s shows %s, which nobody wrote", region, key)
+				r.broke(finding{promise: convergence, key: key, text: fmt.Sprintf("%s shows %s, which nobody wrote", region, key)})
 			}
 		}
 	}
 	for key, h := range l.keys {
-		k := keyCheck{history: h, key: key, row: e.rows["a"][key], items: e.items[key], refunds: l.refunds[key], report: &r}
-		k.survivor = k.runByID(k.row.Run)
-		if k.row.state != "completed" {
-			k.survivor = nil
-		}
+		k := keyCheck{history: h, ledger: l, key: key, row: e.rows["a"][key], items: e.items[key], refunds: l.refunds[key], report: &r}
+		k.prepare()
 		k.checkRow(e)
+		k.checkRanking()
 		k.checkLosers()
 		k.checkConflicts(e)
-		k.checkRefunds()
 		for _, it := range k.items {
 			k.checkItem(it)
 		}
+		k.checkRefunds()
+		k.checkClientsAnswer()
 		k.count()
 	}
 	return r
@@ -43,39 +42,60 @@ func check(l *ledger, e evidence) report {
 // keyCheck is one key's history and what came of it.
 type keyCheck struct {
 	*history
-	key string
-	row row
+	ledger *ledger
+	key    string
+	// first and last bound the lives of its runs.
+	first, last time.Time
+	row         row
 	// survivor is the run whose completion the table shows, or nil.
 	survivor *run
 	items    []item
 	refunds  []refund
 	report   *report
+	// oldFault is set once the key has been counted as a known fault of the first release.
+	oldFault bool
+}
+
+func (k *keyCheck) prepare() {
+	for i, r := range k.runs {
+		if r.lost = k.ledger.wasLost(r); i == 0 || r.began.Before(k.first) {
+			k.first = r.began
+		}
+		k.last = latest(k.last, r.life().to)
+	}
+	if k.row.state == "completed" {
+		k.survivor = k.runByID(k.row.Run)
+	}
+	if k.firstUse == deleted && k.changeUndone() {
+		k.firstUse = maybeDeleted
+	}
 }
 
 func (k *keyCheck) broke(p promise, format string, args ...any) {
-	var runs strings.Builder
+	kind := k.kind()
+	// No upgrade changes a verdict, so these histories keep the faults that the first release has with them.
+	if kind != timeout && kind != other && p != convergence && p != completedStays && slices.ContainsFunc(k.runs, k.ledger.underOldRules) {
+		if !k.oldFault {
+			k.report.tally[apart+"keys with the first release's "+kind+" fault, before the upgrade ended"]++
+		}
+		k.oldFault = true
+		return
+	}
+	var text strings.Builder
+	fmt.Fprintf(&text, k.key+": "+format, args...)
 	for _, r := range k.runs {
-		fmt.Fprintf(&runs, "\n  run %s in %s: %s, effect %q, rerun %t, replaced a row %t, from %s to %s", r.id, r.region,
-			[]string{"unconfirmed", "stored", "refused", "harmless"}[r.outcome], r.effect, r.rerun, r.replaced,
-			r.began.Format(time.StampMilli), r.ended.Format(time.StampMilli))
+		fmt.Fprintf(&text, "\n  %v", r)
+		if w := k.ledger.rewindOf(r.life()); w != nil {
+			fmt.Fprintf(&text, "; a %s lost %s to %s", w.name, clockTime(w.from), clockTime(w.to))
+		}
 	}
-	k.report.broke(p, "%s: %s%s\n  ending %d, blind %t, row %+v\n  items %+v, refunds %v",
-		k.key, fmt.Sprintf(format, args...), &runs, k.ending, k.blind, k.row, k.items, k.refunds)
+	fmt.Fprintf(&text, "\n  the client holds %q; first use %q, unaware %t, gateway %t, old rules %t, clocks %v apart\n  items %+v, refunds %v",
+		k.held, k.firstUse, k.unaware, k.viaGateway, slices.ContainsFunc(k.runs, k.ledger.underOldRules), k.clockError(), k.items, k.refunds)
+	k.report.broke(finding{p, kind, k.key, text.String()})
 }
 
-func (k *keyCheck) runByID(id string) *run {
-	if i := slices.IndexFunc(k.runs, func(r *run) bool { return r.id == id }); i >= 0 {
-		return k.runs[i]
-	}
-	return nil
-}
-
-func (k *keyCheck) runsThat(match func(*run) bool) []*run {
-	return slices.DeleteFunc(slices.Clone(k.runs), func(r *run) bool { return !match(r) })
-}
-
-// current is true of a run that belongs to the key's present use.
-func (k *keyCheck) current(r *run) bool { return r.rerun || k.ending == stillInUse }
+// current is true of a run that belongs to the key's present use, and that can be known.
+func (k *keyCheck) current(r *run) bool { return !r.lost && (r.rerun || k.firstUse == stillInUse) }
 
 func (k *keyCheck) charges() []*run {
 	return k.runsThat(func(r *run) bool { return k.current(r) && r.effect != "" })
@@ -85,28 +105,47 @@ func (k *keyCheck) completions() []*run {
 	return k.runsThat(func(r *run) bool { return k.current(r) && r.outcome == stored })
 }
 
-// doubtful is true of a run whose outcome its region may have failed to learn in time.
-func doubtful(r *run) bool { return r.outcome == unconfirmed || r.ended.Sub(r.began) >= lease }
+func effectsOf(runs []*run) []string {
+	_, _, effects := columnsOf(runs)
+	return slices.Compact(slices.Sorted(slices.Values(effects)))
+}
+
+func (k *keyCheck) effectOf(id string) string {
+	if r := k.runByID(id); r != nil {
+		return r.effect
+	}
+	return ""
+}
+
+// rerunLooksLikeARace is true if the rerun's region may not have known the first use, or had forgotten it.
+func (k *keyCheck) rerunLooksLikeARace() bool {
+	return k.firstUse != stillInUse && (k.unaware || k.rewound())
+}
+
+// firstUseMayLast is true if, for the databases, the first use may not have ended before the rerun.
+func (k *keyCheck) firstUseMayLast() bool {
+	return k.firstUse == maybeDeleted && k.changeUndone() || k.clockError() > 0 && (k.firstUse == expired || k.rerunLooksLikeARace())
+}
 
 func (k *keyCheck) checkRow(e evidence) {
 	for region, rows := range e.rows {
 		if rows[k.key].digest != k.row.digest {
-			k.broke(convergence, "%s shows %+v", region, rows[k.key])
+			k.broke(convergence, "%s shows %+v, and a %+v", region, rows[k.key], k.row)
 		}
 	}
 	switch s := k.survivor; {
-	case k.row.state != "completed" && len(k.completions()) > 0:
+	case k.row.state != "completed" && len(k.completions()) > 0 && (!k.firstUseMayLast() || len(k.items) == 0):
 		k.broke(completedStays, "a committed completion is gone")
 	case k.row.state != "completed":
 	case s == nil || s.effect != k.row.Effect || s.outcome == refused:
 		k.broke(oneSurvivor, "the row shows a completion that never happened")
-	case !k.current(s) && k.ending != maybeDeleted:
+	case !s.rerun && k.firstUse != stillInUse && k.firstUse != maybeDeleted:
 		k.broke(nothingSilent, "a deleted row is back")
-	case k.edited && len(k.runs) == 1 && !slices.Contains(k.edits, k.row.Edit):
+	case k.edited && len(k.runs) == 1 && !k.changeUndone() && !slices.Contains(k.edits, k.row.Edit):
 		k.broke(nothingSilent, "an edit is lost")
 	}
 	for _, answer := range k.answers {
-		if r := k.runByID(answer); r == nil || r.effect == "" {
+		if k.effectOf(answer) == "" {
 			k.broke(oneSurvivor, "a client was told of run %s, which charged nothing for this key", answer)
 		}
 	}
@@ -115,115 +154,103 @@ func (k *keyCheck) checkRow(e evidence) {
 	}
 }
 
+// checkRanking finds a result that should have beaten the one that stands.
+func (k *keyCheck) checkRanking() {
+	s := k.survivor
+	if s == nil || s.outcome != stored {
+		return
+	}
+	highest := k.ledger.rank(s).to
+	if s.tookOver() || s.replaced || s.rerun || k.ledger.doubtful(s) {
+		// It may have written to another's row, as late as its completion, and is ranked above all that it saw there.
+		highest = s.ended.Add(k.clockError())
+	}
+	for _, r := range k.completions() {
+		// One that may have completed another's row may have that row's rank.
+		if !r.tookOver() && !k.ledger.doubtful(r) && r.effect != s.effect && k.ledger.rank(r).from.After(highest) {
+			k.broke(oneSurvivor, "run %s ranks above run %s, and does not stand", r.id, s.id)
+		}
+	}
+}
+
 // checkLosers accounts for each charge that the table does not show.
 func (k *keyCheck) checkLosers() {
 	for _, r := range k.charges() {
-		owed, doubted := 0, k.row.state == "pending" && k.row.origin == r.region
+		owed, doubted := 0, k.row.state != "" && k.row.state != "completed" && (k.row.origin == r.region || k.row.Run == r.claimer)
 		for _, it := range k.items {
 			if it.kind == "in_doubt" {
 				doubted = doubted || it.region == r.region
-			} else if it.loser == r.id {
+			} else if k.effectOf(it.loser) == r.effect {
 				owed++
 			}
 		}
-		s := k.survivor
 		switch {
-		case s != nil && s.outcome == stored && r.outcome == stored && r.settling.After(s.ended):
-			k.broke(oneSurvivor, "run %s completed last, and does not stand", r.id)
-		case s != nil && s.effect == r.effect:
+		case k.survivor != nil && k.survivor.effect == r.effect:
 		case owed > 1:
-			k.broke(oneSurvivor, "run %s has %d compensations", r.id, owed)
+			k.broke(oneSurvivor, "the charge of run %s has %d compensations", r.id, owed)
 		case owed == 0 && r.outcome == stored:
 			k.broke(oneSurvivor, "run %s has no compensation", r.id)
-		case owed == 0 && !doubted && !k.sharesEffectWithItem(r):
+		case owed == 0 && !doubted && !k.letThrough(r):
 			k.broke(nothingSilent, "the outcome of run %s is lost, and it is not in doubt", r.id)
 		}
 	}
 }
 
-func (k *keyCheck) sharesEffectWithItem(r *run) bool {
-	return slices.ContainsFunc(k.items, func(it item) bool {
-		named := k.runByID(it.loser)
-		return named != nil && named.effect == r.effect
+// letThrough is true of a run without a result that one database would also have let run beside
+// another, and said nothing: the other took its row over, or ran on that row in the same database.
+func (k *keyCheck) letThrough(r *run) bool {
+	return slices.ContainsFunc(k.runs, func(next *run) bool {
+		return next != r && next.claimer == r.claimer && (next.region == r.region || next.tookOver() && next.claimed.After(r.began))
 	})
 }
 
 func (k *keyCheck) checkConflicts(e evidence) {
+	ran := k.runsThat(func(r *run) bool { return r.effect != "" && (r.rerun || k.firstUse == stillInUse) })
 	for region, conflicts := range e.conflicts {
 		switch {
-		case !conflicts[k.key] && len(k.completions()) > 1:
+		case !conflicts[k.key] && len(effectsOf(k.completions())) > 1:
 			k.broke(nothingSilent, "%s recorded no conflict", region)
-		case conflicts[k.key] && len(k.charges()) < 2 && !k.blind:
+		case conflicts[k.key] && len(ran) < 2 && !k.rerunLooksLikeARace() && !k.firstUseMayLast():
 			k.broke(noFalseRefund, "%s recorded a conflict without a race", region)
 		}
 	}
 }
 
-func (k *keyCheck) checkItem(it item) {
-	if it.kind == "in_doubt" {
-		justified := k.unanswered || len(k.runsThat(func(r *run) bool { return r.region == it.region && doubtful(r) })) > 0
-		if !justified || it.state != "held" {
-			k.broke(noFalseRefund, "item %s is in doubt without cause, or is not held", it.id)
+func (k *keyCheck) count() {
+	t := k.report.tally
+	// A key counts only if something ran for it.
+	t[keysCharged] += min(1, len(k.runsThat(func(r *run) bool { return r.effect != "" })))
+	t[refunds] += len(k.refunds)
+	t["answers through gateways"] += len(k.answers)
+	for _, r := range k.runs {
+		if r.lost && r.effect != "" && r != k.survivor && len(k.items) == 0 {
+			t[apart+"charges that a promotion or restore lost before any peer heard of them"]++
 		}
+	}
+	if w := k.fork(); w != nil {
+		t["keys completed again after a "+w.name]++
+	}
+	if len(effectsOf(k.charges())) < 2 {
 		return
 	}
-	loser, winner := k.runByID(it.loser), k.runByID(it.winner)
-	switch {
-	case loser == nil || winner == nil || loser.effect == "" || winner.effect == "" || loser.region != it.region:
-		k.broke(noFalseRefund, "item %s does not name a charge of its own region and a rival", it.id)
-	case loser.effect == winner.effect || loser.effect == k.row.Effect || it.overturned:
-		k.broke(noFalseRefund, "item %s would undo the charge that stands", it.id)
-	case loser.rerun != winner.rerun:
-		// A region that knew nothing of the first use cannot tell a rerun from a race.
-		if !k.blind || it.state != "held" {
-			k.broke(noFalseRefund, "item %s treats a rerun as a race", it.id)
+	t[doubleRuns]++
+	switch held := slices.IndexFunc(k.items, func(it item) bool { return it.state == "held" }); {
+	case held >= 0 && k.items[held].kind == "in_doubt":
+		t[doubleRun+"held, in doubt"]++
+	case held >= 0:
+		t[doubleRun+"held, "+k.items[held].reason]++
+	case len(k.refunds) > 0:
+		t[doubleRun+"refunded with no person"]++
+		if k.survivor != nil && k.held == k.survivor.id && k.plain() {
+			t[ordinaryTimeouts]++
 		}
-	case (loser.request == winner.request) != (it.kind == "duplicate"):
-		k.broke(oneSurvivor, "item %s is of the wrong kind", it.id)
-	case it.kind != "duplicate" && it.state != "held":
-		k.broke(noFalseRefund, "item %s is not held, though the requests differ", it.id)
-	case k.plain() && it.state != "done":
-		k.broke(oneSurvivor, "item %s is the plain case, and was not delivered", it.id)
-	case it.state == "dead" || it.state == "queued" && !k.unanswered && !slices.ContainsFunc(k.runs, doubtful):
-		k.broke(oneSurvivor, "item %s is stuck", it.id)
-	}
-}
-
-// plain is true of exactly two timely completions of one request, each on a row of its own.
-func (k *keyCheck) plain() bool {
-	return len(k.runs) == 2 && k.runs[0].request == k.runs[1].request && !k.unanswered &&
-		!slices.ContainsFunc(k.runs, func(r *run) bool { return r.outcome != stored || r.replaced || doubtful(r) })
-}
-
-func (k *keyCheck) checkRefunds() {
-	for i, call := range k.refunds {
-		if slices.ContainsFunc(k.refunds[:i], func(earlier refund) bool { return earlier.run == call.run }) {
-			k.broke(oneSurvivor, "run %s was refunded twice", call.run)
-		}
-		if !slices.ContainsFunc(k.items, func(it item) bool { return call == refund{it.id, it.loser} }) {
-			k.broke(noFalseRefund, "run %s was refunded, and nothing is owed for it", call.run)
-		}
-	}
-	for _, it := range k.items {
-		if it.state == "done" && !slices.Contains(k.refunds, refund{it.id, it.loser}) {
-			k.broke(oneSurvivor, "item %s is done, and the receiver never saw it", it.id)
-		}
-	}
-}
-
-func (k *keyCheck) count() {
-	t := &k.report.tally
-	charges := len(k.runsThat(func(r *run) bool { return r.effect != "" }))
-	// A key counts only if something ran for it.
-	t.add(tally{keys: min(charges, 1), charges: charges, answers: len(k.answers), refunds: len(k.refunds)})
-	if len(k.completions()) > 1 {
-		t.races++
-	}
-	for _, it := range k.items {
-		if it.kind == "in_doubt" {
-			t.inDoubt++
-		} else if it.state == "held" {
-			t.held++
-		}
+	case len(k.items) > 0:
+		t[doubleRun+"queued behind a pending rival"]++
+	case k.oldFault:
+		t[doubleRun+"missed by the first release"]++
+	case k.survivor == nil:
+		t[doubleRun+"none completed"]++
+	default:
+		t[doubleRun+"one database would have allowed them"]++
 	}
 }

@@ -4,6 +4,8 @@ import (
 	"context"
 	"fmt"
 	"math/rand/v2"
+	"slices"
+	"syscall"
 	"time"
 
 	"github.com/idemesh/idemesh/internal/admin"
@@ -18,49 +20,82 @@ type fault struct {
 	faultKind
 	region, other *localmesh.Region
 	lasts         time.Duration
+	// backwards is the direction of a clock step.
+	backwards bool
 }
 
+// part is something that only one fault at a time may take.
+type part string
+
+const (
+	links  part = "links"
+	agent  part = "agent"
+	server part = "server"
+	slots  part = "slots"
+	// The mesh has only one of each of these. Two overrides at once could form a loop, which
+	// would be refused, and the promises assume that one region at a time loses data.
+	overrides part = "overrides"
+	data      part = "data"
+)
+
 type faultKind struct {
-	name string
-	// Faults that take the same thing of one region take turns.
-	takes  string
+	name   string
+	takes  []part
 	strike func(*trial, context.Context, fault) error
 }
 
 var faultKinds = []faultKind{
-	{"isolation", "links", (*trial).isolate},
-	{"one-way cut", "links", onLinks(func(l *loopback.Link) { l.Cut() })},
-	{"replication cut", "links", (*trial).cutReplication},
-	{"hang", "links", onLinks(func(l *loopback.Link) { l.Hang() })},
-	{"one-way hang", "links", onLinks(func(l *loopback.Link) { l.HangOneWay(loopback.ToClient) })},
-	{"delay", "links", onLinks(func(l *loopback.Link) { l.Delay(300 * time.Millisecond) })},
-	{"agent kill", "agent", (*trial).killAgent},
-	{"Postgres crash", "server", (*trial).crashServer},
-	{"dropped slot", "slots", (*trial).dropSlot},
-	{"override", "override", (*trial).override},
+	{"isolation", []part{links}, (*trial).isolate},
+	{"one-way cut", []part{links}, onLinks(func(l *loopback.Link) { l.Cut() })},
+	{"replication cut", []part{links}, (*trial).cutReplication},
+	{"hang", []part{links}, onLinks(func(l *loopback.Link) { l.Hang() })},
+	{"one-way hang", []part{links}, onLinks(func(l *loopback.Link) { l.HangOneWay(loopback.ToClient) })},
+	{"delay", []part{links}, onLinks(func(l *loopback.Link) { l.Delay(300 * time.Millisecond) })},
+	{"agent kill", []part{agent}, (*trial).killAgent},
+	{"agent freeze", []part{agent}, (*trial).freezeAgent},
+	{"Postgres crash", []part{server}, (*trial).crashServer},
+	{"dropped slot", []part{slots}, (*trial).dropSlot},
+	{"override", []part{overrides}, (*trial).override},
+	{"clock step", []part{server}, (*trial).stepClock},
+	{promotion, []part{server, data}, (*trial).promoteStandby},
+	{restore, []part{server, agent, data}, (*trial).restoreBackup},
 }
 
+var upgradeKind = faultKind{"upgrade", []part{server, agent, data}, (*trial).upgradeRegion}
+
 // schedule deals the kinds like cards, so that even a short run has each of them.
-func schedule(random *rand.Rand, regions []*localmesh.Region, count int, longest time.Duration) []fault {
+// A rolling upgrade comes on top, with a fault between each region and the next.
+func (t *trial) schedule(random *rand.Rand) []fault {
+	regions := t.mesh.Regions
 	var faults []fault
-	for len(faults) < count {
+	for len(faults) < t.faults {
 		for _, kind := range random.Perm(len(faultKinds)) {
 			pair := random.Perm(len(regions))
 			// Most are brief; a few outlast the lease and the agents' own timeouts.
 			share := random.Float64()
-			lasts := 100*time.Millisecond + time.Duration(share*share*share*float64(longest))
-			faults = append(faults, fault{faultKinds[kind], regions[pair[0]], regions[pair[1]], lasts})
+			lasts := 100*time.Millisecond + time.Duration(share*share*share*float64(t.longestFault))
+			faults = append(faults, fault{faultKinds[kind], regions[pair[0]], regions[pair[1]], lasts, random.IntN(2) == 0})
 		}
 	}
-	return faults[:count]
+	faults = faults[:t.faults]
+	if t.upgradeFrom != "" {
+		for i, region := range regions {
+			faults = slices.Insert(faults, 2*i+1, fault{faultKind: upgradeKind, region: region, other: region})
+		}
+	}
+	return faults
 }
 
-// turn names what the fault waits for before it starts.
-func (f fault) turn() string {
-	if f.takes == "override" {
-		return f.takes // Two at once could form a loop, which would be refused.
+// parts names what the fault waits for before it starts.
+func (f fault) parts() (names []string) {
+	for _, p := range f.takes {
+		if p == overrides || p == data {
+			names = append(names, string(p))
+		} else {
+			names = append(names, string(p)+" of "+f.region.Name)
+		}
 	}
-	return f.takes + " of " + f.region.Name
+	return names
 }
 
 func (f fault) String() string {
@@ -110,6 +145,15 @@ func (*trial) killAgent(_ context.Context, f fault) error {
 	}
 	time.Sleep(f.lasts)
 	return f.region.Launch()
+}
+
+func (*trial) freezeAgent(_ context.Context, f fault) error {
+	process := f.region.Process()
+	if err := process.Signal(syscall.SIGSTOP); err != nil {
+		return fmt.Errorf("the agent had ended by itself: %w", err)
+	}
+	time.Sleep(f.lasts)
+	return process.Signal(syscall.SIGCONT)
 }
 
 func (*trial) crashServer(ctx context.Context, f fault) error {

@@ -3,9 +3,11 @@ package chaos
 import (
 	"context"
 	"encoding/json"
+	"fmt"
 	"io"
 	"net/http"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -31,63 +33,96 @@ type receipt struct {
 	Edit   string `json:"edit,omitempty"`
 }
 
+// call is a client's request. Its headers, which are not in its fingerprint, direct the upstream.
+type call struct {
+	path, key string
+	// work is how long the upstream takes, and accept has it answer 202.
+	work   time.Duration
+	accept bool
+}
+
 // ServeHTTP is the upstream of the region's gateway.
 func (a *application) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	ctx, keys := context.WithoutCancel(r.Context()), []string{r.Header.Get("Idempotency-Key")}
+	work, _ := time.ParseDuration(r.Header.Get("X-Work"))
 	w.Header().Set("Content-Type", "application/json")
-	if r.URL.Path != routedPath {
-		// The gateway keeps the row, so only a replay can confirm this run.
-		runs := a.ledger.draft(keys, run{region: a.region})
-		a.ledger.enter(runs)
-		a.ledger.charge(runs, false)
+	if r.URL.Path == routedPath {
+		completeAfter(ctx, work, a, a.start(ctx, keys, run{}, day), ifUnfinished)()
+		if id := a.results(ctx, keys)[keys[0]]; id != "" {
+			w.WriteHeader(http.StatusCreated)
+			_ = json.NewEncoder(w).Encode(receipt{Run: id})
+		} else {
+			w.WriteHeader(http.StatusConflict)
+		}
+		return
+	}
+	// The gateway keeps the row. It claimed it after the client sent this, and only a replay can confirm the outcome.
+	runs := a.ledger.draft(keys, run{region: a.region, accepted: r.Header.Get("X-Accept") == "true"})
+	runs[0].began, _ = time.Parse(time.RFC3339Nano, r.Header.Get("X-Sent"))
+	a.ledger.enter(runs)
+	a.ledger.charge(runs, newCharge)
+	time.Sleep(work)
+	if runs[0].accepted {
+		w.WriteHeader(http.StatusAccepted)
+	} else {
 		w.WriteHeader(http.StatusCreated)
-		_ = json.NewEncoder(w).Encode(receipt{Run: runs[0].id, Effect: runs[0].effect})
-		return
 	}
-	a.pay(ctx, keys, run{}, day)
-	answers, _ := a.keys(ctx, "SELECT response::text FROM idempotency_keys t WHERE "+ours+" AND t.state = 'completed'", keys)
-	if len(answers) == 0 {
-		w.WriteHeader(http.StatusConflict)
-		return
-	}
-	w.WriteHeader(http.StatusCreated)
-	_, _ = io.WriteString(w, answers[0])
+	_ = json.NewEncoder(w).Encode(receipt{Run: runs[0].id, Effect: runs[0].effect})
 }
 
 // A client that reused connections would resend on its own.
 var client = http.Client{Timeout: 3 * time.Second, Transport: &http.Transport{DisableKeepAlives: true}}
 
-// post is a client's request to the region's gateway.
-func (a *application) post(ctx context.Context, path, key string) {
-	answer, err := a.send(ctx, path, key)
-	a.ledger.note([]string{key}, func(h *history) {
-		h.quorum = path == quorumPath
-		if err != nil || answer.Run == "" {
-			h.unanswered = h.unanswered || path != routedPath
+// post is a client's request to the region's gateway. It returns the run that the answer names, if any.
+func (a *application) post(ctx context.Context, c call) string {
+	var answer receipt
+	_, body := send(ctx, a.gateway+c.path, `{"cents":100}`, http.Header{
+		"Idempotency-Key": {c.key}, "X-Tenant": {tenant},
+		"X-Sent": {time.Now().Format(time.RFC3339Nano)}, "X-Work": {c.work.String()}, "X-Accept": {strconv.FormatBool(c.accept)},
+	})
+	_ = json.Unmarshal(body, &answer) // Any other answer names no run.
+	a.ledger.note([]string{c.key}, func(h *history) {
+		h.viaGateway, h.quorum = true, c.path == quorumPath
+		if answer.Run == "" {
+			h.unanswered = h.unanswered || c.path != routedPath
 			return
 		}
-		for _, r := range h.runs {
-			if r.id == answer.Run && r.outcome == unconfirmed && slices.Contains(h.answers, r.id) {
-				r.outcome, r.settling, r.ended = stored, r.began, time.Now()
-			}
+		if r := h.runByID(answer.Run); r != nil && r.outcome == unconfirmed && slices.Contains(h.answers, r.id) {
+			r.outcome, r.ending, r.ended = stored, r.began, time.Now()
 		}
 		h.answers = append(h.answers, answer.Run)
 	})
+	return answer.Run
 }
 
-func (a *application) send(ctx context.Context, path, key string) (answer receipt, err error) {
-	request, err := http.NewRequestWithContext(ctx, http.MethodPost, a.gateway+path, strings.NewReader(`{"cents":100}`))
+// postFinal gives the region's agent the provider's word on an accepted run.
+func (a *application) postFinal(ctx context.Context, r *run, status int) {
+	var body string
+	a.ledger.write(func() {
+		r.declined = status >= 400
+		body = fmt.Sprintf(`{"tenant": %q, "scope": %q, "key": %q, "status": %d, "json": {"run": %q, "charge_id": %q}}`,
+			tenant, scope, r.key, status, r.id, r.effect)
+	})
+	answered, _ := send(ctx, a.agent+"/v1/keys/finish", body, http.Header{"Content-Type": {"application/json"}})
+	a.ledger.write(func() { r.final = answered == http.StatusNoContent })
+}
+
+// send returns the status 0 if there was no whole answer.
+func send(ctx context.Context, url, body string, header http.Header) (status int, answer []byte) {
+	request, err := http.NewRequestWithContext(ctx, http.MethodPost, url, strings.NewReader(body))
 	if err != nil {
-		return answer, err
+		panic(err)
 	}
-	request.Header.Set("Idempotency-Key", key)
-	request.Header.Set("X-Tenant", tenant)
+	request.Header = header
 	response, err := client.Do(request)
 	if err != nil {
-		return answer, err
+		return 0, nil
 	}
 	defer response.Body.Close()
-	return answer, json.NewDecoder(response.Body).Decode(&answer)
+	if answer, err = io.ReadAll(response.Body); err != nil {
+		return 0, nil
+	}
+	return response.StatusCode, answer
 }
 
 // ServeHTTP receives compensations.
@@ -103,11 +138,11 @@ func (l *ledger) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		w.WriteHeader(http.StatusBadRequest)
 		return
 	}
-	key, call := event.Data.Key.Key, refund{event.Data.ID, event.Data.Loser.Row.Response.Run}
+	key, got := event.Data.Key.Key, refund{event.Data.ID, event.Data.Loser.Row.Response.Run}
 	l.write(func() {
 		// Delivery is at least once, under one id.
-		if !slices.Contains(l.refunds[key], call) {
-			l.refunds[key] = append(l.refunds[key], call)
+		if !slices.Contains(l.refunds[key], got) {
+			l.refunds[key] = append(l.refunds[key], got)
 		}
 	})
 }

@@ -3,7 +3,9 @@
 package chaos
 
 import (
+	"cmp"
 	"encoding/json"
+	"errors"
 	"flag"
 	"fmt"
 	"os"
@@ -16,34 +18,89 @@ import (
 
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
+	"github.com/idemesh/idemesh/test/release"
 )
 
 var (
 	firstSeed  = flag.Uint64("seed", 1, "the seed of the first trial; each further one takes the next")
 	wantFaults = flag.Int("faults", 500, "run trials until there have been this many faults")
 	wantKeys   = flag.Int("keys", 500_000, "and until this many keys have been charged")
+	totals     = flag.String("totals", "", "a directory that keeps each clean trial's figures, so that parts of a run add up")
+	candidate  = flag.String("binary", "", "the idemesh command to try, in place of this checkout's")
 )
 
+// full returns the plan of a trial, which has 50 faults unless fewer are wanted.
+func full(seed uint64, binary string) plan {
+	count := min(50, max(*wantFaults, len(faultKinds)))
+	return plan{seed: seed, faults: count, keys: 1000 * count, longestFault: 7 * time.Second, binary: binary}
+}
+
 func TestChaosLong(t *testing.T) {
-	// Agents are restarted for a long time, in which the checkout's binary may be built anew.
-	program, err := os.ReadFile(meshtest.Binary(t))
+	if *candidate == "" {
+		*candidate = meshtest.Binary(t)
+	}
+	// Agents are restarted for a long time, in which the binary may be built anew.
+	program, err := os.ReadFile(*candidate)
 	must(t, err)
 	binary := filepath.Join(t.TempDir(), "idemesh")
 	must(t, os.WriteFile(binary, program, 0o700))
-	var total tally
-	for seed := *firstSeed; !t.Failed() && (total.faults < *wantFaults || total.keys < *wantKeys); seed++ {
+	total, dir := tally{}, cmp.Or(*totals, t.TempDir())
+	must(t, os.MkdirAll(dir, 0o700))
+	for seed := *firstSeed; !t.Failed() && (total[faults] < *wantFaults || total[keysCharged] < *wantKeys); seed++ {
 		ran := false
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			ran = true
-			r := try(t, plan{seed: seed, faults: 50, keys: 64_000, longestFault: 7 * time.Second, binary: binary})
+			p, file := full(seed, binary), filepath.Join(dir, fmt.Sprintf("seed-%d.json", seed))
+			must(t, os.RemoveAll(file))
+			if seed%2 == 1 {
+				p.upgradeFrom = release.Binary(t, release.First)
+			}
+			r := try(t, p)
 			r.expectClean(t)
 			total.add(r.tally)
+			if figures, err := json.Marshal(r.tally); !t.Failed() {
+				must(t, errors.Join(err, os.WriteFile(file, figures, 0o600)))
+			}
 		})
 		if !ran {
 			t.Fatal("choose trials with -seed, not with -run")
 		}
 	}
-	t.Logf("in all: %v", total)
+	logTotals(t, dir)
+}
+
+func logTotals(t *testing.T, dir string) {
+	files, err := filepath.Glob(filepath.Join(dir, "seed-*.json"))
+	must(t, err)
+	total := tally{}
+	for _, file := range files {
+		var part tally
+		figures, err := os.ReadFile(file)
+		must(t, errors.Join(err, json.Unmarshal(figures, &part)))
+		total.add(part)
+	}
+	t.Logf("in all %d clean trials: %v", len(files), total)
+}
+
+// Whether a fault meets the history that shows it is chance, so this goes on to further seeds until each has.
+func TestCheckerCatchesTheFaultsOfTheFirstReleaseLong(t *testing.T) {
+	missing := map[string]promise{timeout: answerStands, promotion: oneSurvivor, takenOver: nothingSilent}
+	for seed := *firstSeed; len(missing) > 0 && seed < *firstSeed+4; seed++ {
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			p := full(seed, release.Binary(t, release.First))
+			p.faults, p.keys, p.released = 2*len(faultKinds), 28_000, true
+			r := try(t, p)
+			for history, broken := range missing {
+				if found := r.findingsThat(func(f finding) bool { return f.history == history && f.promise == broken }); len(found) > 0 {
+					t.Logf("the %s fault breaks %q %d times, such as by %s", history, broken, len(found), found[0].text)
+					delete(missing, history)
+				}
+			}
+		})
+	}
+	for history := range missing {
+		t.Errorf("the checker did not find the %s fault", history)
+	}
 }
 
 func TestMixedVersionsLong(t *testing.T) {
@@ -73,11 +130,12 @@ func TestCheckerCatchesABrokenMergeLong(t *testing.T) {
 		t.Run(m.name, func(t *testing.T) {
 			p := brief(buildWith(t, m.file, m.right, m.wrong))
 			p.keys *= 2
-			findings := try(t, p).findings[m.breaks]
+			r := try(t, p)
+			findings := r.findingsThat(func(f finding) bool { return f.promise == m.breaks })
 			if len(findings) == 0 {
 				t.Fatalf("the checker did not find %q broken", m.breaks)
 			}
-			t.Logf("%q is broken %d times, such as by %s", m.breaks, len(findings), findings[0])
+			t.Logf("%q is broken %d times, such as by %s", m.breaks, len(findings), findings[0].text)
 		})
 	}
 }

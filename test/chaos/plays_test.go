@@ -26,14 +26,22 @@ type play struct {
 }
 
 var plays = []play{
-	{24, 200, scene.payOnce},
+	{26, 200, scene.payOnce},
 	{4, 100, scene.failAndRetry},
 	{4, 100, scene.payAndEdit},
 	{4, 60, scene.deleteAndRerun},
 	{2, 60, scene.reuseAfterExpiry},
 	{2, 60, scene.reapUnderHandler},
-	{12, 40, scene.race},
-	{6, 4, scene.retryThroughGateways},
+	{8, 30, scene.race},
+	{8, 30, scene.timeOutAndRetry},
+	{4, 20, scene.takeOverOnRetry},
+	{2, 20, scene.resumeInSteps},
+	{1, 20, scene.findBusy},
+	{3, 20, scene.acceptAndFinish},
+	{8, 12, scene.workWhileJobsRecover},
+	{4, 4, scene.retryThroughGateways},
+	{3, 3, scene.timeOutAtGateways},
+	{2, 3, scene.acceptThroughGateways},
 }
 
 func pickPlay(random *rand.Rand) play {
@@ -48,12 +56,18 @@ func pickPlay(random *rand.Rand) play {
 	})]
 }
 
-func (s scene) anyApp() *application { return s.apps[s.random.IntN(len(s.apps))] }
+func (s scene) anyApp() *application { return oneOf(s, s.apps...) }
 
 func (s scene) oneIn(n int) bool { return s.random.IntN(n) == 0 }
 
+func (s scene) upTo(longest time.Duration) time.Duration {
+	return time.Duration(s.random.Int64N(int64(longest)))
+}
+
 // pause lets replication get ahead of the next step, or not.
-func (s scene) pause() { time.Sleep(time.Duration(s.random.Int64N(int64(200 * time.Millisecond)))) }
+func (s scene) pause() { time.Sleep(s.upTo(200 * time.Millisecond)) }
+
+func oneOf[T any](s scene, choices ...T) T { return choices[s.random.IntN(len(choices))] }
 
 func (s scene) payOnce(ctx context.Context) { s.apps[0].pay(ctx, s.keys, run{}, day) }
 
@@ -78,13 +92,13 @@ func (s scene) deleteAndRerun(ctx context.Context) {
 		// Under heavy lag, only the first region can delete the rows and then rerun them knowingly.
 		deleter, next = s.apps[0], s.apps[0]
 	}
-	known := next.completed(ctx, paid)
+	known := next.results(ctx, paid)
 	gone := deleter.forget(ctx, paid)
 	if s.oneIn(4) {
 		return
 	}
-	unknown := slices.DeleteFunc(slices.Clone(gone), func(key string) bool { return next == deleter || slices.Contains(known, key) })
-	s.ledger.note(unknown, func(h *history) { h.blind = true })
+	unknown := slices.DeleteFunc(slices.Clone(gone), func(key string) bool { return next == deleter || known[key] != "" })
+	s.ledger.note(unknown, func(h *history) { h.unaware = true })
 	s.pause()
 	next.pay(ctx, gone, run{rerun: true}, day)
 }
@@ -92,40 +106,42 @@ func (s scene) deleteAndRerun(ctx context.Context) {
 func (s scene) reuseAfterExpiry(ctx context.Context) {
 	const ttl = 500 * time.Millisecond
 	s.apps[0].pay(ctx, s.keys, run{}, ttl)
-	s.ledger.note(s.keys, func(h *history) { h.ending = expired })
+	s.ledger.note(s.keys, func(h *history) { h.firstUse = expired })
 	time.Sleep(ttl)
 	if s.oneIn(2) {
-		s.anyApp().keys(ctx, "DELETE FROM idempotency_keys t WHERE "+ours+" AND t.expires_at < now() RETURNING key", s.keys)
+		s.anyApp().query(ctx, "DELETE FROM idempotency_keys t WHERE "+ours+" AND t.expires_at < now() RETURNING key", s.keys)
 	}
 	s.anyApp().pay(ctx, s.keys, run{rerun: true}, day)
 }
 
 // reapUnderHandler has another region delete pending rows whose handler still runs.
 func (s scene) reapUnderHandler(ctx context.Context) {
-	runs := s.apps[0].claim(ctx, s.keys, run{}, day)
-	s.ledger.charge(runs, false)
+	runs := s.apps[0].start(ctx, s.keys, run{}, day)
 	s.pause()
-	s.apps[1].keys(ctx, deleteInState, s.keys, "pending")
+	s.apps[1].query(ctx, deleteInState, s.keys, "pending")
 	s.pause()
-	s.apps[0].complete(ctx, runs, true)
+	s.apps[0].complete(ctx, runs, ifUnfinished)
 }
 
 // race has two or three regions claim the keys at once. The last of them may
-// send another request, give up, never settle, or outlive its lease.
+// send another request, give up, never end, or outlive its lease.
 func (s scene) race(ctx context.Context) {
 	racers := s.apps[:2]
 	if s.oneIn(5) {
 		racers = s.apps[:3]
 	}
-	sharedEffect, twist := s.oneIn(8), s.random.IntN(16)
+	how, twist := newCharge, s.random.IntN(16)
+	if s.oneIn(8) {
+		how = chargeByKey
+	}
 	var all sync.WaitGroup
 	for i, app := range racers {
 		own := s
 		own.random = rand.New(rand.NewPCG(s.random.Uint64(), 0))
 		if i < len(racers)-1 {
-			all.Go(func() { own.runInRace(ctx, app, sharedEffect, -1) })
+			all.Go(func() { own.runInRace(ctx, app, how, -1) })
 		} else {
-			all.Go(func() { own.runInRace(ctx, app, sharedEffect, twist) })
+			all.Go(func() { own.runInRace(ctx, app, how, twist) })
 		}
 	}
 	all.Wait()
@@ -143,7 +159,7 @@ const (
 	outlivesLease
 )
 
-func (s scene) runInRace(ctx context.Context, app *application, sharedEffect bool, twist int) {
+func (s scene) runInRace(ctx context.Context, app *application, how provider, twist int) {
 	like := run{}
 	if twist == otherRequest {
 		like.request = "other"
@@ -160,26 +176,8 @@ func (s scene) runInRace(ctx context.Context, app *application, sharedEffect boo
 	case outlivesLease:
 		time.Sleep(lease + lease/4)
 	}
-	s.ledger.charge(runs, sharedEffect)
+	s.ledger.charge(runs, how)
 	if twist != vanishes {
-		app.complete(ctx, runs, s.oneIn(2))
+		app.complete(ctx, runs, oneOf(s, unguarded, ifUnfinished))
 	}
-}
-
-// retryThroughGateways sends each key to one region and then, or at once, to another.
-func (s scene) retryThroughGateways(ctx context.Context) {
-	path := []string{routedPath, enforcedPath, quorumPath}[s.random.IntN(3)]
-	var all sync.WaitGroup
-	for _, key := range s.keys {
-		atOnce := s.oneIn(3)
-		all.Go(func() {
-			if atOnce {
-				all.Go(func() { s.apps[0].post(ctx, path, key) })
-			} else {
-				s.apps[0].post(ctx, path, key)
-			}
-			s.apps[1].post(ctx, path, key)
-		})
-	}
-	all.Wait()
 }

@@ -2,6 +2,9 @@ package chaos
 
 import (
 	"fmt"
+	"maps"
+	"slices"
+	"strings"
 	"testing"
 )
 
@@ -12,48 +15,89 @@ const (
 	convergence    promise = "convergence"
 	completedStays promise = "completed stays"
 	oneSurvivor    promise = "one survivor"
+	answerStands   promise = "the client's answer stands"
 	noFalseRefund  promise = "no false refund"
 	nothingSilent  promise = "nothing silent"
 	outOfTheWay    promise = "out of the way"
 	quorumRunsOnce promise = "a quorum route runs a key once"
 )
 
-// tally says how much a trial put to the test.
-type tally struct{ faults, keys, charges, answers, races, refunds, held, inDoubt, resyncs int }
+// The kinds of history by which findings are named.
+const (
+	timeout   = "timeout"
+	promotion = "promotion"
+	restore   = "restore"
+	takenOver = "takeover"
+	accepted  = "202"
+	other     = "other"
+)
 
-func (t *tally) add(more tally) {
-	*t = tally{
-		t.faults + more.faults, t.keys + more.keys, t.charges + more.charges, t.answers + more.answers, t.races + more.races,
-		t.refunds + more.refunds, t.held + more.held, t.inDoubt + more.inDoubt, t.resyncs + more.resyncs,
+// finding is one broken promise.
+type finding struct {
+	promise            promise
+	history, key, text string
+}
+
+// tally says how much was put to the test, by the names that it prints.
+type tally map[string]int
+
+const (
+	faults           = "faults"
+	keysCharged      = "keys"
+	doubleRuns       = "keys charged twice or more"
+	refunds          = "refunds"
+	resyncs          = "resyncs"
+	ordinaryTimeouts = "ordinary timeouts, refunded with no person"
+	// doubleRun begins the name of each way in which a double run can end.
+	doubleRun = "double runs: "
+	// apart begins the name of each thing that is not promised.
+	apart = "counted apart: "
+)
+
+func (t tally) add(more tally) {
+	for name, count := range more {
+		t[name] += count
 	}
 }
 
 func (t tally) String() string {
-	return fmt.Sprintf("%d faults, %d keys, %d charges, %d answers through gateways, %d keys completed twice or more, %d refunds, %d held, %d in doubt, %d resyncs",
-		t.faults, t.keys, t.charges, t.answers, t.races, t.refunds, t.held, t.inDoubt, t.resyncs)
+	var text strings.Builder
+	for _, name := range slices.Sorted(maps.Keys(t)) {
+		fmt.Fprintf(&text, "\n%8d %s", t[name], name)
+		if strings.HasPrefix(name, doubleRun) {
+			fmt.Fprintf(&text, " (%.1f%%)", 100*float64(t[name])/float64(t[doubleRuns]))
+		}
+	}
+	return text.String()
 }
 
 type report struct {
-	tally
-	findings map[promise][]string
+	tally    tally
+	findings []finding
+	// versions prints what the regions hold of a key, until the trial's test ends.
+	versions func(key string) string
 }
 
-func (r *report) broke(p promise, format string, args ...any) {
-	if r.findings == nil {
-		r.findings = map[promise][]string{}
-	}
-	r.findings[p] = append(r.findings[p], fmt.Sprintf(format, args...))
+func (r *report) broke(f finding) { r.findings = append(r.findings, f) }
+
+func (r *report) findingsThat(match func(finding) bool) []finding {
+	return slices.DeleteFunc(slices.Clone(r.findings), func(f finding) bool { return !match(f) })
 }
 
 // expectClean also fails a trial that was too tame to prove anything.
 func (r *report) expectClean(t *testing.T) {
 	t.Helper()
-	for p, findings := range r.findings {
-		for _, finding := range findings[:min(4, len(findings))] {
-			t.Errorf("%s (broken %d times): %s", p, len(findings), finding)
+	groups := map[string][]finding{}
+	for _, f := range r.findings {
+		name := fmt.Sprintf("%s (%s)", f.promise, f.history)
+		groups[name] = append(groups[name], f)
+	}
+	for name, group := range groups {
+		for _, f := range group[:min(2, len(group))] {
+			t.Errorf("%s, broken %d times: %s%s", name, len(group), f.text, r.versions(f.key))
 		}
 	}
-	if r.races == 0 || r.refunds == 0 || r.resyncs == 0 {
-		t.Errorf("the trial lacks races, refunds or resyncs: %v", r.tally)
+	if r.tally[doubleRuns] == 0 || r.tally[refunds] == 0 || r.tally[resyncs] == 0 {
+		t.Error("the trial lacks double runs, refunds or resyncs")
 	}
 }

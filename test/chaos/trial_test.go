@@ -1,38 +1,39 @@
 package chaos
 
 import (
+	"cmp"
 	"context"
 	"encoding/base64"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"net/http/httptest"
 	"os"
 	"path/filepath"
-	"strconv"
+	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgxpool"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
+	"github.com/idemesh/idemesh/test/release"
 )
 
 const (
 	lease = 2 * time.Second
-	// patience bounds each recovery, on a machine that may be busy.
-	patience = 3 * time.Minute
+	// recoveryLimit bounds each recovery, on a machine that may be busy.
+	recoveryLimit = 3 * time.Minute
 	// drainPerKey allows for the queue, which gives way to replication and so drains slowly on a busy machine.
 	drainPerKey  = 10 * time.Millisecond
-	scenesAtOnce = 16
-	// faultGap is the least time between the starts of two faults.
-	faultGap = 600 * time.Millisecond
+	scenesAtOnce = 64
+	// faultGap is the time that each fault's share of the keys takes, on a machine that keeps up.
+	faultGap = time.Second
 )
 
 // plan describes a trial.
@@ -41,6 +42,9 @@ type plan struct {
 	faults, keys int
 	longestFault time.Duration
 	binary       string
+	// released says that binary is the first release. upgradeFrom, if set, is the one that the regions start on.
+	released    bool
+	upgradeFrom string
 	// installations, if given, name the regions and the Postgres of each.
 	installations map[string]pgserver.Installation
 }
@@ -53,6 +57,11 @@ type trial struct {
 	ledger *ledger
 	// observers read each database as its superuser.
 	observers map[string]*pgxpool.Pool
+	standbys  []*pgserver.Server
+	rejoining sync.WaitGroup
+	// struck lists the faults that have ended, under the ledger's lock. broken is set once one could not be undone.
+	struck []string
+	broken atomic.Bool
 }
 
 // try runs a trial. The checker's findings are for the caller to judge.
@@ -60,18 +69,21 @@ func try(t *testing.T, p plan) report {
 	t.Helper()
 	tr := &trial{plan: p, ledger: newLedger(), observers: map[string]*pgxpool.Pool{}}
 	tr.start(t)
+	began := time.Now()
 	must(t, tr.storm(t.Context()))
-	ctx, cancel := context.WithTimeout(t.Context(), patience+time.Duration(p.keys)*drainPerKey)
+	stormed := time.Since(began)
+	ctx, cancel := context.WithTimeout(t.Context(), recoveryLimit+time.Duration(p.keys)*drainPerKey)
 	defer cancel()
-	restless := tr.settle(ctx)
+	restless := tr.rest(ctx)
 	found, err := gather(t.Context(), tr.observers)
 	must(t, err)
 	var r report
 	tr.ledger.write(func() { r = check(tr.ledger, found) })
-	if r.faults = p.faults; restless != nil {
-		r.broke(convergence, "the mesh did not come to rest: %v", restless)
+	r.tally[faults], r.versions = p.faults, func(key string) string { return versionsOf(t.Context(), tr.observers, key) }
+	if restless != nil {
+		r.broke(finding{promise: convergence, text: fmt.Sprint("the mesh did not come to rest: ", restless)})
 	}
-	t.Logf("seed %d: %v", p.seed, r.tally)
+	t.Logf("seed %d, %v of faults: %v", p.seed, stormed.Round(time.Second), r.tally)
 	return r
 }
 
@@ -94,7 +106,9 @@ func (t *trial) start(test *testing.T) {
 	}
 	var err error
 	t.mesh, err = localmesh.New(test.Context(), localmesh.Options{
-		Regions: regions, Binary: t.binary, Installations: t.installations, Mapping: keytable.Mapping{Effect: "response.charge_id"},
+		Regions: regions, Installations: t.installations, Mapping: keytable.Mapping{Effect: "response.charge_id"},
+		// Backups copy the log, so it is kept small.
+		Postgres: pgserver.Options{Settings: map[string]string{"wal_recycle": "off", "wal_init_zero": "off"}},
 		Configure: func(c *config.Config) {
 			c.Lease, c.Routing.RecoverAfter = lease, time.Second
 			c.Gateway = config.Gateway{Upstream: "http://" + upstreams[c.Region].Listener.Addr().String(), Tenant: config.Tenant{Header: "X-Tenant"}, Routes: routes}
@@ -105,16 +119,23 @@ func (t *trial) start(test *testing.T) {
 	})
 	must(test, err)
 	test.Cleanup(func() { t.close(test) })
+	ctx, cancel := context.WithTimeout(test.Context(), recoveryLimit)
+	defer cancel()
 	for i, region := range t.mesh.Regions {
+		release.Assign(region, cmp.Or(t.upgradeFrom, t.binary))
+		must(test, region.DB.Exec(ctx, pgserver.Superuser, adjustableClock+setClock(0)))
+		must(test, region.Migrate(ctx))
+		must(test, region.DB.Exec(ctx, pgserver.Owner, ownColumns))
 		// A statement that waits this long has been waiting for a fault to end.
-		t.apps[i].pool = connect(test, region.DB.URL(pgserver.App)+"&pool_max_conns=6&lock_timeout=10s&enable_seqscan=off")
-		t.apps[i].gateway = region.GatewayURL()
+		t.apps[i].pool = connect(test, region.DB.URL(pgserver.App)+"&pool_max_conns=4&lock_timeout=10s&enable_seqscan=off")
+		t.apps[i].gateway, t.apps[i].agent = region.GatewayURL(), region.AgentURL()
 		t.observers[region.Name] = connect(test, region.DB.URL(pgserver.Superuser))
 		upstreams[region.Name].Start()
 	}
-	ctx, cancel := context.WithTimeout(test.Context(), patience)
-	defer cancel()
 	must(test, t.mesh.Start(ctx))
+	if !t.released && t.upgradeFrom == "" {
+		must(test, t.awaitNewFormat(ctx))
+	}
 }
 
 func connect(t *testing.T, url string) *pgxpool.Pool {
@@ -128,6 +149,7 @@ func connect(t *testing.T, url string) *pgxpool.Pool {
 func (t *trial) close(test *testing.T) {
 	if test.Failed() {
 		dir, err := os.MkdirTemp("", "idemesh-chaos-")
+		err = errors.Join(err, os.WriteFile(filepath.Join(dir, "faults.log"), []byte(strings.Join(t.struck, "\n")+"\n"), 0o600))
 		for _, region := range t.mesh.Regions {
 			err = errors.Join(err,
 				os.WriteFile(filepath.Join(dir, region.Name+".agent.log"), []byte(region.Log()), 0o600),
@@ -135,60 +157,19 @@ func (t *trial) close(test *testing.T) {
 		}
 		test.Logf("the logs are in %s (error: %v)", dir, err)
 	}
-	if err := t.mesh.Close(); err != nil {
+	err := t.mesh.Close()
+	for _, standby := range t.standbys {
+		err = errors.Join(err, standby.Close())
+	}
+	if err != nil {
 		test.Error(err)
 	}
 }
 
-// storm starts each fault with its share of the keys, so that neither runs out before the other.
-func (t *trial) storm(ctx context.Context) error {
-	random := rand.New(rand.NewPCG(t.seed, 0))
-	var strikes, scenes errgroup.Group
-	scenes.SetLimit(scenesAtOnce)
-	turns, used := map[string]*sync.Mutex{}, 0
-	for i, f := range schedule(random, t.mesh.Regions, t.faults, t.longestFault) {
-		next, thing := time.Now().Add(faultGap), f.turn()
-		if turns[thing] == nil {
-			turns[thing] = &sync.Mutex{}
-		}
-		turn := turns[thing]
-		turn.Lock()
-		strikes.Go(func() error {
-			defer turn.Unlock()
-			ctx, cancel := context.WithTimeout(ctx, patience)
-			defer cancel()
-			if err := f.strike(t, ctx, f); err != nil {
-				return fmt.Errorf("%v: %w", f, err)
-			}
-			return nil
-		})
-		for used < (i+1)*t.keys/t.faults {
-			p := pickPlay(random)
-			s := t.newScene(random, used, 1+random.IntN(p.mostKeys))
-			used += len(s.keys)
-			scenes.Go(func() error {
-				p.perform(s, ctx)
-				return nil
-			})
-		}
-		time.Sleep(time.Until(next))
-	}
-	return errors.Join(scenes.Wait(), strikes.Wait())
-}
-
-func (t *trial) newScene(random *rand.Rand, firstKey, keys int) scene {
-	s := scene{ledger: t.ledger, random: rand.New(rand.NewPCG(random.Uint64(), 0))}
-	for i := range keys {
-		s.keys = append(s.keys, "k"+strconv.Itoa(firstKey+i))
-	}
-	for _, i := range random.Perm(len(t.apps)) {
-		s.apps = append(s.apps, t.apps[i])
-	}
-	return s
-}
-
-// settle waits until no region has work left. It does not look at what that work came to.
-func (t *trial) settle(ctx context.Context) error {
+// rest waits until no region has work left. It does not look at what that work came to.
+func (t *trial) rest(ctx context.Context) error {
+	time.Sleep(largestStep) // Until then, a time from a clock that was ahead is still to come.
+	t.rejoining.Wait()
 	for range 2 {
 		if err := t.mesh.CatchUp(ctx); err != nil {
 			return err

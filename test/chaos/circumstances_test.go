@@ -1,0 +1,129 @@
+package chaos
+
+import (
+	"slices"
+	"time"
+)
+
+// What the faults in the ledger mean for a run. Each allowance of the checker comes from here, and
+// holds only for the runs that a fault overlapped, in the region that it struck.
+
+// life is from a run's claim to its last write that the application knows of.
+func (r *run) life() span { return span{r.region, r.began, latest(r.claimed, r.ended)} }
+
+func latest(a, b time.Time) time.Time {
+	if a.After(b) {
+		return a
+	}
+	return b
+}
+
+// rewindOf returns the promotion or restore that may have undone a write in the span, or nil.
+func (l *ledger) rewindOf(s span) *rewind {
+	if i := slices.IndexFunc(l.rewinds, func(w *rewind) bool { return w.overlaps(s) }); i >= 0 {
+		return l.rewinds[i]
+	}
+	return nil
+}
+
+// wasLost reports whether nothing is left of a run's result, or of its claim if it stored none.
+func (l *ledger) wasLost(r *run) bool {
+	if r.outcome == stored {
+		w := l.rewindOf(span{r.region, r.ending, r.ended})
+		return w != nil && !w.heard[r.id]
+	}
+	w := l.rewindOf(span{r.region, r.began, r.claimed})
+	if w == nil {
+		return false
+	}
+	_, heard := w.heard[r.id]
+	return !heard
+}
+
+// clockError returns the least and the most by which a region's clock was wrong in the span.
+func (l *ledger) clockError(s span) (least, most time.Duration) {
+	for _, step := range l.clockSteps {
+		if step.overlaps(s) {
+			least, most = min(least, step.by), max(most, step.by)
+		}
+	}
+	return least, most
+}
+
+// doubtful is true of a run whose outcome its region may have failed to learn in time, or may have forgotten.
+func (l *ledger) doubtful(r *run) bool {
+	least, most := l.clockError(r.life())
+	return r.outcome == unconfirmed || r.ended.Sub(r.began)+most-least >= lease || l.rewindOf(r.life()) != nil
+}
+
+// underOldRules is true of a run that may have begun while some region ran the first release.
+func (l *ledger) underOldRules(r *run) bool { return r.began.Before(l.upgrade.to) }
+
+// rank bounds the time by which a run's result is ranked, on its database's clock: its
+// start, or under the old rules its completion.
+func (l *ledger) rank(r *run) span {
+	s := span{r.region, r.began, r.claimed}
+	if l.underOldRules(r) {
+		if s.to = r.ended; r.outcome != stored {
+			s.to = time.Now() // Nobody knows when it completed.
+		} else if r.claimed.Before(l.upgrade.from) {
+			s.from = r.ending
+		}
+	}
+	// A step back during the run does not take its completion below its start.
+	least, most := l.clockError(span{r.region, r.began, s.to})
+	s.from, s.to = s.from.Add(least), s.to.Add(most)
+	return s
+}
+
+// inAnyRegion reports whether holds is true of the key's time in one of the regions that ran it.
+func (k *keyCheck) inAnyRegion(holds func(span) bool) bool {
+	return slices.ContainsFunc(k.runs, func(r *run) bool { return holds(span{r.region, k.first, k.last}) })
+}
+
+func (k *keyCheck) rewound() bool {
+	return k.inAnyRegion(func(s span) bool { return k.ledger.rewindOf(s) != nil })
+}
+
+// clockError is the most by which two clocks differed while the key was in use.
+func (k *keyCheck) clockError() (apart time.Duration) {
+	for _, step := range k.ledger.clockSteps {
+		if step.overlaps(span{step.region, k.first, k.last}) {
+			apart += step.by.Abs()
+		}
+	}
+	return apart
+}
+
+// changeUndone is set if a promotion or restore may have lost an edit or a deletion.
+func (k *keyCheck) changeUndone() bool {
+	return slices.ContainsFunc(k.changes, func(s span) bool { return k.ledger.rewindOf(s) != nil })
+}
+
+// fork returns the promotion or restore after which a run completed a row that was completed before, or nil.
+func (k *keyCheck) fork() *rewind {
+	for _, r := range k.runs {
+		w := k.ledger.rewindOf(r.life())
+		if w != nil && r.outcome == stored && slices.ContainsFunc(k.runs, func(again *run) bool {
+			return again != r && again.claimer == r.claimer && again.region == r.region && again.ended.After(w.to)
+		}) {
+			return w
+		}
+	}
+	return nil
+}
+
+// kind names the key's history by what is hardest in it.
+func (k *keyCheck) kind() string {
+	switch w := k.fork(); {
+	case w != nil:
+		return w.name
+	case slices.ContainsFunc(k.runs, (*run).tookOver):
+		return takenOver
+	case slices.ContainsFunc(k.runs, func(r *run) bool { return r.accepted }):
+		return accepted
+	case k.held != "":
+		return timeout
+	}
+	return other
+}
