@@ -110,12 +110,12 @@ paths:
           application/json:
             schema:
               type: object
-              required: [from, to, reason, author]
+              required: [from, to, reason]
               properties:
                 from: {type: string}
                 to: {type: string}
                 reason: {type: string, maxLength: 1000}
-                author: {type: string, maxLength: 200}
+                author: {type: string, maxLength: 200, description: "Required unless the token has a name, which replaces it"}
                 ttl: {type: string, description: "A duration such as 1h. Without it, the override stands until cleared."}
                 force: {type: boolean, description: Accept a target that does not answer}
       responses:
@@ -132,11 +132,11 @@ paths:
           application/json:
             schema:
               type: object
-              required: [from, author]
+              required: [from]
               properties:
                 from: {type: string}
                 reason: {type: string, maxLength: 1000}
-                author: {type: string, maxLength: 200}
+                author: {type: string, maxLength: 200, description: "Required unless the token has a name, which replaces it"}
       responses:
         "200": {$ref: "#/components/responses/OverrideOutcome"}
         default: {$ref: "#/components/responses/Problem"}
@@ -259,6 +259,68 @@ paths:
           description: One on each line. A failure midway breaks the connection.
           content: {application/jsonl: {schema: {$ref: "#/components/schemas/Compensation"}}}
         default: {$ref: "#/components/responses/Problem"}
+  /v1/compensations/count:
+    get:
+      operationId: countCompensations
+      summary: What an action would change, if it were taken on all that match
+      parameters:
+        - {name: action, in: query, required: true, schema: {type: string, enum: [approve, retry, dismiss]}}
+        - $ref: "#/components/parameters/key"
+        - $ref: "#/components/parameters/kind"
+        - $ref: "#/components/parameters/state"
+        - $ref: "#/components/parameters/reason"
+        - $ref: "#/components/parameters/since"
+        - $ref: "#/components/parameters/until"
+      responses:
+        "200":
+          description: Only those whose state allows the action. For retry, only the dead ones.
+          content:
+            application/json:
+              schema:
+                type: object
+                properties:
+                  total: {type: integer}
+                  groups:
+                    type: array
+                    description: Largest first
+                    items:
+                      type: object
+                      properties:
+                        reason: {type: string}
+                        kind: {type: string}
+                        state: {type: string}
+                        overturned: {type: boolean}
+                        restored: {type: boolean}
+                        count: {type: integer}
+                  selection: {type: string, description: "Stands for the action and these items as they are now, in this region"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/compensations/decide:
+    post:
+      operationId: decideCompensations
+      summary: Take the action on all that were counted, with an audit entry for each
+      description: It commits 500 at a time, and is safe to repeat after a failure.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [selection]
+              properties:
+                selection: {type: string, description: The count's}
+                actor: {type: string, description: "Up to 200 bytes. Required unless the token has a name, which replaces it."}
+                note: {type: string, description: "Up to 2,000 bytes"}
+      responses:
+        "200":
+          description: How many of the counted items this call decided
+          content:
+            application/json:
+              schema:
+                type: object
+                properties:
+                  decided: {type: integer}
+                  skipped: {type: integer, description: "Those whose verdict or state had changed since the count, or that were being delivered"}
+        default: {$ref: "#/components/responses/Problem"}
   /v1/compensations/{id}:
     get:
       operationId: showCompensation
@@ -282,9 +344,8 @@ paths:
           application/json:
             schema:
               type: object
-              required: [actor]
               properties:
-                actor: {type: string, description: Up to 200 bytes}
+                actor: {type: string, description: "Up to 200 bytes. Required unless the token has a name, which replaces it."}
                 note: {type: string, description: "Up to 2,000 bytes"}
                 judged_at: {type: string, format: date-time, description: "The item's, as you saw it. The decision is refused if the verdict has changed since."}
       responses:
@@ -293,7 +354,7 @@ paths:
 
 components:
   securitySchemes:
-    adminToken: {type: http, scheme: bearer, description: The admin_token setting}
+    adminToken: {type: http, scheme: bearer, description: "The admin_token setting, or a token of operators. A viewer's gets 403 for any method but GET."}
 
   parameters:
     id: {name: id, in: path, required: true, schema: {type: string}}

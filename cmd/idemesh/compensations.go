@@ -2,7 +2,6 @@ package main
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"os"
 	"os/user"
@@ -30,9 +29,9 @@ func newCompensations() *cobra.Command {
 	show := withJSON(&cobra.Command{Use: "show ID", Short: "Show a compensation with its rows, attempts, evidence and audit trail", Args: oneID})
 	return newGroup("compensations", "Look after what this region owes",
 		items.list(), items.export(), withQueue(show, showCompensation),
-		newDecision(compensation.Approve, "Queue held compensations for delivery"),
-		newDecision(compensation.Retry, "Send dead or waiting compensations again"),
-		newDecision(compensation.Dismiss, "Close compensations without delivering them, or mark overturned ones as dealt with"))
+		newDecision(items, compensation.Approve, "Queue held compensations for delivery"),
+		newDecision(items, compensation.Retry, "Send dead or waiting compensations again"),
+		newDecision(items, compensation.Dismiss, "Close compensations without delivering them, or mark overturned ones as dealt with"))
 }
 
 func stateText(i compensation.Item) string {
@@ -98,57 +97,6 @@ func describeHistory(p *page, d compensation.Detail) {
 	for _, a := range d.Audit {
 		p.row(instant(a.At), a.Action, a.Actor, a.From+" -> "+a.To, a.Note)
 	}
-}
-
-func newDecision(action compensation.Action, short string) *cobra.Command {
-	cmd := withJSON(&cobra.Command{Use: string(action) + " ID...", Short: short, Args: cobra.ArbitraryArgs})
-	var decision compensation.Decision
-	cmd.Flags().StringVar(&decision.Note, "note", "", "`text` for the audit trail")
-	cmd.Flags().StringVar(&decision.Actor, "by", "", "the `name` for the audit trail (default user@host)")
-	judgedAt := cmd.Flags().String("judged-at", "", "refuse if the verdict has changed since show printed this `time`")
-	var allDead bool
-	if action == compensation.Retry {
-		cmd.Flags().BoolVar(&allDead, "all-dead", false, "retry every dead compensation")
-	}
-	return withQueue(cmd, func(cmd *cobra.Command, ids []string, queue *compensation.Queue) error {
-		if len(ids) == 0 && !allDead {
-			return fmt.Errorf("%s needs an id; %s list gives them", cmd.CommandPath(), cmd.Parent().CommandPath())
-		}
-		// An empty value, as from an unset variable, must not turn the check off.
-		if cmd.Flags().Changed("judged-at") {
-			if len(ids) != 1 || allDead {
-				return errors.New("--judged-at goes with one id")
-			}
-			if decision.JudgedAt.UnmarshalText([]byte(*judgedAt)) != nil || decision.JudgedAt.IsZero() {
-				return fmt.Errorf(`--judged-at must be the time that %s show prints after "Judged at"`, cmd.Parent().CommandPath())
-			}
-		}
-		if allDead {
-			for item, err := range compensation.All(cmd.Context(), queue.Items, compensation.Filter{State: compensation.Dead, Brief: true}) {
-				if err != nil {
-					return err
-				}
-				ids = append(ids, item.ID)
-			}
-		}
-		decision.Actor = cmp.Or(decision.Actor, operator())
-		decided := []compensation.Item{}
-		var refusals []error
-		for _, id := range ids {
-			detail, err := queue.Decide(cmd.Context(), id, action, decision)
-			if refusals = append(refusals, err); err == nil {
-				decided = append(decided, detail.Item)
-			}
-		}
-		return errors.Join(append(refusals, report(cmd, decided, func(p *page) {
-			if len(ids) == 0 {
-				p.linef("No compensation is dead.")
-			}
-			for _, item := range decided {
-				p.linef("%s: %s (%s) is %s", item.ID, item.Kind, item.Reason, stateText(item))
-			}
-		}))...)
-	})
 }
 
 // operator names the person at the terminal.

@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/ops/keys"
 )
@@ -14,7 +15,7 @@ const keyArguments = "Give one value for each column of table.key, in order: by 
 
 func newKeys() *cobra.Command {
 	show := &cobra.Command{
-		Use: "show VALUE...", Short: "Show a key's executions in every region", Long: keyArguments,
+		Use: "show VALUE...", Short: "Show a key's executions, grants and compensations in every region", Long: keyArguments,
 		Example: "  idemesh keys show acme payment.capture order-17",
 	}
 	release := &cobra.Command{
@@ -47,7 +48,7 @@ func withSurvey(cmd *cobra.Command, run func(*cobra.Command, *keys.Survey) error
 }
 
 func describeKey(p *page, survey *keys.Survey) {
-	p.linef("Key %s", survey.Key)
+	p.linef("Key %s", survey.Columns)
 	p.row()
 	p.row("REGION", "PLACE", "ORIGIN", "STATE", "STARTED", "EXPIRES")
 	for _, region := range survey.Regions {
@@ -75,6 +76,15 @@ func describeKey(p *page, survey *keys.Survey) {
 		}
 		for _, g := range region.Grants {
 			p.row(region.Name, "grant", g.Holder, "held", instant(g.StartedAt), instant(g.ExpiresAt))
+		}
+	}
+	if slices.ContainsFunc(survey.Regions, func(r *keys.Region) bool { return len(r.Items) > 0 }) {
+		p.row()
+		p.row("REGION", "COMPENSATION", "KIND", "STATE", "REASON", "CREATED")
+	}
+	for _, region := range survey.Regions {
+		for _, i := range region.Items {
+			p.row(region.Name, i.ID, i.Kind, stateText(compensation.Item{State: i.State, Overturned: i.Overturned}), i.Reason, instant(i.CreatedAt))
 		}
 	}
 }

@@ -33,16 +33,24 @@ type listing[T any] struct {
 	row    func(T) []any
 }
 
-func (l listing[T]) filtered(cmd *cobra.Command, f *compensation.Filter, run func(*compensation.Queue) error) *cobra.Command {
+// filterFlags adds the filters to a command. Call the result before using f.
+func (l listing[T]) filterFlags(cmd *cobra.Command, f *compensation.Filter) (readTimes func() error) {
 	cmd.Flags().StringVar(&f.Key, "key", "", "only those with this `value` as their id or in a key column")
 	since := cmd.Flags().String("since", "", "only from this `time` on: RFC 3339, a date in UTC, or an age such as 24h")
 	until := cmd.Flags().String("until", "", "only before this `time`")
 	l.flags(cmd, f)
-	return withQueue(cmd, func(_ *cobra.Command, _ []string, queue *compensation.Queue) error {
+	return func() error {
 		var badSince, badUntil error
 		f.Since, badSince = compensation.ParseTime("--since", *since, time.Now())
 		f.Until, badUntil = compensation.ParseTime("--until", *until, time.Now())
-		if err := cmp.Or(badSince, badUntil); err != nil {
+		return cmp.Or(badSince, badUntil)
+	}
+}
+
+func (l listing[T]) filtered(cmd *cobra.Command, f *compensation.Filter, run func(*compensation.Queue) error) *cobra.Command {
+	readTimes := l.filterFlags(cmd, f)
+	return withQueue(cmd, func(_ *cobra.Command, _ []string, queue *compensation.Queue) error {
+		if err := readTimes(); err != nil {
 			return err
 		}
 		return run(queue)

@@ -1,6 +1,7 @@
 package admin_test
 
 import (
+	"fmt"
 	"net/http"
 	"net/http/httptest"
 	"strings"
@@ -9,6 +10,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/idemesh/idemesh/internal/admin"
+	"github.com/idemesh/idemesh/internal/config"
 )
 
 func TestGuardAdmitsOnlyAdministrators(t *testing.T) {
@@ -37,6 +39,29 @@ func TestGuardAdmitsOnlyAdministrators(t *testing.T) {
 		admin.Guard{Token: c.token}.Private(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})).ServeHTTP(w, r)
 		if w.Code != c.want {
 			t.Errorf("%+v: got %d", c, w.Code)
+		}
+	}
+}
+
+func TestAViewerCanOnlyReadAndANamedTokenGivesTheActor(t *testing.T) {
+	guard := admin.Guard{Token: "admin", Operators: []config.Operator{
+		{Name: "support", Token: "view", Role: config.RoleViewer},
+		{Name: "on-call", Token: "act", Role: config.RoleOperator},
+		{Name: "other", Token: "odd", Role: "a role of a later release"},
+	}}
+	handler := guard.Private(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { w.Header().Set("Actor", admin.Actor(r, "typed")) }))
+	for _, method := range []string{"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "get"} {
+		want := map[string]string{"admin": "200 typed", "act": "200 on-call", "view": "403 ", "odd": "403 ", "": "401 ", "support": "401 "}
+		if method == http.MethodGet || method == http.MethodHead {
+			want["view"], want["odd"] = "200 support", "200 other"
+		}
+		for token, want := range want {
+			r, w := httptest.NewRequest(method, "/any/route", nil), httptest.NewRecorder()
+			r.Header.Set("Authorization", "Bearer "+token)
+			handler.ServeHTTP(w, r)
+			if got := fmt.Sprint(w.Code, " ", w.Header().Get("Actor")); got != want {
+				t.Errorf("%s with %q: got %q, want %q", method, token, got, want)
+			}
 		}
 	}
 }

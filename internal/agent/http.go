@@ -29,7 +29,7 @@ func (a *agent) handler() http.Handler {
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprintln(w, "ok") })
 	mux.Handle("GET /readyz", a.onceStarted(http.HandlerFunc(a.serveReadiness)))
 	dashboard.MountPage(mux)
-	guard := admin.Guard{Token: a.Config.AdminToken}
+	guard := admin.Guard{Token: a.Config.AdminToken, Operators: a.Config.Operators}
 	mux.Handle("/", a.onceStarted(guard.Private(a.admin)))
 
 	// Peers prove themselves by signature, whatever name they call us by.

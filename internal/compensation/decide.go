@@ -43,12 +43,23 @@ const (
 	maxNote  = 2000
 )
 
+func (d Decision) check() error {
+	if strings.TrimSpace(d.Actor) == "" {
+		return badRequest("actor must say who decides, for the audit trail")
+	}
+	return cmp.Or(checkText("actor", d.Actor, maxActor), checkText("note", d.Note, maxNote))
+}
+
+func (a Action) check() error {
+	if a != Approve && a != Retry && a != Dismiss {
+		return badRequest("the action must be approve, retry or dismiss")
+	}
+	return nil
+}
+
 // Decide applies and audits an action, and returns the item as it then is.
 func (q *Queue) Decide(ctx context.Context, id string, action Action, d Decision) (detail Detail, err error) {
-	if strings.TrimSpace(d.Actor) == "" {
-		return detail, badRequest("actor must say who decides, for the audit trail")
-	}
-	if err := cmp.Or(checkText("actor", d.Actor, maxActor), checkText("note", d.Note, maxNote)); err != nil {
+	if err := d.check(); err != nil {
 		return detail, err
 	}
 	err = pgx.BeginFunc(ctx, q.pool, func(tx pgx.Tx) error {
@@ -78,23 +89,34 @@ func decide(ctx context.Context, tx pgx.Tx, id string, action Action, d Decision
 	if !d.JudgedAt.IsZero() && !d.JudgedAt.Equal(item.JudgedAt) {
 		return refusal("verdict-changed", "%s has been judged again, as %s (%s); look at it once more", id, item.Kind, item.Reason)
 	}
-	next, err := item.after(action)
-	if err != nil {
-		return err
-	}
-	tag, err := tx.Exec(ctx, transition.Decide, id, action, d.Actor, d.Note, item.State, next)
-	if err == nil && tag.RowsAffected() == 0 {
+	decided, err := apply(ctx, tx, action, d, item)
+	if err == nil && decided == 0 {
 		return refusal("in-flight", "%s is being delivered at this moment; try again once the attempt has ended", id)
 	}
 	return err
+}
+
+// apply takes an action on items that tx has locked, and counts those that were not being sent.
+func apply(ctx context.Context, tx pgx.Tx, action Action, d Decision, locked ...Item) (int64, error) {
+	var ids, from, to []string
+	for _, item := range locked {
+		next, err := item.after(action)
+		if err != nil {
+			return 0, err
+		}
+		ids, from, to = append(ids, item.ID), append(from, string(item.State)), append(to, string(next))
+	}
+	// A plan that was kept from when the table was small would read all of it.
+	tag, err := tx.Exec(ctx, transition.Decide, pgx.QueryExecModeCacheDescribe, action, d.Actor, d.Note, ids, from, to)
+	return tag.RowsAffected(), err
 }
 
 // after returns the state to which an action takes the item, or why it cannot.
 func (i Item) after(action Action) (State, error) {
 	finished := i.State == Done || i.State == Dismissed
 	switch {
-	case action != Approve && action != Retry && action != Dismiss:
-		return "", badRequest("the action must be approve, retry or dismiss")
+	case action.check() != nil:
+		return "", action.check()
 	case finished && action == Dismiss && i.Overturned:
 		return i.State, nil
 	case finished:

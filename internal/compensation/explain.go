@@ -1,7 +1,13 @@
 package compensation
 
-// explanations are keyed by the names of rules, reasons, later verdicts and waits, which are all distinct.
-var explanations = map[string]string{
+import (
+	"cmp"
+	"maps"
+	"slices"
+)
+
+// The names in these three are all distinct.
+var rules = map[string]string{
 	"later_start":        "both completed, and the one that started later stands",
 	"later_completion":   "both completed, and the later completion stands",
 	"first_completion":   "one execution completed twice, before and after a restore or a promotion, and the first completion stands",
@@ -11,7 +17,9 @@ var explanations = map[string]string{
 	"last_writer_copy":   "two copies of one write differed, and the copy of the region that wrote it stands",
 	"content_order":      "two copies from before adoption differed, and the one that sorts last stands",
 	"completed_is_final": "an update tried to reopen a completed row, which was left as it was",
+}
 
+var reasons = map[string]string{
 	"plain":             "the same request succeeded in exactly two regions",
 	"provisional":       "one execution has no final answer yet, and may still be declined",
 	"completed_twice":   "it completed again after a restore or a promotion, and may have had a second effect",
@@ -32,7 +40,10 @@ var explanations = map[string]string{
 	"region_removed":    "its region was removed, and may or may not have undone it already",
 	"restored":          "the database was restored or promoted, and what it lost may have sent or dismissed this",
 	"withdrawn":         "a later merge found that nothing is owed",
-	"late_write":        "the handler in doubt wrote again after the item was sent",
+}
+
+var waitsAndLaterVerdicts = map[string]string{
+	"late_write": "the handler in doubt wrote again after the item was sent",
 
 	"peers":    "a peer has not been heard since the verdict, or since Postgres started",
 	"rival":    "another execution of the key is still pending",
@@ -44,4 +55,9 @@ var explanations = map[string]string{
 
 // Explain puts a rule, a reason, a later verdict or Item.WaitingFor in words,
 // or returns "" if it has none for it.
-func Explain[Name ~string](name Name) string { return explanations[string(name)] }
+func Explain[Name ~string](name Name) string {
+	return cmp.Or(rules[string(name)], reasons[string(name)], waitsAndLaterVerdicts[string(name)])
+}
+
+// Reasons returns every reason that an item can have, sorted.
+func Reasons() []string { return slices.Sorted(maps.Keys(reasons)) }

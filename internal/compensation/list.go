@@ -112,7 +112,7 @@ func (l listing[T]) page(ctx context.Context, q *Queue, f Filter) (page Page[T],
 }
 
 func (l listing[T]) query(f Filter, limit int) (string, pgx.NamedArgs, error) {
-	args := pgx.NamedArgs{"key": f.Key, "kind": f.Kind, "state": string(f.State), "reason": f.Reason, "since": f.Since, "until": f.Until}
+	args := f.args()
 	if f.Cursor != "" {
 		after, err := parseCursor(f.Cursor)
 		if err != nil {
@@ -140,6 +140,10 @@ func (l listing[T]) query(f Filter, limit int) (string, pgx.NamedArgs, error) {
 	}
 	return fmt.Sprintf("SELECT %s, %s FROM (SELECT * FROM %s WHERE seq = ANY (ARRAY(%s)) %s) c %[5]s",
 		l.columns, pair, l.table, strings.Join(branches, " UNION "), newest), args, nil
+}
+
+func (f Filter) args() pgx.NamedArgs {
+	return pgx.NamedArgs{"key": f.Key, "kind": f.Kind, "state": string(f.State), "reason": f.Reason, "since": f.Since, "until": f.Until}
 }
 
 func (l listing[T]) conditions(f Filter) (all []string) {

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"net/url"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/idemesh/idemesh/internal/admin"
@@ -21,6 +22,25 @@ func (q *Queue) Mount(mux *http.ServeMux) {
 	mux.Handle("GET /v1/compensations/export", serveExport(q.Items))
 	mux.Handle("GET /v1/compensations/{id}", admin.Serve(func(r *http.Request) (Detail, error) { return q.Item(r.Context(), r.PathValue("id")) }))
 	mux.Handle("POST /v1/compensations/{id}/{action}", admin.Serve(q.decideRequest))
+	mux.Handle("GET /v1/compensations/count", admin.Serve(q.countRequest))
+	mux.Handle("POST /v1/compensations/decide", admin.Serve(q.decideAllRequest))
+}
+
+func (q *Queue) countRequest(r *http.Request) (Count, error) {
+	action, filter, err := ParseCount(r.URL.RawQuery)
+	if err != nil {
+		return Count{}, err
+	}
+	return q.Count(r.Context(), action, filter)
+}
+
+func (q *Queue) decideAllRequest(r *http.Request) (BulkResult, error) {
+	decision, err := admin.ReadJSON[BulkDecision](r)
+	if err != nil {
+		return BulkResult{}, err
+	}
+	decision.Actor = admin.Actor(r, decision.Actor)
+	return q.DecideAll(r.Context(), decision, time.Time{})
 }
 
 func (q *Queue) decideRequest(r *http.Request) (Detail, error) {
@@ -28,6 +48,7 @@ func (q *Queue) decideRequest(r *http.Request) (Detail, error) {
 	if err != nil {
 		return Detail{}, err
 	}
+	decision.Actor = admin.Actor(r, decision.Actor)
 	return q.Decide(r.Context(), r.PathValue("id"), Action(r.PathValue("action")), decision)
 }
 
@@ -81,6 +102,22 @@ func ParseFilter(query string) (f Filter, err error) {
 		}
 	}
 	return f, nil
+}
+
+// ParseCount reads the query string of a count: an action and a filter.
+func ParseCount(query string) (Action, Filter, error) {
+	values, err := url.ParseQuery(query)
+	if err != nil {
+		return "", Filter{}, badRequest("the query cannot be read: %v", err)
+	}
+	// Whoever asks for a page must not be given a selection of everything.
+	if values.Has("limit") || values.Has("cursor") {
+		return "", Filter{}, badRequest("a count covers all that match, and takes no limit or cursor")
+	}
+	action := Action(strings.Join(values["action"], ","))
+	values.Del("action")
+	f, err := ParseFilter(values.Encode())
+	return action, f, err
 }
 
 func (f *Filter) set(name, value string) (err error) {

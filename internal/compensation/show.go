@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -32,6 +33,26 @@ func (q *Queue) Item(ctx context.Context, id string) (detail Detail, err error) 
 		return err
 	})
 	return detail, err
+}
+
+// KeyItem is the little of a compensation that a key's history shows.
+type KeyItem struct {
+	ID         string    `json:"id"`
+	Kind       string    `json:"kind"`
+	State      State     `json:"state"`
+	Reason     string    `json:"reason"`
+	Overturned bool      `json:"overturned"`
+	DecidedBy  string    `json:"decided_by,omitempty"`
+	CreatedAt  time.Time `json:"created_at"`
+	StateSince time.Time `json:"state_since"`
+}
+
+// OfKey returns a key's compensations, oldest first. It reads only columns that
+// every release has, as the database may be that of a region yet to be upgraded.
+func (q *Queue) OfKey(ctx context.Context, key keytable.Key) ([]KeyItem, error) {
+	rows, _ := q.pool.Query(ctx, `SELECT id, kind, state, reason, overturned, coalesce(decided_by, ''), created_at, state_since
+		FROM idemesh.compensations WHERE key_parts = $1 ORDER BY seq`, key.Parts())
+	return pgx.CollectRows(rows, pgx.RowToStructByPos[KeyItem])
 }
 
 func (l listing[T]) one(ctx context.Context, db keytable.Querier, id, locking string) (found T, err error) {

@@ -21,6 +21,7 @@ type Config struct {
 	Secret          string            `yaml:"secret"`
 	AcceptedSecrets []string          `yaml:"accepted_secrets"`
 	AdminToken      string            `yaml:"admin_token"`
+	Operators       []Operator        `yaml:"operators"`
 	LagSLO          time.Duration     `yaml:"lag_slo"`
 	Lease           time.Duration     `yaml:"lease"`
 	OnUnreachable   string            `yaml:"on_unreachable"`
@@ -85,6 +86,7 @@ func (c *Config) Validate() error {
 		c.validateRegions,
 		c.Listen.validate,
 		c.validateCredentials,
+		c.validateOperators,
 		c.TLS.validate,
 		c.validateTiming,
 		c.validateTable,

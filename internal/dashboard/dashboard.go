@@ -25,6 +25,8 @@ type Options struct {
 	Node  *peer.Node
 	Pool  *pgxpool.Pool
 	Queue *compensation.Queue
+	// KeyColumns name the parts of a key.
+	KeyColumns []string
 }
 
 // Dashboard answers browsers, and the dashboards of other regions.
@@ -33,6 +35,8 @@ type Dashboard struct {
 	regions []string
 	history *history
 	watches []*watch
+	// searches holds a token for each key search that has connections open.
+	searches chan struct{}
 	// running ends when Run does, and with it the calls that outlast a request.
 	running context.Context
 	stop    context.CancelFunc
@@ -40,7 +44,7 @@ type Dashboard struct {
 
 // New returns a dashboard. It needs Mount and Run.
 func New(opts Options) *Dashboard {
-	d := &Dashboard{Options: opts, regions: opts.Config.RegionNames(), history: newHistory(time.Now())}
+	d := &Dashboard{Options: opts, regions: opts.Config.RegionNames(), history: newHistory(time.Now()), searches: make(chan struct{}, maxSearches)}
 	d.running, d.stop = context.WithCancel(context.Background())
 	return d
 }
@@ -52,7 +56,8 @@ func (d *Dashboard) Mount(mux *http.ServeMux) {
 	for _, region := range d.regions {
 		d.watches = append(d.watches, &watch{region: region, ask: func() (regionReport, error) { return ask(d.running, region, struct{}{}) }})
 	}
-	mux.Handle("GET /dashboard/api/overview", admin.Serve(func(r *http.Request) (overview, error) { return d.overview(r.Context()), nil }))
+	mux.Handle("GET /dashboard/api/overview", admin.Serve(func(r *http.Request) (overview, error) { return d.overview(r.Context(), admin.CallerOf(r)), nil }))
+	mux.Handle("GET /dashboard/api/key", admin.Serve(d.searchKey))
 	d.mountRecords(mux)
 }
 

@@ -6,12 +6,17 @@ import (
 	"sync"
 	"time"
 
+	"github.com/idemesh/idemesh/internal/admin"
+	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 )
 
 // overview is the whole mesh as this agent sees it.
 type overview struct {
-	Region string `json:"region"`
+	Region     string       `json:"region"`
+	Caller     admin.Caller `json:"caller"`
+	KeyColumns []string     `json:"key_columns"`
+	Reasons    []string     `json:"reasons"`
 	// Now lets the page work out ages whatever the browser's clock says.
 	Now         time.Time    `json:"now"`
 	StepSeconds float64      `json:"step_seconds"`
@@ -20,7 +25,7 @@ type overview struct {
 	Health health `json:"health"`
 }
 
-func (d *Dashboard) overview(ctx context.Context) overview {
+func (d *Dashboard) overview(ctx context.Context, caller admin.Caller) overview {
 	views := make([]regionView, len(d.watches))
 	var looks sync.WaitGroup
 	for i, w := range d.watches {
@@ -34,7 +39,8 @@ func (d *Dashboard) overview(ctx context.Context) overview {
 	}
 	overrides := d.Overrides.State()
 	return overview{
-		Region: d.Config.Region, Now: time.Now(), StepSeconds: step.Seconds(), Regions: views,
+		Region: d.Config.Region, Caller: caller, KeyColumns: d.KeyColumns, Reasons: compensation.Reasons(),
+		Now: time.Now(), StepSeconds: step.Seconds(), Regions: views,
 		Listing: overrides.Listing, Health: assess(views, overrides),
 	}
 }

@@ -53,6 +53,8 @@ func (d *Dashboard) mountRecords(mux *http.ServeMux) {
 	mux.Handle("GET "+region+"/compensations", inRegion(query, share(d, "compensations", d.items)))
 	mux.Handle("GET "+region+"/compensations/{id}", inRegion(id, share(d, "compensation", d.item)))
 	mux.Handle("POST "+region+"/decisions", inRegion(readDecision, share(d, "decide", d.decide)))
+	mux.Handle("GET "+region+"/count", inRegion(query, share(d, "count", d.countItems)))
+	mux.Handle("POST "+region+"/bulk-decisions", inRegion(readBulkDecision, share(d, "decide-all", d.decideAll)))
 }
 
 func inRegion[Q, A any](read func(*http.Request) (Q, error), ask func(context.Context, string, Q) (A, error)) http.Handler {
@@ -126,6 +128,7 @@ func readDecision(r *http.Request) (decision, error) {
 	if made.JudgedAt.IsZero() {
 		return made, problem.New(http.StatusBadRequest, "bad-request", "judged_at must be that of the item as it was shown")
 	}
+	made.Actor = admin.Actor(r, made.Actor)
 	return made, nil
 }
 

@@ -3,8 +3,11 @@ package dashboard
 import (
 	"context"
 	"encoding/json"
+	"flag"
 	"fmt"
+	"os"
 	"os/exec"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -160,4 +163,22 @@ func (b *browser) fitsAPhone() {
 		b.t.Errorf("%s is %d pixels wide on a phone", eval[string](b, "location.hash"), width)
 	}
 	b.resize(1280)
+}
+
+// shoot saves the present page in both themes and at both widths, if run with -artifacts.
+func (b *browser) shoot(name string) {
+	defer b.fitsAPhone()
+	if flag.Lookup("test.artifacts").Value.String() != "true" {
+		return
+	}
+	for _, width := range []int64{1280, 375} {
+		b.resize(width)
+		for _, theme := range []string{"light", "dark"} {
+			eval[string](b, "document.documentElement.dataset.theme = %s", theme)
+			path := filepath.Join(b.t.ArtifactDir(), fmt.Sprintf("%s-%d-%s.png", name, width, theme))
+			if err := os.WriteFile(path, run(b, chromedp.FullScreenshot(100)), 0o600); err != nil {
+				b.t.Fatal(err)
+			}
+		}
+	}
 }

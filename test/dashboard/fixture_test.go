@@ -13,19 +13,27 @@ import (
 )
 
 const (
-	token   = "an-admin-token-that-is-long-enough"
-	htmlKey = `<img src=x onerror="document.title='run'"><b>&amp;</b>`
+	token         = "an-admin-token-that-is-long-enough"
+	viewerToken   = "the-token-of-support"
+	operatorToken = "the-token-of-the-payments-team"
+	htmlKey       = `<img src=x onerror="document.title='run'"><b>&amp;</b>`
 )
 
 func startMesh(t testing.TB, options meshtest.Options) *meshtest.Mesh {
 	options.Mapping = keytable.Mapping{Effect: "response.charge_id"}
 	options.Configure = func(c *config.Config) {
 		c.AdminToken, c.Routing.RecoverAfter = token, time.Second
+		c.Operators = []config.Operator{
+			{Name: "support", Token: viewerToken, Role: config.RoleViewer},
+			{Name: "payments", Token: operatorToken, Role: config.RoleOperator},
+		}
 	}
 	return meshtest.Start(t, options)
 }
 
-func signIn(t testing.TB, region *meshtest.Region) *browser {
+func signIn(t testing.TB, region *meshtest.Region) *browser { return signInWith(t, region, token) }
+
+func signInWith(t testing.TB, region *meshtest.Region, token string) *browser {
 	b := newBrowser(t)
 	b.open(region.AgentURL())
 	b.fill("#token", token+kb.Enter)
@@ -44,7 +52,9 @@ func charge(r *meshtest.Region, key, chargeID string, cents int) {
 // acknowledge fills in the open dialog and confirms it.
 func (b *browser) acknowledge(note string) {
 	b.t.Helper()
-	b.fill("dialog [name=name]", "on-call")
+	if b.count("dialog [name=name][readonly]") == 0 {
+		b.fill("dialog [name=name]", "on-call")
+	}
 	b.fill("dialog [name=note]", note)
 	if b.count("dialog [type=checkbox]:not(:checked)") > 0 {
 		b.click("dialog [type=checkbox]")

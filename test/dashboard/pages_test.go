@@ -45,7 +45,7 @@ func TestAnOperatorWorksThroughAnIncident(t *testing.T) {
 func signsIn(b *browser, m *meshtest.Mesh) {
 	b.open(m.A.AgentURL())
 	b.fill("#token", "a guess"+kb.Enter)
-	b.see("[role=alert]", "not this agent’s admin token")
+	b.see("[role=alert]", "not one of this agent’s tokens")
 	b.fill("#token", token+kb.Enter)
 	b.see("h1", "The mesh is healthy, and nothing is owed.")
 	b.seeCount(".matrix td.good", 2)

@@ -4,32 +4,12 @@ package dashboard
 
 import (
 	"crypto/rand"
-	"fmt"
-	"os"
-	"path/filepath"
 	"testing"
 	"time"
-
-	"github.com/chromedp/chromedp"
 
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 )
-
-// shoot saves the present page in both themes and at both widths.
-func (b *browser) shoot(name string) {
-	for _, width := range []int64{1280, 375} {
-		b.resize(width)
-		for _, theme := range []string{"light", "dark"} {
-			eval[string](b, "document.documentElement.dataset.theme = %s", theme)
-			path := filepath.Join(b.t.ArtifactDir(), fmt.Sprintf("%s-%d-%s.png", name, width, theme))
-			if err := os.WriteFile(path, run(b, chromedp.FullScreenshot(100)), 0o600); err != nil {
-				b.t.Fatal(err)
-			}
-		}
-	}
-	b.fitsAPhone()
-}
 
 // trade makes payments, to give the charts something to show.
 func trade(m *meshtest.Mesh, length time.Duration) {
@@ -46,7 +26,7 @@ func TestEveryPageFitsAPhoneLong(t *testing.T) {
 	b := newBrowser(t)
 	b.open(m.A.AgentURL())
 	b.fill("#token", "wrong\r")
-	b.see("main", "not this agent’s admin token")
+	b.see("main", "not one of this agent’s tokens")
 	b.shoot("sign-in")
 	b.fill("#token", token+"\r")
 	trade(m, 10*time.Second)

@@ -68,14 +68,17 @@ func TestOpenAPISchemasMatchTheGoTypes(t *testing.T) {
 		"showConflict":        outlineOf[compensation.Conflict](),
 		"listCompensations":   outlineOf[compensation.Page[compensation.Item]](),
 		"exportCompensations": outlineOf[compensation.Item](),
+		"countCompensations":  outlineOf[compensation.Count](),
+		"decideCompensations": outlineOf[compensation.BulkResult](),
 		"showCompensation":    outlineOf[compensation.Detail](),
 		"decideCompensation":  outlineOf[compensation.Detail](),
 	}
 	requests := map[string]outline{
-		"setOverride":        outlineOf[failover.SetRequest](),
-		"clearOverride":      outlineOf[failover.ClearRequest](),
-		"decideCompensation": outlineOf[compensation.Decision](),
-		"finishKey":          outlineOf[enforce.Finishing](),
+		"setOverride":         outlineOf[failover.SetRequest](),
+		"clearOverride":       outlineOf[failover.ClearRequest](),
+		"decideCompensation":  outlineOf[compensation.Decision](),
+		"decideCompensations": outlineOf[compensation.BulkDecision](),
+		"finishKey":           outlineOf[enforce.Finishing](),
 	}
 	api := loadOpenAPI(t)
 	for route, op := range api.operations() {

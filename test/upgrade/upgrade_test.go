@@ -63,6 +63,7 @@ func expectHistoryOpens(t *testing.T, a *meshtest.Region) {
 	}
 	expectOutput(t, a, "failover list", "maintenance")
 	expectOutput(t, a, "keys show --json 0 pay deleted", "ch_deleted_b")
+	expectOutput(t, a, "keys show 0 pay done", pgtest.Value[string](a.DB, "SELECT id FROM idemesh.compensations WHERE key ->> 'key' = 'done'"))
 	if header := pay(t, a, "voted"); header.Get("Idempotent-Replayed") != "true" {
 		t.Errorf("the stored answer was not replayed: %v", header)
 	}
@@ -87,8 +88,28 @@ func TestADumpOfTheFirstReleaseOpensWhole(t *testing.T) {
 		r.Migrate()
 	}
 	expectUnchanged()
+	m.CutDatabases() // A peer would show that the database was restored, and its open items would be held.
 	m.A.Start()
 	expectHistoryOpens(t, m.A)
+}
+
+func TestPeersOnTheFirstReleaseGiveLostItemsBack(t *testing.T) {
+	m := releasedMesh(t)
+	release.Upgrade(t, m.A)
+	m.CatchUp()
+	if shown := m.A.Command("keys", "show", "0", "pay", "done"); strings.Contains(shown, "cannot be read") {
+		t.Errorf("keys show:\n%s", shown)
+	}
+	m.A.Stop()
+	// As if a backup from before these conflicts had been restored.
+	m.A.DB.Exec(pgtest.Owner, "DELETE FROM idemesh.compensations WHERE key ->> 'key' IN ('done', 'held'); UPDATE idemesh.peers SET heard = 1")
+	m.A.Start()
+	wait.Equal(t, "the items", `dead duplicate held restored
+dismissed payload_mismatch dismissed different_request
+done duplicate held restored
+held payload_mismatch held different_request
+in-doubt in_doubt held lease_expired
+queued duplicate held restored`, func() string { return itemsOf(m.A) })
 }
 
 func TestRegionsUpgradeOneAtATimeAndNoVerdictChanges(t *testing.T) {

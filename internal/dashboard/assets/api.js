@@ -7,6 +7,10 @@ export const hasToken = () => sessionStorage.getItem(tokenKey) !== null;
 export const keepToken = (token) => sessionStorage.setItem(tokenKey, token);
 export const forgetToken = () => sessionStorage.removeItem(tokenKey);
 
+// caller is who the agent says has signed in. The name is empty for admin_token.
+// The page only greys out what the agent would refuse.
+export const caller = { name: '', mayChange: false };
+
 // A Failure has status 0 if no answer came.
 class Failure extends Error {
   constructor(status, message) {

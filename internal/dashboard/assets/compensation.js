@@ -3,7 +3,7 @@ import { comparison, singleRow } from './comparison.js';
 import { actionButton } from './decide.js';
 import { h, verbatim } from './dom.js';
 import { instant, label, list, sentence } from './format.js';
-import { card, note, notice, status, table, when } from './parts.js';
+import { card, note, notice, status, table, viewerNote, when } from './parts.js';
 import { facts, recordPage } from './record.js';
 import { Source } from './source.js';
 import { kindMeaning, kindName, stateOf } from './vocabulary.js';
@@ -61,7 +61,7 @@ export function compensationPage({ region, id, draw, reloadMesh }) {
           ['Reason', label(item.reason), note(sentence(words[item.reason]))],
           ['Id', h('code', id)]),
         item.actions.length > 0 && h('div.actions', item.actions.map((action) =>
-          actionButton({ action, record, region, disabled: Boolean(source.error), done: reload })))),
+          actionButton({ action, record, region, disabled: Boolean(source.error), done: reload })), viewerNote())),
       comparison(record),
       lateWrites(record),
       history(item),

@@ -1,3 +1,4 @@
+import { caller } from './api.js';
 import { h, patch } from './dom.js';
 import { sentence } from './format.js';
 import { field, notice } from './parts.js';
@@ -7,7 +8,9 @@ const nameKey = 'idemesh.name';
 // confirm shows what an action risks, and calls act(name, note) only once a
 // person has acknowledged that. What it shows stays still while they read.
 export function confirm({ title, risk, acknowledgement, noteLabel, noteRequired, verb, act }) {
-  const name = h('input', { name: 'name', required: true, maxlength: 100, pattern: '.*\\S.*', value: localStorage.getItem(nameKey) });
+  // A token that has a name is recorded under it.
+  const name = h('input', caller.name ? { name: 'name', readonly: true, value: caller.name }
+    : { name: 'name', required: true, maxlength: 100, pattern: '.*\\S.*', value: localStorage.getItem(nameKey) });
   const note = h('input', { name: 'note', required: noteRequired, maxlength: 200, autocomplete: 'off' });
   const complaint = h('div');
   const submit = h('button', { class: acknowledgement ? 'danger' : 'primary', type: 'submit' }, verb);
@@ -15,7 +18,7 @@ export function confirm({ title, risk, acknowledgement, noteLabel, noteRequired,
   async function onsubmit(event) {
     event.preventDefault();
     submit.disabled = true;
-    localStorage.setItem(nameKey, name.value.trim());
+    if (!caller.name) localStorage.setItem(nameKey, name.value.trim());
     try {
       await act(name.value.trim(), note.value.trim());
       dialog.close();
@@ -30,7 +33,7 @@ export function confirm({ title, risk, acknowledgement, noteLabel, noteRequired,
     h('form', { onsubmit },
       h('h2', { id: 'question', tabindex: -1, autofocus: true }, title),
       risk,
-      h('div.pair', field('Your name, for the record', name), field(noteLabel, note)),
+      h('div.pair', field(caller.name ? 'Recorded as' : 'Your name, for the record', name), field(noteLabel, note)),
       acknowledgement && h('label.check', h('input', { type: 'checkbox', required: true }), acknowledgement),
       complaint,
       h('div.buttons', h('button', { type: 'button', onclick: () => dialog.close() }, 'Cancel'), submit)));

@@ -1,5 +1,5 @@
 // Approving, retrying and dismissing a compensation.
-import { call, regionPath } from './api.js';
+import { call, caller, regionPath } from './api.js';
 import { confirm } from './confirm.js';
 import { h } from './dom.js';
 import { list, sentence } from './format.js';
@@ -47,5 +47,5 @@ export function actionButton({ action, record, region, disabled, done }) {
     // judged_at has the agent refuse if the verdict is no longer the one shown.
     act: (actor, note) => call('POST', regionPath(region, 'decisions'), { id: item.id, action, actor, note, judged_at: item.judged_at }).finally(done),
   });
-  return h('button', { id: action, 'data-key': action, disabled, onclick }, `${verb}…`);
+  return h('button', { id: action, 'data-key': action, disabled: disabled || !caller.mayChange, onclick }, `${verb}…`);
 }

@@ -1,10 +1,10 @@
 // Draining a region, through the admin API that the failover commands use.
-import { call } from './api.js';
+import { call, caller } from './api.js';
 import { confirm } from './confirm.js';
 import { h, verbatim } from './dom.js';
 import { duration, instant, number, sentence } from './format.js';
 import { Changes, overridesCard, overridesPath } from './overrides.js';
-import { card, causes, choice, empty, field, notice, status, table } from './parts.js';
+import { card, causes, choice, empty, field, notice, status, table, viewerNote } from './parts.js';
 import { facts } from './record.js';
 import { Source } from './source.js';
 
@@ -64,7 +64,8 @@ function drainForm(changes, draw) {
       field('Take traffic from', regions('from')),
       field('Send it to', regions('to')),
       field('For', choice({ name: 'ttl' }, [...lifetimes], '1h')),
-      h('button.primary', { id: 'weigh', 'aria-busy': String(weighing) }, weighing ? 'Asking the regions…' : 'Show the risk…'),
+      h('button.primary', { id: 'weigh', disabled: !caller.mayChange, 'aria-busy': String(weighing) }, weighing ? 'Asking the regions…' : 'Show the risk…'),
+      viewerNote(),
       refusal && notice('bad', sentence(refusal.message))));
   };
 }

@@ -24,6 +24,14 @@ export class Feed {
     }
   }
 
+  // restart drops the older pages, so that the list is renewed again.
+  restart() {
+    for (const { pages } of this.streams) {
+      pages.length = 1;
+      pages[0].reload();
+    }
+  }
+
   showOlder() {
     for (const { region, pages } of this.streams) {
       const next = pages.at(-1).value?.next;

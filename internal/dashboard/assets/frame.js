@@ -1,6 +1,6 @@
 // What surrounds every page: the navigation, the verdict and the footer.
 import { hasToken } from './api.js';
-import { h } from './dom.js';
+import { h, verbatim } from './dom.js';
 import { age, instant, sentence } from './format.js';
 import { icon } from './parts.js';
 import { otherTheme, switchTheme } from './theme.js';
@@ -10,6 +10,7 @@ export const sections = [
   { name: 'conflicts', title: 'Conflicts' },
   { name: 'compensations', title: 'Compensations' },
   { name: 'failover', title: 'Failover' },
+  { name: 'keys', title: 'Keys' },
 ];
 
 export const brand = () => h('span.brand', h('img', { src: 'dashboard/assets/icon.svg', alt: '', width: 20, height: 20 }), 'idemesh');
@@ -22,6 +23,7 @@ export function top(mesh, current, { draw, signOut }) {
     brand(),
     h('nav', { 'aria-label': 'Pages' }, sections.map(link)),
     h('div.tools',
+      mesh?.caller.name && h('span.via', { id: 'caller' }, h('b', verbatim(mesh.caller.name)), ` · ${mesh.caller.role}`),
       h('span.via', mesh && [h('b', mesh.region), mesh.live ? ' · live' : ` · silent for ${age(mesh.silence)}`]),
       h('button.quiet', { id: 'theme', onclick() { switchTheme(); draw(); } }, otherTheme() === 'dark' ? 'Dark' : 'Light'),
       hasToken() && h('button.quiet', { id: 'sign-out', onclick: signOut }, 'Sign out')));
@@ -54,6 +56,6 @@ export function windowTitle(mesh, section) {
 export function bottom(mesh) {
   const key = (name) => h('kbd', name);
   return h('div.wide',
-    h('span.keys', key('1'), '–', key('4'), ' pages  ', key('/'), ' search  ', key('j'), key('k'), ' rows  ', key('Enter'), ' open'),
+    h('span.keys', key('1'), '–', key('5'), ' pages  ', key('/'), ' search  ', key('j'), key('k'), ' rows  ', key('Enter'), ' open'),
     mesh && h('span', instant(mesh.now)));
 }

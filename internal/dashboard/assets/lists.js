@@ -1,8 +1,9 @@
 // The two searchable lists. Their filters live in the address, so a link shares a search.
+import { Bulk } from './bulk.js';
 import { h } from './dom.js';
 import { Feed } from './feed.js';
 import { capital, label, list } from './format.js';
-import { card, causes, choice, empty, field, note, notice, table, when } from './parts.js';
+import { card, causes, choice, empty, field, note, notice, table, viewerNote, when } from './parts.js';
 import { keyName, keyScope, kindName, recordLink, stateOf } from './vocabulary.js';
 
 const conflicts = {
@@ -32,7 +33,7 @@ const compensations = {
   ],
 };
 
-function filterForm(spec, chosen, regions) {
+function filterForm(spec, chosen, { names: regions, reasons }) {
   function apply(form) {
     const values = [...new FormData(form)].filter(([, value]) => value !== '');
     // The page is drawn anew, and the keyboard should stay where it was.
@@ -50,6 +51,7 @@ function filterForm(spec, chosen, regions) {
     })),
     spec.states && select('state', spec.states.map((state) => [state, label(state)])),
     select('kind', [['', 'Any'], ...spec.kinds.map((kind) => [kind, kindName(kind)])]),
+    spec.states && select('reason', [['', 'Any'], ...new Map([...reasons, chosen.reason].filter(Boolean).map((reason) => [reason, label(reason)]))]),
     select('region', [['', 'All'], ...regions.map((region) => [region, region])]),
     h('button', 'Search'));
 }
@@ -59,18 +61,19 @@ function nothingFound(spec, chosen, { waiting, failures }, asked) {
   const answered = asked.filter((name) => !failures.some(({ region }) => region === name));
   if (answered.length === 0) return empty('No region answered.');
   const narrowed = spec.states && chosen.state !== 'any';
-  return empty(`No ${narrowed ? `${chosen.state} ` : ''}${spec.kind}${chosen.key || chosen.kind ? ' match' : ''} in ${list(answered)}. `,
+  return empty(`No ${narrowed ? `${chosen.state} ` : ''}${spec.kind}${chosen.key || chosen.kind || chosen.reason ? ' match' : ''} in ${list(answered)}. `,
     chosen.key && 'A search matches a whole value, with its case and spaces. ',
     narrowed && h('a', { href: `#/${spec.kind}?${new URLSearchParams({ ...chosen, state: 'any' })}` }, 'Look in every state'));
 }
 
 function listPage(spec, { mesh: { names }, query, draw }) {
   const chosen = { key: query.get('key') ?? '', kind: query.get('kind') ?? '', region: query.get('region') ?? '' };
-  if (spec.states) chosen.state = query.get('state') || 'open';
+  if (spec.states) Object.assign(chosen, { state: query.get('state') || 'open', reason: query.get('reason') ?? '' });
   const { region, ...filter } = chosen;
   if (filter.state === 'any') delete filter.state;
   const asked = region ? [region] : names;
   const feed = new Feed({ ...spec, regions: asked, filter, changed: draw });
+  const bulk = spec.states && new Bulk({ regions: asked, filter, changed() { feed.restart(); draw(); } });
 
   function render(mesh) {
     const view = feed.read();
@@ -85,11 +88,15 @@ function listPage(spec, { mesh: { names }, query, draw }) {
     });
     const shown = view.entries.length;
     const progress = view.waiting.length > 0 ? `asking ${list(view.waiting)}…` : feed.paused ? 'updates paused' : 'newest first';
+    const buttons = bulk && shown > 0 ? bulk.buttons(chosen.state) : [];
     return [
-      filterForm(spec, chosen, names),
+      filterForm(spec, chosen, mesh),
+      bulk?.outcome(),
       view.failures.map((failure) =>
         notice('unknown', h('b', `This list may lack what ${failure.region} holds.`), causes([failure.error.message]))),
       card(capital(spec.kind), shown > 0 && `${shown} shown · ${progress}`,
+        buttons.length > 0 && h('div.actions', { 'data-key': 'bulk' }, buttons,
+          viewerNote() || h('span.note', 'For all that match, shown or not. You see the count first.')),
         shown > 0 ? table('stacked rows', spec.headings, view.entries.map(row)) : nothingFound(spec, chosen, view, asked),
         view.more && h('div.more', h('button', { id: 'older', onclick: () => feed.showOlder() }, 'Show older'))),
     ];

@@ -1,15 +1,16 @@
 // Starts the page: follows the address, polls the agent and draws.
-import { forgetToken, overviewPath } from './api.js';
+import { caller, forgetToken, overviewPath } from './api.js';
 import { compensationPage } from './compensation.js';
 import { conflictPage } from './conflict.js';
 import { patch } from './dom.js';
 import { failoverPage } from './failover.js';
 import { bottom, sections, top, verdict, windowTitle } from './frame.js';
-import { listenForKeys } from './keys.js';
+import { keyPage } from './key.js';
 import { compensationsPage, conflictsPage } from './lists.js';
 import { meshNow } from './mesh.js';
 import { overviewPage } from './overview.js';
 import { empty } from './parts.js';
+import { listenForKeys } from './shortcuts.js';
 import { signInForm } from './signin.js';
 import { Source } from './source.js';
 
@@ -34,6 +35,7 @@ function open(mesh) {
     case 'conflicts': return id ? conflictPage(context) : conflictsPage(context);
     case 'compensations': return id ? compensationPage(context) : compensationsPage(context);
     case 'failover': return failoverPage(context);
+    case 'keys': return keyPage(context);
     default: return overviewPage(context);
   }
 }
@@ -42,6 +44,7 @@ function draw() {
   document.body.classList.toggle('signed-out', signedOut());
   if (signedOut()) return askForToken();
   const mesh = meshNow(overview);
+  Object.assign(caller, { name: mesh?.caller.name ?? '', mayChange: mesh?.caller.role === 'operator' });
   const section = sections.find(({ name }) => name === address().section) ?? sections[0];
   if (mesh && !page) {
     page = open(mesh);

@@ -1,5 +1,5 @@
 // The overrides that stand, and how far the last change to them has come.
-import { call } from './api.js';
+import { call, caller } from './api.js';
 import { confirm } from './confirm.js';
 import { h, verbatim } from './dom.js';
 import { list } from './format.js';
@@ -62,7 +62,7 @@ export function overridesCard(mesh, changes) {
       verbatim(event.reason),
       [when(event.set_at, mesh.now), note('by ', verbatim(event.author), ` in ${event.set_in}`)],
       event.expires_at ? when(event.expires_at, mesh.now) : 'When cleared',
-      h('button', { 'data-clear': event.from, disabled: !mesh.live, onclick: () => askToClear(mesh, event, changes) }, 'Clear…'),
+      h('button', { 'data-clear': event.from, disabled: !mesh.live || !caller.mayChange, onclick: () => askToClear(mesh, event, changes) }, 'Clear…'),
     ],
   });
   const rows = [...mesh.overrides.map((event) => row(event, false)), ...mesh.suspended.map((event) => row(event, true))];

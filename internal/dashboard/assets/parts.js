@@ -1,4 +1,5 @@
 // The pieces that every page is made of.
+import { caller } from './api.js';
 import { h, svg, verbatim } from './dom.js';
 import { age, instant } from './format.js';
 
@@ -26,6 +27,9 @@ export const card = (title, aside, ...body) =>
 
 export const empty = (...words) => h('p.empty', words);
 export const note = (...words) => h('div.note', words);
+
+// viewerNote says why the buttons beside it are grey.
+export const viewerNote = () => !caller.mayChange && h('span.note.viewer', 'A viewer can change nothing.');
 
 // causes folds away the errors as they were reported.
 export const causes = (errors) => errors?.length > 0 &&

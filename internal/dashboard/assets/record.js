@@ -2,7 +2,7 @@
 import { h } from './dom.js';
 import { age, capital, sentence } from './format.js';
 import { empty, note, notice } from './parts.js';
-import { keyName, keyScope } from './vocabulary.js';
+import { keyLink, keyName, keyScope } from './vocabulary.js';
 
 export const facts = (...pairs) =>
   h('dl.facts', pairs.filter(Boolean).map(([name, ...value]) => h('div', h('dt', name), h('dd', value))));
@@ -16,7 +16,8 @@ export function recordPage(kind, region, source, body) {
   return [
     h('div.title', { 'data-key': 'title' },
       note(h('a', { href: `#/${kind}` }, capital(kind)), value?.item.key_parts.length > 1 && [' / ', keyScope(value.item)]),
-      value && h('h2', keyName(value.item))),
+      value && h('h2', keyName(value.item)),
+      value && note(h('a', { id: 'time-line', href: keyLink(value.item.key_parts) }, 'This key’s time line'))),
     trouble,
     value ? body(value) : !error && empty(`Asking ${region}…`),
   ];

@@ -13,7 +13,7 @@ export function signInForm(signedIn) {
     try {
       await call('GET', overviewPath, undefined, token);
     } catch (error) {
-      patch(complaint, notice('bad', error.status === 401 ? 'That is not this agent’s admin token.' : sentence(error.message)));
+      patch(complaint, notice('bad', error.status === 401 ? 'That is not one of this agent’s tokens.' : sentence(error.message)));
       input.select();
       return;
     }
@@ -22,8 +22,8 @@ export function signInForm(signedIn) {
   }
   return h('form.card.sign-in', { onsubmit },
     h('h1', brand()),
-    field('Admin token', input),
+    field('Token', input),
     complaint,
     h('button.primary', 'Sign in'),
-    note('This is ', h('code', 'admin_token'), ' in the agent’s configuration. It is forgotten when the tab closes.'));
+    note('This is ', h('code', 'admin_token'), ' in the agent’s configuration, or your own from ', h('code', 'operators'), '. It is forgotten when the tab closes.'));
 }

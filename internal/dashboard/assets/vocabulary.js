@@ -26,3 +26,4 @@ export const keyName = ({ key_parts: parts }) => h('code.key', verbatim(parts.at
 export const keyScope = ({ key_parts: parts }) => parts.slice(0, -1).map((part, i) => [i > 0 && ' / ', verbatim(part)]);
 
 export const recordLink = (kind, region, id) => `#/${kind}/${encodeURIComponent(region)}/${encodeURIComponent(id)}`;
+export const keyLink = (parts) => `#/keys?${new URLSearchParams(parts.map((part) => ['part', part]))}`;

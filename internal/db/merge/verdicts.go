@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -107,6 +108,13 @@ func (v *verdicts) statements() []statement {
 		v.owed.into(statement{sql: transition.Judge}),
 		v.withdrawn.into(statement{sql: transition.Withdraw}),
 	)
+}
+
+// CommittedUntil waits for the merge under way, and returns the database's time.
+// Every verdict judged by then is visible, and any later one is judged after it.
+func CommittedUntil(ctx context.Context, conn keytable.Querier) (now time.Time, err error) {
+	err = conn.QueryRow(ctx, "SELECT clock_timestamp() FROM pg_advisory_xact_lock_shared("+mergeLock+")").Scan(&now)
+	return now, err
 }
 
 // recordVerdicts stores what judge makes of each key, in turn with the merges. It changes no row.

@@ -1,7 +1,6 @@
 package failover
 
 import (
-	"context"
 	"net/http"
 
 	"github.com/idemesh/idemesh/internal/admin"
@@ -26,16 +25,24 @@ func (s *Service) Mount(mux *http.ServeMux) {
 	mux.Handle("GET "+Path+"/risk", admin.Serve(func(r *http.Request) (Risk, error) {
 		return s.Risk(r.Context(), r.URL.Query().Get("from"), r.URL.Query().Get("to"))
 	}))
-	mux.Handle("POST "+Path, serveChange(s.Set))
-	mux.Handle("POST "+Path+"/clear", serveChange(s.Clear))
+	mux.Handle("POST "+Path, admin.Serve(s.setRequest))
+	mux.Handle("POST "+Path+"/clear", admin.Serve(s.clearRequest))
 }
 
-func serveChange[Request any](change func(context.Context, Request) (Outcome, error)) http.Handler {
-	return admin.Serve(func(r *http.Request) (Outcome, error) {
-		request, err := admin.ReadJSON[Request](r)
-		if err != nil {
-			return Outcome{}, err
-		}
-		return change(r.Context(), request)
-	})
+func (s *Service) setRequest(r *http.Request) (Outcome, error) {
+	request, err := admin.ReadJSON[SetRequest](r)
+	if err != nil {
+		return Outcome{}, err
+	}
+	request.Author = admin.Actor(r, request.Author)
+	return s.Set(r.Context(), request)
+}
+
+func (s *Service) clearRequest(r *http.Request) (Outcome, error) {
+	request, err := admin.ReadJSON[ClearRequest](r)
+	if err != nil {
+		return Outcome{}, err
+	}
+	request.Author = admin.Actor(r, request.Author)
+	return s.Clear(r.Context(), request)
 }

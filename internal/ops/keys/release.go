@@ -8,6 +8,7 @@ import (
 
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/request/history"
 )
 
 // Release deletes the key's unfinished row and frees its grants in every region,
@@ -23,26 +24,26 @@ func (s *Survey) Release(ctx context.Context, force bool) error {
 	origins := slices.DeleteFunc(slices.Clone(s.Regions), func(r *Region) bool { return !r.showsOwn() })
 	copies := slices.DeleteFunc(slices.Clone(s.Regions), (*Region).showsOwn)
 	for _, region := range slices.Concat(origins, copies) {
-		if err := region.remove(ctx, s.key, force); err != nil {
+		if err := region.remove(ctx, s.Key, force); err != nil {
 			return fmt.Errorf("release the key in %s: %w", region.Name, err)
 		}
 	}
 	return s.freeGrants(ctx)
 }
 
-func (r *Region) showsOwn() bool { return r.shown != nil && r.shown.Origin == r.Name }
+func (r *Region) showsOwn() bool { return r.Shown != nil && r.Shown.Origin == r.Name }
 
 func (s *Survey) objection(r *Region, force bool) error {
-	row := r.shown
+	row := r.Shown
 	switch {
-	case row != nil && row.State == crdt.Completed && row.Expiry > r.now:
+	case row != nil && row.State == crdt.Completed && row.Expiry > r.Now:
 		return fmt.Errorf("the key is completed in %s, and a retry would run it a second time", r.Name)
 	case force:
 	case r.Error != "":
 		return fmt.Errorf("%s may have completed the key, and cannot be read (%s); --force goes ahead without it", r.Name, r.Error)
-	case r.showsOwn() && row.State == crdt.Pending && doubt(row) == "" && row.Edit+s.lease.Microseconds() > r.now:
+	case r.showsOwn() && row.State == crdt.Pending && history.Doubt(row) == "" && row.Edit+s.lease.Microseconds() > r.Now:
 		return fmt.Errorf("a handler in %s wrote the key within its lease, and may still be running; wait for it, or use --force", r.Name)
-	case (row == nil || row.Expiry <= r.now) && r.hasFreshGrant(s.lease):
+	case (row == nil || row.Expiry <= r.Now) && r.hasFreshGrant(s.lease):
 		return fmt.Errorf("%s granted the key less than a lease ago, and its handler may be running; wait for it, or use --force", r.Name)
 	}
 	return nil
@@ -51,27 +52,27 @@ func (s *Survey) objection(r *Region, force bool) error {
 var errChanged = errors.New("its row has just changed; look at it with `idemesh keys show`, and try again")
 
 func (r *Region) remove(ctx context.Context, key keytable.Key, force bool) error {
-	if r.shown == nil || r.Error != "" || r.shown.State == crdt.Completed {
+	if r.Shown == nil || r.Error != "" || r.Shown.State == crdt.Completed {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, regionTimeout)
+	ctx, cancel := context.WithTimeout(ctx, history.RegionTimeout)
 	defer cancel()
-	t := r.reader.Table()
-	stamps, match := t.StampsSQL("t", r.reader.Identity()), t.KeyMatch("t", "$1::text[]")
+	t := r.Reader.Table()
+	stamps, match := t.StampsSQL("t", r.Reader.Identity()), t.KeyMatch("t", "$1::text[]")
 	// A renewal moves only the edit. A copy's edit may just be catching up.
 	anyEdit := force || !r.showsOwn()
 	// The setting has the trigger end the failures behind the row too, or one would take its place.
-	tag, err := r.pool.Exec(ctx, fmt.Sprintf(`DELETE FROM %s t USING set_config('idemesh.releasing', 'on', true)
+	tag, err := r.Pool.Exec(ctx, fmt.Sprintf(`DELETE FROM %s t USING set_config('idemesh.releasing', 'on', true)
 		WHERE %s AND (%s, %s, %s) = ($2, $3, $4) AND (%s = $5 OR $6)`,
 		t.SQLName, match, stamps[keytable.OriginAt], stamps[keytable.BornAt], stamps[keytable.StampAt], stamps[keytable.EditAt]),
-		key.Parts(), r.shown.Origin, r.shown.Born, r.shown.Stamp, r.shown.Edit, anyEdit)
+		key.Parts(), r.Shown.Origin, r.Shown.Born, r.Shown.Stamp, r.Shown.Edit, anyEdit)
 	if err != nil {
 		return err
 	}
 	if tag.RowsAffected() == 0 {
 		// A copy may have gone already, with its origin's deletion. One that is still there may have completed.
 		var present bool
-		if err := r.pool.QueryRow(ctx, fmt.Sprintf("SELECT EXISTS (SELECT FROM %s t WHERE %s)", t.SQLName, match), key.Parts()).Scan(&present); err != nil {
+		if err := r.Pool.QueryRow(ctx, fmt.Sprintf("SELECT EXISTS (SELECT FROM %s t WHERE %s)", t.SQLName, match), key.Parts()).Scan(&present); err != nil {
 			return err
 		}
 		if present || r.showsOwn() {
