@@ -88,7 +88,7 @@ func opensAConflict(b *browser, _ *meshtest.Mesh) {
 	b.fitsAPhone()
 
 	b.press(kb.Escape + "j" + kb.Enter)
-	b.see(".rule", "the later completion stands")
+	b.see(".rule", "the one that started later stands")
 	b.see(".comparison thead", "Winner a", "Loser b")
 	b.see("[data-label=Winner] mark", "winner", "900")
 	b.see("[data-label=Loser] mark", "loser", "500")

@@ -140,14 +140,15 @@ func TestNoCompletionGoesUnreportedWhenLeasesEnd(t *testing.T) {
 	wait.Equal(t, "the displaced claim", "in_doubt held lease_expired: a lost to b", met.a.owed)
 
 	// The late handler of a writes over b's claim, which b's handler completes too.
+	// That write looks like a takeover, so it is the last to start, and a person decides.
 	m.CutDatabases()
 	met.a.complete()
 	met.b.complete()
 	m.Heal()
 	settle(t, m)
 	ending{
-		row: "completed by b", conflicts: "duplicate",
-		a: "in_doubt held lease_expired: a lost to b; duplicate held taken_over: a lost to b",
+		row: "completed by a", conflicts: "duplicate",
+		a: "in_doubt held lease_expired: a lost to a", b: "duplicate held taken_over: b lost to a",
 	}.check(t, m, "met")
 }
 

@@ -35,9 +35,9 @@ var races = []struct {
 		want:  ending{row: "completed by b", conflicts: "duplicate", a: aLostToB},
 	},
 	{
-		name:  "the later completion stands though it started first",
+		name:  "the later start stands though it completed first",
 		apart: func(k everywhere) { k.a.claim(); k.b.run(); k.a.complete() },
-		want:  ending{row: "completed by a", conflicts: "duplicate", b: "duplicate queued plain: b lost to a"},
+		want:  ending{row: "completed by b", conflicts: "duplicate", a: aLostToB},
 	},
 	{
 		name:  "the last of three completions stands",

@@ -37,10 +37,10 @@ func TestLargeValueSurvivesAnUpdateOfAnotherColumn(t *testing.T) {
 		want["rival"] = noise(k)
 		k.update("completed_at = now()")
 	}
-	late.b.claim()
-	want["completed late"] = noise(late.b)
 	late.a.run()
 	noise(late.a)
+	late.b.claim()
+	want["completed late"] = noise(late.b)
 	late.b.complete()
 	m.Heal()
 	settle(t, m)

@@ -37,6 +37,9 @@ func (v *visit) checkMesh(ctx context.Context) error {
 			v.note(Problem, "slot %s belongs to no known region, and keeps %d bytes of WAL; run: SELECT pg_drop_replication_slot(%s)", slot.Name, slot.RetainedBytes, keytable.Literal(slot.Name))
 		}
 	}
+	if identity, err := keytable.ReadIdentity(ctx, v.conn); err == nil && identity.Upgraded > 0 && identity.Format < keytable.Format {
+		v.note(Warning, "it still writes format %d, under which a client's own charge can be refunded; upgrade every region and every program that uses the Go package, and see the agent's log for what is left", identity.Format)
+	}
 	if status.SetAside > 0 {
 		v.note(Problem, "%d keys are set aside, the oldest because: %s; remove the cause, and the agent stores them by itself", status.SetAside, status.SetAsideCause)
 	}

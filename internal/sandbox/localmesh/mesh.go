@@ -145,7 +145,10 @@ func (m *Mesh) Start(ctx context.Context) error {
 			}
 		}
 	}
-	return m.CatchUp(ctx)
+	if err := m.CatchUp(ctx); err != nil {
+		return err
+	}
+	return m.AwaitFormat(ctx)
 }
 
 // Stop shuts every agent down.

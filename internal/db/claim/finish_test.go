@@ -1,0 +1,67 @@
+package claim
+
+import (
+	"errors"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/idemesh/idemesh/crdt"
+)
+
+// answerRow has a body that is the effect, or blank for none.
+func answerRow(status int, body string) crdt.Row {
+	return crdt.Row{Columns: []string{bodyColumn, "status"}, Values: [][]byte{[]byte(body), []byte(strconv.Itoa(status))}}
+}
+
+func readAnswerRow(row crdt.Row) crdt.Outcome {
+	status, _ := strconv.Atoi(string(row.Values[1]))
+	return crdt.Outcome{Status: status, Effect: strings.TrimSpace(string(row.Values[0]))}
+}
+
+func TestFinalAnswerGoesToTheRunThatItNames(t *testing.T) {
+	const now, lease = 1000, 100
+	answered := func(region string, status int, effect string) *crdt.Version {
+		return &crdt.Version{Origin: region, State: crdt.Completed, Expiry: crdt.Never, Row: answerRow(status, effect)}
+	}
+	pending := func(edit int64) *crdt.Version {
+		return &crdt.Version{Origin: "c", Edit: edit, Expiry: crdt.Never, Row: answerRow(0, "")}
+	}
+	a, b := answered("a", 202, "pay_a"), answered("b", 202, "pay_b")
+	deleted := answered("b", 202, "pay_b")
+	deleted.Deleted = true
+	type runs = []*crdt.Version
+	for _, c := range []struct {
+		name           string
+		runs           runs
+		region, effect string
+		want           string
+		err            error
+	}{
+		{name: "the only run, whatever it names", runs: runs{a}, effect: "charge", want: "a"},
+		{name: "by its effect", runs: runs{a, b}, effect: "pay_b", want: "b"},
+		{name: "by its region", runs: runs{a, b}, region: "a", effect: "charge", want: "a"},
+		{name: "to all that share an effect", runs: runs{a, answered("b", 202, "pay_a")}, region: "b", effect: "charge", want: "ab"},
+		{name: "past a deleted run", runs: runs{a, deleted}, want: "a"},
+		{name: "past a run whose lease is over", runs: runs{a, pending(now - lease)}, want: "a"},
+		{name: "past a running one, if named", runs: runs{a, pending(now)}, effect: "pay_a", want: "a"},
+		{name: "a repeat does nothing", runs: runs{answered("a", 201, "pay_a"), b}, effect: "pay_a"},
+		{name: "nor does one that names nothing", runs: runs{answered("a", 201, " "), b}, effect: " "},
+		{name: "it names neither", runs: runs{a, b}, effect: "charge", err: ErrAmbiguous},
+		{name: "it names both", runs: runs{a, b}, region: "a", effect: "pay_b", err: ErrAmbiguous},
+		{name: "neither has an effect", runs: runs{answered("a", 202, ""), answered("b", 202, "")}, err: ErrAmbiguous},
+		{name: "it may be the running one's", runs: runs{a, pending(now)}, effect: "charge", err: ErrRunning},
+		{name: "its run has another answer", runs: runs{answered("a", 402, "pay_a"), b}, effect: "pay_a", err: ErrAlreadyFinal},
+		{name: "its region ran nothing", runs: runs{a}, region: "b", err: ErrGone},
+		{name: "nothing ran", err: ErrGone},
+	} {
+		chosen, err := finalAnswer{region: c.region, values: answerRow(201, c.effect), read: readAnswerRow, lease: lease}.choose(c.runs, now)
+		got := ""
+		for _, v := range chosen {
+			got += v.Origin
+		}
+		if got != c.want || !errors.Is(err, c.err) {
+			t.Errorf("%s: chose %q with error %v, want %q with %v", c.name, got, err, c.want, c.err)
+		}
+	}
+}

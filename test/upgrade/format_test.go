@@ -1,0 +1,82 @@
+package upgrade
+
+import (
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
+	"github.com/idemesh/idemesh/test/release"
+)
+
+func TestOldAndNewRegionsAlwaysPickTheSameWinner(t *testing.T) {
+	m := meshtest.New(t, meshtest.Options{Regions: 2, Configure: func(c *config.Config) { c.Lease = time.Hour }})
+	release.Use(t, release.First, m.Regions...)
+	m.Start()
+	// The client gives up on slow, which completes last all the same.
+	race := func(key string, slow, retried, winner *meshtest.Region) {
+		t.Helper()
+		m.CutDatabases()
+		if pgtest.Value[int](slow.DB, "SELECT count(*) FROM idempotency_keys WHERE key = $1", key) == 0 {
+			claim(slow, key, "h")
+			claim(retried, key, "h")
+		}
+		complete(retried, key)
+		complete(slow, key)
+		m.Heal()
+		m.Converge()
+		for _, r := range m.Regions {
+			wait.Equal(t, "whether "+r.Name+" owes for "+key, r != winner, func() bool {
+				return pgtest.Value[bool](r.DB, "SELECT EXISTS (SELECT FROM idemesh.compensations WHERE key ->> 'key' = $1)", key)
+			})
+			if shown := pgtest.Value[string](r.DB, "SELECT idemesh_origin FROM idempotency_keys WHERE key = $1", key); shown != winner.Name {
+				t.Errorf("%s: %s shows the run of %s, want that of %s", key, r.Name, shown, winner.Name)
+			}
+		}
+	}
+	awaitReason := func(r *meshtest.Region, reason string) {
+		t.Helper()
+		wait.For(t, r.Name+" to say: "+reason, func() bool {
+			log, _ := os.ReadFile(r.LogFile())
+			return strings.Contains(string(log), reason)
+		})
+	}
+
+	release.Upgrade(t, m.A)
+	awaitReason(m.A, "region b still runs an earlier release")
+	race("slow in the new", m.A, m.B, m.A)
+	race("slow in the old", m.B, m.A, m.B)
+
+	// An application that was built with the first release's Go package merges too.
+	oldProgram := m.B.DB.Connect(pgtest.Agent)
+	_, err := oldProgram.Exec(t.Context(), "SET application_name = idemesh")
+	must(t, err)
+	release.Upgrade(t, m.B)
+	awaitReason(m.B, "of an earlier release is connected")
+	race("beside an old program", m.A, m.B, m.A)
+	if report, _, _ := m.A.TryCommand("doctor"); !strings.Contains(report, "still writes format 1") {
+		t.Errorf("doctor does not say that the upgrade is unfinished:\n%s", report)
+	}
+
+	m.CutDatabases()
+	claim(m.A, "started before", "h")
+	claim(m.B, "started before", "h")
+	must(t, oldProgram.Close(t.Context()))
+	m.Heal()
+	for _, r := range m.Regions {
+		wait.Equal(t, "the format of "+r.Name, 2, func() int { return pgtest.Value[int](r.DB, "SELECT format FROM idemesh.region") })
+	}
+	race("after", m.A, m.B, m.B)
+	race("started before", m.A, m.B, m.A)
+
+	m.A.Migrate()
+	race("after another migrate", m.A, m.B, m.B)
+	release.Use(t, release.First, m.A)
+	if _, refusal, err := m.A.TryCommand("migrate", "--database", m.A.DB.URL(pgtest.Owner)); err == nil || !strings.Contains(refusal, "uses format 2") {
+		t.Errorf("the first release took a database of format 2: %v, %s", err, refusal)
+	}
+}
