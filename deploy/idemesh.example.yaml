@@ -25,7 +25,7 @@ listen:
 # With a certificate, write https:// in the addresses below.
 #tls:
 #  cert: /etc/idemesh/tls.crt
-#  key: /run/credentials/idemesh.service/tls.key
+#  key: /etc/idemesh/tls.key
 #  ca: /etc/idemesh/ca.crt
 
 # Every region, this one included, as the others reach it. Replication needs only

@@ -117,7 +117,8 @@ func (s *database) publish(sql *script) {
 		{keytable.InsertPublication, "insert", fmt.Sprintf("%s WHERE (idemesh_editor = %s), idemesh.executions WHERE (editor = %[2]s)", s.table.SQLName, self)},
 		{keytable.UpdatePublication, "update", s.table.SQLName + ", idemesh.markers"},
 	} {
-		sql.addf("DO $$ BEGIN CREATE PUBLICATION %s WITH (publish = '%s', publish_via_partition_root = true); EXCEPTION WHEN duplicate_object THEN NULL; END $$", p.name, p.operation)
+		sql.addf("DO $$ BEGIN CREATE PUBLICATION %s; EXCEPTION WHEN duplicate_object THEN NULL; END $$", p.name)
+		sql.addf("ALTER PUBLICATION %s SET (publish = '%s', publish_via_partition_root = true)", p.name, p.operation)
 		sql.addf("ALTER PUBLICATION %s SET TABLE %s", p.name, p.tables)
 	}
 }

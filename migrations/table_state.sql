@@ -6,8 +6,9 @@ WITH leaves AS (
     WHERE l.oid = $1 OR l.oid IN (SELECT relid FROM pg_partition_tree($1::oid::regclass)))
 SELECT pg_has_role(c.relowner, 'USAGE'), c.relowner::regrole::text,
        (SELECT count(*) = 3 FROM pg_trigger WHERE tgrelid = c.oid AND starts_with(tgname, 'zz_idemesh_') AND tgenabled <> 'D'),
-       (SELECT count(*) = 2 FROM pg_publication_rel r JOIN pg_publication p ON p.oid = r.prpubid
-        WHERE r.prrelid = c.oid AND p.pubname = ANY ($3)),
+       (SELECT count(*) = 4 FROM pg_publication_rel r JOIN pg_publication p ON p.oid = r.prpubid
+        WHERE p.pubviaroot AND r.prattrs IS NULL AND (r.prrelid = c.oid OR r.prrelid IN (SELECT oid FROM pg_class WHERE relnamespace = to_regnamespace('idemesh')))
+          AND (p.pubname = ($3::text[])[1] AND p.pubinsert OR p.pubname = ($3::text[])[2] AND p.pubupdate)),
        EXISTS (SELECT FROM leaves WHERE indkey IS NULL AND (relreplident <> 'f' OR c.relkind = 'p' AND oid = c.oid)),
        current_setting('server_version_num')::int >= 180000 AND EXISTS (
            SELECT FROM leaves l JOIN pg_attribute a ON a.attrelid = l.oid AND a.attgenerated <> '' AND NOT a.attisdropped

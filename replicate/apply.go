@@ -61,7 +61,10 @@ func (s *session) applyFrom(ctx context.Context, box *inbox) error {
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
-		case <-box.filled:
+		case _, open := <-box.filled:
+			if !open {
+				return nil
+			}
 		}
 		if err := s.apply(ctx, box.take()); err != nil {
 			return err
@@ -80,7 +83,7 @@ func (s *session) apply(ctx context.Context, c *changes) error {
 	next := s.position
 	next.LSN = max(next.LSN, c.lsn)
 	if c.keyMissing {
-		next.Lineage = merge.Lineage{Truncations: next.Lineage.Truncations} // As if this peer had never been copied.
+		next.Lineage.Peer = "" // As if this peer had never been copied.
 		err := s.commit(ctx, &c.batch, merge.Checkpoint{Position: next, Durable: true})
 		return errors.Join(err, errors.New("a row's key is too large for the stream; resyncing"))
 	}
@@ -93,17 +96,8 @@ func (s *session) fetchPartial(ctx context.Context, c *changes) error {
 	if len(c.partial) == 0 {
 		return nil
 	}
-	// A commit is in the stream before it is visible, for as long as a synchronous standby takes.
-	for visible := false; !visible; {
-		err := db.QueryRow(ctx, s.remote, `
-			SELECT bool_and(pg_visible_in_snapshot((`+merge.NextXidSQL+` - age(x::text::xid))::text::xid8, pg_current_snapshot()))
-			FROM unnest($1::oid[]) x`, []any{slices.Compact(c.partialXids)}, &visible)
-		if err != nil {
-			return err
-		}
-		if !visible && !loop.Sleep(ctx, 5*time.Millisecond) {
-			return ctx.Err()
-		}
+	if err := s.awaitVisible(ctx, slices.Compact(c.partialXids)); err != nil {
+		return err
 	}
 	keys := slices.Compact(slices.Sorted(slices.Values(c.partial)))
 	return s.reader.ReadInto(ctx, s.remote, keys, func(fetched *merge.Batch, _ keytable.Key) error {
@@ -113,4 +107,21 @@ func (s *session) fetchPartial(ctx context.Context, c *changes) error {
 		defer func() { c.batch = merge.Batch{From: s.peer} }()
 		return s.save(ctx, &c.batch, s.position, nil)
 	})
+}
+
+// awaitVisible waits until queries see the transactions. A commit is in the
+// stream before that, for as long as a synchronous standby takes.
+func (s *session) awaitVisible(ctx context.Context, xids []uint32) error {
+	for {
+		var visible bool
+		err := db.QueryRow(ctx, s.remote, `
+			SELECT coalesce(bool_and(pg_visible_in_snapshot((`+merge.NextXidSQL+` - age(x::text::xid))::text::xid8, pg_current_snapshot())), true)
+			FROM unnest($1::oid[]) x`, []any{xids}, &visible)
+		if err != nil || visible {
+			return err
+		}
+		if !loop.Sleep(ctx, 5*time.Millisecond) {
+			return ctx.Err()
+		}
+	}
 }

@@ -18,18 +18,21 @@ const (
 	backlogShare = 20
 )
 
-// findBacklog returns the position past the unread log, or nil if the stream should bring that log.
-// The position holds once a scan has read the table.
-func (s *session) findBacklog(ctx context.Context) (*merge.Checkpoint, error) {
-	var end pglogrepl.LSN
-	var worthIt bool
-	err := db.QueryRow(ctx, s.remote, `
+func (s *session) measureBacklog(ctx context.Context) (end pglogrepl.LSN, worthAScan bool, err error) {
+	err = db.QueryRow(ctx, s.remote, `
 		SELECT lsn::text, lsn - $1::pg_lsn > greatest($2::bigint, size / $3::bigint) AND `+merge.NextXidSQL+` - $5::bigint BETWEEN 0 AND 1e9
 		FROM pg_current_wal_flush_lsn() lsn,
 		     (SELECT sum(pg_relation_size(oid)) FROM pg_class
 		      WHERE oid = $4::oid OR oid IN (SELECT relid FROM pg_partition_tree($4::oid::regclass))) t (size)`,
-		[]any{s.position.LSN.String(), backlogBytes, backlogShare, s.reader.Table().OID, s.position.AppliedXid}, &end, &worthIt)
-	if err != nil || !worthIt {
+		[]any{s.position.LSN.String(), backlogBytes, backlogShare, s.reader.Table().OID, s.position.AppliedXid}, &end, &worthAScan)
+	return end, worthAScan, err
+}
+
+// findBacklog returns the position past the unread log, or nil if the stream should bring that log.
+// The position holds once a scan has read the table.
+func (s *session) findBacklog(ctx context.Context) (*merge.Checkpoint, error) {
+	end, worthAScan, err := s.measureBacklog(ctx)
+	if err != nil || !worthAScan {
 		return nil, err
 	}
 	// Whatever committed before end has a lower id than this marker.
@@ -57,8 +60,9 @@ func (s *session) catchUp(ctx context.Context) error {
 		if err := s.scanBacklog(ctx, *past); err != nil {
 			return err
 		}
+		// A sender would take several times as long to pass over the same log.
 		// During a long scan a new backlog builds up, which may be worth another.
-		if err := s.skipBacklog(ctx); err != nil || time.Since(start) < time.Minute {
+		if err := s.advanceSlot(ctx); err != nil || time.Since(start) < time.Minute {
 			return err
 		}
 	}
@@ -81,11 +85,4 @@ func (s *session) scanBacklog(ctx context.Context, past merge.Checkpoint) error 
 		return err
 	}
 	return s.commit(ctx, &merge.Batch{}, past)
-}
-
-// skipBacklog moves the slot to the durable position. A sender would take several times as long
-// to pass over the same log. Only the second call is sure to move the point where decoding restarts.
-func (s *session) skipBacklog(ctx context.Context) error {
-	_, err := s.remote.Exec(ctx, "SELECT pg_replication_slot_advance($1, $2::pg_lsn) FROM generate_series(1, 2)", s.slot, s.durable.Load().LSN.String())
-	return err
 }

@@ -83,7 +83,10 @@ func (s *session) copyFrom(ctx context.Context, scan func(ctx context.Context, h
 		for p := range pages {
 			next := s.position
 			if next.Resync != "" {
-				if next.ResyncRows += int64(p.batch.Len()); p.last != "" {
+				next.ResyncRows += int64(p.batch.Len())
+				if fits, err := db.CanHold(ctx, s.local, p.last); err != nil {
+					return err
+				} else if fits && p.last != "" {
 					next.ResyncAfter = p.last
 				}
 				if time.Since(reported) > 5*time.Second {

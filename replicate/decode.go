@@ -141,10 +141,9 @@ func (d *decoder) row(id uint32, tuple, old *pglogrepl.TupleData) error {
 	if r.version == nil {
 		return d.readMarker(r)
 	}
+	// A row that cannot be decoded is read from the peer too, where a query fills in missing stamps.
 	v, err := r.version(d.values)
-	if err != nil {
-		return err
-	}
+	partial = partial || err != nil
 	switch key, err := d.table.KeyOf(v.Row); {
 	case err != nil && partial:
 		d.open.keyMissing = true

@@ -1,6 +1,8 @@
 package replicate
 
 import (
+	"cmp"
+
 	"github.com/jackc/pglogrepl"
 
 	"github.com/idemesh/idemesh/internal/db/merge"
@@ -10,10 +12,20 @@ import (
 type observed struct {
 	lineage merge.Lineage
 
+	// listed is whether the peer counts this region among its own.
+	listed bool
+
 	slotExists, slotUsable bool
 	confirmed, walEnd      pglogrepl.LSN
 	// markerSeq and acknowledged are from this region's marker in the peer's database.
 	markerSeq, acknowledged int64
+}
+
+// completed fills in the parts of a lineage that the first release did not store, so that an upgrade is no gap.
+func completed(stored, seen merge.Lineage) merge.Lineage {
+	stored.Source = cmp.Or(stored.Source, seen.Source)
+	stored.LocalTable, stored.LocalSchema = cmp.Or(stored.LocalTable, seen.LocalTable), cmp.Or(stored.LocalSchema, seen.LocalSchema)
+	return stored
 }
 
 // findGap returns why the stream cannot go on from a position, or "".
@@ -29,6 +41,10 @@ func findGap(at merge.Position, seen observed) string {
 		return "this region's database was promoted, restored or replaced"
 	case was.Table != is.Table:
 		return "the peer's table was made anew"
+	case was.Source != is.Source:
+		return "the peer's publications or triggers were changed"
+	case was.LocalSchema != is.LocalSchema || was.LocalTable != is.LocalTable:
+		return "this region's tables were restored or made anew"
 	case was.Truncations != is.Truncations:
 		return "this region's table was emptied"
 	case !seen.slotExists:
@@ -54,5 +70,5 @@ func lostHistory(at merge.Position, seen observed) bool {
 	case at.Lineage.Local == "":
 		return at.Heard == 0 && seen.markerSeq > 0 // An earlier database read the peer under this name.
 	}
-	return at.Lineage.Local != seen.lineage.Local
+	return at.Lineage.Local != seen.lineage.Local || at.Lineage.LocalSchema != seen.lineage.LocalSchema
 }

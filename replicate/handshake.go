@@ -3,13 +3,12 @@ package replicate
 import (
 	"context"
 	_ "embed"
+	"errors"
 	"fmt"
-	"time"
 
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/db/slot"
-	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // open makes sure that the peer is who the configuration says, and that the
@@ -18,6 +17,13 @@ func (s *session) open(ctx context.Context) error {
 	seen, err := s.observe(ctx)
 	if err != nil {
 		return err
+	}
+	s.position.Lineage, s.source, s.slotAt = completed(s.position.Lineage, seen.lineage), seen.lineage.Source, seen.confirmed
+	if seen.lineage.Source == incomplete {
+		// Once it is mended the source will differ, which is a gap.
+		next := s.position
+		next.Lineage.Source = incomplete
+		return errors.Join(s.incompleteSource(), s.moveTo(ctx, next))
 	}
 	if lostHistory(s.position, seen) {
 		if err := s.Store.RecoverItems(ctx, s.local, s.remote, s.peer, s.position.Heard); err != nil {
@@ -43,56 +49,68 @@ func (s *session) observe(ctx context.Context) (seen observed, err error) {
 	if err := s.takePosition(ctx); err != nil {
 		return seen, err
 	}
-	if seen, err = s.claim(ctx); err != nil {
+	if err := s.readPeer(ctx, &seen); err != nil {
 		return seen, err
 	}
-	err = s.local.QueryRow(ctx, "SELECT "+historySQL+", truncations FROM idemesh.region").Scan(&seen.lineage.Local, &seen.lineage.Truncations)
-	return seen, err
+	if !seen.listed {
+		return seen, fmt.Errorf("%s does not count %s among its regions; add it to the configuration there, and restart that agent or run `idemesh migrate`", s.peer, s.Config.Region)
+	}
+	if err := s.claim(ctx, s.Store.Identity().Instance, &seen); err != nil {
+		return seen, err
+	}
+	seen.lineage.LocalTable = s.Store.Table().OID
+	return seen, s.readLocal(ctx, &seen.lineage)
 }
 
 // historySQL names a cluster and its timeline, within which a log position means one thing.
 const historySQL = `(SELECT system_identifier::text FROM pg_control_system()) || '/' || left(pg_walfile_name(pg_current_wal_insert_lsn()), 8)`
 
-// claim makes this process the peer's only reader of this region's name.
-func (s *session) claim(ctx context.Context) (seen observed, err error) {
-	self, instance := s.Config.Region, s.Store.Identity().Instance
-	var database string
-	var listed bool
-	var published int
-	err = s.remote.QueryRow(ctx, `
-		SELECT current_database(), `+historySQL+`, EXISTS (SELECT FROM idemesh.peers WHERE region = $1),
-		       (SELECT count(*) FROM pg_publication_rel r JOIN pg_publication p ON p.oid = r.prpubid WHERE p.pubname = ANY ($2) AND r.prrelid = $3::oid)`,
-		self, keytable.Publications, s.reader.Table().OID).Scan(&database, &seen.lineage.Peer, &listed, &published)
-	switch {
-	case err != nil:
-		return seen, fmt.Errorf("read the state of %s: %w", s.peer, err)
-	case !listed:
-		return seen, fmt.Errorf("%s does not count %s among its regions; add it to the configuration there, and restart that agent or run `idemesh migrate`", s.peer, self)
-	case published < len(keytable.Publications):
-		return seen, fmt.Errorf("the table of %s is not published; run `idemesh migrate` there", s.peer)
-	}
-	seen.lineage.Table = fmt.Sprintf("%s/%d", s.reader.Identity().Instance, s.reader.Table().OID)
-	s.slot = slot.Name(self, database)
+var (
+	//go:embed source.sql
+	sourceSQL string
+	//go:embed claim_marker.sql
+	claimMarkerSQL string
+)
 
-	var claimed bool
-	err = s.remote.QueryRow(ctx, claimMarkerSQL,
-		self, instance, s.process, s.slot, db.QuickTimeout.Microseconds()).Scan(&claimed, &seen.markerSeq, &seen.acknowledged)
-	if err != nil {
-		return seen, fmt.Errorf("claim the marker in %s: %w", s.peer, err)
-	}
-	if !claimed {
-		return seen, fmt.Errorf("another agent is reading %s as region %s; if it has a database of its own, give it a name of its own", s.peer, self)
-	}
-	// After a link has hung, the peer still serves the old connections, and one holds the slot.
-	_, err = s.remote.Exec(ctx, `
-		SELECT pg_terminate_backend(pid, $1) FROM pg_stat_activity
-		WHERE regexp_replace(application_name, '^idemesh/[0-9]+', 'idemesh') = 'idemesh reader ' || $2 AND datname = current_database()
-		  AND usename = session_user AND pid <> pg_backend_pid()`, (2 * time.Second).Milliseconds(), self)
-	if err != nil {
-		return seen, fmt.Errorf("end earlier connections to %s: %w", s.peer, err)
-	}
-	return seen, s.readSlot(ctx, &seen)
+// incomplete is what sourceSQL gives while some writes do not reach the stream.
+const incomplete = "incomplete"
+
+func (s *session) incompleteSource() error {
+	return fmt.Errorf("the table of %s is not published, or its triggers are off; run `idemesh migrate` there", s.peer)
 }
 
-//go:embed claim_marker.sql
-var claimMarkerSQL string
+func (s *session) readLocal(ctx context.Context, into *merge.Lineage) error {
+	return s.local.QueryRow(ctx, "SELECT "+historySQL+", truncations, 'idemesh.peers'::regclass::oid FROM idemesh.region").
+		Scan(&into.Local, &into.Truncations, &into.LocalSchema)
+}
+
+func (s *session) readPeer(ctx context.Context, seen *observed) error {
+	var database string
+	s.tableOID = s.reader.Table().OID
+	err := s.remote.QueryRow(ctx, "SELECT current_database(), "+historySQL+", EXISTS (SELECT FROM idemesh.peers WHERE region = $2), ("+sourceSQL+")",
+		s.tableOID, s.Config.Region).Scan(&database, &seen.lineage.Peer, &seen.listed, &seen.lineage.Source)
+	if err != nil {
+		return fmt.Errorf("read the state of %s: %w", s.peer, err)
+	}
+	seen.lineage.Table = fmt.Sprintf("%s/%d", s.reader.Identity().Instance, s.tableOID)
+	s.slot = slot.Name(s.Config.Region, database)
+	return nil
+}
+
+// claim makes this process the peer's only reader of this region's name. instance is this region's database.
+func (s *session) claim(ctx context.Context, instance string, seen *observed) error {
+	var claimed bool
+	err := s.remote.QueryRow(ctx, claimMarkerSQL, s.Config.Region, instance, s.process, s.slot, db.QuickTimeout.Microseconds()).
+		Scan(&claimed, &seen.markerSeq, &seen.acknowledged)
+	if err != nil {
+		return fmt.Errorf("claim the marker in %s: %w", s.peer, err)
+	}
+	if !claimed {
+		return fmt.Errorf("another agent is reading %s as region %s; if it has a database of its own, give it a name of its own", s.peer, s.Config.Region)
+	}
+	// After a link has hung, the peer still serves the old connections, and one holds the slot.
+	if err := slot.EndReader(ctx, s.remote, s.Config.Region); err != nil {
+		return fmt.Errorf("end earlier connections to %s: %w", s.peer, err)
+	}
+	return s.readSlot(ctx, seen)
+}

@@ -12,9 +12,10 @@ import (
 	"github.com/idemesh/idemesh/internal/loop"
 )
 
-// lagSQL is a peer's lag in seconds as the database knows it. It is NULL if
-// the peer has not been heard, or if the clock has since stepped back.
-const lagSQL = `CASE WHEN caught_up_at <= clock_timestamp() THEN date_part('epoch', clock_timestamp() - caught_up_at) END`
+// lagSQL is a peer's lag in seconds as the database knows it. It is NULL if the
+// peer has not been heard, or if the table has since been emptied or the clock has stepped back.
+const lagSQL = `CASE WHEN caught_up_at <= clock_timestamp() AND (lineage::jsonb ->> 'truncations')::bigint = (SELECT truncations FROM idemesh.region)
+	THEN date_part('epoch', clock_timestamp() - caught_up_at) END`
 
 // LagWatcher follows lag through the region's database, for a process that
 // does not replicate. If it cannot read, lag grows. It is safe for concurrent use.

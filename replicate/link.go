@@ -11,12 +11,14 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/jackc/pglogrepl"
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgproto3"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/slot"
 )
 
 // link reads one peer. It holds what outlasts a reconnection.
@@ -65,10 +67,16 @@ type session struct {
 	remote *pgx.Conn
 	reader *merge.Reader
 	slot   string
+	// source and tableOID are the peer's as the session found them. Each marker checks that they still are.
+	source   string
+	tableOID uint32
 
 	position merge.Position
 	// durable is the position that would survive a crash here. Only it is told to the peer.
 	durable atomic.Pointer[merge.Position]
+	// slotAt is the position that the slot was last given. confirmable is the one that the stream may give it next, or 0.
+	slotAt      pglogrepl.LSN
+	confirmable atomic.Uint64
 }
 
 func (l *link) connect(ctx context.Context) error {
@@ -84,7 +92,7 @@ func (l *link) connect(ctx context.Context) error {
 
 // remoteSettings name the session's connections, so that the next one can end them.
 func (l *link) remoteSettings() map[string]string {
-	return map[string]string{"application_name": db.Application + " reader " + l.Config.Region, "synchronous_commit": "local"}
+	return map[string]string{"application_name": slot.ReaderName(l.Config.Region), "synchronous_commit": "local"}
 }
 
 func (l *link) runSession(ctx context.Context) (err error) {
@@ -111,7 +119,14 @@ func (l *link) runSession(ctx context.Context) (err error) {
 		if err := s.catchUp(ctx); err != nil {
 			return fmt.Errorf("catch up: %w", err)
 		}
-		return s.stream(ctx)
+		for {
+			if err := s.stream(ctx); err != nil {
+				return err
+			}
+			if err := s.advanceSlot(ctx); err != nil {
+				return err
+			}
+		}
 	})
 	return tasks.Wait()
 }
@@ -119,17 +134,25 @@ func (l *link) runSession(ctx context.Context) (err error) {
 // linkLocks is the class of the advisory locks that give one session a peer's position.
 const linkLocks = 0x6964656d
 
-// takePosition ends whichever session still holds the position: it belongs to a former leader.
-func (s *session) takePosition(ctx context.Context) error {
+// lockPosition ends whichever session still holds a peer's position: it belongs to a former leader.
+func (s *session) lockPosition(ctx context.Context, peer string) error {
 	_, err := s.local.Exec(ctx, `
 		SELECT pg_terminate_backend(pid) FROM pg_locks
 		WHERE locktype = 'advisory' AND classid = $1::int::oid AND objid = hashtext($2)::oid AND objsubid = 2
-		  AND database = (SELECT oid FROM pg_database WHERE datname = current_database())`, linkLocks, s.peer)
+		  AND database = (SELECT oid FROM pg_database WHERE datname = current_database())`, linkLocks, peer)
 	if err == nil {
-		_, err = s.local.Exec(ctx, "SELECT pg_advisory_lock($1::int, hashtext($2))", linkLocks, s.peer)
+		_, err = s.local.Exec(ctx, "SELECT pg_advisory_lock($1::int, hashtext($2))", linkLocks, peer)
 	}
 	if err != nil {
 		return fmt.Errorf("take over the position: %w", err)
+	}
+	return nil
+}
+
+func (s *session) takePosition(ctx context.Context) error {
+	err := s.lockPosition(ctx, s.peer)
+	if err != nil {
+		return err
 	}
 	s.position, err = merge.ReadPosition(ctx, s.local, s.peer)
 	if errors.Is(err, pgx.ErrNoRows) {
@@ -159,7 +182,7 @@ func (r *Replicator) dial(ctx context.Context, region string, settings map[strin
 	if err != nil {
 		return nil, err
 	}
-	conn, err := pgx.ConnectConfig(ctx, config)
+	conn, err := db.Dial(ctx, config)
 	if err != nil {
 		return nil, fmt.Errorf("connect to the database of %s: %w", region, err)
 	}

@@ -2,14 +2,15 @@ package replicate
 
 import (
 	"context"
+	_ "embed"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/db"
-	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // marker is a write of ours in the peer's database. When it comes back in the
@@ -53,19 +54,29 @@ func (s *session) sendMarkers(ctx context.Context) error {
 	}
 }
 
-// sendMarker also returns the id of the marker's own transaction.
+//go:embed send_marker.sql
+var sendMarkerTemplate string
+
+var sendMarkerSQL = strings.Replace(sendMarkerTemplate, "{source}", sourceSQL, 1)
+
+// sendMarker also returns the id of the marker's own transaction. A marker is
+// written only if the position still fits the peer, so lag never hides a gap.
 func (s *session) sendMarker(ctx context.Context, conn *pgx.Conn) (m marker, xid int64, err error) {
 	m = marker{process: s.process, sent: time.Since(started)}
-	err = db.QueryRow(ctx, conn, `
-		UPDATE idemesh.markers SET seq = seq + 1, sent = $3, acknowledged = $4, written = `+keytable.NowSQL+`,
-			oldest_xid = pg_snapshot_xmin(pg_current_snapshot())::text::bigint
-		WHERE reader = $1 AND process = $2 RETURNING seq, written, oldest_xid, pg_current_xact_id()::text::bigint`,
-		[]any{s.Config.Region, m.process, int64(m.sent), s.durable.Load().Heard}, &m.seq, &m.written, &m.oldestXid, &xid)
+	durable, standbyNames := s.durable.Load(), ""
+	args := []any{pgx.QueryExecModeCacheStatement, s.tableOID, s.source, s.Config.Region, m.process, durable.MarkerSeq, int64(m.sent), durable.Heard}
+	err = db.QueryRow(ctx, conn, sendMarkerSQL, args, &m.seq, &m.written, &m.oldestXid, &xid, &standbyNames)
 	if errors.Is(err, pgx.ErrNoRows) {
-		return m, 0, fmt.Errorf("another agent now reads %s as region %s, or this region was removed there", s.peer, s.Config.Region)
+		return m, 0, fmt.Errorf("the tables, publications or mapping of %s have changed, or another agent now reads it as region %s, or this region was removed there", s.peer, s.Config.Region)
 	}
 	if err != nil {
 		return m, 0, fmt.Errorf("write a marker: %w", err)
+	}
+	// Whatever lies before durable was committed before the setting was read.
+	if CountsAsStandby(standbyNames) {
+		s.confirmable.Store(0)
+	} else {
+		s.confirmable.Store(uint64(durable.LSN))
 	}
 	return m, xid, nil
 }

@@ -18,6 +18,7 @@ var (
 	appliedMetric  = describe("idemesh_applied_changes_total", "Changes merged from the peer.", "peer")
 	resyncsMetric  = describe("idemesh_resyncs_total", "Resyncs from the peer that this agent has begun.", "peer")
 	retainedMetric = describe("idemesh_retained_wal_bytes", "Log that this region's database keeps for the peer's slot.", "peer")
+	standbyMetric  = describe("idemesh_standby_retained_wal_bytes", "The most log that a standby in the region's address keeps for a slot from its time as a primary.")
 	limitMetric    = describe("idemesh_retained_wal_limit_bytes", "The configured replication.max_retained_wal; 0 is no limit.")
 	setAsideMetric = describe("idemesh_set_aside_keys", "Keys that could not be stored and are being retried.")
 	leaderMetric   = describe("idemesh_leader", "Whether this agent replicates and delivers for its region.")
@@ -29,7 +30,7 @@ type collector struct{ *Replicator }
 
 func (collector) Describe(out chan<- *prometheus.Desc) {
 	for _, desc := range []*prometheus.Desc{
-		lagMetric, sloMetric, upMetric, appliedMetric, resyncsMetric, retainedMetric, limitMetric, setAsideMetric, leaderMetric, repairedMetric,
+		lagMetric, sloMetric, upMetric, appliedMetric, resyncsMetric, retainedMetric, standbyMetric, limitMetric, setAsideMetric, leaderMetric, repairedMetric,
 	} {
 		out <- desc
 	}
@@ -59,6 +60,13 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 			gauge(upMetric, oneIf(state != Down && state != Connecting), l.peer)
 		}
 	}
+	var onStandbys int64
+	if found := c.standbySlots.Load(); found != nil {
+		for _, left := range *found {
+			onStandbys = max(onStandbys, left.RetainedBytes)
+		}
+	}
+	gauge(standbyMetric, float64(onStandbys))
 	if sample := c.sample.Load(); sample != nil {
 		gauge(setAsideMetric, float64(sample.SetAside))
 		for _, slot := range sample.Slots {

@@ -2,6 +2,7 @@ package replicate
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/idemesh/idemesh/internal/db/merge"
@@ -33,8 +34,12 @@ func (s *session) addMarker(c *merge.Checkpoint, m marker) {
 }
 
 func (s *session) commit(ctx context.Context, batch *merge.Batch, c merge.Checkpoint) error {
-	c.Peer = s.peer
-	if err := s.Store.Apply(ctx, s.local, batch, &c); err != nil {
+	c.Peer, c.Replaces = s.peer, s.position
+	err := s.Store.Apply(ctx, s.local, batch, &c)
+	if c.Resync != "" || errors.Is(err, merge.ErrStalePosition) {
+		s.caughtUp.Store(0)
+	}
+	if err != nil {
 		return fmt.Errorf("apply: %w", err)
 	}
 	s.position = c.Position

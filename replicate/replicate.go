@@ -16,7 +16,6 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/leader"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/db/slot"
@@ -41,8 +40,9 @@ type Replicator struct {
 	// process tells this agent's markers from those of any other.
 	process int64
 	// sample is the last reading of the database, or nil if that failed.
-	sample   atomic.Pointer[Status]
-	repaired atomic.Int64
+	sample       atomic.Pointer[Status]
+	standbySlots atomic.Pointer[[]slot.OnStandby]
+	repaired     atomic.Int64
 }
 
 // New returns a replicator. It needs Run.
@@ -63,6 +63,9 @@ func (r *Replicator) Run(ctx context.Context) error {
 	var tasks sync.WaitGroup
 	tasks.Go(func() {
 		loop.Loop{What: "watch the slots", Logger: r.Logger}.Run(ctx, loop.Every(time.Second, r.watchSlots))
+	})
+	tasks.Go(func() {
+		loop.Loop{What: "watch the standbys", Logger: r.Logger}.Run(ctx, loop.Every(10*time.Second, r.watchStandbys))
 	})
 	tasks.Go(func() { r.watcher.run(ctx, r.Leading) })
 	r.election.Run(ctx, r.lead)
@@ -121,29 +124,4 @@ func (r *Replicator) revisitKeys(ctx context.Context) {
 		}
 		return 0, nil
 	})
-}
-
-// watchSlots samples the database for the metrics, and gives up any slot that
-// keeps more log than the configuration allows. Its reader resyncs when it returns.
-func (r *Replicator) watchSlots(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, 2*db.QuickTimeout)
-	defer cancel()
-	status, err := ReadStatus(ctx, r.Store.Pool(), r.Config.LagSLO)
-	if err != nil {
-		r.sample.Store(nil)
-		return err
-	}
-	r.sample.Store(&status)
-	limit := int64(r.Config.Replication.MaxRetainedWAL)
-	for _, kept := range status.Slots {
-		if limit == 0 || kept.RetainedBytes <= limit || !r.Leading() {
-			continue
-		}
-		r.Logger.Warn("giving up a slot that is past replication.max_retained_wal; its region will resync",
-			"peer", kept.Region, "slot", kept.Name, "retained_bytes", kept.RetainedBytes)
-		if err := slot.Drop(ctx, r.Store.Pool(), kept.Name); err != nil {
-			return err
-		}
-	}
-	return nil
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgerrcode"
+	"github.com/jackc/pglogrepl"
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
@@ -32,6 +33,7 @@ func (s *session) readSlot(ctx context.Context, seen *observed) error {
 // startOver makes a new slot and records that a resync is owed. If it is
 // interrupted in between, the next session finds the same gap or a new slot.
 func (s *session) startOver(ctx context.Context, reason string, seen observed) error {
+	s.caughtUp.Store(0)
 	s.slotWait = min(max(2*s.slotWait, 2*time.Second), time.Minute)
 	ctx, cancel := context.WithTimeout(ctx, 3*(s.slotWait+db.QuickTimeout))
 	defer cancel()
@@ -39,16 +41,11 @@ func (s *session) startOver(ctx context.Context, reason string, seen observed) e
 	if err := slot.Drop(ctx, s.remote, s.slot); err != nil {
 		return s.explainSlotFailure(ctx, err)
 	}
-	// Postgres drops a slot whose creation fails, so a timeout leaves no orphan.
-	var create pgx.Batch
-	create.Queue("SELECT set_config('lock_timeout', $1, true)", fmt.Sprint(s.slotWait.Milliseconds()))
-	create.Queue("SELECT lsn::text FROM pg_create_logical_replication_slot($1, 'pgoutput')", s.slot).
-		QueryRow(func(row pgx.Row) error { return row.Scan(&next.LSN) })
-	err := s.remote.SendBatch(ctx, &create).Close()
-	if err != nil {
+	var err error
+	if next.LSN, err = s.createSlot(ctx, false); err != nil {
 		return s.explainSlotFailure(ctx, err)
 	}
-	s.slotWait = 0
+	s.slotWait, s.slotAt = 0, next.LSN
 	// A commit is in the log a moment before a scan can see it.
 	var nextXid int64
 	if err := s.remote.QueryRow(ctx, "SELECT "+merge.NextXidSQL).Scan(&nextXid); err != nil {
@@ -62,6 +59,22 @@ func (s *session) startOver(ctx context.Context, reason string, seen observed) e
 	return s.moveTo(ctx, next)
 }
 
+// createSlot waits up to slotWait for open transactions. Postgres drops a slot whose creation fails, so a timeout leaves no orphan.
+func (s *session) createSlot(ctx context.Context, temporary bool) (start pglogrepl.LSN, err error) {
+	var create pgx.Batch
+	create.Queue("SELECT set_config('lock_timeout', $1, true)", fmt.Sprint(s.slotWait.Milliseconds()))
+	create.Queue("SELECT lsn::text FROM pg_create_logical_replication_slot($1, 'pgoutput', $2)", s.slot, temporary).
+		QueryRow(func(row pgx.Row) error { return row.Scan(&start) })
+	err = s.remote.SendBatch(ctx, &create).Close()
+	return start, err
+}
+
+// advanceSlot moves the slot to the durable position while no stream is open.
+func (s *session) advanceSlot(ctx context.Context) error {
+	s.slotAt = s.durable.Load().LSN
+	return slot.Advance(ctx, s.remote, s.slot, s.slotAt)
+}
+
 func (s *session) explainSlotFailure(ctx context.Context, err error) error {
 	refusal, _ := errors.AsType[*pgconn.PgError](err)
 	switch keytable.SQLState(err) {
@@ -70,6 +83,9 @@ func (s *session) explainSlotFailure(ctx context.Context, err error) error {
 		pids, _ := pgx.CollectRows(rows, pgx.RowTo[int]) // Without them the message still holds.
 		return fmt.Errorf("an open transaction in %s keeps slot %s from being created; end it (oldest process ids first: %v; see also pg_prepared_xacts)", s.peer, s.slot, pids)
 	case pgerrcode.InsufficientPrivilege:
+		if refusal.Routine == "aclcheck_error" {
+			break // A function was refused, which no role attribute mends.
+		}
 		return fmt.Errorf("%s: %s; run there: ALTER ROLE %s REPLICATION (or grant your provider's replication role)", s.peer, refusal.Message, keytable.Quote("", s.remote.Config().User))
 	case pgerrcode.ConfigurationLimitExceeded:
 		return fmt.Errorf("%s has no free replication slot; raise max_replication_slots there, or drop unused slots", s.peer)

@@ -33,6 +33,10 @@ func (s State) copying() bool { return s == Resyncing || s == CatchingUp }
 type Status struct {
 	Peers []PeerStatus `json:"peers"`
 	Slots []SlotStatus `json:"slots"`
+	// StandbySlots are left on the other hosts in the region's address. Only an agent looks for them.
+	StandbySlots []slot.OnStandby `json:"standby_slots,omitempty"`
+	// PausedAt is set while no peer may read this region.
+	PausedAt *time.Time `json:"paused_at,omitempty"`
 	// SetAside counts the keys that could not be stored, and SetAsideCause is why the oldest could not.
 	SetAside      int64  `json:"set_aside"`
 	SetAsideCause string `json:"set_aside_cause,omitempty"`
@@ -103,13 +107,17 @@ func ReadStatus(ctx context.Context, conn keytable.Querier, slo time.Duration) (
 	}
 
 	err = conn.QueryRow(ctx, `
-		SELECT count(*), coalesce((SELECT error FROM idemesh.revisits WHERE error IS NOT NULL ORDER BY since LIMIT 1), '')
-		FROM idemesh.revisits WHERE error IS NOT NULL`).Scan(&status.SetAside, &status.SetAsideCause)
+		SELECT count(*), coalesce((SELECT error FROM idemesh.revisits WHERE error IS NOT NULL ORDER BY since LIMIT 1), ''),
+		       (SELECT (to_jsonb(r) ->> 'paused_at')::timestamptz FROM idemesh.region r) -- An older schema lacks the column.
+		FROM idemesh.revisits WHERE error IS NOT NULL`).Scan(&status.SetAside, &status.SetAsideCause, &status.PausedAt)
 	return status, err
 }
 
-// Complete adds to ReadStatus's answer what only the leading agent knows.
+// Complete adds to ReadStatus's answer what only an agent knows.
 func (r *Replicator) Complete(status *Status) {
+	if found := r.standbySlots.Load(); found != nil {
+		status.StandbySlots = *found
+	}
 	if !r.Leading() {
 		return
 	}
@@ -121,8 +129,10 @@ func (r *Replicator) Complete(status *Status) {
 			continue
 		}
 		l := r.links[at]
-		p.setLag(nil, r.Config.LagSLO)
-		if lag, known := l.lag(); known {
+		// The database is the first to know that it has lost rows, so the worse figure stands.
+		if lag, known := l.lag(); !known {
+			p.setLag(nil, r.Config.LagSLO)
+		} else if p.WithinSLO || lag > r.Config.LagSLO {
 			p.setLag(new(lag.Seconds()), r.Config.LagSLO)
 		}
 		now := l.progress()

@@ -23,7 +23,7 @@ const (
 	maxSilence = 90 * time.Second
 )
 
-// stream applies the peer's changes as they commit. It returns only with an error.
+// stream applies the peer's changes as they commit. It returns nil only when the slot is due to be advanced.
 func (s *session) stream(ctx context.Context) error {
 	settings := s.remoteSettings()
 	settings["replication"] = "database"
@@ -33,10 +33,11 @@ func (s *session) stream(ctx context.Context) error {
 	}
 	pace := &pacer{}
 	config.DialFunc = pace.wrap(config.DialFunc)
-	conn, err := pgconn.ConnectConfig(ctx, &config.Config)
+	sender, err := db.Dial(ctx, config)
 	if err != nil {
 		return fmt.Errorf("open a replication connection, which a pooler cannot carry: %w", err)
 	}
+	conn := sender.PgConn()
 	defer db.Close(conn)
 	err = pglogrepl.StartReplication(ctx, conn, s.slot, s.position.LSN, pglogrepl.StartReplicationOptions{
 		PluginArgs: []string{"proto_version '1'", "publication_names '" + strings.Join(keytable.Publications, ",") + "'"},
@@ -44,8 +45,10 @@ func (s *session) stream(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("start streaming from slot %s: %w", s.slot, err)
 	}
-	s.enter(Streaming)
-	s.log.Info("streaming", "from", s.position.LSN.String())
+	if s.progress().state != Streaming {
+		s.enter(Streaming)
+		s.log.Info("streaming", "from", s.position.LSN.String())
+	}
 
 	box := newInbox()
 	r := &receiver{session: s, conn: conn, pace: pace, inbox: box, decoder: decoder{
@@ -54,7 +57,10 @@ func (s *session) stream(ctx context.Context) error {
 	tasks, ctx := errgroup.WithContext(ctx)
 	// Cheaper than a context on each of many small reads.
 	defer context.AfterFunc(ctx, func() { _ = conn.Conn().Close() })()
-	tasks.Go(func() error { return r.run(ctx) })
+	tasks.Go(func() error {
+		defer close(box.filled)
+		return r.run(ctx)
+	})
 	tasks.Go(func() error { return s.applyFrom(ctx, box) })
 	return tasks.Wait()
 }
@@ -70,12 +76,16 @@ type receiver struct {
 }
 
 func (r *receiver) run(ctx context.Context) error {
-	for heard := time.Now(); ; {
+	opened := time.Now()
+	for heard := opened; ; {
 		now := time.Now()
 		if now.Sub(heard) > maxSilence {
 			return fmt.Errorf("the stream has been silent for %s", maxSilence)
 		}
 		if !now.Before(r.nextStatus) {
+			if s := r.session; s.confirmable.Load() == 0 && advanceIsDue(s.slotAt, s.durable.Load().LSN, now.Sub(opened)) {
+				return nil
+			}
 			if err := r.sendStatus(); err != nil {
 				return err
 			}
@@ -126,16 +136,4 @@ func (r *receiver) receive(ctx context.Context, data []byte) error {
 		}
 	}
 	return nil
-}
-
-func (r *receiver) sendStatus() error {
-	r.nextStatus = time.Now().Add(statusInterval)
-	// Asking for a reply keeps a sender that is passing over a backlog from seeming silent.
-	status := pglogrepl.StandbyStatusUpdate{WALWritePosition: r.session.durable.Load().LSN, ReplyRequested: true}
-	socket := r.conn.Conn()
-	return errors.Join(
-		socket.SetWriteDeadline(time.Now().Add(db.QuickTimeout)),
-		pglogrepl.SendStandbyStatusUpdate(context.Background(), r.conn, status),
-		socket.SetReadDeadline(r.nextStatus),
-	)
 }

@@ -22,7 +22,7 @@ when NAME is lost for good, and is safe to repeat.
 Then take NAME out of every configuration, and restart the agents.`,
 		Args: cobra.ExactArgs(1),
 	}
-	return newGroup("region", "Change the mesh's regions", withConfig(withJSON(withYes(remove)), removeRegion))
+	return newGroup("region", "Pause, resume or remove a region", withConfig(withJSON(withYes(remove)), removeRegion), newPause(), newResume())
 }
 
 func removeRegion(cmd *cobra.Command, args []string, cfg *config.Config) error {

@@ -84,6 +84,12 @@ func describeAgent(p *page, status *agent.Status, unanswered error) {
 }
 
 func describeReplication(p *page, status replicate.Status) {
+	if status.PausedAt != nil {
+		p.row("Paused", "since "+status.PausedAt.UTC().Format(time.RFC3339)+"; no peer reads this region until `idemesh region resume`")
+	}
+	for _, left := range status.StandbySlots {
+		p.row("Standby", fmt.Sprintf("a slot keeps %s of WAL; %s", config.Bytes(left.RetainedBytes), left.Fix()))
+	}
 	if status.SetAside > 0 {
 		p.row("Set aside", fmt.Sprintf("%d keys, retried until they can be stored; the oldest: %s", status.SetAside, status.SetAsideCause))
 	}

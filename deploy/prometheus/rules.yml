@@ -56,6 +56,16 @@ groups:
           summary: "{{ $labels.region }} keeps {{ $value | humanize1024 }}B of WAL for {{ $labels.peer }}."
           runbook_url: docs/runbook.md#retained-wal
 
+      - alert: IdemeshSlotOnStandby
+        expr: |
+          max by (job, region) (idemesh_standby_retained_wal_bytes
+            * on (job, instance) group_left (region) instance:idemesh_agent:info) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "A standby of {{ $labels.region }} keeps {{ $value | humanize1024 }}B of WAL for a slot that nobody reads."
+          runbook_url: docs/runbook.md#slot-on-a-standby
+
       - alert: IdemeshKeysSetAside
         expr: |
           max by (job, region) (idemesh_set_aside_keys

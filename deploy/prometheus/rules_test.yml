@@ -81,6 +81,19 @@ tests:
           - exp_labels: {job: mesh, region: a, peer: b, severity: warning}
             exp_annotations: {summary: "a keeps 6GiB of WAL for b.", runbook_url: "docs/runbook.md#retained-wal"}
 
+  - name: a slot that stays on a former primary
+    interval: 1m
+    input_series:
+      - *agent
+      - {series: 'idemesh_standby_retained_wal_bytes{job="mesh", instance="a1"}', values: 0x4 2048x20}
+    alert_rule_test:
+      - {alertname: IdemeshSlotOnStandby, eval_time: 19m, exp_alerts: []}
+      - alertname: IdemeshSlotOnStandby
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {job: mesh, region: a, severity: warning}
+            exp_annotations: {summary: "A standby of a keeps 2kiB of WAL for a slot that nobody reads.", runbook_url: "docs/runbook.md#slot-on-a-standby"}
+
   - name: keys that stay set aside
     interval: 1m
     input_series:

@@ -111,6 +111,12 @@ func assessRegion(view regionView) []finding {
 }
 
 func assessSlots(name string, r *regionReport) (findings []finding) {
+	if r.PausedAt != nil {
+		findings = append(findings, finding{Level: warning, What: name + " is paused", Meaning: "No region reads it until idemesh region resume is run there."})
+	}
+	for _, left := range r.StandbySlots {
+		findings = append(findings, finding{warning, "A standby of " + name + " keeps WAL for a slot", "It was a primary, and no region will use that slot again.", []string{left.Fix()}})
+	}
 	for _, slot := range r.Slots {
 		switch {
 		case slot.Region == "":

@@ -41,7 +41,7 @@ func (e *Election) campaign(ctx context.Context, lead func(context.Context) erro
 	}
 	// The server frees the lock of an agent that has hung or been cut off.
 	config.RuntimeParams["idle_session_timeout"] = "10s"
-	conn, err := pgx.ConnectConfig(ctx, config)
+	conn, err := db.Dial(ctx, config)
 	if err != nil {
 		return err
 	}

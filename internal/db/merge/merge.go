@@ -85,11 +85,12 @@ func (s *Store) run(ctx context.Context, conn *pgx.Conn, j job) (done counts, er
 const mergeLock = "x'6964656d65736801'::bigint"
 
 var (
-	begin = statement{sql: "BEGIN"}
-	// A merge that stalls must not keep the application's rows locked.
-	markAsMerge = statement{sql: `SELECT set_config('idemesh.merging', 'on', true), set_config('synchronous_commit', 'off', true),
-		set_config('idle_in_transaction_session_timeout', '30s', true)`}
-	takeTurn    = statement{sql: "SELECT pg_advisory_xact_lock(" + mergeLock + ")"}
+	begin       = statement{sql: "BEGIN"}
+	markAsMerge = statement{sql: "SELECT set_config('idemesh.merging', 'on', true), set_config('synchronous_commit', 'off', true)"}
+	// A holder that freezes must not keep other merges waiting, or the application's rows locked.
+	// The server ends its session, whether it has stopped sending or stopped reading.
+	takeTurn = statement{sql: `SELECT set_config('idle_in_transaction_session_timeout', '10s', true),
+		set_config('tcp_user_timeout', '10s', true), pg_advisory_xact_lock(` + mergeLock + ")"}
 	waitForDisk = statement{sql: "SELECT set_config('synchronous_commit', 'on', true)"}
 )
 
@@ -136,12 +137,19 @@ func (s *Store) decide(ctx context.Context, conn *pgx.Conn, p *plan, j job) erro
 	if err != nil {
 		return err
 	}
+	kept := map[keytable.Key][]crdt.Version{}
+	if j.revisiting {
+		reads = append(reads, readKeptBytes(keys, kept))
+	}
 	if err := s.open(ctx, conn, p, reads...); err != nil {
 		return err
 	}
 	rules := s.rules(p.Table)
 	for _, e := range j.entries {
 		held := found[e.key]
+		if j.revisiting {
+			e.incoming = kept[e.key]
+		}
 		in := crdt.Input{Shown: held.shown, Hidden: held.hidden, Incoming: e.incoming, From: j.from, Now: p.now, Horizon: p.horizon}
 		if j.edit != nil {
 			if in.Incoming, err = j.edit(rules, in); err != nil {

@@ -23,6 +23,11 @@ type Lineage struct {
 	// Table names the peer's adoption and its table.
 	Table       string `json:"table"`
 	Truncations int64  `json:"truncations"`
+	// Source tells one setup of the peer's publications from any other.
+	Source string `json:"source,omitempty"`
+	// LocalTable and LocalSchema are the OIDs of this region's table and of idemesh.peers. A restore from a dump changes them.
+	LocalTable  uint32 `json:"local_table,omitempty"`
+	LocalSchema uint32 `json:"local_schema,omitempty"`
 }
 
 // Position is a row of idemesh.peers: how much of a peer has been applied.
@@ -42,13 +47,16 @@ type Position struct {
 type Checkpoint struct {
 	Peer string
 	Position
+	// Replaces is the position that must be stored now. Another means that the row was restored meanwhile.
+	Replaces Position
 	// CaughtUp, if set, is a time such that all that the peer committed before it is now applied.
 	CaughtUp time.Time
 	// Durable waits for the disk, which also makes all earlier merges durable.
 	Durable bool
 }
 
-var errStalePosition = errors.New("this region's table was emptied, or the peer was removed")
+// ErrStalePosition means that this region no longer holds all that its position says.
+var ErrStalePosition = errors.New("this region's tables were emptied, restored or replaced, or the peer was removed")
 
 //go:embed save_position.sql
 var savePositionSQL string
@@ -72,8 +80,9 @@ func (c *Checkpoint) save() statement {
 	}
 	lineage, _ := json.Marshal(c.Lineage) // Strings and numbers always marshal.
 	n := func(number int64) []byte { return strconv.AppendInt(nil, number, 10) }
-	return statement{sql: savePositionSQL, rows: 1, tooFew: errStalePosition, args: [][]byte{
+	return statement{sql: savePositionSQL, rows: 1, tooFew: ErrStalePosition, args: [][]byte{
 		[]byte(c.Peer), n(c.Lineage.Truncations), lineage, []byte(c.LSN.String()), n(c.AppliedXid), n(c.MarkerSeq), n(c.Heard),
 		[]byte(c.Resync), []byte(c.ResyncAfter.Literal()), n(c.ResyncRows), n(c.Resyncs), age,
+		[]byte(c.Replaces.LSN.String()), n(c.Replaces.MarkerSeq), n(int64(c.Lineage.LocalTable)), n(int64(c.Lineage.LocalSchema)),
 	}}
 }

@@ -72,14 +72,16 @@ func CollectKeys(rows pgx.Rows) ([]keytable.Key, error) {
 	})
 }
 
-// watchTransactions advances Store.endedBefore. It holds the merge lock, so every merge with an earlier time has committed.
-func (s *Revisiter) watchTransactions(ctx context.Context, conn *pgx.Conn) error {
-	// Any role can see these two columns of other roles' sessions.
-	oldest := statement{sql: `SELECT ` + keytable.NowSQL + `, n.next, n.next - greatest(0,
+// oldestTransactionSQL gives the time, the next id and the oldest id still in use. Any role can see these two columns of other roles' sessions.
+const oldestTransactionSQL = `SELECT ` + keytable.NowSQL + `, n.next, n.next - greatest(0,
 		(SELECT max(greatest(age(backend_xid), age(backend_xmin))) FROM pg_stat_activity
 		 WHERE datname = current_database() AND usesysid IS NOT NULL AND pid <> pg_backend_pid()),
 		(SELECT max(age(transaction)) FROM pg_prepared_xacts))
-		FROM ` + NextXidSQL + ` n (next)`,
+		FROM ` + NextXidSQL + ` n (next)`
+
+// watchTransactions advances Store.endedBefore. It holds the merge lock, so every merge with an earlier time has committed.
+func (s *Revisiter) watchTransactions(ctx context.Context, conn *pgx.Conn) error {
+	oldest := statement{sql: oldestTransactionSQL,
 		row: func(values [][]byte) error {
 			if number(values[2]) >= s.watchedXid {
 				s.store.endedBefore.Store(s.watchedAt)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
@@ -52,7 +53,7 @@ func (r *Reader) ScanContested(ctx context.Context, conn *pgx.Conn, sel Selectio
 		var keys []keytable.Key
 		var parts []string
 		rows, _ := conn.Query(ctx, "SELECT id, key_parts FROM idemesh.executions t WHERE id > $1 AND "+r.condition(sel, "")+" ORDER BY id LIMIT $2",
-			pgx.QueryExecModeExec, after, page)
+			db.ExactKeys, after, page)
 		if _, err := pgx.ForEachRow(rows, []any{&after, &parts}, func() error {
 			keys = append(keys, keytable.NewKey(parts...))
 			return nil

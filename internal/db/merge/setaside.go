@@ -10,6 +10,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
@@ -35,6 +36,8 @@ func cause(err error) string {
 		return err.Error()
 	case refusal.Code == pgerrcode.LockNotAvailable:
 		return "a transaction of the application holds the row"
+	case db.IsEncodingError(err):
+		return encodingCause
 	case keytable.InClass(err, pgerrcode.DataException):
 		// These messages quote the value.
 		message, _, _ := strings.Cut(refusal.Message, `"`)
@@ -48,30 +51,45 @@ var (
 		AND (e.origin, e.born, e.stamp, e.edit, e.editor, e.flags) = (c0, c1::bigint, c2::bigint, c3::bigint, c4, c7::smallint))`
 
 	// The wait doubles from 0.2 s to 30 s.
-	scheduleRetry = `WITH gone AS (DELETE FROM idemesh.revisits WHERE key_parts = $1::text::text[] RETURNING since),
+	scheduleRetry = `WITH gone AS (DELETE FROM idemesh.revisits WHERE key_parts = $1::text::text[] AND versions IS NULL RETURNING since),
 	times AS (SELECT ` + keytable.NowSQL + ` AS now, min(nullif(since, 0)) AS since FROM gone)
 	INSERT INTO idemesh.revisits (key_parts, due, blind, error, since)
 	SELECT $1::text::text[], now + least(greatest(now - since, 200000), 30000000), now, $2::text, coalesce(since, now) FROM times
 	RETURNING since = blind`
 )
 
-// setAside keeps a key's new versions among the hidden ones, which can hold
-// any row, and leaves the merge to a revisit.
-func (s *Store) setAside(ctx context.Context, conn *pgx.Conn, e entry, failure error) (err error) {
-	defer rollBackOn(ctx, conn, &err)
+// setAside keeps a key's new versions among the hidden ones, and leaves the merge to a revisit.
+func (s *Store) setAside(ctx context.Context, conn *pgx.Conn, e entry, failure error) error {
+	if fits, err := db.CanHold(ctx, conn, e.key); err != nil {
+		return err
+	} else if !fits {
+		return s.reportUnstorableKey(ctx, conn, e)
+	}
 	var versions tuples
 	for i := range e.incoming {
 		versions.hidden(e.key, &e.incoming[i])
 	}
 	why := cause(failure)
-	retry := statement{sql: scheduleRetry, args: [][]byte{[]byte(e.key.Literal()), []byte(why)}, row: func(values [][]byte) error {
+	retry := statement{sql: scheduleRetry, args: [][]byte{[]byte(e.key.Literal()), []byte(why)}, row: s.logIfNew(e.key, why)}
+	err := inTurn(ctx, conn, append(versions.into(statement{sql: keepVersions}), retry)...)
+	if rowAtFault(err) && len(e.incoming) > 0 {
+		return inTurn(ctx, conn, keepAsBytes(e), retry)
+	}
+	return err
+}
+
+// logIfNew reads a statement's answer to whether the key has just been set aside.
+func (s *Store) logIfNew(key keytable.Key, why string) func([][]byte) error {
+	return func(values [][]byte) error {
 		if string(values[0]) == "t" {
-			s.logger.Warn("key set aside; it will be retried", "key", e.key.String(), "cause", why)
+			s.logger.Warn("key set aside; it will be retried", "key", key.String(), "cause", why)
 		}
 		return nil
-	}}
-	return pipeline(ctx, conn, true, slices.Concat(
-		[]statement{begin, markAsMerge, byIndex, takeTurn},
-		versions.into(statement{sql: keepVersions}),
-		[]statement{retry, {sql: "COMMIT"}})...)
+	}
+}
+
+// inTurn commits some statements while no merge runs.
+func inTurn(ctx context.Context, conn *pgx.Conn, writes ...statement) (err error) {
+	defer rollBackOn(ctx, conn, &err)
+	return pipeline(ctx, conn, true, slices.Concat([]statement{begin, markAsMerge, byIndex, takeTurn}, writes, []statement{{sql: "COMMIT"}})...)
 }

@@ -1,4 +1,4 @@
-// Package slot names, lists and drops the replication slots through which regions read a database.
+// Package slot names, lists, moves and drops the replication slots through which regions read a database.
 package slot
 
 import (
@@ -7,8 +7,10 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/jackc/pglogrepl"
 	"github.com/jackc/pgx/v5"
 
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
@@ -19,12 +21,35 @@ func Name(reader, database string) string {
 	return fmt.Sprintf("idemesh_%s_%x", strings.ToLower(strings.ReplaceAll(reader, "-", "_")), sum[:4])
 }
 
+// ReaderName is the application name of the sessions in which a region reads a database.
+func ReaderName(reader string) string { return db.Application + " reader " + reader }
+
+// EndReader ends the other sessions in which a region reads the database, of any release.
+func EndReader(ctx context.Context, conn *pgx.Conn, reader string) error {
+	_, err := conn.Exec(ctx, `
+		SELECT pg_terminate_backend(pid, 2000) FROM pg_stat_activity
+		WHERE regexp_replace(application_name, '^idemesh/[0-9]+', 'idemesh') = 'idemesh reader ' || $1
+		  AND datname = current_database() AND usename = session_user AND pid <> pg_backend_pid()`, reader)
+	return err
+}
+
 // Drop drops a slot if it exists, ending the connection that holds it.
-func Drop(ctx context.Context, db keytable.Querier, name string) error {
-	for _, action := range []string{"pg_terminate_backend(active_pid, 2000)", "pg_drop_replication_slot(slot_name)"} {
-		rows, _ := db.Query(ctx, "SELECT "+action+" FROM pg_replication_slots WHERE slot_name = $1", name)
+func Drop(ctx context.Context, conn keytable.Querier, name string) error {
+	return take(ctx, conn, name, "pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name = $1")
+}
+
+// Advance moves a slot to lsn, ending the connection that holds it. Only the
+// second call is sure to move the point where decoding restarts.
+func Advance(ctx context.Context, conn keytable.Querier, name string, lsn pglogrepl.LSN) error {
+	return take(ctx, conn, name, "pg_replication_slot_advance($1, '"+lsn.String()+"') FROM generate_series(1, 2)")
+}
+
+func take(ctx context.Context, conn keytable.Querier, name, action string) error {
+	const release = "pg_terminate_backend(active_pid, 2000) FROM pg_replication_slots WHERE slot_name = $1 AND active_pid <> pg_backend_pid()"
+	for _, sql := range []string{release, action} {
+		rows, _ := conn.Query(ctx, "SELECT "+sql, name)
 		if rows.Close(); rows.Err() != nil {
-			return fmt.Errorf("drop slot %s: %w", name, rows.Err())
+			return fmt.Errorf("slot %s: %w", name, rows.Err())
 		}
 	}
 	return nil
@@ -34,7 +59,7 @@ func Drop(ctx context.Context, db keytable.Querier, name string) error {
 const Own = `pg_replication_slots WHERE database = current_database() AND slot_name ~ '^idemesh_.+_[0-9a-f]{8}$'`
 
 // List names those slots. The database need not be migrated.
-func List(ctx context.Context, db keytable.Querier) ([]string, error) {
-	rows, _ := db.Query(ctx, "SELECT slot_name FROM "+Own+" ORDER BY slot_name")
+func List(ctx context.Context, conn keytable.Querier) ([]string, error) {
+	rows, _ := conn.Query(ctx, "SELECT slot_name FROM "+Own+" ORDER BY slot_name")
 	return pgx.CollectRows(rows, pgx.RowTo[string])
 }

@@ -115,7 +115,7 @@ func digestBoth[K comparable](ctx context.Context, pair [2]*digester,
 	if err != nil {
 		return digests, err
 	}
-	tasks, ctx := errgroup.WithContext(ctx)
+	var tasks errgroup.Group // Cancelling the other side would close its connection too.
 	for i, d := range pair {
 		tasks.Go(func() (err error) {
 			if digests[i], err = read(ctx, d, max(clocks[0], clocks[1])); err != nil {

@@ -8,15 +8,10 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
-
-// Side is one region's database.
-type Side struct {
-	Conn   *pgx.Conn
-	Reader *merge.Reader
-}
 
 // digest sums the hashes of a set of versions, so their order does not matter.
 type digest struct {
@@ -36,7 +31,9 @@ type digester struct {
 
 func newDigesters(ctx context.Context, a, b Side, editors []string) (pair [2]*digester, err error) {
 	for i, side := range []Side{a, b} {
-		d := &digester{Side: side, editors: editors, utf8: side.Conn.PgConn().ParameterStatus("server_encoding") == "UTF8"}
+		// SQL_ASCII keeps the bytes that it was sent, so it has nothing to convert.
+		encoding := side.Conn.PgConn().ParameterStatus("server_encoding")
+		d := &digester{Side: side, editors: editors, utf8: encoding == "UTF8" || encoding == "SQL_ASCII"}
 		if d.table, err = keytable.Inspect(ctx, side.Conn, side.Reader.Identity().Mapping); err != nil {
 			return pair, err
 		}
@@ -107,6 +104,10 @@ func (d *digester) inRanges(ctx context.Context, now int64, ranges int, wanted [
 
 // ofKeys digests some keys.
 func (d *digester) ofKeys(ctx context.Context, now int64, keys []keytable.Key) (map[keytable.Key]digest, error) {
+	keys, err := d.holdable(ctx, keys)
+	if err != nil {
+		return nil, err
+	}
 	return d.byKey(ctx, "unnest($2::text[]) k, LATERAL ("+d.versions(d.table.KeyMatch("t", "k::text[]"), "e.key_parts = k::text[]")+" OFFSET 0) v", now, literals(keys))
 }
 
@@ -114,7 +115,7 @@ func (d *digester) byKey(ctx context.Context, from string, now int64, selection 
 	digests := map[keytable.Key]digest{}
 	var parts []string
 	var sum digest
-	rows, _ := d.Conn.Query(ctx, "SELECT key_parts, count(*), sum(hash)::text FROM "+from+" GROUP BY 1", pgx.QueryExecModeExec, now, selection)
+	rows, _ := d.Conn.Query(ctx, "SELECT key_parts, count(*), sum(hash)::text FROM "+from+" GROUP BY 1", db.ExactKeys, now, selection)
 	_, err := pgx.ForEachRow(rows, []any{&parts, &sum.count, &sum.sum}, func() error {
 		digests[keytable.NewKey(parts...)] = sum
 		return nil
@@ -124,12 +125,16 @@ func (d *digester) byKey(ctx context.Context, from string, now int64, selection 
 
 // awaitingHandler returns the keys whose merge waits for a handler that is running here.
 func (d *digester) awaitingHandler(ctx context.Context, keys []keytable.Key) ([]keytable.Key, error) {
+	keys, err := d.holdable(ctx, keys)
+	if err != nil {
+		return nil, err
+	}
 	rows, _ := d.Conn.Query(ctx, fmt.Sprintf(`
 		SELECT r.key_parts FROM unnest($1::text[]) k JOIN idemesh.revisits r ON r.key_parts = k::text[]
 		WHERE r.error IS NULL AND r.due > %s AND EXISTS (
 			SELECT FROM %s t WHERE %s AND t.idemesh_origin = $2 AND t.idemesh_flags & %d = 0)`,
 		keytable.NowSQL, d.table.SQLName, d.table.KeyMatch("t", "r.key_parts"), keytable.FlagState),
-		pgx.QueryExecModeExec, literals(keys), d.Reader.Identity().Region)
+		db.ExactKeys, literals(keys), d.Reader.Identity().Region)
 	return merge.CollectKeys(rows)
 }
 

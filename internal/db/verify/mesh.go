@@ -50,8 +50,9 @@ type Unreachable struct {
 
 type member struct {
 	Side
-	store  *merge.Store
-	pooled *pgxpool.Conn
+	// store is nil unless the region is to be repaired.
+	store *merge.Store
+	close func()
 }
 
 // Mesh compares every region with the first that answers, starting with this
@@ -60,54 +61,75 @@ func Mesh(ctx context.Context, cfg *config.Config, repair bool) (Report, error) 
 	report := Report{Pairs: []Pair{}, Unreachable: []Unreachable{}}
 	var members []member
 	for _, region := range cfg.LocalFirst() {
-		m, err := join(ctx, cfg, region)
+		m, err := join(ctx, cfg, region, repair)
 		if err != nil {
 			report.Unreachable = append(report.Unreachable, Unreachable{region, err.Error()})
 			continue
 		}
-		defer m.store.Pool().Close()
-		defer m.pooled.Release()
+		defer m.close()
 		members = append(members, m)
 	}
+	for {
+		err := report.compare(ctx, members, repair)
+		lost := slices.IndexFunc(members, func(m member) bool { return m.Conn.IsClosed() })
+		if err == nil || lost < 0 || ctx.Err() != nil {
+			return report, err
+		}
+		report.Unreachable = append(report.Unreachable, Unreachable{members[lost].Reader.Identity().Region, "its connection was lost: " + err.Error()})
+		members = slices.Delete(members, lost, lost+1)
+	}
+}
+
+func (r *Report) compare(ctx context.Context, members []member, repair bool) error {
 	for i := 1; repair && i < len(members); i++ {
 		_, err := Compare(ctx, members[0].Side, members[i].Side, nil, func(keys []keytable.Key) error {
-			report.Repaired += len(keys)
+			r.Repaired += len(keys)
 			return exchange(ctx, members, keys)
 		})
 		if err != nil {
-			return report, err
+			return err
 		}
 	}
-	report.Equal = len(report.Unreachable) == 0
+	r.Pairs, r.Equal = r.Pairs[:0], len(r.Unreachable) == 0
 	for i := 1; i < len(members); i++ {
 		pair, err := comparePair(ctx, members[0].Side, members[i].Side)
 		if err != nil {
-			return report, err
+			return err
 		}
-		report.Pairs, report.Equal = append(report.Pairs, pair), report.Equal && pair.Differing == 0
+		r.Pairs, r.Equal = append(r.Pairs, pair), r.Equal && pair.Differing == 0
 	}
-	return report, nil
+	return nil
 }
 
-func join(ctx context.Context, cfg *config.Config, region string) (m member, err error) {
+// join can compare a region of an earlier release, but not repair it: a merge needs this release's schema.
+func join(ctx context.Context, cfg *config.Config, region string, repair bool) (m member, err error) {
 	pool, err := db.Connect(ctx, cfg.Regions[region].Database)
 	if err != nil {
 		return m, err
 	}
-	m.store, err = merge.Open(ctx, pool, merge.Options{Region: region, AsAdopted: true, Lease: cfg.Lease})
+	if !repair {
+		m.Reader, err = merge.NewReader(ctx, pool, region)
+	} else if m.store, err = merge.Open(ctx, pool, merge.Options{Region: region, AsAdopted: true, Lease: cfg.Lease}); err == nil {
+		m.Reader = m.store.Reader
+	}
+	var pooled *pgxpool.Conn
 	if err == nil {
-		m.pooled, err = pool.Acquire(ctx)
+		pooled, err = pool.Acquire(ctx)
 	}
 	if err != nil {
 		pool.Close()
 		return m, err
 	}
-	m.Side = Side{m.pooled.Conn(), m.store.Reader}
+	m.Conn, m.close = pooled.Conn(), func() { pooled.Release(); pool.Close() }
 	return m, nil
 }
 
 // Pull merges one side's records of some keys into a store, over conn.
 func Pull(ctx context.Context, from Side, into *merge.Store, conn *pgx.Conn, keys []keytable.Key) error {
+	keys, err := from.holdable(ctx, keys)
+	if err != nil {
+		return err
+	}
 	return from.Reader.ReadInto(ctx, from.Conn, keys, func(batch *merge.Batch, _ keytable.Key) error {
 		return into.Apply(ctx, conn, batch, nil)
 	})
@@ -132,17 +154,18 @@ func comparePair(ctx context.Context, a, b Side) (Pair, error) {
 	var err error
 	pair.Compared, err = Compare(ctx, a, b, nil, func(keys []keytable.Key) error {
 		pair.Differing += len(keys)
-		keys = keys[:min(len(keys), examples-len(pair.Examples))]
-		ours, err := a.Reader.Read(ctx, a.Conn, keys)
-		if err != nil {
-			return err
+		for _, key := range keys[:min(len(keys), examples-len(pair.Examples))] {
+			ours, err := a.read(ctx, key)
+			if err != nil {
+				return err
+			}
+			theirs, err := b.read(ctx, key)
+			if err != nil {
+				return err
+			}
+			pair.Examples = append(pair.Examples, Difference{key.Parts(), describe(ours, theirs, pair.Regions, a.Reader.Table().Mapping.Local)})
 		}
-		theirs, err := b.Reader.Read(ctx, b.Conn, keys)
-		for i := range theirs {
-			how := describe(ours[i], theirs[i], pair.Regions, a.Reader.Table().Mapping.Local)
-			pair.Examples = append(pair.Examples, Difference{keys[i].Parts(), how})
-		}
-		return err
+		return nil
 	})
 	return pair, err
 }

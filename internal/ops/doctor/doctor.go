@@ -1,5 +1,5 @@
 // Package doctor checks whether a mesh can work, and says how to fix what it
-// finds. It connects as the agents do, and changes nothing.
+// finds. It connects as the agents do, and leaves nothing changed.
 package doctor
 
 import (
@@ -61,6 +61,8 @@ type visit struct {
 	table     *keytable.Table
 	clock     *clockReading
 	sequences []string
+	encoding  string
+	paused    bool
 }
 
 // Examine checks every region at once, and then each against this one. version is this program's.
@@ -95,6 +97,7 @@ func Examine(ctx context.Context, cfg *config.Config, version string) Report {
 
 func (v *visit) examine(ctx context.Context) {
 	defer v.run(ctx, "agent", v.checkAgent)
+	defer v.run(ctx, "standbys", v.checkStandbys)
 	if !v.run(ctx, "connection", v.connect) {
 		return
 	}
@@ -103,11 +106,14 @@ func (v *visit) examine(ctx context.Context) {
 	v.run(ctx, "server", v.checkServer)
 	v.run(ctx, "replication", v.checkReplication)
 	v.run(ctx, "wal", v.checkRetention)
+	v.run(ctx, "synchronous", v.checkSynchronous)
+	v.run(ctx, "encoding", v.checkEncoding)
 	if !v.run(ctx, "migration", v.checkMigration) {
 		return
 	}
 	if v.identity != nil {
 		v.run(ctx, "mesh", v.checkMesh)
+		v.run(ctx, "link", v.checkLink)
 	}
 	if v.run(ctx, "table", v.checkTable); v.table == nil {
 		return

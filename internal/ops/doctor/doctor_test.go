@@ -2,15 +2,11 @@ package doctor
 
 import (
 	"errors"
-	"io"
-	"net"
 	"regexp"
 	"slices"
 	"strings"
 	"testing"
 	"time"
-
-	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/config"
@@ -74,7 +70,7 @@ func TestSoundMeshHasNoProblemBeforeOrAfterMigrating(t *testing.T) {
 	m.Start()
 	after := examine(t, m.A.Config)
 	after.expectNoProblem()
-	for _, check := range []string{"agent", "pooler", "replication", "table", "privileges", "states", "triggers", "mesh", "clock", "mapping"} {
+	for _, check := range []string{"agent", "pooler", "replication", "table", "privileges", "states", "triggers", "mesh", "link", "clock", "mapping"} {
 		after.expect("b", check, OK, "")
 	}
 	examination{Examine(t.Context(), m.A.Config, "newer"), t}.expect("b", "agent", Warning, "finish the upgrade")
@@ -107,12 +103,20 @@ func TestPrintedFixesWorkSlow(t *testing.T) {
 		{"privileges", "REVOKE UPDATE, DELETE ON idempotency_keys FROM agent", `GRANT UPDATE, DELETE ON public.idempotency_keys TO "agent"`},
 		{"privileges", "REVOKE ALL ON idempotency_keys_id_seq FROM agent", `GRANT USAGE ON SEQUENCE public.idempotency_keys_id_seq TO "agent"`},
 		{"privileges", "REVOKE ALL ON FUNCTION idemesh.horizon FROM PUBLIC, agent", `GRANT EXECUTE ON FUNCTION idemesh.horizon() TO "agent"`},
+		{"link", "REVOKE EXECUTE ON FUNCTION pg_walfile_name FROM PUBLIC", `GRANT EXECUTE ON FUNCTION pg_walfile_name TO "agent"`},
+		{"link", "REVOKE EXECUTE ON FUNCTION pg_terminate_backend FROM PUBLIC", "GRANT EXECUTE ON FUNCTION pg_terminate_backend"},
+		{"link", "REVOKE EXECUTE ON FUNCTION pg_create_logical_replication_slot FROM PUBLIC", "GRANT EXECUTE ON FUNCTION pg_create_logical"},
+		{"link", "REVOKE EXECUTE ON FUNCTION pg_replication_slot_advance FROM PUBLIC", "GRANT EXECUTE ON FUNCTION pg_replication_slot_advance"},
+		{"link", "REVOKE EXECUTE ON FUNCTION pg_visible_in_snapshot FROM PUBLIC", "GRANT EXECUTE ON FUNCTION pg_visible_in_snapshot"},
 		{"row_security", "ALTER TABLE idempotency_keys ENABLE ROW LEVEL SECURITY", "CREATE POLICY"},
 		{"mesh", "SELECT pg_create_logical_replication_slot('idemesh_gone_0123abcd', 'pgoutput')", "pg_drop_replication_slot('idemesh_gone_0123abcd')"},
 	} {
 		m.A.DB.Exec(pgtest.Superuser, c.damage)
 		m.A.DB.Exec(pgtest.Superuser, fixIn(examine(t, m.A.Config).expect("a", c.check, Problem, c.fix)))
 		examine(t, m.A.Config).expectNoProblem()
+	}
+	if left := pgtest.Value[int](m.A.DB, "SELECT (SELECT count(*) FROM idemesh.markers) + count(*) FROM pg_replication_slots"); left != 0 {
+		t.Errorf("doctor left %d markers and slots behind", left)
 	}
 	m.A.DB.Exec(pgtest.Owner, "ALTER TABLE idempotency_keys DISABLE TRIGGER zz_idemesh_change")
 	examine(t, m.A.Config).expect("a", "table", Problem, "run `idemesh migrate`")
@@ -216,41 +220,14 @@ func TestUnfitServerAndTableAreNamedBeforeMigratingSlow(t *testing.T) {
 	e.expect("b", "connection", Problem, `CREATE ROLE "nobody" LOGIN REPLICATION`)
 }
 
-func TestPoolerInThePathIsNamedSlow(t *testing.T) {
+func TestPoolerInThePathIsNamed(t *testing.T) {
 	t.Parallel()
 	db := pgtest.New(t)
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
+	behind := func(passed ...string) examination {
+		return examine(t, alone(db.URLVia(pgtest.Proxy(t, db.Server.Addr(), passed...), pgtest.Agent)))
 	}
-	defer listener.Close()
-	go func() {
-		for client, err := listener.Accept(); err == nil; client, err = listener.Accept() {
-			go pool(client, db.Server.Addr())
-		}
-	}()
-	examine(t, alone(db.URLVia(listener.Addr().String(), pgtest.Agent))).expect("a", "pooler", Problem, "Postgres itself")
-}
-
-// pool passes a connection on, with a process id of its own as poolers have.
-func pool(client net.Conn, addr string) {
-	defer client.Close()
-	server, err := net.Dial("tcp", addr)
-	if err != nil {
-		return
-	}
-	go func() {
-		_, _ = io.Copy(server, client)
-		_ = server.Close()
-	}()
-	from, to := pgproto3.NewFrontend(server, server), pgproto3.NewBackend(client, client)
-	for message, err := from.Receive(); err == nil; message, err = from.Receive() {
-		if key, ok := message.(*pgproto3.BackendKeyData); ok {
-			key.ProcessID++
-		}
-		to.Send(message)
-		_ = to.Flush()
-	}
+	behind("application_name").expect("a", "pooler", Problem, "Postgres itself")
+	behind("application_name", "replication", "options").expect("a", "pooler", OK, "")
 }
 
 func TestClockSkewCountsOnlyBeyondTheRoundTrip(t *testing.T) {

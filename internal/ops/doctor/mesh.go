@@ -2,12 +2,18 @@ package doctor
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
+
+	"github.com/jackc/pgerrcode"
+	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/agent"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
@@ -19,6 +25,9 @@ func (v *visit) checkMesh(ctx context.Context) error {
 	status, err := replicate.ReadStatus(ctx, v.conn, v.cfg.LagSLO)
 	if err != nil {
 		return err
+	}
+	if v.paused = status.PausedAt != nil; v.paused {
+		v.note(Warning, "it is paused, so no region reads it; when its upgrade is over, run: idemesh region resume --region %s", v.region)
 	}
 	listed := []string{v.region}
 	for _, p := range status.Peers {
@@ -44,6 +53,29 @@ func (v *visit) checkMesh(ctx context.Context) error {
 		v.note(Problem, "%d keys are set aside, the oldest because: %s; remove the cause, and the agent stores them by itself", status.SetAside, status.SetAsideCause)
 	}
 	return nil
+}
+
+// checkLink runs what an agent would, since a hosted server may refuse any of it.
+func (v *visit) checkLink(ctx context.Context) error {
+	if v.paused {
+		v.note(OK, "not tried while the region is paused")
+		return nil
+	}
+	conn, err := db.Dial(ctx, v.conn.Config())
+	if err != nil {
+		return err
+	}
+	defer db.Close(conn)
+	err = replicate.Rehearse(ctx, conn, v.region)
+	if refused, ok := errors.AsType[*pgconn.PgError](err); ok && refused.Code == pgerrcode.InsufficientPrivilege {
+		if _, function, found := strings.Cut(refused.Message, "denied for function "); found {
+			return fmt.Errorf("%w; ask your provider for it, or as a superuser run: GRANT EXECUTE ON FUNCTION %s TO %s", err, function, v.role)
+		}
+	}
+	if keytable.SQLState(err) == pgerrcode.ReadOnlySQLTransaction {
+		return fmt.Errorf("%w; turn default_transaction_read_only off, which a provider may have set because the disk is full", err)
+	}
+	return err
 }
 
 func (v *visit) checkAgent(ctx context.Context) error {
@@ -100,6 +132,10 @@ func (v *visit) compare(ctx context.Context, here *visit) {
 			v.compareClocks(here)
 			return nil
 		})
+	}
+	if v.encoding != "" && here.encoding != "" && v.encoding != here.encoding {
+		v.check = "encodings"
+		v.note(Warning, "its database is %s, and that of %s is %s; a row that one of them cannot hold is set aside there, so use UTF8 in both", v.encoding, here.region, here.encoding)
 	}
 	if v.table != nil && here.table != nil {
 		v.run(ctx, "mapping", func(context.Context) error { return v.compareTables(here) })

@@ -15,6 +15,7 @@ import (
 	"github.com/idemesh/idemesh/internal/db/slot"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/migrations"
+	"github.com/idemesh/idemesh/replicate"
 )
 
 func (v *visit) poolerError() error {
@@ -29,7 +30,7 @@ func (v *visit) connect(ctx context.Context) error {
 	// Behind a pooler, a prepared statement would fail before the pooler is named.
 	settings.DefaultQueryExecMode = pgx.QueryExecModeExec
 	v.role = keytable.Quote("", settings.User)
-	v.conn, err = pgx.ConnectConfig(ctx, settings)
+	v.conn, err = db.Dial(ctx, settings)
 	switch code := keytable.SQLState(err); {
 	case err == nil:
 		return nil
@@ -51,13 +52,30 @@ func refusal(err error) string {
 	return strings.Join(strings.Fields(err.Error()), " ")
 }
 
-// checkPooler relies on a pooler's making up the process id that it greets a client with.
+// checkPooler looks for what a pooler does to an agent. A proxy that only passes a session on does neither.
 func (v *visit) checkPooler(ctx context.Context) error {
-	var pid uint32
-	if err := v.conn.QueryRow(ctx, "SELECT pg_backend_pid()").Scan(&pid); err != nil || pid == v.conn.PgConn().PID() {
+	lost, err := db.LostSettings(ctx, v.conn)
+	if err != nil {
 		return err
 	}
-	return v.poolerError()
+	if len(lost) > 0 {
+		return fmt.Errorf("session settings such as %s do not arrive: %w", lost[0], v.poolerError())
+	}
+	second, err := db.Dial(ctx, v.conn.Config())
+	if err != nil {
+		return err
+	}
+	defer db.Close(second)
+	var pids [3]uint32
+	for i, conn := range []*pgx.Conn{v.conn, second, v.conn} {
+		if err := conn.QueryRow(ctx, "SELECT pg_backend_pid()").Scan(&pids[i]); err != nil {
+			return err
+		}
+	}
+	if pids[0] == pids[1] || pids[0] != pids[2] {
+		return v.poolerError()
+	}
+	return nil
 }
 
 // clockReading is how far a database's clock is ahead of this machine's.
@@ -86,9 +104,9 @@ func (v *visit) checkServer(ctx context.Context) error {
 
 // checkReplication tries a connection, since managed services grant replication through roles of their own.
 func (v *visit) checkReplication(ctx context.Context) error {
-	settings := v.conn.Config().Config
+	settings := v.conn.Config()
 	settings.RuntimeParams["replication"], settings.ValidateConnect = "database", nil
-	sender, err := pgconn.ConnectConfig(ctx, &settings)
+	sender, err := db.Dial(ctx, settings)
 	switch {
 	case err == nil:
 		_ = sender.Close(ctx)
@@ -122,4 +140,28 @@ func (v *visit) checkRetention(ctx context.Context) error {
 	}
 	v.note(Warning, "max_slot_wal_keep_size is unlimited, so while this region's agent is down an absent peer can fill the disk; choose a size that the disk can spare, and run: ALTER SYSTEM SET max_slot_wal_keep_size = '20GB'; SELECT pg_reload_conf()")
 	return nil
+}
+
+func (v *visit) checkSynchronous(ctx context.Context) error {
+	var names string
+	if err := v.conn.QueryRow(ctx, "SELECT current_setting('synchronous_standby_names')").Scan(&names); err != nil || !replicate.CountsAsStandby(names) {
+		return err
+	}
+	v.note(Warning, "synchronous_standby_names is %q, which matches the other regions' agents. They confirm nothing, so they must reconnect to free WAL, and an agent of the first release would stand in for your standby; list the standbys by name", names)
+	return nil
+}
+
+func (v *visit) checkEncoding(context.Context) error {
+	v.encoding = v.conn.PgConn().ParameterStatus("server_encoding")
+	v.note(OK, "%s", v.encoding)
+	return nil
+}
+
+// checkStandbys needs no primary: the only host in the address may be the one that was demoted.
+func (v *visit) checkStandbys(ctx context.Context) error {
+	found, err := slot.OnStandbys(ctx, v.cfg.Regions[v.region].Database, 0)
+	for _, left := range found {
+		v.note(Problem, "a standby has kept slot %s from its time as a primary, and %d bytes of WAL for it; %s", left.Name, left.RetainedBytes, left.Fix())
+	}
+	return err
 }

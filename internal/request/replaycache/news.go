@@ -11,6 +11,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/claim"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
@@ -78,9 +79,12 @@ func (c *Cache) Run(ctx context.Context) {
 }
 
 func (c *Cache) listen(ctx context.Context) error {
-	settings := c.Store.Pool().Config().ConnConfig
+	settings, err := db.ConnConfig(c.Store.Pool().Config().ConnString())
+	if err != nil {
+		return err
+	}
 	settings.OnNotification = func(_ *pgconn.PgConn, n *pgconn.Notification) { c.news.hear(n.Payload) }
-	conn, err := pgx.ConnectConfig(ctx, settings)
+	conn, err := db.Dial(ctx, settings)
 	if err != nil {
 		return err
 	}

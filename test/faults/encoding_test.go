@@ -1,0 +1,67 @@
+package faults
+
+import (
+	"testing"
+
+	"github.com/idemesh/idemesh/internal/db/slot"
+	"github.com/idemesh/idemesh/internal/db/verify"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
+)
+
+// encodedMesh starts two regions whose databases have the given encodings.
+func encodedMesh(t *testing.T, encodings ...string) *meshtest.Mesh {
+	m := meshtest.New(t, meshtest.Options{Regions: 2})
+	for i, r := range m.Regions {
+		// The database holds nothing but ASCII yet.
+		must(t, r.DB.Server.Exec(t.Context(), "UPDATE pg_database SET encoding = pg_char_to_encoding($1), datcollate = 'C', datctype = 'C' WHERE datname = $2", encodings[i], r.DB.Name))
+	}
+	m.Start()
+	return m
+}
+
+func TestTextThatAnEncodingCannotHoldIsSetAside(t *testing.T) {
+	t.Parallel()
+	for _, c := range []struct{ from, to, text string }{
+		{"UTF8", "LATIN1", `E'\xe6\x97\xa5'`},
+		{"SQL_ASCII", "UTF8", `E'caf\xe9'`},
+	} {
+		t.Run(c.from+" to "+c.to, func(t *testing.T) {
+			t.Parallel()
+			m := encodedMesh(t, c.from, c.to)
+			setAside := func() int { return count(m.B, "idemesh.revisits WHERE error LIKE '%encoding%'") }
+			m.A.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys VALUES ('t', 's', 'value', "+c.text+"), ('t', 's', 'zz' || "+c.text+", 'h'), ('t', 's', 'sound', 'h')")
+			m.CatchUp()
+			expect(t, "rows", rows(m.B), 1)
+			expect(t, "keys set aside", setAside(), 2)
+			finding(t, m.A, "its database is "+c.to+", and that of a is "+c.from)
+
+			// A resync meets them again, and ends on the key that cannot be stored.
+			must(t, slot.Drop(t.Context(), m.A.DB.Pool(pgtest.Superuser), slotOf(m.B, m.A)))
+			wait.Equal(t, "a resync", 2, func() int { return resyncs(m.B, m.A) })
+			m.CatchUp()
+			report, err := verify.Mesh(t.Context(), m.A.Config, true)
+			must(t, err)
+			expect(t, "keys that differ", report.Pairs[0].Differing, 2)
+			expect(t, "keys set aside after several tries", setAside(), 2)
+			expect(t, "copies kept", count(m.B, "idemesh.revisits WHERE versions IS NOT NULL"), 1)
+
+			m.A.DB.Exec(pgtest.App, "UPDATE idempotency_keys SET request_hash = 'mended' WHERE key = 'value'")
+			wait.Equal(t, "the mended key to be stored", 1, setAside)
+			expect(t, "mended rows", count(m.B, "idempotency_keys WHERE request_hash = 'mended'"), 1)
+			expect(t, "copies kept afterwards", count(m.B, "idemesh.revisits WHERE versions IS NOT NULL"), 0)
+		})
+	}
+}
+
+func TestBytesThatAreNotUTF8PassBetweenDatabasesWithoutAnEncoding(t *testing.T) {
+	t.Parallel()
+	m := encodedMesh(t, "SQL_ASCII", "SQL_ASCII")
+	m.A.DB.Exec(pgtest.App, `INSERT INTO idempotency_keys VALUES ('t', 's', E'caf\xe9', E'\xff')`)
+	m.CatchUp()
+	expect(t, "rows", count(m.B, `idempotency_keys WHERE key = E'caf\xe9' AND request_hash = E'\xff'`), 1)
+	report, err := verify.Mesh(t.Context(), m.A.Config, false)
+	must(t, err)
+	expect(t, "equal", report.Equal, true)
+}
