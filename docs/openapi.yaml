@@ -440,6 +440,16 @@ components:
             lag_slo_seconds: {type: number}
             peers: {type: array, items: {$ref: "#/components/schemas/Peer"}}
             slots: {type: array, items: {$ref: "#/components/schemas/Slot"}}
+            standby_slots:
+              type: array
+              description: Slots left on hosts of the region's address that are now standbys
+              items:
+                type: object
+                properties:
+                  host: {type: string}
+                  name: {type: string}
+                  retained_bytes: {type: integer}
+            paused_at: {type: string, format: date-time, description: Set while no peer may read this region}
             set_aside: {type: integer, description: Keys that could not be stored}
             set_aside_cause: {type: string, description: Why the oldest could not}
             routing:
