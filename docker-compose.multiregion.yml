@@ -31,7 +31,7 @@ x-migrate: &migrate
 x-agent: &agent
   <<: *idemesh
   command: [run]
-  stop_grace_period: 30s
+  stop_grace_period: 80s
   healthcheck:
     test: [CMD, wget, -qO-, "http://127.0.0.1:7070/readyz"]
     interval: 2s

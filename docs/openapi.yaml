@@ -384,6 +384,13 @@ components:
               status: {type: integer}
               code: {type: string, description: "Stable, for programs"}
               detail: {type: string, description: "The cause and the fix, for people"}
+              error:
+                type: object
+                description: The same again, in the shape that SDKs look for
+                properties:
+                  type: {type: string, description: "invalid_request_error, idempotency_error or api_error"}
+                  code: {type: string}
+                  message: {type: string}
     OverrideOutcome:
       description: The change, who has it, and the overrides that now stand
       content:

@@ -72,9 +72,13 @@ func Open(ctx context.Context, opts Options) (_ *Service, err error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Service{}
-	if s.tenant, err = opts.tenant(cfg.Gateway.Tenant); err != nil {
+	tenant, err := opts.tenant(&cfg.Gateway)
+	if err != nil {
 		return nil, err
+	}
+	s := &Service{tenant: opts.Tenant}
+	if s.tenant == nil {
+		s.tenant = requestkey.TenantOf(tenant)
 	}
 	pool, err := db.Connect(context.WithoutCancel(ctx), cfg.Local().Database)
 	if err != nil {
@@ -90,7 +94,7 @@ func Open(ctx context.Context, opts Options) (_ *Service, err error) {
 			pool.Close()
 		}
 	}()
-	logger := cmp.Or(opts.Logger, slog.Default()).With("region", cfg.Region)
+	logger := requestkey.SafeLogger(cmp.Or(opts.Logger, slog.Default()), tenant.Header).With("region", cfg.Region)
 	st, err := merge.Open(ctx, pool, merge.Options{Region: cfg.Region, Mapping: cfg.Table, Lease: cfg.Lease, Logger: logger, Registerer: opts.Registerer})
 	if err != nil {
 		return nil, err
@@ -126,28 +130,27 @@ func Open(ctx context.Context, opts Options) (_ *Service, err error) {
 // still running cannot store its outcome, and its key will be in doubt.
 func (s *Service) Close() { s.close() }
 
-func (o Options) tenant(file config.Tenant) (func(*http.Request) (string, error), error) {
-	given := 0
-	for _, set := range []bool{o.Tenant != nil, o.TenantHeader != "", o.SingleTenant} {
-		if set {
-			given++
+// tenant returns what Options say of tenants, or else what the file says.
+func (o Options) tenant(file *config.Gateway) (config.Tenant, error) {
+	given := config.Tenant{Header: o.TenantHeader, Single: o.SingleTenant}
+	switch {
+	case o.Tenant != nil && given == config.Tenant{}:
+		return given, nil
+	case o.Tenant == nil && given == config.Tenant{}:
+		// With gateway.auth that header is one of the endpoint's answer. A client's own proves nothing.
+		if given = file.Tenant; file.Auth.URL != "" && given.Header != "" {
+			return given, errors.New("idempotency: the middleware does not call gateway.auth: authenticate outside it, and set Options.Tenant")
 		}
 	}
-	if given == 0 && (file.Header != "") != file.Single {
-		given, o.TenantHeader = 1, file.Header
+	if o.Tenant != nil || given.Validate() != nil {
+		return given, errors.New("idempotency: say whose keys are whose: set exactly one of Options.Tenant, TenantHeader and SingleTenant")
 	}
-	switch {
-	case given != 1:
-		return nil, errors.New("idempotency: say whose keys are whose: set exactly one of Options.Tenant, TenantHeader and SingleTenant")
-	case o.TenantHeader != "":
-		return requestkey.TenantHeader(o.TenantHeader), nil
-	}
-	return o.Tenant, nil
+	return given, nil
 }
 
 // keySpec takes the key's header and columns from the file, so that they are the gateway's too.
-func (s *Service) keySpec(scope string, columns map[string]string) requestkey.Spec {
-	spec := requestkey.SpecOf(&s.engine.Config.Gateway, config.Route{Scope: scope, Columns: columns})
+func (s *Service) keySpec(route config.Route) requestkey.Spec {
+	spec := requestkey.SpecOf(s.engine.Config, route)
 	spec.Tenant = s.tenant
 	return spec
 }

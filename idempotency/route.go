@@ -38,6 +38,17 @@ type RouteOptions struct {
 	// Columns holds templates, such as "{tenant}:{key}", for the key columns of an
 	// adopted table. It adds to gateway.columns.
 	Columns map[string]string
+	// Key says where requests carry their key: by default in gateway.key_header.
+	Key KeySource
+}
+
+// KeySource is a place in a request. At most one field is set.
+type KeySource struct {
+	Header string
+	// JSON is a path into a JSON body, such as "payment.idempotency_key" or "events.0.id".
+	JSON string
+	// Form is a field of a URL-encoded or multipart body.
+	Form string
 }
 
 // Route enforces the keys of one kind of request. It is safe for concurrent use.
@@ -52,8 +63,11 @@ func (s *Service) Route(opts RouteOptions) (*Route, error) {
 	if err := checkScope(opts.Scope); err != nil {
 		return nil, err
 	}
-	spec := s.keySpec(opts.Scope, opts.Columns)
-	spec.Required = opts.RequireKey
+	key := config.KeySource(opts.Key)
+	if err := key.Validate(); err != nil {
+		return nil, fmt.Errorf("idempotency: route %q: %w", opts.Scope, err)
+	}
+	spec := s.keySpec(config.Route{Scope: opts.Scope, Columns: opts.Columns, RequireKey: opts.RequireKey, Key: key})
 	route, err := s.engine.Route(spec, config.Enforcement{
 		TTL: opts.TTL, Timeout: opts.Timeout, Rerun: opts.Rerun, ReleaseOn: opts.ReleaseOn, Quorum: opts.Quorum,
 	})

@@ -46,7 +46,7 @@ func (s *Service) Transact(ctx context.Context, db Beginner, op Operation, work 
 	if err := checkScope(op.Scope); err != nil {
 		return Result{}, err
 	}
-	return s.transact(ctx, db, s.keySpec(op.Scope, nil), op, work)
+	return s.transact(ctx, db, s.keySpec(config.Route{Scope: op.Scope}), op, work)
 }
 
 // Message names one delivery to one consumer.
@@ -63,7 +63,7 @@ func (s *Service) Consume(ctx context.Context, db Beginner, m Message, work func
 		return false, errors.New(`idempotency: a message needs its consumer's name, such as "ledger"`)
 	}
 	op := Operation{Scope: "consumer:" + m.Consumer, Key: m.ID, TTL: m.TTL}
-	spec := s.keySpec(op.Scope, nil)
+	spec := s.keySpec(config.Route{Scope: op.Scope})
 	spec.Tenant = nil
 	result, err := s.transact(ctx, db, spec, op, func(tx pgx.Tx) ([]byte, error) { return nil, work(tx) })
 	return result.Replayed, err

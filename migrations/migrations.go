@@ -7,6 +7,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/jackc/pgerrcode"
@@ -79,7 +80,11 @@ func Run(ctx context.Context, opts Options) error {
 	if err != nil {
 		return err
 	}
-	steps = append(append(steps, adoption), announcing...)
+	redacting, err := redactionSteps(db.table)
+	if err != nil {
+		return err
+	}
+	steps = slices.Concat(steps, []step{adoption}, announcing, redacting)
 	for i, s := range steps {
 		if opts.DryRun {
 			_, err = fmt.Fprintf(opts.Out, "-- %s\n%s\n\n", s.title, s.transaction())

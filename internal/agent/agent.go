@@ -26,6 +26,8 @@ import (
 	"github.com/idemesh/idemesh/internal/report"
 	"github.com/idemesh/idemesh/internal/request/enforce"
 	"github.com/idemesh/idemesh/internal/request/forward"
+	"github.com/idemesh/idemesh/internal/request/gateway"
+	"github.com/idemesh/idemesh/internal/request/requestkey"
 	"github.com/idemesh/idemesh/replicate"
 )
 
@@ -52,6 +54,7 @@ type agent struct {
 	router     *forward.Router
 	tracer     trace.Tracer
 	engine     *enforce.Engine
+	gateway    *gateway.Gateway
 	scopes     enforce.Scopes
 	reports    *report.Source
 
@@ -66,6 +69,7 @@ type agent struct {
 // Run serves a region until ctx ends, and returns nil once all has stopped.
 // While its database is down or not migrated, it waits and says why.
 func Run(ctx context.Context, options Options) error {
+	options.Logger = requestkey.SafeLogger(options.Logger, options.Config.Gateway.Tenant.Header)
 	a := &agent{Options: options, registry: prometheus.NewRegistry(), admin: http.NewServeMux()}
 	defer a.close()
 	a.notReady.Store(new("the agent is starting"))
@@ -84,6 +88,12 @@ func Run(ctx context.Context, options Options) error {
 	group, running := errgroup.WithContext(ctx)
 	group.Go(func() error { return a.serve(running, listener, a.handler(), adminGrace) })
 	group.Go(func() error {
+		if err := a.addTracing(running); err != nil {
+			return err
+		}
+		if err := a.openGateway(running, group); err != nil {
+			return err
+		}
 		if err := a.assemble(running); err != nil {
 			return err
 		}
@@ -112,7 +122,6 @@ func (a *agent) assemble(ctx context.Context) error {
 		a.addStatus,
 		a.addGossip,
 		a.addQuorum,
-		a.addTracing,
 		a.addEnforcement,
 		a.addGateway,
 		a.addHousekeeping,

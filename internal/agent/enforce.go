@@ -2,12 +2,8 @@ package agent
 
 import (
 	"context"
-	"net/http/httputil"
 
-	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/request/enforce"
-	"github.com/idemesh/idemesh/internal/request/forward"
-	"github.com/idemesh/idemesh/internal/request/requestkey"
 )
 
 // addEnforcement prepares the gateway's routes that have mode enforce.
@@ -26,14 +22,4 @@ func (a *agent) addEnforcement(ctx context.Context) error {
 	}
 	a.closers = append(a.closers, a.engine.Close)
 	return nil
-}
-
-func (a *agent) enforceRoute(settings config.Route, upstream *httputil.ReverseProxy) (forward.Handler, error) {
-	spec := requestkey.SpecOf(&a.Config.Gateway, settings)
-	route, err := a.engine.Route(spec, settings.Enforcement())
-	if err != nil {
-		return nil, err
-	}
-	a.scopes.Add(spec.Scope, route)
-	return route.Handler(enforce.Upstream(upstream)), nil
 }

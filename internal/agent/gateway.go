@@ -2,23 +2,33 @@ package agent
 
 import (
 	"context"
+	"net/http"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
+	"github.com/idemesh/idemesh/internal/loop"
+	"github.com/idemesh/idemesh/internal/mesh/failover"
+	"github.com/idemesh/idemesh/internal/mesh/failover/override"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
+	"github.com/idemesh/idemesh/internal/request/forward"
 	"github.com/idemesh/idemesh/internal/request/gateway"
 	"github.com/idemesh/idemesh/internal/request/tracing"
 )
 
-// gatewayGrace is how long the application's requests may delay a shutdown.
-// It fits in the 30 s that Kubernetes allows.
-const gatewayGrace = 25 * time.Second
-
-func (a *agent) addGateway(context.Context) error {
-	g, err := gateway.New(gateway.Options{Config: &a.Config.Gateway, Store: a.store, Router: a.router, Logger: a.Logger, Enforce: a.enforceRoute})
+// openGateway listens before the database answers: traffic that matches no route does not need it, nor does an override.
+func (a *agent) openGateway(ctx context.Context, group *errgroup.Group) error {
+	node, err := peer.FromConfig(a.Config)
 	if err != nil {
 		return err
 	}
-	a.closers = append(a.closers, g.Close)
-	a.admin.HandleFunc("GET /v1/route", g.ServeDecision)
+	a.closers = append(a.closers, node.Close)
+	book := override.NewBook(a.pool, a.Logger)
+	drain := forward.New(forward.Options{Config: a.Config, Overrides: book, Node: node, Logger: a.Logger})
+	if a.gateway, err = gateway.New(gateway.Options{Config: a.Config, Logger: a.Logger, Drain: drain}); err != nil {
+		return err
+	}
+	a.closers = append(a.closers, a.gateway.Close)
 	if a.Config.Gateway.Upstream == "" {
 		return nil
 	}
@@ -26,10 +36,24 @@ func (a *agent) addGateway(context.Context) error {
 	if err != nil {
 		return err
 	}
-	handler := a.scopes.WithStatus(a.Config.Requests.StatusPath, g)
+	var handler http.Handler = a.gateway
 	if a.Config.Tracing.Endpoint != "" {
 		handler = tracing.Handler(a.tracer, a.Config.Region, handler)
 	}
-	a.tasks = append(a.tasks, func(ctx context.Context) error { return a.serve(ctx, listener, handler, gatewayGrace) })
+	context.AfterFunc(ctx, a.gateway.EndStreams)
+	group.Go(func() error { return a.serve(ctx, listener, handler, a.gateway.Grace()) })
+	// Peers cannot hand overrides to an agent that has not started, so it asks them.
+	overrides := failover.New(failover.Options{Config: a.Config, Book: book, Node: node})
+	group.Go(func() error {
+		for loop.Sleep(ctx, 500*time.Millisecond) && a.notReady.Load() != nil {
+			overrides.Exchange(ctx)
+		}
+		return nil
+	})
 	return nil
+}
+
+func (a *agent) addGateway(context.Context) error {
+	a.admin.HandleFunc("GET /v1/route", a.gateway.ServeDecision)
+	return a.gateway.Start(a.router, a.engine, &a.scopes)
 }

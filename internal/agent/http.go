@@ -73,6 +73,10 @@ func (a *agent) serve(ctx context.Context, listener net.Listener, handler http.H
 		IdleTimeout:       2 * time.Minute,
 		ErrorLog:          slog.NewLogLogger(a.Logger.Handler(), slog.LevelWarn),
 	}
+	server.Protocols = new(http.Protocols)
+	server.Protocols.SetHTTP1(true)
+	server.Protocols.SetHTTP2(true)
+	server.Protocols.SetUnencryptedHTTP2(true) // For gRPC.
 	// Closing cancels the requests that outlast their grace.
 	defer server.Close()
 	failed := make(chan error, 1)

@@ -6,6 +6,9 @@ import (
 	"time"
 )
 
+// DefaultTimeout is when an enforced request counts as hung.
+const DefaultTimeout = time.Minute
+
 // Enforcement is the part of a route that applies where idemesh keeps the rows.
 // Zero values stand for the defaults.
 type Enforcement struct {
@@ -37,8 +40,8 @@ func (e Enforcement) Validate() error {
 }
 
 func (r Route) validateEnforcement() error {
-	if r.Mode != ModeEnforce && (r.TTL != 0 || r.Timeout != 0 || r.Rerun || len(r.ReleaseOn) > 0) {
-		return errors.New("ttl, timeout, rerun and release_on need mode enforce")
+	if r.Mode != ModeEnforce && (r.TTL != 0 || r.Rerun || len(r.ReleaseOn) > 0) {
+		return errors.New("ttl, rerun and release_on need mode enforce")
 	}
 	return r.Enforcement().Validate()
 }

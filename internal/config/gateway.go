@@ -17,29 +17,30 @@ import (
 // Gateway is the `gateway` section.
 type Gateway struct {
 	// Upstream may be empty where the routes serve only the decision endpoint.
-	Upstream  string `yaml:"upstream"`
-	Tenant    Tenant `yaml:"tenant"`
-	KeyHeader string `yaml:"key_header"`
+	Upstream string `yaml:"upstream"`
+	Auth     Auth   `yaml:"auth"`
+	Tenant   Tenant `yaml:"tenant"`
+	// TrustedProxy says that clients are authenticated before they reach the gateway. Only doctor reads it.
+	TrustedProxy bool `yaml:"trusted_proxy"`
+	// ReuseConnections sends enforced requests over idle connections, as all others go.
+	ReuseConnections bool   `yaml:"reuse_connections"`
+	KeyHeader        string `yaml:"key_header"`
 	// Columns holds a template, such as "{tenant}:{key}", by key column.
 	Columns map[string]string `yaml:"columns"`
 	Routes  []Route           `yaml:"routes"`
 }
 
-// Tenant says where a request's tenant comes from. Exactly one field is set.
-type Tenant struct {
-	Header string `yaml:"header"`
-	Single bool   `yaml:"single"`
-}
-
 // Route is one kind of request that carries keys.
 type Route struct {
-	Match      string `yaml:"match"`
-	Scope      string `yaml:"scope"`
-	Mode       string `yaml:"mode"`
-	RequireKey bool   `yaml:"require_key"`
+	Match      string    `yaml:"match"`
+	Scope      string    `yaml:"scope"`
+	Mode       string    `yaml:"mode"`
+	RequireKey bool      `yaml:"require_key"`
+	IgnoreCase bool      `yaml:"ignore_case"`
+	Key        KeySource `yaml:"key"`
 	// Columns adds to and overrides the gateway's.
 	Columns map[string]string `yaml:"columns"`
-	// These apply to mode enforce; see Enforcement.
+	// These, but for Timeout, apply to mode enforce only; see Enforcement.
 	TTL         time.Duration `yaml:"ttl"`
 	Timeout     time.Duration `yaml:"timeout"`
 	Rerun       bool          `yaml:"rerun"`
@@ -63,6 +64,25 @@ func Keyed(method string) bool {
 	return method == http.MethodPost || method == http.MethodPut || method == http.MethodPatch || method == http.MethodDelete
 }
 
+// Pattern returns Match, with the fixed parts of its path in lower case if the route ignores case.
+func (r Route) Pattern() string {
+	if r.IgnoreCase {
+		return r.LowerPattern()
+	}
+	return r.Match
+}
+
+// LowerPattern returns Match with the fixed parts of its path in lower case.
+func (r Route) LowerPattern() string {
+	segments := strings.Split(r.Match, "/")
+	for i, segment := range segments {
+		if i > 0 && !strings.HasPrefix(segment, "{") {
+			segments[i] = strings.ToLower(segment)
+		}
+	}
+	return strings.Join(segments, "/")
+}
+
 // KeyScope returns the scope of the route's keys.
 func (r Route) KeyScope() string { return cmp.Or(r.Scope, r.Match) }
 
@@ -78,13 +98,16 @@ func (g *Gateway) validate() error {
 	if g.Upstream == "" && len(g.Routes) == 0 {
 		return nil
 	}
-	if u, err := url.Parse(g.Upstream); g.Upstream != "" && (err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https") {
+	if g.Upstream != "" && !isWebURL(g.Upstream) {
 		return errors.New("gateway.upstream must be a URL such as http://127.0.0.1:3000")
 	}
-	if (g.Tenant.Header != "") == g.Tenant.Single {
-		return errors.New("gateway.tenant must be either {header: NAME} or {single: true}")
+	if g.Auth.URL != "" && !isWebURL(g.Auth.URL) {
+		return errors.New("gateway.auth.url must be a URL such as http://127.0.0.1:3000/whoami")
 	}
-	for _, name := range []string{g.Tenant.Header, g.KeyHeader} {
+	if err := g.Tenant.Validate(); err != nil {
+		return err
+	}
+	for _, name := range []string{g.Tenant.Header, g.Tenant.Credential, g.KeyHeader} {
 		if name != "" && !httpguts.ValidHeaderFieldName(name) {
 			return fmt.Errorf("gateway: %q is not a header name", name)
 		}
@@ -105,7 +128,7 @@ func (g *Gateway) validateRoute(route Route, earlier []Route) error {
 		return fmt.Errorf("match %q: keys apply to POST, PUT, PATCH and DELETE only", route.Match)
 	}
 	for _, other := range earlier {
-		if !validPatterns(other.Match, route.Match) {
+		if !validPatterns(other.Pattern(), route.Pattern()) {
 			return fmt.Errorf("match %q overlaps %q, and neither is more specific: narrow one of them", route.Match, other.Match)
 		}
 	}
@@ -115,6 +138,9 @@ func (g *Gateway) validateRoute(route Route, earlier []Route) error {
 	case route.Mode == ModeEnforce && g.Upstream == "":
 		return errors.New("mode enforce needs gateway.upstream")
 	}
+	if err := route.Key.Validate(); err != nil {
+		return err
+	}
 	columns := g.KeyColumns(route)
 	for _, name := range slices.Sorted(maps.Keys(columns)) {
 		if _, err := ParseTemplate(columns[name]); err != nil {
@@ -122,6 +148,11 @@ func (g *Gateway) validateRoute(route Route, earlier []Route) error {
 		}
 	}
 	return route.validateEnforcement()
+}
+
+func isWebURL(text string) bool {
+	u, err := url.Parse(text)
+	return err == nil && u.Host != "" && (u.Scheme == "http" || u.Scheme == "https")
 }
 
 // validPatterns tries the patterns together, as ServeMux can only object by panicking.

@@ -128,7 +128,7 @@ func TestMistakesAreRefusedWithLineAndFix(t *testing.T) {
 		{minimal + "accepted_secrets: [hunter2]", "line 6: accepted_secrets must each have 32"},
 		{minimal + "admin_token: 'hunter2 '", "line 6: admin_token has a line break or a space"},
 		{minimal + "tls: {cert: a.pem}", "line 6: tls needs both cert and key"},
-		{minimal + "gateway: {upstream: 'http://app'}", "gateway.tenant must be either"},
+		{minimal + "gateway: {upstream: 'http://app'}", "gateway.tenant must be one of"},
 		{minimal + "gateway: {tenant: {single: true}, routes: [{match: GET /a, mode: route}]}", "keys apply to POST"},
 		{minimal + "gateway: {tenant: {single: true}, routes: [{match: /a, mode: route}, {match: /a, mode: route}]}", "overlaps"},
 		{minimal + "on_unreachable: retry", "line 6: on_unreachable must be serve or refuse"},

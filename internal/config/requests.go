@@ -18,6 +18,8 @@ type Requests struct {
 	Wait        time.Duration `yaml:"wait"`
 	MaxBody     Bytes         `yaml:"max_body"`
 	MaxResponse Bytes         `yaml:"max_response"`
+	// UnstoredHeaders go to the first caller only.
+	UnstoredHeaders []string `yaml:"unstored_headers"`
 	// StatusPath is where the gateway tells a client its key's status.
 	StatusPath string `yaml:"status_path"`
 }
@@ -46,6 +48,11 @@ func (r *Requests) validate() error {
 		return fmt.Errorf("requests.max_response must be above zero and at most %v", maxStored)
 	case r.StatusPath != "" && !strings.HasPrefix(r.StatusPath, "/"):
 		return errors.New(`requests.status_path must start with "/", or be "" for none`)
+	}
+	for _, name := range r.UnstoredHeaders {
+		if !httpguts.ValidHeaderFieldName(name) || strings.EqualFold(name, "Content-Encoding") {
+			return fmt.Errorf("requests.unstored_headers lists %q: each must be a header name, and a replay needs Content-Encoding", name)
+		}
 	}
 	return nil
 }

@@ -30,6 +30,8 @@ type Mapping struct {
 	TimeZone string   `yaml:"time_zone" json:"time_zone"`
 	Effect   string   `yaml:"effect" json:"effect"`
 	Local    []string `yaml:"local" json:"local"`
+	// Redact lists the columns, and paths into JSON columns, that conflicts and compensations leave out.
+	Redact []string `yaml:"redact" json:"redact,omitempty"`
 }
 
 // States sorts the values of the state column. A value in no list counts as
@@ -85,6 +87,8 @@ func (t *Table) Difference(other *Table) string {
 		return "table.time_zone"
 	case !slices.Equal(a.Local, b.Local):
 		return "table.local"
+	case !slices.Equal(a.Redact, b.Redact):
+		return "table.redact"
 	}
 	return a.Disagreement(b)
 }

@@ -14,6 +14,9 @@ import (
 // ContentType is the media type of a Problem.
 const ContentType = "application/problem+json"
 
+// Header repeats the code, and so tells idemesh's errors from an application's.
+const Header = "Idemesh-Problem"
+
 // Problem is an error that is meant for an HTTP client.
 type Problem struct {
 	// Type is "urn:idemesh:problem:" and the code.
@@ -23,6 +26,8 @@ type Problem struct {
 	// Code is stable, for programs. Detail gives people the cause and the fix.
 	Code   string `json:"code"`
 	Detail string `json:"detail"`
+	// ForSDKs is filled in by JSON.
+	ForSDKs sdkError `json:"error"`
 
 	retryAfter time.Duration
 }
@@ -74,9 +79,25 @@ func (p *Problem) RetryAfter(wait time.Duration) *Problem {
 
 func (p *Problem) Error() string { return p.Detail }
 
+// sdkError repeats a problem in the shape of Stripe's errors. Some SDKs take a body without it for a success.
+type sdkError struct {
+	Type    string `json:"type"`
+	Code    string `json:"code"`
+	Message string `json:"message"`
+}
+
 // JSON returns the response body.
 func (p *Problem) JSON() []byte {
-	body, _ := json.Marshal(p) // Strings and an integer always encode.
+	kind := "api_error"
+	switch {
+	case p.Code == "key-reused" || p.Code == "in-flight":
+		kind = "idempotency_error"
+	case p.Status < 500:
+		kind = "invalid_request_error"
+	}
+	whole := *p
+	whole.ForSDKs = sdkError{kind, p.Code, p.Detail}
+	body, _ := json.Marshal(whole) // Strings and an integer always encode.
 	return append(body, '\n')
 }
 
@@ -85,6 +106,7 @@ func Write(w http.ResponseWriter, p *Problem) {
 	header, body := w.Header(), p.JSON()
 	header.Set("Content-Length", strconv.Itoa(len(body)))
 	header.Set("Content-Type", ContentType)
+	header.Set(Header, p.Code)
 	header.Set("Cache-Control", "no-store")
 	header.Set("X-Content-Type-Options", "nosniff")
 	if p.retryAfter > 0 {
@@ -95,12 +117,17 @@ func Write(w http.ResponseWriter, p *Problem) {
 	_, _ = w.Write(body) // A client that has gone needs no answer.
 }
 
-// Refuse is Write for a request whose body may still be arriving. It discards that for up to
-// five seconds: closing a connection with unread data resets it, and the client loses the answer.
+// Refuse is Write for a request whose body may still be arriving.
 func Refuse(w http.ResponseWriter, r *http.Request, p *Problem) {
 	Write(w, p)
+	DiscardBody(w, r)
+}
+
+// DiscardBody sends the answer, and then reads what is left of the request for up to five
+// seconds: closing a connection with unread data resets it, and the client loses the answer.
+func DiscardBody(w http.ResponseWriter, r *http.Request) {
 	conn := http.NewResponseController(w)
-	if r.ProtoMajor == 1 && r.ContentLength != 0 && conn.SetReadDeadline(time.Now().Add(5*time.Second)) == nil && conn.Flush() == nil {
+	if r.ProtoMajor == 1 && r.ContentLength != 0 && r.Body != nil && conn.SetReadDeadline(time.Now().Add(5*time.Second)) == nil && conn.Flush() == nil {
 		_, _ = io.Copy(io.Discard, r.Body)
 	}
 }

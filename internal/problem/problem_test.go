@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"strings"
 	"testing"
 )
 
@@ -32,6 +33,17 @@ func TestRefusalReachesAClientThatIsStillSending(t *testing.T) {
 		}
 		if text, err := io.ReadAll(response.Body); err != nil || Parse(response.StatusCode, text).Code != "body-too-large" {
 			t.Errorf("with Connection: %s, got %s, %v", connection, text, err)
+		}
+	}
+}
+
+func TestEveryProblemHasAnErrorMember(t *testing.T) {
+	for kind, p := range map[string]*Problem{
+		"invalid_request_error": New(400, "bad-key", "Why."), "idempotency_error": New(425, "in-flight", "Why."), "api_error": New(500, "in-doubt", "Why."),
+	} {
+		want := fmt.Sprintf(`"code":%q,"detail":"Why.","error":{"type":%q,"code":%[1]q,"message":"Why."}}`, p.Code, kind)
+		if got := string(p.JSON()); !strings.Contains(got, want) {
+			t.Errorf("got %s, want %s", got, want)
 		}
 	}
 }

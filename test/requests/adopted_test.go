@@ -12,6 +12,7 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/requesttest"
 )
 
 func TestAdoptedTableIsRefusedWithTheSQLThatMendsIt(t *testing.T) {
@@ -26,7 +27,7 @@ func TestAdoptedTableIsRefusedWithTheSQLThatMendsIt(t *testing.T) {
 			Name: "Calls", Key: []string{"account", "token"}, TTL: 48 * time.Hour, TimeZone: "Asia/Tokyo",
 			State: keytable.States{Column: "Phase", Pending: []string{"OPEN"}, Completed: []string{"DONE"}, Failed: []string{"LOST"}},
 		},
-		Configure: func(c *config.Config) { c.Gateway.Tenant.Header = tenantHeader },
+		Configure: func(c *config.Config) { c.Gateway.Tenant.Header = requesttest.TenantHeader },
 	})
 	m.A.Migrate()
 	options := idempotency.Options{ConfigFile: m.A.ConfigFile()}
@@ -45,12 +46,12 @@ func TestAdoptedTableIsRefusedWithTheSQLThatMendsIt(t *testing.T) {
 	contains(t, fmt.Sprint(err), "ttl needs an expiry column")
 	route, err := service.Route(idempotency.RouteOptions{Scope: "pay"})
 	must(t, err)
-	serve(t, m.A.Config.Listen.Gateway, route.Wrap(&application{runs: map[string]int{}}))
+	serve(t, m.A.Config.Listen.Gateway, route.Wrap(requesttest.NewApplication()))
 	for _, c := range [][3]string{
 		{"7", "k", "201"}, {"007", "k", "201 replayed"}, {"7", "old", "201"}, {"7", "recent", "422 key-reused"},
 		{"acme", "k", "400 bad-key"}, {"7", "longer-than-its-column", "400 bad-key"},
 	} {
-		request{key: c[1], header: http.Header{tenantHeader: {c[0]}}}.expect(t, m.A, c[2])
+		request{Key: c[1], Header: http.Header{requesttest.TenantHeader: {c[0]}}}.Expect(t, m.A, c[2])
 	}
 	equal(t, "the row", pgtest.Value[string](m.A.DB, `SELECT concat("Phase", ' ', abs(extract(epoch FROM (created_at AT TIME ZONE 'Asia/Tokyo') - now())) < 600)
 		FROM "Calls" WHERE token = 'k'`), "DONE t")

@@ -22,7 +22,7 @@ func BenchmarkOneRequestAtATime(b *testing.B) {
 			for b.Loop() {
 				key := fmt.Sprint("key-", len(times[0]))
 				for i, key := range []string{"", key, key} {
-					built, began := request{key: key, body: `{"cents": 4200, "currency": "EUR"}`}.build(b.Context(), w.A), time.Now()
+					built, began := request{Key: key, Body: `{"cents": 4200, "currency": "EUR"}`}.Build(b.Context(), w.A), time.Now()
 					response, err := keepAlive.Do(built)
 					must(b, err)
 					_, _ = io.Copy(io.Discard, response.Body)

@@ -44,11 +44,11 @@ func TestCache(t *testing.T) {
 	w.awaitInSync(t)
 	// cache makes a charge, and retries until Redis answers.
 	cache := func(t *testing.T, key string) request {
-		q := request{key: key}
-		first := q.expect(t, w.A, "201")
+		q := request{Key: key}
+		first := q.Expect(t, w.A, "201")
 		before := w.metric(t, w.A, cacheHits)
 		wait.For(t, "a hit", func() bool {
-			equal(t, "the replay", q.expect(t, w.A, "201 replayed").body, first.body)
+			equal(t, "the replay", q.Expect(t, w.A, "201 replayed").Body, first.Body)
 			return w.metric(t, w.A, cacheHits) > before
 		})
 		return q
@@ -66,46 +66,46 @@ func TestCache(t *testing.T) {
 		}
 		equal(t, "whether lifetimes differ", len(lives) > 1, true)
 		equal(t, "whether the ratio is above 0", w.metric(t, w.A, "idempotency_cache_hit_ratio") > 0, true)
-		request{key: "life-0", body: "{}"}.expect(t, w.A, "422 key-reused")
+		request{Key: "life-0", Body: "{}"}.Expect(t, w.A, "422 key-reused")
 	})
 	t.Run("a delete by plain SQL invalidates", func(t *testing.T) {
 		q := cache(t, "deleted")
-		w.A.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = $1", q.key)
-		q.await(t, w.A, "201")
+		w.A.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = $1", q.Key)
+		q.Await(t, w.A, "201")
 	})
 	t.Run("a merge in another process invalidates", func(t *testing.T) {
 		w.Cut()
 		q := cache(t, "merged")
-		winner := q.expect(t, w.B, "201")
+		winner := q.Expect(t, w.B, "201")
 		w.Heal()
-		wait.Equal(t, "A's replay", winner.body, func() string { return q.expect(t, w.A, "201 replayed").body })
+		wait.Equal(t, "A's replay", winner.Body, func() string { return q.Expect(t, w.A, "201 replayed").Body })
 	})
 	t.Run("an entry that outlives its row during an outage of Redis is not used", func(t *testing.T) {
 		q := cache(t, "outage")
 		for name, fail := range map[string]func(){"cut": path.Cut, "hung": path.Hang} {
 			fail()
-			q.expect(t, w.A, "201 replayed")
-			request{key: name}.expect(t, w.A, "201")
-			request{key: name}.expect(t, w.A, "201 replayed")
+			q.Expect(t, w.A, "201 replayed")
+			request{Key: name}.Expect(t, w.A, "201")
+			request{Key: name}.Expect(t, w.A, "201 replayed")
 		}
-		w.A.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = $1", q.key)
+		w.A.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = $1", q.Key)
 		must(t, path.Heal())
 		cache(t, "recovered")
-		q.expect(t, w.A, "201")
+		q.Expect(t, w.A, "201")
 	})
 	t.Run("a change that nobody heard leaves no entry trusted", func(t *testing.T) {
 		q := cache(t, "unheard")
 		w.A.DB.Exec(pgtest.Superuser, `WITH deaf AS (SELECT count(pg_terminate_backend(pid, 10000)) FROM pg_stat_activity
 				WHERE datname = current_database() AND query LIKE '%idemesh_stale_all%' AND pid <> pg_backend_pid())
-			DELETE FROM idempotency_keys USING deaf WHERE key = $1`, q.key)
+			DELETE FROM idempotency_keys USING deaf WHERE key = $1`, q.Key)
 		cache(t, "heard")
-		q.expect(t, w.A, "201")
+		q.Expect(t, w.A, "201")
 	})
 	t.Run("rubbish in Redis is a miss", func(t *testing.T) {
 		q := cache(t, "rubbish")
 		for _, name := range direct.Keys(t.Context(), "idemesh:*").Val() {
 			must(t, direct.Set(t.Context(), name, "rubbish", 0).Err())
 		}
-		q.expect(t, w.A, "201 replayed")
+		q.Expect(t, w.A, "201 replayed")
 	})
 }

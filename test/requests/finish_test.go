@@ -9,6 +9,7 @@ import (
 
 	"github.com/idemesh/idemesh/idempotency"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/requesttest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
@@ -28,13 +29,13 @@ func (w *world) finish(t *testing.T, r *meshtest.Region, key string, status int)
 		strings.NewReader(fmt.Sprintf(`{"tenant": "acme", "scope": "pay", "key": %q, "status": %d, "json": %s}`, key, status, finalBody)))
 	must(t, err)
 	call.Header.Set("Authorization", "Bearer "+r.Config.AdminToken)
-	a, err := send(call)
+	a, err := requesttest.Send(call)
 	must(t, err)
 	refusal, known := map[string]error{
 		"204": nil, "404 unknown-key": idempotency.ErrUnknownKey, "409 already-final": idempotency.ErrAlreadyFinal, "409 in-flight": idempotency.ErrInFlight,
-	}[a.summary()]
+	}[a.Summary()]
 	if !known {
-		return errors.New(a.body)
+		return errors.New(a.Body)
 	}
 	return refusal
 }
@@ -45,7 +46,7 @@ func (w *world) awaitInSync(t *testing.T) {
 	for _, r := range w.Regions {
 		wait.Equal(t, r.Name+"'s routing", "in_sync", func() string {
 			probes++
-			return request{key: fmt.Sprint("probe-", probes)}.to(t, r).header.Get("Idemesh-Route")
+			return request{Key: fmt.Sprint("probe-", probes)}.To(t, r).Header.Get("Idemesh-Route")
 		})
 	}
 }

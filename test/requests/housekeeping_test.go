@@ -29,8 +29,8 @@ func count(r *meshtest.Region, prefix string) func() int {
 func TestPurgeWaitsForEveryPeerAndOrphansAreFailed(t *testing.T) {
 	t.Parallel()
 	w := start(t, gateway, meshtest.Options{Regions: 2, Configure: eager})
-	w.app.on("lost", func(http.ResponseWriter, *http.Request, int) { panic(http.ErrAbortHandler) })
-	request{key: "lost"}.expect(t, w.A, "502 upstream-unanswered")
+	w.app.On("lost", func(http.ResponseWriter, *http.Request, int) { panic(http.ErrAbortHandler) })
+	request{Key: "lost"}.Expect(t, w.A, "502 upstream-unanswered")
 	w.CutDatabases()
 	insert(w.A, "expired", "completed", 1200, "1ms")
 	insert(w.A, "live", "completed", 3, "1h")
@@ -46,7 +46,7 @@ func TestPurgeWaitsForEveryPeerAndOrphansAreFailed(t *testing.T) {
 	w.Converge()
 	equal(t, "live rows", count(w.B, "live")(), 3)
 	equal(t, "the lost run's state and items", state(w.A, "lost")+" "+items(w.A, "lost")+items(w.B, "lost"), "failed in_doubt held no_answer")
-	request{key: "lost"}.expect(t, w.B, "500 in-doubt")
+	request{Key: "lost"}.Expect(t, w.B, "500 in-doubt")
 }
 
 func TestHousekeepingOfAnAdoptedTableIsOptIn(t *testing.T) {

@@ -21,6 +21,7 @@ import (
 	"github.com/idemesh/idemesh/internal/mesh/failover"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/requesttest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
@@ -91,12 +92,12 @@ func TestTransactionsAndStatusDuringAFailover(t *testing.T) {
 	w.CutDatabases()
 	_, err := consume(w.A, "before")
 	must(t, err)
-	request{key: "paid"}.expect(t, w.A, "201")
+	request{Key: "paid"}.Expect(t, w.A, "201")
 	drainAToB(t, w.B)
 
 	// A is in sync as far as B knows, and is asked only because it is drained.
-	statusOf("paid").await(t, w.B, "200")
-	equal(t, "the status's content options", statusOf("paid").to(t, w.B).header.Get("X-Content-Type-Options"), "nosniff")
+	requesttest.StatusOf("paid").Await(t, w.B, "200")
+	equal(t, "the status's content options", requesttest.StatusOf("paid").To(t, w.B).Header.Get("X-Content-Type-Options"), "nosniff")
 	duplicate, err := consume(w.B, "before")
 	must(t, err)
 	equal(t, "whether B knows A's message", duplicate, true)
@@ -105,7 +106,7 @@ func TestTransactionsAndStatusDuringAFailover(t *testing.T) {
 	duplicate, err = consume(w.B, "after")
 	must(t, err)
 	equal(t, "whether a new message is a duplicate", duplicate, false)
-	statusOf("unknown").expect(t, w.B, "503 region-unreachable")
+	requesttest.StatusOf("unknown").Expect(t, w.B, "503 region-unreachable")
 }
 
 func TestOnlyADrainExcusesASilentPeerFromATransaction(t *testing.T) {
@@ -122,7 +123,7 @@ func TestOnlyADrainExcusesASilentPeerFromATransaction(t *testing.T) {
 }
 
 func drainAToB(t *testing.T, via *meshtest.Region) {
-	response, err := client.Post(via.AgentURL()+failover.Path, "application/json",
+	response, err := requesttest.Client.Post(via.AgentURL()+failover.Path, "application/json",
 		strings.NewReader(`{"from": "a", "to": "b", "reason": "drill", "author": "test", "force": true}`))
 	must(t, err)
 	must(t, response.Body.Close())
@@ -142,40 +143,40 @@ func TestMiddlewareAmongOtherHandlers(t *testing.T) {
 	must(t, err)
 	defer door.service.Close()
 	call := func(q request, host string, before func(http.ResponseWriter, *http.Request)) answer {
-		r, rec := q.build(t.Context(), w.A), httptest.NewRecorder()
+		r, rec := q.Build(t.Context(), w.A), httptest.NewRecorder()
 		r.Host = host
 		before(rec, r)
 		door.ServeHTTP(rec, r)
-		return answer{rec.Code, rec.Header(), rec.Body.String()}
+		return answer{Status: rec.Code, Header: rec.Header(), Body: rec.Body.String()}
 	}
 	tag := func(id string) func(http.ResponseWriter, *http.Request) {
 		return func(w http.ResponseWriter, _ *http.Request) { w.Header().Set("X-Request-Id", id) }
 	}
-	call(request{key: "k"}, "one", tag("1"))
-	retry := call(request{key: "k"}, "one", tag("2"))
-	equal(t, "the retry and its own id", retry.summary()+" "+retry.header.Get("X-Request-Id"), "201 replayed 2")
-	equal(t, "another tenant's answer", call(request{key: "k"}, "two", tag("3")).summary(), "201")
+	call(request{Key: "k"}, "one", tag("1"))
+	retry := call(request{Key: "k"}, "one", tag("2"))
+	equal(t, "the retry and its own id", retry.Summary()+" "+retry.Header.Get("X-Request-Id"), "201 replayed 2")
+	equal(t, "another tenant's answer", call(request{Key: "k"}, "two", tag("3")).Summary(), "201")
 
 	drain := func(_ http.ResponseWriter, r *http.Request) { _, _ = io.Copy(io.Discard, r.Body) }
-	equal(t, "the answer once the body is gone", call(request{key: "read", body: "{}"}, "one", drain).summary(), "500 body-consumed")
+	equal(t, "the answer once the body is gone", call(request{Key: "read", Body: "{}"}, "one", drain).Summary(), "500 body-consumed")
 
-	w.app.on("unsure", func(w http.ResponseWriter, r *http.Request, _ int) {
+	w.app.On("unsure", func(w http.ResponseWriter, r *http.Request, _ int) {
 		idempotency.MarkInDoubt(r.Context())
 		w.WriteHeader(http.StatusGatewayTimeout)
 	})
-	request{key: "unsure"}.expect(t, w.A, "504")
-	request{key: "unsure"}.expect(t, w.A, "500 in-doubt")
+	request{Key: "unsure"}.Expect(t, w.A, "504")
+	request{Key: "unsure"}.Expect(t, w.A, "500 in-doubt")
 
 	// A handler that ignores its interruption may still succeed.
-	letGo := w.app.hold(t, "stubborn", charge)
-	q := request{key: "stubborn", path: "/hasty/"}
-	first := q.begin(t.Context(), w.A)
-	w.app.awaitRuns(t, q.key, 1)
-	q.await(t, w.A, "500 in-doubt")
+	letGo := w.app.Hold(t, "stubborn", requesttest.Charge)
+	q := request{Key: "stubborn", Path: "/hasty/"}
+	first := q.Begin(t.Context(), w.A)
+	w.app.AwaitRuns(t, q.Key, 1)
+	q.Await(t, w.A, "500 in-doubt")
 	letGo()
-	equal(t, "the first answer", (<-first).summary(), "201")
-	q.expect(t, w.A, "201 replayed")
-	equal(t, "items", items(w.A, q.key), "in_doubt dismissed withdrawn")
+	equal(t, "the first answer", (<-first).Summary(), "201")
+	q.Expect(t, w.A, "201 replayed")
+	equal(t, "items", items(w.A, q.Key), "in_doubt dismissed withdrawn")
 	equal(t, "whether the log names the region", strings.Contains(w.log(w.A), "region=a key="), true)
 }
 
@@ -186,25 +187,25 @@ func TestADeclaredDoubtWinsOverNotRun(t *testing.T) {
 		"doubt-first": {idempotency.MarkInDoubt, idempotency.MarkNotRun},
 		"doubt-last":  {idempotency.MarkNotRun, idempotency.MarkInDoubt},
 	} {
-		w.app.on(key, func(w http.ResponseWriter, r *http.Request, _ int) {
+		w.app.On(key, func(w http.ResponseWriter, r *http.Request, _ int) {
 			for _, mark := range marks {
 				mark(r.Context())
 			}
 			w.WriteHeader(http.StatusBadGateway)
 		})
-		request{key: key}.expect(t, w.A, "502")
-		request{key: key}.expect(t, w.A, "500 in-doubt")
+		request{Key: key}.Expect(t, w.A, "502")
+		request{Key: key}.Expect(t, w.A, "500 in-doubt")
 	}
 
 	// An answer that is cut short casts no doubt on a request that did not run.
-	q := request{key: "cut"}
-	w.app.hold(t, q.key, func(w http.ResponseWriter, r *http.Request, _ int) {
+	q := request{Key: "cut"}
+	w.app.Hold(t, q.Key, func(w http.ResponseWriter, r *http.Request, _ int) {
 		idempotency.MarkNotRun(r.Context())
 		w.Header().Set("Content-Length", "100")
 		w.WriteHeader(http.StatusBadGateway)
 	})()
-	<-q.begin(t.Context(), w.A)
-	q.expect(t, w.A, "201")
+	<-q.Begin(t.Context(), w.A)
+	q.Expect(t, w.A, "201")
 }
 
 func TestARegistererServesAgainAfterAFailureOrClose(t *testing.T) {

@@ -13,6 +13,7 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/requesttest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
@@ -49,69 +50,69 @@ func TestAnswersAcrossRegions(t *testing.T) {
 				if key == "204" {
 					status = http.StatusNoContent
 				}
-				w.app.on(key, writing(status, pieces...))
-				firsts[key] = request{key: key}.to(t, w.A)
-				equal(t, key+"'s status", firsts[key].status, status)
-				equal(t, key+"'s body", firsts[key].body, strings.Join(pieces, ""))
+				w.app.On(key, writing(status, pieces...))
+				firsts[key] = request{Key: key}.To(t, w.A)
+				equal(t, key+"'s status", firsts[key].Status, status)
+				equal(t, key+"'s body", firsts[key].Body, strings.Join(pieces, ""))
 			}
 			w.CatchUp()
 			for key, first := range firsts {
 				for _, r := range w.Regions {
-					retry := request{key: key}.expect(t, r, first.summary()+" replayed")
-					equal(t, key+"'s body", retry.body, first.body)
-					equal(t, "the region that answered", retry.header.Get("Idemesh-Region"), r.Name)
+					retry := request{Key: key}.Expect(t, r, first.Summary()+" replayed")
+					equal(t, key+"'s body", retry.Body, first.Body)
+					equal(t, "the region that answered", retry.Header.Get("Idemesh-Region"), r.Name)
 				}
-				equal(t, "runs", w.app.count(key), 1)
+				equal(t, "runs", w.app.Count(key), 1)
 			}
 		})
 		t.Run("gzip is undone for a retry that does not accept it", func(t *testing.T) {
-			w.app.on("gzip", func(w http.ResponseWriter, r *http.Request, _ int) {
+			w.app.On("gzip", func(w http.ResponseWriter, r *http.Request, _ int) {
 				w.Header().Set("Content-Encoding", r.Header.Get("Accept-Encoding"))
 				packed := gzip.NewWriter(w)
 				_, _ = io.WriteString(packed, `{"id": "zipped"}`)
 				_ = packed.Close()
 			})
-			q := request{key: "gzip", header: http.Header{"Accept-Encoding": {"br, gzip"}}}
-			first := q.expect(t, w.A, "200")
-			equal(t, "the first encoding", first.header.Get("Content-Encoding"), "gzip")
+			q := request{Key: "gzip", Header: http.Header{"Accept-Encoding": {"br, gzip"}}}
+			first := q.Expect(t, w.A, "200")
+			equal(t, "the first encoding", first.Header.Get("Content-Encoding"), "gzip")
 			w.CatchUp()
 			for _, r := range w.Regions {
-				equal(t, "the packed replay", q.expect(t, r, "200 replayed").body, first.body)
+				equal(t, "the packed replay", q.Expect(t, r, "200 replayed").Body, first.Body)
 				for _, accepted := range [][]string{nil, {"*, gzip; q=0"}} {
-					plain := request{key: "gzip", header: http.Header{"Accept-Encoding": accepted}}.expect(t, r, "200 replayed")
-					equal(t, "the plain replay", plain.header.Get("Content-Encoding")+plain.body, `{"id": "zipped"}`)
+					plain := request{Key: "gzip", Header: http.Header{"Accept-Encoding": accepted}}.Expect(t, r, "200 replayed")
+					equal(t, "the plain replay", plain.Header.Get("Content-Encoding")+plain.Body, `{"id": "zipped"}`)
 				}
 			}
 			equal(t, "the effect", pgtest.Value[string](w.B.DB, "SELECT response->>'id' FROM idempotency_keys WHERE key = 'gzip'"), "zipped")
 		})
 		t.Run("a cookie is never stored or replayed, and Location is", func(t *testing.T) {
-			w.app.on("cookie", func(w http.ResponseWriter, _ *http.Request, _ int) {
+			w.app.On("cookie", func(w http.ResponseWriter, _ *http.Request, _ int) {
 				w.WriteHeader(http.StatusEarlyHints)
 				w.Header().Set("Set-Cookie", "session=hush")
 				w.Header().Set("Location", "/pay/1")
 				w.Header()["X-Note"] = []string{"caf\xe9", "café"}
 				w.WriteHeader(http.StatusCreated)
 			})
-			equal(t, "the first cookie", request{key: "cookie"}.expect(t, w.A, "201").header.Get("Set-Cookie"), "session=hush")
+			equal(t, "the first cookie", request{Key: "cookie"}.Expect(t, w.A, "201").Header.Get("Set-Cookie"), "session=hush")
 			w.CatchUp()
-			retry := request{key: "cookie"}.expect(t, w.C, "201 replayed").header
+			retry := request{Key: "cookie"}.Expect(t, w.C, "201 replayed").Header
 			equal(t, "the headers", strings.Join(append(retry["X-Note"], retry.Get("Set-Cookie"), retry.Get("Location")), "|"), "caf\xe9|café||/pay/1")
 			equal(t, "rows with the cookie", pgtest.Value[int](w.A.DB, "SELECT count(*) FROM idempotency_keys t WHERE t::text LIKE '%hush%'"), 0)
 		})
 		t.Run("a response past the limit is sent whole, and its retry gets a clear error", func(t *testing.T) {
 			piece := strings.Repeat("x", 50<<10)
-			w.app.on("large", writing(http.StatusCreated, piece, piece, piece))
-			equal(t, "the length", len(request{key: "large"}.expect(t, w.A, "201").body), 150<<10)
-			contains(t, request{key: "large"}.expect(t, w.A, "410 response-not-stored").body, "201", "64kB")
-			equal(t, "runs", w.app.count("large"), 1)
+			w.app.On("large", writing(http.StatusCreated, piece, piece, piece))
+			equal(t, "the length", len(request{Key: "large"}.Expect(t, w.A, "201").Body), 150<<10)
+			contains(t, request{Key: "large"}.Expect(t, w.A, "410 response-not-stored").Body, "201", "64kB")
+			equal(t, "runs", w.app.Count("large"), 1)
 		})
 		t.Run("a 202 gets its final answer in a region that has not heard of it", func(t *testing.T) {
 			w.CutDatabases()
 			for key, final := range map[string]int{"paid": 201, "declined": 402} {
-				w.app.on(key, writing(http.StatusAccepted, `{"id": "py_1"}`))
-				request{key: key}.expect(t, w.A, "202")
-				request{key: key}.expect(t, w.A, "202 replayed")
-				contains(t, statusOf(key).expect(t, w.A, "200").body, `"state":"accepted"`)
+				w.app.On(key, writing(http.StatusAccepted, `{"id": "py_1"}`))
+				request{Key: key}.Expect(t, w.A, "202")
+				request{Key: key}.Expect(t, w.A, "202 replayed")
+				contains(t, requesttest.StatusOf(key).Expect(t, w.A, "200").Body, `"state":"accepted"`)
 				equal(t, "finishing", w.finish(t, w.B, key, final), nil)
 				equal(t, "finishing again elsewhere", w.finish(t, w.C, key, final), nil)
 				equal(t, "finishing otherwise", w.finish(t, w.A, key, 200), idempotency.ErrAlreadyFinal)
@@ -120,22 +121,22 @@ func TestAnswersAcrossRegions(t *testing.T) {
 			w.Heal()
 			w.Converge()
 			for _, r := range w.Regions {
-				equal(t, "the final body", request{key: "paid"}.expect(t, r, "201 replayed").body, finalBody)
-				request{key: "declined"}.expect(t, r, "402 replayed")
+				equal(t, "the final body", request{Key: "paid"}.Expect(t, r, "201 replayed").Body, finalBody)
+				request{Key: "declined"}.Expect(t, r, "402 replayed")
 				equal(t, "conflicts and compensations", pgtest.Value[int](r.DB, "SELECT (SELECT count(*) FROM idemesh.conflicts) + (SELECT count(*) FROM idemesh.compensations)"), 0)
 			}
 		})
 		t.Run("a key that is in doubt is released everywhere by an operator", func(t *testing.T) {
-			letGo := w.app.hold(t, "stuck", func(http.ResponseWriter, *http.Request, int) { panic(http.ErrAbortHandler) })
-			first := request{key: "stuck"}.begin(t.Context(), w.A)
-			w.app.awaitRuns(t, "stuck", 1)
+			letGo := w.app.Hold(t, "stuck", func(http.ResponseWriter, *http.Request, int) { panic(http.ErrAbortHandler) })
+			first := request{Key: "stuck"}.Begin(t.Context(), w.A)
+			w.app.AwaitRuns(t, "stuck", 1)
 			equal(t, "finishing a running key", w.finish(t, w.B, "stuck", 200), idempotency.ErrInFlight)
 			_, complaint, _ := w.B.TryCommand("keys", "release", "acme", "pay", "stuck")
 			contains(t, complaint, "may still be running", "--force")
 			letGo()
 			<-first
 			w.CatchUp()
-			request{key: "stuck"}.expect(t, w.C, "500 in-doubt")
+			request{Key: "stuck"}.Expect(t, w.C, "500 in-doubt")
 			shown := w.B.Command("keys", "show", "acme", "pay", "stuck")
 			equal(t, "regions that show the doubt in "+shown, len(regexp.MustCompile(`table +a +pending, in doubt: no_answer`).FindAllString(shown, -1)), 3)
 
@@ -144,7 +145,7 @@ func TestAnswersAcrossRegions(t *testing.T) {
 			contains(t, complaint, "c may have completed the key")
 			w.Heal()
 			contains(t, w.B.Command("keys", "release", "acme", "pay", "stuck"), "A retry will run")
-			request{key: "stuck"}.expect(t, w.C, "201")
+			request{Key: "stuck"}.Expect(t, w.C, "201")
 			_, complaint, _ = w.B.TryCommand("keys", "release", "--force", "acme", "pay", "stuck")
 			contains(t, complaint, "nothing was released", "completed")
 			w.Converge()
@@ -153,11 +154,11 @@ func TestAnswersAcrossRegions(t *testing.T) {
 		})
 		t.Run("a double run during a cut is compensated", func(t *testing.T) {
 			w.Cut()
-			request{key: "twice"}.expect(t, w.A, "201")
-			second := request{key: "twice"}.expect(t, w.B, "201")
+			request{Key: "twice"}.Expect(t, w.A, "201")
+			second := request{Key: "twice"}.Expect(t, w.B, "201")
 			w.Heal()
 			w.Converge()
-			equal(t, "A's replay", request{key: "twice"}.expect(t, w.A, "201 replayed").body, second.body)
+			equal(t, "A's replay", request{Key: "twice"}.Expect(t, w.A, "201 replayed").Body, second.Body)
 			equal(t, "items", items(w.A, "twice")+items(w.B, "twice"), "duplicate queued plain")
 		})
 	})
@@ -166,14 +167,14 @@ func TestAnswersAcrossRegions(t *testing.T) {
 func TestRetryIsForwardedWhileReplicationLags(t *testing.T) {
 	throughBoth(t, meshtest.Options{Regions: 2, Configure: func(c *config.Config) { c.LagSLO = 0 }}, func(t *testing.T, w *world) {
 		w.CutDatabases()
-		q := request{key: "k", body: `{"a": 1}`}
-		first := q.expect(t, w.A, "201")
-		retry := q.expect(t, w.B, "201 replayed")
-		equal(t, "the retry", retry.header.Get("Idemesh-Region")+retry.body, "a"+first.body)
-		contains(t, statusOf("k").expect(t, w.B, "200").body, `"state":"completed"`, `"region":"a"`)
-		statusOf("other").expect(t, w.B, "404 unknown-key")
+		q := request{Key: "k", Body: `{"a": 1}`}
+		first := q.Expect(t, w.A, "201")
+		retry := q.Expect(t, w.B, "201 replayed")
+		equal(t, "the retry", retry.Header.Get("Idemesh-Region")+retry.Body, "a"+first.Body)
+		contains(t, requesttest.StatusOf("k").Expect(t, w.B, "200").Body, `"state":"completed"`, `"region":"a"`)
+		requesttest.StatusOf("other").Expect(t, w.B, "404 unknown-key")
 		w.Cut()
-		statusOf("other").expect(t, w.B, "503 region-unreachable")
-		equal(t, "runs", w.app.count("k")+w.app.count("other"), 1)
+		requesttest.StatusOf("other").Expect(t, w.B, "503 region-unreachable")
+		equal(t, "runs", w.app.Count("k")+w.app.Count("other"), 1)
 	})
 }

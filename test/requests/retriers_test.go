@@ -14,6 +14,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/requesttest"
 )
 
 // balancer sends the first attempt to A and loses its answer, and sends later ones to B.
@@ -25,7 +26,7 @@ func (w *world) balancer(t *testing.T) (address string, attempts *atomic.Int32) 
 			region, client = w.A, httptest.NewRecorder()
 		}
 		target, _ := url.Parse(region.GatewayURL() + "/pay")
-		r.Header.Set(tenantHeader, "acme")
+		r.Header.Set(requesttest.TenantHeader, "acme")
 		httputil.NewSingleHostReverseProxy(target).ServeHTTP(client, r)
 		if first {
 			panic(http.ErrAbortHandler)
@@ -44,17 +45,17 @@ func TestRealClientsCauseOneRunWhenTheFirstAnswerIsLost(t *testing.T) {
 			must(t, err)
 			contains(t, string(out), "201 Created", "Idempotent-Replayed: true", "ch_1")
 			equal(t, "attempts", attempts.Load(), 2)
-			equal(t, "runs", w.app.count("curl"), 1)
+			equal(t, "runs", w.app.Count("curl"), 1)
 		})
 		t.Run("Stripe's SDK", func(t *testing.T) {
 			address, attempts := w.balancer(t)
 			var runs atomic.Int32
-			w.app.on(anyKey, func(w http.ResponseWriter, _ *http.Request, _ int) {
+			w.app.On(requesttest.AnyKey, func(w http.ResponseWriter, _ *http.Request, _ int) {
 				runs.Add(1)
 				_, _ = io.WriteString(w, `{"id": "pi_1", "object": "payment_intent", "amount": 150}`)
 			})
 			sdk := stripe.NewClient("sk_test_stand_in", stripe.WithBackends(stripe.NewBackendsWithConfig(&stripe.BackendConfig{
-				URL: &address, HTTPClient: client, EnableTelemetry: new(false), MaxNetworkRetries: new(int64(3)),
+				URL: &address, HTTPClient: requesttest.Client, EnableTelemetry: new(false), MaxNetworkRetries: new(int64(3)),
 				LeveledLogger: &stripe.LeveledLogger{Level: stripe.LevelNull},
 			})))
 			// The SDK makes up the key.

@@ -40,13 +40,13 @@ func TestSpansAreExportedAndCarriedAcrossAForward(t *testing.T) {
 		c.LagSLO, c.Tracing.Endpoint, c.Cache.Redis = 0, collector.URL, "redis://"+cache.Addr()
 	}})
 	w.CutDatabases()
-	w.app.on("k", func(w http.ResponseWriter, r *http.Request, _ int) {
+	w.app.On("k", func(w http.ResponseWriter, r *http.Request, _ int) {
 		_, _ = io.WriteString(w, r.Header.Get("Traceparent"))
 	})
 	const firstID = "0123456789abcdef0123456789abcdef"
-	first := request{key: "k", header: http.Header{"Traceparent": {"00-" + firstID + "-0123456789abcdef-01"}}}.expect(t, w.A, "200")
-	contains(t, first.body, firstID)
-	request{key: "k"}.expect(t, w.B, "200 replayed")
+	first := request{Key: "k", Header: http.Header{"Traceparent": {"00-" + firstID + "-0123456789abcdef-01"}}}.Expect(t, w.A, "200")
+	contains(t, first.Body, firstID)
+	request{Key: "k"}.Expect(t, w.B, "200 replayed")
 	w.Stop()
 
 	mu.Lock()

@@ -25,6 +25,7 @@ import (
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/loopback"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/requesttest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
@@ -36,9 +37,10 @@ const (
 	middleware door = "middleware"
 )
 
-const (
-	tenantHeader = "X-Tenant"
-	statusPath   = "/_idemesh/key"
+type (
+	request = requesttest.Request
+	answer  = requesttest.Answer
+	script  = requesttest.Script
 )
 
 // routes serve as the gateway's, and are the model for the middleware's.
@@ -54,7 +56,7 @@ var routes = []config.Route{
 type world struct {
 	*meshtest.Mesh
 	door     door
-	app      *application
+	app      *requesttest.Application
 	upstream *httptest.Server
 	// doors holds the middleware of each region, unless it runs in a process of its own.
 	doors map[*meshtest.Region]*wrapped
@@ -72,7 +74,7 @@ func throughBoth(t *testing.T, options meshtest.Options, test func(*testing.T, *
 }
 
 func start(t testing.TB, d door, options meshtest.Options) *world {
-	w := &world{door: d, app: &application{runs: map[string]int{}, scripts: map[string]script{}}, doors: map[*meshtest.Region]*wrapped{}}
+	w := &world{door: d, app: requesttest.NewApplication(), doors: map[*meshtest.Region]*wrapped{}}
 	reserved, err := loopback.ReservePort()
 	must(t, err)
 	t.Cleanup(reserved.Release)
@@ -82,7 +84,7 @@ func start(t testing.TB, d door, options meshtest.Options) *world {
 	options.Regions = cmp.Or(options.Regions, 1)
 	options.Configure = func(c *config.Config) {
 		c.Lease, c.Requests.Wait, c.Routing.LookupTimeout = time.Hour, 20*time.Millisecond, wait.Patience
-		c.Gateway.Tenant.Header = tenantHeader
+		c.Gateway.Tenant.Header = requesttest.TenantHeader
 		if d == gateway {
 			c.Gateway.Upstream, c.Gateway.Routes = w.upstream.URL, routes
 		}
@@ -136,7 +138,7 @@ func wrap(ctx context.Context, options idempotency.Options, app http.Handler) (_
 		w.routes[r.Scope] = route
 		w.Handle(r.Match, route.Wrap(app))
 	}
-	w.Handle("GET "+statusPath, w.routes["pay"].StatusHandler())
+	w.Handle("GET "+requesttest.StatusPath, w.routes["pay"].StatusHandler())
 	w.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
 	return w, nil
 }
@@ -195,7 +197,7 @@ func (w *world) spawn(t *testing.T) (kill func()) {
 	kill = sync.OnceFunc(func() { _, _ = child.Process.Kill(), child.Wait() })
 	t.Cleanup(kill)
 	wait.NoError(t, "the child's door", func() error {
-		_, err := request{method: http.MethodGet, path: "/metrics"}.try(t.Context(), w.A)
+		_, err := request{Method: http.MethodGet, Path: "/metrics"}.Try(t.Context(), w.A)
 		return err
 	})
 	return kill
@@ -205,7 +207,7 @@ func (w *world) metric(t *testing.T, r *meshtest.Region, series string) float64 
 	if w.door == gateway {
 		return r.Metric(series)
 	}
-	_, rest, _ := strings.Cut(request{method: http.MethodGet, path: "/metrics"}.to(t, r).body, "\n"+series+" ")
+	_, rest, _ := strings.Cut(request{Method: http.MethodGet, Path: "/metrics"}.To(t, r).Body, "\n"+series+" ")
 	line, _, _ := strings.Cut(rest, "\n")
 	value, err := strconv.ParseFloat(line, 64)
 	must(t, err)
@@ -244,16 +246,7 @@ func must(t testing.TB, err error) {
 
 func equal[V comparable](t testing.TB, what string, got, want V) {
 	t.Helper()
-	if got != want {
-		t.Fatalf("%s is %.300v, want %.300v", what, fmt.Sprint(got), fmt.Sprint(want))
-	}
+	requesttest.Equal(t, what, got, want)
 }
 
-func contains(t testing.TB, text string, parts ...string) {
-	t.Helper()
-	for _, part := range parts {
-		if !strings.Contains(text, part) {
-			t.Fatalf("%q is missing from:\n%s", part, text)
-		}
-	}
-}
+var contains = requesttest.Contains

@@ -75,33 +75,6 @@ func TestForwardWhoseAnswerIsLostDoesNotRunHere(t *testing.T) {
 	w.expectRuns("k", "a")
 }
 
-func TestDisagreementEndsAfterOneHopAndForgeryIsIgnored(t *testing.T) {
-	t.Parallel()
-	w := startWorld(t, 2, nil)
-	w.stall(w.A, w.B)
-	w.stall(w.B, w.A)
-	// Each region holds a pending row that names the other as its origin.
-	for r, origin := range map[*meshtest.Region]string{w.A: "b", w.B: "a"} {
-		r.DB.Exec(pgtest.Superuser, `BEGIN; SET LOCAL idemesh.merging = on;
-			INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, idemesh_origin) VALUES ('shop', 'pay', 'torn', 'h', '`+origin+`'); COMMIT`)
-	}
-	w.expect(w.pay(w.A, "torn"), "409 b pending_at_origin")
-	w.expect(w.pay(w.B, "torn"), "409 a pending_at_origin")
-	if forwards := w.A.Metric("idemesh_routing_forwards_total") + w.B.Metric("idemesh_routing_forwards_total"); forwards != 2 {
-		t.Errorf("two requests made %v forwards", forwards)
-	}
-
-	w.pay(w.A, "k")
-	forged := fmt.Sprintf("found_at_peer + v1,a,session,1,%d,AAAA", time.Now().Unix())
-	for _, header := range []string{"a", "", forged} {
-		w.expect(w.pay(w.B, "k", "Idemesh-Forward", header), "201 a found_at_peer")
-	}
-	w.expectRuns("k", "a")
-	if ignored := w.B.Metric("idemesh_routing_ignored_forwards_total"); ignored != 3 {
-		t.Errorf("%v forgeries were counted", ignored)
-	}
-}
-
 func TestNewKeysDoNotWaitForAPeerThatIsDown(t *testing.T) {
 	t.Parallel()
 	w := startWorld(t, 2, func(c *config.Config) { c.Routing.LookupTimeout = 2 * time.Second })
@@ -139,21 +112,6 @@ func TestUnreachablePeerIsRefusedBySettingOrForItsPendingKey(t *testing.T) {
 	}
 	w.expectRuns("refused")
 	w.expectRuns("running")
-}
-
-func TestKeyIsBroughtHereIfItsRegionHasNoGateway(t *testing.T) {
-	t.Parallel()
-	w := startWorld(t, 2, func(c *config.Config) {
-		a := c.Regions["a"]
-		a.Gateway = ""
-		c.Regions["a"] = a
-	})
-	w.stall(w.B, w.A)
-	first := w.pay(w.A, "k")
-	if retry := w.expect(w.pay(w.B, "k"), "201 b merged_from_peer"); retry.body != first.body {
-		t.Errorf("the retry got %q, want %q", retry.body, first.body)
-	}
-	w.expectRuns("k", "a")
 }
 
 func TestAnotherProxyCanCarryOutTheDecision(t *testing.T) {

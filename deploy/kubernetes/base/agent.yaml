@@ -24,7 +24,7 @@ spec:
         runAsUser: 65532
         fsGroup: 65532
         seccompProfile: {type: RuntimeDefault}
-      terminationGracePeriodSeconds: 40
+      terminationGracePeriodSeconds: 85
       containers:
         - name: agent
           image: idemesh

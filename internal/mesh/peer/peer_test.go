@@ -88,13 +88,13 @@ func TestCallsVerifyTheCertificate(t *testing.T) {
 func TestASignatureCoversItsSubjectAndIsSpentOnce(t *testing.T) {
 	a, b := New(Options{Region: "a", Secrets: []string{"s"}}), echoNode("s")
 	signature := a.Sign("b", "x", "yz")
-	if _, err := b.Verify(signature, "xy", "z"); !errors.Is(err, errForged) {
+	if _, _, err := b.Verify(signature, "xy", "z"); !errors.Is(err, errForged) {
 		t.Errorf("another subject: %v", err)
 	}
-	if from, err := b.Verify(signature, "x", "yz"); from != "a" || err != nil {
+	if from, _, err := b.Verify(signature, "x", "yz"); from != "a" || err != nil {
 		t.Errorf("first use: %q, %v", from, err)
 	}
-	if _, err := b.Verify(signature, "x", "yz"); !errors.Is(err, errReplayed) {
+	if _, _, err := b.Verify(signature, "x", "yz"); !errors.Is(err, errReplayed) {
 		t.Errorf("second use: %v", err)
 	}
 }

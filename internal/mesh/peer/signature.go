@@ -27,10 +27,14 @@ var (
 
 // Sign returns a header value which proves to region `to`, once, that this
 // region vouches for subject. Begin subject with a word that names its use.
-func (n *Node) Sign(to string, subject ...string) string {
+func (n *Node) Sign(to string, subject ...string) string { return n.SignWithNote(to, "", subject...) }
+
+// SignWithNote also vouches for a note, which the signature carries. The note follows the
+// sender's name, so a release that knows no notes accepts it and nobody can take it out.
+func (n *Node) SignWithNote(to, note string, subject ...string) string {
 	stamp := strings.Join([]string{
 		signatureVersion,
-		url.QueryEscape(n.region),
+		url.QueryEscape(strings.TrimSuffix(n.region+" "+note, " ")),
 		n.session,
 		strconv.FormatUint(n.sequence.Add(1), 10),
 		strconv.FormatInt(time.Now().Unix(), 10),
@@ -39,10 +43,11 @@ func (n *Node) Sign(to string, subject ...string) string {
 }
 
 // Verify checks and spends a signature made for this region, and returns the
-// region that made it.
-func (n *Node) Verify(signature string, subject ...string) (from string, err error) {
+// region that made it and its note.
+func (n *Node) Verify(signature string, subject ...string) (from, note string, err error) {
 	from, _, err = n.verify(signature, subject...)
-	return from, err
+	from, note, _ = strings.Cut(from, " ")
+	return from, note, err
 }
 
 // verify also returns the key that matched, which the sender surely holds.

@@ -79,6 +79,7 @@ func Examine(ctx context.Context, cfg *config.Config, version string) Report {
 	for _, v := range visits {
 		if v == visits[0] {
 			v.run(ctx, "quorum", v.checkQuorum)
+			v.checkRequests(ctx)
 		} else {
 			v.compare(ctx, visits[0])
 		}

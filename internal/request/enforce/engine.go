@@ -79,7 +79,7 @@ func New(ctx context.Context, opts Options) (_ *Engine, err error) {
 	e.life, e.stop = context.WithCancel(context.WithoutCancel(ctx))
 	if e.rows, err = claim.New(e.pool, opts.Store); err == nil && opts.Config.Cache.Redis != "" {
 		e.cache, err = replaycache.New(ctx, replaycache.Options{
-			Settings: opts.Config.Cache, Store: opts.Store, Read: e.read, Metrics: opts.Metrics.cache, Tracer: opts.Tracer, Logger: opts.Logger,
+			Settings: opts.Config.Cache, Secret: opts.Config.Secret, Store: opts.Store, Read: e.read, Metrics: opts.Metrics.cache, Tracer: opts.Tracer, Logger: opts.Logger,
 		})
 	}
 	if err != nil {

@@ -91,7 +91,7 @@ func (e *Engine) storable(answer claim.Response) (claim.Response, *problem.Probl
 		if !httpguts.ValidHeaderFieldName(name) || slices.ContainsFunc(values, func(v string) bool { return !httpguts.ValidHeaderFieldValue(v) }) {
 			return bad("The answer's header %q has a character that HTTP does not allow.", name)
 		}
-		if name = http.CanonicalHeaderKey(name); !slices.Contains(unstored, name) {
+		if name = http.CanonicalHeaderKey(name); e.stores(name) {
 			header[name] = append(header[name], values...)
 		}
 	}

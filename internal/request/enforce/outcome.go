@@ -55,7 +55,7 @@ func (x *execution) storeOutcome(ctx context.Context, rec *recorder) outcome {
 	case inDoubt:
 		x.storeInDoubt(ctx, claim.NoAnswer)
 	default:
-		answer := rec.answer(x.engine.Config.Requests.ReplayHeader)
+		answer := rec.answer(x.engine.stores)
 		x.store(ctx, answer, func(ctx context.Context) (bool, error) { return x.engine.rows.Save(ctx, x.id, answer) })
 	}
 	return result

@@ -21,6 +21,13 @@ var unstored = []string{
 	forward.RegionHeader, forward.ReasonHeader,
 }
 
+// stores reports whether a header of an answer is kept for retries.
+func (e *Engine) stores(header string) bool {
+	same := func(name string) bool { return strings.EqualFold(name, header) }
+	settings := &e.Config.Requests
+	return !slices.ContainsFunc(unstored, same) && !slices.ContainsFunc(settings.UnstoredHeaders, same) && !same(settings.ReplayHeader)
+}
+
 // recorder holds an answer back, so that it can be stored before the client
 // sees it. Past the limit it keeps nothing and passes everything on.
 type recorder struct {
@@ -89,7 +96,7 @@ func (rec *recorder) cutShort() bool {
 
 // answer returns what a retry is to get. Headers that outer handlers had set
 // are left out, since those will set them again.
-func (rec *recorder) answer(replayHeader string) claim.Response {
+func (rec *recorder) answer(stores func(header string) bool) claim.Response {
 	rec.WriteHeader(http.StatusOK)
 	answer := claim.Response{Status: rec.status, Header: http.Header{}}
 	if !rec.overflowed {
@@ -99,7 +106,7 @@ func (rec *recorder) answer(replayHeader string) claim.Response {
 	for name, values := range rec.final {
 		before, inherited := outer[name]
 		skip := inherited && slices.Equal(before, values) ||
-			slices.Contains(unstored, http.CanonicalHeaderKey(name)) || strings.EqualFold(name, replayHeader) ||
+			!stores(name) ||
 			httpguts.HeaderValuesContainsToken(rec.final["Connection"], name) || !httpguts.ValidHeaderFieldName(name) ||
 			slices.ContainsFunc(values, func(value string) bool { return strings.ContainsRune(value, 0) })
 		if !skip {

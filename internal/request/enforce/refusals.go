@@ -8,6 +8,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/request/forward"
 )
 
 // The codes of the problems that callers tell apart.
@@ -38,6 +39,5 @@ func (e *Engine) failed(key keytable.Key, err error) admission {
 			"The key or tenant does not fit its column. Nothing ran. Use a shorter or plainer one.")}
 	}
 	e.Logger.Error("cannot check a key", "key", key.String(), "error", err)
-	return admission{outcome: unavailable, refusal: problem.New(http.StatusServiceUnavailable, "database-unavailable",
-		"The key cannot be checked. Nothing ran. Retry with the same key.").RetryAfter(time.Second)}
+	return admission{outcome: unavailable, refusal: forward.ErrDatabaseUnavailable}
 }

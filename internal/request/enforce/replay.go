@@ -21,7 +21,7 @@ func (e *Engine) replay(w http.ResponseWriter, r *http.Request, answer claim.Res
 		return
 	}
 	header := w.Header()
-	maps.Copy(header, answer.Header.Clone()) // Other requests may share the answer.
+	maps.Copy(header, e.replayedHeader(answer, r.Header.Get("Origin")))
 	header.Set(e.Config.Requests.ReplayHeader, "true")
 	if answer.Gzipped() && !acceptsGzip(r.Header) {
 		if plain, err := gzip.NewReader(bytes.NewReader(answer.Body)); err == nil {
@@ -36,6 +36,27 @@ func (e *Engine) replay(w http.ResponseWriter, r *http.Request, answer claim.Res
 	}
 	w.WriteHeader(answer.Status)
 	_, _ = w.Write(answer.Body) // A client that has gone can retry.
+}
+
+// replayedHeader leaves out what was true only of the first call.
+func (e *Engine) replayedHeader(answer claim.Response, origin string) http.Header {
+	header := answer.Header.Clone() // Other requests may share the answer.
+	// The answer may have been stored before a header was listed as unstored.
+	maps.DeleteFunc(header, func(name string, _ []string) bool { return !e.stores(name) })
+	if allowed := header.Get("Access-Control-Allow-Origin"); allowed != "*" && allowed != origin {
+		header.Del("Access-Control-Allow-Origin")
+		header.Del("Access-Control-Allow-Credentials")
+	}
+	// A retry would only get this failure again. On a 202, Retry-After says when to poll.
+	if answer.Status >= 400 {
+		header.Del("Retry-After")
+		for _, name := range [...]string{"Stripe-Should-Retry", "X-Should-Retry"} {
+			if header[name] != nil {
+				header.Set(name, "false")
+			}
+		}
+	}
+	return header
 }
 
 // narrowEncodings offers the handler only what a replay can undo for a retry that accepts less.

@@ -1,10 +1,8 @@
 package enforce
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
-	"io"
 	"net/http"
 	"time"
 
@@ -45,7 +43,7 @@ func (e *Engine) Route(spec requestkey.Spec, settings config.Enforcement) (*Rout
 		return nil, errors.New("ttl needs an expiry column: this table keeps every key for table.ttl")
 	}
 	settings.TTL = cmp.Or(settings.TTL, mapping.TTL, 24*time.Hour)
-	settings.Timeout = cmp.Or(settings.Timeout, time.Minute)
+	settings.Timeout = cmp.Or(settings.Timeout, config.DefaultTimeout)
 	if len(settings.ReleaseOn) == 0 {
 		settings.ReleaseOn = []int{http.StatusUnauthorized, http.StatusForbidden, http.StatusRequestTimeout, http.StatusTooManyRequests}
 	}
@@ -66,7 +64,11 @@ func (rt *Route) Handler(next http.Handler) forward.Handler {
 }
 
 func (rt *Route) serve(w http.ResponseWriter, r *http.Request, key keytable.Key, next http.Handler) outcome {
-	r, payload, refusal := rt.readBody(w, r)
+	limit, payload := int64(rt.engine.Config.Requests.MaxBody), ""
+	r, body, refusal := requestkey.Buffer(w, r, limit)
+	if refusal == nil {
+		payload, refusal = fingerprint.Request(r, body, limit)
+	}
 	if refusal != nil {
 		problem.Refuse(w, r, refusal)
 		return invalid
@@ -83,26 +85,4 @@ func (rt *Route) serve(w http.ResponseWriter, r *http.Request, key keytable.Key,
 		return a.execution.run(w, r, next)
 	}
 	return a.outcome
-}
-
-// readBody returns the request's fingerprint, and a copy of it whose body can be read again.
-func (rt *Route) readBody(w http.ResponseWriter, r *http.Request) (*http.Request, string, *problem.Problem) {
-	limit := int64(rt.engine.Config.Requests.MaxBody)
-	if r.ContentLength > limit {
-		return r, "", problem.FromBodyError(&http.MaxBytesError{Limit: limit})
-	}
-	body, err := io.ReadAll(http.MaxBytesReader(w, cmp.Or[io.ReadCloser](r.Body, http.NoBody), limit))
-	if err != nil {
-		return r, "", problem.FromBodyError(err)
-	}
-	if len(body) == 0 && (r.ContentLength > 0 || len(r.PostForm) > 0 || r.MultipartForm != nil) {
-		// Every such request would look alike.
-		return r, "", problem.New(http.StatusInternalServerError, "body-consumed",
-			"The request body was read before its key could be checked. Nothing ran. The server must restore the body, or check keys first.")
-	}
-	payload, refusal := fingerprint.Request(r, body, limit)
-	r = r.Clone(r.Context())
-	r.Body, r.GetBody, r.ContentLength, r.TransferEncoding = io.NopCloser(bytes.NewReader(body)), nil, int64(len(body)), nil
-	r.Header.Del("Expect")
-	return r, payload, refusal
 }

@@ -38,23 +38,14 @@ func (s *Scopes) named(scope string) (string, *Route, *problem.Problem) {
 	return "", nil, problem.New(http.StatusBadRequest, "unknown-scope", "Give as scope that of a route with mode enforce: one of %q.", scopes)
 }
 
-// WithStatus answers GET at path with a key's status, and leaves all else to next.
-func (s *Scopes) WithStatus(path string, next http.Handler) http.Handler {
-	if path == "" || len(s.routes) == 0 {
-		return next
+// ServeStatus is Route.ServeStatus for the route that the query's scope names.
+func (s *Scopes) ServeStatus(w http.ResponseWriter, r *http.Request) {
+	_, route, refusal := s.named(r.URL.Query().Get("scope"))
+	if refusal != nil {
+		problem.Write(w, refusal)
+		return
 	}
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if r.URL.Path != path || r.Method != http.MethodGet && r.Method != http.MethodHead {
-			next.ServeHTTP(w, r)
-			return
-		}
-		_, route, refusal := s.named(r.URL.Query().Get("scope"))
-		if refusal != nil {
-			problem.Write(w, refusal)
-			return
-		}
-		route.ServeStatus(w, r)
-	})
+	route.ServeStatus(w, r)
 }
 
 // Finishing is the body of POST /v1/keys/finish.

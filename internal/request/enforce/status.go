@@ -37,7 +37,7 @@ func (rt *Route) ServeStatus(w http.ResponseWriter, r *http.Request) {
 }
 
 func (rt *Route) status(r *http.Request) (*keyStatus, *problem.Problem) {
-	key, refusal := rt.Keys.Read(r)
+	key, refusal := rt.Keys.ReadHeader(r)
 	if refusal != nil {
 		return nil, refusal
 	}

@@ -22,13 +22,13 @@ import (
 // Limits on a body's structure.
 const (
 	maxDepth = 100
-	maxParts = 1000
+	MaxParts = 1000
 )
 
 // Request returns the fingerprint of r, whose body has been read. maxBody
 // bounds the size of a compressed body once it is unpacked.
 func Request(r *http.Request, body []byte, maxBody int64) (string, *problem.Problem) {
-	encoding, body, refusal := unpack(r.Header.Get("Content-Encoding"), body, maxBody)
+	encoding, body, refusal := Unpack(r.Header.Get("Content-Encoding"), body, maxBody)
 	if refusal != nil {
 		return "", refusal
 	}
@@ -84,8 +84,8 @@ func parseMediaType(header string) (mediaType, boundary string) {
 	return mime.FormatMediaType(essence, parameters), boundary
 }
 
-// unpack undoes gzip, and returns the encoding that is left.
-func unpack(encoding string, body []byte, limit int64) (string, []byte, *problem.Problem) {
+// Unpack undoes gzip, and returns the encoding that is left.
+func Unpack(encoding string, body []byte, limit int64) (string, []byte, *problem.Problem) {
 	switch encoding = strings.ToLower(encoding); encoding {
 	case "identity":
 		return "", body, nil

@@ -109,7 +109,7 @@ func TestLimits(t *testing.T) {
 	}{
 		{nested(maxDepth), ""}, {nested(maxDepth + 1), "body-too-deep"}, {nested(limit / 2), "body-too-deep"},
 		{doc(`"\"` + strings.Repeat("[", 200) + `"`), ""},
-		{many(maxParts), ""}, {many(maxParts + 1), "too-many-parts"},
+		{many(MaxParts), ""}, {many(MaxParts + 1), "too-many-parts"},
 		{zipped(strings.Repeat(" ", limit+1)), "body-too-large"},
 	} {
 		if _, got := c.fingerprint(); got != c.want {

@@ -15,6 +15,9 @@ import (
 	"github.com/idemesh/idemesh/internal/problem"
 )
 
+// ErrTooManyParts refuses a multipart body past the limits.
+var ErrTooManyParts = problem.New(http.StatusBadRequest, "too-many-parts", "The multipart body has more than %d parts, or a part has too many headers.", MaxParts)
+
 // field is one of a form's, spelled so that it holds no "&".
 type field struct{ name, spelling string }
 
@@ -69,8 +72,8 @@ func canonicalParts(body []byte, boundary string) ([]byte, *problem.Problem) {
 		switch {
 		case err == io.EOF && len(fields) > 0: //nolint:errorlint // A wrapped EOF means that the body is cut short.
 			return join(fields), nil
-		case len(fields) == maxParts || errors.Is(err, multipart.ErrMessageTooLarge):
-			return nil, problem.New(http.StatusBadRequest, "too-many-parts", "The multipart body has more than %d parts, or a part has too many headers.", maxParts)
+		case len(fields) == MaxParts || errors.Is(err, multipart.ErrMessageTooLarge):
+			return nil, ErrTooManyParts
 		case err != nil:
 			return nil, nil
 		}

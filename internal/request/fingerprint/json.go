@@ -18,6 +18,17 @@ import (
 // way. Numbers keep their digits. It returns nil if text is not JSON.
 // encoding/json will not do: it merges repeated members and broken surrogates.
 func canonicalJSON(text []byte) ([]byte, *problem.Problem) {
+	text, refusal := ValidJSON(text)
+	if text == nil {
+		return nil, refusal
+	}
+	c := canonicalizer{in: text, out: make([]byte, 0, len(text))}
+	c.value()
+	return c.out, nil
+}
+
+// ValidJSON returns a body as UTF-8, or nil if it is not JSON.
+func ValidJSON(text []byte) ([]byte, *problem.Problem) {
 	text = withoutByteOrderMark(text)
 	if tooDeep(text) {
 		return nil, problem.New(http.StatusBadRequest, "body-too-deep", "The JSON body is nested more than %d levels deep.", maxDepth)
@@ -25,9 +36,7 @@ func canonicalJSON(text []byte) ([]byte, *problem.Problem) {
 	if !json.Valid(text) {
 		return nil, nil
 	}
-	c := canonicalizer{in: text, out: make([]byte, 0, len(text))}
-	c.value()
-	return c.out, nil
+	return text, nil
 }
 
 // withoutByteOrderMark returns as UTF-8 a text that declares its encoding.

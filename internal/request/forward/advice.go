@@ -26,11 +26,11 @@ func (rt *Router) Advise(r *http.Request, keys *requestkey.Reader) (Advice, *pro
 	if keys == nil {
 		return Advice{Action: routing.Serve, Region: rt.Config.Region, Reason: routing.NoKey}, nil
 	}
-	key, refusal := keys.Read(r)
+	key, refusal := keys.ReadHeader(r)
 	if refusal != nil {
 		return Advice{}, refusal
 	}
-	r, from := rt.arrival(r, key)
+	r, from, _ := rt.arrival(nil, r, key)
 	d := rt.decide(r.Context(), key, from, keys.Quorum())
 	advice := Advice{Action: d.Action, Region: d.Region, Reason: d.Reason}
 	switch d.Action {
@@ -38,7 +38,7 @@ func (rt *Router) Advise(r *http.Request, keys *requestkey.Reader) (Advice, *pro
 		return Advice{}, refusalFor(d)
 	case routing.Forward:
 		advice.URL = strings.TrimRight(rt.Config.Regions[d.Region].Gateway, "/") + originalURL(r).RequestURI()
-		advice.Forward, refusal = rt.signForward(r, key, d.Region, d.Reason)
+		advice.Forward, refusal = proof(r, d.Reason, rt.sign(r, key, d.Region, d.Reason, ""))
 	}
 	return advice, refusal
 }

@@ -5,7 +5,6 @@ import (
 	"net/http"
 	"net/http/httputil"
 	"net/url"
-	"strings"
 	"time"
 
 	"github.com/idemesh/idemesh/internal/keytable"
@@ -13,68 +12,10 @@ import (
 	"github.com/idemesh/idemesh/routing"
 )
 
-// forwardHeader is "REASON HOPS SIGNATURE". HOPS is one "+" for each forward.
-const forwardHeader = "Idemesh-Forward"
-
-// maxUnverifiedHops ends a loop between regions that cannot verify each
-// other's forwards. A client that forges the count harms only itself.
-const maxUnverifiedHops = 3
-
-// arrived is kept in the context of a request that came with forwardHeader.
-type arrived struct {
-	verified bool
-	hops     string
-}
-
-type arrivedKey struct{}
-
-func forwardSubject(r *http.Request, key keytable.Key, reason routing.Reason) []string {
-	return []string{"forward", string(reason), r.Method, originalURL(r).RequestURI(), string(key)}
-}
-
-// originalURL undoes http.StripPrefix and its kind: the peer's own will strip again.
-func originalURL(r *http.Request) *url.URL {
-	if original, err := url.ParseRequestURI(r.RequestURI); err == nil {
-		return original
-	}
-	return r.URL
-}
-
-// arrival finds out how r arrived, and returns it without forwardHeader.
-func (rt *Router) arrival(r *http.Request, key keytable.Key) (*http.Request, routing.Arrival) {
-	values := r.Header[forwardHeader]
-	if len(values) == 0 {
-		return r, routing.FromClient
-	}
-	reason, rest, _ := strings.Cut(values[0], " ")
-	hops, signature, _ := strings.Cut(rest, " ")
-	_, err := rt.Node.Verify(signature, forwardSubject(r, key, routing.Reason(reason))...)
-	r = r.Clone(context.WithValue(r.Context(), arrivedKey{}, arrived{err == nil, strings.Repeat("+", strings.Count(hops, "+"))}))
-	delete(r.Header, forwardHeader)
-	switch {
-	case err != nil:
-		rt.metrics.ignored.Inc()
-		rt.Logger.Debug("ignored a request's claim to be forwarded", "error", err)
-		return r, routing.FromClient
-	case routing.Reason(reason) == routing.Override:
-		return r, routing.FromDrain
-	}
-	return r, routing.FromPeer
-}
-
-// signForward returns the forwardHeader with which region will serve r.
-func (rt *Router) signForward(r *http.Request, key keytable.Key, region string, reason routing.Reason) (string, *problem.Problem) {
-	how, _ := r.Context().Value(arrivedKey{}).(arrived)
-	if len(how.hops) >= maxUnverifiedHops {
-		return "", problem.New(http.StatusLoopDetected, "forward-loop",
-			"Regions keep forwarding this request to each other. Nothing ran. Their secrets, clocks or routes must be brought into line.")
-	}
-	return string(reason) + " " + how.hops + "+ " + rt.Node.Sign(region, forwardSubject(r, key, reason)...), nil
-}
-
 func (rt *Router) prepareForwards() {
-	rt.outbound = rt.Node.NewTransport()
-	rt.outbound.ResponseHeaderTimeout = rt.Config.Routing.ForwardTimeout
+	outbound := rt.Node.NewTransport()
+	outbound.ResponseHeaderTimeout = rt.Config.Routing.ForwardTimeout
+	rt.outbound = WithGRPC(outbound)
 	rt.proxies = map[string]*httputil.ReverseProxy{}
 	for _, region := range rt.Config.Peers() {
 		if target, err := url.Parse(rt.Config.Regions[region].Gateway); err == nil && target.Host != "" {
@@ -94,7 +35,32 @@ func (rt *Router) MayForward(ctx context.Context, region string) bool {
 // Forward answers r with what region, for which MayForward holds, makes of it.
 // Whatever happens, the request must not be run here afterwards.
 func (rt *Router) Forward(w http.ResponseWriter, r *http.Request, key keytable.Key, region string, reason routing.Reason) {
-	proof, refusal := rt.signForward(r, key, region, reason)
+	var digest string
+	// A body of unknown length may be a stream, and a large one does not fit in memory.
+	if r.ContentLength >= 0 && r.ContentLength <= int64(rt.Config.Requests.MaxBody) {
+		var refusal *problem.Problem
+		if r, digest, refusal = rt.digestBody(w, r); refusal != nil {
+			problem.Refuse(w, r, refusal)
+			return
+		}
+	}
+	rt.send(w, r, key, region, reason, rt.sign(r, key, region, reason, digest))
+}
+
+// ForwardIfDrained forwards r if an override drains this region, and reports whether it did.
+// It needs neither Store nor Lag, and so serves an agent that is waiting for its database.
+func (rt *Router) ForwardIfDrained(w http.ResponseWriter, r *http.Request) bool {
+	target := rt.targets()[rt.Config.Region]
+	if rt.proxies[target] == nil {
+		return false
+	}
+	r, _, _ = rt.arrival(nil, r, "") // For the count of hops.
+	rt.send(w, r, "", target, routing.Override, unsigned)
+	return true
+}
+
+func (rt *Router) send(w http.ResponseWriter, r *http.Request, key keytable.Key, region string, reason routing.Reason, signature string) {
+	header, refusal := proof(r, reason, signature)
 	if refusal != nil {
 		rt.setRoutingHeaders(w, reason)
 		problem.Refuse(w, r, refusal)
@@ -102,10 +68,16 @@ func (rt *Router) Forward(w http.ResponseWriter, r *http.Request, key keytable.K
 	}
 	r = r.Clone(r.Context())
 	r.URL = originalURL(r)
-	r.Header.Set(forwardHeader, proof)
 
 	proxy := *rt.proxies[region]
+	proxy.Rewrite = func(out *httputil.ProxyRequest) {
+		rt.proxies[region].Rewrite(out)
+		out.Out.Header.Set(forwardHeader, header) // Only now, or the client's Connection header could remove it.
+	}
 	proxy.ModifyResponse = func(resp *http.Response) error {
+		if err := ReadAhead(resp, min(resp.ContentLength, int64(rt.Config.Requests.MaxResponse))); err != nil {
+			return err
+		}
 		rt.metrics.forwards.WithLabelValues(region, "answered").Inc()
 		w.Header().Del(RegionHeader)
 		w.Header().Del(ReasonHeader)

@@ -12,6 +12,10 @@ import (
 	"github.com/idemesh/idemesh/internal/request/requestkey"
 )
 
+// ErrDatabaseUnavailable refuses a request whose key needs the database.
+var ErrDatabaseUnavailable = problem.New(http.StatusServiceUnavailable, "database-unavailable",
+	"The key cannot be checked. Nothing ran. Retry with the same key.").RetryAfter(time.Second)
+
 // KeyReader returns the reader of spec's requests for the store's table.
 func KeyReader(spec requestkey.Spec, st *merge.Store) (*requestkey.Reader, error) {
 	return requestkey.NewReader(spec, st.Table().Mapping.Key, func(ctx context.Context, parts []string) (keytable.Key, error) {
@@ -20,8 +24,7 @@ func KeyReader(spec requestkey.Spec, st *merge.Store) (*requestkey.Reader, error
 		case errors.Is(err, keytable.ErrBadKey):
 			return "", problem.New(http.StatusBadRequest, "bad-key", "The key or tenant is not valid here: %v.", err)
 		case err != nil:
-			return "", problem.New(http.StatusServiceUnavailable, "database-unavailable",
-				"The key cannot be checked. Nothing ran. Retry with the same key.").RetryAfter(time.Second)
+			return "", ErrDatabaseUnavailable
 		}
 		return key, nil
 	})

@@ -30,19 +30,48 @@ const (
 // AnswerPeers makes the router's node answer other regions' lookups.
 func (rt *Router) AnswerPeers() {
 	peer.Handle(rt.Node, lookupCall, func(ctx context.Context, _ string, key keytable.Key) (routing.LookupResult, error) {
-		return rt.lookHere(ctx, key)
+		found, err := rt.lookHere(ctx, key)
+		return found.shown, err
 	})
 	peer.Handle(rt.Node, recordCall, func(ctx context.Context, _ string, key keytable.Key) ([]merge.Record, error) {
 		return rt.Store.Fetch(ctx, key)
 	})
 }
 
-func (rt *Router) lookHere(ctx context.Context, key keytable.Key) (routing.LookupResult, error) {
+// finding is one region's answer to a lookup. Only this region's has tombstones.
+type finding struct {
+	shown      routing.LookupResult
+	tombstones []crdt.Version
+}
+
+var unreachable = finding{shown: routing.LookupResult{Unreachable: true}}
+
+func (rt *Router) lookHere(ctx context.Context, key keytable.Key) (finding, error) {
 	records, err := rt.Store.Fetch(ctx, key)
 	if errors.Is(err, keytable.ErrBadKey) {
 		err = problem.New(http.StatusBadRequest, badKey, "%v", err)
 	}
-	return summarize(records), err
+	return finding{summarize(records), tombstones(records)}, err
+}
+
+// tombstones returns the deleted executions among what a Fetch of one key returned.
+func tombstones(records []merge.Record) []crdt.Version {
+	if len(records) == 0 {
+		return nil
+	}
+	return slices.DeleteFunc(slices.Clone(records[0].Hidden), func(v crdt.Version) bool { return !v.Deleted })
+}
+
+// ignoreDeleted forgets the rows that a peer shows only because it has not yet heard of their deletion.
+// A completion outlives the deletion of its pending row, and so does any later change of state.
+func ignoreDeleted(results map[string]routing.LookupResult, tombstones []crdt.Version) {
+	for region, seen := range results {
+		if slices.ContainsFunc(tombstones, func(v crdt.Version) bool {
+			return v.Origin == seen.Origin && v.Born == seen.Born && v.Stamp >= seen.Stamp && (v.State == crdt.Completed || seen.State != routing.Completed)
+		}) {
+			results[region] = routing.LookupResult{}
+		}
+	}
 }
 
 // summarize sums up what a Fetch of one key returned.
@@ -62,10 +91,11 @@ func summarize(records []merge.Record) routing.LookupResult {
 }
 
 // look asks all regions at once, and returns when each has answered or one has completed the key.
-func (rt *Router) look(ctx context.Context, key keytable.Key, regions []string, results map[string]routing.LookupResult) {
+// If this region is among them, it also returns its tombstones.
+func (rt *Router) look(ctx context.Context, key keytable.Key, regions []string, results map[string]routing.LookupResult) (deleted []crdt.Version) {
 	type answer struct {
 		region string
-		seen   routing.LookupResult
+		found  finding
 	}
 	// Neither a client that leaves nor an early return may look like a peer's failure.
 	ctx = context.WithoutCancel(ctx)
@@ -75,42 +105,44 @@ func (rt *Router) look(ctx context.Context, key keytable.Key, regions []string, 
 	}
 	for range regions {
 		a := <-answers
-		results[a.region] = a.seen
-		if a.seen.State == routing.Completed {
-			return
+		results[a.region], deleted = a.found.shown, append(deleted, a.found.tombstones...)
+		if a.found.shown.State == routing.Completed {
+			break
 		}
 	}
+	return deleted
 }
 
-func (rt *Router) lookAt(ctx context.Context, key keytable.Key, region string) routing.LookupResult {
+func (rt *Router) lookAt(ctx context.Context, key keytable.Key, region string) finding {
 	b := rt.breakers[region]
 	if b.open() {
 		rt.metrics.lookups.WithLabelValues(region, "skipped").Inc()
-		return routing.LookupResult{Unreachable: true}
+		return unreachable
 	}
 	start := time.Now()
-	seen, err := rt.ask(ctx, key, region)
+	found, err := rt.ask(ctx, key, region)
 	if err != nil {
 		rt.metrics.lookups.WithLabelValues(region, "failed").Inc()
 		// One client's key must not open the breaker for all.
 		if problem.From(err).Code != badKey && b.fail(key) {
 			rt.Logger.Warn("a region does not answer lookups; requests no longer wait for it", "peer", region, "error", err)
 		}
-		return routing.LookupResult{Unreachable: true}
+		return unreachable
 	}
 	b.succeed()
 	rt.metrics.lookups.WithLabelValues(region, "answered").Inc()
 	rt.metrics.lookupSeconds.Observe(time.Since(start).Seconds())
-	return seen
+	return found
 }
 
-func (rt *Router) ask(ctx context.Context, key keytable.Key, region string) (routing.LookupResult, error) {
+func (rt *Router) ask(ctx context.Context, key keytable.Key, region string) (finding, error) {
 	ctx, cancel := context.WithTimeout(ctx, rt.Config.Routing.LookupTimeout)
 	defer cancel()
 	if region == rt.Config.Region {
 		return rt.lookHere(ctx, key)
 	}
-	return peer.Call[routing.LookupResult](ctx, rt.Node, region, lookupCall, key)
+	shown, err := peer.Call[routing.LookupResult](ctx, rt.Node, region, lookupCall, key)
+	return finding{shown: shown}, err
 }
 
 // breaker spares requests the wait for a region that keeps failing. It is

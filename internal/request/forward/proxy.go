@@ -1,9 +1,11 @@
 package forward
 
 import (
+	"bytes"
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"net"
 	"net/http"
@@ -58,6 +60,58 @@ func rewrite(r *httputil.ProxyRequest, target *url.URL) {
 			out[strings.ToLower(name)] = values
 		}
 	}
+}
+
+// ReadAhead reads up to n bytes of an answer's body before the proxy sends its headers.
+// An answer that breaks off there can still be replaced by an error.
+func ReadAhead(resp *http.Response, n int64) error {
+	if n <= 0 || resp.ContentLength == 0 {
+		return nil
+	}
+	start := bytes.NewBuffer(make([]byte, 0, min(n, max(resp.ContentLength, 0))+bytes.MinRead))
+	if _, err := start.ReadFrom(io.LimitReader(resp.Body, n)); err != nil {
+		return fmt.Errorf("the answer broke off: %w", err)
+	}
+	resp.Body = struct {
+		io.Reader
+		io.Closer
+	}{io.MultiReader(start, resp.Body), resp.Body}
+	return nil
+}
+
+// Transport sends gRPC over HTTP/2, with or without TLS, and all else over HTTP/1.1.
+type Transport struct{ plain, grpc *http.Transport }
+
+// WithGRPC adds gRPC to a transport that has not been used yet.
+func WithGRPC(plain *http.Transport) *Transport {
+	grpc := plain.Clone()
+	grpc.Protocols, grpc.TLSNextProto = new(http.Protocols), nil
+	grpc.Protocols.SetHTTP2(true)
+	grpc.Protocols.SetUnencryptedHTTP2(true)
+	return &Transport{plain, grpc}
+}
+
+// IsGRPC is false for gRPC-Web, which is ordinary HTTP.
+func IsGRPC(r *http.Request) bool {
+	if r.ProtoMajor != 2 {
+		return false
+	}
+	suffix, found := strings.CutPrefix(r.Header.Get("Content-Type"), "application/grpc")
+	return found && !strings.HasPrefix(suffix, "-")
+}
+
+// RoundTrip implements http.RoundTripper.
+func (t *Transport) RoundTrip(r *http.Request) (*http.Response, error) {
+	if IsGRPC(r) {
+		return t.grpc.RoundTrip(r)
+	}
+	return t.plain.RoundTrip(r)
+}
+
+// CloseIdleConnections closes those of both protocols.
+func (t *Transport) CloseIdleConnections() {
+	t.plain.CloseIdleConnections()
+	t.grpc.CloseIdleConnections()
 }
 
 // NotSent reports whether a proxy's error proves that the request never left.

@@ -15,6 +15,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
@@ -51,7 +52,7 @@ type Router struct {
 	breakers map[string]*breaker
 	gateways []string
 	proxies  map[string]*httputil.ReverseProxy
-	outbound *http.Transport
+	outbound *Transport
 	metrics  *metrics
 	// owned are the parts that a standalone router runs itself.
 	owned []func(context.Context)
@@ -111,12 +112,15 @@ func (rt *Router) Wrap(keys *requestkey.Reader, next Handler) http.Handler {
 			next(w, r, "")
 			return
 		}
-		key, refusal := keys.Read(r)
+		r, key, refusal := keys.Read(w, r)
+		var from routing.Arrival
+		if refusal == nil {
+			r, from, refusal = rt.arrival(w, r, key)
+		}
 		if refusal != nil {
 			problem.Refuse(w, r, refusal)
 			return
 		}
-		r, from := rt.arrival(r, key)
 		d := rt.decide(r.Context(), key, from, keys.Quorum())
 		switch d.Action {
 		case routing.Forward:
@@ -153,9 +157,12 @@ func (rt *Router) decide(ctx context.Context, key keytable.Key, arrival routing.
 		Sightings:         map[string]routing.LookupResult{},
 		RefuseUnreachable: rt.Config.OnUnreachable == config.Refuse,
 	}
+	var deleted []crdt.Version
 	d := routing.Decide(s)
 	for ; d.Action == routing.Look; d = routing.Decide(s) {
-		rt.look(ctx, key, d.Ask, s.Sightings)
+		// This region is always asked first.
+		deleted = append(deleted, rt.look(ctx, key, d.Ask, s.Sightings)...)
+		ignoreDeleted(s.Sightings, deleted)
 	}
 	if d.Merge != "" {
 		if err := rt.merge(ctx, key, d.Merge); err != nil {
@@ -191,12 +198,13 @@ func (rt *Router) merge(ctx context.Context, key keytable.Key, region string) er
 	if err := rt.Store.Merge(ctx, records); err != nil {
 		return fmt.Errorf("merge: %w", err)
 	}
-	// Merge fails if it sets a row aside. A completed row that it leaves hidden would run again too.
+	// Merge fails if it sets a row aside. A completed row that it leaves hidden would run again too,
+	// which is right only if a deletion has ended it.
 	merged, err := rt.Store.Fetch(ctx, key)
 	if err != nil {
 		return err
 	}
-	if summarize(records).State == routing.Completed && summarize(merged).State < routing.Pending {
+	if summarize(records).State == routing.Completed && summarize(merged).State < routing.Pending && len(tombstones(merged)) == 0 {
 		return errors.New("the table does not show the merged row")
 	}
 	return nil

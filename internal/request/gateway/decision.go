@@ -11,6 +11,7 @@ import (
 
 // ServeDecision tells another proxy where a request should go. r carries that
 // request's headers, and its method, path and host in X-Forwarded-* headers.
+// That proxy is trusted with the tenant, so gateway.auth is not asked. It needs Start.
 func (g *Gateway) ServeDecision(w http.ResponseWriter, r *http.Request) {
 	subject := r.Clone(r.Context())
 	subject.Method = r.Header.Get("X-Forwarded-Method")

@@ -2,150 +2,187 @@
 package gateway
 
 import (
-	"context"
-	"errors"
+	"cmp"
 	"fmt"
 	"log/slog"
-	"net"
 	"net/http"
-	"net/http/httputil"
-	"net/url"
-	"path"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/request/enforce"
 	"github.com/idemesh/idemesh/internal/request/forward"
 	"github.com/idemesh/idemesh/internal/request/requestkey"
 )
 
-// Options are a Gateway's parts.
+// startWait is how long a request that needs the database waits for Start.
+const startWait = 5 * time.Second
+
+// Options are the parts of a Gateway that need no database.
 type Options struct {
-	Config *config.Gateway
-	Store  *merge.Store
-	Router *forward.Router
+	Config *config.Config
 	Logger *slog.Logger
-	// Enforce builds the handler of a route with `mode: enforce`. The proxy is
-	// that route's own, to adjust.
-	Enforce func(route config.Route, upstream *httputil.ReverseProxy) (forward.Handler, error)
+	// Drain, unless it is nil, forwards a drained region's requests until Start.
+	Drain *forward.Router
 }
 
 // Gateway routes the requests that match a route, and passes all others to the upstream.
 type Gateway struct {
-	routes    *http.ServeMux
-	router    *forward.Router
-	upstream  *httputil.ReverseProxy
-	transport *http.Transport
+	Options
+	routes      []*route
+	patterns    *http.ServeMux
+	ignoresCase bool
+	upstream    *upstream
+	// auth is nil without gateway.auth.
+	auth *authenticator
+	// statusPath is empty if no route is enforced.
+	statusPath string
+
+	// started is closed by Start, which sets the fields below and those of the routes.
+	started chan struct{}
+	router  *forward.Router
+	scopes  *enforce.Scopes
 }
 
 type route struct {
+	settings config.Route
 	http.Handler
 	keys *requestkey.Reader
 }
 
-// New checks the routes against the table's key columns.
-func New(opts Options) (*Gateway, error) {
-	target, err := url.Parse(opts.Config.Upstream)
-	if err != nil {
+// New returns a gateway that passes on what matches no route. The routes need Start.
+func New(opts Options) (_ *Gateway, err error) {
+	g := &Gateway{Options: opts, patterns: http.NewServeMux(), started: make(chan struct{})}
+	settings := &opts.Config.Gateway
+	if g.upstream, err = newUpstream(opts.Config, opts.Logger); err != nil {
 		return nil, err
 	}
-	g := &Gateway{routes: http.NewServeMux(), router: opts.Router, transport: &http.Transport{
-		DialContext:         (&net.Dialer{Timeout: 5 * time.Second}).DialContext,
-		TLSHandshakeTimeout: 5 * time.Second,
-		MaxIdleConnsPerHost: 1024,
-		// Below the keep-alive of common servers. A request that meets their
-		// closing of a connection fails, since it may not be sent again.
-		IdleConnTimeout:    1500 * time.Millisecond,
-		DisableCompression: true,
-	}}
-	g.upstream = forward.NewProxy(target, g.transport, opts.Logger)
-	g.upstream.ErrorHandler = upstreamFailed(opts.Logger)
-	for _, settings := range opts.Config.Routes {
-		r, err := g.newRoute(settings, opts)
-		if err != nil {
-			return nil, fmt.Errorf("gateway route %q: %w", settings.Match, err)
+	if settings.Auth.URL != "" {
+		if g.auth, err = newAuthenticator(settings, g.upstream.reused, opts.Logger); err != nil {
+			return nil, err
 		}
-		g.routes.Handle(settings.Match, r)
+	}
+	if settings.Enforces() {
+		g.statusPath = opts.Config.Requests.StatusPath
+	}
+	for _, settings := range settings.Routes {
+		r := &route{settings: settings}
+		g.patterns.Handle(settings.Pattern(), r)
+		g.routes, g.ignoresCase = append(g.routes, r), g.ignoresCase || settings.IgnoreCase
 	}
 	return g, nil
 }
 
-func (g *Gateway) newRoute(settings config.Route, opts Options) (*route, error) {
-	keys, err := forward.KeyReader(requestkey.SpecOf(opts.Config, settings), opts.Store)
-	if err != nil {
-		return nil, err
-	}
-	serve := func(w http.ResponseWriter, r *http.Request, _ keytable.Key) { g.upstream.ServeHTTP(w, r) }
-	if settings.Mode == config.ModeEnforce {
-		upstream := *g.upstream
-		if serve, err = opts.Enforce(settings, &upstream); err != nil {
-			return nil, err
+// Start checks the routes against the table, and begins to serve them. It adds
+// the enforced ones to scopes. engine may be nil if there are none.
+func (g *Gateway) Start(router *forward.Router, engine *enforce.Engine, scopes *enforce.Scopes) error {
+	g.router, g.scopes = router, scopes
+	for _, r := range g.routes {
+		if err := g.connect(r, engine); err != nil {
+			return fmt.Errorf("gateway route %q: %w", r.settings.Match, err)
 		}
 	}
-	return &route{keys: keys, Handler: opts.Router.Wrap(keys, func(w http.ResponseWriter, r *http.Request, key keytable.Key) {
-		serve(withRoutingHeaders{w, w.Header()[forward.RegionHeader], w.Header()[forward.ReasonHeader]}, r, key)
-	})}, nil
-}
-
-// Close drops the idle connections to the upstream.
-func (g *Gateway) Close() { g.transport.CloseIdleConnections() }
-
-func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	if matched := g.match(r); matched != nil {
-		matched.ServeHTTP(w, r)
-		return
-	}
-	g.upstream.ServeHTTP(w, r)
-}
-
-// match returns r's route, if it has one. It never redirects, as ServeMux would.
-func (g *Gateway) match(r *http.Request) *route {
-	if !config.Keyed(r.Method) {
-		return nil
-	}
-	if matched := g.matchExactly(r); matched != nil {
-		return matched
-	}
-	// The application may well take //payments, /payments/ and /payments for one
-	// another, and an escaped slash for part of a segment or for a slash.
-	for _, escaped := range slices.Compact([]string{r.URL.EscapedPath(), (&url.URL{Path: r.URL.Path}).EscapedPath()}) {
-		clean := path.Clean("/" + escaped)
-		spellings := []string{clean, clean + "/"}
-		if strings.HasSuffix(escaped, "/") {
-			slices.Reverse(spellings)
-		}
-		for _, spelling := range spellings {
-			plain, _ := url.PathUnescape(spelling) // EscapedPath's escapes are valid.
-			if matched := g.matchExactly(&http.Request{Method: r.Method, Host: r.Host, URL: &url.URL{Path: plain, RawPath: spelling}}); matched != nil {
-				return matched
-			}
-		}
-	}
+	close(g.started)
 	return nil
 }
 
-func (g *Gateway) matchExactly(r *http.Request) *route {
-	handler, _ := g.routes.Handler(r)
-	matched, _ := handler.(*route)
-	return matched
+func (g *Gateway) connect(r *route, engine *enforce.Engine) (err error) {
+	spec := requestkey.SpecOf(g.Config, r.settings)
+	if r.keys, err = forward.KeyReader(spec, g.router.Store); err != nil {
+		return err
+	}
+	keyed := g.upstream.routed(r.settings.Timeout)
+	if r.settings.Mode == config.ModeEnforce {
+		enforced, err := engine.Route(spec, r.settings.Enforcement())
+		if err != nil {
+			return err
+		}
+		g.scopes.Add(spec.Scope, enforced)
+		keyed = withoutGRPC(enforced.Handler(g.upstream.enforced()))
+	}
+	r.Handler = g.router.Wrap(r.keys, func(w http.ResponseWriter, r *http.Request, key keytable.Key) {
+		w = withRoutingHeaders{w, w.Header()[forward.RegionHeader], w.Header()[forward.ReasonHeader]}
+		if key == "" {
+			g.upstream.serveUnkeyed(w, r)
+		} else {
+			keyed(w, r, key)
+		}
+	})
+	return nil
 }
 
-func upstreamFailed(logger *slog.Logger) func(http.ResponseWriter, *http.Request, error) {
-	return func(w http.ResponseWriter, _ *http.Request, err error) {
-		if !errors.Is(err, context.Canceled) {
-			logger.Warn("the upstream failed", "error", err)
+// withoutGRPC refuses what cannot be replayed: a call's status is in its trailers, which are not stored.
+func withoutGRPC(next forward.Handler) forward.Handler {
+	return func(w http.ResponseWriter, r *http.Request, key keytable.Key) {
+		if forward.IsGRPC(r) {
+			problem.Write(w, problem.New(http.StatusNotImplemented, "grpc-not-enforced", "gRPC answers cannot be replayed. Nothing ran. Give this route mode route."))
+			return
 		}
-		failure := problem.New(http.StatusBadGateway, "upstream-unanswered", "The application gave no answer. The request may have run.")
-		if forward.NotSent(err) {
-			failure = problem.New(http.StatusBadGateway, "upstream-unreachable", "The application cannot be reached. Nothing ran.")
-		}
-		problem.Write(w, failure)
+		next(w, r, key)
 	}
 }
+
+func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	asksStatus := g.statusPath != "" && r.URL.Path == g.statusPath && (r.Method == http.MethodGet || r.Method == http.MethodHead)
+	if crossesOrigins(r) {
+		w = &corsWriter{ResponseWriter: w, gateway: g, request: r, asksStatus: asksStatus}
+	}
+	matched := g.match(r)
+	if matched == nil && !asksStatus {
+		g.upstream.serveUnkeyed(w, r)
+		return
+	}
+	if g.auth != nil {
+		if r = g.auth.authenticate(w, r); r == nil {
+			return
+		}
+	}
+	switch {
+	case !g.awaitStart(w, r):
+	case asksStatus:
+		g.scopes.ServeStatus(w, r)
+	default:
+		matched.ServeHTTP(w, r)
+	}
+}
+
+// awaitStart reports whether the routes can be served. If not, it has answered r.
+func (g *Gateway) awaitStart(w http.ResponseWriter, r *http.Request) bool {
+	select {
+	case <-g.started:
+		return true
+	default:
+	}
+	for deadline := time.Now().Add(startWait); time.Now().Before(deadline) && r.Context().Err() == nil; {
+		if g.Drain != nil && g.Drain.ForwardIfDrained(w, r) {
+			return false
+		}
+		select {
+		case <-g.started:
+			return true
+		case <-time.After(100 * time.Millisecond):
+		}
+	}
+	problem.Refuse(w, r, forward.ErrDatabaseUnavailable)
+	return false
+}
+
+// Grace returns how long a shutdown must wait for every keyed request to have had its route's timeout.
+func (g *Gateway) Grace() time.Duration {
+	longest := unkeyedGrace
+	for _, r := range g.routes {
+		longest = max(longest, cmp.Or(r.settings.Timeout, config.DefaultTimeout))
+	}
+	// A request may first wait for its key, and then has to store its outcome.
+	return g.Config.Requests.Wait + longest + 10*time.Second
+}
+
+// EndStreams begins a shutdown: it ends the streams without a key, which would only hold it up.
+func (g *Gateway) EndStreams() { g.upstream.stop() }
+
+// Close drops the idle connections to the upstream.
+func (g *Gateway) Close() { g.upstream.reused.CloseIdleConnections() }
 
 // withRoutingHeaders keeps the router's headers on the final answer. ReverseProxy clears
 // all headers after an interim one, such as 100 Continue.

@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"fmt"
 	"io"
-	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"net/http/httputil"
@@ -15,24 +14,9 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/db"
-	"github.com/idemesh/idemesh/internal/db/merge"
-	"github.com/idemesh/idemesh/internal/mesh/failover/override"
-	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/request/forward"
-	"github.com/idemesh/idemesh/internal/request/gateway"
-	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
-	"github.com/idemesh/idemesh/migrations"
+	"github.com/idemesh/idemesh/internal/sandbox/requesttest"
 )
-
-// front is the gateway of region a, whose peer b only counts its calls.
-type front struct {
-	*httptest.Server
-	upstream  *httptest.Server
-	store     *merge.Store
-	lag       atomic.Int64
-	peerCalls atomic.Int64
-}
 
 func must(t testing.TB, err error) {
 	t.Helper()
@@ -41,62 +25,45 @@ func must(t testing.TB, err error) {
 	}
 }
 
+// front is region a, in front of an application that keeps its own table.
+type front struct {
+	*requesttest.Region
+	upstream *httptest.Server
+}
+
 func newFront(t testing.TB, application http.HandlerFunc) *front {
-	f := &front{upstream: httptest.NewServer(application)}
-	t.Cleanup(f.upstream.Close)
-	b := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { f.peerCalls.Add(1) }))
-	t.Cleanup(b.Close)
-
-	database := pgtest.New(t)
-	must(t, migrations.Run(t.Context(), migrations.Options{URL: database.URL(pgtest.Owner), AgentRole: pgtest.Agent, Region: "a"}))
-	pool, err := db.Connect(t.Context(), database.URL(pgtest.Agent))
-	must(t, err)
-	t.Cleanup(pool.Close)
-	f.store, err = merge.Open(t.Context(), pool, merge.Options{Region: "a", Lease: time.Minute})
-	must(t, err)
-
-	cfg, logger := config.Default(), slog.New(slog.DiscardHandler)
-	cfg.Region, cfg.Secret, cfg.Regions = "a", "secret", map[string]config.Region{"a": {}, "b": {Agent: b.URL, Gateway: b.URL}}
-	cfg.Routing.LookupTimeout = time.Minute
-	cfg.Gateway = config.Gateway{Upstream: f.upstream.URL, Tenant: config.Tenant{Header: "X-Tenant"}, Routes: []config.Route{
-		{Match: "POST /payments", Mode: config.ModeRoute, RequireKey: true},
-		{Match: "/orders/{id}", Mode: config.ModeRoute},
-		{Match: "POST /refunds/", Mode: config.ModeRoute},
-		{Match: "POST /carts/{id}/{rest...}", Mode: config.ModeRoute},
-		{Match: "POST /shop/", Mode: config.ModeRoute},
-		{Match: "POST /shop/tips/", Mode: config.ModeRoute, RequireKey: true},
-	}}
-	node, err := peer.FromConfig(cfg)
-	must(t, err)
-	g, err := gateway.New(gateway.Options{Config: &cfg.Gateway, Store: f.store, Logger: logger, Router: forward.New(forward.Options{
-		Config: cfg, Store: f.store, Overrides: override.NewBook(pool, logger), Node: node, Logger: logger,
-		Lag: func(string) (time.Duration, bool) { return time.Duration(f.lag.Load()), true },
-	})})
-	must(t, err)
-	f.Server = httptest.NewServer(g)
-	t.Cleanup(f.Close)
-	return f
+	upstream := requesttest.Serve(t, application)
+	return &front{upstream: upstream, Region: requesttest.Start(t, 1, func(c *config.Config) {
+		c.Gateway.Upstream, c.Gateway.Routes = upstream.URL, []config.Route{
+			{Match: "POST /payments", Mode: config.ModeRoute, RequireKey: true},
+			{Match: "/orders/{id}", Mode: config.ModeRoute},
+			{Match: "POST /refunds/", Mode: config.ModeRoute},
+			{Match: "POST /carts/{id}/{rest...}", Mode: config.ModeRoute},
+			{Match: "POST /shop/", Mode: config.ModeRoute},
+			{Match: "POST /shop/tips/", Mode: config.ModeRoute, RequireKey: true},
+		}
+	})[0]}
 }
 
 // send takes a request line and headers as "Name: value". The caller closes the body.
-func send(t testing.TB, server *httptest.Server, line string, headers ...string) *http.Response {
+func send(t testing.TB, door requesttest.Door, line string, headers ...string) *http.Response {
 	t.Helper()
 	method, target, _ := strings.Cut(line, " ")
-	request, err := http.NewRequest(method, server.URL+target, nil)
+	request, err := http.NewRequest(method, door.GatewayURL()+target, nil)
 	must(t, err)
 	for _, header := range headers {
 		name, value, _ := strings.Cut(header, ": ")
 		request.Header.Add(name, value)
 	}
-	response, err := server.Client().Do(request)
+	response, err := http.DefaultClient.Do(request)
 	must(t, err)
 	return response
 }
 
 // outcome gives the status, the reason and the body.
-func outcome(t testing.TB, server *httptest.Server, line string, headers ...string) string {
+func outcome(t testing.TB, door requesttest.Door, line string, headers ...string) string {
 	t.Helper()
-	response := send(t, server, line, headers...)
+	response := send(t, door, line, headers...)
 	defer response.Body.Close()
 	body, err := io.ReadAll(response.Body)
 	must(t, err)
@@ -108,19 +75,25 @@ var keyed = []string{"Idempotency-Key: k", "X-Tenant: shop"}
 func echo(w http.ResponseWriter, r *http.Request) { _, _ = io.WriteString(w, r.RequestURI) }
 
 func TestHealthyLagCostsNoQueryAndNoCall(t *testing.T) {
-	f := newFront(t, echo)
-	before := f.store.Pool().Stat().AcquireCount()
-	cost := func() string { return fmt.Sprint(f.store.Pool().Stat().AcquireCount()-before, " ", f.peerCalls.Load()) }
+	upstream := requesttest.Serve(t, http.HandlerFunc(echo))
+	regions := requesttest.Start(t, 2, func(c *config.Config) {
+		c.Gateway.Upstream, c.Gateway.Routes = upstream.URL, []config.Route{{Match: "POST /payments", Mode: config.ModeRoute}}
+	})
+	f := regions[0]
+	before := f.Store.Pool().Stat().AcquireCount()
+	cost := func() string {
+		return fmt.Sprint(f.Store.Pool().Stat().AcquireCount()-before, " ", regions[1].PeerCalls.Load())
+	}
 	for i := range 200 {
-		if got := outcome(t, f.Server, "POST /payments", fmt.Sprint("Idempotency-Key: ", i), "X-Tenant: shop"); got != "200 [in_sync] /payments" {
+		if got := outcome(t, f, "POST /payments", fmt.Sprint("Idempotency-Key: ", i), "X-Tenant: shop"); got != "200 [in_sync] /payments" {
 			t.Fatal(got)
 		}
 	}
 	if cost() != "0 0" {
 		t.Errorf("queries and calls: %s", cost())
 	}
-	f.lag.Store(int64(time.Minute))
-	if outcome(t, f.Server, "POST /payments", keyed...); cost() != "1 1" {
+	f.Lag.Store(int64(time.Minute))
+	if outcome(t, f, "POST /payments", keyed...); cost() != "1 1" {
 		t.Errorf("queries and calls of one request past the SLO: %s", cost())
 	}
 }
@@ -152,7 +125,7 @@ func TestOnlyMatchingRequestsAreRouted(t *testing.T) {
 		{"POST /payments", keyed[1:], "missing-key"},
 		{"POST /payments", keyed[:1], "bad-tenant"},
 	} {
-		if got := outcome(t, f.Server, c.line, c.headers...); !strings.Contains(got, c.want) {
+		if got := outcome(t, f, c.line, c.headers...); !strings.Contains(got, c.want) {
 			t.Errorf("%s: got %s, want %s", c.line, got, c.want)
 		}
 	}
@@ -163,7 +136,7 @@ func TestReasonOutlivesAnInterimAnswer(t *testing.T) {
 		w.WriteHeader(http.StatusEarlyHints)
 		w.WriteHeader(http.StatusCreated)
 	})
-	if got := outcome(t, f.Server, "POST /payments", keyed...); got != "201 [in_sync] " {
+	if got := outcome(t, f, "POST /payments", keyed...); got != "201 [in_sync] " {
 		t.Error(got)
 	}
 }
@@ -175,7 +148,7 @@ func TestStreamsArriveAsTheyAreWritten(t *testing.T) {
 		<-r.Context().Done()
 	})
 	for _, line := range []string{"GET /events", "POST /payments"} {
-		response := send(t, f.Server, line, keyed...)
+		response := send(t, f, line, keyed...)
 		if got, err := bufio.NewReader(response.Body).ReadString('\n'); got != "first\n" {
 			t.Errorf("%s: got %q, %v", line, got, err)
 		}
@@ -191,7 +164,7 @@ func TestUpgradesPassThrough(t *testing.T) {
 			_, _ = io.Copy(conn, conn)
 		}
 	})
-	response := send(t, f.Server, "GET /socket", "Connection: Upgrade", "Upgrade: echo")
+	response := send(t, f, "GET /socket", "Connection: Upgrade", "Upgrade: echo")
 	defer response.Body.Close()
 	socket, upgraded := response.Body.(io.ReadWriter)
 	if !upgraded {
@@ -210,12 +183,12 @@ func TestRequestIsNotResentWhenAReusedConnectionDies(t *testing.T) {
 			panic(http.ErrAbortHandler)
 		}
 	})
-	outcome(t, f.Server, "POST /payments", keyed...)
-	if got := outcome(t, f.Server, "POST /payments", keyed...); !strings.Contains(got, "upstream-unanswered") || runs.Load() != 2 {
+	outcome(t, f, "POST /payments", keyed...)
+	if got := outcome(t, f, "POST /payments", keyed...); !strings.Contains(got, "upstream-unanswered") || runs.Load() != 2 {
 		t.Errorf("two requests ran %d times; the second got %s", runs.Load(), got)
 	}
 	f.upstream.Close()
-	if got := outcome(t, f.Server, "POST /payments", keyed...); !strings.Contains(got, "upstream-unreachable") {
+	if got := outcome(t, f, "POST /payments", keyed...); !strings.Contains(got, "upstream-unreachable") {
 		t.Error(got)
 	}
 }
@@ -229,7 +202,7 @@ func BenchmarkRouteMode(b *testing.B) {
 	defer bare.Close()
 	var spent [2]time.Duration
 	for b.Loop() {
-		for i, server := range []*httptest.Server{bare, f.Server} {
+		for i, server := range []requesttest.Door{requesttest.URL(bare.URL), f} {
 			start := time.Now()
 			for range 100 {
 				outcome(b, server, "POST /payments", keyed...)

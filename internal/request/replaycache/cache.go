@@ -8,6 +8,7 @@ package replaycache
 
 import (
 	"context"
+	"crypto/cipher"
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
@@ -40,7 +41,9 @@ const (
 // Options are a Cache's parts.
 type Options struct {
 	Settings config.Cache
-	Store    *merge.Store
+	// Secret encrypts the entries.
+	Secret string
+	Store  *merge.Store
 	// Read is the authority.
 	Read    func(context.Context, keytable.Key) (*claim.Row, error)
 	Metrics *Metrics
@@ -51,6 +54,7 @@ type Options struct {
 // Cache is safe for concurrent use. It misses until Run is listening.
 type Cache struct {
 	Options
+	cipher      cipher.AEAD
 	redis       *redis.Client
 	news        news
 	reads       singleflight.Group
@@ -66,10 +70,14 @@ func New(ctx context.Context, opts Options) (*Cache, error) {
 	if err := checkAnnounced(ctx, opts.Store); err != nil {
 		return nil, err
 	}
+	aead, err := newCipher(opts.Secret)
+	if err != nil {
+		return nil, err
+	}
 	settings.ContextTimeoutEnabled, settings.MaxRetries, settings.DialerRetries = true, -1, 1
 	settings.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
 	// An entry is written soon after its row is read, and lives for at most the TTL.
-	return &Cache{Options: opts, redis: redis.NewClient(settings), news: news{keep: opts.Settings.TTL + time.Minute}}, nil
+	return &Cache{Options: opts, cipher: aead, redis: redis.NewClient(settings), news: news{keep: opts.Settings.TTL + time.Minute}}, nil
 }
 
 // Close drops the connections to Redis.
@@ -106,7 +114,7 @@ func (c *Cache) get(ctx context.Context, key keytable.Key) (row *claim.Row) {
 	case err != nil:
 		result = unavailable
 	default:
-		if row = decode(entry); row != nil && row.Key == key && c.news.stillCurrent(row) {
+		if row = c.decode(entry); row != nil && row.Key == key && c.news.stillCurrent(row) {
 			result = hit
 		} else {
 			row = nil
@@ -125,7 +133,7 @@ func (c *Cache) put(ctx context.Context, row *claim.Row, age time.Duration) {
 	}
 	life := time.Duration(min(row.Expiry-row.Now, c.Settings.TTL.Microseconds())) * time.Microsecond
 	if life -= rand.N(max(life/5, 1)) + age + callTimeout; life >= time.Millisecond {
-		_ = c.call(ctx, func(ctx context.Context) error { return c.redis.Set(ctx, c.name(row.Key), encode(row), life).Err() })
+		_ = c.call(ctx, func(ctx context.Context) error { return c.redis.Set(ctx, c.name(row.Key), c.encode(row), life).Err() })
 	}
 }
 
@@ -150,5 +158,5 @@ func (c *Cache) call(ctx context.Context, do func(context.Context) error) error 
 // name keeps apart the regions that share a Redis.
 func (c *Cache) name(key keytable.Key) string {
 	sum := sha256.Sum256([]byte(key))
-	return "idemesh:1:" + c.Store.Identity().Instance + ":" + hex.EncodeToString(sum[:])
+	return "idemesh:2:" + c.Store.Identity().Instance + ":" + hex.EncodeToString(sum[:])
 }

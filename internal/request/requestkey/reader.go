@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"net/http"
 
 	"github.com/idemesh/idemesh/internal/config"
@@ -22,10 +21,15 @@ const soleTenant = "0"
 
 // Spec says how one route's requests are keyed.
 type Spec struct {
-	Header string
+	// Key.Header also names the key where there is no body to read, as in a call for its status.
+	Key config.KeySource
+	// MaxBody bounds a body that holds the key.
+	MaxBody int64
 	// Tenant is nil for a single-tenant API. Its error is shown to the client.
 	Tenant func(*http.Request) (string, error)
-	Scope  string
+	// HashedTenant is set where Tenant returns a hash, which no application writes.
+	HashedTenant bool
+	Scope        string
 	// Columns holds templates, such as "{tenant}:{key}", by key column. Columns
 	// left out are filled according to their names.
 	Columns map[string]string
@@ -39,25 +43,13 @@ type Spec struct {
 }
 
 // SpecOf returns how a route of the file is keyed.
-func SpecOf(g *config.Gateway, route config.Route) Spec {
-	spec := Spec{
-		Header: g.KeyHeader, Scope: route.KeyScope(), Columns: g.KeyColumns(route),
+func SpecOf(cfg *config.Config, route config.Route) Spec {
+	g := &cfg.Gateway
+	route.Key.Header = cmp.Or(route.Key.Header, g.KeyHeader)
+	return Spec{
+		Key: route.Key, MaxBody: int64(cfg.Requests.MaxBody), Tenant: TenantOf(g.Tenant), HashedTenant: g.Tenant.Credential != "",
+		Scope: route.KeyScope(), Columns: g.KeyColumns(route),
 		Required: route.RequireKey, Replays: route.Mode == config.ModeEnforce, Quorum: route.Enforcement().Quorum,
-	}
-	if g.Tenant.Header != "" {
-		spec.Tenant = TenantHeader(g.Tenant.Header)
-	}
-	return spec
-}
-
-// TenantHeader reads the tenant from a header that a trusted proxy sets.
-func TenantHeader(name string) func(*http.Request) (string, error) {
-	return func(r *http.Request) (string, error) {
-		values := r.Header.Values(name)
-		if len(values) != 1 {
-			return "", fmt.Errorf("send the %s header exactly once", name)
-		}
-		return values[0], nil
 	}
 }
 
@@ -74,7 +66,7 @@ type Reader struct {
 
 // NewReader checks spec against the names of the table's key columns.
 func NewReader(spec Spec, columns []string, canonical Canonical) (*Reader, error) {
-	spec.Header = cmp.Or(spec.Header, defaultHeader)
+	spec.Key.Header = cmp.Or(spec.Key.Header, defaultHeader)
 	l, err := newLayout(columns, spec.Columns)
 	switch {
 	case err != nil:
@@ -83,6 +75,8 @@ func NewReader(spec Spec, columns []string, canonical Canonical) (*Reader, error
 		return nil, errors.New(`no key column holds {tenant}, so one tenant could get another's answer: add it to columns, as in "{tenant}:{key}"`)
 	case !spec.Replays && spec.Tenant == nil && l.uses(config.TenantField):
 		return nil, errors.New("the table's key has a tenant, but the API is single-tenant: give that column, in columns, the value that the application writes")
+	case !spec.Replays && spec.HashedTenant && l.uses(config.TenantField):
+		return nil, errors.New("the application writes its own tenant, which the hash of a credential would never match: use gateway.auth with tenant.header")
 	}
 	if !l.uses(config.TenantField) {
 		spec.Tenant = nil
@@ -90,23 +84,48 @@ func NewReader(spec Spec, columns []string, canonical Canonical) (*Reader, error
 	return &Reader{spec: spec, layout: l, canonical: canonical}, nil
 }
 
-// Read returns the request's key, or "" if it has none and needs none.
-func (k *Reader) Read(r *http.Request) (keytable.Key, *problem.Problem) {
-	values := r.Header.Values(k.spec.Header)
+// Read returns the request's key, or "" if it has none and needs none. Use the
+// request that it returns: if the key is in the body, only that one still has it.
+func (k *Reader) Read(w http.ResponseWriter, r *http.Request) (*http.Request, keytable.Key, *problem.Problem) {
+	if !k.spec.Key.InBody() {
+		key, refusal := k.ReadHeader(r)
+		return r, key, refusal
+	}
+	r, body, refusal := Buffer(w, r, k.spec.MaxBody)
+	if refusal != nil {
+		return r, "", refusal
+	}
+	text, refusal := k.keyInBody(r.Header, body)
+	if text == "" {
+		return r, "", refusal
+	}
+	key, refusal := k.withTenant(r, Fields{Key: text})
+	return r, key, refusal
+}
+
+// ReadHeader is Read for a call that describes a request, and so lacks its body.
+func (k *Reader) ReadHeader(r *http.Request) (keytable.Key, *problem.Problem) {
+	name := k.spec.Key.Header
+	values := r.Header.Values(name)
 	switch {
-	case len(values) == 0 && k.spec.Required:
-		return "", problem.New(http.StatusBadRequest, "missing-key", "This request needs the %s header.", k.spec.Header)
+	case len(values) == 0 && (k.spec.Required || k.spec.Key.InBody()):
+		return "", problem.New(http.StatusBadRequest, "missing-key", "This request needs the %s header.", name)
 	case len(values) == 0:
 		return "", nil
 	case len(values) > 1:
-		return "", problem.New(http.StatusBadRequest, "bad-key", "The %s header is repeated: send it once.", k.spec.Header)
+		return "", problem.New(http.StatusBadRequest, "bad-key", "The %s header is repeated: send it once.", name)
 	}
 	key, err := parseHeader(values[0])
 	if err != nil {
-		return "", problem.New(http.StatusBadRequest, "bad-key", "The %s header %v.", k.spec.Header, err)
+		return "", problem.New(http.StatusBadRequest, "bad-key", "The %s header %v.", name, err)
 	}
-	fields := Fields{Scope: k.spec.Scope, Key: key, rawKey: values[0]}
+	return k.withTenant(r, Fields{Key: key, rawKey: values[0]})
+}
+
+func (k *Reader) withTenant(r *http.Request, fields Fields) (keytable.Key, *problem.Problem) {
+	fields.Scope = k.spec.Scope
 	if k.spec.Tenant != nil {
+		var err error
 		if fields.Tenant, err = k.spec.Tenant(r); err != nil {
 			return "", problem.New(http.StatusBadRequest, "bad-tenant", "The tenant is unknown: %v.", err)
 		}

@@ -54,7 +54,7 @@ func TestRequestsBecomeKeysOrProblems(t *testing.T) {
 		if c.tenant != "" {
 			r.Header.Set("Tenant", c.tenant)
 		}
-		got, refusal := reader.Read(r)
+		_, got, refusal := reader.Read(nil, r)
 		code := ""
 		if refusal != nil {
 			code = refusal.Code
@@ -73,6 +73,7 @@ func TestUnsafeOrUnclearLayoutsAreRefused(t *testing.T) {
 	}{
 		"another's answer":   {Spec{Tenant: tenant, Replays: true}, []string{"key"}},
 		"application writes": {Spec{}, scoped},
+		"would never match":  {Spec{Tenant: tenant, HashedTenant: true}, scoped},
 		"nothing says":       {Spec{Tenant: tenant}, []string{"org", "user", "key"}},
 		"table's key is":     {Spec{Columns: map[string]string{"id": "{key}"}}, []string{"key"}},
 		"holds {key}":        {Spec{Columns: map[string]string{"key": "{scope}"}}, []string{"key"}},

@@ -1,0 +1,151 @@
+package forward_test
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/requesttest"
+)
+
+type request = requesttest.Request
+
+const ignoredForwards = "idemesh_routing_ignored_forwards_total"
+
+// pair starts two regions that never replicate, and so always ask each other. /pay/ and /json/
+// are enforced, and /own/ is routed. In b, gatewayOfA gives the address of a's gateway.
+func pair(t *testing.T, gatewayOfA func(string) string) (app *requesttest.Application, a, b *requesttest.Region) {
+	t.Parallel()
+	app = requesttest.NewApplication()
+	upstream := requesttest.Serve(t, app)
+	regions := requesttest.Start(t, 2, func(c *config.Config) {
+		c.LagSLO, c.Gateway.Upstream, c.Gateway.Routes = 0, upstream.URL, []config.Route{
+			{Match: "/pay/", Scope: "pay", Mode: config.ModeEnforce},
+			{Match: "/json/", Scope: "json", Mode: config.ModeEnforce, Key: config.KeySource{JSON: "id"}},
+			{Match: "/own/", Scope: "own", Mode: config.ModeRoute},
+		}
+		if entry := c.Regions["a"]; c.Region == "b" && gatewayOfA != nil {
+			entry.Gateway = gatewayOfA(entry.Gateway)
+			c.Regions = map[string]config.Region{"a": entry, "b": c.Regions["b"]}
+		}
+	})
+	return app, regions[0], regions[1]
+}
+
+// expect checks the summary, the serving region and the reason, as in "201 replayed a found_at_peer".
+func expect(t *testing.T, q request, door requesttest.Door, want string) requesttest.Answer {
+	t.Helper()
+	a := q.To(t, door)
+	requesttest.Equal(t, "the answer "+a.Body, a.Summary()+" "+a.Header.Get("Idemesh-Region")+" "+a.Header.Get("Idemesh-Route"), want)
+	return a
+}
+
+// replicate hands a key of the scope pay from one region to another.
+func replicate(t *testing.T, key string, from, to *requesttest.Region) {
+	records, err := from.Store.Fetch(t.Context(), keytable.NewKey("acme", "pay", key))
+	if err == nil {
+		err = to.Store.Merge(t.Context(), records)
+	}
+	requesttest.Equal(t, "the error", err, nil)
+}
+
+func TestDisagreementEndsAfterOneHopAndForgeryIsIgnored(t *testing.T) {
+	app, a, b := pair(t, nil)
+	// Each region holds a pending row that names the other as its origin.
+	for r, origin := range map[*requesttest.Region]string{a: "b", b: "a"} {
+		r.DB.Exec(pgtest.Superuser, `BEGIN; SET LOCAL idemesh.merging = on;
+			INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, idemesh_origin) VALUES ('acme', 'own', 'torn', 'h', '`+origin+`'); COMMIT`)
+	}
+	app.On("torn", requesttest.Answering(http.StatusConflict))
+	// A client may name any header as one for the next hop only.
+	torn := request{Key: "torn", Path: "/own/", Header: http.Header{"Connection": {"Idemesh-Forward"}}}
+	expect(t, torn, a, "409 b pending_at_origin")
+	expect(t, torn, b, "409 a pending_at_origin")
+	const answered = `idemesh_routing_forwards_total{outcome="answered",peer="%s"}`
+	requesttest.Equal(t, "forwards", a.Metric(fmt.Sprintf(answered, "b"))+b.Metric(fmt.Sprintf(answered, "a")), 2)
+
+	request{Key: "k"}.Expect(t, a, "201")
+	for _, header := range []string{"a", "", fmt.Sprintf("found_at_peer + v1,a,session,1,%d,AAAA", time.Now().Unix())} {
+		expect(t, request{Key: "k", Header: http.Header{"Idemesh-Forward": {header}}}, b, "201 replayed a found_at_peer")
+	}
+	requesttest.Equal(t, "runs", app.Count("k"), 1)
+	requesttest.Equal(t, "forgeries", b.Metric(ignoredForwards), 3)
+}
+
+func TestKeyInTheBodyIsFollowedToItsRegion(t *testing.T) {
+	_, a, b := pair(t, nil)
+	q := request{Path: "/json/", Body: `{"id": "k"}`}
+	expect(t, q, a, "201 a new_key")
+	expect(t, q, b, "201 replayed a found_at_peer")
+	requesttest.Equal(t, "ignored forwards", a.Metric(ignoredForwards), 0)
+}
+
+func TestKeyIsBroughtHereIfItsRegionHasNoGateway(t *testing.T) {
+	app, a, b := pair(t, func(string) string { return "" })
+	first := request{Key: "k"}.Expect(t, a, "201")
+	requesttest.Equal(t, "the retry", expect(t, request{Key: "k"}, b, "201 replayed b merged_from_peer").Body, first.Body)
+	requesttest.Equal(t, "runs", app.Count("k"), 1)
+}
+
+func TestPeersRowDoesNotCountOnceItIsDeletedHere(t *testing.T) {
+	for name, gatewayOfA := range map[string]func(string) string{"with a gateway": nil, "without one": func(string) string { return "" }} {
+		t.Run(name, func(t *testing.T) {
+			app, a, b := pair(t, gatewayOfA)
+			for _, key := range []string{"deleted", "asked-about"} {
+				request{Key: key}.Expect(t, a, "201")
+				replicate(t, key, a, b)
+				b.DB.Exec(pgtest.Owner, "DELETE FROM idempotency_keys WHERE key = $1", key)
+			}
+			expect(t, request{Key: "deleted"}, b, "201 b new_key")
+			requesttest.StatusOf("asked-about").Expect(t, b, "404 unknown-key")
+
+			// The deletion of a pending row does not end the completion that follows it.
+			letGo := app.Hold(t, "slow", requesttest.Charge)
+			first := request{Key: "slow"}.Begin(t.Context(), a)
+			app.AwaitRuns(t, "slow", 1)
+			replicate(t, "slow", a, b)
+			b.DB.Exec(pgtest.Owner, "DELETE FROM idempotency_keys WHERE key = 'slow'")
+			letGo()
+			<-first
+			request{Key: "slow"}.Expect(t, b, "201 replayed")
+		})
+	}
+}
+
+func TestSignatureHoldsOnlyForTheRequestThatWasForwarded(t *testing.T) {
+	// This stands for a's gateway, and keeps the forwards that it gets.
+	proofs := make(chan string, 1)
+	keeper := requesttest.Serve(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		proofs <- r.Header.Get("Idemesh-Forward")
+		w.Header().Set("Content-Length", "100")
+		_, _ = io.WriteString(w, "{")
+	}))
+	_, a, b := pair(t, func(string) string { return keeper.URL })
+	q := request{Key: "k", Body: `{"cents": 5}`}
+	q.Expect(t, a, "201")
+	for name, change := range map[string]func(*request){
+		"nothing": func(*request) {},
+		"body":    func(q *request) { q.Body = `{"cents": 6}` },
+		"key":     func(q *request) { q.Key = "other" },
+		"tenant":  func(q *request) { q.Header.Set(requesttest.TenantHeader, "other") },
+		"path":    func(q *request) { q.Path = "/pay/?x" },
+		"method":  func(q *request) { q.Method = http.MethodPut },
+		"note": func(q *request) {
+			fields := strings.Split(q.Header.Get("Idemesh-Forward"), ",")
+			fields[1] = "b"
+			q.Header.Set("Idemesh-Forward", strings.Join(fields, ","))
+		},
+	} {
+		q.Expect(t, b, "502 forward-unanswered") // The keeper's answer breaks off.
+		changed := q
+		changed.Header = http.Header{"Idemesh-Forward": {<-proofs}}
+		change(&changed)
+		requesttest.Equal(t, "whether it holds with a change of "+name, changed.To(t, a).Header.Get("Idemesh-Route") == "forwarded", name == "nothing")
+	}
+}
