@@ -9,7 +9,6 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/idemesh/idemesh/internal/config"
@@ -85,7 +84,7 @@ func readsFormat(ctx context.Context, url string) (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	conn, err := pgx.ConnectConfig(ctx, settings)
+	conn, err := db.Dial(ctx, settings)
 	if err != nil {
 		return 0, err
 	}
