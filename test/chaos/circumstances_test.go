@@ -100,11 +100,11 @@ func (k *keyCheck) changeUndone() bool {
 	return slices.ContainsFunc(k.changes, func(s span) bool { return k.ledger.rewindOf(s) != nil })
 }
 
-// fork returns the promotion or restore after which a run completed a row that was completed before, or nil.
+// fork returns the promotion or restore after which a run completed a row whose first completion a peer had heard, or nil.
 func (k *keyCheck) fork() *rewind {
 	for _, r := range k.runs {
 		w := k.ledger.rewindOf(r.life())
-		if w != nil && r.outcome == stored && slices.ContainsFunc(k.runs, func(again *run) bool {
+		if w != nil && r.outcome == stored && !r.lost && slices.ContainsFunc(k.runs, func(again *run) bool {
 			return again != r && again.claimer == r.claimer && again.region == r.region && again.ended.After(w.to)
 		}) {
 			return w
@@ -113,13 +113,20 @@ func (k *keyCheck) fork() *rewind {
 	return nil
 }
 
+func (k *keyCheck) tookFromAnotherRegion(r *run) bool {
+	claimer := k.runByID(r.claimer)
+	return claimer != nil && claimer.region != r.region
+}
+
 // kind names the key's history by what is hardest in it.
 func (k *keyCheck) kind() string {
 	switch w := k.fork(); {
 	case w != nil:
 		return w.name
-	case slices.ContainsFunc(k.runs, (*run).tookOver):
+	case slices.ContainsFunc(k.runs, k.tookFromAnotherRegion):
 		return takenOver
+	case slices.ContainsFunc(k.runs, (*run).tookOver):
+		return retaken
 	case slices.ContainsFunc(k.runs, func(r *run) bool { return r.accepted }):
 		return accepted
 	case k.held != "":

@@ -22,6 +22,8 @@ type fault struct {
 	lasts         time.Duration
 	// backwards is the direction of a clock step.
 	backwards bool
+	// slow are the scenes whose keys a promotion or restore finds pending.
+	slow []scene
 }
 
 // part is something that only one fault at a time may take.
@@ -74,7 +76,7 @@ func (t *trial) schedule(random *rand.Rand) []fault {
 			// Most are brief; a few outlast the lease and the agents' own timeouts.
 			share := random.Float64()
 			lasts := 100*time.Millisecond + time.Duration(share*share*share*float64(t.longestFault))
-			faults = append(faults, fault{faultKinds[kind], regions[pair[0]], regions[pair[1]], lasts, random.IntN(2) == 0})
+			faults = append(faults, fault{faultKinds[kind], regions[pair[0]], regions[pair[1]], lasts, random.IntN(2) == 0, nil})
 		}
 	}
 	faults = faults[:t.faults]

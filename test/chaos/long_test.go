@@ -85,11 +85,14 @@ func logTotals(t *testing.T, dir string) {
 // Whether a fault meets the history that shows it is chance, so this goes on to further seeds until each has.
 func TestCheckerCatchesTheFaultsOfTheFirstReleaseLong(t *testing.T) {
 	missing := map[string]promise{timeout: answerStands, promotion: oneSurvivor, takenOver: nothingSilent}
-	for seed := *firstSeed; len(missing) > 0 && seed < *firstSeed+4; seed++ {
+	for seed := *firstSeed; len(missing) > 0 && seed < *firstSeed+6; seed++ {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			p := full(seed, release.Binary(t, release.First))
-			p.faults, p.keys, p.released = 2*len(faultKinds), 28_000, true
+			p := brief(release.Binary(t, release.First))
+			p.seed, p.released = seed, true
 			r := try(t, p)
+			for name, group := range r.groups() {
+				t.Logf("%s is broken %d times", name, len(group))
+			}
 			for history, broken := range missing {
 				if found := r.findingsThat(func(f finding) bool { return f.history == history && f.promise == broken }); len(found) > 0 {
 					t.Logf("the %s fault breaks %q %d times, such as by %s", history, broken, len(found), found[0].text)

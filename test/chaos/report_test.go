@@ -28,6 +28,7 @@ const (
 	promotion = "promotion"
 	restore   = "restore"
 	takenOver = "takeover"
+	retaken   = "takeover within a region"
 	accepted  = "202"
 	other     = "other"
 )
@@ -84,15 +85,20 @@ func (r *report) findingsThat(match func(finding) bool) []finding {
 	return slices.DeleteFunc(slices.Clone(r.findings), func(f finding) bool { return !match(f) })
 }
 
-// expectClean also fails a trial that was too tame to prove anything.
-func (r *report) expectClean(t *testing.T) {
-	t.Helper()
+// groups sorts the findings by their promise and history.
+func (r *report) groups() map[string][]finding {
 	groups := map[string][]finding{}
 	for _, f := range r.findings {
 		name := fmt.Sprintf("%s (%s)", f.promise, f.history)
 		groups[name] = append(groups[name], f)
 	}
-	for name, group := range groups {
+	return groups
+}
+
+// expectClean also fails a trial that was too tame to prove anything.
+func (r *report) expectClean(t *testing.T) {
+	t.Helper()
+	for name, group := range r.groups() {
 		for _, f := range group[:min(2, len(group))] {
 			t.Errorf("%s, broken %d times: %s%s", name, len(group), f.text, r.versions(f.key))
 		}

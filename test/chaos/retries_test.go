@@ -15,8 +15,8 @@ func completeAfter(ctx context.Context, work time.Duration, app *application, ru
 	var handler sync.WaitGroup
 	handler.Go(func() {
 		time.Sleep(work)
-		for tries := 0; tries < 30 && app.pool.Ping(ctx) != nil; tries++ {
-			time.Sleep(100 * time.Millisecond)
+		for tries := 0; tries < 50 && app.pool.Ping(ctx) != nil; tries++ {
+			time.Sleep(200 * time.Millisecond)
 		}
 		app.complete(ctx, runs, only)
 	})
@@ -92,9 +92,14 @@ func (s scene) findBusy(ctx context.Context) {
 }
 
 // workWhileJobsRecover has slow handlers, some of which die, whose rows the recovery jobs watch.
-// They keep keys pending across backups. Another region may get the same keys.
-func (s scene) workWhileJobsRecover(ctx context.Context) {
-	runs := s.apps[0].start(ctx, s.keys, run{recovery: oneOf(s, runAgain, askProvider)}, day)
+// Another region may get the same keys.
+func (s scene) workWhileJobsRecover(ctx context.Context) { s.endSlowWork(ctx, s.startSlowWork(ctx)) }
+
+func (s scene) startSlowWork(ctx context.Context) []*run {
+	return s.apps[0].start(ctx, s.keys, run{recovery: oneOf(s, runAgain, askProvider)}, day)
+}
+
+func (s scene) endSlowWork(ctx context.Context, runs []*run) {
 	if !s.oneIn(6) {
 		defer completeAfter(ctx, s.upTo(lease), s.apps[0], runs, ifUnfinished)()
 	}

@@ -7,9 +7,11 @@ import (
 	"os"
 	"os/exec"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
@@ -20,26 +22,56 @@ import (
 // The faults here change what is promised of some runs, so each notes in the ledger when it struck.
 
 const (
-	// leastLoss is the shortest time that a promotion or restore loses. Peers reconnect and hear some of it.
+	// leastLoss is the shortest time that a promotion or restore loses.
 	leastLoss   = 2 * time.Second
 	largestStep = lease + lease/2
 )
 
 // promoteStandby fails over to a standby that stopped following its primary a while ago. The agent runs on.
 func (t *trial) promoteStandby(ctx context.Context, f fault) error {
-	primary, from := f.region.DB.Server, time.Now()
+	primary := f.region.DB.Server
 	standby, err := primary.Standby(ctx)
 	if err != nil {
 		return err
 	}
 	t.standbys = append(t.standbys, standby)
-	if err := errors.Join(standby.Exec(ctx, "ALTER SYSTEM SET primary_conninfo = ''"), standby.Exec(ctx, "SELECT pg_reload_conf()")); err != nil {
+	defer f.keepKeysPending(ctx)()
+	from := time.Now()
+	if err := stopFollowing(ctx, standby, t.observers[f.region.Name]); err != nil {
 		return err
 	}
 	return t.rewind(ctx, f, from, func() error {
 		f.region.DB.Server = standby
 		return errors.Join(standby.Promote(ctx), standby.Exec(ctx, "ALTER SYSTEM RESET primary_conninfo"), standby.Replace(ctx, primary))
 	})
+}
+
+// stopFollowing leaves a standby with all that its primary has committed by now, and little more.
+func stopFollowing(ctx context.Context, standby *pgserver.Server, primary *pgxpool.Pool) error {
+	var written string
+	err := wait.Until(ctx, func() error { return primary.QueryRow(ctx, "SELECT pg_current_wal_flush_lsn()::text").Scan(&written) })
+	if err != nil {
+		return err
+	}
+	err = wait.Until(ctx, func() error {
+		return standby.Exec(ctx, "DO $$ BEGIN ASSERT pg_last_wal_receive_lsn() >= '"+written+"'; END $$")
+	})
+	return errors.Join(err, standby.Exec(ctx, "ALTER SYSTEM SET primary_conninfo = ''"), standby.Exec(ctx, "SELECT pg_reload_conf()"))
+}
+
+// keepKeysPending starts slow handlers, since what matters most about a copy of a
+// database is the keys that are pending in it. The function returned waits for them.
+func (f fault) keepKeysPending(ctx context.Context) (wait func()) {
+	f.slow[0].apps[0].pool.Reset() // The server may just have been restarted.
+	started := make([][]*run, len(f.slow))
+	for i, s := range f.slow {
+		started[i] = s.startSlowWork(ctx)
+	}
+	var handlers sync.WaitGroup
+	for i, s := range f.slow {
+		handlers.Go(func() { s.endSlowWork(ctx, started[i]) })
+	}
+	return handlers.Wait
 }
 
 // restoreBackup puts back a snapshot of the disk, with the steps that docs/quorum.md asks for.
@@ -49,6 +81,7 @@ func (t *trial) restoreBackup(ctx context.Context, f fault) error {
 		return err
 	}
 	defer os.RemoveAll(backup)
+	defer f.keepKeysPending(ctx)()
 	from := time.Now()
 	if err := f.region.DB.Server.Backup(ctx, backup); err != nil {
 		return err
@@ -67,7 +100,12 @@ func (t *trial) restoreBackup(ctx context.Context, f fault) error {
 
 // rewind lets the region work on, crashes it, and has goBack return it to its state at from.
 func (t *trial) rewind(ctx context.Context, f fault, from time.Time, goBack func() error) error {
-	time.Sleep(leastLoss + f.lasts/2)
+	time.Sleep(leastLoss)
+	// Making the copy ended the peers' connections. One is given time to hear what came since, unless another fault prevents it.
+	hearing, cancel := context.WithTimeout(ctx, 2*leastLoss)
+	_ = f.other.Hear(hearing, f.region)
+	cancel()
+	time.Sleep(f.lasts / 2)
 	f.region.DB.Server.Crash()
 	lost := &rewind{span: span{f.region.Name, from, time.Now()}, name: f.name, heard: map[string]bool{}}
 	for _, peer := range t.mesh.Regions {

@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh"
 )
 
 // storm keeps up the load until every fault has ended. Each fault waits for its
@@ -27,13 +29,21 @@ func (t *trial) storm(ctx context.Context) error {
 	waiting := t.schedule(random)
 	total, share := len(waiting), t.keys/len(waiting)
 	var taken takenParts
-	for used := 0; len(waiting) > 0 || taken.any() || t.ledger.keysCharged() < t.keys; {
+	used := 0
+	newScene := func(keys int, first *localmesh.Region) scene {
+		used += keys
+		return t.newScene(random, used-keys, keys, first)
+	}
+	for !t.broken.Load() && (len(waiting) > 0 || taken.any() || t.ledger.keysCharged() < t.keys) {
 		ahead := t.ledger.keysCharged() - (total-len(waiting))*share
 		if ahead >= 0 {
 			// A fault that must wait lets a later one go first.
 			if i := slices.IndexFunc(waiting, taken.take); i >= 0 {
 				f := waiting[i]
 				waiting, ahead = slices.Delete(waiting, i, i+1), ahead-share
+				for (f.name == promotion || f.name == restore) && len(f.slow) < 6 {
+					f.slow = append(f.slow, newScene(5, f.region))
+				}
 				strikes.Go(func() error {
 					defer taken.release(f)
 					return t.strike(ctx, f)
@@ -47,15 +57,11 @@ func (t *trial) storm(ctx context.Context) error {
 			// The faults are behind, and a full load would only slow them further.
 			keys, pause = min(keys, 6), faultGap/8
 		}
-		s := t.newScene(random, used, keys)
-		used += len(s.keys)
+		s := newScene(keys, nil)
 		scenes.Go(func() error {
 			p.perform(s, ctx)
 			return nil
 		})
-		if t.broken.Load() {
-			break
-		}
 		time.Sleep(pause)
 	}
 	err := errors.Join(scenes.Wait(), strikes.Wait())
@@ -108,13 +114,18 @@ func (t *takenParts) any() bool {
 	return len(t.names) > 0
 }
 
-func (t *trial) newScene(random *rand.Rand, firstKey, keys int) scene {
+// newScene puts the applications in a random order, but for that of the first region, if one is given.
+func (t *trial) newScene(random *rand.Rand, firstKey, keys int, first *localmesh.Region) scene {
 	s := scene{ledger: t.ledger, random: rand.New(rand.NewPCG(random.Uint64(), 0))}
 	for i := range keys {
 		s.keys = append(s.keys, "k"+strconv.Itoa(firstKey+i))
 	}
 	for _, i := range random.Perm(len(t.apps)) {
-		s.apps = append(s.apps, t.apps[i])
+		if t.mesh.Regions[i] == first {
+			s.apps = slices.Insert(s.apps, 0, t.apps[i])
+		} else {
+			s.apps = append(s.apps, t.apps[i])
+		}
 	}
 	return s
 }

@@ -1,0 +1,71 @@
+package chaos
+
+import (
+	"slices"
+	"testing"
+	"time"
+)
+
+func second(n float64) time.Time {
+	return time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC).Add(time.Duration(n * float64(time.Second)))
+}
+
+func storedRun(id, region string, began, ended float64) *run {
+	return &run{
+		id: id, claimer: id, region: region, effect: "ch_" + id, outcome: stored,
+		began: second(began), claimed: second(began + 0.01), ending: second(ended - 0.01), ended: second(ended),
+	}
+}
+
+func breaks(l *ledger, p promise, items ...item) bool {
+	shown := map[string]row{"k": {state: "completed", receipt: receipt{Run: "slow", Effect: "ch_slow"}}}
+	r := check(l, evidence{rows: map[string]map[string]row{"a": shown}, items: map[string][]item{"k": items}})
+	return slices.ContainsFunc(r.findings, func(f finding) bool { return f.promise == p })
+}
+
+func TestOnlyAFaultThatExplainsItExcusesARefundedAnswer(t *testing.T) {
+	for name, c := range map[string]struct {
+		step     clockStep
+		upgraded float64
+		excused  bool
+	}{
+		"no fault":                         {},
+		"the slow region's clock is ahead": {step: clockStep{span{"a", second(9), second(12)}, time.Second}, excused: true},
+		"the retry's clock is behind":      {step: clockStep{span{"b", second(9), second(12)}, -time.Second}, excused: true},
+		"a step the other way":             {step: clockStep{span{"a", second(9), second(12)}, -time.Second}},
+		"a step that is too small":         {step: clockStep{span{"a", second(9), second(12)}, time.Second / 10}},
+		"a step after the start":           {step: clockStep{span{"a", second(10.2), second(12)}, time.Second}},
+		"a step in a third region":         {step: clockStep{span{"c", second(9), second(12)}, time.Second}},
+		"the upgrade ends later":           {upgraded: 20, excused: true},
+		"the upgrade has ended":            {upgraded: 9},
+	} {
+		l := newLedger()
+		l.keys["k"] = &history{runs: []*run{storedRun("slow", "a", 10, 11), storedRun("retry", "b", 10.5, 10.6)}, held: "retry"}
+		l.refunds["k"], l.clockSteps = []refund{{"1", "retry"}}, []clockStep{c.step}
+		l.upgrade = span{from: second(c.upgraded - 1), to: second(c.upgraded)}
+		sent := item{id: "1", region: "b", kind: "duplicate", state: "done", loser: "retry", winner: "slow"}
+		if excused := !breaks(l, answerStands, sent); excused != c.excused {
+			t.Errorf("%s: excused is %t", name, excused)
+		}
+	}
+}
+
+func TestOnlyARunThatNoPeerHeardMayVanishInAPromotion(t *testing.T) {
+	for name, c := range map[string]struct {
+		rewind  rewind
+		excused bool
+	}{
+		"nobody heard it":                {rewind{span: span{"b", second(8), second(12)}}, true},
+		"a peer heard only its claim":    {rewind{span: span{"b", second(8), second(12)}, heard: map[string]bool{"gone": false}}, true},
+		"a peer heard its result":        {rewind{span: span{"b", second(8), second(12)}, heard: map[string]bool{"gone": true}}, false},
+		"the standby had it":             {rewind{span: span{"b", second(10), second(12)}}, false},
+		"another region lost its writes": {rewind{span: span{"c", second(8), second(12)}}, false},
+	} {
+		l := newLedger()
+		l.keys["k"] = &history{runs: []*run{storedRun("gone", "b", 9, 9.5), storedRun("slow", "a", 10, 11)}}
+		l.rewinds = []*rewind{&c.rewind}
+		if excused := !breaks(l, oneSurvivor); excused != c.excused {
+			t.Errorf("%s: excused is %t", name, excused)
+		}
+	}
+}
