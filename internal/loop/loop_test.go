@@ -30,8 +30,8 @@ func play(t *testing.T, l Loop, pause time.Duration, errs ...error) (log string,
 func TestBackoffGrowsToALimitAndEndsWithASuccess(t *testing.T) {
 	down := errors.New("down")
 	_, pauses := play(t, Loop{}, 7*time.Millisecond, down, down, down, down, down, down, down, nil, down)
-	for i, most := range []time.Duration{50, 100, 200, 400, 800, 1000, 1000, 7, 50} {
-		if most *= time.Millisecond; pauses[i] > most || pauses[i] < most/2 {
+	for i, millis := range []int{50, 100, 200, 400, 800, 1000, 1000, 7, 50} {
+		if most := time.Duration(millis) * time.Millisecond; pauses[i] > most || pauses[i] < most/2 {
 			t.Errorf("pause %d is %s, want %s or up to half less", i, pauses[i], most)
 		}
 	}

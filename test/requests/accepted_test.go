@@ -11,6 +11,7 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/requesttest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
@@ -30,12 +31,12 @@ func (w *world) finishRun(t *testing.T, r *meshtest.Region, key, ranIn string, s
 		fmt.Sprintf(`{"tenant": "acme", "scope": "pay", "key": %q, "region": %q, "status": %d, "json": %s}`, key, ranIn, status, body)))
 	must(t, err)
 	call.Header.Set("Authorization", "Bearer "+r.Config.AdminToken)
-	a, err := send(call)
+	a, err := requesttest.Send(call)
 	must(t, err)
-	if a.summary() == "409 ambiguous-answer" {
+	if a.Summary() == "409 ambiguous-answer" {
 		return true
 	}
-	equal(t, "the answer to a final answer", a.summary(), "204")
+	equal(t, "the answer to a final answer", a.Summary(), "204")
 	return false
 }
 
@@ -45,13 +46,13 @@ func TestRacedAcceptedRequestsAreJudgedByTheirFinalAnswers(t *testing.T) {
 		keys := []string{"paid", "declined", "renamed"}
 		w.Cut()
 		for _, key := range keys {
-			w.app.on(key, func(w http.ResponseWriter, _ *http.Request, run int) {
+			w.app.On(key, func(w http.ResponseWriter, _ *http.Request, run int) {
 				w.Header().Set("Content-Type", "application/json")
 				w.WriteHeader(http.StatusAccepted)
 				_, _ = fmt.Fprintf(w, `{"id": "pay_%d"}`, run)
 			})
 			for _, r := range w.Regions {
-				equal(t, "the first answer", request{key: key}.to(t, r).status, http.StatusAccepted)
+				equal(t, "the first answer", request{Key: key}.To(t, r).Status, http.StatusAccepted)
 			}
 		}
 		w.Heal()
@@ -78,7 +79,7 @@ func TestRacedAcceptedRequestsAreJudgedByTheirFinalAnswers(t *testing.T) {
 		wait.Equal(t, "the only payment", "held error_status pay_1", owed("declined"))
 		wait.Equal(t, "two payments under new names", "queued plain ch_1", owed("renamed"))
 		w.Converge()
-		contains(t, request{key: "renamed"}.to(t, w.B).body, "ch_2")
+		contains(t, request{Key: "renamed"}.To(t, w.B).Body, "ch_2")
 		equal(t, "items in b", pgtest.Value[int](w.B.DB, "SELECT count(*) FROM idemesh.compensations"), 0)
 	})
 }
