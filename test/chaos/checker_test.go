@@ -186,6 +186,9 @@ func (k *keyCheck) checkLosers() {
 		}
 		switch {
 		case k.survivor != nil && k.survivor.effect == r.effect:
+		case owed == 0 && r.accepted && k.showsFinalAnswerOfLostRun():
+			// An answer that names no region and no known effect goes to the only 202 that is known.
+			k.report.tally[apart+"202s that were given the final answer of a lost run"]++
 		case owed > 1:
 			k.broke(oneSurvivor, "the charge of run %s has %d compensations", r.id, owed)
 		case owed == 0 && r.outcome == stored:

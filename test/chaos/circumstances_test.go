@@ -100,6 +100,13 @@ func (k *keyCheck) changeUndone() bool {
 	return slices.ContainsFunc(k.changes, func(s span) bool { return k.ledger.rewindOf(s) != nil })
 }
 
+// showsFinalAnswerOfLostRun is true if the row names an accepted run whose own row a promotion or restore
+// lost. That answer may itself be how a peer heard of the run.
+func (k *keyCheck) showsFinalAnswerOfLostRun() bool {
+	s := k.survivor
+	return k.viaGateway && s != nil && s.accepted && len(k.items) == 0 && k.ledger.rewindOf(span{s.region, s.began, s.claimed}) != nil
+}
+
 // fork returns the promotion or restore after which a run completed a row whose first completion a peer had heard, or nil.
 func (k *keyCheck) fork() *rewind {
 	for _, r := range k.runs {

@@ -34,7 +34,7 @@ var plays = []play{
 	{2, 60, scene.reapUnderHandler},
 	{8, 30, scene.race},
 	{8, 30, scene.timeOutAndRetry},
-	{4, 20, scene.takeOverOnRetry},
+	{6, 20, scene.takeOverOnRetry},
 	{2, 20, scene.resumeInSteps},
 	{1, 20, scene.findBusy},
 	{3, 20, scene.acceptAndFinish},

@@ -35,41 +35,47 @@ func (t *trial) promoteStandby(ctx context.Context, f fault) error {
 		return err
 	}
 	t.standbys = append(t.standbys, standby)
-	defer f.keepKeysPending(ctx)()
-	from := time.Now()
-	if err := stopFollowing(ctx, standby, t.observers[f.region.Name]); err != nil {
+	if err := awaitStandby(ctx, standby, t.observers[f.region.Name]); err != nil {
 		return err
 	}
+	pending, from := f.startSlowWork(ctx), time.Now()
+	if err := errors.Join(awaitStandby(ctx, standby, t.observers[f.region.Name]),
+		standby.Exec(ctx, "ALTER SYSTEM SET primary_conninfo = ''"), standby.Exec(ctx, "SELECT pg_reload_conf()")); err != nil {
+		return err
+	}
+	defer f.endSlowWork(ctx, pending)()
 	return t.rewind(ctx, f, from, func() error {
 		f.region.DB.Server = standby
 		return errors.Join(standby.Promote(ctx), standby.Exec(ctx, "ALTER SYSTEM RESET primary_conninfo"), standby.Replace(ctx, primary))
 	})
 }
 
-// stopFollowing leaves a standby with all that its primary has committed by now, and little more.
-func stopFollowing(ctx context.Context, standby *pgserver.Server, primary *pgxpool.Pool) error {
+// awaitStandby waits until a standby has all that its primary has committed by now.
+func awaitStandby(ctx context.Context, standby *pgserver.Server, primary *pgxpool.Pool) error {
 	var written string
 	err := wait.Until(ctx, func() error { return primary.QueryRow(ctx, "SELECT pg_current_wal_flush_lsn()::text").Scan(&written) })
 	if err != nil {
 		return err
 	}
-	err = wait.Until(ctx, func() error {
+	return wait.Until(ctx, func() error {
 		return standby.Exec(ctx, "DO $$ BEGIN ASSERT pg_last_wal_receive_lsn() >= '"+written+"'; END $$")
 	})
-	return errors.Join(err, standby.Exec(ctx, "ALTER SYSTEM SET primary_conninfo = ''"), standby.Exec(ctx, "SELECT pg_reload_conf()"))
 }
 
-// keepKeysPending starts slow handlers, since what matters most about a copy of a
-// database is the keys that are pending in it. The function returned waits for them.
-func (f fault) keepKeysPending(ctx context.Context) (wait func()) {
+// startSlowWork claims the slow scenes' keys. What matters most about a copy of a database is the keys that are pending in it.
+func (f fault) startSlowWork(ctx context.Context) (pending [][]*run) {
 	f.slow[0].apps[0].pool.Reset() // The server may just have been restarted.
-	started := make([][]*run, len(f.slow))
-	for i, s := range f.slow {
-		started[i] = s.startSlowWork(ctx)
+	for _, s := range f.slow {
+		pending = append(pending, s.startSlowWork(ctx))
 	}
+	return pending
+}
+
+// endSlowWork lets their handlers go on, once the copy is made. The function returned waits for them.
+func (f fault) endSlowWork(ctx context.Context, pending [][]*run) (done func()) {
 	var handlers sync.WaitGroup
 	for i, s := range f.slow {
-		handlers.Go(func() { s.endSlowWork(ctx, started[i]) })
+		handlers.Go(func() { s.endSlowWork(ctx, pending[i]) })
 	}
 	return handlers.Wait
 }
@@ -81,11 +87,11 @@ func (t *trial) restoreBackup(ctx context.Context, f fault) error {
 		return err
 	}
 	defer os.RemoveAll(backup)
-	defer f.keepKeysPending(ctx)()
-	from := time.Now()
+	pending, from := f.startSlowWork(ctx), time.Now()
 	if err := f.region.DB.Server.Backup(ctx, backup); err != nil {
 		return err
 	}
+	defer f.endSlowWork(ctx, pending)()
 	return t.rewind(ctx, f, from, func() error {
 		file, err := f.region.ConfigFile()
 		if err := errors.Join(err, f.region.Kill(), f.region.DB.Server.Restore(ctx, backup)); err != nil {
