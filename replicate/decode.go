@@ -1,6 +1,7 @@
 package replicate
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"slices"
@@ -81,14 +82,34 @@ func (d *decoder) decode(data []byte) (committed bool, err error) {
 	return committed, err
 }
 
-// parse guards against the library's decoders, which panic on short input.
+// parse guards against the library's decoders, which panic on short input, and allocate whatever length a message claims.
 func parse(data []byte) (message pglogrepl.Message, err error) {
 	defer func() {
 		if recover() != nil {
 			message, err = nil, errors.New("the stream holds a malformed message")
 		}
 	}()
+	switch pglogrepl.MessageType(data[0]) {
+	case pglogrepl.MessageTypeDelete, pglogrepl.MessageTypeTruncate:
+		return nil, nil // Deletions travel as hidden versions.
+	case pglogrepl.MessageTypeInsert, pglogrepl.MessageTypeUpdate:
+		for tuples := data[5:]; len(tuples) > 0; {
+			tuples = skipTuple(tuples)
+		}
+	}
 	return pglogrepl.Parse(data)
+}
+
+// skipTuple returns what follows a tuple. It panics if a value is longer than the message.
+func skipTuple(data []byte) []byte {
+	columns, data := binary.BigEndian.Uint16(data[1:]), data[3:]
+	for range columns {
+		kind := data[0]
+		if data = data[1:]; kind == pglogrepl.TupleDataTypeText || kind == pglogrepl.TupleDataTypeBinary {
+			data = data[4+int(binary.BigEndian.Uint32(data)):]
+		}
+	}
+	return data
 }
 
 func (d *decoder) describe(m *pglogrepl.RelationMessage) error {
