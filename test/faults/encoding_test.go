@@ -65,3 +65,16 @@ func TestBytesThatAreNotUTF8PassBetweenDatabasesWithoutAnEncoding(t *testing.T) 
 	must(t, err)
 	expect(t, "equal", report.Equal, true)
 }
+
+// Some types refuse a value with the code of a faulty statement.
+func TestAValueThatItsTypeCallsASyntaxErrorIsSetAside(t *testing.T) {
+	t.Parallel()
+	m := meshtest.Start(t, meshtest.Options{Regions: 2})
+	m.A.DB.Exec(pgtest.Owner, "ALTER TABLE idempotency_keys ADD words text")
+	m.B.DB.Exec(pgtest.Owner, "ALTER TABLE idempotency_keys ADD words tsvector")
+	m.A.DB.Exec(pgtest.App, `INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, words)
+		VALUES ('t', 's', 'bad', 'h', '''secret'), ('t', 's', 'sound', 'h', 'word')`)
+	wait.For(t, "the sound row, or an error", func() bool { return rows(m.B) == 1 || view(t, m.B, m.A).Error != "" })
+	expect(t, "the link's error", view(t, m.B, m.A).Error, "")
+	expect(t, "keys set aside, with no value in the cause", count(m.B, "idemesh.revisits WHERE error NOT LIKE '%secret%'"), 1)
+}

@@ -81,7 +81,7 @@ func TestACatchUpOutlastsTheDatabasesTimeouts(t *testing.T) {
 	complete(m.A, "k", 30_000)
 	for _, r := range m.Regions {
 		// transaction_timeout exists from Postgres 17 on.
-		for _, name := range pgtest.Column[string](r.DB, `SELECT name FROM pg_settings WHERE name ~ '^(transaction|statement|lock|idle_.*)_timeout$'`) {
+		for _, name := range pgtest.Column[string](r.DB, `SELECT name FROM pg_settings WHERE name ~ '^(transaction|statement|lock|idle_.*)_timeout$' AND context = 'user'`) {
 			r.DB.Exec(pgtest.Superuser, "ALTER ROLE agent SET "+name+" = '1s'")
 		}
 	}

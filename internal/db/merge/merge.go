@@ -62,7 +62,7 @@ func (s *Store) run(ctx context.Context, conn *pgx.Conn, j job) (done counts, er
 	for retry := 0; len(j.entries) == 1 && errors.Is(err, errRaced) && retry < 3; retry++ {
 		err = s.withShape(ctx, conn, attempt)
 	}
-	if len(j.entries) == 0 || !rowAtFault(err) {
+	if len(j.entries) == 0 || !rowAtFault(err) && !typeRefusedValue(err) {
 		return done, err
 	}
 	first, rest := j, j

@@ -38,7 +38,7 @@ func cause(err error) string {
 		return "a transaction of the application holds the row"
 	case db.IsEncodingError(err):
 		return encodingCause
-	case keytable.InClass(err, pgerrcode.DataException):
+	case keytable.InClass(err, pgerrcode.DataException) || typeRefusedValue(err):
 		// These messages quote the value.
 		message, _, _ := strings.Cut(refusal.Message, `"`)
 		return "a value does not fit its column here: " + strings.TrimRight(message, ": ") + " (SQLSTATE " + refusal.Code + ")"
@@ -76,6 +76,13 @@ func (s *Store) setAside(ctx context.Context, conn *pgx.Conn, e entry, failure e
 		return inTurn(ctx, conn, keepAsBytes(e), retry)
 	}
 	return err
+}
+
+// typeRefusedValue reports a value that its type refused with a code that is otherwise a statement's
+// or the server's, as tsvector and many extensions do. A syntax error in a statement has a position.
+func typeRefusedValue(err error) bool {
+	refusal, ok := errors.AsType[*pgconn.PgError](err)
+	return ok && (refusal.Code == pgerrcode.SyntaxError && refusal.Position == 0 || refusal.Code == pgerrcode.InternalError)
 }
 
 // logIfNew reads a statement's answer to whether the key has just been set aside.
