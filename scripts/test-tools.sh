@@ -23,6 +23,9 @@ need redis-server redis-server
 need promtool prometheus
 need chromium chromium chromium-browser google-chrome '/Applications/Google Chrome.app/Contents/MacOS/Google Chrome'
 need curl curl
+need nginx nginx-light
+need node nodejs
+need npm npm
 # The race detector needs a C compiler.
 need cc "gcc libc6-dev"
 if [ "$(uname)" = Linux ]; then
@@ -31,17 +34,25 @@ if [ "$(uname)" = Linux ]; then
 	if [ -d /usr/share/postgresql-common ]; then need postgres postgresql /usr/lib/postgresql/*/bin/postgres; fi
 fi
 
-[ -n "$programs" ] || exit 0
-echo "The tests need:$programs"
-if ! command -v apt-get >/dev/null; then
-	echo "Install them with your package manager, put them on PATH, and run make again." >&2
-	exit 1
+if [ -n "$programs" ]; then
+	echo "The tests need:$programs"
+	if ! command -v apt-get >/dev/null; then
+		echo "Install them with your package manager, put them on PATH, and run make again." >&2
+		exit 1
+	fi
+	if [ "$(id -u)" != 0 ]; then
+		echo "Install them with: sudo apt-get install --no-install-recommends$packages" >&2
+		exit 1
+	fi
+	export DEBIAN_FRONTEND=noninteractive
+	apt-get update -qq
+	# shellcheck disable=SC2086
+	apt-get install -qq --no-install-recommends $packages
 fi
-if [ "$(id -u)" != 0 ]; then
-	echo "Install them with: sudo apt-get install --no-install-recommends$packages" >&2
-	exit 1
+
+# The SDKs that test/clients runs, as its lock file pins them.
+cd "$(dirname "$0")/../test/clients"
+if ! cmp -s package-lock.json node_modules/.installed-lock.json; then
+	npm ci
+	cp package-lock.json node_modules/.installed-lock.json
 fi
-export DEBIAN_FRONTEND=noninteractive
-apt-get update -qq
-# shellcheck disable=SC2086
-apt-get install -qq --no-install-recommends $packages
