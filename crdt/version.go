@@ -122,7 +122,16 @@ func compareBools(a, b bool) int {
 	return -1
 }
 
-func overlap(a, b *Version) bool { return a.Born < b.Expiry && b.Born < a.Expiry }
+func overlap(a, b *Version) bool { return a.Born < b.end() && b.Born < a.end() }
+
+// end is when an execution's lifetime ends. Without an expiry that is its deletion:
+// each region then forgets it in its own time, so the key's next use may have no floor.
+func (v *Version) end() int64 {
+	if v.Deleted && v.Expiry == Never && v.State == Completed {
+		return v.Edit
+	}
+	return v.Expiry
+}
 
 // rivals reports whether two executions ran for the same use of their key. It
 // asks when each completed, not when it started: an attempt that began before a

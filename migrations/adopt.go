@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/jackc/pgx/v5"
+
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
@@ -18,7 +20,7 @@ type script struct{ strings.Builder }
 func (s *script) addf(format string, args ...any) { fmt.Fprintf(s, format+";\n", args...) }
 
 // adoptionStep changes only the catalog, whatever the table's size. What locks
-// the table comes last, and is left out where it is already in place.
+// the table comes late, and is left out where it is already in place.
 func (s *database) adoptionStep(opts Options) (step, error) {
 	renamed := s.identity.Region != opts.Region
 	s.identity.Region = opts.Region
@@ -34,10 +36,16 @@ func (s *database) adoptionStep(opts Options) (step, error) {
 		sql.addf("TRUNCATE idemesh.compensations, idemesh.evidence, idemesh.peers, idemesh.markers CASCADE")
 		sql.addf("UPDATE idemesh.region SET instance = DEFAULT")
 	}
+	if s.changesMapping() {
+		s.remap(&sql)
+	}
 	s.record(&sql, opts.Peers)
+	s.addColumns(&sql)
+	// Some of the functions are parsed here, and must not take an operator from the owner's search_path.
+	sql.addf("SET LOCAL search_path = pg_catalog, pg_temp")
 	sql.WriteString(functions)
 	s.grant(&sql)
-	s.stamp(&sql)
+	s.addTriggers(&sql)
 	if renamed || !s.isPublished {
 		s.publish(&sql)
 	}
@@ -48,16 +56,16 @@ func (s *database) adoptionStep(opts Options) (step, error) {
 	} else if s.hasTriggers {
 		verb = "refresh the trigger of"
 	}
-	return step{verb + " table " + oneLine.Replace(s.table.SQLName), strings.TrimSpace(sql.String())}, nil
+	return step{title: verb + " table " + oneLine.Replace(s.table.SQLName), sql: strings.TrimSpace(sql.String())}, nil
 }
 
 func (s *database) record(sql *script, peers []string) {
 	mapping := s.table.Mapping
-	if !strings.Contains(mapping.Name, ".") {
-		// Peers and the agent may have another search_path.
-		mapping.Name = s.table.Schema + "." + mapping.Name
-	}
-	text, _ := json.Marshal(mapping) // Strings and numbers always marshal.
+	mapping.Name = s.table.FullName() // Peers and the agent may have another search_path.
+	text, _ := json.Marshal(struct {  // Strings and numbers always marshal.
+		keytable.Mapping
+		keytable.History
+	}{mapping, s.identity.History})
 	sql.addf(`INSERT INTO idemesh.region (name, format, mapping, table_created, time_zone, adopted)
 VALUES (%s, %d, %s, %t, %s, %d)
 ON CONFLICT (only_row) DO UPDATE SET name = excluded.name, mapping = excluded.mapping, time_zone = excluded.time_zone`,
@@ -71,7 +79,7 @@ func (s *database) grant(sql *script) {
 	agent := keytable.Quote("", s.agent)
 	sql.addf("GRANT USAGE ON SCHEMA idemesh TO %s", agent)
 	sql.addf("GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA idemesh TO %s", agent)
-	sql.addf("GRANT USAGE ON ALL SEQUENCES IN SCHEMA idemesh TO %s", agent)
+	sql.addf("GRANT USAGE, UPDATE ON ALL SEQUENCES IN SCHEMA idemesh TO %s", agent)
 	sql.addf("GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA idemesh TO %s", agent)
 	for _, schema := range s.closedSchemas {
 		sql.addf("GRANT USAGE ON SCHEMA %s TO %s", schema, agent)
@@ -82,8 +90,13 @@ func (s *database) grant(sql *script) {
 	}
 }
 
-func (s *database) stamp(sql *script) {
+func (s *database) addColumns(sql *script) {
 	t := s.table
+	if s.stampLost {
+		// The other stamps would name executions that never ran. Without any, the rows count as from before adoption.
+		sql.addf("%s", dropStamps(t.SQLName, " CASCADE"))
+		s.isPublished, s.hasTriggers, s.missedWrites = false, false, true
+	}
 	if !t.Stamped {
 		additions := make([]string, len(keytable.StampColumns))
 		for i, column := range keytable.StampColumns {
@@ -91,21 +104,44 @@ func (s *database) stamp(sql *script) {
 		}
 		sql.addf("ALTER TABLE %s%s", t.SQLName, strings.Join(additions, ","))
 	}
+	index := s.identityIndex
 	if s.needsIdentity {
 		sql.addf("ALTER TABLE %s REPLICA IDENTITY USING INDEX %s", t.SQLName, keytable.Quote("", t.KeyIndex))
+		index = pgx.Identifier{t.Schema, t.KeyIndex}.Sanitize()
 	}
-	if s.hasTriggers {
-		return
-	}
-	// Triggers fire in the order of their names, and these must see the row as it will be stored.
-	const eachRow = "FOR EACH ROW WHEN (current_setting('idemesh.merging', true) IS DISTINCT FROM 'on')"
-	sql.addf("CREATE OR REPLACE TRIGGER zz_idemesh_insert BEFORE INSERT ON %s %s EXECUTE FUNCTION idemesh.stamp_insert()", t.SQLName, eachRow)
-	sql.addf("CREATE OR REPLACE TRIGGER zz_idemesh_change BEFORE UPDATE OR DELETE ON %s %s EXECUTE FUNCTION idemesh.stamp_change()", t.SQLName, eachRow)
-	sql.addf("CREATE OR REPLACE TRIGGER zz_idemesh_truncate BEFORE TRUNCATE ON %s EXECUTE FUNCTION idemesh.before_truncate()", t.SQLName)
-	if s.migrated {
+	// A published table's updates fail without this index. Postgres refuses to drop it while a function names it.
+	sql.addf("CREATE OR REPLACE FUNCTION idemesh.app_replica_identity() RETURNS regclass RETURN %s::regclass", keytable.Literal(cmp.Or(index, "-")))
+}
+
+func (s *database) addTriggers(sql *script) {
+	if s.missedWrites {
 		// The table was made anew, or written without stamps: have it refilled.
 		sql.addf("UPDATE idemesh.region SET truncations = truncations + 1")
 	}
+	if s.hasTriggers && s.triggersCurrent {
+		return
+	}
+	if s.migrated && !s.table.Mapping.State.Mapped() {
+		// An earlier release may have queued a claim.
+		sql.addf("INSERT INTO idemesh.revisits (key_parts, due) SELECT key_parts, 0 FROM idemesh.compensations WHERE state = 'queued'")
+	}
+	create := func(name, events, when, function string) {
+		sql.addf("CREATE OR REPLACE TRIGGER %s BEFORE %s ON %s %s EXECUTE FUNCTION idemesh.%s()", name, events, s.table.SQLName, when, function)
+	}
+	// Triggers fire in the order of their names, and these must see the row as it will be stored.
+	const written = "FOR EACH ROW WHEN (current_setting('idemesh.merging', true) IS DISTINCT FROM 'on' OR false AND idemesh.app_columns())"
+	create("zz_idemesh_insert", "INSERT", written, "stamp_insert")
+	create("zz_idemesh_change", "UPDATE OR DELETE", written, "stamp_change")
+	create("zz_idemesh_truncate", "TRUNCATE", "WHEN (true OR idemesh.app_columns())", "before_truncate")
+
+	// Only a merge sets this column, so the application's updates pay nothing. Its inserts would, and so pay only where there is a need.
+	events := "UPDATE OF " + keytable.ExtraColumn
+	if s.rewritesInserts {
+		events = "INSERT OR " + events
+	}
+	const merged = "FOR EACH ROW WHEN (current_setting('idemesh.restoring', true) = 'on' OR false AND idemesh.app_columns())"
+	create(`"00_idemesh_save"`, events, merged, "save_merged")
+	create("zzz_idemesh_restore", events, merged, "restore_merged")
 }
 
 // publish uses two publications because only inserts can be filtered by their

@@ -19,10 +19,10 @@ func announceSteps(ctx context.Context, db keytable.Querier, t *keytable.Table, 
 		return nil, err
 	}
 	if !wanted {
-		return []step{{"stop announcing changes to the cache",
-			fmt.Sprintf("DROP TRIGGER idemesh_stale ON %s;\nDROP TRIGGER idemesh_stale_all ON %[1]s;", t.SQLName)}}, nil
+		return []step{{title: "stop announcing changes to the cache",
+			sql: fmt.Sprintf("DROP TRIGGER idemesh_stale ON %s;\nDROP TRIGGER idemesh_stale_all ON %[1]s;", t.SQLName)}}, nil
 	}
-	return []step{{"announce changes to the cache", fmt.Sprintf(
+	return []step{{title: "announce changes to the cache", sql: fmt.Sprintf(
 		`CREATE OR REPLACE TRIGGER idemesh_stale AFTER UPDATE OR DELETE ON %s FOR EACH ROW EXECUTE FUNCTION idemesh.announce_stale();
 CREATE OR REPLACE TRIGGER idemesh_stale_all AFTER TRUNCATE ON %[1]s EXECUTE FUNCTION idemesh.announce_stale();`, t.SQLName)}}, nil
 }

@@ -6,7 +6,6 @@ import (
 	_ "embed"
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/jackc/pgx/v5"
@@ -20,6 +19,12 @@ var createTableSQL string
 //go:embed table_state.sql
 var tableStateSQL string
 
+// session is a connection or a transaction.
+type session interface {
+	keytable.Querier
+	Begin(context.Context) (pgx.Tx, error)
+}
+
 // database is what a migration finds, before it changes anything.
 type database struct {
 	table *keytable.Table
@@ -32,18 +37,32 @@ type database struct {
 	// anyRole leaves out the checks of whether the connected role may migrate.
 	anyRole bool
 
+	// now is the server's clock.
+	now int64
+
 	hasTriggers, isPublished, needsIdentity bool
+	// triggersCurrent is set if they are this release's, and cover the table's own BEFORE triggers.
+	triggersCurrent bool
+	// missedWrites is set if an adopted table has been without its triggers.
+	missedWrites bool
+	// rewritesInserts is set if the table has a BEFORE INSERT trigger of its own.
+	rewritesInserts bool
+	// stampLost is set if some of the stamp columns were dropped, and others are still there.
+	stampLost bool
+	// identityIndex is the index of the replica identity, if it has one.
+	identityIndex string
 	// closedSchemas hold the table or its columns' types, and the agent may not use them yet.
 	closedSchemas, sequences []string
 }
 
-func inspect(ctx context.Context, conn *pgx.Conn, opts Options) (*database, error) {
+func inspect(ctx context.Context, conn session, opts Options) (*database, error) {
 	s := &database{}
 	fresh := keytable.Identity{Region: opts.Region}
 	if err := s.checkServer(ctx, conn, opts, &fresh); err != nil {
 		return nil, err
 	}
 	var err error
+	s.now = fresh.Adopted
 	s.identity, err = keytable.ReadIdentity(ctx, conn)
 	if s.migrated = err == nil; errors.Is(err, keytable.ErrNotMigrated) {
 		s.identity = fresh
@@ -68,7 +87,7 @@ func inspect(ctx context.Context, conn *pgx.Conn, opts Options) (*database, erro
 	if err != nil {
 		return nil, err
 	}
-	return s, errors.Join(s.checkSameTable(), s.checkTable(ctx, tx))
+	return s, errors.Join(s.checkSameKey(), s.checkTable(ctx, tx))
 }
 
 func (s *database) checkServer(ctx context.Context, db keytable.Querier, opts Options, fresh *keytable.Identity) error {
@@ -116,21 +135,15 @@ func (s *database) tryCreating(ctx context.Context, tx pgx.Tx, m keytable.Mappin
 	return nil
 }
 
-// checkSameTable refuses a change that would orphan what the idemesh schema holds.
-func (s *database) checkSameTable() error {
-	if was := s.identity.Mapping.Key; s.migrated && !slices.Equal(was, s.table.Mapping.Key) {
-		return fmt.Errorf("table.key was %q when the table was adopted; to change it, run `idemesh uninstall` in every region first", was)
-	}
-	return nil
-}
-
 // checkTable makes sure that publishing the table cannot make the application's updates fail.
 func (s *database) checkTable(ctx context.Context, db keytable.Querier) error {
 	t := s.table
 	var owns, generatedIdentity bool
-	var owner, otherTable, unlogged string
+	var owner, otherTable, unlogged, rule string
 	err := db.QueryRow(ctx, tableStateSQL, t.OID, s.agent, keytable.Publications).
-		Scan(&owns, &owner, &s.hasTriggers, &s.isPublished, &s.needsIdentity, &generatedIdentity, &s.closedSchemas, &unlogged, &s.sequences, &otherTable)
+		Scan(&owns, &owner, &s.hasTriggers, &s.isPublished, &s.needsIdentity, &generatedIdentity, &s.closedSchemas, &unlogged, &s.sequences, &otherTable,
+			&rule, &s.identityIndex, &s.triggersCurrent, &s.rewritesInserts, &s.stampLost)
+	s.missedWrites = s.migrated && !s.hasTriggers
 	switch {
 	case err != nil:
 		return fmt.Errorf("inspect %s: %w", t.SQLName, err)
@@ -138,6 +151,8 @@ func (s *database) checkTable(ctx context.Context, db keytable.Querier) error {
 		return fmt.Errorf("this database already replicates %s, and can have only one such table; correct table.name, or run `idemesh uninstall` first", otherTable)
 	case !owns && !s.anyRole:
 		return fmt.Errorf("only the owner of %s can adopt it; pass a connection as role %s in --database", t.SQLName, owner)
+	case rule != "":
+		return fmt.Errorf("rule %s on %s would rewrite the rows that are merged from peers; do its work in a trigger, and run: DROP RULE %[1]s ON %[2]s", rule, t.SQLName)
 	case unlogged != "":
 		return fmt.Errorf("%s is unlogged, so its changes cannot be replicated; run: ALTER TABLE %[1]s SET LOGGED", unlogged)
 	case s.needsIdentity && t.Partitioned:
@@ -159,6 +174,8 @@ func CheckServer(ctx context.Context, db keytable.Querier, m keytable.Mapping) e
 type Adoption struct {
 	// Intact is set if its triggers are enabled, and it is published and has a replica identity.
 	Intact bool
+	// Current is set if its triggers are this release's, and undo what its own triggers change in merged rows.
+	Current bool
 	// Sequences feed its defaults, so an agent must be able to use them.
 	Sequences []string
 }
@@ -167,5 +184,5 @@ type Adoption struct {
 func CheckTable(ctx context.Context, db keytable.Querier, t *keytable.Table, agentRole string) (Adoption, error) {
 	s := &database{anyRole: true, table: t, agent: agentRole}
 	err := s.checkTable(ctx, db)
-	return Adoption{Intact: s.hasTriggers && s.isPublished && !s.needsIdentity, Sequences: s.sequences}, err
+	return Adoption{Intact: s.hasTriggers && s.isPublished && !s.needsIdentity, Current: s.triggersCurrent, Sequences: s.sequences}, err
 }

@@ -31,6 +31,8 @@ type Options struct {
 	DryRun bool
 	// Cloned gives this region's name to a database that was copied from another region.
 	Cloned bool
+	// Alter is SQL that changes the adopted table in a way that is otherwise refused. Mapping describes the result.
+	Alter string
 	// Out receives progress, or the SQL of a dry run.
 	Out io.Writer
 }
@@ -39,6 +41,8 @@ type Options struct {
 type step struct {
 	title string
 	sql   string
+	// commitsItself is set if it is many transactions instead.
+	commitsItself bool
 }
 
 const (
@@ -64,6 +68,11 @@ func Run(ctx context.Context, opts Options) error {
 	if err := lockMigrations(ctx, conn); err != nil {
 		return err
 	}
+	if opts.Alter != "" {
+		if err := alter(ctx, conn, opts); err != nil {
+			return err
+		}
+	}
 	db, err := inspect(ctx, conn, opts)
 	if err != nil {
 		return err
@@ -84,7 +93,7 @@ func Run(ctx context.Context, opts Options) error {
 	if err != nil {
 		return err
 	}
-	steps = slices.Concat(steps, []step{adoption}, announcing, redacting)
+	steps = slices.Concat(steps, []step{adoption}, announcing, redacting, db.lengthenSteps())
 	for i, s := range steps {
 		if opts.DryRun {
 			_, err = fmt.Fprintf(opts.Out, "-- %s\n%s\n\n", s.title, s.transaction())
@@ -107,20 +116,31 @@ func lockMigrations(ctx context.Context, conn *pgx.Conn) error {
 	return nil
 }
 
+var setLockTimeout = fmt.Sprintf("SET LOCAL lock_timeout = %d;", lockTimeout.Milliseconds())
+
 func (s step) transaction() string {
-	return fmt.Sprintf("BEGIN;\nSET LOCAL lock_timeout = %d;\n%s\nCOMMIT;", lockTimeout.Milliseconds(), s.sql)
+	if s.commitsItself {
+		return s.sql
+	}
+	return fmt.Sprintf("BEGIN;\n%s\n%s\nCOMMIT;", setLockTimeout, s.sql)
 }
 
-// run gives up its place in a lock's queue again and again, so that the
-// application's statements are not held up behind it.
 func (s step) run(ctx context.Context, conn *pgx.Conn, out io.Writer) error {
+	return retryOnLocks(ctx, out, func() error {
+		_, err := conn.Exec(ctx, s.transaction())
+		if err != nil {
+			_, _ = conn.Exec(ctx, "ROLLBACK") // If this fails, so does whatever comes next.
+		}
+		return err
+	})
+}
+
+// retryOnLocks gives up its place in a lock's queue again and again, so that the
+// application's statements are not held up behind it.
+func retryOnLocks(ctx context.Context, out io.Writer, try func() error) error {
 	start := time.Now()
 	for attempt := 0; ; attempt++ {
-		_, err := conn.Exec(ctx, s.transaction())
-		if keytable.SQLState(err) != pgerrcode.LockNotAvailable {
-			return err
-		}
-		if _, err := conn.Exec(ctx, "ROLLBACK"); err != nil {
+		if err := try(); keytable.SQLState(err) != pgerrcode.LockNotAvailable {
 			return err
 		}
 		if time.Since(start) > retryFor {

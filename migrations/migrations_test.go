@@ -159,6 +159,7 @@ func TestRefusalChangesNothingAndItsFixWorks(t *testing.T) {
 		"a partial unique key":  {"CREATE TABLE seen (token text NOT NULL); CREATE UNIQUE INDEX ON seen (token) WHERE token <> ''", "no unique key"},
 		"a deferred unique key": {"CREATE TABLE seen (token text PRIMARY KEY DEFERRABLE)", "no unique key"},
 		"a nullable key":        {"CREATE TABLE seen (token text UNIQUE)", "allows NULL"},
+		"an INSERT rule":        {"CREATE TABLE seen (token text PRIMARY KEY); CREATE RULE tell AS ON INSERT TO seen DO ALSO NOTIFY seen", "rule tell on"},
 		"an unlogged table":     {"CREATE UNLOGGED TABLE seen (token text PRIMARY KEY)", "unlogged"},
 		"an unlogged partition": {`CREATE TABLE seen (token text PRIMARY KEY) PARTITION BY LIST (token);
 			CREATE UNLOGGED TABLE rest PARTITION OF seen DEFAULT`, "unlogged"},

@@ -37,7 +37,7 @@ func schemaSteps(ctx context.Context, db keytable.Querier) ([]step, error) {
 	rows, _ := db.Query(ctx, "SELECT version FROM idemesh.migrations")
 	applied, err := pgx.CollectRows(rows, pgx.RowTo[int])
 	if keytable.SQLState(err) == pgerrcode.UndefinedTable {
-		steps = append(steps, step{"create schema idemesh", bootstrap})
+		steps = append(steps, step{title: "create schema idemesh", sql: bootstrap})
 	} else if err != nil {
 		return nil, fmt.Errorf("read idemesh.migrations: %w", err)
 	}
@@ -52,7 +52,7 @@ func schemaSteps(ctx context.Context, db keytable.Querier) ([]step, error) {
 			continue
 		}
 		sql, _ := numbered.ReadFile("sql/" + file.Name())
-		steps = append(steps, step{"apply " + file.Name(), fmt.Sprintf("%sINSERT INTO idemesh.migrations (version) VALUES (%d);", sql, version)})
+		steps = append(steps, step{title: "apply " + file.Name(), sql: fmt.Sprintf("%sINSERT INTO idemesh.migrations (version) VALUES (%d);", sql, version)})
 	}
 	return steps, nil
 }

@@ -13,10 +13,10 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
-//go:embed trigger.sql trigger_records.sql
+//go:embed trigger*.sql
 var triggerFiles embed.FS
 
-var triggerTemplate = template.Must(template.ParseFS(triggerFiles, "trigger.sql", "trigger_records.sql"))
+var triggerTemplate = template.Must(template.ParseFS(triggerFiles, "trigger.sql", "trigger_*.sql"))
 
 // retakenLifetime is the life of a run that starts on an expired row, in a table without a ttl.
 const retakenLifetime = time.Hour
@@ -27,19 +27,27 @@ type triggerParts struct {
 	identity keytable.Identity
 
 	Table, Region, Now string
-	ByTTL              bool
+	ByTTL, HasState    bool
 	Lifetime           int64
+
+	NoteDeletion, ClaimsSeen string
+	FilledIn, Released       int
 
 	Pending, Failed, Completed                                     crdt.State
 	State, Deleted, TakenOver, Adopted, FinishedElsewhere, Format2 int
 }
 
 func triggerFunctions(t *keytable.Table, identity keytable.Identity) (string, error) {
+	lifetime := t.Mapping.TTL
+	if lifetime == 0 || lifetime == keytable.Forever {
+		lifetime = retakenLifetime
+	}
 	var sql strings.Builder
 	err := triggerTemplate.Execute(&sql, triggerParts{
 		table: t, identity: identity,
 		Table: t.SQLName, Region: keytable.Literal(identity.Region), Now: keytable.NowSQL,
-		ByTTL: t.Mapping.Expires == "", Lifetime: cmp.Or(t.Mapping.TTL, retakenLifetime).Microseconds(),
+		ByTTL: t.Mapping.Expires == "", HasState: t.Mapping.State.Mapped(), Lifetime: lifetime.Microseconds(),
+		NoteDeletion: keytable.NoteDeletionSQL, ClaimsSeen: keytable.ClaimsSeenSQL, FilledIn: keytable.ClaimFilledIn, Released: keytable.ClaimReleased,
 		Pending: crdt.Pending, Failed: crdt.Failed, Completed: crdt.Completed,
 		State: keytable.FlagState, Deleted: keytable.FlagDeleted, TakenOver: keytable.FlagTakenOver,
 		Adopted: keytable.FlagAdopted, FinishedElsewhere: keytable.FlagFinishedElsewhere, Format2: keytable.FlagFormat2,
@@ -49,11 +57,10 @@ func triggerFunctions(t *keytable.Table, identity keytable.Identity) (string, er
 
 func (p triggerParts) KeyParts(row string) string { return p.table.KeyParts(row) }
 
-// StateOf is in parentheses because PL/pgSQL ends a condition at the first THEN.
-func (p triggerParts) StateOf(row string) string { return "(" + p.table.StateSQL(row) + ")" }
+func (p triggerParts) StateOf(row string) string { return p.table.StateSQL(row) }
 
 func (p triggerParts) Stamps(row string) string {
-	return strings.Join(p.table.StampsSQL(row, p.identity), ", ")
+	return strings.Join(p.table.StampsSQL(row, p.identity), ",\n        ")
 }
 
 func (p triggerParts) StampColumns(row string) string {
@@ -84,9 +91,16 @@ func (p triggerParts) KeyJSON(row string) string {
 	return "jsonb_build_object(" + strings.Join(pairs, ", ") + ")"
 }
 
-func (p triggerParts) StateChanged() string { return changed(p.table.Mapping.State.Column, "::text") }
+func (p triggerParts) StateChanged(a, b string) string {
+	return p.table.StepSQL(a) + " IS DISTINCT FROM " + p.table.StepSQL(b)
+}
 
-func (p triggerParts) ExpiryChanged() string { return changed(p.expiryColumn(), "") }
+func (p triggerParts) ExpiryChanged(a, b string) string {
+	if p.expiryColumn() == "" {
+		return "false"
+	}
+	return keytable.Quote(a, p.expiryColumn()) + " IS DISTINCT FROM " + keytable.Quote(b, p.expiryColumn())
+}
 
 func (p triggerParts) NothingChanged() string { return p.sameValues("TG_RELID") }
 
@@ -97,34 +111,39 @@ func (p triggerParts) sameValues(relation string, ignored ...string) string {
 	for _, column := range keytable.StampColumns {
 		ignored = append(ignored, column.Name)
 	}
-	return fmt.Sprintf("idemesh.same_values(OLD, NEW, %s, %s)", keytable.Literal(keytable.NewKey(ignored...).Literal()), relation)
+	return fmt.Sprintf("idemesh.same_values(OLD, NEW, %s, %s)", textArray(ignored), relation)
 }
 
-// EffectMayHaveChanged looks only at the effect's column. Finding the effect inside it is left to the merge.
-func (p triggerParts) EffectMayHaveChanged() string {
+// EffectMayDiffer looks only at the effect's column. Finding the effect inside it is left to the merge.
+func (p triggerParts) EffectMayDiffer(a, b string) string {
 	column := p.table.EffectColumn()
 	if column == "" {
 		return "false"
 	}
-	return keytable.Quote("OLD", column) + "::text <> " + keytable.Quote("NEW", column) + "::text"
+	return keytable.Quote(a, column) + "::text <> " + keytable.Quote(b, column) + "::text"
 }
 
 // Expired also believes the application's column where that names an instant:
 // the stamp may have been set by a region whose clock is ahead.
-func (p triggerParts) Expired() string {
+func (p triggerParts) Expired(row string) string {
 	if column, found := p.table.Column(p.table.Mapping.Expires); found && !column.Zoneless() {
-		return "least(OLD.idemesh_expiry, " + p.Expiry("OLD", "clock") + ") <= clock"
+		return fmt.Sprintf("least(%s.idemesh_expiry, idemesh.app_expiry(%[1]s, clock)) <= clock", row)
 	}
-	return "OLD.idemesh_expiry <= clock"
+	return row + ".idemesh_expiry <= clock"
 }
 
 func (p triggerParts) expiryColumn() string {
 	return cmp.Or(p.table.Mapping.Expires, p.table.Mapping.Created)
 }
 
-func changed(column, cast string) string {
-	if column == "" {
-		return "false"
+// Local is the local columns as an array, or empty if there are none.
+func (p triggerParts) Local() string {
+	if len(p.table.Mapping.Local) == 0 {
+		return ""
 	}
-	return fmt.Sprintf("(%s%s IS DISTINCT FROM %s%[2]s)", keytable.Quote("NEW", column), cast, keytable.Quote("OLD", column))
+	return textArray(p.table.Mapping.Local)
 }
+
+func (p triggerParts) EmptyValues() string { return textArray(keytable.EmptyValues) }
+
+func textArray(texts []string) string { return keytable.Literal(keytable.NewKey(texts...).Literal()) }

@@ -1,5 +1,6 @@
 {{/* The triggers that stamp the application's writes, and their rules. What they
-     record beside the table is in trigger_records.sql. Package triggermodel is
+     record beside the table is in trigger_records.sql, and how they read the
+     application's columns in trigger_columns.sql. Package triggermodel is
      their twin in Go, and a test holds the two together. They run as their owner,
      so the application's role needs no grant. Sequential scans are off because a
      plan made while a table was empty would outlive its emptiness. */ -}}
@@ -8,19 +9,24 @@
 {{define "version"}}origin, born, stamp, edit, editor, expiry, floor, flags{{end -}}
 {{define "format"}}(CASE idemesh.written_format() WHEN 1 THEN 0 ELSE {{.Format2}} END){{end -}}
 
+{{template "trigger_columns.sql" .}}
 {{template "trigger_records.sql" .}}
+{{template "trigger_merges.sql" .}}
 CREATE OR REPLACE FUNCTION idemesh.stamp_insert() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER {{template "settings"}} AS $idemesh$
 #variable_conflict use_variable
 DECLARE
-    wanted text[] := {{.KeyParts "NEW"}};
+    wanted text[] := idemesh.app_key(NEW);
     moment bigint := {{.Now}};
     past   record;
 BEGIN
     NEW.idemesh_floor := 0;
-    NEW.idemesh_expiry := {{.Expiry "NEW" "moment"}};
-    PERFORM FROM idemesh.executions e WHERE e.key_parts = wanted
-    UNION ALL SELECT FROM {{.Table}} t WHERE {{.SameKey "t" "NEW"}};
+    NEW.idemesh_expiry := idemesh.app_expiry(NEW, moment);
+    IF idemesh.must_read_table() THEN
+        PERFORM FROM idemesh.executions e WHERE e.key_parts = wanted UNION ALL SELECT FROM idemesh.app_stored(NEW);
+    ELSE
+        PERFORM FROM idemesh.executions e WHERE e.key_parts = wanted;
+    END IF;
     IF FOUND THEN
         past := idemesh.history(NEW, wanted, moment, true);
         moment := past.next_time;
@@ -30,7 +36,7 @@ BEGIN
         END IF;
     END IF;
     -- A row that comes with stamps was copied from somewhere, and may not be a run at all.
-    NEW.idemesh_flags := {{.StateOf "NEW"}} + {{template "format" .}} + CASE WHEN NEW.idemesh_born > 0 THEN {{.TakenOver}} ELSE 0 END;
+    NEW.idemesh_flags := idemesh.app_state(NEW) + {{template "format" .}} + CASE WHEN NEW.idemesh_born > 0 THEN {{.TakenOver}} ELSE 0 END;
     NEW.idemesh_origin := {{.Region}};
     NEW.idemesh_editor := {{.Region}};
     NEW.idemesh_born := moment;
@@ -44,26 +50,29 @@ CREATE OR REPLACE FUNCTION idemesh.meaning(old anyelement, new anyelement, relat
 LANGUAGE plpgsql {{template "settings"}} AS $idemesh$
 DECLARE
     was     integer := old.idemesh_flags & {{.State}};
-    becomes integer := {{.StateOf "NEW"}};
+    becomes integer := idemesh.app_state(new);
     own     boolean := old.idemesh_origin = {{.Region}} AND old.idemesh_flags & {{.Adopted}} = 0;
-    renewed boolean := {{.ExpiryChanged}} AND {{.Expiry "NEW" "clock"}} > clock;
+    expired boolean := idemesh.app_expired(old, clock);
+    renewed boolean := idemesh.app_expiry_changed(old, new) AND idemesh.app_expiry(new, clock) > clock;
 BEGIN
     IF was = {{.Pending}} THEN
         RETURN CASE
             WHEN NOT own THEN 'takeover'
             -- One that ends after its expiry is a slow handler, not a new run.
-            WHEN {{.Expired}} AND renewed AND becomes = {{.Pending}} THEN 'reuse'
+            WHEN expired AND renewed AND becomes = {{.Pending}} THEN 'reuse'
             ELSE 'edit' END;
     ELSIF was = {{.Failed}} THEN
         RETURN CASE
-            WHEN {{.Expired}} AND renewed THEN 'reuse'
-            WHEN NOT own OR in_doubt AND {{.StateChanged}} THEN 'takeover'
+            WHEN expired AND renewed THEN 'reuse'
+            WHEN NOT own OR in_doubt AND idemesh.app_state_changed(old, new) THEN 'takeover'
             WHEN becomes <> {{.Failed}} THEN 'retry'
             ELSE 'edit' END;
     END IF;
     RETURN CASE
-        WHEN {{.Expired}} AND renewed AND {{.OnlyExpiryChanged}} THEN 'revival'
-        WHEN {{.Expired}} AND (renewed OR becomes <> {{.Completed}}) THEN 'reuse'
+        WHEN expired AND renewed AND {{.OnlyExpiryChanged}} THEN 'revival'
+        WHEN expired AND (renewed OR becomes <> {{.Completed}}) THEN 'reuse'
+        -- An earlier mapping took this claim for a result. The run goes on as an execution of its own.
+        WHEN becomes <> {{.Completed}} AND idemesh.app_state(old) <> {{.Completed}} THEN 'revival'
         WHEN in_doubt AND old.idemesh_expiry > clock AND NOT {{.OnlyExpiryChanged}} THEN 'late'
         WHEN becomes <> {{.Completed}} THEN 'reopening'
         ELSE 'edit' END;
@@ -74,13 +83,13 @@ CREATE OR REPLACE FUNCTION idemesh.stamped(old record, new record, meaning text,
 RETURNS record LANGUAGE plpgsql {{template "settings"}} AS $idemesh$
 DECLARE
     was     integer := old.idemesh_flags & {{.State}};
-    becomes integer := {{.StateOf "NEW"}};
-    expiry  bigint := CASE WHEN meaning = 'move' OR {{.ExpiryChanged}} THEN {{.Expiry "NEW" "clock"}} ELSE old.idemesh_expiry END;
+    becomes integer := idemesh.app_state(new);
+    expiry  bigint := CASE WHEN meaning = 'move' OR idemesh.app_expiry_changed(old, new) THEN idemesh.app_expiry(new, clock) ELSE old.idemesh_expiry END;
 BEGIN
     IF meaning = 'edit' THEN
         new.idemesh_origin := old.idemesh_origin;
         new.idemesh_born := old.idemesh_born;
-        new.idemesh_stamp := CASE WHEN was <> {{.Completed}} AND {{.StateChanged}} THEN moment ELSE old.idemesh_stamp END;
+        new.idemesh_stamp := CASE WHEN was <> {{.Completed}} AND idemesh.app_state_changed(old, new) THEN moment ELSE old.idemesh_stamp END;
         -- Shortening an expiry cannot undo the time that the key has already been in use.
         new.idemesh_expiry := greatest(expiry, least(old.idemesh_expiry, clock));
         new.idemesh_floor := old.idemesh_floor;
@@ -111,7 +120,7 @@ CREATE OR REPLACE FUNCTION idemesh.stamp_change() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER {{template "settings"}} AS $idemesh$
 #variable_conflict use_variable
 DECLARE
-    wanted     text[] := {{.KeyParts "OLD"}};
+    wanted     text[] := idemesh.app_key(OLD);
     clock      bigint := {{.Now}};
     contested  boolean;
     was        integer;
@@ -125,10 +134,10 @@ BEGIN
     -- A handler writes its own pending row. That is nearly every update, and Postgres prepares each
     -- expression anew in every transaction, so it gets what the rules below would give, in fewer.
     IF NOT contested AND OLD.idemesh_flags & ~{{.Format2}} = {{.Pending}} AND OLD.idemesh_origin = {{.Region}} AND OLD.idemesh_extra IS NULL
-            AND {{.SameKey "NEW" "OLD"}} AND NOT {{.ExpiryChanged}} THEN
+            AND idemesh.app_same_key(OLD, NEW) AND NOT idemesh.app_expiry_changed(OLD, NEW) THEN
         NEW.idemesh_edit := greatest(clock, greatest(OLD.idemesh_edit, OLD.idemesh_born) + 1);
-        NEW.idemesh_stamp := CASE WHEN {{.StateChanged}} THEN NEW.idemesh_edit ELSE OLD.idemesh_stamp END;
-        NEW.idemesh_flags := OLD.idemesh_flags + {{.StateOf "NEW"}};
+        NEW.idemesh_stamp := CASE WHEN idemesh.app_state_changed(OLD, NEW) THEN NEW.idemesh_edit ELSE OLD.idemesh_stamp END;
+        NEW.idemesh_flags := OLD.idemesh_flags + idemesh.app_state(NEW);
         NEW.idemesh_origin := {{.Region}};
         NEW.idemesh_editor := {{.Region}};
         NEW.idemesh_born := OLD.idemesh_born;
@@ -139,16 +148,22 @@ BEGIN
     END IF;
 
     -- A write that changes no value renews the lease of this region's pending row. For any other row it is no write at all.
-    IF TG_OP = 'UPDATE' AND NOT {{.StateChanged}} AND {{.NothingChanged}} THEN
-        IF OLD.idemesh_origin <> {{.Region}} OR {{.StateOf "OLD"}} <> {{.Pending}} THEN
+    IF TG_OP = 'UPDATE' AND NOT idemesh.app_state_changed(OLD, NEW) AND {{.NothingChanged}} THEN
+        IF OLD.idemesh_origin <> {{.Region}} OR idemesh.app_state(OLD) <> {{.Pending}} THEN
             SELECT {{.StampColumns "OLD"}}, OLD.idemesh_extra INTO {{.StampColumns "NEW"}}, NEW.idemesh_extra;
             RETURN NEW;
         END IF;
         meaning := 'edit';
     END IF;
+    {{- if not .HasState}}
+
+    IF {{.ClaimsSeen}} = 0 THEN
+        PERFORM idemesh.watch_for_claim(OLD, NEW, TG_OP, clock);
+    END IF;
+    {{- end}}
 
     IF OLD.idemesh_origin IS NULL THEN
-        SELECT {{.Stamps "OLD"}} INTO {{.StampColumns "OLD"}};
+        SELECT * INTO {{.StampColumns "OLD"}} FROM idemesh.app_stamps(OLD);
     END IF;
     was := OLD.idemesh_flags & {{.State}};
     moment := greatest(clock, OLD.idemesh_edit + 1, OLD.idemesh_born + 1);
@@ -161,14 +176,14 @@ BEGIN
         doubt := idemesh.item_in_doubt(wanted, clock);
     END IF;
 
-    IF TG_OP = 'DELETE' OR wanted <> {{.KeyParts "NEW"}} THEN
+    IF TG_OP = 'DELETE' OR wanted <> idemesh.app_key(NEW) THEN
         IF NOT idemesh.delete_row(OLD, wanted, TG_RELID, clock, moment, contested, doubt) THEN
             RETURN NULL;
         ELSIF TG_OP = 'DELETE' THEN
             RETURN OLD;
         END IF;
         meaning := 'move';
-        wanted := {{.KeyParts "NEW"}};
+        wanted := idemesh.app_key(NEW);
         SELECT greatest(moment, h.next_time), h.next_floor, h.contested INTO moment, next_floor, contested
         FROM idemesh.history(NEW, wanted, clock, true) h;
     ELSIF meaning IS NULL THEN
@@ -186,7 +201,7 @@ BEGIN
         PERFORM idemesh.hand_over(OLD, wanted, TG_RELID, moment);
     ELSE
         -- The merge compares the two effects, and reports the old one if they differ.
-        IF meaning = 'edit' AND was = {{.Completed}} AND OLD.idemesh_flags & {{.Format2}} <> 0 AND {{.EffectMayHaveChanged}} THEN
+        IF meaning = 'edit' AND was = {{.Completed}} AND OLD.idemesh_flags & {{.Format2}} <> 0 AND idemesh.app_effect_may_differ(OLD, NEW) THEN
             PERFORM idemesh.hide(OLD, wanted, TG_RELID);
             contested := true;
         END IF;
@@ -218,9 +233,8 @@ DECLARE
     names  text[] := idemesh.column_names(TG_RELID);
 BEGIN
     WITH kept AS (
-        INSERT INTO idemesh.executions (key_parts, {{template "version"}}, columns, image)
-        SELECT {{.KeyParts "t"}}, {{.Stamps "t"}}, names, idemesh.image(t.*)
-        FROM {{.Table}} t WHERE t.idemesh_editor = {{.Region}} AND t.idemesh_edit > unsent
+        INSERT INTO idemesh.executions (key_parts, {{template "version"}}, image, columns)
+        SELECT w.*, names FROM idemesh.app_written(unsent) w
         RETURNING key_parts)
     INSERT INTO idemesh.revisits (key_parts, due) SELECT kept.key_parts, 0 FROM kept;
     UPDATE idemesh.region SET truncations = truncations + 1;

@@ -1,5 +1,18 @@
 {{/* What the triggers in trigger.sql read and record beside the application's table. */ -}}
 
+-- An insert looks for its key's row in case that is being deleted. Under SERIALIZABLE this would lock
+-- an index page, and fail the claims of neighbouring keys. So there it looks only if a result was
+-- deleted that its snapshot may not show. An id far ahead of the snapshot was restored from another cluster.
+CREATE OR REPLACE FUNCTION idemesh.deletion_unseen() RETURNS boolean
+LANGUAGE plpgsql AS $idemesh$
+BEGIN
+    RETURN coalesce(pg_sequence_last_value('idemesh.last_deletion'), 0)
+        BETWEEN pg_snapshot_xmin(pg_current_snapshot())::text::bigint AND pg_snapshot_xmax(pg_current_snapshot())::text::bigint + 100000;
+END $idemesh$;
+
+CREATE OR REPLACE FUNCTION idemesh.must_read_table() RETURNS boolean
+RETURN current_setting('transaction_isolation') <> 'serializable' OR idemesh.deletion_unseen();
+
 -- The time and the floor for a write to a key that has a history. One snapshot
 -- covers both tables, so a row being deleted is seen in one or the other.
 CREATE OR REPLACE FUNCTION idemesh.history(subject anyelement, wanted text[], clock bigint, inserting boolean,
@@ -14,7 +27,7 @@ BEGIN
     INTO next_time, next_floor, contested
     FROM (SELECT {{template "version"}}, true AS hidden FROM idemesh.executions e WHERE e.key_parts = wanted
           UNION ALL
-          SELECT {{.Stamps "t"}}, false FROM {{.Table}} t WHERE {{.SameKey "t" "subject"}}) v;
+          SELECT *, false FROM idemesh.app_stored(subject) WHERE NOT inserting OR idemesh.must_read_table()) v;
 END $idemesh$;
 
 -- Whether two rows hold the same values, apart from stamps, generated columns and the ignored ones.
@@ -122,6 +135,9 @@ BEGIN
             RAISE WARNING 'idemesh: the row was kept: another region completed this key while an execution here is in doubt';
             RETURN false;
         END IF;
+        IF completed THEN
+            PERFORM {{.NoteDeletion}};
+        END IF;
         -- Deleting a result frees the key, and so does `idemesh keys release`. A handler that gives up its own row frees no more than that.
         IF completed AND contested THEN
             PERFORM idemesh.end_hidden(old, wanted, '{ {{- .Failed}},{{.Completed -}} }', moment);
@@ -142,9 +158,34 @@ BEGIN
         RAISE WARNING 'idemesh: the row was left as it is: another region completed this key while an execution here is in doubt';
     ELSE
         INSERT INTO idemesh.conflicts (id, kind, rule, key, key_parts, loser, winner)
-        VALUES (replace(gen_random_uuid()::text, '-', ''), 'refused_update', 'completed_is_final', {{.KeyJSON "OLD"}}, wanted,
+        VALUES (replace(gen_random_uuid()::text, '-', ''), 'refused_update', 'completed_is_final', idemesh.app_key_json(old), wanted,
                 jsonb_build_object('region', {{.Region}}::text, 'row', idemesh.row_json(new)),
                 jsonb_build_object('region', old.idemesh_origin, 'row', idemesh.row_json(old)));
         RAISE WARNING 'idemesh: the row was left as it is: a completed key stays completed until it expires or is deleted';
     END IF;
 END $idemesh$;
+{{- if not .HasState}}
+
+-- Without a state every row counts as a result. One that a later transaction fills in, or that its
+-- region deletes within ten minutes, shows that a row can be a mere claim. From then on merges hold every duplicate.
+CREATE OR REPLACE FUNCTION idemesh.watch_for_claim(old anyelement, new anyelement, operation text, clock bigint) RETURNS void
+LANGUAGE plpgsql {{template "settings"}} AS $idemesh$
+DECLARE
+    seen integer;
+BEGIN
+    IF old.idemesh_born >= date_part('epoch', now()) * 1000000 THEN
+        RETURN;
+    ELSIF operation = 'DELETE' THEN
+        IF old.idemesh_origin = {{.Region}} AND old.idemesh_born > clock - 600000000 AND old.idemesh_expiry > clock THEN
+            seen := {{.Released}};
+        END IF;
+    ELSE
+        SELECT {{.FilledIn}} INTO seen FROM jsonb_each_text(idemesh.row_json(old)) was JOIN jsonb_each_text(idemesh.row_json(new)) becomes USING (key)
+        WHERE coalesce(was.value, '') = ANY ({{.EmptyValues}}) AND becomes.value <> ALL ({{.EmptyValues}}){{if .Local}} AND key <> ALL ({{.Local}}){{end}};
+    END IF;
+    IF seen IS NOT NULL THEN
+        PERFORM setval('idemesh.claims_seen', seen);
+        INSERT INTO idemesh.revisits (key_parts, due) SELECT c.key_parts, 0 FROM idemesh.compensations c WHERE c.state = 'queued';
+    END IF;
+END $idemesh$;
+{{- end}}

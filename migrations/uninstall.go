@@ -54,7 +54,7 @@ func PlanRemoval(ctx context.Context, conn *pgx.Conn, region string) (*Removal, 
 		}
 	}
 	sql.addf("DROP SCHEMA idemesh CASCADE")
-	r.step = step{"remove idemesh", strings.TrimSpace(sql.String())}
+	r.step = step{title: "remove idemesh", sql: strings.TrimSpace(sql.String())}
 	return r, nil
 }
 
@@ -116,16 +116,21 @@ func releaseTable(ctx context.Context, db keytable.Querier, m keytable.Mapping, 
 	}
 	sql.addf("LOCK TABLE %s IN ACCESS EXCLUSIVE MODE", name)
 	sql.addf("%s", dropPublications)
+	sql.addf("%s", dropAppFunctions)
 	for _, event := range []string{"insert", "change", "truncate"} {
 		sql.addf("DROP TRIGGER IF EXISTS zz_idemesh_%s ON %s", event, name)
 	}
-	drops := make([]string, len(keytable.StampColumns))
-	for i, column := range keytable.StampColumns {
-		drops[i] = "\n    DROP COLUMN IF EXISTS " + column.Name
-	}
-	sql.addf("ALTER TABLE %s%s", name, strings.Join(drops, ","))
+	sql.addf("%s", dropStamps(name, ""))
 	if resetIdentity {
 		sql.addf("ALTER TABLE %s REPLICA IDENTITY DEFAULT", name)
 	}
 	return nil
+}
+
+func dropStamps(table, option string) string {
+	drops := make([]string, len(keytable.StampColumns))
+	for i, column := range keytable.StampColumns {
+		drops[i] = "\n    DROP COLUMN IF EXISTS " + column.Name + option
+	}
+	return "ALTER TABLE " + table + strings.Join(drops, ",")
 }

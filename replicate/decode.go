@@ -1,6 +1,7 @@
 package replicate
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -129,7 +130,7 @@ func (d *decoder) describe(m *pglogrepl.RelationMessage) error {
 	default:
 		// A partition is described too, though its rows come under its root.
 		layout, err := d.table.Layout(r.names)
-		if err != nil {
+		if err := cmp.Or(err, d.table.CheckColumns(r.names)); err != nil {
 			return err
 		}
 		r.editorAt, r.version = slices.Index(r.names, keytable.StampColumns[keytable.EditorAt].Name), layout.Version

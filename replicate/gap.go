@@ -41,6 +41,8 @@ func findGap(at merge.Position, seen observed) string {
 		return "this region's database was promoted, restored or replaced"
 	case was.Table != is.Table:
 		return "the peer's table was made anew"
+	case was.MappingChanged != is.MappingChanged:
+		return "the peer's mapping changed"
 	case was.Source != is.Source:
 		return "the peer's publications or triggers were changed"
 	case was.LocalSchema != is.LocalSchema || was.LocalTable != is.LocalTable:

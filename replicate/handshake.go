@@ -43,8 +43,8 @@ func (s *session) observe(ctx context.Context) (seen observed, err error) {
 	if s.reader, err = merge.NewReader(ctx, s.remote, s.peer); err != nil {
 		return seen, fmt.Errorf("region %s: %w", s.peer, err)
 	}
-	if difference := s.Store.Identity().Mapping.Disagreement(s.reader.Identity().Mapping); difference != "" {
-		return seen, fmt.Errorf("%s maps its table differently (%s there); give both regions the same table section and run `idemesh migrate`", s.peer, difference)
+	if err := s.Store.CheckPeer(s.reader); err != nil {
+		return seen, err
 	}
 	if err := s.takePosition(ctx); err != nil {
 		return seen, err
@@ -93,6 +93,7 @@ func (s *session) readPeer(ctx context.Context, seen *observed) error {
 		return fmt.Errorf("read the state of %s: %w", s.peer, err)
 	}
 	seen.lineage.Table = fmt.Sprintf("%s/%d", s.reader.Identity().Instance, s.tableOID)
+	seen.lineage.MappingChanged = s.reader.Identity().History.Changed
 	s.slot = slot.Name(s.Config.Region, database)
 	return nil
 }

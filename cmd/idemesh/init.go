@@ -14,6 +14,7 @@ import (
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/ops/initconfig"
+	"github.com/idemesh/idemesh/migrations"
 )
 
 type initOptions struct{ database, table, region, role, output string }
@@ -25,7 +26,7 @@ func newInit() *cobra.Command {
 		Short: "Write a configuration for an existing database",
 		Long: `Finds the idempotency table, guesses its mapping from the catalog and a sample
 of its rows, and writes a configuration in which each guess is marked. It
-changes nothing in the database, writes no password, and overwrites no file.`,
+says where it is unsure, changes nothing in the database, writes no password, and overwrites no file.`,
 		Example: "  idemesh init --database postgres://owner@db.us-east.example/app --region us-east",
 		Args:    cobra.NoArgs,
 		RunE:    func(cmd *cobra.Command, _ []string) error { return o.run(cmd) },
@@ -68,7 +69,14 @@ func (o initOptions) run(cmd *cobra.Command) error {
 		_, err := fmt.Fprintln(cmd.ErrOrStderr(), "No idempotency table was found, so migrate would create one. If you have one, start again with --table NAME.")
 		return err
 	}
-	if _, err := keytable.Inspect(cmd.Context(), pool, found.Mapping); err != nil {
+	for _, unsure := range found.Unsure {
+		_, _ = fmt.Fprintf(escaping{cmd.ErrOrStderr()}, "Unsure of table.%s: %s\n", unsure.Setting, unsure.Why)
+	}
+	table, err := keytable.Inspect(cmd.Context(), pool, found.Mapping)
+	if err == nil {
+		_, err = migrations.CheckTable(cmd.Context(), pool, table, pool.Config().ConnConfig.User)
+	}
+	if err != nil {
 		_, _ = fmt.Fprintf(escaping{cmd.ErrOrStderr()}, "The table cannot be adopted yet: %v\n", err)
 	}
 	return nil

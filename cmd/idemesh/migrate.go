@@ -20,11 +20,13 @@ schema. It is safe to repeat, and to run while the application does.
 Adoption adds columns named idemesh_*. A prepared or positionally scanned
 SELECT * will notice them.`,
 		Example: `  idemesh migrate --dry-run
-  idemesh migrate --database postgres://owner@db.example/app`,
+  idemesh migrate --database postgres://owner@db.example/app
+  idemesh migrate --alter 'ALTER TABLE claims ALTER shop TYPE bigint'`,
 	}
 	ownerURL := withOwner(cmd)
 	cmd.Flags().BoolVar(&options.DryRun, "dry-run", false, "print the SQL and change nothing")
 	cmd.Flags().BoolVar(&options.Cloned, "cloned", false, "give this region's name to a database that was copied from another")
+	cmd.Flags().StringVar(&options.Alter, "alter", "", "run this `SQL` on the adopted table, and adopt the result, in one transaction")
 	return withConfig(cmd, func(cmd *cobra.Command, _ []string, cfg *config.Config) (err error) {
 		if options.URL, err = ownerURL(cfg); err != nil {
 			return err

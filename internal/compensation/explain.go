@@ -32,6 +32,8 @@ var reasons = map[string]string{
 	"winner_deleted":    "the winner was deleted, and may have been undone already",
 	"loser_ended_first": "the loser was deleted or had expired before the winner completed",
 	"effect_missing":    "one row does not name its effect, so the two may share one",
+	"unmapped_state":    "the table has no state mapped, and its rows are filled in or released after their insert, so one of these may be no result",
+	"mapping_changed":   "one row was stamped under an earlier mapping of the table, and may be no result",
 	"server_error":      "the execution answered 5xx, perhaps after its effect",
 	"lease_expired":     "the handler stored no outcome within its lease",
 	"panic":             "the handler panicked",

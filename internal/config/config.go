@@ -122,7 +122,7 @@ func (c *Config) validateTiming() error {
 // validateTable checks what can be checked without the database.
 func (c *Config) validateTable() error {
 	if c.Table.TTL < 0 {
-		return errors.New("table.ttl must be above zero, such as 72h")
+		return errors.New("table.ttl must be above zero, such as 72h, or never")
 	}
 	for i, column := range c.Table.Key {
 		if slices.Contains(c.Table.Key[:i], column) {

@@ -9,6 +9,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // decoder lays a file's values over the defaults, and notes each one's line.
@@ -38,6 +40,9 @@ func (d *decoder) decode(v value, target reflect.Value, path string) error {
 		return errorAt(v.line, `%s must be a single value: put it in "quotes" if it starts with { or [`, path)
 	}
 	text, err := expand(v.text)
+	if path == "table.ttl" && strings.EqualFold(strings.TrimSpace(text), "never") {
+		text = keytable.Forever.String()
+	}
 	if err == nil {
 		err = setScalar(target, text)
 	}

@@ -40,8 +40,11 @@ type Identity struct {
 	// Format is what the region writes, and ReadsFormat what all its processes read.
 	Format, ReadsFormat int
 	// Mapping is the one that the trigger was generated from, with defaults resolved.
-	Mapping      Mapping
-	TableCreated bool
+	Mapping Mapping
+	History History
+	// MappingVersion is the value of MappingVersionSQL.
+	MappingVersion string
+	TableCreated   bool
 	// TimeZone is the zone of zoneless times in rows from before adoption.
 	TimeZone string
 	// Adopted is the time of adoption in microseconds.
@@ -53,8 +56,8 @@ type Identity struct {
 // ReadIdentity returns a database's identity, or ErrNotMigrated.
 func ReadIdentity(ctx context.Context, db Querier) (Identity, error) {
 	// Through JSON, since an earlier release's database lacks the two columns.
-	rows, _ := db.Query(ctx, `SELECT name, instance::text, format, coalesce((to_jsonb(r) ->> 'reads_format')::int, format), mapping,
-		table_created, time_zone, adopted, coalesce((to_jsonb(r) ->> 'upgraded')::bigint, 0) FROM idemesh.region r`)
+	rows, _ := db.Query(ctx, `SELECT name, instance::text, format, coalesce((to_jsonb(r) ->> 'reads_format')::int, format), mapping, mapping,
+		md5(mapping::text), table_created, time_zone, adopted, coalesce((to_jsonb(r) ->> 'upgraded')::bigint, 0) FROM idemesh.region r`)
 	identity, err := pgx.CollectOneRow(rows, pgx.RowToStructByPos[Identity])
 	switch code := SQLState(err); {
 	case errors.Is(err, pgx.ErrNoRows) || code == pgerrcode.UndefinedTable:

@@ -49,7 +49,9 @@ func ParseImage(image []byte) ([][]byte, error) {
 		b := body[i]
 		escape := b == '\\' || quoted && b == '"' && i+1 < len(body) && body[i+1] == '"'
 		switch {
-		case escape && i+1 < len(body):
+		case escape && i+1 == len(body):
+			return nil, errors.New("a stored row ends inside an escape")
+		case escape:
 			i++
 			text = append(text, body[i])
 		case b == '"':

@@ -4,13 +4,9 @@
 package keytable
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
-
-	"github.com/jackc/pgx/v5"
 )
 
 // Mapping is the `table` section of the configuration. A column left empty
@@ -34,19 +30,25 @@ type Mapping struct {
 	Redact []string `yaml:"redact" json:"redact,omitempty"`
 }
 
-// States sorts the values of the state column. A value in no list counts as
-// pending. Without a column every row is completed.
+// Forever is the TTL of keys that live until the application deletes them. It
+// is short enough to add to any time, and an earlier release reads it as it stands.
+const Forever = 200 * 365 * 24 * time.Hour
+
+// States says how far a row's run has come: by the value of a column, where
+// one in no list counts as pending, or by which columns are set. With neither,
+// every row is completed.
 type States struct {
 	Column    string   `yaml:"column" json:"column"`
 	Pending   []string `yaml:"pending" json:"pending"`
 	Completed []string `yaml:"completed" json:"completed"`
 	Failed    []string `yaml:"failed" json:"failed"`
+	// A column is set if it is not NULL, or for a boolean if it is true. A row with both is completed.
+	CompletedIfSet string `yaml:"completed_if_set" json:"completed_if_set,omitempty"`
+	FailedIfSet    string `yaml:"failed_if_set" json:"failed_if_set,omitempty"`
 }
 
-// SQLName returns the table's name, quoted. A dot separates schema from table.
-func (m Mapping) SQLName() string {
-	return pgx.Identifier(strings.SplitN(cmp.Or(m.Name, defaultName), ".", 2)).Sanitize()
-}
+// Mapped reports whether a row can be anything but completed.
+func (s States) Mapped() bool { return s.Column != "" || s.CompletedIfSet != "" }
 
 // Disagreement names the first setting on which two resolved mappings would
 // merge differently, or is empty. Regions may name the table and their local
@@ -59,6 +61,8 @@ func (m Mapping) Disagreement(other Mapping) string {
 	}{
 		{"key", m.Key, other.Key},
 		{"state.column", []string{m.State.Column}, []string{other.State.Column}},
+		{"state.completed_if_set", []string{m.State.CompletedIfSet}, []string{other.State.CompletedIfSet}},
+		{"state.failed_if_set", []string{m.State.FailedIfSet}, []string{other.State.FailedIfSet}},
 		{"state.completed", sorted(m.State.Completed), sorted(other.State.Completed)},
 		{"state.failed", sorted(m.State.Failed), sorted(other.State.Failed)},
 		{"request_hash", []string{m.RequestHash}, []string{other.RequestHash}},
@@ -73,22 +77,46 @@ func (m Mapping) Disagreement(other Mapping) string {
 	return ""
 }
 
+// Change names the first setting by which a row would mean something else under the other mapping, or is empty.
+func (m Mapping) Change(other Mapping) string {
+	switch {
+	case m.Created != other.Created:
+		return "table.created"
+	case m.TTL != other.TTL:
+		return "table.ttl"
+	case m.TimeZone != other.TimeZone:
+		return "table.time_zone"
+	}
+	return m.Disagreement(other)
+}
+
 // Difference names the first setting on which two mappings of one database differ, or is empty.
 func (t *Table) Difference(other *Table) string {
-	a, b := t.Mapping, other.Mapping
 	switch {
 	case t.OID != other.OID:
 		return "table.name"
-	case a.Created != b.Created:
-		return "table.created"
-	case a.TTL != b.TTL:
-		return "table.ttl"
-	case a.TimeZone != b.TimeZone:
-		return "table.time_zone"
-	case !slices.Equal(a.Local, b.Local):
+	case !slices.Equal(t.Mapping.Local, other.Mapping.Local):
 		return "table.local"
 	case !slices.Equal(a.Redact, b.Redact):
 		return "table.redact"
 	}
-	return a.Disagreement(b)
+	return t.Mapping.Change(other.Mapping)
+}
+
+// SharedColumns returns the columns that give a row its key, state, lifetime and outcome.
+// Their values must be the same in every region.
+func (t *Table) SharedColumns() []string {
+	m := t.Mapping
+	columns := slices.Concat(m.Key, []string{m.State.Column, m.State.CompletedIfSet, m.State.FailedIfSet, m.RequestHash, m.StatusCode, m.Expires, t.effectColumn})
+	return slices.DeleteFunc(columns, func(name string) bool { return name == "" })
+}
+
+// CheckColumns refuses rows that lack one of SharedColumns. Stored here, such a row would get the column's default.
+func (t *Table) CheckColumns(names []string) error {
+	for _, name := range t.SharedColumns() {
+		if !slices.Contains(names, name) {
+			return fmt.Errorf("the mapped column %q is missing; add or rename it in every region, and run `idemesh migrate` in each", name)
+		}
+	}
+	return nil
 }

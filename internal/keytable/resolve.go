@@ -8,11 +8,8 @@ import (
 	"strings"
 )
 
-// defaultName is the table's name when the mapping gives none.
-const defaultName = "idempotency_keys"
-
-// Values of these types are equal exactly when they print alike.
-var keyTypes = []string{"text", "varchar", "bpchar", "int2", "int4", "int8", "uuid", "bytea", "date", "enum"}
+// KeyTypes are the types that a key column may have. Their values are equal exactly when they print alike.
+var KeyTypes = []string{"text", "varchar", "bpchar", "int2", "int4", "int8", "uuid", "bytea", "date", "enum"}
 
 // TimeTypes are the types that table.created and table.expires may have.
 var TimeTypes = []string{"timestamptz", "timestamp", "date", "int4", "int8", "numeric", "float8"}
@@ -23,6 +20,7 @@ func (t *Table) resolve(m Mapping) error {
 	if len(m.Key) == 0 {
 		m.Key = []string{"tenant_id", "scope", "key"}
 	}
+	m.Key, m.Local = slices.Clone(m.Key), slices.Clone(m.Local)
 	expires := "expires_at"
 	if m.TTL > 0 {
 		expires = ""
@@ -34,24 +32,21 @@ func (t *Table) resolve(m Mapping) error {
 		t.resolveColumn("status_code", &m.StatusCode, "status_code", nil),
 		t.resolveColumn("created", &m.Created, "created_at", TimeTypes),
 		t.resolveColumn("expires", &m.Expires, expires, TimeTypes),
-		t.resolveEffect(m.Effect),
+		t.resolveEffect(&m.Effect),
 	)
 	if err != nil {
 		return err
 	}
 	if m.Expires == "" && m.TTL <= 0 {
-		return fmt.Errorf("%s has no expires_at column; name its expiry column in table.expires, or set table.ttl (such as 72h)", t.SQLName)
-	}
-	m.Local = slices.Clone(m.Local)
-	if err := t.resolveLocal(&m); err != nil {
-		return err
+		return fmt.Errorf("%s has no expires_at column; name its expiry column in table.expires, or set table.ttl (such as 72h, or never)", t.SQLName)
 	}
 	t.Mapping = m
-	return nil
+	return t.resolveLocal()
 }
 
 // resolveColumn checks a named column, or takes the default one if it fits.
 func (t *Table) resolveColumn(setting string, name *string, fallback string, types []string) error {
+	*name = t.spelled(*name)
 	column, found := t.Column(cmp.Or(*name, fallback))
 	fits := types == nil || slices.Contains(types, column.Base)
 	switch {
@@ -78,13 +73,14 @@ func (t *Table) noSuchColumn(setting, name string) error {
 }
 
 func (t *Table) checkKey(key []string) error {
-	for _, name := range key {
-		if name == "" {
-			return t.noSuchColumn("key", name)
+	for i := range key {
+		if key[i] == "" {
+			return t.noSuchColumn("key", "")
 		}
-		if err := t.resolveColumn("key", &name, "", keyTypes); err != nil {
-			return err
+		if err := t.resolveColumn("key", &key[i], "", KeyTypes); err != nil {
+			return cmp.Or(t.CheckPartitioning(slices.Delete(slices.Clone(key), i, i+1)), err)
 		}
+		name := key[i]
 		column, _ := t.Column(name)
 		if !column.Exact {
 			return fmt.Errorf("table.key: column %q has a nondeterministic collation, so regions could spell one key in two ways; give it a deterministic one", name)
@@ -99,7 +95,14 @@ func (t *Table) checkKey(key []string) error {
 
 func (t *Table) resolveStates(s *States) error {
 	listed := len(s.Pending)+len(s.Completed)+len(s.Failed) > 0
-	if listed {
+	switch {
+	case s.CompletedIfSet != "" && (listed || s.Column != ""):
+		return errors.New("table.state: completed_if_set takes the place of column and its lists; remove one or the other")
+	case s.FailedIfSet != "" && (s.CompletedIfSet == "" || s.CompletedIfSet == s.FailedIfSet):
+		return errors.New("table.state: failed_if_set needs completed_if_set, with another column")
+	case s.CompletedIfSet != "":
+		return errors.Join(t.resolveColumn("state.completed_if_set", &s.CompletedIfSet, "", nil), t.resolveColumn("state.failed_if_set", &s.FailedIfSet, "", nil))
+	case listed:
 		s.Column = cmp.Or(s.Column, "state")
 	}
 	if err := t.resolveColumn("state.column", &s.Column, "state", nil); err != nil || s.Column == "" {
@@ -122,32 +125,36 @@ func (t *Table) resolveStates(s *States) error {
 	return nil
 }
 
-func (t *Table) resolveEffect(effect string) error {
-	t.effectColumn = effect
-	if _, found := t.Column(effect); found || effect == "" {
+// resolveEffect leaves effect as an earlier release reads it, with the column as the catalog spells it.
+func (t *Table) resolveEffect(effect *string) error {
+	*effect = t.spelled(*effect)
+	t.effectColumn = *effect
+	if _, found := t.Column(*effect); found || *effect == "" {
 		return t.resolveColumn("effect", &t.effectColumn, "", nil)
 	}
-	path := strings.Split(effect, ".")
-	t.effectColumn, t.effectPath = path[0], path[1:]
+	path := strings.Split(*effect, ".")
+	t.effectColumn, t.effectPath = t.spelled(path[0]), path[1:]
 	if t.effectColumn == "" {
-		return t.noSuchColumn("effect", effect)
+		return t.noSuchColumn("effect", *effect)
 	}
+	*effect = strings.Join(append([]string{t.effectColumn}, t.effectPath...), ".")
 	return t.resolveColumn("effect", &t.effectColumn, "", []string{"json", "jsonb", "text", "varchar", "bytea"})
 }
 
 // resolveLocal adds the serial columns, whose values would collide between regions.
-func (t *Table) resolveLocal(m *Mapping) error {
-	decisive := append([]string{m.State.Column, m.RequestHash, m.StatusCode, m.Expires, t.effectColumn}, m.Key...)
-	for _, name := range m.Local {
-		if _, found := t.Column(name); !found {
-			return t.noSuchColumn("local", name)
+func (t *Table) resolveLocal() error {
+	m, shared := &t.Mapping, t.SharedColumns()
+	for i := range m.Local {
+		m.Local[i] = t.spelled(m.Local[i])
+		if _, found := t.Column(m.Local[i]); !found {
+			return t.noSuchColumn("local", m.Local[i])
 		}
-		if slices.Contains(decisive, name) {
-			return fmt.Errorf("table.local: %q is mapped elsewhere and must be the same in every region; remove it from table.local", name)
+		if slices.Contains(shared, m.Local[i]) {
+			return fmt.Errorf("table.local: %q is mapped elsewhere and must be the same in every region; remove it from table.local", m.Local[i])
 		}
 	}
 	for _, c := range t.Columns {
-		if c.Serial && !slices.Contains(decisive, c.Name) {
+		if c.Serial && !slices.Contains(shared, c.Name) {
 			m.Local = append(m.Local, c.Name)
 		}
 	}

@@ -12,6 +12,9 @@ import (
 // NowSQL is the database's clock in microseconds.
 const NowSQL = `(date_part('epoch', clock_timestamp()) * 1000000)::bigint`
 
+// MergeLockSQL is "idemesh" and 1, as an advisory lock. Only its holder merges.
+const MergeLockSQL = "x'6964656d65736801'::bigint"
+
 // Quote returns a column's name for SQL, behind alias if that is not empty.
 func Quote(alias, column string) string {
 	quoted := pgx.Identifier{column}.Sanitize()
@@ -76,33 +79,13 @@ func printKeyPart(column Column, value string) string {
 	return value + "::text"
 }
 
-// StateSQL is a row's crdt.State, from the application's own column.
-func (t *Table) StateSQL(alias string) string {
-	states := t.Mapping.State
-	if states.Column == "" {
-		return fmt.Sprint(uint8(crdt.Completed))
-	}
-	in := func(values []string) string {
-		if len(values) == 0 {
-			return "false"
-		}
-		literals := make([]string, len(values))
-		for i, value := range values {
-			literals[i] = Literal(value)
-		}
-		return Quote(alias, states.Column) + "::text IN (" + strings.Join(literals, ", ") + ")"
-	}
-	return fmt.Sprintf("CASE WHEN %s THEN %d WHEN %s THEN %d ELSE %d END",
-		in(states.Completed), crdt.Completed, in(states.Failed), crdt.Failed, crdt.Pending)
-}
-
 // ExpirySQL is a row's expiry in microseconds, from the application's own
 // columns. start is when its ttl begins if the row does not say. zone is that
 // of zoneless times; empty means the session's.
 func (t *Table) ExpirySQL(alias, start, zone string) string {
 	m := t.Mapping
 	expiry := t.instantSQL(alias, m.Expires, zone)
-	if m.TTL > 0 {
+	if m.TTL > 0 && m.TTL != Forever {
 		expiry = fmt.Sprintf("coalesce(%s, coalesce(%s, %s) + %d)", expiry, t.instantSQL(alias, m.Created, zone), start, m.TTL.Microseconds())
 	}
 	// least ignores NULL, so a row without an expiry never expires.
@@ -129,3 +112,9 @@ func (t *Table) instantSQL(alias, name, zone string) string {
 
 // Zoneless reports whether the column's times depend on who reads them.
 func (c Column) Zoneless() bool { return c.Base == "timestamp" || c.Base == "date" }
+
+// IsTime reports whether the column is a date or a timestamp.
+func (c Column) IsTime() bool { return c.Zoneless() || c.Base == "timestamptz" }
+
+// NoteDeletionSQL tells inserts whose snapshot predates this transaction that a result has left the table.
+const NoteDeletionSQL = "setval('idemesh.last_deletion', pg_current_xact_id()::text::bigint)"

@@ -29,10 +29,13 @@ type Table struct {
 	// Mapping has its defaults resolved: an empty column name means there is none.
 	Mapping Mapping
 	OID     uint32
-	Schema  string
+	// Schema and Name are as the catalog spells them.
+	Schema, Name string
 	// SQLName is qualified and quoted.
 	SQLName     string
 	Partitioned bool
+	// PartitionKey is the columns by which it is partitioned, at any level.
+	PartitionKey []string
 	// RowSecurity reports whether policies apply to the role that inspected the table.
 	RowSecurity bool
 	// Columns are the application's, sorted by name.
@@ -105,19 +108,22 @@ func Inspect(ctx context.Context, db Querier, m Mapping) (*Table, error) {
 // Describe reads the columns of the table that the mapping names. The result has no mapping and no key.
 func Describe(ctx context.Context, db Querier, m Mapping) (*Table, error) {
 	t := &Table{}
-	var relation, kind string
+	var kind string
 	// The signature is read before the columns: if they change meanwhile, it is stale and says so.
 	err := db.QueryRow(ctx, `
-		SELECT c.oid, n.nspname, c.relname, c.relkind::text, row_security_active(c.oid), coalesce(`+signatureOf("c.oid")+`, '')
+		SELECT c.oid, n.nspname, c.relname, c.relkind::text, row_security_active(c.oid), coalesce(`+signatureOf("c.oid")+`, ''),
+		       ARRAY(SELECT DISTINCT a.attname::text FROM pg_partitioned_table p JOIN pg_attribute a ON a.attrelid = p.partrelid AND a.attnum = ANY (p.partattrs)
+		             WHERE c.relkind = 'p' AND c.oid IN (SELECT pg_partition_ancestors(p.partrelid)))
 		FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
-		WHERE c.oid = to_regclass($1)`, m.SQLName()).Scan(&t.OID, &t.Schema, &relation, &kind, &t.RowSecurity, &t.Signature)
+		WHERE c.oid = coalesce(to_regclass($1), to_regclass($2))`, m.asInCatalog().Sanitize(), m.SQLName()).
+		Scan(&t.OID, &t.Schema, &t.Name, &kind, &t.RowSecurity, &t.Signature, &t.PartitionKey)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return nil, fmt.Errorf("%w: %s; check table.name, which is case-sensitive and may need its schema", ErrMissing, m.SQLName())
 	}
 	if err != nil {
 		return nil, fmt.Errorf("look up table %s: %w", m.SQLName(), err)
 	}
-	t.SQLName, t.Partitioned = pgx.Identifier{t.Schema, relation}.Sanitize(), kind == "p"
+	t.SQLName, t.Partitioned = pgx.Identifier{t.Schema, t.Name}.Sanitize(), kind == "p"
 	if kind != "r" && kind != "p" {
 		return nil, fmt.Errorf("%s is not a table; set table.name to the table behind it", t.SQLName)
 	}
@@ -139,9 +145,11 @@ func (t *Table) readColumns(ctx context.Context, db Querier) error {
 	return nil
 }
 
-// SampleValues returns up to 50 values that a column has in the first 100,000 rows, as text.
+// Sample is SQL for some of the table's rows, as t: enough to show how it is used, and quick to read.
+func (t *Table) Sample() string { return "(SELECT * FROM " + t.SQLName + " LIMIT 100000) t" }
+
+// SampleValues returns up to 50 values that a column has in the sample, as text.
 func (t *Table) SampleValues(ctx context.Context, db Querier, column string) ([]string, error) {
-	rows, _ := db.Query(ctx, "SELECT DISTINCT value FROM (SELECT "+Quote("", column)+"::text AS value FROM "+t.SQLName+
-		" LIMIT 100000) some_rows WHERE value IS NOT NULL ORDER BY 1 LIMIT 50")
+	rows, _ := db.Query(ctx, fmt.Sprintf("SELECT DISTINCT %s::text FROM %s WHERE %[1]s IS NOT NULL ORDER BY 1 LIMIT 50", Quote("t", column), t.Sample()))
 	return pgx.CollectRows(rows, pgx.RowTo[string])
 }

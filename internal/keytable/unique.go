@@ -39,7 +39,8 @@ func (t *Table) Surrogates(uniques []UniqueKey, key []string) (surrogates []stri
 		if len(beside) != 1 || slices.Contains(surrogates, beside[0]) {
 			continue
 		}
-		if column, _ := t.Column(beside[0]); !column.Generated && (unique.Primary || len(unique.Columns) == 1 && column.HasDefault) {
+		if column, _ := t.Column(beside[0]); !column.Generated && !column.IsTime() &&
+			column.Name != t.Mapping.Created && !slices.Contains(t.SharedColumns(), column.Name) && (unique.Primary || len(unique.Columns) == 1 && column.HasDefault) {
 			surrogates = append(surrogates, column.Name)
 		}
 	}
@@ -58,6 +59,20 @@ func (t *Table) findKeyIndex(ctx context.Context, db Querier) error {
 			return nil
 		}
 	}
+	if err := t.CheckPartitioning(t.Mapping.Key); err != nil {
+		return err
+	}
 	return fmt.Errorf("%s has no unique key on exactly the columns of table.key; correct table.key, or run: CREATE UNIQUE INDEX CONCURRENTLY ON %s (%s)",
 		t.SQLName, t.SQLName, QuoteAll("", t.Mapping.Key))
+}
+
+// CheckPartitioning explains why a table that is partitioned by time cannot have a unique index on the key.
+func (t *Table) CheckPartitioning(key []string) error {
+	for _, name := range t.PartitionKey {
+		if column, _ := t.Column(name); column.IsTime() && !slices.Contains(key, name) {
+			return fmt.Errorf("%s is partitioned by the time %q, so each of its unique keys must hold that time, and one key can have many rows; "+
+				"idemesh needs one row for a key: keep the keys in a table that is not partitioned, or is partitioned by a column of the key", t.SQLName, name)
+		}
+	}
+	return nil
 }

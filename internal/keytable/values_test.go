@@ -52,7 +52,7 @@ func TestEffectIsReadFromAColumnOrAPath(t *testing.T) {
 		{"text", "v.id", "<html>", ""},
 	} {
 		table, row := oneValue(c.base, []byte(c.value))
-		if err := table.resolveEffect(c.effect); err != nil {
+		if err := table.resolveEffect(&c.effect); err != nil {
 			t.Fatal(err)
 		}
 		if got := table.Outcome(row).Effect; got != c.want {

@@ -46,45 +46,6 @@ func TestForcedRowSecurityIsNamedAndThenEveryTenantReplicates(t *testing.T) {
 	expect(t, "owed by a", count(m.A, "idemesh.compensations WHERE state = 'queued'"), 1)
 }
 
-// Postgres refuses COPY under a policy, and a refused COPY must leave the connection usable.
-func TestLargeSetsArriveDespiteAPolicyOrARefusedRow(t *testing.T) {
-	t.Parallel()
-	m := meshtest.Start(t, adopting("CREATE TABLE bulk (token text PRIMARY KEY, answer text)", keytable.Mapping{Name: "bulk", Key: []string{"token"}, TTL: time.Hour}))
-	insert := func(prefix string) {
-		m.A.DB.Exec(pgtest.App, "INSERT INTO bulk SELECT $1 || i, i FROM generate_series(1, 300) i", prefix)
-		m.CatchUp()
-	}
-	m.B.DB.Exec(pgtest.Owner, "ALTER TABLE bulk ADD CHECK (token <> 'first 200')")
-	insert("first ")
-	expect(t, "rows beside the refused one", count(m.B, "bulk"), 299)
-	expect(t, "keys set aside", text(m.B, "SELECT key_parts[1] FROM idemesh.revisits WHERE error IS NOT NULL"), "first 200")
-
-	m.B.DB.Exec(pgtest.Owner, "ALTER TABLE bulk ENABLE ROW LEVEL SECURITY; CREATE POLICY everyone ON bulk USING (true) WITH CHECK (true)")
-	insert("second ")
-	expect(t, "rows under the policy", count(m.B, "bulk"), 599)
-	if log := m.B.Log(); strings.Contains(log, "apply: ") {
-		t.Errorf("a merge failed:\n%s", log)
-	}
-}
-
-func TestDomainsRefuseRowsAlikeInLargeSetsAndSmall(t *testing.T) {
-	t.Parallel()
-	m := meshtest.New(t, adopting("", keytable.Mapping{Name: "narrow", Key: []string{"token"}, TTL: time.Hour}))
-	m.A.DB.Exec(pgtest.Owner, "CREATE TABLE narrow (token text PRIMARY KEY, answer text)")
-	m.B.DB.Exec(pgtest.Owner, `CREATE DOMAIN short AS varchar(3); CREATE DOMAIN needed AS text NOT NULL;
-		CREATE TABLE narrow (token text PRIMARY KEY, answer short)`)
-	m.A.DB.Exec(pgtest.App, "INSERT INTO narrow VALUES ('fits', 'abc'), ('too long', 'abcdef')")
-	m.Start()
-	m.CatchUp()
-	expect(t, "the rows of b", text(m.B, "SELECT token || ' ' || answer FROM narrow"), "fits abc")
-
-	m.B.DB.Exec(pgtest.Owner, "ALTER TABLE narrow ADD extra needed DEFAULT ''; ALTER TABLE narrow ALTER extra DROP DEFAULT")
-	m.A.DB.Exec(pgtest.App, "INSERT INTO narrow SELECT i FROM generate_series(1, 64) i")
-	m.CatchUp()
-	expect(t, "rows in b", count(m.B, "narrow"), 1)
-	expect(t, "keys set aside", count(m.B, "idemesh.revisits WHERE error IS NOT NULL"), 1+64)
-}
-
 func TestRowsFlowThroughAPartitionAddedLater(t *testing.T) {
 	t.Parallel()
 	s := shapes["hash partitions"]

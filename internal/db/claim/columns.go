@@ -2,6 +2,7 @@ package claim
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -80,6 +81,8 @@ func checkMapping(t *keytable.Table) error {
 	switch {
 	case m.Expires != "" && !isTimestamp(t, m.Expires):
 		return fmt.Errorf("it writes an expiry only as a timestamp, and %q is none; add a timestamptz column and name it in table.expires", m.Expires)
+	case m.State.CompletedIfSet != "":
+		return errors.New("it writes a run's state to a column; add one, and map it in table.state in place of completed_if_set")
 	case m.State.Column != "" && (len(m.State.Pending) == 0 || len(m.State.Completed) == 0 || len(m.State.Failed) == 0):
 		return fmt.Errorf("table.state must list a value of %q under each of pending, completed and failed", m.State.Column)
 	}

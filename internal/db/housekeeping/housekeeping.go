@@ -54,6 +54,10 @@ func (k *Keeper) Run(ctx context.Context) {
 	var tasks sync.WaitGroup
 	// Reporting changes no answer and touches only rows that idemesh wrote, so it is not optional.
 	tasks.Go(func() { k.repeat(ctx, "report lost runs", min(k.Config.Lease/2, settings.Every), k.reportLost) })
+	// This touches no row of the application's.
+	tasks.Go(func() {
+		k.repeat(ctx, "forget deleted keys", min(forgetEvery, settings.Every), (&forgetter{Keeper: k}).step)
+	})
 	if enabled {
 		tasks.Go(func() { k.repeat(ctx, "purge expired rows", settings.Every, k.purgeExpired) })
 	}

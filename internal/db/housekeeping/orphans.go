@@ -30,16 +30,16 @@ func (k *Keeper) ownPending() string {
 // endOrphansAt ends the rows that were orphans at a moment and meet a condition, which has the moment as $1.
 func (k *Keeper) endOrphansAt(ctx context.Context, moment int64, condition, action string) error {
 	t, age := k.Store.Table(), k.Config.OrphanAge().Microseconds()
-	states := t.Mapping.State
-	if states.Column == "" {
+	if !t.Mapping.State.Mapped() {
 		return nil
 	}
 	end := "DELETE FROM " + t.SQLName + " t"
 	if action == config.OrphansFail {
-		if len(states.Failed) == 0 {
-			return errors.New("table.state lists no failed value: add one, or set housekeeping.orphans to delete or keep")
+		set, err := failure(t)
+		if err != nil {
+			return err
 		}
-		end = fmt.Sprintf("UPDATE %s t SET %s = %s", t.SQLName, keytable.Quote("", states.Column), keytable.Literal(states.Failed[0]))
+		end = "UPDATE " + t.SQLName + " t SET " + set
 	}
 	// A row from before adoption has no known last write, so its time starts then.
 	orphaned := fmt.Sprintf("%s AND %s AND greatest(t.idemesh_edit, %d) < $1::bigint - %d", condition, k.ownPending(), k.Store.Identity().Adopted, age)
@@ -49,13 +49,27 @@ func (k *Keeper) endOrphansAt(ctx context.Context, moment int64, condition, acti
 	keys, err := merge.CollectKeys(rows)
 	for _, key := range keys {
 		// One row that cannot be ended must not hold up the others.
-		if failure := k.endOrphan(ctx, key, moment, end, action); failure != nil {
-			if err = failure; keytable.SQLState(err) == "" {
+		if refused := k.endOrphan(ctx, key, moment, end, action); refused != nil {
+			if err = refused; keytable.SQLState(err) == "" {
 				break
 			}
 		}
 	}
 	return err
+}
+
+// failure is the assignment that marks a row as failed.
+func failure(t *keytable.Table) (string, error) {
+	states := t.Mapping.State
+	switch column, _ := t.Column(states.FailedIfSet); {
+	case len(states.Failed) > 0:
+		return keytable.Quote("", states.Column) + " = " + keytable.Literal(states.Failed[0]), nil
+	case column.Base == "bool":
+		return keytable.Quote("", column.Name) + " = true", nil
+	case column.IsTime():
+		return keytable.Quote("", column.Name) + " = now()", nil
+	}
+	return "", errors.New("table.state lists no failed value, nor a time or a boolean in failed_if_set: add one, or set housekeeping.orphans to delete or keep")
 }
 
 // endOrphan reports the row first: once it has ended, nothing shows that an outcome was lost.

@@ -26,10 +26,13 @@ const (
 // have arrived up to a row's expiry, that peer may still hold a rival of the row.
 func (k *Keeper) purgeExpired(ctx context.Context) error {
 	t, pool := k.Store.Table(), k.Store.Pool()
+	if t.Mapping.Expires == "" && t.Mapping.TTL == keytable.Forever {
+		return nil
+	}
 	stamps := t.StampsSQL("t", k.Store.Identity())
 	expired := stamps[keytable.ExpiryAt] + " < $1::bigint"
 	indexed := "true"
-	if column, _ := t.Column(t.Mapping.Expires); column.Base == "timestamptz" && t.Mapping.TTL == 0 {
+	if column, _ := t.Column(t.Mapping.Expires); column.Base == "timestamptz" && (t.Mapping.TTL == 0 || t.Mapping.TTL == keytable.Forever) {
 		indexed = keytable.Quote("t", column.Name) + " < to_timestamp($1::bigint / 1e6)"
 	}
 	// This region's pending rows are lost runs, which go one by one, each after its report.

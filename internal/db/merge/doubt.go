@@ -25,7 +25,7 @@ func (s *Store) ReportInDoubtIf(ctx context.Context, key keytable.Key, reason cr
 	return s.pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
 		return s.withShape(ctx, conn.Conn(), func(sh *shape) error {
 			return recordVerdicts(ctx, conn.Conn(), sh, []keytable.Key{key}, func(v *verdicts, key keytable.Key, held *stored) {
-				if row := held.shown; row != nil && row.State == crdt.Pending && row.Origin == s.identity.Region && lost(row) {
+				if row := held.shown; row != nil && row.State == crdt.Pending && row.Origin == s.region && lost(row) {
 					v.addOwed(sh.Table, key, crdt.Compensation{Kind: crdt.InDoubt, Reason: reason, Loser: row}, row.Expiry)
 				}
 			})

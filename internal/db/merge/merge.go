@@ -81,16 +81,13 @@ func (s *Store) run(ctx context.Context, conn *pgx.Conn, j job) (done counts, er
 	return counts{done.inserted + more.inserted, done.setAside + more.setAside}, err
 }
 
-// mergeLock is "idemesh" and 1, as an advisory lock. Only one merge runs at a time.
-const mergeLock = "x'6964656d65736801'::bigint"
-
 var (
 	begin       = statement{sql: "BEGIN"}
 	markAsMerge = statement{sql: "SELECT set_config('idemesh.merging', 'on', true), set_config('synchronous_commit', 'off', true)"}
 	// A holder that freezes must not keep other merges waiting, or the application's rows locked.
 	// The server ends its session, whether it has stopped sending or stopped reading.
 	takeTurn = statement{sql: `SELECT set_config('idle_in_transaction_session_timeout', '10s', true),
-		set_config('tcp_user_timeout', '10s', true), pg_advisory_xact_lock(` + mergeLock + ")"}
+		set_config('tcp_user_timeout', '10s', true), pg_advisory_xact_lock(` + keytable.MergeLockSQL + ")"}
 	waitForDisk = statement{sql: "SELECT set_config('synchronous_commit', 'on', true)"}
 )
 
@@ -116,8 +113,8 @@ func (s *Store) transact(ctx context.Context, conn *pgx.Conn, p *plan, j job) (e
 
 // open begins a merge, waits for its turn, gives the plan its times, and reads.
 func (s *Store) open(ctx context.Context, conn *pgx.Conn, p *plan, reads ...statement) error {
-	clock := statement{sql: "SELECT " + keytable.NowSQL + ", idemesh.horizon(), " + lockTimeout, row: func(values [][]byte) error {
-		p.now, p.horizon = number(values[0]), number(values[1])
+	clock := statement{sql: "SELECT " + keytable.NowSQL + ", idemesh.horizon(), " + keytable.ClaimsSeenSQL + ", " + lockTimeout + ", " + p.undoRewrites, row: func(values [][]byte) error {
+		p.now, p.horizon, p.claimsSeen = number(values[0]), number(values[1]), number(values[2]) != 0
 		return nil
 	}}
 	// Loaded before the rows are read, so that they hold the writes of every transaction that it covers.
@@ -163,7 +160,7 @@ func (s *Store) decide(ctx context.Context, conn *pgx.Conn, p *plan, j job) erro
 
 func (s *Store) rules(t *keytable.Table) crdt.Rules {
 	return crdt.Rules{
-		Region: s.identity.Region, Lease: s.lease.Microseconds(), Upgraded: s.identity.Upgraded,
+		Region: s.region, Lease: s.lease.Microseconds(), Upgraded: s.Identity().Upgraded,
 		Local: t.Mapping.Local, Read: t.Outcome, NeedsEffect: t.Mapping.Effect != "",
 	}
 }

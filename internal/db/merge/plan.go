@@ -12,6 +12,8 @@ import (
 type plan struct {
 	*shape
 	now, horizon, endedBefore int64
+	// claimsSeen is set once the trigger has seen a row filled in or released, in a table without a state.
+	claimsSeen bool
 
 	rows                     []*rowSet
 	removed                  tuples
@@ -49,6 +51,7 @@ func (p *plan) add(key keytable.Key, held *stored, result crdt.Result, revisitin
 		p.addConflicts(p.Table, key, slices.DeleteFunc(result.Conflicts, func(c crdt.Conflict) bool { return c.Kind != crdt.CopiesDiffer }))
 		return
 	}
+	p.holdIfUnsure(result.Owed)
 	p.addVerdicts(p.Table, key, result)
 	for _, id := range held.revisits {
 		p.revisited.number(id)
@@ -119,6 +122,9 @@ func (p *plan) statements() []statement {
 		sql:  p.tag + "DELETE FROM " + p.SQLName + " t USING " + unnest(3) + " WHERE " + samePlace,
 		rows: p.removed.count, tooFew: errRaced,
 	})
+	if len(all) > 0 {
+		all = append(all, statement{sql: "SELECT " + keytable.NoteDeletionSQL})
+	}
 	sets := p.rows
 	// No timeout ends a COPY that waits for its rows, so no row may be locked before it.
 	if at := slices.IndexFunc(sets, (*rowSet).copyable); at >= 0 && len(all) == 0 {

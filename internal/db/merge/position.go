@@ -28,6 +28,8 @@ type Lineage struct {
 	// LocalTable and LocalSchema are the OIDs of this region's table and of idemesh.peers. A restore from a dump changes them.
 	LocalTable  uint32 `json:"local_table,omitempty"`
 	LocalSchema uint32 `json:"local_schema,omitempty"`
+	// MappingChanged is the peer's. Rows that it took for expired before then were never sent.
+	MappingChanged int64 `json:"mapping_changed,omitempty"`
 }
 
 // Position is a row of idemesh.peers: how much of a peer has been applied.

@@ -22,37 +22,40 @@ type Record struct {
 }
 
 // Reader reads executions from one region's database, this one's or a peer's.
-// It follows changes to the table's columns, and is safe for concurrent use.
+// It follows changes to the table's columns and its mapping, and is safe for concurrent use.
 type Reader struct {
-	identity keytable.Identity
-	shape    atomic.Pointer[shape]
+	region string
+	shape  atomic.Pointer[shape]
 	// prepare is set for this region's database, where the round trip that prepares a statement is cheap.
 	prepare bool
 }
 
 // NewReader inspects the database, which must be the named region's.
 func NewReader(ctx context.Context, db keytable.Querier, region string) (*Reader, error) {
-	identity, err := keytable.ReadIdentity(ctx, db)
-	if err != nil {
+	r := &Reader{region: region}
+	if err := r.inspect(ctx, db); err != nil {
 		return nil, err
 	}
-	if identity.Region != region {
-		return nil, fmt.Errorf("the database given for region %q belongs to region %q; give each region its own database in regions.%[1]s.database", region, identity.Region)
-	}
-	r := &Reader{identity: identity}
-	return r, r.inspect(ctx, db)
+	return r, nil
 }
 
-// Identity is what the database said of itself when it was opened.
-func (r *Reader) Identity() keytable.Identity { return r.identity }
+// Identity is what the database last said of itself.
+func (r *Reader) Identity() keytable.Identity { return r.shape.Load().identity }
 
 // Table is the application's table as it was last seen.
 func (r *Reader) Table() *keytable.Table { return r.shape.Load().Table }
 
 func (r *Reader) inspect(ctx context.Context, db keytable.Querier) error {
-	t, err := keytable.Inspect(ctx, db, r.identity.Mapping)
+	identity, err := keytable.ReadIdentity(ctx, db)
 	if err != nil {
 		return err
+	}
+	if identity.Region != r.region {
+		return fmt.Errorf("the database given for region %q belongs to region %q; give each region its own database in regions.%[1]s.database", r.region, identity.Region)
+	}
+	t, err := keytable.Inspect(ctx, db, identity.Mapping)
+	if err != nil {
+		return fmt.Errorf("%w; if the table was altered, correct the configuration and run `idemesh migrate` in %s", err, r.region)
 	}
 	if !t.Stamped {
 		return fmt.Errorf("%s lacks the idemesh columns: %w", t.SQLName, keytable.ErrNotMigrated)
@@ -60,7 +63,7 @@ func (r *Reader) inspect(ctx context.Context, db keytable.Querier) error {
 	if err := t.CheckRowSecurity(ctx, db); err != nil {
 		return err
 	}
-	r.shape.Store(newShape(t, r.identity))
+	r.shape.Store(newShape(t, identity))
 	return nil
 }
 
@@ -79,6 +82,19 @@ func (r *Reader) withShape(ctx context.Context, conn *pgx.Conn, work func(*shape
 			return err
 		}
 	}
+}
+
+// CheckPeer returns why this region cannot merge another's rows, with the fix.
+func (r *Reader) CheckPeer(peer *Reader) error {
+	if difference := r.Identity().Disagreement(peer.Identity()); difference != "" {
+		return fmt.Errorf("%s maps its table differently (%s there); give both regions the same table section and run `idemesh migrate`", peer.region, difference)
+	}
+	for _, pair := range [][2]*Reader{{r, peer}, {peer, r}} {
+		if err := pair[0].Table().CheckColumns(pair[1].shape.Load().names); err != nil {
+			return fmt.Errorf("in %s %w", pair[1].region, err)
+		}
+	}
+	return nil
 }
 
 // Read returns one record for each key, in order.
@@ -113,6 +129,8 @@ type stored struct {
 	hidden    []crdt.Version
 	hiddenIDs []int64
 	revisits  []int64
+	// awaitsMerge is set after a local write, and while the key is set aside.
+	awaitsMerge bool
 	// hiddenSince is revisits.blind: when the key got hidden versions that some open transaction may not see, or 0.
 	hiddenSince int64
 }
@@ -154,7 +172,8 @@ func (s *shape) lookUp(keys []keytable.Key, withRevisits bool) (map[keytable.Key
 
 	args := wanted.args()
 	revisits := statement{sql: s.revisitsByKey, args: args, row: func(values [][]byte) error {
-		slot := found[keytable.Key(bytes.Join(values[2:], []byte{0}))]
+		slot := found[keytable.Key(bytes.Join(values[3:], []byte{0}))]
+		slot.awaitsMerge = slot.awaitsMerge || string(values[2]) == "t"
 		slot.revisits, slot.hiddenSince = append(slot.revisits, number(values[0])), max(slot.hiddenSince, number(values[1]))
 		return nil
 	}}

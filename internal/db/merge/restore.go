@@ -30,10 +30,10 @@ const recoveryTimeout = time.Minute
 // Call it before this database writes its first marker there. It is safe to repeat.
 func (s *Store) RecoverItems(ctx context.Context, local, remote *pgx.Conn, peer string, heard int64) error {
 	var lostUntil int64
-	if err := db.QueryRow(ctx, remote, "SELECT written FROM idemesh.markers WHERE reader = $1", []any{s.identity.Region}, &lostUntil); err != nil {
+	if err := db.QueryRow(ctx, remote, "SELECT written FROM idemesh.markers WHERE reader = $1", []any{s.region}, &lostUntil); err != nil {
 		return fmt.Errorf("read the last marker in %s: %w", peer, err)
 	}
-	r := recovery{local: local, remote: remote, region: s.identity.Region, peer: peer, at: time.UnixMicro(heard), until: time.UnixMicro(lostUntil)}
+	r := recovery{local: local, remote: remote, region: s.region, peer: peer, at: time.UnixMicro(heard), until: time.UnixMicro(lostUntil)}
 	if err := r.change(ctx, transition.HoldRestored, strconv.FormatInt(lostUntil, 10)); err != nil {
 		return fmt.Errorf("hold the open compensations: %w", err)
 	}

@@ -96,10 +96,11 @@ func (s *Revisiter) watchTransactions(ctx context.Context, conn *pgx.Conn) error
 func (s *Revisiter) fillNewColumns(ctx context.Context, conn *pgx.Conn) error {
 	t := s.store.Table()
 	var seen, now *string
-	if err := conn.QueryRow(ctx, "SELECT columns_seen, "+keytable.SignatureSQL(t.OID)+" FROM idemesh.region").Scan(&seen, &now); err != nil {
+	var mapping string
+	if err := conn.QueryRow(ctx, "SELECT columns_seen, "+keytable.SignatureSQL(t.OID)+", "+keytable.MappingVersionSQL+" FROM idemesh.region").Scan(&seen, &now, &mapping); err != nil {
 		return err
 	}
-	if now == nil || *now != t.Signature {
+	if now == nil || *now != t.Signature || mapping != s.store.Identity().MappingVersion {
 		return s.store.inspect(ctx, conn)
 	}
 	if seen != nil && *seen == *now {

@@ -41,7 +41,7 @@ func (r *Reader) condition(sel Selection, prefix string) string {
 		terms = append(terms, fmt.Sprintf("(t.xmin::text::bigint - %d) & x'80000000'::bigint = 0", sel.Since))
 	}
 	if sel.Own {
-		terms = append(terms, fmt.Sprintf("%s IN (t.%seditor, t.%[2]sorigin)", keytable.Literal(r.identity.Region), prefix))
+		terms = append(terms, fmt.Sprintf("%s IN (t.%seditor, t.%[2]sorigin)", keytable.Literal(r.region), prefix))
 	}
 	return strings.Join(terms, " AND ")
 }
@@ -68,7 +68,7 @@ func (r *Reader) ScanContested(ctx context.Context, conn *pgx.Conn, sel Selectio
 
 // ReadInto reads the whole record of each key.
 func (r *Reader) ReadInto(ctx context.Context, conn *pgx.Conn, keys []keytable.Key, sink Sink) error {
-	batch := &Batch{From: r.identity.Region}
+	batch := &Batch{From: r.region}
 	for some := range slices.Chunk(keys, KeysPerRead) {
 		records, err := r.Read(ctx, conn, some)
 		if err != nil {
@@ -81,7 +81,7 @@ func (r *Reader) ReadInto(ctx context.Context, conn *pgx.Conn, keys []keytable.K
 			if err := sink(batch, ""); err != nil {
 				return err
 			}
-			batch = &Batch{From: r.identity.Region}
+			batch = &Batch{From: r.region}
 		}
 	}
 	if batch.Len() == 0 {
@@ -130,7 +130,7 @@ func (r *Reader) ScanTableInOrder(ctx context.Context, conn *pgx.Conn, sel Selec
 
 func (r *Reader) selectRows(s *shape, sel Selection) string {
 	return fmt.Sprintf("SELECT %s FROM %s t WHERE %s AND %s >= %d",
-		s.selection, s.SQLName, r.condition(sel, "idemesh_"), s.StampsSQL("t", r.identity)[keytable.ExpiryAt], sel.Horizon)
+		s.selection, s.SQLName, r.condition(sel, "idemesh_"), s.StampsSQL("t", s.identity)[keytable.ExpiryAt], sel.Horizon)
 }
 
 // scanRows streams a query's result: while the sink is busy the server waits, so memory stays bounded.
@@ -139,7 +139,7 @@ func (r *Reader) scanRows(ctx context.Context, conn *pgx.Conn, s *shape, query s
 	if err != nil {
 		return 0, "", err
 	}
-	newBatch := func() *Batch { return &Batch{From: r.identity.Region, entries: make([]entry, 0, batchVersions)} }
+	newBatch := func() *Batch { return &Batch{From: r.region, entries: make([]entry, 0, batchVersions)} }
 	batch := newBatch()
 	query.row = func(values [][]byte) error {
 		v, err := layout.Version(values)

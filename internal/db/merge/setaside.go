@@ -19,13 +19,28 @@ var ErrSetAside = errors.New("a key could not be merged and was set aside")
 
 // serverFaults are the classes of SQLSTATE that would fail any row alike.
 var serverFaults = []string{
-	pgerrcode.ConnectionException, pgerrcode.FeatureNotSupported, pgerrcode.InvalidTransactionState, pgerrcode.InvalidCatalogName,
-	pgerrcode.InvalidSchemaName, pgerrcode.SyntaxErrorOrAccessRuleViolation, pgerrcode.InsufficientResources,
-	pgerrcode.OperatorIntervention, pgerrcode.SystemError, pgerrcode.ConfigFileError, pgerrcode.InternalError,
+	pgerrcode.ConnectionException, pgerrcode.InsufficientResources, pgerrcode.OperatorIntervention,
+	pgerrcode.SystemError, pgerrcode.ConfigFileError, pgerrcode.InternalError,
+}
+
+// statementFaults would too, unless they come from the application's own code on the table.
+var statementFaults = []string{
+	pgerrcode.FeatureNotSupported, pgerrcode.InvalidTransactionState, pgerrcode.InvalidCatalogName,
+	pgerrcode.InvalidSchemaName, pgerrcode.SyntaxErrorOrAccessRuleViolation,
 }
 
 func rowAtFault(err error) bool {
-	return errors.Is(err, errRaced) || errors.Is(err, keytable.ErrBadKey) || keytable.SQLState(err) != "" && !keytable.InClass(err, serverFaults...)
+	refusal, ok := errors.AsType[*pgconn.PgError](err)
+	switch {
+	case !ok:
+		return errors.Is(err, errRaced) || errors.Is(err, keytable.ErrBadKey)
+	case refusal.Routine == "exec_stmt_raise":
+		return true // A trigger may raise any code.
+	case keytable.InClass(err, statementFaults...):
+		// Where names a function. An undefined object is a setting that only the application's sessions have.
+		return refusal.Where != "" && !strings.Contains(refusal.Where, "idemesh.") || refusal.Code == pgerrcode.UndefinedObject
+	}
+	return !keytable.InClass(err, serverFaults...)
 }
 
 // cause describes a failure without its detail, which quotes the row.

@@ -12,16 +12,20 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
-var errTableChanged = errors.New("the table's columns have changed")
+var errTableChanged = errors.New("the table's columns or its mapping have changed")
 
-// shape is the SQL that reads one table while its columns stay as they are.
+// shape is the SQL that reads one table while its columns and its mapping stay as they are.
 type shape struct {
 	*keytable.Table
+	identity keytable.Identity
 	// names and selection are the same columns: the stamps, then the row.
 	names     []string
 	selection string
 	// tag keeps a statement prepared for one shape from being used for another.
 	tag string
+
+	// undoRewrites is an expression that has idemesh undo what the table's own BEFORE triggers change in merged rows, if it has any.
+	undoRewrites string
 
 	shownByKey, hiddenByKey, revisitsByKey string
 }
@@ -36,8 +40,8 @@ const (
 )
 
 func newShape(t *keytable.Table, identity keytable.Identity) *shape {
-	s := &shape{Table: t}
-	s.tag = fmt.Sprintf("/* %d %x %t */ ", t.OID, crc64.Checksum([]byte(t.Signature), crc64.MakeTable(crc64.ISO)), t.RowSecurity)
+	s := &shape{Table: t, identity: identity}
+	s.tag = fmt.Sprintf("/* %d %x %t */ ", t.OID, crc64.Checksum([]byte(t.Signature+identity.MappingVersion), crc64.MakeTable(crc64.ISO)), t.RowSecurity)
 	for _, column := range keytable.StampColumns {
 		s.names = append(s.names, column.Name)
 	}
@@ -49,6 +53,13 @@ func newShape(t *keytable.Table, identity keytable.Identity) *shape {
 		}
 	}
 	s.selection = strings.Join(t.StampsSQL("t", identity), ", ") + ", " + keytable.QuoteAll("t", s.names[keytable.StampCount:])
+
+	tables := fmt.Sprintf("= %d", t.OID)
+	if t.Partitioned {
+		tables = fmt.Sprintf("IN (SELECT relid FROM pg_partition_tree(%d))", t.OID)
+	}
+	s.undoRewrites = `set_config('idemesh.restoring', CASE WHEN EXISTS (SELECT FROM pg_trigger WHERE tgrelid ` + tables + `
+		AND tgtype & 3 = 3 AND strpos(tgname, '_idemesh_') = 0) THEN 'on' ELSE 'off' END, true)`
 
 	parts := make([]string, len(t.Mapping.Key))
 	for i := range parts {
@@ -63,7 +74,7 @@ func newShape(t *keytable.Table, identity keytable.Identity) *shape {
 	sameKey := "key_parts = ARRAY[" + strings.Join(parts, ", ") + "]"
 	s.hiddenByKey = forEachKey("SELECT id, "+strings.Join(hiddenColumns, ", ")+" FROM idemesh.executions WHERE "+sameKey) +
 		" WHERE EXISTS (SELECT FROM idemesh.executions)"
-	s.revisitsByKey = forEachKey("SELECT id, blind, " + strings.Join(parts, ", ") + " FROM idemesh.revisits WHERE " + sameKey)
+	s.revisitsByKey = forEachKey("SELECT id, blind, due = 0 OR error IS NOT NULL, " + strings.Join(parts, ", ") + " FROM idemesh.revisits WHERE " + sameKey)
 	return s
 }
 
@@ -75,8 +86,8 @@ func (s *shape) guard() []statement {
 
 // unchanged is guard for a transaction that has locked the table already.
 func (s *shape) unchanged() statement {
-	return statement{sql: "SELECT " + keytable.SignatureSQL(s.OID), row: func(values [][]byte) error {
-		if string(values[0]) != s.Signature {
+	return statement{sql: "SELECT " + keytable.SignatureSQL(s.OID) + ", " + keytable.MappingVersionSQL, row: func(values [][]byte) error {
+		if string(values[0]) != s.Signature || string(values[1]) != s.identity.MappingVersion {
 			return errTableChanged
 		}
 		return nil

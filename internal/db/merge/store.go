@@ -81,7 +81,7 @@ func Open(ctx context.Context, pool *pgxpool.Pool, opts Options) (*Store, error)
 // CheckMapping makes sure that the trigger stamps by the mapping that is configured.
 // migrated is the table as inspected with the stored mapping.
 func CheckMapping(ctx context.Context, db keytable.Querier, m, stored keytable.Mapping, migrated *keytable.Table) error {
-	if m.Name == "" || migrated.Mapping.Name == migrated.Schema+"."+m.Name {
+	if m.Name == "" || m.SQLName() == keytable.Quote("", migrated.Name) {
 		m.Name = migrated.Mapping.Name // The agent's search_path may not be the owner's.
 	}
 	configured, err := keytable.Inspect(ctx, db, m)

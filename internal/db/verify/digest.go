@@ -8,6 +8,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
@@ -73,6 +74,10 @@ func (d *digester) versions(shown, hidden string) string {
 		}
 		return fmt.Sprintf(`SELECT %s COLLATE "C" AS key_parts, %s AS hash FROM %s WHERE %s > $1 AND %s`, key,
 			d.hash("ROW("+identity+", "+strings.Join(stamps[keytable.StampAt:], ", ")+", "+content+")::text"), from, stamps[keytable.ExpiryAt], condition)
+	}
+	if len(d.editors) == 0 {
+		// Each region forgets these in its own time. One that has missed such a deletion still differs, by its row.
+		hidden += fmt.Sprintf(" AND NOT (e.expiry = %d AND e.flags & %d <> 0)", crdt.Never, keytable.FlagDeleted)
 	}
 	return branch(d.table.StampsSQL("t", d.Reader.Identity()), d.table.KeyParts("t"), keytable.QuoteAll("t", d.columns), d.table.SQLName+" t", shown) +
 		" UNION ALL " +

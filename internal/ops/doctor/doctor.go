@@ -123,9 +123,7 @@ func (v *visit) examine(ctx context.Context) {
 	if v.identity != nil {
 		v.run(ctx, "privileges", v.checkPrivileges)
 	}
-	if v.table.Mapping.State.Column != "" {
-		v.run(ctx, "states", v.checkStates)
-	}
+	v.checkRows(ctx)
 	if v.cfg.Gateway.Enforces() {
 		v.run(ctx, "enforce", func(context.Context) error { return claim.Check(v.table) })
 	}

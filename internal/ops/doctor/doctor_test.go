@@ -187,7 +187,6 @@ func TestWhatWouldDisturbAMergeIsNamedSlow(t *testing.T) {
 	e.expect("a", "states", Warning, `["SUCCESS"]`)
 	e.expect("a", "unique_keys", Problem, `"id" is a surrogate id`)
 	e.expect("a", "unique_keys", Warning, "idempotency_keys_receipt_key")
-	e.expect("a", "triggers", Warning, `"touch" can change rows`)
 	e.expect("a", "triggers", Warning, `"audit" also fires`)
 	e.expect("a", "foreign_keys", Warning, "its parent is in shops")
 	e.expect("a", "foreign_keys", Warning, "also deletes its rows of lines")
@@ -197,8 +196,10 @@ func TestWhatWouldDisturbAMergeIsNamedSlow(t *testing.T) {
 	e.expect("b", "mapping", Warning, "character varying(8)")
 	e.expect("b", "mesh", Problem, "idemesh region remove gone")
 	e.expect("b", "mesh", Problem, "b does not count a")
-	if slices.ContainsFunc(e.Findings, func(f Finding) bool { return strings.Contains(f.Detail, "careful") }) {
-		t.Error("a trigger that skips merges is reported")
+	if slices.ContainsFunc(e.Findings, func(f Finding) bool {
+		return strings.Contains(f.Detail, "careful") || strings.Contains(f.Detail, "touch")
+	}) {
+		t.Error("a trigger that skips merges, or whose changes are undone, is reported")
 	}
 
 	m.A.Config.Table.Local = []string{"id"}

@@ -2,6 +2,7 @@ package doctor
 
 import (
 	"context"
+	_ "embed"
 	"errors"
 	"fmt"
 	"slices"
@@ -14,6 +15,9 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/migrations"
 )
+
+//go:embed own_triggers.sql
+var ownTriggersSQL string
 
 func (v *visit) checkMigration(ctx context.Context) error {
 	identity, err := keytable.ReadIdentity(ctx, v.conn)
@@ -51,8 +55,7 @@ func (v *visit) checkTable(ctx context.Context) (err error) {
 		v.note(Warning, "%v; otherwise `idemesh migrate` will create it", err)
 		return nil
 	case keytable.SQLState(err) == pgerrcode.InsufficientPrivilege:
-		schema, _, _ := strings.Cut(mapping.Name, ".")
-		return fmt.Errorf("%w; run: GRANT USAGE ON SCHEMA %s TO %s", err, keytable.Quote("", schema), v.role)
+		return fmt.Errorf("%w; run: GRANT USAGE ON SCHEMA %s TO %s", err, keytable.Quote("", mapping.Identifier()[0]), v.role)
 	case err != nil:
 		return err
 	}
@@ -63,7 +66,10 @@ func (v *visit) checkTable(ctx context.Context) (err error) {
 		return err
 	case !adoption.Intact || !v.table.Stamped:
 		return fmt.Errorf("%s has lost an idemesh trigger or column, its replica identity or its place in a publication; run `idemesh migrate`", v.table.SQLName)
-	case v.region == v.cfg.Region:
+	case !adoption.Current:
+		v.note(Warning, "%s has got or lost a BEFORE INSERT trigger since it was migrated, or an earlier release migrated it; until you run `idemesh migrate`, its own triggers can change merged rows, so that the regions differ", v.table.SQLName)
+	}
+	if v.region == v.cfg.Region {
 		return merge.CheckMapping(ctx, v.conn, v.cfg.Table, mapping, v.table)
 	}
 	return nil
@@ -91,21 +97,6 @@ func (v *visit) checkPrivileges(ctx context.Context) error {
 	return fmt.Errorf("the agent's role lacks privileges; as the owner run: %s", strings.Join(missing, "; "))
 }
 
-func (v *visit) checkStates(ctx context.Context) error {
-	states := v.table.Mapping.State
-	values, err := v.table.SampleValues(ctx, v.conn, states.Column)
-	if keytable.SQLState(err) == pgerrcode.InsufficientPrivilege {
-		v.note(Warning, "the rows were not looked at; run `idemesh doctor` again after `idemesh migrate` has granted access")
-		return nil
-	}
-	listed := slices.Concat(states.Pending, states.Completed, states.Failed)
-	if values = slices.DeleteFunc(values, func(value string) bool { return slices.Contains(listed, value) }); len(values) > 0 {
-		v.note(Warning, "column %q holds %.40q, which table.state does not list, so they count as pending and never as a double execution; list each under pending, completed or failed, and run `idemesh migrate`",
-			states.Column, values)
-	}
-	return err
-}
-
 func (v *visit) checkUniqueKeys(ctx context.Context) error {
 	uniques, err := v.table.UniqueKeys(ctx, v.conn)
 	m := v.table.Mapping
@@ -127,24 +118,13 @@ func (v *visit) checkUniqueKeys(ctx context.Context) error {
 	return err
 }
 
+// checkTriggers passes over a BEFORE trigger that only sets columns: what it changes in a merged row is undone.
 func (v *visit) checkTriggers(ctx context.Context) error {
-	var name string
-	var beforeWrite bool
-	// The bits of tgtype are 1 for each row, 2 before, 4 insert and 16 update.
-	rows, _ := v.conn.Query(ctx, `
-		SELECT DISTINCT t.tgname, t.tgtype & 3 = 3 AND t.tgtype & 20 <> 0 FROM pg_trigger t JOIN pg_proc f ON f.oid = t.tgfoid
-		WHERE (t.tgrelid = $1 OR t.tgrelid IN (SELECT relid FROM pg_partition_tree($1::oid::regclass)))
-		  AND NOT t.tgisinternal AND t.tgenabled IN ('O', 'A') AND NOT starts_with(t.tgname, 'zz_idemesh_')
-		  AND t.tgname NOT IN ('idemesh_stale', 'idemesh_stale_all')
-		  AND strpos(pg_get_triggerdef(t.oid) || f.prosrc, 'idemesh.merging') = 0 ORDER BY 1`, v.table.OID)
-	_, err := pgx.ForEachRow(rows, []any{&name, &beforeWrite}, func() error {
-		harm := "also fires for rows that are merged from peers, as the agent's role"
-		if beforeWrite {
-			harm = "can change rows as they are merged from peers, so that the regions differ"
-		}
-		v.note(Warning, "trigger %q %s; create it again with: WHEN (current_setting('idemesh.merging', true) IS DISTINCT FROM 'on')", name, harm)
-		return nil
-	})
+	rows, _ := v.conn.Query(ctx, ownTriggersSQL, v.table.OID)
+	names, err := pgx.CollectRows(rows, pgx.RowTo[string])
+	for _, name := range names {
+		v.note(Warning, "trigger %q also fires for rows that are merged from peers, as the agent's role, and a row for which it fails is set aside; unless that is wanted, create it again with: WHEN (current_setting('idemesh.merging', true) IS DISTINCT FROM 'on')", name)
+	}
 	return err
 }
 

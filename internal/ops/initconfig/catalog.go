@@ -4,6 +4,7 @@ package initconfig
 
 import (
 	"context"
+	_ "embed"
 	"errors"
 	"fmt"
 	"regexp"
@@ -21,7 +22,8 @@ import (
 func FindTable(ctx context.Context, db keytable.Querier) (string, error) {
 	rows, _ := db.Query(ctx, `
 		SELECT name FROM (
-			SELECT CASE WHEN n.nspname = 'public' AND strpos(c.relname, '.') = 0 THEN '' ELSE n.nspname || '.' END || c.relname AS name,
+			SELECT CASE WHEN n.nspname = 'public' AND strpos(c.relname, '.') = 0 THEN c.relname::text
+			            WHEN strpos(n.nspname, '.') = 0 THEN n.nspname || '.' || c.relname ELSE format('%I.%I', n.nspname, c.relname) END AS name,
 			       CASE WHEN c.relname ~* 'idempoten' THEN 3
 			            WHEN c.relname ~* 'request.*(key|token)|dedup|processed' THEN 2
 			            WHEN EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attname ~* 'idempoten|idemp?_?key') THEN 1 END AS likeness
@@ -38,49 +40,58 @@ func FindTable(ctx context.Context, db keytable.Querier) (string, error) {
 	return strings.Join(names, ""), nil
 }
 
-// guesser reads one table, which has no mapping yet.
-type guesser struct {
-	db    keytable.Querier
-	table *keytable.Table
-	// taken are the columns that already have a part.
-	taken []string
+// values is what the catalog and the rows say that a column holds.
+type values struct {
+	all []string
+	// closed is set if an enum or a check allows nothing else.
+	closed bool
+	// initial is the column's default, if that is a constant.
+	initial []string
+	comment string
 }
 
-// stateValues returns what the catalog and the rows say that a column holds.
-// closed is set if an enum or a check allows nothing else.
-func (g *guesser) stateValues(ctx context.Context, column keytable.Column) (values []string, closed bool, err error) {
+//go:embed column.sql
+var columnSQL string
+
+func (g *guesser) values(ctx context.Context, column keytable.Column) (v values, err error) {
 	if column.Base == "bool" {
-		return []string{"false", "true"}, true, nil
+		return values{all: []string{"false", "true"}, closed: true}, nil
 	}
-	var checks, fallback string
-	err = g.db.QueryRow(ctx, `
-		SELECT ARRAY(SELECT enumlabel::text FROM pg_enum WHERE enumtypid IN (t.oid, t.typbasetype) ORDER BY enumsortorder),
-		       coalesce((SELECT string_agg(pg_get_constraintdef(k.oid), ' ') FROM pg_constraint k
-		                 WHERE k.contype = 'c' AND (k.conrelid = a.attrelid AND k.conkey = ARRAY[a.attnum] OR k.contypid = t.oid)
-		                   AND pg_get_constraintdef(k.oid) LIKE '% = %'), ''),
-		       coalesce((SELECT pg_get_expr(adbin, adrelid) FROM pg_attrdef WHERE adrelid = a.attrelid AND adnum = a.attnum), '')
-		FROM pg_attribute a JOIN pg_type t ON t.oid = a.atttypid WHERE a.attrelid = $1 AND a.attname = $2`,
-		g.table.OID, column.Name).Scan(&values, &checks, &fallback)
-	if err != nil {
-		return nil, false, err
+	var checks, initial string
+	if err := g.db.QueryRow(ctx, columnSQL, g.table.OID, column.Name).Scan(&v.all, &checks, &initial, &v.comment); err != nil {
+		return v, err
 	}
-	if values = append(values, literals(checks)...); len(values) == 0 {
-		values, err = g.table.SampleValues(ctx, g.db, column.Name)
-		values = append(values, literals(fallback)...)
-	} else {
-		closed = true
+	v.all, v.initial = append(v.all, constants(column, checks)...), constants(column, initial)
+	if v.closed = len(v.all) > 0; !v.closed {
+		v.all, err = g.table.SampleValues(ctx, g.db, column.Name)
+		v.all = append(v.all, v.initial...)
 	}
-	slices.Sort(values)
-	return slices.Compact(values), closed, unlessForbidden(err)
+	slices.Sort(v.all)
+	v.all = slices.Compact(v.all)
+	return v, unlessForbidden(err)
 }
 
-var literal = regexp.MustCompile(`'((?:[^']|'')*)'`)
+var (
+	textConstant    = regexp.MustCompile(`'((?:[^']|'')*)'`)
+	integerConstant = regexp.MustCompile(`(?:^|[\s(\['])(-?\d+)\b`)
+)
 
-func literals(sql string) (texts []string) {
-	for _, match := range literal.FindAllStringSubmatch(sql, -1) {
+// constants returns the values of a column's type that occur in some SQL.
+func constants(column keytable.Column, sql string) (texts []string) {
+	constant := textConstant
+	if slices.Contains(integerTypes, column.Base) {
+		constant = integerConstant
+	}
+	for _, match := range constant.FindAllStringSubmatch(sql, -1) {
 		texts = append(texts, strings.ReplaceAll(match[1], "''", "'"))
 	}
 	return texts
+}
+
+// count returns how many rows of the sample meet a condition on t.
+func (g *guesser) count(ctx context.Context, condition string) (n int, err error) {
+	err = g.db.QueryRow(ctx, "SELECT count(*) FROM "+g.table.Sample()+" WHERE "+condition).Scan(&n)
+	return n, unlessForbidden(err)
 }
 
 // members returns the names at the top of a JSON column's objects, in a few rows.

@@ -9,6 +9,8 @@ import (
 	"strings"
 
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // AgentURL returns the address of the same database for another role, with no password in it.
@@ -39,7 +41,10 @@ func AgentURL(connection, role string) (string, error) {
 // tlsOption finds what must not be lost from a string of keywords and values.
 var tlsOption = regexp.MustCompile(`(?:^|\s)(sslmode|sslrootcert)\s*=\s*'?([^\s']+)`)
 
-type file struct{ strings.Builder }
+type file struct {
+	strings.Builder
+	unsure []Unsure
+}
 
 func (f *file) linef(format string, args ...any) { fmt.Fprintf(f, format+"\n", args...) }
 
@@ -62,16 +67,18 @@ regions:
 		f.linef("# No idempotency table was found, so `idemesh migrate` will create one.")
 		return f.String()
 	}
+	f.unsure = found.Unsure
 	f.linef("# Check each guess against the application, then run `idemesh doctor`.\ntable:\n  name: %s", scalar(found.Name))
+	f.warn("key")
 	f.linef("  key: %s  # guess: the unique key that a request is looked up by", list(found.Key))
-	f.states(found)
+	f.states(found.State)
 	f.column("request_hash", found.RequestHash, "tells two requests under one key apart")
 	f.column("status_code", found.StatusCode, "the HTTP status of the stored answer")
 	f.column("created", found.Created, "when the row was inserted")
-	if found.Expires != "" {
+	if f.warn("ttl"); found.Expires != "" {
 		f.column("expires", found.Expires, "when the key may be used again")
 	} else {
-		f.linef("  ttl: %.0fh  # guess: no column holds an expiry; set how long the application keeps a key", found.TTL.Hours())
+		f.linef("  ttl: never")
 	}
 	if found.Zoneless {
 		f.linef("  # time_zone: UTC  # the times have no zone; set this unless they are in the zone of the application's session")
@@ -83,20 +90,32 @@ regions:
 	return f.String()
 }
 
-func (f *file) states(found *Guess) {
-	if found.State.Column == "" {
-		f.linef("  # guess: no column holds a state, so every row counts as completed")
-		return
+// warn goes above the setting that it is about.
+func (f *file) warn(setting string) {
+	for _, unsure := range f.unsure {
+		if unsure.Setting == setting {
+			f.linef("  # UNSURE: %s", unsure.Why)
+		}
 	}
-	f.linef("  state:  # guess: from the column's type, checks, default and rows")
-	for _, doubt := range found.StateDoubts {
-		f.linef("    # %s", doubt)
+}
+
+func (f *file) states(s keytable.States) {
+	switch f.warn("state"); {
+	case s.Column != "":
+		f.linef("  state:  # guess: from the column's type, checks, default, comment and rows")
+		f.linef("    column: %s\n    pending: %s\n    completed: %s\n    failed: %s", scalar(s.Column), list(s.Pending), list(s.Completed), list(s.Failed))
+	case s.CompletedIfSet != "":
+		f.linef("  state:  # guess: a row is unfinished until this column is set\n    completed_if_set: %s", scalar(s.CompletedIfSet))
+		if s.FailedIfSet != "" {
+			f.linef("    failed_if_set: %s", scalar(s.FailedIfSet))
+		}
+	default:
+		f.linef("  # state: none found")
 	}
-	f.linef("    column: %s\n    pending: %s\n    completed: %s\n    failed: %s",
-		scalar(found.State.Column), list(found.State.Pending), list(found.State.Completed), list(found.State.Failed))
 }
 
 func (f *file) column(setting, column, meaning string) {
+	f.warn(setting)
 	if column == "" {
 		f.linef("  # %s: none found (%s)", setting, meaning)
 	} else {

@@ -6,7 +6,6 @@ import (
 	"reflect"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/keytable"
@@ -36,14 +35,14 @@ var shapes = []struct {
 			status text DEFAULT 'PENDING', error_code text, psp_txn_id text, updated_at timestamp, expiry_at timestamp, UNIQUE (buyer, idempotency_key))`,
 		keytable.Mapping{Name: "idempotency", Key: list("buyer", "idempotency_key"), Expires: "expiry_at", Effect: "psp_txn_id", Local: list("id"),
 			State: states("status", list("PENDING"), list("COMPLETED", "COMPLETE", "SUCCESS", "SUCCEEDED", "SUCCESSFUL", "FINISHED", "DONE"), list("FAILED"))}},
-	{"no state and no expiry", "CREATE TABLE processed_messages (key text PRIMARY KEY, result text, created_at timestamptz)",
-		keytable.Mapping{Name: "processed_messages", Key: list("key"), Created: "created_at", TTL: 72 * time.Hour}},
+	{"no state and no expiry", "CREATE TABLE processed_messages (key text PRIMARY KEY, result text NOT NULL, created_at timestamptz)",
+		keytable.Mapping{Name: "processed_messages", Key: list("key"), Created: "created_at", TTL: keytable.Forever}},
 	{"serial id and free-form steps", `
 		CREATE TABLE request_keys (id serial PRIMARY KEY, shop int NOT NULL, token text NOT NULL, step text DEFAULT 'started',
 			locked_at timestamptz, reply_code int, UNIQUE (shop, token));
 		CREATE TABLE trips (id serial PRIMARY KEY, request_key_id int REFERENCES request_keys);
 		INSERT INTO request_keys (shop, token, step) VALUES (1, 'a', 'finished'), (1, 'b', 'card_charged')`,
-		keytable.Mapping{Name: "request_keys", Key: list("shop", "token"), StatusCode: "reply_code", TTL: 72 * time.Hour, Local: list("id"),
+		keytable.Mapping{Name: "request_keys", Key: list("shop", "token"), StatusCode: "reply_code", TTL: keytable.Forever, Local: list("id"),
 			State: states("step", list("card_charged", "started"), list("finished"), list("failed"))}},
 	{"short names", `
 		CREATE TABLE api_calls (idem_key text PRIMARY KEY, body jsonb, expires_at timestamptz);
@@ -57,6 +56,21 @@ var shapes = []struct {
 		CREATE TABLE "Pay"."Idempotency: Keys" ("null" text PRIMARY KEY, "State" phase, "expiresAt" timestamptz, fingerprint bytea)`,
 		keytable.Mapping{Name: "Pay.Idempotency: Keys", Key: list("null"), Expires: "expiresAt", RequestHash: "fingerprint",
 			State: states("State", list("a\n# ${HOME}: \"b", "no"), list("Succeeded"), []string{})}},
+	{"an empty table whose status is NULL until the end", "CREATE TABLE idempotency (key text PRIMARY KEY, status int, body bytea, expires_in int)",
+		keytable.Mapping{Name: "idempotency", Key: list("key"), StatusCode: "status", TTL: keytable.Forever, State: keytable.States{CompletedIfSet: "status"}}},
+	{"numbers that nothing explains", "CREATE TABLE idempotency (key text PRIMARY KEY, status int NOT NULL DEFAULT 0, response text)",
+		keytable.Mapping{Name: "idempotency", Key: list("key"), TTL: keytable.Forever, State: keytable.States{CompletedIfSet: "response"}}},
+	{"a finish time that failures set too", `
+		CREATE TABLE idempotency (key text PRIMARY KEY, finished_at timestamptz, failed boolean NOT NULL, result text, user_agent text);
+		INSERT INTO idempotency VALUES ('a', now(), false, 'r', 'u'), ('b', now(), true, NULL, NULL)`,
+		keytable.Mapping{Name: "idempotency", Key: list("key"), TTL: keytable.Forever, State: keytable.States{CompletedIfSet: "result", FailedIfSet: "failed"}}},
+	{"optional columns that are no result", `
+		CREATE TABLE idempotency (key text PRIMARY KEY, user_id int, remark text);
+		INSERT INTO idempotency VALUES ('a', 1, 'r'), ('b', NULL, NULL)`,
+		keytable.Mapping{Name: "idempotency", Key: list("key"), TTL: keytable.Forever}},
+	{"a schema with a dot, and an epoch expiry in the primary key", `
+		CREATE SCHEMA "v1.2"; CREATE TABLE "v1.2".idempotency (key text UNIQUE, expires int8, PRIMARY KEY (key, expires))`,
+		keytable.Mapping{Name: `"v1.2".idempotency`, Key: list("key"), Expires: "expires"}},
 	{"a boolean for a state", "CREATE TABLE idempotency (key text PRIMARY KEY, is_done boolean, valid_until date)",
 		keytable.Mapping{Name: "idempotency", Key: list("key"), Expires: "valid_until", State: states("is_done", list("false"), list("true"), []string{})}},
 }

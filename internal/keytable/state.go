@@ -1,0 +1,98 @@
+package keytable
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/idemesh/idemesh/crdt"
+)
+
+// StateSQL is a row's crdt.State, from the application's own columns.
+func (t *Table) StateSQL(alias string) string {
+	states := t.Mapping.State
+	if !states.Mapped() {
+		return fmt.Sprint(uint8(crdt.Completed))
+	}
+	completed, failed := t.IsSetSQL(alias, states.CompletedIfSet), t.IsSetSQL(alias, states.FailedIfSet)
+	if states.Column != "" {
+		completed, failed = isAmong(Quote(alias, states.Column), states.Completed), isAmong(Quote(alias, states.Column), states.Failed)
+	}
+	return fmt.Sprintf("CASE WHEN %s THEN %d WHEN %s THEN %d ELSE %d END", completed, crdt.Completed, failed, crdt.Failed, crdt.Pending)
+}
+
+// StepSQL is text that changes with a row's state, and also between two values of one state.
+func (t *Table) StepSQL(alias string) string {
+	if column := t.Mapping.State.Column; column != "" {
+		return Quote(alias, column) + "::text"
+	}
+	return "(" + t.StateSQL(alias) + ")::text"
+}
+
+// IsSetSQL is true where a column is not NULL, or for a boolean where it is true. A missing column is never set.
+func (t *Table) IsSetSQL(alias, name string) string {
+	switch column, found := t.Column(name); {
+	case !found:
+		return "false"
+	case column.Base == "bool":
+		return Quote(alias, name) + " IS TRUE"
+	}
+	return Quote(alias, name) + " IS DISTINCT FROM NULL" // IS NOT NULL would look into a composite value.
+}
+
+func isAmong(column string, values []string) string {
+	if len(values) == 0 {
+		return "false"
+	}
+	literals := make([]string, len(values))
+	for i, value := range values {
+		literals[i] = Literal(value)
+	}
+	return column + "::text IN (" + strings.Join(literals, ", ") + ")"
+}
+
+// IsCompleted is StateSQL in Go, for completion alone. A row's stamps say the same unless the mapping has changed.
+func (t *Table) IsCompleted(row crdt.Row) bool {
+	states := t.Mapping.State
+	if !states.Mapped() {
+		return true
+	}
+	column, _ := t.Column(states.Column + states.CompletedIfSet)
+	value, _ := row.Get(column.Name)
+	text := string(value)
+	switch column.Base {
+	case "bool":
+		text = fmt.Sprint(text == "t")
+	case "bpchar":
+		text = strings.TrimRight(text, " ")
+	}
+	if states.Column != "" {
+		return value != nil && slices.Contains(states.Completed, text)
+	}
+	return value != nil && (column.Base != "bool" || text == "true")
+}
+
+// EmptyValues are those that a claim has, besides NULL, where its result will go.
+var EmptyValues = []string{"", "{}", "null", `\x`}
+
+// Fills reports whether a row has a value where the other's is NULL or empty. Local columns do not count.
+func (t *Table) Fills(row, other crdt.Row) bool {
+	for i, name := range row.Columns {
+		value, found := other.Get(name)
+		if found && isEmpty(value) && !isEmpty(row.Values[i]) && !slices.Contains(t.Mapping.Local, name) {
+			return true
+		}
+	}
+	return false
+}
+
+func isEmpty(value []byte) bool { return slices.Contains(EmptyValues, string(value)) }
+
+// ClaimsSeenSQL is 0, or what the trigger has seen of a table without a state: ClaimFilledIn or ClaimReleased.
+const ClaimsSeenSQL = "coalesce(pg_sequence_last_value('idemesh.claims_seen'), 0)"
+
+// The ways in which a row shows that it was not a result when it was inserted.
+const (
+	ClaimFilledIn = 1
+	ClaimReleased = 2
+)

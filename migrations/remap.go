@@ -1,0 +1,77 @@
+package migrations
+
+import (
+	_ "embed"
+	"fmt"
+	"slices"
+
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+//go:embed lengthen.sql
+var lengthenSQL string
+
+// changesMapping reports whether rows will mean something else than they did.
+func (s *database) changesMapping() bool {
+	return s.migrated && s.identity.Mapping.Change(s.table.Mapping) != ""
+}
+
+// remap records a change of the mapping, and deals with what was decided under the earlier one.
+func (s *database) remap(sql *script) {
+	history := &s.identity.History
+	history.Earlier, history.Changed = append(history.Earlier, s.identity.Mapping), s.now
+
+	// Merges after this one's commit read the new mapping.
+	sql.addf("SELECT pg_advisory_xact_lock(%s)", keytable.MergeLockSQL)
+	sql.addf("UPDATE idemesh.compensations SET state = 'held', reason = 'mapping_changed', judged_at = clock_timestamp()\nWHERE reason = 'plain' AND state IN ('queued', 'dead')")
+	for _, r := range s.renames() {
+		sql.addf("UPDATE idemesh.executions SET columns = array_replace(columns, %s, %s) WHERE %[1]s = ANY (columns) AND %[2]s <> ALL (columns)",
+			keytable.Literal(r.from), keytable.Literal(r.to))
+	}
+	// Each peer's link ends at its next marker, finds the change, and copies the table again.
+	sql.addf("UPDATE idemesh.markers SET process = 0")
+}
+
+type rename struct{ from, to string }
+
+// renames returns the mapped columns that are gone, where their setting now names another.
+func (s *database) renames() (found []rename) {
+	columns := func(m keytable.Mapping) []string {
+		return append([]string{m.State.Column, m.State.CompletedIfSet, m.State.FailedIfSet, m.RequestHash, m.StatusCode, m.Created, m.Expires, m.Effect}, m.Key...)
+	}
+	was, is := columns(s.identity.Mapping), columns(s.table.Mapping)
+	for i := range min(len(was), len(is)) {
+		_, stays := s.table.Column(was[i])
+		if _, exists := s.table.Column(is[i]); was[i] != "" && !stays && exists {
+			found = append(found, rename{was[i], is[i]})
+		}
+	}
+	return found
+}
+
+// checkSameKey refuses a change that would orphan what the idemesh schema holds.
+func (s *database) checkSameKey() error {
+	was := slices.Clone(s.identity.Mapping.Key)
+	for _, r := range s.renames() {
+		if at := slices.Index(was, r.from); at >= 0 {
+			was[at] = r.to
+		}
+	}
+	if s.migrated && !slices.Equal(was, s.table.Mapping.Key) {
+		return fmt.Errorf("table.key was %q when the table was adopted; to change it, run `idemesh uninstall` in every region first", s.identity.Mapping.Key)
+	}
+	return nil
+}
+
+// lengthenSteps gives stamped rows the longer life that a changed mapping allows them. Every run
+// repeats it, in case one was interrupted. A life is never shortened: the key may be in use.
+func (s *database) lengthenSteps() []step {
+	t := s.table
+	if !slices.ContainsFunc(s.identity.History.Earlier, func(m keytable.Mapping) bool {
+		return m.TTL != t.Mapping.TTL || m.Expires != t.Mapping.Expires
+	}) {
+		return nil
+	}
+	body := fmt.Sprintf(lengthenSQL, t.SQLName, keytable.Literal(t.SQLName), t.ExpirySQL("t", "t.idemesh_born", s.identity.TimeZone))
+	return []step{{title: "extend the rows' lifetimes", sql: "DO " + keytable.Literal(body) + ";", commitsItself: true}}
+}

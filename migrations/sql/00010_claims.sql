@@ -1,0 +1,7 @@
+-- The trigger keeps two numbers in sequences, where reading or writing them makes no transaction wait or fail.
+
+-- In a table without a state: 1 once a row was filled in after its insert, or 2 once one was released.
+CREATE SEQUENCE idemesh.claims_seen;
+
+-- The id of the last transaction that took an unexpired result out of the table.
+CREATE SEQUENCE idemesh.last_deletion;

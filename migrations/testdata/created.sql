@@ -1,0 +1,475 @@
+CREATE OR REPLACE FUNCTION idemesh.app_key(r "public"."idempotency_keys") RETURNS text[] STABLE
+RETURN ARRAY[r."tenant_id"::text, r."scope"::text, r."key"::text];
+
+CREATE OR REPLACE FUNCTION idemesh.app_key_json(r "public"."idempotency_keys") RETURNS jsonb STABLE
+RETURN jsonb_build_object('tenant_id', r."tenant_id", 'scope', r."scope", 'key', r."key");
+
+CREATE OR REPLACE FUNCTION idemesh.app_same_key(a "public"."idempotency_keys", b "public"."idempotency_keys") RETURNS boolean STABLE
+RETURN a."tenant_id" = b."tenant_id" AND a."scope" = b."scope" AND a."key" = b."key";
+
+CREATE OR REPLACE FUNCTION idemesh.app_state(r "public"."idempotency_keys") RETURNS integer STABLE
+RETURN CASE WHEN r."state"::text IN ('completed') THEN 2 WHEN r."state"::text IN ('failed') THEN 1 ELSE 0 END;
+
+-- Also true between two values of one state.
+CREATE OR REPLACE FUNCTION idemesh.app_state_changed(a "public"."idempotency_keys", b "public"."idempotency_keys") RETURNS boolean STABLE
+RETURN a."state"::text IS DISTINCT FROM b."state"::text;
+
+-- idemesh_start is when a ttl begins if the row does not say.
+CREATE OR REPLACE FUNCTION idemesh.app_expiry(r "public"."idempotency_keys", idemesh_start bigint) RETURNS bigint STABLE
+RETURN greatest(least((date_part('epoch', r."expires_at") * 1000000), 9000000000000000000), 1)::bigint;
+
+CREATE OR REPLACE FUNCTION idemesh.app_expiry_changed(a "public"."idempotency_keys", b "public"."idempotency_keys") RETURNS boolean STABLE
+RETURN a."expires_at" IS DISTINCT FROM b."expires_at";
+
+CREATE OR REPLACE FUNCTION idemesh.app_expired(r "public"."idempotency_keys", clock bigint) RETURNS boolean STABLE
+RETURN least(r.idemesh_expiry, idemesh.app_expiry(r, clock)) <= clock;
+
+CREATE OR REPLACE FUNCTION idemesh.app_effect_may_differ(a "public"."idempotency_keys", b "public"."idempotency_keys") RETURNS boolean STABLE
+RETURN a."response"::text <> b."response"::text;
+
+-- A row's stamps, which are derived if it is from before adoption.
+CREATE OR REPLACE FUNCTION idemesh.app_stamps(r "public"."idempotency_keys") RETURNS TABLE (origin text, born bigint, stamp bigint, edit bigint, editor text, expiry bigint, floor bigint, flags smallint) STABLE
+BEGIN ATOMIC
+    SELECT coalesce(r.idemesh_origin, 'east'),
+        coalesce(r.idemesh_born, least(greatest((date_part('epoch', r."created_at") * 1000000), 0), 1700000000000000)::bigint),
+        coalesce(r.idemesh_stamp, 1),
+        coalesce(r.idemesh_edit, 1),
+        coalesce(r.idemesh_editor, ''),
+        coalesce(r.idemesh_expiry, greatest(least((date_part('epoch', r."expires_at") * 1000000), 9000000000000000000), 1)::bigint),
+        coalesce(r.idemesh_floor, 0),
+        coalesce(r.idemesh_flags, (16 + CASE WHEN r."state"::text IN ('completed') THEN 2 WHEN r."state"::text IN ('failed') THEN 1 ELSE 0 END)::smallint);
+END;
+
+-- The stamps of the table's row with the same key as the given one.
+CREATE OR REPLACE FUNCTION idemesh.app_stored(idemesh_row "public"."idempotency_keys") RETURNS TABLE (origin text, born bigint, stamp bigint, edit bigint, editor text, expiry bigint, floor bigint, flags smallint) STABLE
+BEGIN ATOMIC
+    SELECT coalesce(t.idemesh_origin, 'east'),
+        coalesce(t.idemesh_born, least(greatest((date_part('epoch', t."created_at") * 1000000), 0), 1700000000000000)::bigint),
+        coalesce(t.idemesh_stamp, 1),
+        coalesce(t.idemesh_edit, 1),
+        coalesce(t.idemesh_editor, ''),
+        coalesce(t.idemesh_expiry, greatest(least((date_part('epoch', t."expires_at") * 1000000), 9000000000000000000), 1)::bigint),
+        coalesce(t.idemesh_floor, 0),
+        coalesce(t.idemesh_flags, (16 + CASE WHEN t."state"::text IN ('completed') THEN 2 WHEN t."state"::text IN ('failed') THEN 1 ELSE 0 END)::smallint) FROM "public"."idempotency_keys" t WHERE t."tenant_id" = idemesh_row."tenant_id" AND t."scope" = idemesh_row."scope" AND t."key" = idemesh_row."key";
+END;
+
+-- The rows that this region has written since some time.
+CREATE OR REPLACE FUNCTION idemesh.app_written(idemesh_since bigint) RETURNS TABLE (key_parts text[], origin text, born bigint, stamp bigint, edit bigint, editor text, expiry bigint, floor bigint, flags smallint, image text) STABLE
+BEGIN ATOMIC
+    SELECT idemesh.app_key(t.*), t.idemesh_origin, t.idemesh_born, t.idemesh_stamp, t.idemesh_edit, t.idemesh_editor, t.idemesh_expiry, t.idemesh_floor, t.idemesh_flags, idemesh.image(t.*)
+    FROM "public"."idempotency_keys" t WHERE t.idemesh_editor = 'east' AND t.idemesh_edit > idemesh_since;
+END;
+
+-- Never called. The triggers depend on it, and it on each column that they read. So a
+-- DROP COLUMN ... CASCADE takes the triggers with it, and the application's writes go on.
+CREATE OR REPLACE FUNCTION idemesh.app_columns() RETURNS boolean STABLE
+RETURN EXISTS (SELECT t.idemesh_extra, idemesh.app_key(t.*), idemesh.app_expiry_changed(t.*, t.*), idemesh.app_effect_may_differ(t.*, t.*)
+               FROM "public"."idempotency_keys" t, idemesh.app_stamps(t.*));
+
+-- An insert looks for its key's row in case that is being deleted. Under SERIALIZABLE this would lock
+-- an index page, and fail the claims of neighbouring keys. So there it looks only if a result was
+-- deleted that its snapshot may not show. An id far ahead of the snapshot was restored from another cluster.
+CREATE OR REPLACE FUNCTION idemesh.deletion_unseen() RETURNS boolean
+LANGUAGE plpgsql AS $idemesh$
+BEGIN
+    RETURN coalesce(pg_sequence_last_value('idemesh.last_deletion'), 0)
+        BETWEEN pg_snapshot_xmin(pg_current_snapshot())::text::bigint AND pg_snapshot_xmax(pg_current_snapshot())::text::bigint + 100000;
+END $idemesh$;
+
+CREATE OR REPLACE FUNCTION idemesh.must_read_table() RETURNS boolean
+RETURN current_setting('transaction_isolation') <> 'serializable' OR idemesh.deletion_unseen();
+
+-- The time and the floor for a write to a key that has a history. One snapshot
+-- covers both tables, so a row being deleted is seen in one or the other.
+CREATE OR REPLACE FUNCTION idemesh.history(subject anyelement, wanted text[], clock bigint, inserting boolean,
+    OUT next_time bigint, OUT next_floor bigint, OUT contested boolean)
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+#variable_conflict use_variable
+BEGIN
+    SELECT greatest(clock, max(greatest(v.born, v.edit)) + 1),
+           coalesce(max(v.edit) FILTER (WHERE v.flags & 3 = 2
+               AND (v.expiry <= clock OR v.flags & 4 <> 0 OR NOT v.hidden AND inserting)), 0),
+           coalesce(bool_or(v.hidden), false)
+    INTO next_time, next_floor, contested
+    FROM (SELECT origin, born, stamp, edit, editor, expiry, floor, flags, true AS hidden FROM idemesh.executions e WHERE e.key_parts = wanted
+          UNION ALL
+          SELECT *, false FROM idemesh.app_stored(subject) WHERE NOT inserting OR idemesh.must_read_table()) v;
+END $idemesh$;
+
+-- Whether two rows hold the same values, apart from stamps, generated columns and the ignored ones.
+CREATE OR REPLACE FUNCTION idemesh.same_values(old anyelement, new anyelement, ignored text[], relation oid) RETURNS boolean
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+BEGIN
+    ignored := ignored || ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = relation AND attgenerated <> '');
+    RETURN to_jsonb(old) - ignored = to_jsonb(new) - ignored;
+EXCEPTION WHEN data_exception THEN
+    RETURN old::text = new::text; -- A json column can hold what jsonb cannot, such as \u0000.
+END $idemesh$;
+
+-- The open item of a run here whose outcome is unknown. A write to another's row may be its late outcome.
+CREATE OR REPLACE FUNCTION idemesh.item_in_doubt(wanted text[], clock bigint) RETURNS text
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+BEGIN
+    RETURN (SELECT c.id FROM idemesh.compensations c
+        WHERE c.key_parts = wanted AND c.kind = 'in_doubt' AND c.reason NOT IN ('server_error', 'region_removed')
+          -- An item sent without a person says nothing of whether its handler is gone.
+          AND (c.state IN ('held', 'queued', 'dead') OR c.state = 'done' AND c.decided_by = 'compensation.deliver_held' AND c.keep_until > clock)
+        ORDER BY c.created_at DESC LIMIT 1);
+END $idemesh$;
+
+-- Keeps a version beside the table.
+CREATE OR REPLACE FUNCTION idemesh.hide(kept anyelement, wanted text[], relation oid) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+BEGIN
+    INSERT INTO idemesh.executions (key_parts, origin, born, stamp, edit, editor, expiry, floor, flags, columns, image)
+    VALUES (wanted, kept.idemesh_origin, kept.idemesh_born, kept.idemesh_stamp, kept.idemesh_edit, kept.idemesh_editor,
+            kept.idemesh_expiry, kept.idemesh_floor, kept.idemesh_flags, idemesh.column_names(relation), idemesh.image(kept));
+END $idemesh$;
+
+-- Ends an execution before its time, in every region.
+CREATE OR REPLACE FUNCTION idemesh.end_execution(old record, wanted text[], relation oid, moment bigint) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+BEGIN
+    old.idemesh_edit := moment;
+    old.idemesh_editor := 'east';
+    old.idemesh_flags := old.idemesh_flags | 4;
+    PERFORM idemesh.hide(old, wanted, relation);
+    INSERT INTO idemesh.revisits (key_parts, due) VALUES (wanted, 0);
+END $idemesh$;
+
+-- Takes a row out of the table. If it has expired, that is this region's own purge, and is not news to any other.
+CREATE OR REPLACE FUNCTION idemesh.remove_row(old anyelement, wanted text[], relation oid,
+    clock bigint, moment bigint, contested boolean) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+BEGIN
+    IF old.idemesh_expiry > clock THEN
+        PERFORM idemesh.end_execution(old, wanted, relation, moment);
+    ELSIF contested OR old.idemesh_expiry >= idemesh.horizon() THEN
+        -- A rival may still arrive.
+        PERFORM idemesh.hide(old, wanted, relation);
+        INSERT INTO idemesh.revisits (key_parts, due, forget)
+        VALUES (wanted, CASE WHEN contested THEN 0 END, CASE WHEN NOT contested THEN old.idemesh_expiry END);
+    END IF;
+END $idemesh$;
+
+-- Ends the other executions that are in one of some states, so that none takes a deleted row's place.
+CREATE OR REPLACE FUNCTION idemesh.end_hidden(old anyelement, wanted text[], states integer[], moment bigint) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+BEGIN
+    INSERT INTO idemesh.executions (key_parts, origin, born, stamp, edit, editor, expiry, floor, flags, columns, image)
+    SELECT wanted, v.origin, v.born, v.stamp, moment, 'east', v.expiry, v.floor, v.flags | 4, v.columns, v.image
+    FROM (SELECT DISTINCT ON (e.origin, e.born, e.stamp) e.* FROM idemesh.executions e
+          WHERE e.key_parts = wanted AND (e.origin, e.born) <> (old.idemesh_origin, old.idemesh_born)
+          ORDER BY e.origin, e.born, e.stamp, e.flags & 4 DESC, e.edit DESC, e.editor COLLATE "C" DESC) v
+    WHERE v.flags & 4 = 0 AND v.flags & 3 = ANY (states);
+END $idemesh$;
+
+-- Tells the executions that a completed one took over, directly or in turn, that their request has its
+-- result. One write ends an execution and starts its successor, so the two share its region and time.
+CREATE OR REPLACE FUNCTION idemesh.finish_earlier(new anyelement, wanted text[]) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+BEGIN
+    WITH RECURSIVE ended AS (
+        SELECT * FROM idemesh.executions e WHERE e.key_parts = wanted AND e.flags & 4 <> 0 AND e.flags & 3 <> 2
+    ), earlier AS (
+        SELECT * FROM ended e WHERE (e.editor, e.edit) = (new.idemesh_origin, new.idemesh_born)
+        UNION SELECT e.* FROM ended e JOIN earlier successor ON (e.editor, e.edit) = (successor.origin, successor.born)
+    )
+    INSERT INTO idemesh.executions (key_parts, origin, born, stamp, edit, editor, expiry, floor, flags, columns, image)
+    SELECT wanted, v.origin, v.born, v.stamp, new.idemesh_edit, 'east', v.expiry, v.floor, v.flags | 32, v.columns, v.image
+    FROM earlier v;
+END $idemesh$;
+
+-- Ends an unfinished execution whose row goes on as another. Their lifetimes are made to overlap, so that they are kept together.
+CREATE OR REPLACE FUNCTION idemesh.hand_over(old record, wanted text[], relation oid, moment bigint) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+BEGIN
+    old.idemesh_expiry := greatest(old.idemesh_expiry, moment + 1);
+    PERFORM idemesh.end_execution(old, wanted, relation, moment);
+END $idemesh$;
+
+-- Records the deletion of a row, and returns whether it may go ahead.
+CREATE OR REPLACE FUNCTION idemesh.delete_row(old anyelement, wanted text[], relation oid,
+    clock bigint, moment bigint, contested boolean, doubt text) RETURNS boolean
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+DECLARE
+    completed boolean := old.idemesh_flags & 3 = 2;
+BEGIN
+    IF old.idemesh_expiry > clock THEN
+        IF completed AND doubt IS NOT NULL THEN
+            INSERT INTO idemesh.evidence (compensation_id, operation) VALUES (doubt, 'delete');
+            RAISE WARNING 'idemesh: the row was kept: another region completed this key while an execution here is in doubt';
+            RETURN false;
+        END IF;
+        IF completed THEN
+            PERFORM setval('idemesh.last_deletion', pg_current_xact_id()::text::bigint);
+        END IF;
+        -- Deleting a result frees the key, and so does `idemesh keys release`. A handler that gives up its own row frees no more than that.
+        IF completed AND contested THEN
+            PERFORM idemesh.end_hidden(old, wanted, '{1,2}', moment);
+        ELSIF contested AND current_setting('idemesh.releasing', true) = 'on' THEN
+            PERFORM idemesh.end_hidden(old, wanted, '{1}', moment);
+        END IF;
+    END IF;
+    PERFORM idemesh.remove_row(old, wanted, relation, clock, moment, contested);
+    RETURN true;
+END $idemesh$;
+
+-- Records an update that leaves a completed row as it is: with the item in doubt if there is one, or as a conflict.
+CREATE OR REPLACE FUNCTION idemesh.refuse(old anyelement, new anyelement, wanted text[], doubt text) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+BEGIN
+    IF doubt IS NOT NULL THEN
+        INSERT INTO idemesh.evidence (compensation_id, operation, "row") VALUES (doubt, 'update', idemesh.row_json(new));
+        RAISE WARNING 'idemesh: the row was left as it is: another region completed this key while an execution here is in doubt';
+    ELSE
+        INSERT INTO idemesh.conflicts (id, kind, rule, key, key_parts, loser, winner)
+        VALUES (replace(gen_random_uuid()::text, '-', ''), 'refused_update', 'completed_is_final', idemesh.app_key_json(old), wanted,
+                jsonb_build_object('region', 'east'::text, 'row', idemesh.row_json(new)),
+                jsonb_build_object('region', old.idemesh_origin, 'row', idemesh.row_json(old)));
+        RAISE WARNING 'idemesh: the row was left as it is: a completed key stays completed until it expires or is deleted';
+    END IF;
+END $idemesh$;
+
+CREATE OR REPLACE FUNCTION idemesh.save_merged() RETURNS trigger
+LANGUAGE plpgsql AS $idemesh$
+BEGIN
+    NEW.idemesh_extra := pg_catalog.to_jsonb(idemesh.image(NEW));
+    RETURN NEW;
+END $idemesh$;
+
+CREATE OR REPLACE FUNCTION idemesh.as_saved(changed anyelement, OUT saved anyelement)
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $idemesh$
+BEGIN
+    saved := changed.idemesh_extra #>> '{}';
+END $idemesh$;
+
+CREATE OR REPLACE FUNCTION idemesh.restore_merged() RETURNS trigger
+LANGUAGE plpgsql AS $idemesh$
+BEGIN
+    RETURN idemesh.as_saved(NEW);
+END $idemesh$;
+
+CREATE OR REPLACE FUNCTION idemesh.stamp_insert() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+#variable_conflict use_variable
+DECLARE
+    wanted text[] := idemesh.app_key(NEW);
+    moment bigint := (date_part('epoch', clock_timestamp()) * 1000000)::bigint;
+    past   record;
+BEGIN
+    NEW.idemesh_floor := 0;
+    NEW.idemesh_expiry := idemesh.app_expiry(NEW, moment);
+    IF idemesh.must_read_table() THEN
+        PERFORM FROM idemesh.executions e WHERE e.key_parts = wanted UNION ALL SELECT FROM idemesh.app_stored(NEW);
+    ELSE
+        PERFORM FROM idemesh.executions e WHERE e.key_parts = wanted;
+    END IF;
+    IF FOUND THEN
+        past := idemesh.history(NEW, wanted, moment, true);
+        moment := past.next_time;
+        NEW.idemesh_floor := past.next_floor;
+        IF past.contested THEN
+            INSERT INTO idemesh.revisits (key_parts, due) VALUES (wanted, 0);
+        END IF;
+    END IF;
+    -- A row that comes with stamps was copied from somewhere, and may not be a run at all.
+    NEW.idemesh_flags := idemesh.app_state(NEW) + (CASE idemesh.written_format() WHEN 1 THEN 0 ELSE 64 END) + CASE WHEN NEW.idemesh_born > 0 THEN 8 ELSE 0 END;
+    NEW.idemesh_origin := 'east';
+    NEW.idemesh_editor := 'east';
+    NEW.idemesh_born := moment;
+    NEW.idemesh_stamp := moment;
+    NEW.idemesh_edit := moment;
+    RETURN NEW;
+END $idemesh$;
+
+-- What an update means, if it changes some value and keeps the key. The first rule that fits decides.
+CREATE OR REPLACE FUNCTION idemesh.meaning(old anyelement, new anyelement, relation oid, clock bigint, in_doubt boolean) RETURNS text
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+DECLARE
+    was     integer := old.idemesh_flags & 3;
+    becomes integer := idemesh.app_state(new);
+    own     boolean := old.idemesh_origin = 'east' AND old.idemesh_flags & 16 = 0;
+    expired boolean := idemesh.app_expired(old, clock);
+    renewed boolean := idemesh.app_expiry_changed(old, new) AND idemesh.app_expiry(new, clock) > clock;
+BEGIN
+    IF was = 0 THEN
+        RETURN CASE
+            WHEN NOT own THEN 'takeover'
+            -- One that ends after its expiry is a slow handler, not a new run.
+            WHEN expired AND renewed AND becomes = 0 THEN 'reuse'
+            ELSE 'edit' END;
+    ELSIF was = 1 THEN
+        RETURN CASE
+            WHEN expired AND renewed THEN 'reuse'
+            WHEN NOT own OR in_doubt AND idemesh.app_state_changed(old, new) THEN 'takeover'
+            WHEN becomes <> 1 THEN 'retry'
+            ELSE 'edit' END;
+    END IF;
+    RETURN CASE
+        WHEN expired AND renewed AND idemesh.same_values(OLD, NEW, '{"expires_at","idemesh_origin","idemesh_born","idemesh_stamp","idemesh_edit","idemesh_editor","idemesh_expiry","idemesh_floor","idemesh_flags","idemesh_extra"}', relation) THEN 'revival'
+        WHEN expired AND (renewed OR becomes <> 2) THEN 'reuse'
+        -- An earlier mapping took this claim for a result. The run goes on as an execution of its own.
+        WHEN becomes <> 2 AND idemesh.app_state(old) <> 2 THEN 'revival'
+        WHEN in_doubt AND old.idemesh_expiry > clock AND NOT idemesh.same_values(OLD, NEW, '{"expires_at","idemesh_origin","idemesh_born","idemesh_stamp","idemesh_edit","idemesh_editor","idemesh_expiry","idemesh_floor","idemesh_flags","idemesh_extra"}', relation) THEN 'late'
+        WHEN becomes <> 2 THEN 'reopening'
+        ELSE 'edit' END;
+END $idemesh$;
+
+-- Returns the new row with its stamps. An edit keeps the old row's execution, and every other write starts one.
+CREATE OR REPLACE FUNCTION idemesh.stamped(old record, new record, meaning text, clock bigint, moment bigint, next_floor bigint)
+RETURNS record LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+DECLARE
+    was     integer := old.idemesh_flags & 3;
+    becomes integer := idemesh.app_state(new);
+    expiry  bigint := CASE WHEN meaning = 'move' OR idemesh.app_expiry_changed(old, new) THEN idemesh.app_expiry(new, clock) ELSE old.idemesh_expiry END;
+BEGIN
+    IF meaning = 'edit' THEN
+        new.idemesh_origin := old.idemesh_origin;
+        new.idemesh_born := old.idemesh_born;
+        new.idemesh_stamp := CASE WHEN was <> 2 AND idemesh.app_state_changed(old, new) THEN moment ELSE old.idemesh_stamp END;
+        -- Shortening an expiry cannot undo the time that the key has already been in use.
+        new.idemesh_expiry := greatest(expiry, least(old.idemesh_expiry, clock));
+        new.idemesh_floor := old.idemesh_floor;
+        new.idemesh_flags := old.idemesh_flags - was + becomes;
+    ELSE
+        new.idemesh_origin := 'east';
+        new.idemesh_born := moment;
+        new.idemesh_stamp := moment;
+        -- A run that starts on an expired row without moving its expiry must still reach the other regions.
+        new.idemesh_expiry := CASE WHEN expiry <= clock AND (becomes = 0)
+            THEN clock + 3600000000 ELSE expiry END;
+        new.idemesh_floor := next_floor;
+        new.idemesh_flags := becomes + (CASE idemesh.written_format() WHEN 1 THEN 0 ELSE 64 END)
+            + CASE meaning WHEN 'reuse' THEN 0 WHEN 'retry' THEN old.idemesh_flags & 8 ELSE 8 END;
+    END IF;
+    new.idemesh_edit := moment;
+    new.idemesh_editor := 'east';
+    new.idemesh_extra := NULL;
+    IF old.idemesh_extra IS NOT NULL AND meaning NOT IN ('reuse', 'revival') THEN
+        -- A value that waits for its column is outdated once the application writes that column.
+        SELECT jsonb_object_agg(x.key, x.value) INTO new.idemesh_extra FROM jsonb_each(old.idemesh_extra) x
+        WHERE idemesh.row_json(new) -> x.key IS NOT DISTINCT FROM idemesh.row_json(old) -> x.key;
+    END IF;
+    RETURN new;
+END $idemesh$;
+
+CREATE OR REPLACE FUNCTION idemesh.stamp_change() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+#variable_conflict use_variable
+DECLARE
+    wanted     text[] := idemesh.app_key(OLD);
+    clock      bigint := (date_part('epoch', clock_timestamp()) * 1000000)::bigint;
+    contested  boolean;
+    running    boolean; -- The row is pending, and this region's.
+    was        integer;
+    moment     bigint;
+    next_floor bigint;
+    doubt      text;
+    meaning    text;
+BEGIN
+    PERFORM FROM idemesh.executions e WHERE e.key_parts = wanted;
+    contested := FOUND;
+    -- A handler writes its own pending row. That is nearly every update, and Postgres prepares each
+    -- expression anew in every transaction, so it gets what the rules below would give, in fewer.
+    IF NOT contested AND OLD.idemesh_flags & ~64 = 0 AND OLD.idemesh_origin = 'east' AND OLD.idemesh_extra IS NULL
+            AND idemesh.app_same_key(OLD, NEW) AND NOT idemesh.app_expiry_changed(OLD, NEW) THEN
+        NEW.idemesh_edit := greatest(clock, greatest(OLD.idemesh_edit, OLD.idemesh_born) + 1);
+        NEW.idemesh_stamp := CASE WHEN idemesh.app_state_changed(OLD, NEW) THEN NEW.idemesh_edit ELSE OLD.idemesh_stamp END;
+        NEW.idemesh_flags := OLD.idemesh_flags + idemesh.app_state(NEW);
+        NEW.idemesh_origin := 'east';
+        NEW.idemesh_editor := 'east';
+        NEW.idemesh_born := OLD.idemesh_born;
+        NEW.idemesh_expiry := OLD.idemesh_expiry;
+        NEW.idemesh_floor := OLD.idemesh_floor;
+        NEW.idemesh_extra := NULL;
+        RETURN NEW;
+    END IF;
+
+    -- A write that changes nothing renews a handler's lease. For any other row it is no write at all.
+    running := OLD.idemesh_origin = 'east' AND OLD.idemesh_flags & (3 | 16) = 0;
+    IF TG_OP = 'UPDATE' AND running IS NOT TRUE AND NOT idemesh.app_state_changed(OLD, NEW) AND idemesh.same_values(OLD, NEW, '{"idemesh_origin","idemesh_born","idemesh_stamp","idemesh_edit","idemesh_editor","idemesh_expiry","idemesh_floor","idemesh_flags","idemesh_extra"}', TG_RELID) THEN
+        SELECT OLD.idemesh_origin, OLD.idemesh_born, OLD.idemesh_stamp, OLD.idemesh_edit, OLD.idemesh_editor, OLD.idemesh_expiry, OLD.idemesh_floor, OLD.idemesh_flags, OLD.idemesh_extra INTO NEW.idemesh_origin, NEW.idemesh_born, NEW.idemesh_stamp, NEW.idemesh_edit, NEW.idemesh_editor, NEW.idemesh_expiry, NEW.idemesh_floor, NEW.idemesh_flags, NEW.idemesh_extra;
+        RETURN NEW;
+    END IF;
+
+    IF OLD.idemesh_origin IS NULL THEN
+        SELECT * INTO OLD.idemesh_origin, OLD.idemesh_born, OLD.idemesh_stamp, OLD.idemesh_edit, OLD.idemesh_editor, OLD.idemesh_expiry, OLD.idemesh_floor, OLD.idemesh_flags FROM idemesh.app_stamps(OLD);
+    END IF;
+    was := OLD.idemesh_flags & 3;
+    moment := greatest(clock, OLD.idemesh_edit + 1, OLD.idemesh_born + 1);
+    next_floor := OLD.idemesh_floor;
+    IF contested THEN
+        SELECT greatest(moment, h.next_time), greatest(next_floor, h.next_floor) INTO moment, next_floor
+        FROM idemesh.history(OLD, wanted, clock, false) h;
+    END IF;
+    IF OLD.idemesh_origin <> 'east' OR was = 1 OR was = 0 AND OLD.idemesh_flags & 8 <> 0 THEN
+        doubt := idemesh.item_in_doubt(wanted, clock);
+    END IF;
+
+    IF TG_OP = 'DELETE' OR wanted <> idemesh.app_key(NEW) THEN
+        IF NOT idemesh.delete_row(OLD, wanted, TG_RELID, clock, moment, contested, doubt) THEN
+            RETURN NULL;
+        ELSIF TG_OP = 'DELETE' THEN
+            RETURN OLD;
+        END IF;
+        meaning := 'move';
+        wanted := idemesh.app_key(NEW);
+        SELECT greatest(moment, h.next_time), h.next_floor, h.contested INTO moment, next_floor, contested
+        FROM idemesh.history(NEW, wanted, clock, true) h;
+    ELSE
+        meaning := idemesh.meaning(OLD, NEW, TG_RELID, clock, doubt IS NOT NULL);
+    END IF;
+
+    CASE meaning
+    WHEN 'late', 'reopening' THEN
+        PERFORM idemesh.refuse(OLD, NEW, wanted, CASE meaning WHEN 'late' THEN doubt END);
+        RETURN OLD;
+    WHEN 'reuse', 'revival' THEN
+        PERFORM idemesh.remove_row(OLD, wanted, TG_RELID, clock, moment, contested);
+        next_floor := greatest(next_floor, CASE was WHEN 2 THEN OLD.idemesh_edit END);
+    WHEN 'takeover', 'retry' THEN
+        PERFORM idemesh.hand_over(OLD, wanted, TG_RELID, moment);
+    ELSE
+        -- The merge compares the two effects, and reports the old one if they differ.
+        IF meaning = 'edit' AND was = 2 AND OLD.idemesh_flags & 64 <> 0 AND idemesh.app_effect_may_differ(OLD, NEW) THEN
+            PERFORM idemesh.hide(OLD, wanted, TG_RELID);
+            contested := true;
+        END IF;
+    END CASE;
+    NEW := idemesh.stamped(OLD, NEW, meaning, clock, moment, next_floor);
+
+    IF was <> 2 AND NEW.idemesh_flags & 3 = 2 AND meaning IN ('edit', 'takeover', 'retry') THEN
+        IF doubt IS NULL THEN
+            PERFORM idemesh.finish_earlier(NEW, wanted);
+        ELSE
+            -- This may be the late outcome of the run in doubt, or a rerun. Neither says which.
+            INSERT INTO idemesh.evidence (compensation_id, operation, "row") VALUES (doubt, 'update', idemesh.row_json(NEW));
+        END IF;
+    END IF;
+    IF contested THEN
+        INSERT INTO idemesh.revisits (key_parts, due) VALUES (wanted, 0);
+    END IF;
+    RETURN NEW;
+END $idemesh$;
+
+-- TRUNCATE is not replicated: the table is refilled from the peers. What they
+-- may not have received yet is kept here, and put back by a merge.
+CREATE OR REPLACE FUNCTION idemesh.before_truncate() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $idemesh$
+#variable_conflict use_variable
+DECLARE
+    -- A write is stamped before it commits; allow a minute between the two.
+    unsent bigint := idemesh.horizon() - 60000000;
+    names  text[] := idemesh.column_names(TG_RELID);
+BEGIN
+    WITH kept AS (
+        INSERT INTO idemesh.executions (key_parts, origin, born, stamp, edit, editor, expiry, floor, flags, image, columns)
+        SELECT w.*, names FROM idemesh.app_written(unsent) w
+        RETURNING key_parts)
+    INSERT INTO idemesh.revisits (key_parts, due) SELECT kept.key_parts, 0 FROM kept;
+    UPDATE idemesh.region SET truncations = truncations + 1;
+    RETURN NULL;
+END $idemesh$;
+
+REVOKE ALL ON FUNCTION idemesh.stamp_insert, idemesh.stamp_change, idemesh.before_truncate FROM PUBLIC;
