@@ -364,7 +364,6 @@ DECLARE
     wanted     text[] := idemesh.app_key(OLD);
     clock      bigint := (date_part('epoch', clock_timestamp()) * 1000000)::bigint;
     contested  boolean;
-    running    boolean; -- The row is pending, and this region's.
     was        integer;
     moment     bigint;
     next_floor bigint;
@@ -389,11 +388,13 @@ BEGIN
         RETURN NEW;
     END IF;
 
-    -- A write that changes nothing renews a handler's lease. For any other row it is no write at all.
-    running := OLD.idemesh_origin = 'east' AND OLD.idemesh_flags & (3 | 16) = 0;
-    IF TG_OP = 'UPDATE' AND running IS NOT TRUE AND NOT idemesh.app_state_changed(OLD, NEW) AND idemesh.same_values(OLD, NEW, '{"id","idemesh_origin","idemesh_born","idemesh_stamp","idemesh_edit","idemesh_editor","idemesh_expiry","idemesh_floor","idemesh_flags","idemesh_extra"}', TG_RELID) THEN
-        SELECT OLD.idemesh_origin, OLD.idemesh_born, OLD.idemesh_stamp, OLD.idemesh_edit, OLD.idemesh_editor, OLD.idemesh_expiry, OLD.idemesh_floor, OLD.idemesh_flags, OLD.idemesh_extra INTO NEW.idemesh_origin, NEW.idemesh_born, NEW.idemesh_stamp, NEW.idemesh_edit, NEW.idemesh_editor, NEW.idemesh_expiry, NEW.idemesh_floor, NEW.idemesh_flags, NEW.idemesh_extra;
-        RETURN NEW;
+    -- A write that changes no value renews the lease of this region's pending row. For any other row it is no write at all.
+    IF TG_OP = 'UPDATE' AND NOT idemesh.app_state_changed(OLD, NEW) AND idemesh.same_values(OLD, NEW, '{"id","idemesh_origin","idemesh_born","idemesh_stamp","idemesh_edit","idemesh_editor","idemesh_expiry","idemesh_floor","idemesh_flags","idemesh_extra"}', TG_RELID) THEN
+        IF OLD.idemesh_origin <> 'east' OR idemesh.app_state(OLD) <> 0 THEN
+            SELECT OLD.idemesh_origin, OLD.idemesh_born, OLD.idemesh_stamp, OLD.idemesh_edit, OLD.idemesh_editor, OLD.idemesh_expiry, OLD.idemesh_floor, OLD.idemesh_flags, OLD.idemesh_extra INTO NEW.idemesh_origin, NEW.idemesh_born, NEW.idemesh_stamp, NEW.idemesh_edit, NEW.idemesh_editor, NEW.idemesh_expiry, NEW.idemesh_floor, NEW.idemesh_flags, NEW.idemesh_extra;
+            RETURN NEW;
+        END IF;
+        meaning := 'edit';
     END IF;
 
     IF OLD.idemesh_origin IS NULL THEN
@@ -420,7 +421,7 @@ BEGIN
         wanted := idemesh.app_key(NEW);
         SELECT greatest(moment, h.next_time), h.next_floor, h.contested INTO moment, next_floor, contested
         FROM idemesh.history(NEW, wanted, clock, true) h;
-    ELSE
+    ELSIF meaning IS NULL THEN
         meaning := idemesh.meaning(OLD, NEW, TG_RELID, clock, doubt IS NOT NULL);
     END IF;
 
