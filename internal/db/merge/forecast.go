@@ -43,6 +43,9 @@ func (s *Store) transactAsNew(ctx context.Context, conn *pgx.Conn, j job) (err e
 	if err := s.open(ctx, conn, p); err != nil {
 		return err
 	}
+	if err := p.checkNames(j.entries); err != nil {
+		return err
+	}
 	rules := s.rules(p.Table)
 	var keys tuples
 	var nothing stored

@@ -141,6 +141,9 @@ func (s *Store) decide(ctx context.Context, conn *pgx.Conn, p *plan, j job) erro
 	if err := s.open(ctx, conn, p, reads...); err != nil {
 		return err
 	}
+	if err := p.checkNames(j.entries); err != nil {
+		return err
+	}
 	rules := s.rules(p.Table)
 	for _, e := range j.entries {
 		held := found[e.key]

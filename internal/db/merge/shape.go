@@ -94,6 +94,26 @@ func (s *shape) unchanged() statement {
 	}}
 }
 
+// checkNames refuses rows that seem to have a mapped column under another name, as while
+// it is renamed region by region. Stored or set aside here, they would have no value for it.
+func (s *shape) checkNames(entries []entry) error {
+	unknown := func(name string) bool { return !slices.Contains(s.names, name) }
+	var checked []string
+	for _, e := range entries {
+		for i := range e.incoming {
+			columns := e.incoming[i].Row.Columns
+			if slices.Equal(columns, checked) {
+				continue
+			}
+			if err := s.CheckColumns(columns); err != nil && slices.ContainsFunc(columns, unknown) {
+				return fmt.Errorf("in a peer's row %w", err)
+			}
+			checked = columns
+		}
+	}
+	return nil
+}
+
 // mayHaveChanged reports whether inspecting the table again could cure an error.
 func mayHaveChanged(err error) bool {
 	return errors.Is(err, errTableChanged) || slices.Contains([]string{pgerrcode.UndefinedColumn, pgerrcode.UndefinedTable,

@@ -113,7 +113,7 @@ func (v *verdicts) statements() []statement {
 // CommittedUntil waits for the merge under way, and returns the database's time.
 // Every verdict judged by then is visible, and any later one is judged after it.
 func CommittedUntil(ctx context.Context, conn keytable.Querier) (now time.Time, err error) {
-	err = conn.QueryRow(ctx, "SELECT clock_timestamp() FROM pg_advisory_xact_lock_shared("+mergeLock+")").Scan(&now)
+	err = conn.QueryRow(ctx, "SELECT clock_timestamp() FROM pg_advisory_xact_lock_shared("+keytable.MergeLockSQL+")").Scan(&now)
 	return now, err
 }
 
