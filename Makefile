@@ -54,7 +54,7 @@ bench: build
 	bin/bench $(BENCH)
 
 race:
-	go test -tags long -count=1 -timeout 2h -run TestRacingKeysRunOnceUnderFaultsLong -v ./internal/mesh/quorum
+	go test -tags long -count=1 -timeout 2h -run TestRacingKeysRunOnceUnderFaultsLong -v ./internal/mesh/quorum $(RACE)
 
 test-tools:
 	@scripts/test-tools.sh

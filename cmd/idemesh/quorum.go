@@ -7,6 +7,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/spf13/cobra"
 
+	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
 )
 
@@ -23,7 +24,39 @@ a snapshot from the last seconds can pass for a restart.`,
 		}
 		_, err := fmt.Fprintln(cmd.OutOrStdout(), "This region votes again once its agent has copied the peers' grants. Follow it with: idemesh status")
 		return err
-	}))
+	}), newQuorumWaiting())
+}
+
+func newQuorumWaiting() *cobra.Command {
+	return withDatabase(withJSON(&cobra.Command{
+		Use:   "waiting",
+		Short: "List this region's keys that wait for a person",
+		Long: `Lists the keys on quorum routes that are in doubt, oldest first. No request runs
+one until it is released or its grant expires. A key leaves the list when it is
+released or completed, or when its compensation is dismissed.`,
+	}), func(cmd *cobra.Command, _ []string, pool *pgxpool.Pool) error {
+		keys, err := quorum.Waiting(cmd.Context(), pool)
+		if err != nil {
+			return err
+		}
+		return report(cmd, keys, func(p *page) { describeWaiting(p, keys) })
+	})
+}
+
+func describeWaiting(p *page, keys []quorum.WaitingKey) {
+	if len(keys) == 0 {
+		p.linef("No key waits for a person.")
+		return
+	}
+	p.row("KEY", "HOLDER", "REASON", "SINCE", "EXPIRES", "COMPENSATION")
+	for _, k := range keys {
+		p.row(keytable.NewKey(k.KeyParts...).String(), k.Holder, k.Reason, instant(k.Since), instant(k.ExpiresAt), k.Compensation)
+	}
+	p.row()
+	if len(keys) == quorum.MaxWaiting {
+		p.linef("These are the oldest %d.", len(keys))
+	}
+	p.linef("If a key's request had no effect, let a retry run with: idemesh keys release VALUE...")
 }
 
 func describeQuorum(p *page, status quorum.Status) {

@@ -172,3 +172,13 @@ groups:
         annotations:
           summary: "{{ $labels.region }} does not vote on quorum routes."
           runbook_url: docs/runbook.md#quorum-not-voting
+
+      - alert: IdemeshQuorumKeysWaiting
+        expr: |
+          max by (job, region) (idemesh_quorum_waiting_keys
+            * on (job, instance) group_left (region) instance:idemesh_leader:info) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} quorum keys in {{ $labels.region }} wait for a person."
+          runbook_url: docs/runbook.md#quorum-keys-waiting

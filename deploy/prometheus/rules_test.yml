@@ -256,3 +256,17 @@ tests:
         exp_alerts:
           - exp_labels: {job: mesh, instance: a1, severity: critical}
             exp_annotations: {summary: "a1 refuses quorum requests for want of a majority.", runbook_url: "docs/runbook.md#quorum-unavailable"}
+
+  - name: a key in doubt has five minutes to complete after all
+    interval: 1m
+    input_series:
+      - *agent
+      - *leads
+      - {series: 'idemesh_quorum_waiting_keys{job="mesh", instance="a1"}', values: 0 1 1 0 2x10}
+    alert_rule_test:
+      - {alertname: IdemeshQuorumKeysWaiting, eval_time: 8m, exp_alerts: []}
+      - alertname: IdemeshQuorumKeysWaiting
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {job: mesh, region: a, severity: warning}
+            exp_annotations: {summary: "2 quorum keys in a wait for a person.", runbook_url: "docs/runbook.md#quorum-keys-waiting"}

@@ -40,6 +40,7 @@ var reasons = map[string]string{
 	"timeout":           "the handler outlasted its route's timeout",
 	"no_answer":         "the request was passed on, and no whole answer came",
 	"region_removed":    "its region was removed, and may or may not have undone it already",
+	"row_lost":          "a quorum granted the key, and its row was deleted or may have been lost with a restore or a promotion",
 	"restored":          "the database was restored or promoted, and what it lost may have sent or dismissed this",
 	"withdrawn":         "a later merge found that nothing is owed",
 }

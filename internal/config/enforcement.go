@@ -40,8 +40,8 @@ func (e Enforcement) Validate() error {
 }
 
 func (r Route) validateEnforcement() error {
-	if r.Mode != ModeEnforce && (r.TTL != 0 || r.Rerun || len(r.ReleaseOn) > 0) {
-		return errors.New("ttl, rerun and release_on need mode enforce")
+	if r.Mode != ModeEnforce && (r.TTL != 0 && r.Consistency != ConsistencyQuorum || r.Rerun || len(r.ReleaseOn) > 0) {
+		return errors.New("ttl, rerun and release_on need mode enforce; with consistency quorum, mode route takes a ttl too")
 	}
 	return r.Enforcement().Validate()
 }

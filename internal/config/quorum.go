@@ -36,12 +36,14 @@ func (c *Config) validateConsistency(route Route) error {
 		return nil
 	case route.Consistency != ConsistencyQuorum:
 		return errors.New("must be local or quorum")
-	case route.Mode != ModeEnforce:
-		return errors.New("quorum needs mode enforce")
 	}
 	for _, other := range c.Gateway.Routes {
-		if other.Consistency != ConsistencyQuorum && other.KeyScope() == route.KeyScope() {
+		switch {
+		case other.KeyScope() != route.KeyScope():
+		case other.Consistency != ConsistencyQuorum:
 			return fmt.Errorf("%q has the same scope and would run its keys without a vote: give both quorum, or each its own scope", other.Match)
+		case other.Mode != route.Mode:
+			return fmt.Errorf("%q has the same scope and another mode: give both one mode, or each its own scope", other.Match)
 		}
 	}
 	return c.CheckQuorum()

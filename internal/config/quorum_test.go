@@ -3,13 +3,17 @@ package config
 import (
 	"strings"
 	"testing"
+	"time"
 )
 
 func TestQuorumRoutesAreChecked(t *testing.T) {
 	for want, spoil := range map[string]func(*Config){
-		"":                          func(*Config) {},
-		"must be local or quorum":   func(c *Config) { c.Gateway.Routes[0].Consistency = "strong" },
-		"needs mode enforce":        func(c *Config) { c.Gateway.Routes[0].Mode = ModeRoute },
+		"":                        func(*Config) {},
+		"must be local or quorum": func(c *Config) { c.Gateway.Routes[0].Consistency = "strong" },
+		"give both one mode": func(c *Config) {
+			c.Gateway.Routes[1] = Route{Match: "POST /note", Scope: "pay", Mode: ModeRoute, Consistency: ConsistencyQuorum, TTL: time.Hour}
+		},
+		"need mode enforce":         func(c *Config) { c.Gateway.Routes[1].Mode, c.Gateway.Routes[1].TTL = ModeRoute, time.Hour },
 		"cannot have rerun":         func(c *Config) { c.Gateway.Routes[0].Rerun = true },
 		"has the same scope":        func(c *Config) { c.Gateway.Routes[1].Scope = "pay" },
 		`"POST /note" has the same`: func(c *Config) { c.Gateway.Routes[0].Scope = "POST /note" },

@@ -59,6 +59,7 @@ func (d *Dashboard) Mount(mux *http.ServeMux) {
 	mux.Handle("GET /dashboard/api/overview", admin.Serve(func(r *http.Request) (overview, error) { return d.overview(r.Context(), admin.CallerOf(r)), nil }))
 	mux.Handle("GET /dashboard/api/key", admin.Serve(d.searchKey))
 	d.mountRecords(mux)
+	d.mountWaiting(mux)
 }
 
 // Run records lag and throughput until ctx ends.

@@ -4,6 +4,7 @@ import { duration, instant, label, list, sentence } from './format.js';
 import { card, causes, empty, field, note, notice, status, table } from './parts.js';
 import { Source } from './source.js';
 import { keyLink, keyName, keyScope, kindName, recordLink, stateOf } from './vocabulary.js';
+import { waitingKeys, waitingPath } from './waiting.js';
 
 const micros = (time) => new Date(time).getTime() * 1000 + Number((/\.\d{3}(\d+)/.exec(time)?.[1] ?? '').padEnd(3, '0').slice(0, 3));
 const clock = (time) => new Date(time).toISOString().slice(11, 23);
@@ -86,6 +87,7 @@ export function keyPage({ mesh: { key_columns: columns }, query, draw }) {
   const source = parts.length > 0 && new Source(`dashboard/api/key?${new URLSearchParams(parts.map((part) => ['part', part]))}`, draw);
   // Each search connects to every region's database, so the page does not repeat it by itself.
   if (source) source.refresh();
+  const waiting = !source && new Source(waitingPath, draw);
 
   function onsubmit(event) {
     event.preventDefault();
@@ -97,10 +99,13 @@ export function keyPage({ mesh: { key_columns: columns }, query, draw }) {
     id: i === 0 && 'search', name: 'part', value: parts[i], maxlength: 2000, spellcheck: 'false', autocomplete: 'off',
   }));
   return {
+    refresh: () => waiting && waiting.refresh(),
     render: (mesh) => [
       h('form.filters.key-parts', { 'data-key': 'filters', role: 'search', onsubmit }, columns.map(input), h('button.primary', 'Search')),
       source.error && notice(source.error.status === 400 ? 'bad' : 'unknown', sentence(source.error.message)),
       !source && empty('Give each part of a key to see what happened to its request in every region. A single-tenant API’s tenant is 0.'),
+      waiting.error && notice('unknown', sentence(waiting.error.message)),
+      waiting.value && waitingKeys(waiting.value, mesh.now),
       source && !source.answered && empty('Reading every region…'),
       source.value && !source.error && result(source.value, mesh.names),
     ],

@@ -4,10 +4,12 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/problem"
@@ -69,8 +71,19 @@ func (s *Service) Risk(ctx context.Context, from, to string) (Risk, error) {
 	warn(targetErr != nil, "%s does not answer, so the traffic may find nobody to serve it (%v).", target, targetErr)
 	warn(fromErr != nil, "%s does not answer. A key that it served and %s has not received will run again if it is retried.", from, target)
 	warn(risk.PendingKeys != nil && *risk.PendingKeys > 0, "Keys pending in %s may still complete there after %s has taken them over.", from, target)
+	warn(s.hasQuorumKeys(ctx), "On quorum routes only new keys move. A key that %s holds waits for that region, or for `idemesh keys release`, unless its completed row has replicated.", from)
 	warn(s.Config.Regions[target].Gateway == "", "regions.%s.gateway is not set, so requests that arrive in %s are still served there.", target, from)
 	return risk, nil
+}
+
+// hasQuorumKeys also looks for grants, since the middleware's routes are not in the configuration.
+func (s *Service) hasQuorumKeys(ctx context.Context) (found bool) {
+	if slices.ContainsFunc(s.Config.Gateway.Routes, func(r config.Route) bool { return r.Consistency == config.ConsistencyQuorum }) {
+		return true
+	}
+	ctx, cancel := context.WithTimeout(ctx, s.Config.Routing.LookupTimeout)
+	defer cancel()
+	return s.Store.Pool().QueryRow(ctx, "SELECT EXISTS (SELECT FROM idemesh.quorum_grants)").Scan(&found) == nil && found
 }
 
 func (s *Service) checkAlive(ctx context.Context, target string) error {

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
-	"github.com/prometheus/client_golang/prometheus/promauto"
 	"golang.org/x/sync/singleflight"
 
 	"github.com/idemesh/idemesh/internal/keytable"
@@ -20,7 +19,7 @@ import (
 var ErrNoMajority = errors.New("no majority of regions granted the key")
 
 // HeldError means that another execution holds the key.
-type HeldError struct{ Region string }
+type HeldError struct{ protocol.Grant }
 
 func (e *HeldError) Error() string { return "the key is held by an execution in " + e.Region }
 
@@ -38,24 +37,23 @@ type Bidder struct {
 
 // NewBidder returns a bidder, which must be closed.
 func NewBidder(options Options) *Bidder {
-	metrics := promauto.With(options.Registerer)
 	b := &Bidder{
 		options: options,
 		roster:  options.roster(),
 		voters:  newVoters(options),
-		bids: metrics.NewCounterVec(prometheus.CounterOpts{
+		bids: register(options.Registerer, prometheus.NewCounterVec(prometheus.CounterOpts{
 			Name: "idemesh_quorum_bids_total",
 			Help: "Bids for a key on a quorum route, by outcome.",
-		}, []string{"outcome"}),
-		splits: metrics.NewCounter(prometheus.CounterOpts{
+		}, []string{"outcome"})),
+		splits: register(options.Registerer, prometheus.NewCounter(prometheus.CounterOpts{
 			Name: "idemesh_quorum_splits_total",
 			Help: "Rounds of voting that were given back because no bid was seen to win.",
-		}),
-		duration: metrics.NewHistogram(prometheus.HistogramOpts{
+		})),
+		duration: register(options.Registerer, prometheus.NewHistogram(prometheus.HistogramOpts{
 			Name:    "idemesh_quorum_bid_duration_seconds",
 			Help:    "Time from a bid's start to its outcome.",
 			Buckets: prometheus.ExponentialBuckets(0.002, 2, 12),
-		}),
+		})),
 	}
 	for _, outcome := range []string{"granted", "lost", "no_majority"} {
 		b.bids.WithLabelValues(outcome)
@@ -66,7 +64,7 @@ func NewBidder(options Options) *Bidder {
 // Close abandons the calls that are still on their way.
 func (b *Bidder) Close() { b.voters.close() }
 
-// Hold is a key that a majority has granted. It lasts until the key expires.
+// Hold is a key that a majority has granted. Nothing may run before [Hold.Start] has committed.
 type Hold struct {
 	voters *voters
 	bid    entry
@@ -76,17 +74,18 @@ type Hold struct {
 
 // Acquire gets key granted for ttl, or fails with a [*HeldError] or
 // [ErrNoMajority]. It cannot be cancelled, since a bid that is left halfway
-// blocks the key, but it starts no round after the timeout.
+// blocks the key for a while, but it starts no round after the timeout.
 func (b *Bidder) Acquire(key keytable.Key, ttl time.Duration) (*Hold, error) {
 	var hold *Hold
 	// Requests in one process share a bid, so that they do not split the vote.
 	_, err, _ := b.flights.Do(string(key), func() (_ any, err error) {
 		timer := prometheus.NewTimer(b.duration)
-		hold, err = b.contend(digestOf(key), ttl)
+		hold, err = b.contend(key, ttl)
 		timer.ObserveDuration()
 		switch {
 		case err == nil:
 			b.bids.WithLabelValues("granted").Inc()
+			return nil, &HeldError{hold.bid.Grant} // For those who share the bid.
 		case errors.Is(err, ErrNoMajority):
 			b.bids.WithLabelValues("no_majority").Inc()
 		default:
@@ -94,15 +93,15 @@ func (b *Bidder) Acquire(key keytable.Key, ttl time.Duration) (*Hold, error) {
 		}
 		return nil, err
 	})
-	if hold == nil && err == nil {
-		err = &HeldError{b.options.Region}
+	if hold != nil {
+		return hold, nil
 	}
-	return hold, err
+	return nil, err
 }
 
-func (b *Bidder) contend(key digest, ttl time.Duration) (*Hold, error) {
+func (b *Bidder) contend(key keytable.Key, ttl time.Duration) (*Hold, error) {
 	start := time.Now()
-	hold := &Hold{voters: b.voters, bid: entry{key, protocol.Grant{
+	hold := &Hold{voters: b.voters, bid: entry{Key: digestOf(key), Text: key, Grant: protocol.Grant{
 		Execution: newExecution(start),
 		Region:    b.options.Region,
 		Expires:   start.Add(ttl).UnixMicro(),
@@ -113,7 +112,7 @@ func (b *Bidder) contend(key digest, ttl time.Duration) (*Hold, error) {
 		began := time.Now()
 		round := protocol.Round{Roster: b.roster, Bid: hold.bid.Grant, Earlier: earlier}
 		var absent error
-		hold.granted, absent = b.poll(key, &round)
+		hold.granted, absent = b.poll(hold.bid, &round)
 		took := time.Since(began)
 
 		outcome, holder := round.Outcome()
@@ -124,14 +123,14 @@ func (b *Bidder) contend(key digest, ttl time.Duration) (*Hold, error) {
 			return hold, nil
 		case outcome == protocol.Lost:
 			b.withdraw(hold)
-			return nil, &HeldError{holder.Region}
+			return nil, &HeldError{holder}
 		case !retry:
 			b.withdraw(hold)
 			return nil, errors.Join(ErrNoMajority, absent)
 		}
 		b.splits.Inc()
 		// A give-back that is lost does no harm: the next round supersedes this one.
-		_ = b.voters.free(entry{key, hold.bid.GivenBack()}, hold.granted, false)
+		_ = b.voters.free(hold.bid.givenBack(), hold.granted, false)
 		if !round.Oldest() {
 			// Long enough for the oldest bid's next round to arrive first.
 			pause := min(took, time.Second) + time.Duration(hold.bid.Round)*2*time.Millisecond
@@ -142,9 +141,12 @@ func (b *Bidder) contend(key digest, ttl time.Duration) (*Hold, error) {
 }
 
 // poll asks every region at once and collects votes until the round can be judged.
-func (b *Bidder) poll(key digest, round *protocol.Round) (granted []string, absent error) {
+func (b *Bidder) poll(bid entry, round *protocol.Round) (granted []string, absent error) {
 	began := time.Now()
-	ballots := b.voters.ask(question{entry{key, round.Bid}, began.UnixMicro()})
+	ballots, err := b.voters.ask(question{bid, began.UnixMicro()})
+	if err != nil {
+		return nil, err
+	}
 	var stopWaiting <-chan time.Time
 	for range b.roster {
 		select {
@@ -182,7 +184,7 @@ func (b *Bidder) withdraw(hold *Hold) {
 func (h *Hold) Release() error {
 	// Regions that were too slow to be counted have probably granted it too.
 	others := slices.DeleteFunc(slices.Clone(h.voters.options.Peers), func(region string) bool { return slices.Contains(h.granted, region) })
-	h.voters.start(func(context.Context) { _ = h.voters.free(entry{h.bid.Key, h.bid.Ended()}, others, false) })
+	h.voters.start(func(context.Context) { _ = h.voters.free(h.bid.ended(), others, false) })
 	return h.end()
 }
 
@@ -193,5 +195,5 @@ func (h *Hold) end() error {
 	if own := h.voters.options.Region; !slices.Contains(regions, own) {
 		regions = append(slices.Clip(regions), own)
 	}
-	return h.voters.free(entry{h.bid.Key, h.bid.Ended()}, regions, true)
+	return h.voters.free(h.bid.ended(), regions, true)
 }

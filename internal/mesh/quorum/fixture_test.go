@@ -186,7 +186,15 @@ func (r *region) grants(key keytable.Key) []Grant {
 	return grants
 }
 
+// wins has the region win a key and start it.
 func (r *region) wins(key keytable.Key) *Hold {
+	r.mesh.t.Helper()
+	hold := r.acquires(key)
+	must(r.mesh.t, hold.Start(r.mesh.t.Context(), nil))
+	return hold
+}
+
+func (r *region) acquires(key keytable.Key) *Hold {
 	r.mesh.t.Helper()
 	hold, err := r.bidder.Acquire(key, time.Hour)
 	if err != nil {

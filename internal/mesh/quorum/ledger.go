@@ -1,6 +1,7 @@
 package quorum
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"hash/crc32"
@@ -25,7 +26,7 @@ const (
 		set_config('enable_seqscan', 'off', true), set_config('jit', 'off', true),
 		CASE current_setting('synchronous_commit') WHEN 'off' THEN set_config('synchronous_commit', 'on', true) END`
 
-	entryColumns = `key, execution, region, round, freed, expires`
+	entryColumns = `key, execution, region, round, freed, expires, key_text`
 
 	// maxChanges bounds the locks that one transaction takes.
 	maxChanges = 128
@@ -39,6 +40,8 @@ type ledger struct{ pool *pgxpool.Pool }
 type change struct {
 	question
 	bid bool
+	// opens marks the first round of an own bid, which is recorded. Its vote is zero if that was refused.
+	opens bool
 	// announce has the agent pass a freed grant on until every peer has it.
 	announce bool
 }
@@ -92,7 +95,7 @@ func (l ledger) apply(ctx context.Context, changes []change) ([]protocol.Vote, e
 			return err
 		})
 	}, func(b *pgx.Batch) {
-		var changed []entry
+		var changed []stored
 		votes, changed = decideAll(own, found, changes)
 		queueEntries(b, changed)
 		queueAnnouncements(b, own.standing, changes)
@@ -103,47 +106,74 @@ func (l ledger) apply(ctx context.Context, changes []change) ([]protocol.Vote, e
 	return votes, nil
 }
 
-func decideAll(own seat, found []entry, changes []change) (votes []protocol.Vote, changed []entry) {
+// decideAll returns a vote for each bid, and the grants to store.
+func decideAll(own seat, found []entry, changes []change) (votes []protocol.Vote, changed []stored) {
 	held := map[digest]protocol.Grants{}
 	for _, e := range found {
 		held[e.Key] = held[e.Key].Merge(e.Grant)
 	}
 	votes = make([]protocol.Vote, len(changes))
 	for i, c := range changes {
+		before, next := held[c.Key], stored{entry: c.entry}
+		switch {
+		case c.opens && own.restarted():
+			continue // Nobody knows yet which incarnation this database is.
+		case c.opens:
+			// Round 0, given back, means nothing to a vote. It keeps the record even if this region refuses the bid.
+			unasked := c.GivenBack()
+			unasked.Round = 0
+			held[c.Key] = before.Merge(unasked)
+			next.Record = protocol.Record{Step: protocol.Open, Incarnation: own.standing.Incarnation()}
+		case !c.bid && !c.Freed && c.Region == own.standing.Region && c.Text != "":
+			next.Step = protocol.Unchecked // A peer's copy of an own bid. It counts only if there is no record here.
+		}
 		if c.bid {
 			held[c.Key], votes[i] = held[c.Key].Ask(own.shown(), c.Grant, min(own.now, c.Now))
 		} else {
-			held[c.Key] = held[c.Key].Merge(c.Grant)
+			held[c.Key] = before.Merge(c.Grant)
 		}
-	}
-	for key, grants := range held {
-		for _, g := range grants {
-			if e := (entry{key, g}); !slices.Contains(found, e) {
-				changed = append(changed, e)
+		for _, next.Grant = range held[c.Key] {
+			if !slices.Contains(before, next.Grant) {
+				changed = withGrant(changed, next)
 			}
 		}
 	}
 	return votes, changed
 }
 
-func queueEntries(b *pgx.Batch, entries []entry) {
+// withGrant keeps one element for each grant, since a statement can write a row only once.
+func withGrant(changed []stored, next stored) []stored {
+	i := slices.IndexFunc(changed, func(s stored) bool { return s.Execution == next.Execution && s.Key == next.Key })
+	if i < 0 {
+		return append(changed, next)
+	}
+	changed[i].Grant, changed[i].Text = next.Grant, cmp.Or(changed[i].Text, next.Text)
+	return changed
+}
+
+// queueEntries leaves the record of a grant that is stored already as it is.
+func queueEntries(b *pgx.Batch, entries []stored) {
 	if len(entries) == 0 {
 		return
 	}
 	var (
-		keys, executions, regions []string
-		rounds                    []int32
-		freed                     []bool
-		expires                   []int64
+		keys, executions, regions, steps []string
+		rounds                           []int32
+		freed                            []bool
+		expires, incarnations            []int64
+		texts                            [][]byte
 	)
 	for _, e := range entries {
 		keys, executions, regions = append(keys, string(e.Key)), append(executions, e.Execution), append(regions, e.Region)
 		rounds, freed, expires = append(rounds, e.Round), append(freed, e.Freed), append(expires, e.Expires)
+		texts, steps, incarnations = append(texts, []byte(e.Text)), append(steps, string(e.Step)), append(incarnations, e.Incarnation)
 	}
-	b.Queue(`INSERT INTO idemesh.quorum_grants (`+entryColumns+`)
-		SELECT * FROM unnest($1::text[], $2::text[], $3::text[], $4::integer[], $5::boolean[], $6::bigint[])
-		ON CONFLICT (key, execution) DO UPDATE SET round = excluded.round, freed = excluded.freed`,
-		keys, executions, regions, rounds, freed, expires)
+	b.Queue(`INSERT INTO idemesh.quorum_grants AS old (`+entryColumns+`, step, incarnation)
+		SELECT key, execution, region, round, freed, expires, nullif(key_text, ''), nullif(step, ''), nullif(incarnation, 0)
+		FROM unnest($1::text[], $2::text[], $3::text[], $4::integer[], $5::boolean[], $6::bigint[], $7::bytea[], $8::text[], $9::bigint[])
+			AS new (`+entryColumns+`, step, incarnation)
+		ON CONFLICT (key, execution) DO UPDATE SET round = excluded.round, freed = excluded.freed, key_text = coalesce(old.key_text, excluded.key_text)`,
+		keys, executions, regions, rounds, freed, expires, texts, steps, incarnations)
 }
 
 func queueAnnouncements(b *pgx.Batch, standing protocol.Standing, changes []change) {
@@ -171,8 +201,16 @@ func (l ledger) applyAll(ctx context.Context, changes []change) error {
 }
 
 func scanEntry(row pgx.CollectableRow) (e entry, err error) {
-	err = row.Scan(&e.Key, &e.Execution, &e.Region, &e.Round, &e.Freed, &e.Expires)
+	err = e.scan(row)
 	return e, err
+}
+
+// scan reads entryColumns, and any that follow them.
+func (e *entry) scan(row pgx.Row, more ...any) error {
+	var text []byte
+	err := row.Scan(append([]any{&e.Key, &e.Execution, &e.Region, &e.Round, &e.Freed, &e.Expires, &text}, more...)...)
+	e.Text = keytable.Key(text)
+	return err
 }
 
 // entries returns the grants that the rest of a query selects.

@@ -64,7 +64,7 @@ func ReadGrants(ctx context.Context, pool *pgxpool.Pool, key keytable.Key) ([]Gr
 func Free(ctx context.Context, pool *pgxpool.Pool, key keytable.Key, grants []Grant) error {
 	entries := make([]entry, len(grants))
 	for i, g := range grants {
-		entries[i] = entry{digestOf(key), protocol.Grant{Execution: g.Execution, Region: g.Holder, Expires: g.ExpiresAt.UnixMicro()}.Ended()}
+		entries[i] = entry{Key: digestOf(key), Grant: protocol.Grant{Execution: g.Execution, Region: g.Holder, Expires: g.ExpiresAt.UnixMicro()}.Ended()}
 	}
 	return ledger{pool}.applyAll(ctx, merges(entries, true))
 }

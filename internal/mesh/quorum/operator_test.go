@@ -54,7 +54,8 @@ func TestADeadHoldersKeyWaitsForItOrForAnOperatorSlow(t *testing.T) {
 	// Deleting the row, as housekeeping may, frees nothing.
 	a.CatchUp()
 	a.A.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = 'answered'")
-	a.expectRefusal(a.pay(a.A, "answered"), http.StatusConflict, "in-flight")
+	a.expectRefusal(a.pay(a.A, "answered"), http.StatusInternalServerError, "in-doubt")
+	a.expectWaiting(a.A, "answered")
 }
 
 func TestRecopyStopsARegionVotingUntilItsAgentHasCopiedSlow(t *testing.T) {

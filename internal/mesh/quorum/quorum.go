@@ -7,6 +7,7 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"encoding/base64"
+	"errors"
 	"fmt"
 	"log/slog"
 	"slices"
@@ -39,6 +40,19 @@ func (o Options) roster() protocol.Roster {
 	return slices.Sorted(slices.Values(append([]string{o.Region}, o.Peers...)))
 }
 
+// register adds a metric, or returns the one that another bidder of this process has added.
+func register[C prometheus.Collector](registerer prometheus.Registerer, metric C) C {
+	if registerer == nil {
+		return metric
+	}
+	if known, ok := errors.AsType[prometheus.AlreadyRegisteredError](registerer.Register(metric)); ok {
+		if same, ok := known.ExistingCollector.(C); ok {
+			return same
+		}
+	}
+	return metric
+}
+
 // The calls that a Voter answers. Each is safe to repeat.
 const (
 	callAsk   = "quorum/ask"
@@ -57,8 +71,11 @@ func digestOf(key keytable.Key) digest {
 
 // newExecution returns a unique name that sorts by age.
 func newExecution(start time.Time) string {
-	return fmt.Sprintf("%013x-%.13s", start.UnixMicro(), rand.Text())
+	return fmt.Sprintf("%s-%.13s", executionsFrom(start), rand.Text())
 }
+
+// executionsFrom sorts after every execution that started before t, and before all others.
+func executionsFrom(t time.Time) string { return fmt.Sprintf("%013x", t.UnixMicro()) }
 
 func startOf(execution string) time.Time {
 	hex, _, _ := strings.Cut(execution, "-")
@@ -70,7 +87,12 @@ func startOf(execution string) time.Time {
 type entry struct {
 	Key digest `json:"key"`
 	protocol.Grant
+	// Text is the key itself. Freed grants and the first release leave it out.
+	Text keytable.Key `json:"text,omitempty"`
 }
+
+func (e entry) givenBack() entry { return entry{Key: e.Key, Grant: e.GivenBack()} }
+func (e entry) ended() entry     { return entry{Key: e.Key, Grant: e.Ended()} }
 
 // question asks for a grant.
 type question struct {

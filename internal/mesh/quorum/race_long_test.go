@@ -7,6 +7,7 @@ import (
 	"testing"
 )
 
-var raceKeys = flag.Int("keys", 100_000, "how many keys to race in each mode: a multiple of 2,000")
+var raceKeys = flag.Int("keys", 100_000, "how many keys to race in each mode: a multiple of 100")
 
-func TestRacingKeysRunOnceUnderFaultsLong(t *testing.T) { raceInBothModes(t, *raceKeys, 1000) }
+// Whatever its size, the race has 50 faults.
+func TestRacingKeysRunOnceUnderFaultsLong(t *testing.T) { raceInBothModes(t, *raceKeys, *raceKeys/100) }

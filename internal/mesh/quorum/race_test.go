@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/http"
+	"slices"
 	"sync"
 	"testing"
 	"time"
@@ -11,49 +12,57 @@ import (
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
-// raceClients is how many keys are in flight at a time.
-const raceClients = 32
-
-// fault is done to one region, and lasts for a stretch of keys.
-type fault struct{ begin, end func(*api, *meshtest.Region) }
-
-func healLinks(a *api, _ *meshtest.Region)  { a.Heal() }
-func startAgent(_ *api, r *meshtest.Region) { r.Start() }
-
-var faults = []fault{
-	{func(a *api, r *meshtest.Region) { a.Isolate(r) }, healLinks},
-	{func(_ *api, r *meshtest.Region) { r.Kill() }, startAgent},
-	{func(a *api, _ *meshtest.Region) { a.CutDatabases() }, healLinks},
-	{func(a *api, r *meshtest.Region) {
-		// Two regions lose each other, and both still reach the third.
-		for _, path := range a.Paths() {
-			if path.From != r.Region && path.To != r.Region {
-				path.Cut()
-			}
-		}
-	}, healLinks},
-	{func(_ *api, r *meshtest.Region) { r.Stop() }, startAgent},
-}
+const (
+	// maxRaceClients is how many keys are in flight at a time.
+	maxRaceClients = 128
+	// controlKeys is the most keys raced on a local route, to show that the load causes double runs.
+	controlKeys = 2000
+)
 
 // race sends each key to two or three regions at once, while faults come and go.
 type race struct {
 	*api
-	consistency string
+	path    string
+	clients int
 	// charges holds, for each key, the distinct successful answers that clients got.
 	charges []map[string]bool
+	faults  map[string]int
+	started time.Time
 }
 
 type raceResult struct {
 	once, twice, never int
-	// answered keys got a success in the race itself, stuck ones not even afterwards.
-	answered, stuck int
+	// unanswered keys got no success even afterwards. Each must have an in_doubt item.
+	unanswered, withoutItem int
 	// disagreeing keys got two different successes.
 	disagreeing int
+	// inDoubt keys have an item. Most ran and were answered, before a promotion lost their rows.
+	inDoubt int
 }
 
-func (r *race) key(i int) string { return fmt.Sprint(r.consistency, "-", i) }
+func newRace(t *testing.T, path string, keys, stretch int) *race {
+	a := startAPI(t, meshtest.Options{Dedicated: true, Processes: true, Configure: func(c *config.Config) {
+		// What a fault leaves behind must come to light within the race.
+		c.Quorum.Timeout, c.Requests.Wait, c.Lease = 3*time.Second, 500*time.Millisecond, 8*time.Second
+		c.Housekeeping.Every, c.Housekeeping.OrphanAfter = 4*time.Second, c.Lease
+		c.Gateway.ReuseConnections = true
+	}})
+	r := &race{api: a, path: path, clients: min(maxRaceClients, stretch/2), charges: make([]map[string]bool, keys), faults: map[string]int{}, started: time.Now()}
+	for i := range r.charges {
+		r.charges[i] = map[string]bool{}
+	}
+	return r
+}
+
+func (r *race) key(i int) string { return fmt.Sprint(r.path, "-", i) }
+
+func (r *race) logf(format string, args ...any) {
+	r.t.Helper()
+	r.t.Logf("%4.0f s: %s", time.Since(r.started).Seconds(), fmt.Sprintf(format, args...))
+}
 
 func (r *race) send(i int, urls []string) {
 	for _, got := range r.postAtOnce(urls, r.key(i)) {
@@ -63,20 +72,13 @@ func (r *race) send(i int, urls []string) {
 	}
 }
 
-// catchUp has no limit but the test's: a long race can leave a long backlog.
-func (a *api) catchUp() {
-	if err := a.Mesh.Mesh.CatchUp(a.t.Context()); err != nil {
-		a.t.Fatal(err)
-	}
-}
-
-// each calls do for the keys that feed yields, from raceClients goroutines.
-func each(feed func(yield func(int)), do func(int)) {
+// each calls do for the keys that feed yields, from as many goroutines as the race has clients.
+func (r *race) each(feed func(yield func(int)), do func(int)) {
 	keys := make(chan int)
 	var clients sync.WaitGroup
 	defer clients.Wait()
 	defer close(keys)
-	for range raceClients {
+	for range r.clients {
 		clients.Go(func() {
 			for i := range keys {
 				do(i)
@@ -86,24 +88,26 @@ func each(feed func(yield func(int)), do func(int)) {
 	feed(func(i int) { keys <- i })
 }
 
-// runRace alternates stretches of keys without a fault and with one.
-func runRace(a *api, consistency string, keys, stretch int) (result raceResult) {
-	r := &race{api: a, consistency: consistency, charges: make([]map[string]bool, keys)}
-	urls, started := a.gateways(consistency), time.Now()
-	each(func(yield func(int)) {
-		for i := range keys {
-			n := i / (2 * stretch)
-			f, victim := faults[n%len(faults)], a.Regions[n%len(a.Regions)]
-			if i%(2*stretch) == stretch {
-				f.begin(a, victim)
+// run alternates stretches of keys without a fault and with one.
+func (r *race) run(stretch int) {
+	urls := r.gateways(r.path)
+	r.each(func(yield func(int)) {
+		for n := range len(r.charges) / (2 * stretch) {
+			f, victim, first := nthFault(n), r.Regions[n%len(r.Regions)], 2*stretch*n
+			for i := range stretch {
+				yield(first + i)
 			}
-			yield(i)
-			if i%(2*stretch) == 2*stretch-1 {
-				f.end(a, victim)
+			// One region loses data at a time, and has copied before the next does.
+			r.awaitWhole()
+			end := f.begin(r.api, victim)
+			for i := range stretch {
+				yield(first + stretch + i)
 			}
+			end()
+			r.faults[f.name]++
+			r.logf("%d keys sent; %s, %s", first+2*stretch, victim.Name, f.name)
 		}
 	}, func(i int) {
-		r.charges[i] = map[string]bool{}
 		skip := rand.New(rand.NewPCG(1, uint64(i))).IntN(2 * len(urls))
 		var chosen []string
 		for place, url := range urls {
@@ -113,23 +117,72 @@ func runRace(a *api, consistency string, keys, stretch int) (result raceResult) 
 		}
 		r.send(i, chosen)
 	})
-	took := time.Since(started)
-
-	// Clients that got no answer come back once the mesh is whole, and try every region.
-	a.awaitVoting(a.Regions...)
+	r.awaitWhole()
 	r.catchUp()
-	each(func(yield func(int)) {
+}
+
+// awaitWhole and catchUp have no limit but the test's: a long race can leave much to copy.
+func (r *race) awaitWhole() {
+	r.must(wait.Until(r.t.Context(), func() error { return r.checkVoting(r.Regions...) }))
+}
+
+func (r *race) catchUp() { r.must(r.Mesh.Mesh.CatchUp(r.t.Context())) }
+
+func (r *race) keysInDoubt() map[string]bool {
+	keys := map[string]bool{}
+	for _, region := range r.Regions {
+		for _, key := range pgtest.Column[string](region.DB, "SELECT key ->> 'key' FROM idemesh.compensations WHERE kind = 'in_doubt' AND state = 'held'") {
+			keys[key] = true
+		}
+	}
+	return keys
+}
+
+// retry has the clients without an answer come back, each time to another region, until every key has an answer or an item.
+func (r *race) retry() {
+	urls, open := r.gateways(r.path), make([]int, len(r.charges))
+	for i := range open {
+		open[i] = i
+	}
+	for round, deadline := 0, time.Now().Add(2*wait.Patience); len(open) > 0 && time.Now().Before(deadline); round++ {
+		inDoubt := r.keysInDoubt()
+		open = slices.DeleteFunc(open, func(i int) bool { return len(r.charges[i]) > 0 || round > 0 && inDoubt[r.key(i)] })
+		if round < 3 || round%20 == 0 {
+			r.logf("%d keys are tried again", len(open))
+		}
+		pace := time.After(250 * time.Millisecond)
+		r.each(func(yield func(int)) {
+			for _, i := range open {
+				yield(i)
+			}
+		}, func(i int) { r.send(i, urls[(i+round)%len(urls):][:1]) })
+		<-pace
+	}
+}
+
+// retryLost sends again the keys that were answered and have no row: a client need not have heard its answer.
+func (r *race) retryLost() {
+	completed := map[string]bool{}
+	for _, key := range pgtest.Column[string](r.A.DB, "SELECT key FROM idempotency_keys WHERE state = 'completed'") {
+		completed[key] = true
+	}
+	urls, lost := r.gateways(r.path), 0
+	r.each(func(yield func(int)) {
 		for i, charges := range r.charges {
-			if len(charges) > 0 {
-				result.answered++
-			} else {
+			if len(charges) > 0 && !completed[r.key(i)] {
+				lost++
 				yield(i)
 			}
 		}
 	}, func(i int) { r.send(i, urls) })
+	r.logf("%d answered keys had lost their rows, and were sent again", lost)
+}
 
+func (r *race) count() (result raceResult) {
+	inDoubt := r.keysInDoubt()
+	result.inDoubt = len(inDoubt)
 	for i, charges := range r.charges {
-		switch a.upstream.count(r.key(i)) {
+		switch r.upstream.count(r.key(i)) {
 		case 0:
 			result.never++
 		case 1:
@@ -137,42 +190,53 @@ func runRace(a *api, consistency string, keys, stretch int) (result raceResult) 
 		default:
 			result.twice++
 		}
-		if len(charges) == 0 {
-			result.stuck++
-		} else if len(charges) > 1 {
+		switch {
+		case len(charges) > 1:
 			result.disagreeing++
+		case len(charges) == 0:
+			if result.unanswered++; !inDoubt[r.key(i)] {
+				result.withoutItem++
+			}
 		}
 	}
-	a.t.Logf("%s: %d keys and %d faults in %v: %+v", consistency, keys, keys/(2*stretch), took.Round(time.Second), result)
+	r.logf("TOTAL /%s: %d keys, %+v, faults %v", r.path, len(r.charges), result, r.faults)
 	return result
 }
 
 // raceInBothModes needs keys to be a multiple of twice the stretch.
 func raceInBothModes(t *testing.T, keys, stretch int) {
-	start := func(t *testing.T) *api { return startAPI(t, meshtest.Options{Dedicated: true, Processes: true}) }
-	t.Run(config.ConsistencyQuorum, func(t *testing.T) {
-		a := start(t)
-		result := runRace(a, config.ConsistencyQuorum, keys, stretch)
-		if result.twice > 0 || result.disagreeing > 0 {
-			t.Error("keys ran twice")
-		}
-		// Only a key that was in flight in a killed agent may stay in doubt.
-		kills := (keys/(2*stretch) + len(faults) - 2) / len(faults)
-		if result.stuck > kills*raceClients {
-			t.Errorf("%d keys are stuck after %d kills", result.stuck, kills)
-		}
-		a.catchUp()
-		for _, r := range a.Regions {
-			if n := pgtest.Value[int](r.DB, "SELECT count(*) FROM idemesh.compensations WHERE kind <> 'in_doubt'"); n > 0 {
-				t.Errorf("%s owes %d compensations", r.Name, n)
+	for _, mode := range []struct{ name, path string }{{config.ModeEnforce, config.ConsistencyQuorum}, {config.ModeRoute, ownPath}} {
+		t.Run(mode.name, func(t *testing.T) {
+			r := newRace(t, mode.path, keys, stretch)
+			r.run(stretch)
+			r.retryLost()
+			r.retry()
+			result := r.count()
+			if result.twice > 0 || result.disagreeing > 0 {
+				t.Error("keys ran twice")
 			}
-		}
-	})
-	t.Run(config.ConsistencyLocal, func(t *testing.T) {
-		if runRace(start(t), config.ConsistencyLocal, keys, stretch).twice == 0 {
-			t.Error("no key ran twice, so this load proves nothing about quorum routes")
+			if result.withoutItem > 0 {
+				t.Errorf("%d keys have neither an answer nor an in_doubt item", result.withoutItem)
+			}
+			// An item must not be the way out for keys that never ran. Only those in flight when something died may have one.
+			if abrupt := r.faults["agent killed"] + r.faults["Postgres restarted"] + r.faults["Postgres crashed"] + 2*r.faults[promotion.name]; result.never > abrupt*r.clients {
+				t.Errorf("%d keys never ran, after %d abrupt stops", result.never, abrupt)
+			}
+			r.catchUp()
+			for _, region := range r.Regions {
+				if n := pgtest.Value[int](region.DB, "SELECT count(*) FROM idemesh.compensations WHERE kind <> 'in_doubt'"); n > 0 {
+					t.Errorf("%s owes %d compensations", region.Name, n)
+				}
+			}
+		})
+	}
+	t.Run("control", func(t *testing.T) {
+		keys := min(keys, controlKeys)
+		r := newRace(t, config.ConsistencyLocal, keys, keys/2)
+		if r.run(keys / 2); r.count().twice == 0 {
+			t.Error("no key ran twice on a local route, so this load proves nothing about quorum routes")
 		}
 	})
 }
 
-func TestRacingKeysRunOnceUnderFaultsSlow(t *testing.T) { raceInBothModes(t, 500, 50) }
+func TestRacingKeysRunOnceUnderFaultsSlow(t *testing.T) { raceInBothModes(t, 400, 40) }

@@ -93,6 +93,9 @@ func (v *Voter) forget(ctx context.Context, own seat, lineage string, why cause,
 	if why != causeNew {
 		v.options.Logger.Warn("this region may have lost quorum grants, and does not vote until it has copied its peers'", "cause", why)
 	}
+	if err := v.ledger.uncheckRecent(ctx); err != nil {
+		return own, err
+	}
 	// The clock is above any number that the database has forgotten. If not, a peer will say so.
 	incarnation := max(own.now, heard+1, own.standing.Incarnation()+1)
 	own, err := v.ledger.reseat(ctx, func(s *seat) {

@@ -1,6 +1,7 @@
 package quorum_test
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -10,8 +11,12 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/jackc/pgx/v5/pgxpool"
+
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/mesh/quorum"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
@@ -50,7 +55,7 @@ func (u *upstream) count(key string) int {
 	return u.runs[key]
 }
 
-// api is a mesh whose gateways enforce keys on /local and /quorum.
+// api is a mesh whose gateways enforce keys on /local and /quorum, and place them on /own.
 type api struct {
 	*meshtest.Mesh
 	t        testing.TB
@@ -61,13 +66,12 @@ type api struct {
 func startAPI(t testing.TB, options meshtest.Options) *api {
 	a := &api{t: t, upstream: &upstream{runs: map[string]int{}}}
 	a.client = &http.Client{Timeout: 2 * wait.Patience, Transport: &http.Transport{MaxIdleConnsPerHost: 256}}
-	server := httptest.NewServer(a.upstream)
-	t.Cleanup(server.Close)
 	adjust := options.Configure
 	options.Configure = func(c *config.Config) {
 		// A busy machine must not look like a lost region.
 		c.Lease, c.Quorum.Timeout = wait.Patience, wait.Patience
-		c.Gateway.Upstream, c.Gateway.Tenant = server.URL, config.Tenant{Single: true}
+		c.Gateway.Upstream, c.Gateway.Tenant = a.startApplication(c), config.Tenant{Single: true}
+		c.Gateway.Routes = []config.Route{{Match: "POST /" + ownPath, Mode: config.ModeRoute, Consistency: config.ConsistencyQuorum, Columns: map[string]string{"tenant_id": "0"}}}
 		for _, consistency := range []string{config.ConsistencyLocal, config.ConsistencyQuorum} {
 			c.Gateway.Routes = append(c.Gateway.Routes, config.Route{Match: "POST /" + consistency, Mode: config.ModeEnforce, Consistency: consistency})
 		}
@@ -81,10 +85,57 @@ func startAPI(t testing.TB, options meshtest.Options) *api {
 	return a
 }
 
-func (a *api) awaitVoting(regions ...*meshtest.Region) {
-	for _, r := range regions {
-		wait.For(a.t, r.Name+" to vote", func() bool { return r.Metric("idemesh_quorum_voting") == 1 })
+// startApplication returns the URL of the application in c's region.
+func (a *api) startApplication(c *config.Config) string {
+	settings, err := pgxpool.ParseConfig(c.Local().Database)
+	if err != nil {
+		a.t.Fatal(err)
 	}
+	settings.ConnConfig.User, settings.MaxConns = pgtest.App, 4
+	db, err := pgxpool.NewWithConfig(a.t.Context(), settings)
+	if err != nil {
+		a.t.Fatal(err)
+	}
+	a.t.Cleanup(db.Close)
+	server := httptest.NewServer(&application{upstream: a.upstream, db: db, life: a.t.Context()})
+	a.t.Cleanup(server.Close)
+	return server.URL
+}
+
+func (a *api) must(err error) {
+	a.t.Helper()
+	if err != nil {
+		a.t.Fatal(err)
+	}
+}
+
+// fallBehind gives a region a standby that receives nothing from now on, and returns what fails over to it.
+func (a *api) fallBehind(r *meshtest.Region) (promote func()) {
+	ctx := a.t.Context()
+	standby, err := r.DB.Server.Standby(ctx)
+	a.must(err)
+	a.t.Cleanup(func() { _ = standby.Close() })
+	a.must(standby.Stop(ctx))
+	return func() {
+		a.must(standby.Replace(ctx, r.DB.Server))
+		a.must(standby.Promote(ctx))
+		// The region's handle must stop and start the new server from now on.
+		*r.DB.Server, *standby = *standby, *r.DB.Server
+	}
+}
+
+func (a *api) checkVoting(regions ...*meshtest.Region) error {
+	for _, r := range regions {
+		if status, err := quorum.ReadStatus(a.t.Context(), r.DB.Pool(pgtest.Agent)); err != nil || !status.Voting {
+			return errors.Join(fmt.Errorf("%s does not vote", r.Name), err)
+		}
+	}
+	return nil
+}
+
+func (a *api) awaitVoting(regions ...*meshtest.Region) {
+	a.t.Helper()
+	wait.NoError(a.t, "the regions to vote", func() error { return a.checkVoting(regions...) })
 }
 
 // answer has status 0 if none came.
@@ -124,10 +175,10 @@ func (a *api) postAtOnce(urls []string, key string) []answer {
 	return answers
 }
 
-func (a *api) gateways(consistency string) []string {
+func (a *api) gateways(path string) []string {
 	var urls []string
 	for _, r := range a.Regions {
-		urls = append(urls, r.GatewayURL()+"/"+consistency)
+		urls = append(urls, r.GatewayURL()+"/"+path)
 	}
 	return urls
 }

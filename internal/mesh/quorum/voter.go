@@ -28,6 +28,8 @@ type Voter struct {
 	ledger  ledger
 	voting  prometheus.Gauge
 	copies  *prometheus.CounterVec
+	freed   prometheus.Counter
+	started time.Time
 }
 
 // NewVoter adds the voter's calls to the node. The region votes once [Voter.Run]
@@ -46,6 +48,11 @@ func NewVoter(options Options) *Voter {
 			Name: "idemesh_quorum_copies_total",
 			Help: "Times that this region found it had to copy its peers' grants, by cause.",
 		}, []string{"cause"}),
+		freed: metrics.NewCounter(prometheus.CounterOpts{
+			Name: "idemesh_quorum_freed_total",
+			Help: "Bids of this region that never ran, and that the agent freed because their process had not.",
+		}),
+		started: time.Now(),
 	}
 	for _, c := range []cause{causeNew, causeReplaced, causeRewound, causeRegions} {
 		v.copies.WithLabelValues(string(c))
@@ -114,7 +121,31 @@ func (v *Voter) upkeep(ctx context.Context) error {
 	if !own.standing.UpToDate() {
 		err = v.copyGrants(ctx, own, met)
 	}
-	return errors.Join(err, v.tidy(ctx, met.standings))
+	return errors.Join(err, v.freeUnused(ctx), v.tidy(ctx, met.standings))
+}
+
+// freeUnused frees the region's bids that were left without a run: by a restart of
+// Postgres or of this agent, or by another process. Taking a bid whose process
+// is only slow is safe. It cannot start then, and its request bids again.
+func (v *Voter) freeUnused(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, bulkTimeout)
+	defer cancel()
+	before := time.Now().Add(-2 * v.options.Timeout)
+	if before.Before(v.started) {
+		before = v.started
+	}
+	unused, err := v.ledger.abandon(ctx, before)
+	if err == nil {
+		err = v.ledger.applyAll(ctx, merges(unused, true))
+	}
+	if err != nil {
+		return fmt.Errorf("free the bids that never ran: %w", err)
+	}
+	if len(unused) > 0 {
+		v.freed.Add(float64(len(unused)))
+		v.options.Logger.Info("freed quorum bids that never ran", "count", len(unused))
+	}
+	return nil
 }
 
 // tidy passes freed grants on to the peers that are there, and purges expired

@@ -113,7 +113,7 @@ func TestAGrantSurvivesACrashAndTheRegionVotesWithoutACopy(t *testing.T) {
 func TestAVoteFromBeforeALossIsVoid(t *testing.T) {
 	m := newMesh(t)
 	_, b, c := m.start("abc")
-	bid := change{bid: true, question: question{entry: entry{"k", protocol.Grant{Execution: "x", Round: 1, Expires: time.Now().Add(time.Hour).UnixMicro()}}}}
+	bid := change{bid: true, question: question{entry: entry{Key: "k", Grant: protocol.Grant{Execution: "x", Round: 1, Expires: time.Now().Add(time.Hour).UnixMicro()}}}}
 	early, err := c.voter.ledger.apply(t.Context(), []change{bid})
 	must(t, err)
 	c.use(pgtest.New(t))
@@ -134,7 +134,7 @@ func TestRegionsAreReplacedOneAtATimeAndNoGrantIsLost(t *testing.T) {
 	// More than one page.
 	many := make([]entry, pageSize+1)
 	for i := range many {
-		many[i] = entry{digest(fmt.Sprint(i)), protocol.Grant{Execution: "x", Region: "a", Round: 1, Expires: time.Now().Add(time.Hour).UnixMicro()}}
+		many[i] = entry{Key: digest(fmt.Sprint(i)), Grant: protocol.Grant{Execution: "x", Region: "a", Round: 1, Expires: time.Now().Add(time.Hour).UnixMicro()}}
 	}
 	must(t, a.voter.ledger.applyAll(t.Context(), merges(many, false)))
 	m.heal()

@@ -48,8 +48,12 @@ func (v *voters) start(call func(context.Context)) {
 	}()
 }
 
+var errUnverified = errors.New("this region's database has restarted, and its agent has yet to check it")
+
 // ask returns a channel that gets one ballot for each region within the timeout.
-func (v *voters) ask(q question) <-chan ballot {
+// No peer hears of a bid before its record is durable here. So the region can
+// find every bid that it must free, and knows that it has lost one that only peers have.
+func (v *voters) ask(q question) (<-chan ballot, error) {
 	ballots := make(chan ballot, len(v.options.Peers)+1)
 	cast := func(region string, vote protocol.Vote, err error) {
 		if err == nil && !vote.Voter.Voting {
@@ -57,17 +61,36 @@ func (v *voters) ask(q question) <-chan ballot {
 		}
 		ballots <- ballot{region, vote, err}
 	}
+	if q.Round == 1 {
+		vote, err := v.open(q)
+		if err != nil {
+			return nil, err
+		}
+		cast(v.options.Region, vote, nil)
+	} else {
+		v.start(func(ctx context.Context) {
+			vote, err := v.own.submit(ctx, change{question: q, bid: true})
+			cast(v.options.Region, vote, err)
+		})
+	}
 	for _, region := range v.options.Peers {
 		v.start(func(ctx context.Context) {
 			vote, err := call[protocol.Vote](ctx, v, region, callAsk, q)
 			cast(region, vote, err)
 		})
 	}
-	v.start(func(ctx context.Context) {
-		vote, err := v.own.submit(ctx, change{question: q, bid: true})
-		cast(v.options.Region, vote, err)
-	})
-	return ballots
+	return ballots, nil
+}
+
+// open records a bid, and returns this region's vote on it.
+func (v *voters) open(q question) (protocol.Vote, error) {
+	ctx, cancel := context.WithTimeout(v.life, v.options.Timeout)
+	defer cancel()
+	vote, err := v.own.submit(ctx, change{question: q, bid: true, opens: true})
+	if err == nil && vote.Voter.Region == "" {
+		err = errUnverified
+	}
+	return vote, err
 }
 
 // free sends a freed grant to regions and waits for them all.

@@ -9,6 +9,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/db/claim"
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/mesh/quorum"
 	"github.com/idemesh/idemesh/internal/problem"
 )
 
@@ -74,12 +75,12 @@ func (rt *Route) act(ctx context.Context, key keytable.Key, payload string, row 
 	case phase.Vacant() && rt.settings.Quorum:
 		return rt.claimGranted(ctx, key, payload, row)
 	case phase.Vacant():
-		return rt.claim(ctx, key, payload, row)
+		return rt.claim(ctx, key, payload, row, nil)
 	case row.Fingerprint != payload || phase != claim.InDoubt:
 		return rt.engine.duplicate(row, phase, payload), nil
 	case rt.settings.Rerun:
 		rt.engine.Logger.Warn("running a request again whose outcome is unknown", "key", key.String(), "origin", row.Origin)
-		return rt.claim(ctx, key, payload, row)
+		return rt.claim(ctx, key, payload, row, nil)
 	}
 	return outcomeUnknown(), rt.engine.reportLapse(ctx, row)
 }
@@ -96,14 +97,17 @@ func (e *Engine) duplicate(row *claim.Row, phase claim.Phase, payload string) ad
 	return e.busy()
 }
 
-// claim starts an execution in place of the row that was read, which may be nil.
-func (rt *Route) claim(ctx context.Context, key keytable.Key, payload string, ended *claim.Row) (admission, error) {
+// claim starts an execution in place of the row that was read, which may be nil. hold is nil on a local route.
+func (rt *Route) claim(ctx context.Context, key keytable.Key, payload string, ended *claim.Row, hold *quorum.Hold) (admission, error) {
 	c := claim.Claim{Key: key, Fingerprint: payload, TTL: rt.settings.TTL, IfLost: claim.Hold}
 	if rt.settings.Rerun {
 		c.IfLost = claim.Rerun
 	}
-	x := &execution{engine: rt.engine, settings: &rt.settings}
+	x := &execution{engine: rt.engine, settings: &rt.settings, hold: hold}
 	err := rt.engine.traced(ctx, checkSpan, func(ctx context.Context) (err error) {
+		if hold != nil {
+			return x.insertGranted(ctx, c, ended)
+		}
 		x.id, err = rt.engine.insert(ctx, rt.engine.rows, c, ended)
 		return err
 	})

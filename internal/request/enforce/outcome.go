@@ -64,12 +64,10 @@ func (x *execution) storeOutcome(ctx context.Context, rec *recorder) outcome {
 // release frees the key of a request that surely did not run.
 func (x *execution) release(ctx context.Context) {
 	x.store(ctx, claim.Response{}, func(ctx context.Context) (bool, error) {
-		wasInDoubt, err := x.engine.rows.Release(ctx, x.id)
-		// Delete the row before freeing the grant, or the deletion could erase the next holder's stored failure.
-		if err == nil || errors.Is(err, claim.ErrGone) {
-			x.engine.free(x.id.Key, x.hold)
+		if x.hold != nil {
+			return x.releaseGranted(ctx)
 		}
-		return wasInDoubt, err
+		return x.engine.rows.Release(ctx, x.id)
 	})
 }
 

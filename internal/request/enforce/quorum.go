@@ -3,22 +3,18 @@ package enforce
 import (
 	"context"
 	"errors"
-	"net/http"
-	"time"
+
+	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/db/claim"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
-	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/mesh/quorum/protocol"
+	"github.com/idemesh/idemesh/internal/request/forward"
 	"github.com/idemesh/idemesh/internal/request/tracing"
 )
 
-func (e *Engine) newBidder() *quorum.Bidder {
-	return quorum.NewBidder(quorum.Options{
-		Region: e.Config.Region, Peers: e.Config.Peers(), Timeout: e.Config.Quorum.Timeout,
-		Pool: e.pool, Node: e.Router.Node, Logger: e.Logger, Registerer: e.Router.Registerer,
-	})
-}
+func (e *Engine) newBidder() *quorum.Bidder { return e.Router.NewBidder(e.pool) }
 
 // claimGranted is claim for a quorum route. The grant comes first, so that a
 // loser never writes a row, which would replicate as a rival.
@@ -27,49 +23,75 @@ func (rt *Route) claimGranted(ctx context.Context, key keytable.Key, payload str
 	hold, err := rt.engine.bidder.Acquire(key, rt.settings.TTL)
 	if held, lost := errors.AsType[*quorum.HeldError](err); lost {
 		span.End()
-		return rt.engine.followHolder(ctx, key, held.Region), nil
+		return rt.engine.followHolder(ctx, key, held.Grant), nil
 	}
 	tracing.End(span, err)
 	if err != nil {
-		rt.engine.Logger.Warn("refused a new key on a quorum route", "key", key.String(), "error", err)
-		return admission{outcome: unavailable, refusal: problem.New(http.StatusServiceUnavailable, "no-majority",
-			"Too few regions can be reached to make sure that this key is new. This request did not run. Retry with the same key.").RetryAfter(time.Second)}, nil
+		return admission{outcome: unavailable, refusal: rt.engine.Router.NoMajority(key, err)}, nil
 	}
-	a, err := rt.claim(ctx, key, payload, ended)
-	if err != nil {
+	a, err := rt.claim(ctx, key, payload, ended, hold)
+	switch x := a.execution; {
+	case err == nil:
+	case x.id.Born != 0:
+		// The commit's outcome was not heard, so the row may be there.
+		x.writeOrRetry(ctx, func(ctx context.Context) error {
+			if _, err := x.releaseGranted(ctx); !errors.Is(err, claim.ErrGone) {
+				return err
+			}
+			return nil
+		})
+	default:
 		rt.engine.free(key, hold)
-		return a, err
 	}
-	a.execution.hold = hold
-	return a, nil
+	return a, err
+}
+
+// insertGranted commits the row with the record that the grant is used, so that neither is ever there alone.
+func (x *execution) insertGranted(ctx context.Context, c claim.Claim, ended *claim.Row) error {
+	err := x.hold.Start(ctx, func(tx pgx.Tx) (err error) {
+		x.id, err = x.engine.insert(ctx, x.engine.rows.In(tx), c, ended)
+		return err
+	})
+	if errors.Is(err, quorum.ErrAbandoned) {
+		return claim.ErrGone
+	}
+	return err
+}
+
+// releaseGranted deletes the row before it frees the grant, or the deletion could erase the next holder's stored failure.
+func (x *execution) releaseGranted(ctx context.Context) (wasInDoubt bool, err error) {
+	var gone error
+	err = x.hold.Abandon(ctx, func(tx pgx.Tx) (err error) {
+		if wasInDoubt, err = x.engine.rows.In(tx).Release(ctx, x.id); errors.Is(err, claim.ErrGone) {
+			gone, err = err, nil
+		}
+		return err
+	})
+	if err != nil {
+		return false, err
+	}
+	x.engine.free(x.id.Key, x.hold)
+	return wasInDoubt, gone
 }
 
 // followHolder sends a loser to the holder's region or, where it may not go,
 // brings the key here and has it wait like any duplicate.
-func (e *Engine) followHolder(ctx context.Context, key keytable.Key, holder string) admission {
-	_, known := e.Config.Regions[holder]
-	switch {
-	case e.Router.MayForward(ctx, holder):
-		return admission{outcome: forwarded, holder: holder}
-	case known && holder != e.Config.Region:
-		reached, refusal := e.Router.Gather(ctx, key, []string{holder})
-		if refusal == nil && !reached {
-			refusal = problem.New(http.StatusServiceUnavailable, "region-unreachable",
-				"This key is held by region %s, which cannot be reached. This request did not run. Retry with the same key.", holder).RetryAfter(time.Second)
-		}
-		if refusal != nil {
-			return admission{outcome: unavailable, refusal: refusal}
-		}
+func (e *Engine) followHolder(ctx context.Context, key keytable.Key, holder protocol.Grant) admission {
+	if e.Router.MayForward(ctx, holder.Region) {
+		return admission{outcome: forwarded, holder: holder.Region}
 	}
-	return admission{outcome: inFlight, refusal: problem.New(e.Config.Requests.InFlightStatus, CodeInFlight,
-		"This key is held by a request in region %s. Retry with the same key. If that request was lost, an operator must release the key.", holder).RetryAfter(time.Second)}
+	switch refusal := e.Router.CheckHolder(ctx, key, holder, true); {
+	case refusal == nil:
+		return admission{outcome: inFlight, refusal: e.Router.HeldBy(holder.Region)}
+	case errors.Is(refusal, forward.ErrRowLost):
+		return admission{outcome: inDoubt, refusal: refusal}
+	default:
+		return admission{outcome: unavailable, refusal: refusal}
+	}
 }
 
-// free gives up the grant of a request that surely did not run. hold is nil on a local route.
+// free gives up the grant of a request that surely did not run.
 func (e *Engine) free(key keytable.Key, hold *quorum.Hold) {
-	if hold == nil {
-		return
-	}
 	if err := hold.Release(); err != nil {
 		e.Logger.Warn("a key's grant is not yet freed in every region", "key", key.String(), "error", err)
 	}

@@ -31,11 +31,11 @@ func (rt *Router) Advise(r *http.Request, keys *requestkey.Reader) (Advice, *pro
 		return Advice{}, refusal
 	}
 	r, from, _ := rt.arrival(nil, r, key)
-	d := rt.decide(r.Context(), key, from, keys.Quorum())
+	d, refusal := rt.choose(r.Context(), key, from, keys)
 	advice := Advice{Action: d.Action, Region: d.Region, Reason: d.Reason}
 	switch d.Action {
 	case routing.Refuse:
-		return Advice{}, refusalFor(d)
+		return Advice{}, refusal
 	case routing.Forward:
 		advice.URL = strings.TrimRight(rt.Config.Regions[d.Region].Gateway, "/") + originalURL(r).RequestURI()
 		advice.Forward, refusal = proof(r, d.Reason, rt.sign(r, key, d.Region, d.Reason, ""))

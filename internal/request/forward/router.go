@@ -21,6 +21,7 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
+	"github.com/idemesh/idemesh/internal/mesh/quorum"
 	"github.com/idemesh/idemesh/internal/problem"
 	"github.com/idemesh/idemesh/internal/request/requestkey"
 	"github.com/idemesh/idemesh/replicate"
@@ -54,6 +55,7 @@ type Router struct {
 	proxies  map[string]*httputil.ReverseProxy
 	outbound *Transport
 	metrics  *metrics
+	bidder   *quorum.Bidder
 	// owned are the parts that a standalone router runs itself.
 	owned []func(context.Context)
 }
@@ -121,13 +123,13 @@ func (rt *Router) Wrap(keys *requestkey.Reader, next Handler) http.Handler {
 			problem.Refuse(w, r, refusal)
 			return
 		}
-		d := rt.decide(r.Context(), key, from, keys.Quorum())
+		d, refusal := rt.choose(r.Context(), key, from, keys)
 		switch d.Action {
 		case routing.Forward:
 			rt.Forward(w, r, key, d.Region, d.Reason)
 		case routing.Refuse:
 			rt.setRoutingHeaders(w, d.Reason)
-			problem.Refuse(w, r, refusalFor(d))
+			problem.Refuse(w, r, refusal)
 		default:
 			rt.setRoutingHeaders(w, d.Reason)
 			next(w, r, key)
@@ -145,12 +147,12 @@ func (rt *Router) setRoutingHeaders(w http.ResponseWriter, reason routing.Reason
 const mergeFailed routing.Reason = "merge_failed"
 
 // decide returns a final decision, with any merge that it asks for done.
-func (rt *Router) decide(ctx context.Context, key keytable.Key, arrival routing.Arrival, quorum bool) routing.Decision {
+func (rt *Router) decide(ctx context.Context, key keytable.Key, arrival routing.Arrival, voted bool) routing.Decision {
 	s := routing.Situation{
 		Region:            rt.Config.Region,
 		Arrival:           arrival,
 		Keyless:           key == "",
-		Quorum:            quorum,
+		Quorum:            voted,
 		Lagging:           rt.Lagging(),
 		Overrides:         rt.targets(),
 		Gateways:          rt.gateways,

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/keytable"
@@ -40,6 +41,8 @@ type Spec struct {
 	Replays bool
 	// Quorum is set where a key runs only once a majority of regions grant it.
 	Quorum bool
+	// TTL is how long such a grant lasts where the application writes the rows. Zero is the default.
+	TTL time.Duration
 }
 
 // SpecOf returns how a route of the file is keyed.
@@ -49,7 +52,7 @@ func SpecOf(cfg *config.Config, route config.Route) Spec {
 	return Spec{
 		Key: route.Key, MaxBody: int64(cfg.Requests.MaxBody), Tenant: TenantOf(g.Tenant), HashedTenant: g.Tenant.Credential != "",
 		Scope: route.KeyScope(), Columns: g.KeyColumns(route),
-		Required: route.RequireKey, Replays: route.Mode == config.ModeEnforce, Quorum: route.Enforcement().Quorum,
+		Required: route.RequireKey, Replays: route.Mode == config.ModeEnforce, Quorum: route.Enforcement().Quorum, TTL: route.TTL,
 	}
 }
 
@@ -156,6 +159,11 @@ func (k *Reader) Build(ctx context.Context, fields Fields) (keytable.Key, *probl
 		return "", problem.From(err)
 	}
 	return key, nil
+}
+
+// Placed reports whether a vote gives each key to one region, whose application does the rest, and returns Spec.TTL.
+func (k *Reader) Placed() (ttl time.Duration, placed bool) {
+	return k.spec.TTL, k.spec.Quorum && !k.spec.Replays
 }
 
 // Quorum returns Spec.Quorum.

@@ -17,6 +17,7 @@ var story = []chapter{
 	{"The application refunds once", (*stage).refund},
 	{"A retry is routed to its origin", (*stage).routeRetry},
 	{"An operator drains a region", (*stage).drainRegion},
+	{"One setting keeps the same application from charging twice", (*stage).preventRace},
 	{"The gateway keeps the keys for an API that has none", (*stage).enforceKeys},
 	{"A race is compensated", (*stage).raceLocally},
 	{"The same race is prevented", (*stage).raceWithQuorum},

@@ -4,7 +4,7 @@
 // Two executions cannot both hold a key, because any two majorities share a
 // region and a region grants a key to one execution at a time ([Grants]). The
 // rest keeps that true when a region loses its grants or the set of regions
-// changes ([Standing]).
+// changes ([Standing]), and when it frees a bid whose process has gone ([Record]).
 package protocol
 
 import (
@@ -39,6 +39,9 @@ func (g Grant) Ended() Grant {
 	g.Round, g.Freed = lastRound, true
 	return g
 }
+
+// HasEnded reports whether the execution is freed for good.
+func (g Grant) HasEnded() bool { return g.Round == lastRound }
 
 func (g Grant) supersedes(old Grant) bool {
 	return g.Round > old.Round || g.Round == old.Round && g.Freed && !old.Freed

@@ -12,6 +12,9 @@ func (b bounds) String() string {
 	if b.founding {
 		text += ", from the first start"
 	}
+	if b.freeing {
+		text += ", with freeing"
+	}
 	return text
 }
 
@@ -24,6 +27,9 @@ func expectNoDoubleRun(t *testing.T, all ...bounds) {
 			}
 			if !found.ranLast {
 				t.Error("no bidder can run once the faults are over")
+			}
+			if found.ranAfterFreeing != b.freeing {
+				t.Error("no bidder can run a key that a region has freed")
 			}
 			t.Logf("%d states", found.states)
 		})
@@ -39,6 +45,8 @@ func TestSearchFindsNoDoubleRun(t *testing.T) {
 		bounds{rosters: []string{"AB", "ABC"}, bidders: 2, rounds: 1},
 		bounds{rosters: []string{"ABC", "AB"}, bidders: 2, rounds: 1, restores: 1},
 		bounds{rosters: []string{"ABC", "AB", "A"}, bidders: 3, rounds: 1},
+		bounds{rosters: []string{"ABC"}, bidders: 2, rounds: 2, freeing: true},
+		bounds{rosters: []string{"ABC"}, bidders: 2, rounds: 1, restores: 1, freeing: true},
 	)
 }
 
@@ -46,6 +54,7 @@ func TestSearchFindsTheDoubleRunOfABrokenRule(t *testing.T) {
 	steady := bounds{rosters: []string{"ABC"}, bidders: 2, rounds: 2}
 	restore := bounds{rosters: []string{"ABC"}, bidders: 2, rounds: 1, restores: 1}
 	removal := bounds{rosters: []string{"ABC", "AB", "A"}, bidders: 2, rounds: 1}
+	freeing := bounds{rosters: []string{"ABC"}, bidders: 2, rounds: 1, restores: 1, freeing: true}
 	endCopyAtOnce := func(r *rules) {
 		r.endCopy = func(s Standing, _ []Standing) (Standing, bool) {
 			s.Voting, s.Rosters = true, []Roster{s.Roster()}
@@ -66,6 +75,23 @@ func TestSearchFindsTheDoubleRunOfABrokenRule(t *testing.T) {
 		{"a restored region votes without a copy", restore, endCopyAtOnce},
 		{"a restored region's old votes still count", restore, func(r *rules) {
 			r.witness = func(s Standing, _ string, _ int64) Standing { return s }
+		}},
+		{"a region frees a bid that was open before it lost its database", freeing, func(r *rules) {
+			r.fate = func(s Standing, record Record) Fate { return s.Fate(Record{record.Step, s.Incarnation()}) }
+		}},
+		{"a region frees a bid of which it has no record", freeing, func(r *rules) {
+			r.fate = func(s Standing, record Record) Fate {
+				if record.Step == "" {
+					return NotStarted
+				}
+				return s.Fate(record)
+			}
+		}},
+		{"a freed bid can still claim", freeing, func(r *rules) {
+			r.mayStart = func(s Standing, record Record) bool { return s.MayStart(Record{Open, record.Incarnation}) }
+		}},
+		{"a bid that a restore has opened again can claim", freeing, func(r *rules) {
+			r.mayStart = func(s Standing, record Record) bool { return s.MayStart(Record{record.Step, s.Incarnation()}) }
 		}},
 		{"a removed region's grants are not handed on", removal, endCopyAtOnce},
 		{"a donor goes on voting under the old regions", removal, func(r *rules) {

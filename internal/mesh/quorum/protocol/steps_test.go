@@ -21,6 +21,11 @@ func (s step) String() string {
 // moves calls next with every world that can follow w.
 func (m *model) moves(w world, next func(world, step)) {
 	for b := range m.bidders {
+		if m.freeing {
+			if m.homeMoves(w, b, next); !w.homes[b].opened {
+				continue
+			}
+		}
 		m.bidderMoves(w, b, next)
 		for r := range maxRegions {
 			if w.regions[r].standing != 0 {
@@ -43,7 +48,7 @@ func (m *model) bidderMoves(w world, b int, next func(world, step)) {
 		w.bidders[b] = becomes
 		next(w, step{format: format, bidder: b})
 	}
-	if was.phase == bidding && m.won(was.votes) {
+	if was.phase == bidding && !m.freeing && m.won(was.votes) {
 		move(bidder{phase: running, round: was.round}, "{bidder} runs")
 	}
 	if was.phase == bidding && int32(was.round) < m.rounds {
@@ -79,7 +84,7 @@ func (m *model) deliveries(w world, b, r int, next func(world, step)) {
 			free(round)
 		}
 	}
-	if sender.phase == ended {
+	if sender.phase == ended || w.homes[b].freed {
 		free(lastRound)
 	}
 }
@@ -107,7 +112,9 @@ func (m *model) regionMoves(w world, r int, next func(world, step)) {
 		after := w
 		after.restores++
 		blank.incarnation = id(after.restores)
-		move(after, region{standing: m.configure(blank)}, "{region} loses its database")
+		for _, after := range m.afterLoss(after, r) {
+			move(after, region{standing: m.configure(blank)}, "{region} loses its database")
+		}
 	}
 	if standing.UpToDate() {
 		return
@@ -168,6 +175,8 @@ type finding struct {
 	// ranLast says that a bidder ran after every restore and change was over,
 	// without which finding no double run would prove little.
 	ranLast bool
+	// ranAfterFreeing says that a bidder ran after another's home had freed it.
+	ranAfterFreeing bool
 }
 
 // search visits every world that the bounds allow.
@@ -192,6 +201,9 @@ func search(b bounds, r rules) finding {
 		}
 		if !found.ranLast && by.format == "{bidder} runs" {
 			found.ranLast = w.restores == m.restores && int(w.roster) == len(m.rosters)-1 && m.allUpToDate(w)
+		}
+		if by.format == "{bidder} runs" && slices.ContainsFunc(w.homes[:], func(h home) bool { return h.freed }) {
+			found.ranAfterFreeing = true
 		}
 		m.moves(w, visit)
 		history = history[:len(history)-1]

@@ -30,18 +30,23 @@ type bounds struct {
 	rosters []string
 	// founding starts with regions that have never voted.
 	founding bool
+	// freeing gives each bidder a home, A for the first and so on, which records
+	// its bid and may free it at any time, as if its process had crashed.
+	freeing bool
 }
 
 // rules are the decisions that a test may break, to show that the search notices.
 type rules struct {
-	won     func([]Vote) bool
-	merge   func(Grants, Grant) Grants
-	witness func(Standing, string, int64) Standing
-	endCopy func(Standing, []Standing) (Standing, bool)
+	won      func([]Vote) bool
+	merge    func(Grants, Grant) Grants
+	witness  func(Standing, string, int64) Standing
+	endCopy  func(Standing, []Standing) (Standing, bool)
+	fate     func(Standing, Record) Fate
+	mayStart func(Standing, Record) bool
 }
 
 func realRules() rules {
-	return rules{Won, Grants.Merge, Standing.Witness, Standing.EndCopy}
+	return rules{Won, Grants.Merge, Standing.Witness, Standing.EndCopy, Standing.Fate, Standing.MayStart}
 }
 
 // id stands for a value in a catalogue, so that a world is small and comparable.
@@ -107,12 +112,14 @@ type region struct {
 type world struct {
 	regions  [maxRegions]region
 	bidders  [maxBidders]bidder
+	homes    [maxBidders]home
 	roster   uint8
 	restores uint8
 }
 
 type model struct {
 	bounds
+	rules     rules
 	standings *catalogue[Standing]
 	grants    *catalogue[Grants]
 
@@ -148,7 +155,7 @@ func (d delivery) bid() Grant {
 }
 
 func newModel(b bounds, r rules) *model {
-	m := &model{bounds: b, standings: newCatalogue[Standing](), grants: newCatalogue[Grants]()}
+	m := &model{bounds: b, rules: r, standings: newCatalogue[Standing](), grants: newCatalogue[Grants]()}
 	m.won = remember(func(voters [maxRegions]id) bool {
 		subsets := [][]Vote{nil}
 		for _, voter := range m.present(voters) {

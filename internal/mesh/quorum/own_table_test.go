@@ -1,0 +1,111 @@
+package quorum_test
+
+import (
+	"encoding/json"
+	"fmt"
+	"net/http"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/request/forward"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
+	"github.com/idemesh/idemesh/routing"
+)
+
+func (a *api) expectServed(r *meshtest.Region, key, by string, why routing.Reason) {
+	a.t.Helper()
+	got := a.post(r.GatewayURL()+"/"+ownPath, key)
+	a.expectCharge(got, key)
+	if region, reason := got.header.Get(forward.RegionHeader), got.header.Get(forward.ReasonHeader); region != by || reason != string(why) {
+		a.t.Errorf("%s was served by %s because of %s, want %s and %s", key, region, reason, by, why)
+	}
+}
+
+func TestAnApplicationWithItsOwnTableRunsARacedKeyOnceSlow(t *testing.T) {
+	t.Parallel()
+	a := startAPI(t, meshtest.Options{Configure: unrouted})
+	a.CutDatabases()
+	a.Delay(5 * time.Millisecond)
+	urls := a.gateways(ownPath)
+	for i := range 10 {
+		key := fmt.Sprint("raced-", i)
+		for _, got := range a.postAtOnce(append(urls, urls...), key) {
+			if got.status != http.StatusConflict { // The application's own answer to a duplicate.
+				a.expectCharge(got, key)
+			}
+		}
+		a.expectCharge(a.post(urls[i%3], key), key)
+	}
+	a.expectServed(a.A, "k", "a", routing.QuorumVote)
+	a.expectServed(a.A, "k", "a", routing.QuorumHolder)
+	a.expectServed(a.B, "k", "a", routing.QuorumHolder)
+
+	// The application's own rules hold in the holder's region: it may delete a row and run the key again.
+	a.A.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = 'k'")
+	if got := a.post(urls[1], "k"); got.status != http.StatusCreated || a.upstream.count("k") != 2 {
+		t.Errorf("after the application deleted the row: %d %s", got.status, got.body)
+	}
+
+	a.Heal()
+	a.expectServed(a.A, "old", "a", routing.QuorumVote)
+	a.CatchUp()
+	a.Isolate(a.C)
+	a.expectServed(a.C, "old", "c", routing.CompletedHere)
+	a.expectRefusal(a.post(urls[2], "new"), http.StatusServiceUnavailable, "no-majority")
+}
+
+func TestAnOverrideMovesOnlyNewQuorumKeysSlow(t *testing.T) {
+	t.Parallel()
+	a := startAPI(t, meshtest.Options{Configure: unrouted})
+	a.CutDatabases()
+	a.expectServed(a.A, "held", "a", routing.QuorumVote)
+	_, warnings, err := a.B.TryCommand("failover", "set", "--from", "a", "--to", "b", "--reason", "a test", "--yes")
+	if err != nil || !strings.Contains(warnings, "only new keys move") {
+		t.Fatalf("failover set: %v\n%s", err, warnings)
+	}
+	a.expectServed(a.A, "new", "b", routing.Override)
+	a.expectServed(a.A, "held", "a", routing.Override)
+	a.expectServed(a.C, "held", "a", routing.QuorumHolder)
+
+	a.A.Stop()
+	a.Isolate(a.A)
+	url := a.B.GatewayURL() + "/" + ownPath
+	a.expectRefusal(a.post(url, "held"), http.StatusServiceUnavailable, "region-unreachable")
+	a.must(a.Path(a.B, a.C).Heal())
+	a.B.Command("keys", "release", "--force", "0", "POST /own", "held")
+	if got := a.post(url, "held"); got.status != http.StatusCreated || a.upstream.count("held") != 2 {
+		t.Errorf("after the release: %d %s", got.status, got.body)
+	}
+}
+
+func TestTheDecisionEndpointPlacesAKeyInOneRegionSlow(t *testing.T) {
+	t.Parallel()
+	a := startAPI(t, meshtest.Options{Regions: 2, Configure: func(c *config.Config) {
+		unrouted(c)
+		c.Gateway.Routes[0].TTL = 72 * time.Hour
+	}})
+	ask := func(r *meshtest.Region, proof string) (advice forward.Advice) {
+		request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, r.AgentURL()+"/v1/route", nil)
+		a.must(err)
+		request.Header = http.Header{"X-Forwarded-Method": {"POST"}, "X-Forwarded-Uri": {"/" + ownPath}, "Idempotency-Key": {"k"}}
+		if proof != "" {
+			request.Header.Set("Idemesh-Forward", proof)
+		}
+		response, err := a.client.Do(request)
+		a.must(err)
+		defer response.Body.Close()
+		a.must(json.NewDecoder(response.Body).Decode(&advice))
+		return advice
+	}
+	first, other := ask(a.A, ""), ask(a.B, "")
+	if first.Action != routing.Serve || other.Action != routing.Forward || other.Region != "a" || ask(a.A, other.Forward).Action != routing.Serve {
+		t.Errorf("the advice was %+v in a, and %+v in b", first, other)
+	}
+	wait.Equal(t, "the grant's hours", 72, func() int {
+		return pgtest.Value[int](a.B.DB, "SELECT round((max(expires) / 1e6 - extract(epoch FROM now())) / 3600) FROM idemesh.quorum_grants WHERE region = 'a'")
+	})
+}
