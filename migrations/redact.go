@@ -14,5 +14,5 @@ func redactionSteps(t *keytable.Table) ([]step, error) {
 	if err := t.CheckRedact(); err != nil || len(t.Mapping.Redact) == 0 {
 		return nil, err
 	}
-	return []step{{"redact stored conflicts and compensations", redactSQL}}, nil
+	return []step{{title: "redact stored conflicts and compensations", sql: redactSQL}}, nil
 }

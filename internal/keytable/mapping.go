@@ -97,7 +97,7 @@ func (t *Table) Difference(other *Table) string {
 		return "table.name"
 	case !slices.Equal(t.Mapping.Local, other.Mapping.Local):
 		return "table.local"
-	case !slices.Equal(a.Redact, b.Redact):
+	case !slices.Equal(t.Mapping.Redact, other.Mapping.Redact):
 		return "table.redact"
 	}
 	return t.Mapping.Change(other.Mapping)
