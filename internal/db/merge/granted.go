@@ -19,7 +19,7 @@ func (s *Store) ReportRowLost(ctx context.Context, key keytable.Key, bid crdt.ID
 		switch {
 		case row != nil && row.State == crdt.Completed && row.Expiry > bid.Born:
 			return
-		case row == nil || row.State != crdt.Pending || row.Origin != s.identity.Region:
+		case row == nil || row.State != crdt.Pending || row.Origin != s.Identity().Region:
 			row = &crdt.Version{Origin: bid.Origin, Born: bid.Born, Row: crdt.Row{Columns: t.Mapping.Key}}
 			for _, part := range key.Parts() {
 				row.Row.Values = append(row.Row.Values, []byte(part))
