@@ -14,8 +14,9 @@ func newDemo() *cobra.Command {
 		Long: `Starts three Postgres servers, three agents and a payments application on
 loopback, and plays a story. Then it keeps running until Ctrl-C, and cleans up.
 
-It uses an installed Postgres 15 or later. Without one, it fetches pinned
-binaries into your cache directory with npm.`,
+It uses an installed Postgres 15 or later. Without one, it fetches
+conda-forge's build with micromamba, if that is on PATH, into your cache
+directory (as root, into /var/cache/idemesh).`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			options.Out = escaping{cmd.OutOrStdout()}

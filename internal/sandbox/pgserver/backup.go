@@ -9,8 +9,8 @@ import (
 )
 
 // Backup copies the data directory, replication slots included, into dir,
-// which must be empty. The server is down meanwhile: the pinned binaries come
-// without pg_basebackup.
+// which must be empty. The server is down meanwhile, as pg_basebackup would
+// leave out the slots.
 func (s *Server) Backup(ctx context.Context, dir string) error {
 	return s.whileStopped(ctx, func() error { return os.CopyFS(dir, os.DirFS(s.home.data())) })
 }

@@ -26,13 +26,11 @@ type Installation struct {
 	Dir     string
 	Major   int
 	Version string
-	// bundle is the package that holds Dir, if it was fetched.
-	bundle string
 }
 
 // Find returns the installation that IDEMESH_POSTGRES_BIN names, else the first
-// supported one on this machine, else pinned binaries that it fetches with npm.
-// IDEMESH_POSTGRES_VERSION asks for one major version.
+// supported one on this machine, else conda-forge's build, which it fetches
+// with micromamba. IDEMESH_POSTGRES_VERSION asks for one major version.
 func Find(ctx context.Context) (Installation, error) {
 	if dir := os.Getenv(binVariable); dir != "" {
 		found, err := inspect(ctx, dir)
@@ -57,7 +55,7 @@ func Find(ctx context.Context) (Installation, error) {
 	if err != nil {
 		return fetched, fmt.Errorf(`found no Postgres %s, and could not fetch one: %w
 Install it (Debian, Ubuntu: apt-get install postgresql; macOS: brew install postgresql@%d),
-install npm so that it can be fetched, or set %s to its bin directory`, wanted, err, cmp.Or(major, fetchedMajor), binVariable)
+install micromamba so that it can be fetched, or set %s to its bin directory`, wanted, err, cmp.Or(major, fetchedMajor), binVariable)
 	}
 	return fetched, nil
 }

@@ -54,7 +54,6 @@ var defaultSettings = map[string]string{
 type Server struct {
 	options Options
 	home    *home
-	binDir  string
 	primary string // a standby's source
 	port    *loopback.Port
 	process *os.Process // nil while stopped
@@ -95,9 +94,6 @@ func newServer(ctx context.Context, options Options) (*Server, error) {
 		s.port.Release()
 		return nil, fmt.Errorf("make a directory for Postgres: %w", err)
 	}
-	if s.binDir, err = s.options.Installation.binDirFor(s.home); err != nil {
-		return nil, errors.Join(err, s.Close())
-	}
 	return s, nil
 }
 
@@ -123,7 +119,7 @@ func (s *Server) Log() string {
 
 func (s *Server) logPath() string { return filepath.Join(s.home.dir, "log") }
 
-func (s *Server) program(name string) string { return filepath.Join(s.binDir, name) }
+func (s *Server) program(name string) string { return filepath.Join(s.options.Installation.Dir, name) }
 
 // Restart stops the server if it runs, and starts it on the same port.
 func (s *Server) Restart(ctx context.Context) error {
