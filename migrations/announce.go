@@ -9,7 +9,7 @@ import (
 
 // AnnouncedSQL is true if the table whose OID is $1 announces its stale rows to caches.
 const AnnouncedSQL = `(SELECT count(*) = 2 FROM pg_trigger WHERE tgrelid = $1::oid
-	AND tgname IN ('idemesh_stale', 'idemesh_stale_all') AND tgenabled <> 'D')`
+	AND tgname IN ('idemesh_stale', 'idemesh_stale_all') AND tgenabled IN ('O', 'A'))`
 
 // announceSteps adds or drops the triggers that a replay cache needs. Nobody
 // else should have them: NOTIFY serialises commits, and rules out PREPARE TRANSACTION.

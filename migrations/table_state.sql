@@ -10,7 +10,8 @@ before_insert AS (
 own_before_insert AS (
     SELECT FROM before_insert WHERE tgname !~ '^(00|zz|zzz)_idemesh_')
 SELECT pg_has_role(c.relowner, 'USAGE'), c.relowner::regrole::text,
-       (SELECT count(*) = 3 FROM pg_trigger WHERE tgrelid = c.oid AND starts_with(tgname, 'zz_idemesh_') AND tgenabled <> 'D'),
+       (SELECT count(*) FILTER (WHERE tgrelid = c.oid) = 3 AND bool_and(tgenabled IN ('O', 'A')) FROM pg_trigger
+        WHERE tgrelid IN (SELECT oid FROM leaves) AND starts_with(tgname, 'zz_idemesh_')),
        (SELECT count(*) = 4 FROM pg_publication_rel r JOIN pg_publication p ON p.oid = r.prpubid
         WHERE p.pubviaroot AND r.prattrs IS NULL AND (r.prrelid = c.oid OR r.prrelid IN (SELECT oid FROM pg_class WHERE relnamespace = to_regnamespace('idemesh')))
           AND (p.pubname = ($3::text[])[1] AND p.pubinsert OR p.pubname = ($3::text[])[2] AND p.pubupdate)),

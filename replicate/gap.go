@@ -2,6 +2,7 @@ package replicate
 
 import (
 	"cmp"
+	"strings"
 
 	"github.com/jackc/pglogrepl"
 
@@ -23,7 +24,10 @@ type observed struct {
 
 // completed fills in the parts of a lineage that the first release did not store, so that an upgrade is no gap.
 func completed(stored, seen merge.Lineage) merge.Lineage {
-	stored.Source = cmp.Or(stored.Source, seen.Source)
+	// A source that ends at its semicolon has the first release's triggers.
+	if stored.Source == "" || strings.HasSuffix(stored.Source, ";") && strings.HasPrefix(seen.Source, stored.Source) {
+		stored.Source = seen.Source
+	}
 	stored.LocalTable, stored.LocalSchema = cmp.Or(stored.LocalTable, seen.LocalTable), cmp.Or(stored.LocalSchema, seen.LocalSchema)
 	return stored
 }

@@ -56,6 +56,17 @@ func TestAPositionOfTheFirstReleaseIsNoGap(t *testing.T) {
 	}
 }
 
+func TestOnlyTheFirstReleasesTriggersAreReplacedWithoutAGap(t *testing.T) {
+	for stored, gap := range map[string]bool{"4.5;": false, "4.5;ab": false, "4.5;a": true, "3.5;": true, incomplete: true} {
+		at, seen := fitting()
+		at.Lineage.Source, seen.lineage.Source = stored, "4.5;ab"
+		at.Lineage = completed(at.Lineage, seen.lineage)
+		if reason := findGap(at, seen); (reason != "") != gap {
+			t.Errorf("from %q the gap is %q", stored, reason)
+		}
+	}
+}
+
 func TestAReaderKnowsWhenItWouldCountAsAStandby(t *testing.T) {
 	for names, want := range map[string]bool{
 		"": false, "walproposer": false, "ANY 1 (db2, db3)": false,

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
@@ -53,6 +54,33 @@ func TestWritesThatTheStreamMissedCostAResync(t *testing.T) {
 	m.A.Migrate()
 	m.CatchUp()
 	expect(t, "resyncs after a migration that changes nothing", resyncs(m.B, m.A), before)
+}
+
+func TestWritesPastATriggerCostAResync(t *testing.T) {
+	t.Parallel()
+	m := meshtest.Start(t, meshtest.Options{Regions: 2, Mapping: keytable.Mapping{Key: []string{"key"}}, DDL: `
+		CREATE TABLE idempotency_keys (key text PRIMARY KEY, expires_at timestamptz DEFAULT now() + '1 day') PARTITION BY LIST (key);
+		CREATE TABLE part PARTITION OF idempotency_keys DEFAULT`})
+	written := 0
+	writeBetween := func(before, after string) time.Time {
+		written++
+		m.A.DB.Exec(pgtest.Owner, fmt.Sprintf("%s; INSERT INTO idempotency_keys VALUES ('%d'); %s", before, written, after))
+		return time.Now()
+	}
+	for _, table := range []string{"idempotency_keys", "part"} {
+		alter := "ALTER TABLE " + table
+		awaitHonestly(t, m.B, m.A, writeBetween(alter+" DISABLE TRIGGER USER", alter+" ENABLE TRIGGER USER"), written)
+
+		committed := writeBetween(alter+" ENABLE REPLICA TRIGGER zz_idemesh_insert", "")
+		wait.For(t, "the link to give the fix for "+table, func() bool { return strings.Contains(view(t, m.B, m.A).Error, "run `idemesh migrate` there") })
+		m.A.Migrate()
+		awaitHonestly(t, m.B, m.A, committed, written)
+	}
+
+	// Nothing records that a session skipped the triggers, so only a comparison finds its rows.
+	m.A.DB.Exec(pgtest.Superuser, "SET LOCAL session_replication_role = replica; INSERT INTO idempotency_keys VALUES ('skipped')")
+	m.A.Command("verify", "--repair")
+	expect(t, "rows after a repair", rows(m.B), written+1)
 }
 
 func TestRowsRestoredUnderARunningAgentAreRefilled(t *testing.T) {

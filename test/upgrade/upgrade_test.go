@@ -117,7 +117,8 @@ func TestRegionsUpgradeOneAtATimeAndNoVerdictChanges(t *testing.T) {
 	winners := func(r *meshtest.Region) string {
 		return pgtest.Value[string](r.DB, "SELECT string_agg(response ->> 'id', ' ' ORDER BY key) FROM idempotency_keys WHERE NOT starts_with(key, 'after')")
 	}
-	before := winners(m.A)
+	resyncs := func() int { return pgtest.Value[int](m.A.DB, "SELECT sum(resyncs) FROM idemesh.peers") }
+	before, resyncsBefore := winners(m.A), resyncs()
 	for _, upgraded := range m.Regions {
 		release.Upgrade(t, upgraded)
 		for _, r := range m.Regions {
@@ -131,6 +132,9 @@ func TestRegionsUpgradeOneAtATimeAndNoVerdictChanges(t *testing.T) {
 		for _, r := range m.Regions {
 			wait.Equal(t, "the winners in "+r.Name+" after "+upgraded.Name+"'s upgrade", before, func() string { return winners(r) })
 		}
+	}
+	if more := resyncs() - resyncsBefore; more != 0 {
+		t.Errorf("the upgrades cost region a %d resyncs", more)
 	}
 	expectHistoryOpens(t, m.A)
 	if others := itemsOf(m.B) + itemsOf(m.C); others != "" {
