@@ -52,6 +52,14 @@ type KeySource struct {
 // InBody reports whether the body must be read to find the key.
 func (k KeySource) InBody() bool { return k.JSON != "" || k.Form != "" }
 
+// BodyPlace says for a person where in the body the key is.
+func (k KeySource) BodyPlace() string {
+	if k.JSON != "" {
+		return "JSON member " + k.JSON
+	}
+	return "form field " + k.Form
+}
+
 // Validate returns the first problem.
 func (k KeySource) Validate() error {
 	switch {

@@ -21,12 +21,12 @@ type Advice struct {
 }
 
 // Advise decides r as Wrap would, and leaves the rest to the caller. keys is
-// nil for a request that matches no route.
-func (rt *Router) Advise(r *http.Request, keys *requestkey.Reader) (Advice, *problem.Problem) {
+// nil for a request that matches no route. Nothing is written to w.
+func (rt *Router) Advise(w http.ResponseWriter, r *http.Request, keys *requestkey.Reader) (Advice, *problem.Problem) {
 	if keys == nil {
 		return Advice{Action: routing.Serve, Region: rt.Config.Region, Reason: routing.NoKey}, nil
 	}
-	key, refusal := keys.ReadHeader(r)
+	key, refusal := keys.ReadDescribed(w, r)
 	if refusal != nil {
 		return Advice{}, refusal
 	}

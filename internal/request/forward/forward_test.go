@@ -86,6 +86,19 @@ func TestKeyInTheBodyIsFollowedToItsRegion(t *testing.T) {
 	requesttest.Equal(t, "ignored forwards", a.Metric(ignoredForwards), 0)
 }
 
+func TestAdviceTakesAKeyInTheBodyFromTheCallOrSaysHowToSendIt(t *testing.T) {
+	_, a, b := pair(t, nil)
+	request{Path: "/json/", Body: `{"id": "k"}`}.Expect(t, a, "201")
+	adviser := requesttest.URL(requesttest.Serve(t, http.HandlerFunc(b.Gateway.ServeDecision)).URL)
+	ask := func(key, body string) request {
+		return request{Method: http.MethodGet, Key: key, Body: body, Header: http.Header{"X-Forwarded-Method": {"POST"}, "X-Forwarded-Uri": {"/json/"}}}
+	}
+	requesttest.Contains(t, ask("", "").Expect(t, adviser, "400 missing-key").Body, "JSON member id")
+	expect(t, ask("k", ""), adviser, "200 a found_at_peer")
+	expect(t, ask("not-the-key", `{"id": "k"}`), adviser, "200 a found_at_peer")
+	expect(t, ask("k", `{}`), adviser, "200 b no_key")
+}
+
 func TestKeyIsBroughtHereIfItsRegionHasNoGateway(t *testing.T) {
 	app, a, b := pair(t, func(string) string { return "" })
 	first := request{Key: "k"}.Expect(t, a, "201")

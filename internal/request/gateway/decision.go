@@ -11,6 +11,7 @@ import (
 
 // ServeDecision tells another proxy where a request should go. r carries that
 // request's headers, and its method, path and host in X-Forwarded-* headers.
+// It may carry the body too, which matters only if the key is there.
 // That proxy is trusted with the tenant, so gateway.auth is not asked. It needs Start.
 func (g *Gateway) ServeDecision(w http.ResponseWriter, r *http.Request) {
 	subject := r.Clone(r.Context())
@@ -27,7 +28,7 @@ func (g *Gateway) ServeDecision(w http.ResponseWriter, r *http.Request) {
 	if matched := g.match(subject); matched != nil {
 		keys = matched.keys
 	}
-	advice, refusal := g.router.Advise(subject, keys)
+	advice, refusal := g.router.Advise(w, subject, keys)
 	if refusal != nil {
 		problem.Write(w, refusal)
 		return

@@ -106,7 +106,20 @@ func (k *Reader) Read(w http.ResponseWriter, r *http.Request) (*http.Request, ke
 	return r, key, refusal
 }
 
-// ReadHeader is Read for a call that describes a request, and so lacks its body.
+// ReadDescribed is Read for a call that describes a request, with its body or without.
+func (k *Reader) ReadDescribed(w http.ResponseWriter, r *http.Request) (keytable.Key, *problem.Problem) {
+	switch source := k.spec.Key; {
+	case r.ContentLength != 0:
+		_, key, refusal := k.Read(w, r)
+		return key, refusal
+	case source.InBody() && len(r.Header.Values(source.Header)) == 0:
+		return "", problem.New(http.StatusBadRequest, "missing-key",
+			"This route's key is the %s. Send the request's body and Content-Type with this call, or that key in the %s header.", source.BodyPlace(), source.Header)
+	}
+	return k.ReadHeader(r)
+}
+
+// ReadHeader is Read for a call that names a request by its key, as one for its status does.
 func (k *Reader) ReadHeader(r *http.Request) (keytable.Key, *problem.Problem) {
 	name := k.spec.Key.Header
 	values := r.Header.Values(name)
