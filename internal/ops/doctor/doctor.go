@@ -63,6 +63,8 @@ type visit struct {
 	sequences []string
 	encoding  string
 	paused    bool
+	// takesCalls is set for a peer whose agent has answered a signed call.
+	takesCalls bool
 }
 
 // Examine checks every region at once, and then each against this one. version is this program's.

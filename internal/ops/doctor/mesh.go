@@ -113,6 +113,7 @@ func (v *visit) checkAgent(ctx context.Context) error {
 	if err := node.Ping(ctx, v.region); err != nil {
 		return fmt.Errorf("%w; every region needs the same secret, and this one among its regions", err)
 	}
+	v.takesCalls = true
 	return nil
 }
 
@@ -137,6 +138,9 @@ func (v *visit) compare(ctx context.Context, here *visit) {
 		v.check = "encodings"
 		v.note(Warning, "its database is %s, and that of %s is %s; a row that one of them cannot hold is set aside there, so use UTF8 in both", v.encoding, here.region, here.encoding)
 	}
+	if v.takesCalls && len(v.cfg.Gateway.Routes) > 0 {
+		v.run(ctx, "keys", v.checkKeys)
+	}
 	if v.table != nil && here.table != nil {
 		v.run(ctx, "mapping", func(context.Context) error { return v.compareTables(here) })
 	}
@@ -151,6 +155,7 @@ func (v *visit) compareClocks(here *visit) {
 
 func (v *visit) compareTables(here *visit) error {
 	for _, pair := range [][2]*visit{{here, v}, {v, here}} {
+		v.compareRedaction(pair[0], pair[1])
 		for _, column := range pair[0].table.Columns {
 			other, found := pair[1].table.Column(column.Name)
 			switch {

@@ -5,20 +5,23 @@ import (
 	"testing"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 )
 
 func TestGatewayThatReplaysToAnyoneOrStoresCredentialsIsWarnedOf(t *testing.T) {
-	header := config.Tenant{Header: "X-Tenant-ID"}
+	header, single, auth := config.Tenant{Header: "X-Tenant-ID"}, config.Tenant{Single: true}, config.Auth{URL: "http://127.0.0.1:3000"}
 	for _, c := range []struct {
 		gateway    config.Gateway
 		mode, want string
 	}{
 		{config.Gateway{Tenant: header}, config.ModeEnforce, "anyone who sends its key"},
-		{config.Gateway{Tenant: config.Tenant{Single: true}}, config.ModeEnforce, "anyone who sends its key"},
+		{config.Gateway{Tenant: single}, config.ModeEnforce, "anyone who sends its key"},
 		{config.Gateway{Tenant: config.Tenant{Header: "authorization"}, TrustedProxy: true}, config.ModeRoute, "{credential: authorization}"},
+		{config.Gateway{Tenant: single, Auth: auth}, config.ModeEnforce, "any authenticated caller"},
+		{config.Gateway{Tenant: single, Auth: auth}, config.ModeRoute, ""},
 		{config.Gateway{Tenant: header}, config.ModeRoute, ""},
 		{config.Gateway{Tenant: header, TrustedProxy: true}, config.ModeEnforce, ""},
-		{config.Gateway{Tenant: header, Auth: config.Auth{URL: "http://127.0.0.1:3000"}}, config.ModeEnforce, ""},
+		{config.Gateway{Tenant: header, Auth: auth}, config.ModeEnforce, ""},
 		{config.Gateway{Tenant: config.Tenant{Credential: "Authorization"}}, config.ModeEnforce, ""},
 	} {
 		c.gateway.Routes = []config.Route{{Match: "POST /pay", Mode: c.mode}}
@@ -28,4 +31,34 @@ func TestGatewayThatReplaysToAnyoneOrStoresCredentialsIsWarnedOf(t *testing.T) {
 			t.Errorf("%+v gave %+v, want %q", c.gateway, got, c.want)
 		}
 	}
+}
+
+func TestRegionsThatKeyOrRedactRequestsDifferentlyAreNamed(t *testing.T) {
+	t.Parallel()
+	hashKey := strings.Repeat("k", 32)
+	m := meshtest.Start(t, meshtest.Options{Regions: 2, Configure: func(c *config.Config) {
+		c.Gateway.Upstream, c.Gateway.Tenant = "http://127.0.0.1:0", config.Tenant{Credential: "Authorization", HashKey: hashKey}
+		c.Gateway.Routes = []config.Route{{Match: "POST /pay", Mode: config.ModeEnforce}}
+		if c.Region == "b" {
+			c.Table.Redact = []string{"response.secret"}
+		}
+	}})
+	with := func(tenant config.Tenant, routes ...config.Route) examination {
+		cfg := *m.A.Config
+		cfg.Gateway.Tenant, cfg.Gateway.Routes = tenant, routes
+		return examine(t, &cfg)
+	}
+	pay := m.A.Config.Gateway.Routes[0]
+	e := with(config.Tenant{Credential: "authorization", HashKey: hashKey}, pay)
+	e.expect("b", "keys", OK, "")
+	e.expect("b", "mapping", Warning, `only b lists "response.secret" in table.redact`)
+
+	with(config.Tenant{Header: "X-Tenant"}, pay).expect("b", "keys", Problem, "gateway.tenant is credential against header in a")
+
+	pay.Key.JSON = "id"
+	e = with(config.Tenant{Credential: "X-Api-Key"}, pay, config.Route{Match: "POST /refund", Mode: config.ModeEnforce})
+	e.expect("b", "keys", Problem, "gateway.tenant.hash_key differs")
+	e.expect("b", "keys", Warning, "Authorization against X-Api-Key")
+	e.expect("b", "keys", Warning, "key in JSON member id")
+	e.expect("b", "keys", Warning, `"POST /refund" has (no entry)`)
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/problem"
 	"github.com/idemesh/idemesh/internal/request/requestkey"
 )
@@ -28,4 +29,11 @@ func KeyReader(spec requestkey.Spec, st *merge.Store) (*requestkey.Reader, error
 		}
 		return key, nil
 	})
+}
+
+const schemeCall = "key-scheme"
+
+// AskScheme returns how a region's running agent turns requests into keys. The first release does not answer.
+func AskScheme(ctx context.Context, node *peer.Node, region string) (requestkey.Scheme, error) {
+	return peer.Call[requestkey.Scheme](ctx, node, region, schemeCall, struct{}{})
 }
