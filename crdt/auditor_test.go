@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/keytable"
 	model "github.com/idemesh/idemesh/internal/sandbox/triggermodel"
 )
 
@@ -29,6 +30,8 @@ type attempt struct {
 	// started is the time of its first write, and upgraded whether its region wrote format 2 by then.
 	started  int64
 	upgraded bool
+	// relocked is the time of the last write that may have been a retry taking its own region's lock.
+	relocked int64
 	// running is set until its handler reports.
 	running bool
 	// next are the attempts that took its row over.
@@ -93,6 +96,10 @@ func (a *auditor) watchWrite(s model.Step) {
 	if run == nil {
 		run = &attempt{started: after.Edit, upgraded: r.Format2 || a.style.Flaws.RankByCompletion}
 		a.attempts[after.ID()] = run
+	}
+	if s.Action == model.Update && after.State == crdt.Pending && s.Content != model.ContentOf(before.Row) && run.upgraded &&
+		r.Clock >= run.started+keytable.RelockAfter.Microseconds() {
+		run.relocked = after.Edit
 	}
 	run.running, run.failed = after.State == crdt.Pending, run.failed || after.State == crdt.Failed
 	if after.State != crdt.Completed {
@@ -191,6 +198,9 @@ func (a *auditor) watchSend(r *model.Region) {
 				promise = "the client's answer stands"
 			}
 			a.failf("%s: %v is sent, of %d that completed, and %v should stand", promise, id, len(executions), a.survivor().id)
+		}
+		if run := a.attempts[id.ID]; run != nil && !a.style.Forks && run.relocked > a.attempts[a.survivor().id].started {
+			a.failf("the client's answer stands: %v is sent, though its row was locked again after %v started", id, a.survivor().id)
 		}
 		for _, v := range r.Versions() {
 			if c := a.first(v.ID()); c != nil && !slices.ContainsFunc(c.contents, func(c model.Content) bool { return c.Status == 201 }) {

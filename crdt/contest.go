@@ -8,7 +8,7 @@ type contest struct {
 	completed []*Version
 	// beatenBy maps each beaten execution to the highest one that beats it.
 	beatenBy map[*Version]*Version
-	// ranTwice holds the executions with a second result that must be answered for.
+	// ranTwice holds the executions with a second result that stands for another run.
 	ranTwice []ID
 }
 

@@ -49,11 +49,17 @@ func (r *Rules) judgeSecondResults(c *contest, second []*Version, out *Result) {
 		if v.Stamp == standing.Stamp {
 			rule, reason = ByLaterWrite, EffectChanged
 		}
-		if result.Effect != "" && slices.Contains(answered, result.Effect) || r.madeFinal(c, v, second) {
+		if r.madeFinal(c, v, second) {
+			continue
+		}
+		if result.Effect == "" || result.Effect != r.Read(standing.Row).Effect {
+			c.ranTwice = append(c.ranTwice, v.ID())
+		}
+		if result.Effect != "" && slices.Contains(answered, result.Effect) {
 			continue
 		}
 		name := r.nameOfSecond(v)
-		answered, owed, c.ranTwice = append(answered, result.Effect), append(owed, Withdrawal{Loser: v.ID(), Second: name}), append(c.ranTwice, v.ID())
+		answered, owed = append(answered, result.Effect), append(owed, Withdrawal{Loser: v.ID(), Second: name})
 		out.Conflicts = append(out.Conflicts, Conflict{Kind: Duplicate, Rule: rule, Loser: v, Winner: standing, Second: name})
 		if v.Origin == r.Region {
 			out.Owed = append(out.Owed, Compensation{Kind: Duplicate, Reason: reason, Loser: v, Winner: standing, Second: name})

@@ -52,6 +52,7 @@ const (
 	DifferentRequest Reason = "different_request"
 	MoreThanTwo      Reason = "more_than_two"
 	TakenOver        Reason = "taken_over"
+	Relocked         Reason = "relocked"
 	BeforeAdoption   Reason = "before_adoption"
 	ErrorStatus      Reason = "error_status"
 	WinnerDeleted    Reason = "winner_deleted"
@@ -198,6 +199,9 @@ func (r *Rules) duplicateReason(c contest, loser, winner *Version) Reason {
 		return LoserEndedFirst
 	case r.NeedsEffect && (lost.Effect == "" || won.Effect == ""):
 		return EffectMissing
+	case loser.Relocked && loser.Stamp > winner.Born:
+		// The client may have come back to the loser's row after it gave up on the winner.
+		return Relocked
 	}
 	return Plain
 }

@@ -27,8 +27,8 @@ type Version struct {
 	// Origin and Born identify the execution: where and when it started.
 	Origin string
 	Born   int64
-	// Stamp is when State last changed. It is frozen once completed, or a later
-	// edit would look like a second completion.
+	// Stamp is when State last changed, or the row was relocked. It is frozen
+	// once completed, or a later edit would look like a second completion.
 	Stamp int64
 	// Edit and Editor are the time and region of the last write of any kind.
 	// Editor is empty for a row that nothing has written since adoption.
@@ -56,6 +56,9 @@ type Version struct {
 	// The mark never changes, so an upgrade changes no winner. Such an execution
 	// is ranked by its start, and keeps any second result: see [Rules.Merge].
 	Format2 bool
+	// Relocked marks an execution whose own region changed its pending row well
+	// after the start. A handler renews its lock that way, but so does a retry take it.
+	Relocked bool
 
 	Row Row
 }
@@ -127,7 +130,7 @@ func overlap(a, b *Version) bool { return a.Born < b.end() && b.Born < a.end() }
 // end is when an execution's lifetime ends. Without an expiry that is its deletion:
 // each region then forgets it in its own time, so the key's next use may have no floor.
 func (v *Version) end() int64 {
-	if v.Deleted && v.Expiry == Never && v.State == Completed {
+	if v.Deleted && v.Expiry == Never && v.State == Completed && v.Format2 {
 		return v.Edit
 	}
 	return v.Expiry

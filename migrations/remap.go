@@ -23,7 +23,7 @@ func (s *database) remap(sql *script) {
 
 	// Merges after this one's commit read the new mapping.
 	sql.addf("SELECT pg_advisory_xact_lock(%s)", keytable.MergeLockSQL)
-	sql.addf("UPDATE idemesh.compensations SET state = 'held', reason = 'mapping_changed', judged_at = clock_timestamp()\nWHERE reason = 'plain' AND state IN ('queued', 'dead')")
+	sql.addf("SELECT idemesh.hold_for_new_mapping()")
 	for _, r := range s.renames() {
 		sql.addf("UPDATE idemesh.executions SET columns = array_replace(columns, %s, %s) WHERE %[1]s = ANY (columns) AND %[2]s <> ALL (columns)",
 			keytable.Literal(r.from), keytable.Literal(r.to))

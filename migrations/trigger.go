@@ -26,15 +26,15 @@ type triggerParts struct {
 	table    *keytable.Table
 	identity keytable.Identity
 
-	Table, Region, Now string
-	ByTTL, HasState    bool
-	Lifetime           int64
+	Table, Region, Now    string
+	ByTTL, HasState       bool
+	Lifetime, RelockAfter int64
 
 	NoteDeletion, ClaimsSeen string
 	FilledIn, Released       int
 
-	Pending, Failed, Completed                                     crdt.State
-	State, Deleted, TakenOver, Adopted, FinishedElsewhere, Format2 int
+	Pending, Failed, Completed                                               crdt.State
+	State, Deleted, TakenOver, Adopted, FinishedElsewhere, Format2, Relocked int
 }
 
 func triggerFunctions(t *keytable.Table, identity keytable.Identity) (string, error) {
@@ -51,6 +51,7 @@ func triggerFunctions(t *keytable.Table, identity keytable.Identity) (string, er
 		Pending: crdt.Pending, Failed: crdt.Failed, Completed: crdt.Completed,
 		State: keytable.FlagState, Deleted: keytable.FlagDeleted, TakenOver: keytable.FlagTakenOver,
 		Adopted: keytable.FlagAdopted, FinishedElsewhere: keytable.FlagFinishedElsewhere, Format2: keytable.FlagFormat2,
+		Relocked: keytable.FlagRelocked, RelockAfter: keytable.RelockAfter.Microseconds(),
 	})
 	return sql.String(), err
 }
@@ -105,6 +106,10 @@ func (p triggerParts) ExpiryChanged(a, b string) string {
 func (p triggerParts) NothingChanged() string { return p.sameValues("TG_RELID") }
 
 func (p triggerParts) OnlyExpiryChanged() string { return p.sameValues("relation", p.expiryColumn()) }
+
+func (p triggerParts) OnlyDoubtChanged() string {
+	return p.sameValues("relation", keytable.DoubtColumn, keytable.IfLostColumn)
+}
 
 func (p triggerParts) sameValues(relation string, ignored ...string) string {
 	ignored = slices.Concat(ignored, p.table.Mapping.Local)

@@ -60,12 +60,16 @@ BEGIN
             WHEN NOT own THEN 'takeover'
             -- One that ends after its expiry is a slow handler, not a new run.
             WHEN expired AND renewed AND becomes = {{.Pending}} THEN 'reuse'
-            ELSE 'edit' END;
+            WHEN old.idemesh_flags & {{.Format2}} = 0 OR idemesh.app_state_changed(old, new) OR clock < old.idemesh_born + {{.RelockAfter}} THEN 'edit'
+            WHEN {{.OnlyDoubtChanged}} THEN 'edit'
+            ELSE 'relock' END;
     ELSIF was = {{.Failed}} THEN
         RETURN CASE
             WHEN expired AND renewed THEN 'reuse'
             WHEN NOT own OR in_doubt AND idemesh.app_state_changed(old, new) THEN 'takeover'
-            WHEN becomes <> {{.Failed}} THEN 'retry'
+            -- With no claim before it, this may only be the late report of the run that was given up.
+            WHEN becomes = {{.Completed}} THEN 'takeover'
+            WHEN becomes = {{.Pending}} THEN 'retry'
             ELSE 'edit' END;
     END IF;
     RETURN CASE
@@ -78,7 +82,7 @@ BEGIN
         ELSE 'edit' END;
 END $idemesh$;
 
--- Returns the new row with its stamps. An edit keeps the old row's execution, and every other write starts one.
+-- Returns the new row with its stamps. An edit or a relock keeps the old row's execution, and every other write starts one.
 CREATE OR REPLACE FUNCTION idemesh.stamped(old record, new record, meaning text, clock bigint, moment bigint, next_floor bigint)
 RETURNS record LANGUAGE plpgsql {{template "settings"}} AS $idemesh$
 DECLARE
@@ -86,14 +90,14 @@ DECLARE
     becomes integer := idemesh.app_state(new);
     expiry  bigint := CASE WHEN meaning = 'move' OR idemesh.app_expiry_changed(old, new) THEN idemesh.app_expiry(new, clock) ELSE old.idemesh_expiry END;
 BEGIN
-    IF meaning = 'edit' THEN
+    IF meaning IN ('edit', 'relock') THEN
         new.idemesh_origin := old.idemesh_origin;
         new.idemesh_born := old.idemesh_born;
-        new.idemesh_stamp := CASE WHEN was <> {{.Completed}} AND idemesh.app_state_changed(old, new) THEN moment ELSE old.idemesh_stamp END;
+        new.idemesh_stamp := CASE WHEN meaning = 'relock' OR was <> {{.Completed}} AND idemesh.app_state_changed(old, new) THEN moment ELSE old.idemesh_stamp END;
         -- Shortening an expiry cannot undo the time that the key has already been in use.
         new.idemesh_expiry := greatest(expiry, least(old.idemesh_expiry, clock));
         new.idemesh_floor := old.idemesh_floor;
-        new.idemesh_flags := old.idemesh_flags - was + becomes;
+        new.idemesh_flags := (old.idemesh_flags - was + becomes) | CASE meaning WHEN 'relock' THEN {{.Relocked}} ELSE 0 END;
     ELSE
         new.idemesh_origin := {{.Region}};
         new.idemesh_born := moment;
@@ -134,7 +138,8 @@ BEGIN
     -- A handler writes its own pending row. That is nearly every update, and Postgres prepares each
     -- expression anew in every transaction, so it gets what the rules below would give, in fewer.
     IF NOT contested AND OLD.idemesh_flags & ~{{.Format2}} = {{.Pending}} AND OLD.idemesh_origin = {{.Region}} AND OLD.idemesh_extra IS NULL
-            AND idemesh.app_same_key(OLD, NEW) AND NOT idemesh.app_expiry_changed(OLD, NEW) THEN
+            AND idemesh.app_same_key(OLD, NEW) AND NOT idemesh.app_expiry_changed(OLD, NEW)
+            AND (idemesh.app_state_changed(OLD, NEW) OR clock < OLD.idemesh_born + {{.RelockAfter}}) THEN
         NEW.idemesh_edit := greatest(clock, greatest(OLD.idemesh_edit, OLD.idemesh_born) + 1);
         NEW.idemesh_stamp := CASE WHEN idemesh.app_state_changed(OLD, NEW) THEN NEW.idemesh_edit ELSE OLD.idemesh_stamp END;
         NEW.idemesh_flags := OLD.idemesh_flags + idemesh.app_state(NEW);
@@ -208,7 +213,7 @@ BEGIN
     END CASE;
     NEW := idemesh.stamped(OLD, NEW, meaning, clock, moment, next_floor);
 
-    IF was <> {{.Completed}} AND NEW.idemesh_flags & {{.State}} = {{.Completed}} AND meaning IN ('edit', 'takeover', 'retry') THEN
+    IF was <> {{.Completed}} AND NEW.idemesh_flags & {{.State}} = {{.Completed}} AND meaning IN ('edit', 'takeover') THEN
         IF doubt IS NULL THEN
             PERFORM idemesh.finish_earlier(NEW, wanted);
         ELSE

@@ -35,9 +35,11 @@ CREATE OR REPLACE FUNCTION idemesh.same_values(old anyelement, new anyelement, i
 LANGUAGE plpgsql STABLE {{template "settings"}} AS $idemesh$
 BEGIN
     ignored := ignored || ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = relation AND attgenerated <> '');
-    RETURN to_jsonb(old) - ignored = to_jsonb(new) - ignored;
+    -- As text, since jsonb takes 1.0 and 1.00 for the same value, and a replay does not.
+    RETURN NOT EXISTS (SELECT FROM ROWS FROM (json_each(to_json(old)), json_each(to_json(new))) c (name, was, same_name, becomes)
+        WHERE c.name <> ALL (ignored) AND c.was::text <> c.becomes::text);
 EXCEPTION WHEN data_exception THEN
-    RETURN old::text = new::text; -- A json column can hold what jsonb cannot, such as \u0000.
+    RETURN old::text = new::text; -- A json column can hold what json_each cannot read, such as \u0000.
 END $idemesh$;
 
 -- The open item of a run here whose outcome is unknown. A write to another's row may be its late outcome.

@@ -41,7 +41,7 @@ var defaultCompensation = Compensation{
 var heldNames = []string{
 	string(crdt.PayloadMismatch), string(crdt.InDoubt),
 	string(crdt.MoreThanTwo), string(crdt.BeforeAdoption), string(crdt.TakenOver), string(crdt.ErrorStatus),
-	string(crdt.WinnerDeleted), string(crdt.LoserEndedFirst), string(crdt.EffectMissing),
+	string(crdt.WinnerDeleted), string(crdt.LoserEndedFirst), string(crdt.EffectMissing), string(crdt.Relocked),
 }
 
 func (c *Compensation) validate() error {

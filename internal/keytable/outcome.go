@@ -18,7 +18,7 @@ func (t *Table) Outcome(row crdt.Row) crdt.Outcome {
 	code, _, _ = bytes.Cut(code, []byte(" "))
 	status, _ := strconv.Atoi(string(code))
 	// Without a state, a row that has no status yet is only a claim.
-	unanswered := !t.Mapping.State.Mapped() && t.Mapping.StatusCode != "" && code == nil
+	unanswered := !t.Mapping.State.Mapped() && t.Mapping.StatusCode != "" && (code == nil || string(code) == "0")
 	return crdt.Outcome{RequestHash: string(hash), Status: status, Effect: t.effect(row), Provisional: status == http.StatusAccepted || unanswered}
 }
 

@@ -21,8 +21,16 @@ var StampColumns = []StampColumn{
 // region has and this one does not have yet.
 const ExtraColumn = "idemesh_extra"
 
-// DoubtColumn, in a table whose rows idemesh keeps, says why a run's outcome is unknown.
-const DoubtColumn = "doubt"
+// In a table whose rows idemesh keeps, DoubtColumn says why a run's outcome is
+// unknown, and IfLostColumn what to do if its handler never reports.
+const (
+	DoubtColumn  = "doubt"
+	IfLostColumn = "if_lost"
+)
+
+// RelockAfter is how long after its start a run may still be setting up its pending row.
+// A change after that may be a retry taking the row's lock: see crdt.Version.Relocked.
+const RelockAfter = time.Second
 
 // Positions in StampColumns. Those before StampCount describe a version.
 const (
@@ -45,6 +53,7 @@ const (
 	FlagAdopted           = 16
 	FlagFinishedElsewhere = 32
 	FlagFormat2           = 64
+	FlagRelocked          = 128
 )
 
 // isStampColumn reports whether adoption added the column.
@@ -61,7 +70,8 @@ func Flags(v *crdt.Version) int64 {
 		return 0
 	}
 	return int64(v.State) | bit(v.Deleted, FlagDeleted) | bit(v.TakenOver, FlagTakenOver) |
-		bit(v.Adopted, FlagAdopted) | bit(v.FinishedElsewhere, FlagFinishedElsewhere) | bit(v.Format2, FlagFormat2)
+		bit(v.Adopted, FlagAdopted) | bit(v.FinishedElsewhere, FlagFinishedElsewhere) | bit(v.Format2, FlagFormat2) |
+		bit(v.Relocked, FlagRelocked)
 }
 
 func setFlags(v *crdt.Version, flags int64) {
@@ -71,6 +81,7 @@ func setFlags(v *crdt.Version, flags int64) {
 	v.Adopted = flags&FlagAdopted != 0
 	v.FinishedElsewhere = flags&FlagFinishedElsewhere != 0
 	v.Format2 = flags&FlagFormat2 != 0
+	v.Relocked = flags&FlagRelocked != 0
 }
 
 // StampsSQL gives a row's stamps in the order of StampColumns. Rows from

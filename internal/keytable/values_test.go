@@ -71,6 +71,16 @@ func TestStatusIsReadFromANumberOrALine(t *testing.T) {
 	}
 }
 
+func TestRowWithNoStateAndNoStatusIsProvisional(t *testing.T) {
+	for status, want := range map[string]bool{"0": true, "201": false} {
+		table, row := oneValue("int4", []byte(status))
+		table.Mapping.StatusCode = "v"
+		if got := table.Outcome(row).Provisional; got != want {
+			t.Errorf("status %s: got %t, want %t", status, got, want)
+		}
+	}
+}
+
 func TestRowJSONHoldsOnlyWhatJSONBCan(t *testing.T) {
 	for _, c := range []struct{ base, value, want string }{
 		{"int8", "9007199254740993", "9007199254740993"},

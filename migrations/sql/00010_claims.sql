@@ -5,3 +5,10 @@ CREATE SEQUENCE idemesh.claims_seen;
 
 -- The id of the last transaction that took an unexpired result out of the table.
 CREATE SEQUENCE idemesh.last_deletion;
+
+-- What an earlier mapping took for a result may have been a claim.
+CREATE FUNCTION idemesh.hold_for_new_mapping() RETURNS void
+BEGIN ATOMIC
+    UPDATE idemesh.compensations SET state = 'held', reason = 'mapping_changed', judged_at = clock_timestamp()
+    WHERE reason = 'plain' AND state IN ('queued', 'dead');
+END;

@@ -13,6 +13,12 @@ import (
 // lock is a takeover that leaves the state as it is.
 func (k key) lock() { k.update("created_at = clock_timestamp()") }
 
+// lockLater is a lock that comes too long after the claim to be part of it.
+func (k key) lockLater() {
+	k.DB.Exec(pgtest.App, "SELECT pg_sleep_until(to_timestamp(idemesh_born / 1e6) + interval '1.01 s') FROM idempotency_keys"+thisKey, k.name)
+	k.lock()
+}
+
 func (k key) accept() { k.store(result{status: 202}) }
 
 // history is what happens to one key: with the regions in touch, then apart, then in touch again.
@@ -64,6 +70,18 @@ func TestLastAttemptToStartStands(t *testing.T) {
 				k.b.complete()
 				k.a.complete()
 			},
+			want: ending{row: "completed by b", conflicts: "duplicate", a: aLostToB},
+		},
+		{
+			name: "a job completes the attempt that was given up as failed", apart: func(k everywhere) { k.a.claim(); k.a.fail(); k.b.run(); k.a.complete() },
+			want: ending{row: "completed by a", conflicts: "duplicate", b: "duplicate held taken_over: b lost to a"},
+		},
+		{
+			name: "a third attempt takes the lock of the first", apart: func(k everywhere) { k.a.claim(); k.b.run(); k.a.lockLater(); k.a.complete() },
+			want: ending{row: "completed by b", conflicts: "duplicate", a: "duplicate held relocked: a lost to b"},
+		},
+		{
+			name: "but had completed before its rival began", apart: func(k everywhere) { k.a.claim(); k.a.lockLater(); k.a.complete(); k.b.run() },
 			want: ending{row: "completed by b", conflicts: "duplicate", a: aLostToB},
 		},
 	})
@@ -120,6 +138,21 @@ func TestRequestResumedElsewhereOwesNothing(t *testing.T) {
 	ending{row: "completed by a"}.check(t, m, "resumed")
 }
 
+// One database would have given the lock to only one of them.
+func TestRunThatRetookItsOwnRowIsNotFinishedByAnother(t *testing.T) {
+	t.Parallel()
+	m := meshtest.Start(t, payments(2, shortLease))
+	k := keyIn(m, "retaken twice")
+	k.a.claim()
+	settle(t, m)
+	m.CutDatabases()
+	k.a.lockLater()
+	k.b.lock()
+	k.b.complete()
+	m.Heal()
+	wait.Equal(t, "the run that never reported", "in_doubt held lease_expired: a lost to b", k.a.owed)
+}
+
 func TestProvisionalAnswerHoldsItsItem(t *testing.T) {
 	t.Parallel()
 	options := payments(2, longLease)
@@ -159,6 +192,15 @@ func TestOverwrittenEffectIsReported(t *testing.T) {
 		{
 			name: "in its own", before: ran, apart: func(k everywhere) { k.a.update(completion, k.a.response("ch_again")) },
 			want: ending{row: "completed by a", conflicts: "duplicate", a: "duplicate held effect_changed: a lost to a"},
+		},
+		{
+			name: "and holds the refund of a rival whose effect it was", apart: func(k everywhere) {
+				k.a.run()
+				k.b.claim()
+				k.b.update(completion, k.a.response(""))
+				k.b.complete()
+			},
+			want: ending{row: "completed by b", conflicts: "duplicate; duplicate", a: "duplicate held more_than_two: a lost to b"},
 		},
 		{
 			name: "but not an edit beside it", before: ran, apart: func(k everywhere) { k.b.update(`response = response || '{"note": 1}'`) },

@@ -14,7 +14,7 @@ import (
 const (
 	headersColumn   = "response_headers"
 	bodyColumn      = "response_body"
-	ifLostColumn    = "if_lost"
+	ifLostColumn    = keytable.IfLostColumn
 	documentColumn  = "response"
 	completedColumn = "completed_at"
 )

@@ -29,6 +29,30 @@ func TestRaceLeavesOneRowAndOneItemHoweverOftenItIsMerged(t *testing.T) {
 	expect(t, "owed by b", b.count("idemesh.compensations"), 0)
 }
 
+func TestApprovalIsOutdatedByAChangeToEitherRow(t *testing.T) {
+	t.Parallel()
+	a, b := newPair(t, plainRuns)
+	a.write("INSERT INTO runs VALUES ('raced', 'a')")
+	b.write("INSERT INTO runs VALUES ('raced', 'b'); DELETE FROM runs")
+	a.pull(b)
+	seen := a.text("SELECT judged_at::text FROM idemesh.compensations WHERE state = 'held'")
+	a.write(`UPDATE idemesh.compensations SET loser = jsonb_set(loser, '{row,answer}', '"as it was"')`)
+	b.write("INSERT INTO runs VALUES ('raced', 'a later use')")
+	a.pull(b)
+	expect(t, "judged again", a.count("idemesh.compensations WHERE state = 'held' AND judged_at > '"+seen+"'"), 1)
+}
+
+func TestEditThatOnlyRespellsJSONReplicates(t *testing.T) {
+	t.Parallel()
+	a, b := newPair(t, "CREATE TABLE runs (token text PRIMARY KEY, answer json)")
+	a.write(`INSERT INTO runs VALUES ('k', '{"total": 1.0}')`)
+	b.pull(a)
+	a.write(`UPDATE runs SET answer = '{"total":1.00}'`)
+	b.pull(a)
+	expect(t, "the answer", b.text("SELECT answer::text FROM runs"), `{"total":1.00}`)
+	expect(t, "conflicts", b.count("idemesh.conflicts"), 0)
+}
+
 // A connection keeps its plans, and makes them when Postgres knows the tables to be empty.
 func TestMergeReadsOnlyItsOwnVerdicts(t *testing.T) {
 	t.Parallel()

@@ -24,7 +24,9 @@ WITH verdicts AS (
                      WHEN c.state <> 'dismissed' OR c.reason = 'withdrawn' THEN g.state
                      WHEN c.kind <> g.kind THEN 'held' ELSE c.state END,
         decided_by = CASE WHEN c.kind = g.kind AND (c.reason = g.reason OR c.state = 'dismissed') THEN c.decided_by END,
-        judged_at = CASE WHEN (c.kind, c.reason) = (g.kind, g.reason) THEN c.judged_at ELSE clock_timestamp() END,
+        -- A person decides on the rows that they saw.
+        judged_at = CASE WHEN (c.kind, c.reason) <> (g.kind, g.reason) OR c.state = 'held' AND (c.loser, c.winner) IS DISTINCT FROM (g.loser, g.winner)
+                         THEN clock_timestamp() ELSE c.judged_at END,
         kind = g.kind, reason = g.reason, loser = g.loser, winner = g.winner, restored = g.restored,
         rival_pending = g.rival_pending, keep_until = greatest(c.keep_until, g.keep_until)
     FROM given g WHERE g.known AND c.id = ANY (ARRAY[g.id]) AND c.state <> 'done' AND (c.keep_until < g.keep_until OR

@@ -6,17 +6,22 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // Each function here has its namesake in migrations/trigger.sql or trigger_records.sql.
 
-const retakenLifetime = int64(time.Hour / time.Microsecond)
+const (
+	retakenLifetime = int64(time.Hour / time.Microsecond)
+	relockAfter     = int64(keytable.RelockAfter / time.Microsecond)
+)
 
 // meaning is what a write is taken to do.
 type meaning int
 
 const (
 	edit meaning = iota
+	relock
 	fresh
 	reuse
 	revival
@@ -134,14 +139,16 @@ func (r *Region) meaning(c Content, inDoubt bool) meaning {
 			return takeover
 		case expired && renewed && c.State == crdt.Pending:
 			return reuse
+		case own && old.Format2 && c.State == old.State && r.Clock >= old.Born+relockAfter:
+			return relock
 		}
 	case crdt.Failed:
 		switch {
 		case expired && renewed:
 			return reuse
-		case !own || inDoubt && c.State != old.State:
+		case !own || inDoubt && c.State != old.State, c.State == crdt.Completed:
 			return takeover
-		case c.State != crdt.Failed:
+		case c.State == crdt.Pending:
 			return retry
 		}
 	case crdt.Completed:
@@ -199,10 +206,11 @@ func (r *Region) stamp(c Content, meant meaning, moment, floor int64) {
 	}
 	v := crdt.Version{Origin: r.Name, Born: moment, Stamp: moment, Expiry: expiry, Floor: floor, Format2: r.Format2}
 	switch meant {
-	case edit:
+	case edit, relock:
 		v = *old
+		v.Relocked = old.Relocked || meant == relock
 		v.Expiry = max(expiry, min(old.Expiry, r.Clock))
-		if c.State != old.State || r.flaws.UnfrozenStamp {
+		if c.State != old.State || meant == relock || r.flaws.UnfrozenStamp {
 			v.Stamp = moment
 		}
 	case retry:
@@ -210,7 +218,7 @@ func (r *Region) stamp(c Content, meant meaning, moment, floor int64) {
 	case takeover, revival:
 		v.TakenOver = true
 	}
-	if meant != edit && meant != fresh && c.State == crdt.Pending && expiry <= r.Clock {
+	if meant != edit && meant != relock && meant != fresh && c.State == crdt.Pending && expiry <= r.Clock {
 		v.Expiry = r.Clock + retakenLifetime
 	}
 	if r.flaws.NoFloor {

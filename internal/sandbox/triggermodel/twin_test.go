@@ -32,7 +32,8 @@ func TestRandomSQLHistoriesAgreeWithTheModel(t *testing.T) {
 		key := keytable.NewKey(fmt.Sprint("key ", seed))
 		var story strings.Builder
 		holds := map[*triggermodel.Region]bool{}
-		triggermodel.Play(seed, len(regions), triggermodel.Style{RaceFree: seed%5 == 0, Forks: seed%5 == 1, Upgrades: seed%5 == 2}, func(s triggermodel.Step) {
+		style := triggermodel.Style{RaceFree: seed%5 == 0, Forks: seed%5 == 1, Upgrades: seed%5 == 2, Lasting: seed%3 == 0}
+		triggermodel.Play(seed, len(regions), style, func(s triggermodel.Step) {
 			idle := s.Action == triggermodel.Merge && len(s.Incoming) == 0 && !holds[s.Region]
 			holds[s.Region] = len(s.Region.Versions()) > 0
 			if idle || s.Action == triggermodel.Send || s.Action == triggermodel.Upgrade {

@@ -79,9 +79,9 @@ func Describe(versions ...crdt.Version) string {
 		c, id := ContentOf(v.Row), v.ID()
 		text := fmt.Sprintf("%s@%d %s stamp=%d edit=%d%s expiry=%d/%d floor=%d %d %q lock=%d", id.Origin, short(id.Born),
 			StateNames[v.State], short(v.Stamp), short(v.Edit), v.Editor, short(v.Expiry), short(c.Expires), short(v.Floor), c.Status, c.Effect, c.Lock)
-		for i, marked := range []bool{v.Deleted, v.TakenOver, v.Adopted, v.FinishedElsewhere, !v.Format2} {
+		for i, marked := range []bool{v.Deleted, v.TakenOver, v.Adopted, v.FinishedElsewhere, v.Relocked, !v.Format2} {
 			if marked {
-				text += []string{" deleted", " taken-over", " adopted", " finished-elsewhere", " format-1"}[i]
+				text += []string{" deleted", " taken-over", " adopted", " finished-elsewhere", " relocked", " format-1"}[i]
 			}
 		}
 		texts = append(texts, "{"+text+"}")
@@ -124,6 +124,9 @@ func Play(seed uint64, regions int, style Style, observe func(Step)) *World {
 	}
 	for range 5 + w.random.IntN(40) {
 		w.pass([]int64{0, 1, 3, 10, 60}[w.random.IntN(5)])
+		if style.Lasting && w.random.IntN(8) == 0 {
+			w.pass(relockAfter)
+		}
 		r := w.Regions[w.random.IntN(regions)]
 		switch n := w.random.IntN(100); {
 		case n < 45:
@@ -200,7 +203,7 @@ func (w *World) seed() {
 func (w *World) content(r *Region) Content {
 	c := Content{State: crdt.State(w.random.IntN(3)), Expires: r.Clock + []int64{20, 100, 5000, 5000}[w.random.IntN(4)]}
 	if w.style.Lasting {
-		c.Expires += 1_000_000
+		c.Expires += 100 * relockAfter
 	}
 	switch w.effects++; c.State {
 	case crdt.Completed:
