@@ -14,7 +14,7 @@ import (
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/mesh/gossip"
-	regionreport "github.com/idemesh/idemesh/internal/report"
+	regionreport "github.com/idemesh/idemesh/internal/regionstatus"
 	"github.com/idemesh/idemesh/replicate"
 )
 

@@ -23,7 +23,7 @@ import (
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
-	"github.com/idemesh/idemesh/internal/report"
+	"github.com/idemesh/idemesh/internal/regionstatus"
 	"github.com/idemesh/idemesh/internal/request/enforce"
 	"github.com/idemesh/idemesh/internal/request/forward"
 	"github.com/idemesh/idemesh/internal/request/gateway"
@@ -56,7 +56,7 @@ type agent struct {
 	engine     *enforce.Engine
 	gateway    *gateway.Gateway
 	scopes     enforce.Scopes
-	reports    *report.Source
+	reports    *regionstatus.Source
 
 	// admin is served on listen.agent, to administrators.
 	admin *http.ServeMux

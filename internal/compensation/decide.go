@@ -10,7 +10,7 @@ import (
 	"github.com/jackc/pgerrcode"
 	"github.com/jackc/pgx/v5"
 
-	"github.com/idemesh/idemesh/internal/db/transition"
+	"github.com/idemesh/idemesh/internal/db/itemstate"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/problem"
 )
@@ -107,7 +107,7 @@ func apply(ctx context.Context, tx pgx.Tx, action Action, d Decision, locked ...
 		ids, from, to = append(ids, item.ID), append(from, string(item.State)), append(to, string(next))
 	}
 	// A plan that was kept from when the table was small would read all of it.
-	tag, err := tx.Exec(ctx, transition.Decide, pgx.QueryExecModeCacheDescribe, action, d.Actor, d.Note, ids, from, to)
+	tag, err := tx.Exec(ctx, itemstate.Decide, pgx.QueryExecModeCacheDescribe, action, d.Actor, d.Note, ids, from, to)
 	return tag.RowsAffected(), err
 }
 

@@ -16,12 +16,12 @@ import (
 	"github.com/idemesh/idemesh/internal/loop"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/problem"
-	"github.com/idemesh/idemesh/internal/report"
+	"github.com/idemesh/idemesh/internal/regionstatus"
 )
 
 // Options are the parts of the agent that the dashboard shows.
 type Options struct {
-	*report.Source
+	*regionstatus.Source
 	Node  *peer.Node
 	Pool  *pgxpool.Pool
 	Queue *compensation.Queue

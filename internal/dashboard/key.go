@@ -8,7 +8,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/problem"
-	keyhistory "github.com/idemesh/idemesh/internal/request/history"
+	keyhistory "github.com/idemesh/idemesh/internal/request/keyhistory"
 )
 
 // maxSearches bounds the connections that key searches hold, one to each region's database.

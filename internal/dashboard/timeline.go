@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/compensation"
-	keyhistory "github.com/idemesh/idemesh/internal/request/history"
+	keyhistory "github.com/idemesh/idemesh/internal/request/keyhistory"
 )
 
 // event is a point on a key's time line.

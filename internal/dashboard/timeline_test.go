@@ -8,7 +8,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
-	keyhistory "github.com/idemesh/idemesh/internal/request/history"
+	keyhistory "github.com/idemesh/idemesh/internal/request/keyhistory"
 )
 
 func TestTimeLineShowsEachThingOnceAsItsNewestVersion(t *testing.T) {

@@ -3,6 +3,7 @@ package keytable
 import (
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/idemesh/idemesh/crdt"
 )

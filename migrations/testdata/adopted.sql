@@ -101,9 +101,11 @@ CREATE OR REPLACE FUNCTION idemesh.same_values(old anyelement, new anyelement, i
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
 BEGIN
     ignored := ignored || ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = relation AND attgenerated <> '');
-    RETURN to_jsonb(old) - ignored = to_jsonb(new) - ignored;
+    -- As text, since jsonb takes 1.0 and 1.00 for the same value, and a replay does not.
+    RETURN NOT EXISTS (SELECT FROM ROWS FROM (json_each(to_json(old)), json_each(to_json(new))) c (name, was, same_name, becomes)
+        WHERE c.name <> ALL (ignored) AND c.was::text <> c.becomes::text);
 EXCEPTION WHEN data_exception THEN
-    RETURN old::text = new::text; -- A json column can hold what jsonb cannot, such as \u0000.
+    RETURN old::text = new::text; -- A json column can hold what json_each cannot read, such as \u0000.
 END $idemesh$;
 
 -- The open item of a run here whose outcome is unknown. A write to another's row may be its late outcome.
@@ -301,12 +303,16 @@ BEGIN
             WHEN NOT own THEN 'takeover'
             -- One that ends after its expiry is a slow handler, not a new run.
             WHEN expired AND renewed AND becomes = 0 THEN 'reuse'
-            ELSE 'edit' END;
+            WHEN old.idemesh_flags & 64 = 0 OR idemesh.app_state_changed(old, new) OR clock < old.idemesh_born + 1000000 THEN 'edit'
+            WHEN idemesh.same_values(OLD, NEW, '{"doubt","if_lost","id","idemesh_origin","idemesh_born","idemesh_stamp","idemesh_edit","idemesh_editor","idemesh_expiry","idemesh_floor","idemesh_flags","idemesh_extra"}', relation) THEN 'edit'
+            ELSE 'relock' END;
     ELSIF was = 1 THEN
         RETURN CASE
             WHEN expired AND renewed THEN 'reuse'
             WHEN NOT own OR in_doubt AND idemesh.app_state_changed(old, new) THEN 'takeover'
-            WHEN becomes <> 1 THEN 'retry'
+            -- With no claim before it, this may only be the late report of the run that was given up.
+            WHEN becomes = 2 THEN 'takeover'
+            WHEN becomes = 0 THEN 'retry'
             ELSE 'edit' END;
     END IF;
     RETURN CASE
@@ -319,7 +325,7 @@ BEGIN
         ELSE 'edit' END;
 END $idemesh$;
 
--- Returns the new row with its stamps. An edit keeps the old row's execution, and every other write starts one.
+-- Returns the new row with its stamps. An edit or a relock keeps the old row's execution, and every other write starts one.
 CREATE OR REPLACE FUNCTION idemesh.stamped(old record, new record, meaning text, clock bigint, moment bigint, next_floor bigint)
 RETURNS record LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
 DECLARE
@@ -327,14 +333,14 @@ DECLARE
     becomes integer := idemesh.app_state(new);
     expiry  bigint := CASE WHEN meaning = 'move' OR idemesh.app_expiry_changed(old, new) THEN idemesh.app_expiry(new, clock) ELSE old.idemesh_expiry END;
 BEGIN
-    IF meaning = 'edit' THEN
+    IF meaning IN ('edit', 'relock') THEN
         new.idemesh_origin := old.idemesh_origin;
         new.idemesh_born := old.idemesh_born;
-        new.idemesh_stamp := CASE WHEN was <> 2 AND idemesh.app_state_changed(old, new) THEN moment ELSE old.idemesh_stamp END;
+        new.idemesh_stamp := CASE WHEN meaning = 'relock' OR was <> 2 AND idemesh.app_state_changed(old, new) THEN moment ELSE old.idemesh_stamp END;
         -- Shortening an expiry cannot undo the time that the key has already been in use.
         new.idemesh_expiry := greatest(expiry, least(old.idemesh_expiry, clock));
         new.idemesh_floor := old.idemesh_floor;
-        new.idemesh_flags := old.idemesh_flags - was + becomes;
+        new.idemesh_flags := (old.idemesh_flags - was + becomes) | CASE meaning WHEN 'relock' THEN 128 ELSE 0 END;
     ELSE
         new.idemesh_origin := 'east';
         new.idemesh_born := moment;
@@ -375,7 +381,8 @@ BEGIN
     -- A handler writes its own pending row. That is nearly every update, and Postgres prepares each
     -- expression anew in every transaction, so it gets what the rules below would give, in fewer.
     IF NOT contested AND OLD.idemesh_flags & ~64 = 0 AND OLD.idemesh_origin = 'east' AND OLD.idemesh_extra IS NULL
-            AND idemesh.app_same_key(OLD, NEW) AND NOT idemesh.app_expiry_changed(OLD, NEW) THEN
+            AND idemesh.app_same_key(OLD, NEW) AND NOT idemesh.app_expiry_changed(OLD, NEW)
+            AND (idemesh.app_state_changed(OLD, NEW) OR clock < OLD.idemesh_born + 1000000) THEN
         NEW.idemesh_edit := greatest(clock, greatest(OLD.idemesh_edit, OLD.idemesh_born) + 1);
         NEW.idemesh_stamp := CASE WHEN idemesh.app_state_changed(OLD, NEW) THEN NEW.idemesh_edit ELSE OLD.idemesh_stamp END;
         NEW.idemesh_flags := OLD.idemesh_flags + idemesh.app_state(NEW);
@@ -443,7 +450,7 @@ BEGIN
     END CASE;
     NEW := idemesh.stamped(OLD, NEW, meaning, clock, moment, next_floor);
 
-    IF was <> 2 AND NEW.idemesh_flags & 3 = 2 AND meaning IN ('edit', 'takeover', 'retry') THEN
+    IF was <> 2 AND NEW.idemesh_flags & 3 = 2 AND meaning IN ('edit', 'takeover') THEN
         IF doubt IS NULL THEN
             PERFORM idemesh.finish_earlier(NEW, wanted);
         ELSE

@@ -184,7 +184,8 @@ func TestProvisionalAnswerHoldsItsItem(t *testing.T) {
 func TestOverwrittenEffectIsReported(t *testing.T) {
 	t.Parallel()
 	ran := func(k everywhere) { k.a.run() }
-	play(t, meshtest.Start(t, payments(2, longLease)), []history{
+	m := meshtest.Start(t, payments(2, longLease))
+	play(t, m, []history{
 		{
 			name: "in another region", before: ran, apart: func(k everywhere) { k.b.complete() },
 			want: ending{row: "completed by b", conflicts: "duplicate", a: "duplicate held effect_changed: a lost to b"},
@@ -192,15 +193,6 @@ func TestOverwrittenEffectIsReported(t *testing.T) {
 		{
 			name: "in its own", before: ran, apart: func(k everywhere) { k.a.update(completion, k.a.response("ch_again")) },
 			want: ending{row: "completed by a", conflicts: "duplicate", a: "duplicate held effect_changed: a lost to a"},
-		},
-		{
-			name: "and holds the refund of a rival whose effect it was", apart: func(k everywhere) {
-				k.a.run()
-				k.b.claim()
-				k.b.update(completion, k.a.response(""))
-				k.b.complete()
-			},
-			want: ending{row: "completed by b", conflicts: "duplicate; duplicate", a: "duplicate held more_than_two: a lost to b"},
 		},
 		{
 			name: "but not an edit beside it", before: ran, apart: func(k everywhere) { k.b.update(`response = response || '{"note": 1}'`) },
@@ -215,6 +207,16 @@ func TestOverwrittenEffectIsReported(t *testing.T) {
 			want: ending{row: "completed by b"},
 		},
 	})
+
+	// The winner once named the loser's effect, so a client may hold that answer.
+	k := keyIn(m, "shared, and then replaced")
+	m.CutDatabases()
+	k.a.run()
+	k.b.claim()
+	k.b.update(completion, k.a.response(""))
+	k.b.complete()
+	m.Heal()
+	wait.Equal(t, "owed by a", "duplicate held more_than_two: a lost to b", k.a.owed)
 }
 
 func TestReleaseLeavesAnotherRegionsFailure(t *testing.T) {

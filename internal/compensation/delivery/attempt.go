@@ -6,7 +6,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/idemesh/idemesh/internal/db/transition"
+	"github.com/idemesh/idemesh/internal/db/itemstate"
 )
 
 // attempt is an item under lease.
@@ -20,7 +20,7 @@ type attempt struct {
 // lease asks the gate again, and durably records an attempt for each item that
 // it still lets through. If the agent dies, the item is due when the lease ends.
 func (s *sender) lease(ctx context.Context, ids []string) ([]attempt, error) {
-	rows, _ := s.Pool.Query(ctx, transition.Lease, ids, 2*s.Settings.Webhook.Timeout)
+	rows, _ := s.Pool.Query(ctx, itemstate.Lease, ids, 2*s.Settings.Webhook.Timeout)
 	return pgx.CollectRows(rows, func(row pgx.CollectableRow) (a attempt, err error) {
 		p := &a.item
 		p.Region = s.Region

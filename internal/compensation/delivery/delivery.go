@@ -15,8 +15,8 @@ import (
 
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db/itemstate"
 	"github.com/idemesh/idemesh/internal/db/merge"
-	"github.com/idemesh/idemesh/internal/db/transition"
 	"github.com/idemesh/idemesh/internal/loop"
 )
 
@@ -78,7 +78,7 @@ func (s *Service) Run(ctx context.Context) error {
 		start("queue held compensations", s.Leading, loop.Every(time.Second, s.approveHeld))
 	}
 	if s.Settings.Retention > 0 {
-		start("remove old compensations", s.Leading, s.purge(transition.Purge))
+		start("remove old compensations", s.Leading, s.purge(itemstate.Purge))
 		start("remove old conflicts", s.Leading, s.purge(oldConflicts))
 	}
 	if s.sender != nil {

@@ -10,8 +10,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/idemesh/idemesh/internal/db/itemstate"
 	"github.com/idemesh/idemesh/internal/db/merge"
-	"github.com/idemesh/idemesh/internal/db/transition"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
@@ -128,7 +128,7 @@ func (s *sender) send(ctx context.Context, a attempt) {
 	var err error
 	if result.delivered() {
 		log.Info("compensation delivered", "kind", a.item.Kind)
-		_, err = s.Pool.Exec(ctx, transition.Delivered, a.item.ID, a.item.Attempt, result.status, result.detail, a.item.Kind, a.item.Reason)
+		_, err = s.Pool.Exec(ctx, itemstate.Delivered, a.item.ID, a.item.Attempt, result.status, result.detail, a.item.Kind, a.item.Reason)
 	} else {
 		wait, dead := backoff(a.tries, result.retryAfter, s.Settings.Webhook.GiveUpAfter-a.tryingFor-took, rand.Float64())
 		s.keepQuiet(result.holdsBackOthers(wait))
@@ -137,7 +137,7 @@ func (s *sender) send(ctx context.Context, a attempt) {
 		} else {
 			log.Warn("compensation not delivered", "cause", result.detail, "next_attempt_in", wait.Round(time.Millisecond))
 		}
-		_, err = s.Pool.Exec(ctx, transition.Failed, a.item.ID, a.item.Attempt, result.status, result.detail, wait, dead)
+		_, err = s.Pool.Exec(ctx, itemstate.Failed, a.item.ID, a.item.Attempt, result.status, result.detail, wait, dead)
 	}
 	if err != nil {
 		log.Warn("cannot record an attempt's outcome; the item will be sent again", "error", err)

@@ -8,8 +8,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/idemesh/idemesh/internal/db/itemstate"
 	"github.com/idemesh/idemesh/internal/db/merge"
-	"github.com/idemesh/idemesh/internal/db/transition"
 	"github.com/idemesh/idemesh/internal/loop"
 )
 
@@ -17,14 +17,14 @@ import (
 const batchSize = 500
 
 func (s *Service) approveHeld(ctx context.Context) error {
-	_, err := s.Pool.Exec(ctx, transition.ApproveByConfig, s.Settings.DeliverHeld, batchSize)
+	_, err := s.Pool.Exec(ctx, itemstate.ApproveByConfig, s.Settings.DeliverHeld, batchSize)
 	return err
 }
 
 // review notices two things that cause no merge: a handler in doubt that wrote
 // after its item was sent, and a pending rival that has expired.
 func (s *Service) review(ctx context.Context) error {
-	if _, err := s.Pool.Exec(ctx, transition.NoteLateWrites, batchSize); err != nil {
+	if _, err := s.Pool.Exec(ctx, itemstate.NoteLateWrites, batchSize); err != nil {
 		return err
 	}
 	rows, _ := s.Pool.Query(ctx, "SELECT key_parts FROM idemesh.gate WHERE waiting_for = 'rival' ORDER BY seq LIMIT $1", batchSize)

@@ -12,7 +12,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/db"
-	"github.com/idemesh/idemesh/internal/db/transition"
+	"github.com/idemesh/idemesh/internal/db/itemstate"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
@@ -34,7 +34,7 @@ func (s *Store) RecoverItems(ctx context.Context, local, remote *pgx.Conn, peer 
 		return fmt.Errorf("read the last marker in %s: %w", peer, err)
 	}
 	r := recovery{local: local, remote: remote, region: s.region, peer: peer, at: time.UnixMicro(heard), until: time.UnixMicro(lostUntil)}
-	if err := r.change(ctx, transition.HoldRestored, strconv.FormatInt(lostUntil, 10)); err != nil {
+	if err := r.change(ctx, itemstate.HoldRestored, strconv.FormatInt(lostUntil, 10)); err != nil {
 		return fmt.Errorf("hold the open compensations: %w", err)
 	}
 	s.logger.Warn("this database was restored or promoted, so open compensations are held; see `idemesh compensations list --state held`", "peer", peer)
@@ -71,7 +71,7 @@ func (r *recovery) copyPage(ctx context.Context, withoutWinners bool) error {
 	next := *r
 	err := r.remote.QueryRow(ctx, lostConflictsSQL, r.region, r.at, r.seq, r.until, withoutWinners).Scan(&page, &next.at, &next.seq)
 	if err == nil {
-		err = r.change(ctx, transition.Recover, page)
+		err = r.change(ctx, itemstate.Recover, page)
 	}
 	if err == nil {
 		*r = next

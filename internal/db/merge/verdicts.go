@@ -14,7 +14,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/crdt"
-	"github.com/idemesh/idemesh/internal/db/transition"
+	"github.com/idemesh/idemesh/internal/db/itemstate"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
@@ -105,8 +105,8 @@ func (v *verdicts) statements() []statement {
 			v.newConflicts = append(v.newConflicts, string(values[0]))
 			return nil
 		}}),
-		v.owed.into(statement{sql: transition.Judge}),
-		v.withdrawn.into(statement{sql: transition.Withdraw}),
+		v.owed.into(statement{sql: itemstate.Judge}),
+		v.withdrawn.into(statement{sql: itemstate.Withdraw}),
 	)
 }
 

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
-	"github.com/idemesh/idemesh/internal/request/history"
+	"github.com/idemesh/idemesh/internal/request/keyhistory"
 )
 
 // hasFreshGrant reports a bid so young that its row may not be written yet.
@@ -22,7 +22,7 @@ func (s *Survey) freeGrants(ctx context.Context) error {
 	for _, region := range s.Regions {
 		grants = append(grants, region.Grants...)
 	}
-	ctx, cancel := context.WithTimeout(ctx, history.RegionTimeout)
+	ctx, cancel := context.WithTimeout(ctx, keyhistory.RegionTimeout)
 	defer cancel()
 	for _, region := range s.Regions {
 		if region.Error != "" {

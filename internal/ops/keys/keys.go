@@ -7,12 +7,12 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/request/history"
+	"github.com/idemesh/idemesh/internal/request/keyhistory"
 )
 
 // Survey is a key's history, and what has been released of it. It must be closed.
 type Survey struct {
-	*history.History
+	*keyhistory.History
 	Regions []*Region `json:"regions"`
 
 	lease time.Duration
@@ -20,14 +20,14 @@ type Survey struct {
 
 // Region is one region's part of a Survey.
 type Region struct {
-	*history.Region
+	*keyhistory.Region
 	// Released is set once Release has removed the region's row or grants.
 	Released bool `json:"released,omitempty"`
 }
 
 // Look reads a key, as history.Read does.
 func Look(ctx context.Context, cfg *config.Config, parts []string) (*Survey, error) {
-	h, err := history.Read(ctx, cfg, parts)
+	h, err := keyhistory.Read(ctx, cfg, parts)
 	if err != nil {
 		return nil, err
 	}

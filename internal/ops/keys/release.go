@@ -8,7 +8,7 @@ import (
 
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/keytable"
-	"github.com/idemesh/idemesh/internal/request/history"
+	"github.com/idemesh/idemesh/internal/request/keyhistory"
 )
 
 // Release deletes the key's unfinished row and frees its grants in every region,
@@ -41,7 +41,7 @@ func (s *Survey) objection(r *Region, force bool) error {
 	case force:
 	case r.Error != "":
 		return fmt.Errorf("%s may have completed the key, and cannot be read (%s); --force goes ahead without it", r.Name, r.Error)
-	case r.showsOwn() && row.State == crdt.Pending && history.Doubt(row) == "" && row.Edit+s.lease.Microseconds() > r.Now:
+	case r.showsOwn() && row.State == crdt.Pending && keyhistory.Doubt(row) == "" && row.Edit+s.lease.Microseconds() > r.Now:
 		return fmt.Errorf("a handler in %s wrote the key within its lease, and may still be running; wait for it, or use --force", r.Name)
 	case (row == nil || row.Expiry <= r.Now) && r.hasFreshGrant(s.lease):
 		return fmt.Errorf("%s granted the key less than a lease ago, and its handler may be running; wait for it, or use --force", r.Name)
@@ -55,7 +55,7 @@ func (r *Region) remove(ctx context.Context, key keytable.Key, force bool) error
 	if r.Shown == nil || r.Error != "" || r.Shown.State == crdt.Completed {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, history.RegionTimeout)
+	ctx, cancel := context.WithTimeout(ctx, keyhistory.RegionTimeout)
 	defer cancel()
 	t := r.Reader.Table()
 	stamps, match := t.StampsSQL("t", r.Reader.Identity()), t.KeyMatch("t", "$1::text[]")

@@ -10,9 +10,9 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db/itemstate"
 	"github.com/idemesh/idemesh/internal/db/leader"
 	"github.com/idemesh/idemesh/internal/db/merge"
-	"github.com/idemesh/idemesh/internal/db/transition"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
 )
@@ -166,7 +166,7 @@ func (m *member) copyOpenItems(ctx context.Context, to *member) error {
 	var item string
 	rows, _ := m.conn.Query(ctx, "SELECT to_jsonb(c)::text FROM idemesh.compensations c WHERE state IN ('queued', 'held', 'dead') OR overturned")
 	_, err := pgx.ForEachRow(rows, []any{&item}, func() error {
-		_, err := to.conn.Exec(ctx, transition.Adopt, item)
+		_, err := to.conn.Exec(ctx, itemstate.Adopt, item)
 		return err
 	})
 	return err

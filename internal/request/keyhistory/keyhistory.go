@@ -1,6 +1,6 @@
-// Package history reads what happened to one key in every region, for
+// Package keyhistory reads what happened to one key in every region, for
 // `idemesh keys` and the dashboard. It talks to the regions' databases, and needs no agent.
-package history
+package keyhistory
 
 import (
 	"context"

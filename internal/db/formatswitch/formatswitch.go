@@ -1,6 +1,6 @@
-// Package upgrade moves a region to the newest format once every region reads it.
+// Package formatswitch moves a region to the newest format once every region reads it.
 // Until then all of them write the old one, so they cannot disagree on a winner.
-package upgrade
+package formatswitch
 
 import (
 	"context"

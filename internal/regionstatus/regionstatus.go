@@ -1,5 +1,5 @@
-// Package report describes a region's state. `idemesh status`, gossip and the dashboard all show this one report.
-package report
+// Package regionstatus describes a region's state. `idemesh status`, gossip and the dashboard all show this one report.
+package regionstatus
 
 import (
 	"context"

@@ -1,4 +1,4 @@
-package transition
+package itemstate
 
 import (
 	"io/fs"
@@ -25,10 +25,10 @@ func TestNoOtherSourceChangesACompensation(t *testing.T) {
 		text, err := fs.ReadFile(root, name)
 		switch found := writesItems.Find(text); {
 		case found == nil:
-		case path.Dir(name) == "internal/db/transition":
+		case path.Dir(name) == "internal/db/itemstate":
 			here++
 		default:
-			t.Errorf("%s has %q; move that statement to internal/db/transition", name, found)
+			t.Errorf("%s has %q; move that statement to internal/db/itemstate", name, found)
 		}
 		return err
 	})
