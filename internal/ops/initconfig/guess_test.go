@@ -71,6 +71,21 @@ var shapes = []struct {
 	{"a schema with a dot, and an epoch expiry in the primary key", `
 		CREATE SCHEMA "v1.2"; CREATE TABLE "v1.2".idempotency (key text UNIQUE, expires int8, PRIMARY KEY (key, expires))`,
 		keytable.Mapping{Name: `"v1.2".idempotency`, Key: list("key"), Expires: "expires"}},
+	{"a status code that is 0 until the end", `
+		CREATE TABLE idempotency (key text PRIMARY KEY, status_code int NOT NULL DEFAULT 0, body bytea NOT NULL DEFAULT '');
+		INSERT INTO idempotency VALUES ('a', 201), ('b', 402), ('c', 0)`,
+		keytable.Mapping{Name: "idempotency", Key: list("key"), StatusCode: "status_code", TTL: keytable.Forever,
+			State: states("status_code", list("0"), list("200", "201", "202", "204", "402"), []string{})}},
+	{"a flag that is true until the end", "CREATE TABLE idempotency (key text PRIMARY KEY, in_progress boolean NOT NULL DEFAULT true)",
+		keytable.Mapping{Name: "idempotency", Key: list("key"), TTL: keytable.Forever, State: states("in_progress", list("true"), list("false"), []string{})}},
+	{"a flag for success", "CREATE TABLE idempotency (key text PRIMARY KEY, success boolean)",
+		keytable.Mapping{Name: "idempotency", Key: list("key"), TTL: keytable.Forever, State: keytable.States{CompletedIfSet: "success"}}},
+	{"a status that says nothing, beside a flag that does", `
+		CREATE TABLE idempotency (key text PRIMARY KEY, status text NOT NULL DEFAULT 'active', is_completed boolean NOT NULL);
+		INSERT INTO idempotency VALUES ('a', 'active', true)`,
+		keytable.Mapping{Name: "idempotency", Key: list("key"), TTL: keytable.Forever, State: states("is_completed", list("false"), list("true"), []string{})}},
+	{"a key to which an ORM gave a default", "CREATE TABLE requests (id text PRIMARY KEY, idempotency_key text NOT NULL DEFAULT '' UNIQUE)",
+		keytable.Mapping{Name: "requests", Key: list("idempotency_key"), TTL: keytable.Forever, Local: list("id")}},
 	{"a boolean for a state", "CREATE TABLE idempotency (key text PRIMARY KEY, is_done boolean, valid_until date)",
 		keytable.Mapping{Name: "idempotency", Key: list("key"), Expires: "valid_until", State: states("is_done", list("false"), list("true"), []string{})}},
 }
@@ -97,6 +112,23 @@ func TestWrittenConfigurationMapsTheTable(t *testing.T) {
 			_, err = keytable.Inspect(t.Context(), pool, cfg.Table)
 			must(t, err)
 		})
+	}
+}
+
+func TestExpiryIsUnsureWhileRowsAreKeptLongPastIt(t *testing.T) {
+	t.Parallel()
+	db := pgtest.New(t)
+	db.Exec(pgtest.Owner, "CREATE TABLE idempotency (key text PRIMARY KEY, expires_at timestamptz)")
+	for _, c := range []struct {
+		age    string
+		unsure bool
+	}{{"1 hour", false}, {"300 days", true}} {
+		db.Exec(pgtest.Owner, "INSERT INTO idempotency VALUES ($1::text, now() - $1::text::interval)", c.age)
+		found, err := initconfig.Table(t.Context(), db.Pool(pgtest.Owner), "idempotency")
+		must(t, err)
+		if file := initconfig.File("a", "postgres://", &found); strings.Contains(file, "If the application still honours them") != c.unsure {
+			t.Errorf("with a row %s past its expiry:\n%s", c.age, file)
+		}
 	}
 }
 

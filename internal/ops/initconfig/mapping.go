@@ -6,6 +6,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/idemesh/idemesh/internal/keytable"
 )
@@ -94,7 +95,7 @@ func (g *guesser) take(columns ...keytable.Column) string {
 
 // lifetime never guesses a ttl. Too short a one lets a key run again unnoticed,
 // while under never a cleaner's deletions still reach every region.
-func (g *guesser) lifetime(context.Context) error {
+func (g *guesser) lifetime(ctx context.Context) error {
 	g.Created = g.take(g.free(keytable.TimeTypes, `^(created|inserted)`, `^(date_?created|creat(e|ion)|first_?seen|received)`)...)
 	expiries := g.free(keytable.TimeTypes, `^expir`, `^(valid|keep|good|retain)_?(until|till)`, `^(key|record)_?expir|^(purge|delete)_?(at|after)$`)
 	g.Expires = g.take(slices.DeleteFunc(expiries, func(c keytable.Column) bool { return !c.IsTime() && durationName.MatchString(c.Name) })...)
@@ -106,7 +107,23 @@ func (g *guesser) lifetime(context.Context) error {
 		column, _ := g.table.Column(name)
 		g.Zoneless = g.Zoneless || column.Zoneless()
 	}
-	return nil
+	if g.Expires == "" {
+		return nil
+	}
+	return g.checkExpiry(ctx)
+}
+
+// checkExpiry looks for rows that no cleaner has taken. The column may then end only a lock. It is mapped all
+// the same, since under never an application that does reuse its expired rows would have those updates refused.
+func (g *guesser) checkExpiry(ctx context.Context) error {
+	const week = 7 * 24 * time.Hour
+	mapped := *g.table
+	mapped.Mapping.Expires = g.Expires
+	kept, err := g.count(ctx, fmt.Sprintf("%s < %d", mapped.ExpirySQL("t", "0", ""), time.Now().Add(-week).UnixMicro()))
+	if kept > 0 {
+		g.unsure("expires", "%d rows are over a week past %q, and will not be copied to other regions. If the application still honours them, replace this setting with ttl: never.", kept, g.Expires)
+	}
+	return err
 }
 
 func (g *guesser) key(ctx context.Context) error {
@@ -143,7 +160,13 @@ func (g *guesser) keyScore(names []string) int {
 	accepted, telling := 2, 0
 	for _, name := range names {
 		column, _ := g.table.Column(name)
-		if len(names) == 1 && column.HasDefault || slices.Contains(g.taken, name) || column.IsTime() && column.Base != "date" {
+		if slices.Contains(g.taken, name) || column.IsTime() && column.Base != "date" {
+			return 0
+		}
+		if len(names) == 1 && column.HasDefault {
+			if keyName.MatchString(name) && !column.Serial {
+				return 2 // Some ORMs give every text column a default.
+			}
 			return 0
 		}
 		if !column.NotNull || !slices.Contains(keytable.KeyTypes, column.Base) {

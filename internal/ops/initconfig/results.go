@@ -55,8 +55,7 @@ func (g *guesser) stateFromSetColumns(ctx context.Context) error {
 		}
 	}
 	if best == "" {
-		g.unsure("state", "Nothing shows that a row can be unfinished, so each counts as a result. If one is inserted before its run has finished, set completed_if_set.")
-		return nil
+		return g.stateFromPlaceholder(ctx)
 	}
 	g.State.CompletedIfSet, g.State.FailedIfSet, g.taken = best, failed, append(g.taken, best)
 	g.unsure("state", "Make sure that %q is set when a run has finished, for every result, and never before.", best)

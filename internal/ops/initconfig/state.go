@@ -24,18 +24,58 @@ func (g *guesser) state(ctx context.Context) error {
 	named := slices.Concat(
 		g.free(types, `^(state|status)$`, `^(step|stage|phase|progress|recovery_?point)$`, `(state|status|step|stage|phase|checkpoint)(_?(id|code))?$`),
 		g.free([]string{"bool"}, `^(is_?)?(completed?|done|finished|processed)$`))
+	var likeliest values
 	for i, column := range append(named, g.free(textTypes, `.`)...) {
 		v, err := g.values(ctx, column)
 		if err != nil {
 			return err
 		}
+		completes, waits := anyWord(v.all, completedWords), anyWord(v.all, pendingWords)
+		switch {
+		case i == 0 && len(named) > 0:
+			if likeliest = v; completes || waits || slices.Contains(integerTypes, column.Base) {
+				return g.sortStates(ctx, column, v)
+			}
 		// Under any other name, the values must say both that a run goes on and that one has finished.
-		if i < len(named) || anyWord(v.all, completedWords) && anyWord(v.all, pendingWords) {
-			g.State.Column = g.take(column)
+		case completes && waits:
+			if len(named) > 0 {
+				g.unsure("state", "%q is taken for the state, because the values of %q say nothing of an outcome.", column.Name, named[0].Name)
+			}
 			return g.sortStates(ctx, column, v)
 		}
 	}
+	if len(named) > 0 {
+		return g.sortStates(ctx, named[0], likeliest)
+	}
 	return g.stateFromSetColumns(ctx)
+}
+
+// stateFromPlaceholder maps a table in which no column is NULL until the end, but a flag or the status code has a value for that.
+func (g *guesser) stateFromPlaceholder(ctx context.Context) error {
+	if name := g.take(g.free([]string{"bool"}, `^(is_?)?succe(ss|eded|ssful)$`)...); name != "" {
+		g.State.CompletedIfSet = name
+		g.unsure("state", "Make sure that %q is true for every result, and never before.", name)
+		return nil
+	}
+	if name := g.take(g.free([]string{"bool"}, `^(is_?)?(in_?(progress|flight)|pending|processing|running)$`)...); name != "" {
+		g.State = keytable.States{Column: name, Pending: []string{"true"}, Completed: []string{"false"}}
+		g.unsure("state", "Make sure that %q is false only for a result, and not after a failure that may be retried.", name)
+		return nil
+	}
+	if column, found := g.table.Column(g.StatusCode); found {
+		v, err := g.values(ctx, column)
+		if err != nil {
+			return err
+		}
+		if slices.Contains(v.all, "0") {
+			codes := append(slices.DeleteFunc(v.all, func(code string) bool { return !httpStatus.MatchString(code) }), "200", "201", "202", "204")
+			g.State = keytable.States{Column: column.Name, Pending: []string{"0"}, Completed: slices.Compact(slices.Sorted(slices.Values(codes)))}
+			g.unsure("state", "%q is taken to be 0 until a run has finished. List every status that is stored as a result.", column.Name)
+			return nil
+		}
+	}
+	g.unsure("state", "Nothing shows that a row can be unfinished, so each counts as a result. If one is inserted before its run has finished, set completed_if_set.")
+	return nil
 }
 
 func anyWord(values, words []string) bool {
@@ -61,6 +101,7 @@ func (g *guesser) sortStates(ctx context.Context, column keytable.Column, v valu
 		return err
 	}
 	s := &g.State
+	s.Column = g.take(column)
 	var unknown []string
 	for _, value := range v.all {
 		switch name := []string{value, names[value]}; {
