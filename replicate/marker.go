@@ -23,6 +23,8 @@ type marker struct {
 	written int64
 	// Every transaction below oldestXid had ended when it was written.
 	oldestXid int64
+	// claimsSeen is the peer's value of keytable.ClaimsSeenSQL. The stream does not bring it back.
+	claimsSeen int
 }
 
 // markerInterval leaves most of the SLO to the link itself.
@@ -42,9 +44,17 @@ func (s *session) sendMarkers(ctx context.Context) error {
 	defer db.Close(conn)
 	ticker := time.NewTicker(markerInterval(s.Config.LagSLO))
 	defer ticker.Stop()
+	claimsNoted := false
 	for {
-		if _, _, err := s.sendMarker(ctx, conn); err != nil {
+		m, _, err := s.sendMarker(ctx, conn)
+		if err != nil {
 			return err
+		}
+		if m.claimsSeen != 0 && !claimsNoted {
+			if err := s.Store.NoteClaims(ctx, m.claimsSeen); err != nil {
+				return fmt.Errorf("note that rows can be unfinished: %w", err)
+			}
+			claimsNoted = true
 		}
 		select {
 		case <-ctx.Done():
@@ -65,7 +75,7 @@ func (s *session) sendMarker(ctx context.Context, conn *pgx.Conn) (m marker, xid
 	m = marker{process: s.process, sent: time.Since(started)}
 	durable, standbyNames := s.durable.Load(), ""
 	args := []any{pgx.QueryExecModeCacheStatement, s.tableOID, s.source, s.Config.Region, m.process, durable.MarkerSeq, int64(m.sent), durable.Heard}
-	err = db.QueryRow(ctx, conn, sendMarkerSQL, args, &m.seq, &m.written, &m.oldestXid, &xid, &standbyNames)
+	err = db.QueryRow(ctx, conn, sendMarkerSQL, args, &m.seq, &m.written, &m.oldestXid, &xid, &standbyNames, &m.claimsSeen)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return m, 0, fmt.Errorf("the tables, publications or mapping of %s have changed, or another agent now reads it as region %s, or this region was removed there", s.peer, s.Config.Region)
 	}

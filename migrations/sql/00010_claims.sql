@@ -12,3 +12,11 @@ BEGIN ATOMIC
     UPDATE idemesh.compensations SET state = 'held', reason = 'mapping_changed', judged_at = clock_timestamp()
     WHERE reason = 'plain' AND state IN ('queued', 'dead');
 END;
+
+-- Sets claims_seen, and has the queued items judged again. Setting it survives a rollback and
+-- the rest does not, so an agent repeats this once it sees the value in a peer.
+CREATE FUNCTION idemesh.note_claims(seen integer) RETURNS void
+LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
+    SELECT setval('idemesh.claims_seen', coalesce(pg_sequence_last_value('idemesh.claims_seen'), seen));
+    INSERT INTO idemesh.revisits (key_parts, due) SELECT key_parts, 0 FROM idemesh.compensations WHERE state = 'queued';
+$$;

@@ -61,6 +61,12 @@ func TestUnmappedClaimsAreNeverRefundedWithoutAPerson(t *testing.T) {
 			claim(m.A, "k")
 			claim(m.B, "k")
 		}, held, "filled in"},
+		"two claims, after a row was filled in elsewhere": {func(m *mesh) {
+			claim(m.B, "other")
+			finish(m.B, "other")
+			claim(m.A, "k")
+			claim(m.B, "k")
+		}, held, "filled in"},
 		"a released claim": {func(m *mesh) {
 			claim(m.A, "k")
 			claim(m.B, "k")
@@ -71,6 +77,8 @@ func TestUnmappedClaimsAreNeverRefundedWithoutAPerson(t *testing.T) {
 			t.Parallel()
 			m := meshtest.Start(t, adopting(jobsTable, unmapped))
 			race(t, m, func() { c.writes(m) })
+			m.CatchUp() // No item is sent before the peers have been heard again.
+			judged(t, m)
 			expect(t, "owed", owed(m, "k"), c.owed)
 			if c.found != "" {
 				found := findings(t, m.A, "results")
@@ -104,6 +112,8 @@ func TestMappingIsCorrectedOneRegionAtATimeWithoutAFalseRefund(t *testing.T) {
 	m.A.Migrate()
 	expect(t, "owed once a is corrected", owed(m, "queued"), "a: duplicate held mapping_changed")
 	m.CatchUp()
+	race(t, m, func() { claim(m.B, "hung"); claim(m.A, "hung"); finish(m.A, "hung") })
+	expect(t, "owed for a claim in b that loses to a's result", owed(m, "hung"), "b: duplicate held unmapped_state")
 	race(t, m, func() { claim(m.A, "between"); finish(m.A, "between"); claim(m.B, "between") })
 	expect(t, "owed to a claim that b stamps as a result", owed(m, "between"), "a: duplicate held mapping_changed")
 
@@ -121,7 +131,7 @@ func TestMappingIsCorrectedOneRegionAtATimeWithoutAFalseRefund(t *testing.T) {
 		store(m.B, "twice")
 	})
 	m.Converge()
-	expect(t, "the results", text(m.B, "SELECT token || ' ' || answer FROM jobs WHERE answer IS NOT NULL ORDER BY 1"), "once a; running a; twice b")
+	expect(t, "the results", text(m.B, "SELECT token || ' ' || answer FROM jobs WHERE answer IS NOT NULL ORDER BY 1"), "hung a; once a; running a; twice b")
 	expect(t, "owed for the claim that was under way", owed(m, "running"), "")
 	expect(t, "owed for one run", owed(m, "once"), "b: in_doubt held lease_expired")
 	expect(t, "owed for two", owed(m, "twice"), "a: duplicate queued plain")

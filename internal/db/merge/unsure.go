@@ -1,6 +1,13 @@
 package merge
 
-import "github.com/idemesh/idemesh/crdt"
+import (
+	"context"
+	"strconv"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/idemesh/idemesh/crdt"
+)
 
 // Reasons to hold a plain duplicate because one of its rows may be only a claim, which the stamps take for a result.
 const (
@@ -30,5 +37,16 @@ func (p *plan) stampedByAnotherMapping(v *crdt.Version) bool {
 
 // filledIn reports whether v was written after its insert, and has a value that the other row lacks.
 func (p *plan) filledIn(v, other *crdt.Version) bool {
-	return v.Edit > v.Stamp && p.Fills(v.Row, other.Row)
+	return v.Edit > v.Born && p.Fills(v.Row, other.Row)
+}
+
+// NoteClaims takes over a peer's value of keytable.ClaimsSeenSQL: every region runs
+// the same application. What was queued here before that is judged again.
+func (s *Store) NoteClaims(ctx context.Context, seen int) error {
+	if s.Identity().Mapping.State.Mapped() {
+		return nil
+	}
+	return s.pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
+		return inTurn(ctx, conn.Conn(), statement{sql: "SELECT idemesh.note_claims($1::text::integer)", args: [][]byte{[]byte(strconv.Itoa(seen))}})
+	})
 }
