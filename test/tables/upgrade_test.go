@@ -1,0 +1,53 @@
+package tables
+
+import (
+	"testing"
+
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
+	"github.com/idemesh/idemesh/test/release"
+)
+
+func TestFirstReleasesWrongMappingIsCorrectedWithoutAFalseRefund(t *testing.T) {
+	t.Parallel()
+	m := meshtest.New(t, adopting(jobsTable, unmapped))
+	release.Use(t, release.First, m.A, m.B)
+	m.Start()
+	m.A.DB.Exec(pgtest.App, "INSERT INTO jobs VALUES ('old', NULL, now(), 'a', now() - interval '400 days')")
+	claim(m.A, "abandoned")
+	claim(m.A, "running")
+	race(t, m, func() {
+		claim(m.A, "only run")
+		finish(m.A, "only run")
+		claim(m.B, "only run")
+		claim(m.A, "claims")
+		claim(m.B, "claims")
+	})
+	expect(t, "owed under the first release", owed(m, ""), "a: duplicate queued plain; a: duplicate queued plain")
+
+	release.Upgrade(t, m.A)
+	judged(t, m)
+	expect(t, "owed for the only run after the upgrade", owed(m, "only run"), "a: duplicate held unmapped_state")
+	release.Upgrade(t, m.B)
+	for _, r := range m.Regions {
+		r.Config.Table.State, r.Config.Table.TTL = byFinish, keytable.Forever
+		r.Migrate()
+		m.CatchUp()
+	}
+
+	finish(m.A, "running")
+	m.B.DB.Exec(pgtest.App, "UPDATE jobs SET locked_at = now() WHERE token = 'abandoned'")
+	finish(m.B, "abandoned")
+	race(t, m, func() { store(m.A, "twice"); store(m.B, "twice") })
+	for _, r := range m.Regions {
+		wait.Equal(t, "the results in "+r.Name, "abandoned b; old a; running a; twice b", func() string {
+			return text(r, "SELECT token || ' ' || answer FROM jobs WHERE completed_at IS NOT NULL ORDER BY 1")
+		})
+	}
+	m.A.Command("verify")
+	expect(t, "owed for two results", owed(m, "twice"), "a: duplicate queued plain")
+	expect(t, "items", text(m.A, "SELECT key_parts[1] || ' ' || state FROM idemesh.compensations ORDER BY 1"), "claims held; only run held; twice queued")
+	expect(t, "items in b", count(m.B, "idemesh.compensations"), 0)
+}
