@@ -1,4 +1,4 @@
-# Three regions on one machine, to try idemesh: see docs/deploying.md.
+# Three regions on one machine, to try idemesh: see docs/how-to/deploying.md.
 # Its passwords are public, so its ports are published on loopback only.
 name: idemesh
 

@@ -1,4 +1,4 @@
-# One file can serve every region. docs/configuration.md lists all settings.
+# One file can serve every region. docs/reference/configuration.md lists all settings.
 # A line that starts with "#" and no space is a setting that you can turn on.
 
 # Which region this is. IDEMESH_REGION and --region override it.

@@ -80,7 +80,7 @@ func (f fault) endSlowWork(ctx context.Context, pending [][]*run) (done func()) 
 	return handlers.Wait
 }
 
-// restoreBackup puts back a snapshot of the disk, with the steps that docs/quorum.md asks for.
+// restoreBackup puts back a snapshot of the disk, with the steps that docs/understand/quorum.md asks for.
 func (t *trial) restoreBackup(ctx context.Context, f fault) error {
 	backup, err := os.MkdirTemp("", "idemesh-backup-")
 	if err != nil {

@@ -58,7 +58,7 @@ func freeAddress(t *testing.T) string {
 // block returns the first code block of a language under a heading of the recipes.
 func block(t *testing.T, heading, language string) string {
 	t.Helper()
-	page, err := os.ReadFile("../../docs/recipes.md")
+	page, err := os.ReadFile("../../docs/how-to/recipes.md")
 	must(t, err)
 	_, section, _ := strings.Cut(string(page), "\n## "+heading+"\n")
 	section, _, _ = strings.Cut(section, "\n## ")

@@ -126,7 +126,7 @@ func TestStripeNode(t *testing.T) {
 		}))
 		var calls []stripeCall
 		for _, name := range []string{"requests", "routing"} {
-			page, err := os.ReadFile("../../docs/" + name + ".md")
+			page, err := os.ReadFile("../../docs/understand/" + name + ".md")
 			must(t, err)
 			for _, row := range regexp.MustCompile(`(?m)^\| (\d{3})[\d, ]*\| (.+?) \|`).FindAllStringSubmatch(string(page), -1) {
 				for _, code := range regexp.MustCompile("`([a-z-]+)`").FindAllStringSubmatch(row[2], -1) {

@@ -39,7 +39,7 @@ func TestTheUnitHasTheAgentReadItsKeyInPlace(t *testing.T) {
 	if strings.Contains(unit, "LoadCredential") || strings.Contains(example, "/run/credentials") {
 		t.Error("the key is passed as a credential")
 	}
-	if group := unitSetting("#SupplementaryGroups"); !strings.Contains(read(root, "docs/deploying.md"), "-g "+group) {
+	if group := unitSetting("#SupplementaryGroups"); !strings.Contains(read(root, "docs/how-to/deploying.md"), "-g "+group) {
 		t.Errorf("the manual does not give the key to the group %s", group)
 	}
 }

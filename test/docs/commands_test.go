@@ -35,7 +35,7 @@ const flagPattern = `[\s\x60\[](--[a-z][\w-]*)`
 
 func TestEveryCommandAndFlagIsDocumented(t *testing.T) {
 	t.Parallel()
-	const page = "docs/commands.md"
+	const page = "docs/reference/commands.md"
 	commands := readHelp(t, "", map[string]help{})
 	sections := strings.Split(read(t, page), "\n## ")
 	general := append(captures(flagPattern, sections[0]), "--help")

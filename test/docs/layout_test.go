@@ -13,7 +13,7 @@ import (
 
 const module = "github.com/idemesh/idemesh/"
 
-// layout is the folders of docs/architecture.md, from the top down.
+// layout is the folders of docs/understand/architecture.md, from the top down.
 type layout []string
 
 // place returns the position of the deepest folder that holds a package, or -1.
@@ -56,15 +56,15 @@ func imports(t *testing.T) map[string][]string {
 
 // The compiler refuses a cycle of packages, but not one of folders.
 func TestImportsRunDownTheTree(t *testing.T) {
-	folders := layout(names(entries(read(t, "docs/architecture.md"), "Folder")))
+	folders := layout(names(entries(read(t, "docs/understand/architecture.md"), "Folder")))
 	for pkg, imported := range imports(t) {
 		from := folders.place(pkg)
 		if from < 0 {
-			t.Errorf("%s is in no folder of the table in docs/architecture.md", pkg)
+			t.Errorf("%s is in no folder of the table in docs/understand/architecture.md", pkg)
 		}
 		for _, other := range imported {
 			if to := folders.place(other); to >= 0 && to < from {
-				t.Errorf("%s imports %s, but docs/architecture.md has %s above %s", pkg, other, folders[to], folders[from])
+				t.Errorf("%s imports %s, but docs/understand/architecture.md has %s above %s", pkg, other, folders[to], folders[from])
 			}
 		}
 	}

@@ -1,6 +1,7 @@
 package docs
 
 import (
+	"io/fs"
 	"maps"
 	"os"
 	"path/filepath"
@@ -24,14 +25,15 @@ func read(t *testing.T, path string) string {
 // pages returns the README and the pages under docs, by their paths from the root.
 func pages(t *testing.T) map[string]string {
 	t.Helper()
-	files, err := filepath.Glob(root + "/docs/*.md")
-	if err != nil || len(files) == 0 {
-		t.Fatalf("no pages: %v", err)
-	}
 	all := map[string]string{"README.md": read(t, "README.md")}
-	for _, file := range files {
-		path := "docs/" + filepath.Base(file)
-		all[path] = read(t, path)
+	err := fs.WalkDir(os.DirFS(root), "docs", func(path string, _ fs.DirEntry, err error) error {
+		if strings.HasSuffix(path, ".md") {
+			all[path] = read(t, path)
+		}
+		return err
+	})
+	if err != nil {
+		t.Fatal(err)
 	}
 	return all
 }
@@ -113,9 +115,13 @@ func TestLinksLeadSomewhere(t *testing.T) {
 	}
 }
 
-func TestTheReadmeListsEveryPage(t *testing.T) {
-	listed := captures(`(?m)^\| \[[^]]+\]\((docs/[\w-]+\.md)\) \|`, read(t, "README.md"))
-	agree(t, "README.md", append(listed, "README.md"), slices.Collect(maps.Keys(pages(t))))
+func TestTheIndexListsEveryPage(t *testing.T) {
+	const index = "docs/README.md"
+	listed := []string{"README.md", index}
+	for _, link := range captures(`(?m)^\| \[[^]]+\]\(([\w/-]+\.md)\) \|`, read(t, index)) {
+		listed = append(listed, "docs/"+link)
+	}
+	agree(t, index, listed, slices.Collect(maps.Keys(pages(t))))
 }
 
 func TestMakeTargetsInTheManualExist(t *testing.T) {

@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	metricsPage = "docs/metrics.md"
+	metricsPage = "docs/reference/metrics.md"
 	metricName  = `(?:idemesh|idempotency|pg_lock)_[a-z_]+`
 )
 

@@ -12,7 +12,7 @@ import (
 	"github.com/goccy/go-yaml"
 )
 
-const openAPIPage = "docs/openapi.yaml"
+const openAPIPage = "docs/reference/openapi.yaml"
 
 // openAPI holds the parts of the description that the tests compare.
 type openAPI struct {

@@ -45,7 +45,7 @@ func routesInSource(t *testing.T) (found []string) {
 }
 
 func TestEveryRouteIsDocumented(t *testing.T) {
-	const page = "docs/http-api.md"
+	const page = "docs/reference/http-api.md"
 	routes := routesInSource(t)
 	agree(t, openAPIPage, slices.Collect(maps.Keys(loadOpenAPI(t).operations())), routes)
 	agree(t, page, names(entries(read(t, page), "Route")), routes)

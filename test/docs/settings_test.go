@@ -37,7 +37,7 @@ func settings(path string, value reflect.Value, found map[string]reflect.Value) 
 }
 
 func TestEverySettingIsDocumentedWithItsDefault(t *testing.T) {
-	const page = "docs/configuration.md"
+	const page = "docs/reference/configuration.md"
 	documented := entries(read(t, page), "Setting")
 	defaults := map[string]reflect.Value{}
 	settings("", reflect.ValueOf(*config.Default()), defaults)

@@ -17,7 +17,7 @@ import (
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
-// TestMarkedSecretsAreOnlyWhereTheManualSays holds the table in docs/security.md to the truth.
+// TestMarkedSecretsAreOnlyWhereTheManualSays holds the table in docs/how-to/security.md to the truth.
 func TestMarkedSecretsAreOnlyWhereTheManualSays(t *testing.T) {
 	t.Parallel()
 	const credential, inHeader, inBody = "marked-credential", "marked-header", "marked-body"

@@ -1,4 +1,4 @@
-# What all regions share. Apply an overlay, not this: see docs/deploying.md.
+# What all regions share. Apply an overlay, not this: see docs/how-to/deploying.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources: [agent.yaml, migrate.yaml, service.yaml]

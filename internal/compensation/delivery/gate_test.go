@@ -17,7 +17,7 @@ import (
 )
 
 const (
-	// grantClaim is all that docs/compensations.md asks for.
+	// grantClaim is all that docs/how-to/receiving.md asks for.
 	grantClaim = "GRANT USAGE ON SCHEMA idemesh TO app; GRANT EXECUTE ON FUNCTION idemesh.claim_compensation TO app"
 	refundsDDL = "CREATE TABLE refunds (charge text NOT NULL)"
 	refundOne  = "INSERT INTO refunds SELECT loser #>> '{row,response,charge}' FROM idemesh.claim_compensation()"

@@ -128,7 +128,7 @@ func TestLostRegionIsRemovedAndDeliveryStopsWaitingForItSlow(t *testing.T) {
 	}
 }
 
-// The steps are those of docs/operations.md.
+// The steps are those of docs/how-to/operations.md.
 func TestRegionJoinsARunningMeshByTheDocumentedStepsSlow(t *testing.T) {
 	t.Parallel()
 	newcomer := map[string]config.Region{}
