@@ -101,7 +101,9 @@ func (a *auditor) watchWrite(s model.Step) {
 		r.Clock >= run.started+keytable.RelockAfter.Microseconds() {
 		run.relocked = after.Edit
 	}
-	run.running, run.failed = after.State == crdt.Pending, run.failed || after.State == crdt.Failed
+	// Making its row expire at once is how some handlers report a failure.
+	gaveUp := before != nil && before.Expiry >= r.Clock && after.Expiry <= r.Clock
+	run.running, run.failed = after.State == crdt.Pending && !gaveUp, run.failed || after.State == crdt.Failed
 	if after.State != crdt.Completed {
 		return
 	}

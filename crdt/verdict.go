@@ -114,7 +114,7 @@ func (r *Rules) judge(c contest, in Input, out *Result) {
 func judgeUnshown(c contest, v *Version, in Input, out *Result) {
 	last := c.lastSuccessor(v)
 	endedElsewhere := v.Format2 && v.Deleted && v.Editor != v.Origin
-	displaced := in.Shown != nil && in.Shown.ID() == v.ID()
+	displaced := in.Shown != nil && in.Shown.ID() == v.ID() && !givenUpBefore(v, out.Shown)
 	switch {
 	case endedElsewhere && last.State == Pending && c.stands(last) && last.Expiry > in.Now:
 		out.Withdrawn = append(out.Withdrawn, Withdrawal{Loser: v.ID(), Only: LeaseExpired})
@@ -125,6 +125,13 @@ func judgeUnshown(c contest, v *Version, in Input, out *Result) {
 		!v.Deleted && (c.beatenBy[v] != nil || v.Format2 && v.Expiry > in.Now):
 		out.Owed = append(out.Owed, Compensation{Kind: InDoubt, Reason: LeaseExpired, Loser: v, Winner: out.Shown})
 	}
+}
+
+// givenUpBefore reports whether a pending row had freed its key when the next run began. Some handlers
+// fail by making their row expire at once, which sets its expiry to the time of that write. A row that
+// merely ran out may still have a handler, unless it is from before adoption.
+func givenUpBefore(v, next *Version) bool {
+	return next != nil && v.Expiry <= next.Born && (v.Expiry == v.Edit || v.Adopted)
 }
 
 func (r *Rules) judgeCompleted(c contest, v *Version, now int64, out *Result) {
