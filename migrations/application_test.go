@@ -104,6 +104,46 @@ func TestWritesSurviveACascadingDropAndMigrateMendsIt(t *testing.T) {
 	}
 }
 
+func TestWritesSurviveANewOwner(t *testing.T) {
+	t.Parallel()
+	db, _ := adoptClaims(t)
+	pooled := db.Connect(pgtest.App)
+	exec(t, pooled, everyWrite())
+	db.Exec(pgtest.Superuser, "ALTER TABLE claims OWNER TO "+pgtest.App)
+	exec(t, pooled, everyWrite())
+	if state := pgtest.Value[int](db, "SELECT idemesh_flags & 3 FROM claims"); state != 2 {
+		t.Errorf("the completed row is stamped with state %d", state)
+	}
+}
+
+func TestTableWithoutAStateIsWatchedForClaims(t *testing.T) {
+	t.Parallel()
+	db := pgtest.New(t)
+	db.Exec(pgtest.Owner, `CREATE TABLE seen (token text PRIMARY KEY, step text DEFAULT 'open', status_code int DEFAULT 0, busy boolean DEFAULT true,
+		reply text, locked_at timestamptz DEFAULT now(), hit_count int DEFAULT 0, expires int8 DEFAULT 4e9, node text DEFAULT 'one')`)
+	opts := options(db)
+	opts.Mapping = keytable.Mapping{Name: "seen", Key: []string{"token"}, Expires: "expires", Local: []string{"node"}}
+	must(t, migrations.Run(t.Context(), opts))
+	for _, c := range []struct {
+		status, change string
+		want           int
+	}{
+		{"0", "reply = 'paid'", keytable.ClaimFilledIn},
+		{"0", "step = 'paid'", keytable.ClaimFilledIn},
+		{"0", "status_code = 201", keytable.ClaimFilledIn},
+		{"0", "busy = false", keytable.ClaimFilledIn},
+		{"0", "locked_at = NULL", keytable.ClaimFilledIn},
+		{"201", "locked_at = now(), hit_count = hit_count + 1, expires = expires + 60, node = 'two'", 0},
+		{"202", "status_code = 201, step = 'paid'", 0},
+	} {
+		db.Exec(pgtest.Owner, "TRUNCATE seen; ALTER SEQUENCE idemesh.claims_seen RESTART; INSERT INTO seen (token, status_code) VALUES ('k', "+c.status+")")
+		db.Exec(pgtest.Owner, "UPDATE seen SET "+c.change)
+		if seen := pgtest.Value[int](db, "SELECT "+keytable.ClaimsSeenSQL); seen != c.want {
+			t.Errorf("after %s the trigger has seen %d, want %d", c.change, seen, c.want)
+		}
+	}
+}
+
 func TestAlterThatLeavesNoTableToAdoptChangesNothing(t *testing.T) {
 	t.Parallel()
 	db, opts := adoptClaims(t)
@@ -126,17 +166,36 @@ func TestAlterThatLeavesNoTableToAdoptChangesNothing(t *testing.T) {
 func TestSerializableClaimsOfNeighbouringKeysNeverFail(t *testing.T) {
 	t.Parallel()
 	db, _ := adoptClaims(t)
+	db.Exec(pgtest.App, "INSERT INTO claims (token, state, expires_at) SELECT 'kept-' || i, 'completed', 'infinity' FROM generate_series(0, 24) i")
 	clients := make([]*pgx.Conn, 4)
 	for i := range clients {
 		clients[i] = db.Connect(pgtest.App)
 	}
+	cleaner := db.Connect(pgtest.App)
 	for round := range 25 {
+		exec(t, cleaner, fmt.Sprintf("BEGIN; DELETE FROM claims WHERE token = 'kept-%d'", round))
 		for i, client := range clients {
 			exec(t, client, fmt.Sprintf("BEGIN ISOLATION LEVEL SERIALIZABLE; INSERT INTO claims (token) VALUES ('order-%03d-%d') ON CONFLICT DO NOTHING", round, i))
 		}
 		for i := range clients {
 			exec(t, clients[(i*3+round)%len(clients)], "COMMIT")
 		}
+		exec(t, cleaner, "COMMIT")
+	}
+}
+
+func TestOlderTransactionsDeletionDoesNotHideANewerOne(t *testing.T) {
+	t.Parallel()
+	db, _ := adoptClaims(t)
+	db.Exec(pgtest.App, "INSERT INTO claims (token, state) VALUES ('k', 'completed'), ('l', 'completed')")
+	older, newer := db.Connect(pgtest.App), db.Connect(pgtest.App)
+	exec(t, older, "BEGIN; SELECT pg_current_xact_id()")
+	exec(t, newer, "BEGIN; DELETE FROM claims WHERE token = 'k'")
+	const last = "SELECT pg_sequence_last_value('idemesh.last_deletion')"
+	noted := pgtest.Value[int64](db, last)
+	exec(t, older, "DELETE FROM claims WHERE token = 'l'; COMMIT")
+	if now := pgtest.Value[int64](db, last); now != noted {
+		t.Errorf("the last deletion went back from transaction %d, which is still open, to %d", noted, now)
 	}
 }
 

@@ -12,6 +12,9 @@
 {{template "trigger_columns.sql" .}}
 {{template "trigger_records.sql" .}}
 {{template "trigger_merges.sql" .}}
+{{- if not .HasState}}
+{{template "trigger_claims.sql" .}}
+{{- end}}
 CREATE OR REPLACE FUNCTION idemesh.stamp_insert() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER {{template "settings"}} AS $idemesh$
 #variable_conflict use_variable
@@ -76,7 +79,7 @@ BEGIN
         WHEN expired AND renewed AND {{.OnlyExpiryChanged}} THEN 'revival'
         WHEN expired AND (renewed OR becomes <> {{.Completed}}) THEN 'reuse'
         -- An earlier mapping took this claim for a result. The run goes on as an execution of its own.
-        WHEN becomes <> {{.Completed}} AND idemesh.app_state(old) <> {{.Completed}} THEN 'revival'
+        WHEN idemesh.app_state(old) <> {{.Completed}} THEN 'revival'
         WHEN in_doubt AND old.idemesh_expiry > clock AND NOT {{.OnlyExpiryChanged}} THEN 'late'
         WHEN becomes <> {{.Completed}} THEN 'reopening'
         ELSE 'edit' END;
@@ -237,11 +240,13 @@ DECLARE
     unsent bigint := idemesh.horizon() - 60000000;
     names  text[] := idemesh.column_names(TG_RELID);
 BEGIN
-    WITH kept AS (
-        INSERT INTO idemesh.executions (key_parts, {{template "version"}}, image, columns)
-        SELECT w.*, names FROM idemesh.app_written(unsent) w
-        RETURNING key_parts)
-    INSERT INTO idemesh.revisits (key_parts, due) SELECT kept.key_parts, 0 FROM kept;
+    IF idemesh.app_readable() THEN
+        WITH kept AS (
+            INSERT INTO idemesh.executions (key_parts, {{template "version"}}, image, columns)
+            SELECT w.*, names FROM idemesh.app_written(unsent) w
+            RETURNING key_parts)
+        INSERT INTO idemesh.revisits (key_parts, due) SELECT kept.key_parts, 0 FROM kept;
+    END IF;
     UPDATE idemesh.region SET truncations = truncations + 1;
     RETURN NULL;
 END $idemesh$;

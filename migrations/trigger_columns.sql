@@ -40,6 +40,10 @@ BEGIN ATOMIC
     SELECT {{.Stamps "r"}};
 END;
 
+-- The triggers run as the role that adopted the table. Postgres lets the table be given to another, and writes must go on.
+CREATE OR REPLACE FUNCTION idemesh.app_readable() RETURNS boolean STABLE
+RETURN has_table_privilege({{.TableLiteral}}::regclass, 'SELECT');
+
 -- The stamps of the table's row with the same key as the given one.
 CREATE OR REPLACE FUNCTION idemesh.app_stored(idemesh_row {{.Table}}) RETURNS TABLE ({{template "stamps"}}) STABLE
 BEGIN ATOMIC

@@ -11,7 +11,16 @@ BEGIN
 END $idemesh$;
 
 CREATE OR REPLACE FUNCTION idemesh.must_read_table() RETURNS boolean
-RETURN current_setting('transaction_isolation') <> 'serializable' OR idemesh.deletion_unseen();
+RETURN (current_setting('transaction_isolation') <> 'serializable' OR idemesh.deletion_unseen()) AND idemesh.app_readable();
+
+-- Postgres checks a privilege even for a part of a query that it skips, so this is a query of its own. STABLE gives it the caller's snapshot.
+CREATE OR REPLACE FUNCTION idemesh.stored_if(wanted boolean, subject anyelement) RETURNS TABLE ({{template "stamps"}})
+LANGUAGE plpgsql STABLE AS $idemesh$
+BEGIN
+    IF wanted THEN
+        RETURN QUERY SELECT s.* FROM idemesh.app_stored(subject) s;
+    END IF;
+END $idemesh$;
 
 -- The time and the floor for a write to a key that has a history. One snapshot
 -- covers both tables, so a row being deleted is seen in one or the other.
@@ -27,7 +36,7 @@ BEGIN
     INTO next_time, next_floor, contested
     FROM (SELECT {{template "version"}}, true AS hidden FROM idemesh.executions e WHERE e.key_parts = wanted
           UNION ALL
-          SELECT *, false FROM idemesh.app_stored(subject) WHERE NOT inserting OR idemesh.must_read_table()) v;
+          SELECT *, false FROM idemesh.stored_if(CASE WHEN inserting THEN idemesh.must_read_table() ELSE idemesh.app_readable() END, subject)) v;
 END $idemesh$;
 
 -- Whether two rows hold the same values, apart from stamps, generated columns and the ignored ones.
@@ -137,8 +146,9 @@ BEGIN
             RAISE WARNING 'idemesh: the row was kept: another region completed this key while an execution here is in doubt';
             RETURN false;
         END IF;
-        IF completed THEN
-            PERFORM {{.NoteDeletion}};
+        -- A result without an expiry ends with its deletion, so it is no rival of a later insert even without a floor.
+        IF completed AND (old.idemesh_expiry < {{.Never}} OR moment > clock) THEN
+            PERFORM idemesh.note_deletion();
         END IF;
         -- Deleting a result frees the key, and so does `idemesh keys release`. A handler that gives up its own row frees no more than that.
         IF completed AND contested THEN
@@ -166,28 +176,3 @@ BEGIN
         RAISE WARNING 'idemesh: the row was left as it is: a completed key stays completed until it expires or is deleted';
     END IF;
 END $idemesh$;
-{{- if not .HasState}}
-
--- Without a state every row counts as a result. One that a later transaction fills in, or that its
--- region deletes within ten minutes, shows that a row can be a mere claim. From then on merges hold every duplicate.
-CREATE OR REPLACE FUNCTION idemesh.watch_for_claim(old anyelement, new anyelement, operation text, clock bigint) RETURNS void
-LANGUAGE plpgsql {{template "settings"}} AS $idemesh$
-DECLARE
-    seen integer;
-BEGIN
-    IF old.idemesh_born >= date_part('epoch', now()) * 1000000 THEN
-        RETURN;
-    ELSIF operation = 'DELETE' THEN
-        IF old.idemesh_origin = {{.Region}} AND old.idemesh_born > clock - 600000000 AND old.idemesh_expiry > clock THEN
-            seen := {{.Released}};
-        END IF;
-    ELSE
-        SELECT {{.FilledIn}} INTO seen FROM jsonb_each_text(idemesh.row_json(old)) was JOIN jsonb_each_text(idemesh.row_json(new)) becomes USING (key)
-        WHERE coalesce(was.value, '') = ANY ({{.EmptyValues}}) AND becomes.value <> ALL ({{.EmptyValues}}){{if .Local}} AND key <> ALL ({{.Local}}){{end}};
-    END IF;
-    IF seen IS NOT NULL THEN
-        PERFORM setval('idemesh.claims_seen', seen);
-        INSERT INTO idemesh.revisits (key_parts, due) SELECT c.key_parts, 0 FROM idemesh.compensations c WHERE c.state = 'queued';
-    END IF;
-END $idemesh$;
-{{- end}}

@@ -115,6 +115,3 @@ func (c Column) Zoneless() bool { return c.Base == "timestamp" || c.Base == "dat
 
 // IsTime reports whether the column is a date or a timestamp.
 func (c Column) IsTime() bool { return c.Zoneless() || c.Base == "timestamptz" }
-
-// NoteDeletionSQL tells inserts whose snapshot predates this transaction that a result has left the table.
-const NoteDeletionSQL = "setval('idemesh.last_deletion', pg_current_xact_id()::text::bigint)"

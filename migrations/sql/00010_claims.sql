@@ -6,6 +6,14 @@ CREATE SEQUENCE idemesh.claims_seen;
 -- The id of the last transaction that took an unexpired result out of the table.
 CREATE SEQUENCE idemesh.last_deletion;
 
+-- Tells inserts whose snapshot predates this transaction that a result has left the table.
+-- A newer transaction's id stays, unless it is so far ahead that it was restored from another cluster.
+CREATE FUNCTION idemesh.note_deletion() RETURNS void
+LANGUAGE sql SET search_path = pg_catalog, pg_temp AS $$
+    SELECT setval('idemesh.last_deletion', own) FROM (SELECT pg_current_xact_id()::text::bigint) ids (own)
+    WHERE coalesce(pg_sequence_last_value('idemesh.last_deletion'), 0) NOT BETWEEN own AND own + 100000;
+$$;
+
 -- What an earlier mapping took for a result may have been a claim.
 CREATE FUNCTION idemesh.hold_for_new_mapping() RETURNS void
 BEGIN ATOMIC

@@ -40,6 +40,10 @@ BEGIN ATOMIC
         coalesce(r.idemesh_flags, (16 + CASE WHEN r."state"::text IN ('completed') THEN 2 WHEN r."state"::text IN ('failed') THEN 1 ELSE 0 END)::smallint);
 END;
 
+-- The triggers run as the role that adopted the table. Postgres lets the table be given to another, and writes must go on.
+CREATE OR REPLACE FUNCTION idemesh.app_readable() RETURNS boolean STABLE
+RETURN has_table_privilege('"public"."idempotency_keys"'::regclass, 'SELECT');
+
 -- The stamps of the table's row with the same key as the given one.
 CREATE OR REPLACE FUNCTION idemesh.app_stored(idemesh_row "public"."idempotency_keys") RETURNS TABLE (origin text, born bigint, stamp bigint, edit bigint, editor text, expiry bigint, floor bigint, flags smallint) STABLE
 BEGIN ATOMIC
@@ -77,7 +81,16 @@ BEGIN
 END $idemesh$;
 
 CREATE OR REPLACE FUNCTION idemesh.must_read_table() RETURNS boolean
-RETURN current_setting('transaction_isolation') <> 'serializable' OR idemesh.deletion_unseen();
+RETURN (current_setting('transaction_isolation') <> 'serializable' OR idemesh.deletion_unseen()) AND idemesh.app_readable();
+
+-- Postgres checks a privilege even for a part of a query that it skips, so this is a query of its own. STABLE gives it the caller's snapshot.
+CREATE OR REPLACE FUNCTION idemesh.stored_if(wanted boolean, subject anyelement) RETURNS TABLE (origin text, born bigint, stamp bigint, edit bigint, editor text, expiry bigint, floor bigint, flags smallint)
+LANGUAGE plpgsql STABLE AS $idemesh$
+BEGIN
+    IF wanted THEN
+        RETURN QUERY SELECT s.* FROM idemesh.app_stored(subject) s;
+    END IF;
+END $idemesh$;
 
 -- The time and the floor for a write to a key that has a history. One snapshot
 -- covers both tables, so a row being deleted is seen in one or the other.
@@ -93,7 +106,7 @@ BEGIN
     INTO next_time, next_floor, contested
     FROM (SELECT origin, born, stamp, edit, editor, expiry, floor, flags, true AS hidden FROM idemesh.executions e WHERE e.key_parts = wanted
           UNION ALL
-          SELECT *, false FROM idemesh.app_stored(subject) WHERE NOT inserting OR idemesh.must_read_table()) v;
+          SELECT *, false FROM idemesh.stored_if(CASE WHEN inserting THEN idemesh.must_read_table() ELSE idemesh.app_readable() END, subject)) v;
 END $idemesh$;
 
 -- Whether two rows hold the same values, apart from stamps, generated columns and the ignored ones.
@@ -203,8 +216,9 @@ BEGIN
             RAISE WARNING 'idemesh: the row was kept: another region completed this key while an execution here is in doubt';
             RETURN false;
         END IF;
-        IF completed THEN
-            PERFORM setval('idemesh.last_deletion', pg_current_xact_id()::text::bigint);
+        -- A result without an expiry ends with its deletion, so it is no rival of a later insert even without a floor.
+        IF completed AND (old.idemesh_expiry < 9000000000000000000 OR moment > clock) THEN
+            PERFORM idemesh.note_deletion();
         END IF;
         -- Deleting a result frees the key, and so does `idemesh keys release`. A handler that gives up its own row frees no more than that.
         IF completed AND contested THEN
@@ -316,7 +330,7 @@ BEGIN
         WHEN expired AND renewed AND idemesh.same_values(OLD, NEW, '{"expires_at","idemesh_origin","idemesh_born","idemesh_stamp","idemesh_edit","idemesh_editor","idemesh_expiry","idemesh_floor","idemesh_flags","idemesh_extra"}', relation) THEN 'revival'
         WHEN expired AND (renewed OR becomes <> 2) THEN 'reuse'
         -- An earlier mapping took this claim for a result. The run goes on as an execution of its own.
-        WHEN becomes <> 2 AND idemesh.app_state(old) <> 2 THEN 'revival'
+        WHEN idemesh.app_state(old) <> 2 THEN 'revival'
         WHEN in_doubt AND old.idemesh_expiry > clock AND NOT idemesh.same_values(OLD, NEW, '{"expires_at","idemesh_origin","idemesh_born","idemesh_stamp","idemesh_edit","idemesh_editor","idemesh_expiry","idemesh_floor","idemesh_flags","idemesh_extra"}', relation) THEN 'late'
         WHEN becomes <> 2 THEN 'reopening'
         ELSE 'edit' END;
@@ -471,11 +485,13 @@ DECLARE
     unsent bigint := idemesh.horizon() - 60000000;
     names  text[] := idemesh.column_names(TG_RELID);
 BEGIN
-    WITH kept AS (
-        INSERT INTO idemesh.executions (key_parts, origin, born, stamp, edit, editor, expiry, floor, flags, image, columns)
-        SELECT w.*, names FROM idemesh.app_written(unsent) w
-        RETURNING key_parts)
-    INSERT INTO idemesh.revisits (key_parts, due) SELECT kept.key_parts, 0 FROM kept;
+    IF idemesh.app_readable() THEN
+        WITH kept AS (
+            INSERT INTO idemesh.executions (key_parts, origin, born, stamp, edit, editor, expiry, floor, flags, image, columns)
+            SELECT w.*, names FROM idemesh.app_written(unsent) w
+            RETURNING key_parts)
+        INSERT INTO idemesh.revisits (key_parts, due) SELECT kept.key_parts, 0 FROM kept;
+    END IF;
     UPDATE idemesh.region SET truncations = truncations + 1;
     RETURN NULL;
 END $idemesh$;

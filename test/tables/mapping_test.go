@@ -106,6 +106,7 @@ func TestMappingIsCorrectedOneRegionAtATimeWithoutAFalseRefund(t *testing.T) {
 	race(t, m, func() { claim(m.A, "queued"); claim(m.B, "queued") })
 	expect(t, "owed under the wrong mapping", owed(m, "queued"), "a: duplicate queued plain")
 	claim(m.A, "running")
+	claim(m.A, "slow")
 
 	// No agent is restarted.
 	m.A.Config.Table.State = byFinish
@@ -125,14 +126,18 @@ func TestMappingIsCorrectedOneRegionAtATimeWithoutAFalseRefund(t *testing.T) {
 	m.B.Config.Table.State = byFinish
 	m.B.Migrate()
 	race(t, m, func() {
+		finish(m.A, "slow")
+		m.B.DB.Exec(pgtest.App, "UPDATE jobs SET locked_at = now() WHERE token = 'slow'")
+		finish(m.B, "slow")
 		store(m.A, "once")
 		claim(m.B, "once")
 		store(m.A, "twice")
 		store(m.B, "twice")
 	})
 	m.Converge()
-	expect(t, "the results", text(m.B, "SELECT token || ' ' || answer FROM jobs WHERE answer IS NOT NULL ORDER BY 1"), "hung a; once a; running a; twice b")
+	expect(t, "the results", text(m.B, "SELECT token || ' ' || answer FROM jobs WHERE answer IS NOT NULL ORDER BY 1"), "hung a; once a; running a; slow b; twice b")
 	expect(t, "owed for the claim that was under way", owed(m, "running"), "")
+	expect(t, "owed for an earlier claim that both regions finished", owed(m, "slow"), "a: duplicate held taken_over")
 	expect(t, "owed for one run", owed(m, "once"), "b: in_doubt held lease_expired")
 	expect(t, "owed for two", owed(m, "twice"), "a: duplicate queued plain")
 	expect(t, "owed for the first race", owed(m, "queued"), "a: duplicate held mapping_changed")

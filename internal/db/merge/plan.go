@@ -22,11 +22,14 @@ type plan struct {
 	verdicts
 
 	inserted int
+	// removesRival is set if a row is removed that a concurrent insert of its key must take a floor from.
+	removesRival bool
 }
 
 // add plans what turns a key's stored rows into the result of its merge.
 func (p *plan) add(key keytable.Key, held *stored, result crdt.Result, revisiting bool) {
 	changed := p.addShown(held, result.Shown)
+	p.removesRival = p.removesRival || result.Shown == nil && p.outlastsRemoval(held.shown, result.Hidden)
 	added := slices.Clone(result.Hidden)
 	for i := range held.hidden {
 		if at := slices.Index(added, &held.hidden[i]); at >= 0 {
@@ -58,6 +61,15 @@ func (p *plan) add(key keytable.Key, held *stored, result crdt.Result, revisitin
 		p.revisited.end()
 	}
 	p.addRevisit(key, result, hiddenSince)
+}
+
+// outlastsRemoval reports whether a row is a result whose lifetime goes on. One
+// without an expiry ends with its deletion, which a peer's clock may have put ahead.
+func (p *plan) outlastsRemoval(row *crdt.Version, hidden []*crdt.Version) bool {
+	if row == nil || row.State != crdt.Completed || row.Expiry <= p.now {
+		return false
+	}
+	return row.Expiry != crdt.Never || slices.ContainsFunc(hidden, func(v *crdt.Version) bool { return v.Edit > p.now })
 }
 
 func (p *plan) addShown(held *stored, shown *crdt.Version) (changed bool) {
@@ -122,8 +134,8 @@ func (p *plan) statements() []statement {
 		sql:  p.tag + "DELETE FROM " + p.SQLName + " t USING " + unnest(3) + " WHERE " + samePlace,
 		rows: p.removed.count, tooFew: errRaced,
 	})
-	if len(all) > 0 {
-		all = append(all, statement{sql: "SELECT " + keytable.NoteDeletionSQL})
+	if p.removesRival {
+		all = append(all, statement{sql: "SELECT idemesh.note_deletion()"})
 	}
 	sets := p.rows
 	// No timeout ends a COPY that waits for its rows, so no row may be locked before it.

@@ -58,6 +58,25 @@ func TestPlanWritesOnlyWhatDiffers(t *testing.T) {
 	}
 }
 
+func TestRemovalIsNotedOnlyIfARerunCouldBeItsRival(t *testing.T) {
+	for name, c := range map[string]struct {
+		state           crdt.State
+		expiry, deleted int64
+		want            bool
+	}{
+		"a live result":                 {crdt.Completed, 200 * second, 99 * second, true},
+		"an expired result":             {crdt.Completed, 50 * second, 49 * second, false},
+		"a claim":                       {crdt.Pending, 200 * second, 99 * second, false},
+		"a result without an expiry":    {crdt.Completed, crdt.Never, 99 * second, false},
+		"the same, by a clock in front": {crdt.Completed, crdt.Never, 101 * second, true},
+	} {
+		row, p := version("b", 1), newPlan()
+		row.State, row.Expiry = c.state, c.expiry
+		p.add(keytable.NewKey("k"), &stored{shown: row}, crdt.Result{Hidden: []*crdt.Version{version("b", c.deleted)}}, false)
+		expect(t, name, slices.ContainsFunc(p.statements(), func(s statement) bool { return strings.Contains(s.sql, "note_deletion") }), c.want)
+	}
+}
+
 func TestLargeSetIsCopiedOnlyBeforeAnyRowIsLocked(t *testing.T) {
 	p := newPlan()
 	p.add("edited", &stored{shown: version("a", 1)}, crdt.Result{Shown: version("a", 2)}, false)

@@ -100,6 +100,7 @@ func TestPrintedFixesWorkSlow(t *testing.T) {
 		{"connection", "REVOKE CONNECT ON DATABASE app FROM PUBLIC, agent", `GRANT CONNECT ON DATABASE "app" TO "agent"`},
 		{"replication", "ALTER ROLE agent NOREPLICATION", `ALTER ROLE "agent" REPLICATION`},
 		{"migration", "REVOKE USAGE ON SCHEMA idemesh FROM agent", `GRANT USAGE ON SCHEMA idemesh TO "agent"`},
+		{"table", "REVOKE SELECT ON idempotency_keys FROM owner", `GRANT SELECT ON "public"."idempotency_keys" TO owner`},
 		{"privileges", "REVOKE UPDATE, DELETE ON idempotency_keys FROM agent", `GRANT UPDATE, DELETE ON public.idempotency_keys TO "agent"`},
 		{"privileges", "REVOKE ALL ON idempotency_keys_id_seq FROM agent", `GRANT USAGE ON SEQUENCE public.idempotency_keys_id_seq TO "agent"`},
 		{"privileges", "REVOKE ALL ON FUNCTION idemesh.horizon FROM PUBLIC, agent", `GRANT EXECUTE ON FUNCTION idemesh.horizon() TO "agent"`},

@@ -69,10 +69,25 @@ func (v *visit) checkTable(ctx context.Context) (err error) {
 	case !adoption.Current:
 		v.note(Warning, "%s has got or lost a BEFORE INSERT trigger since it was migrated, or an earlier release migrated it; until you run `idemesh migrate`, its own triggers can change merged rows, so that the regions differ", v.table.SQLName)
 	}
+	if err := v.checkTriggerRole(ctx); err != nil {
+		return err
+	}
 	if v.region == v.cfg.Region {
 		return merge.CheckMapping(ctx, v.conn, v.cfg.Table, mapping, v.table)
 	}
 	return nil
+}
+
+// checkTriggerRole finds a table that was given to a new owner after its adoption.
+func (v *visit) checkTriggerRole(ctx context.Context) error {
+	var role string
+	var mayRead bool
+	err := v.conn.QueryRow(ctx, `SELECT f.proowner::regrole::text, has_table_privilege(f.proowner, t.tgrelid, 'SELECT')
+		FROM pg_trigger t JOIN pg_proc f ON f.oid = t.tgfoid WHERE t.tgrelid = $1 AND t.tgname = 'zz_idemesh_insert'`, v.table.OID).Scan(&role, &mayRead)
+	if err != nil || mayRead {
+		return err
+	}
+	return fmt.Errorf("the triggers run as role %s, which may no longer read %s, so a rerun of a deleted key can be taken for a duplicate; run: GRANT SELECT ON %[2]s TO %[1]s", role, v.table.SQLName)
 }
 
 func (v *visit) checkPrivileges(ctx context.Context) error {
