@@ -55,7 +55,7 @@ paths:
     get:
       operationId: route
       summary: Where a proxy of yours should send a request
-      description: Send the request's key and tenant headers too.
+      description: Send the request's key and tenant headers too. If the route's key is in the body, send that body and its Content-Type, or the key itself in the key header.
       parameters:
         - {name: X-Forwarded-Method, in: header, required: true, schema: {type: string}}
         - {name: X-Forwarded-Uri, in: header, required: true, schema: {type: string}}
@@ -82,7 +82,7 @@ paths:
                 tenant: {type: string, description: Left out for a single-tenant API}
                 scope: {type: string, description: May be left out if there is only one}
                 key: {type: string}
-                region: {type: string, description: "The region that answered 202, in case the key ran in two"}
+                region: {type: string, description: "The region that answered 202. Always send it, in case the key ran in two."}
                 status: {type: integer, description: The answer's HTTP status}
                 headers: {type: object, additionalProperties: {type: string}}
                 json: {description: "The answer's body, as any JSON value"}
