@@ -40,3 +40,17 @@ func TestMappingIsHeldAgainstTheRows(t *testing.T) {
 		e.expect("a", check, OK, "")
 	}
 }
+
+func TestSerializableIsNoticedAndGivenItsFigure(t *testing.T) {
+	t.Parallel()
+	db := pgtest.New(t)
+	db.Exec(pgtest.Owner, "CREATE TABLE runs (token int PRIMARY KEY); GRANT SELECT ON runs TO "+pgtest.Agent)
+	cfg := alone(db.URL(pgtest.Agent))
+	cfg.Table = keytable.Mapping{Name: "runs", Key: []string{"token"}, TTL: keytable.Forever}
+	examine(t, cfg).expect("a", "triggers", OK, "")
+
+	if _, err := db.Connect(pgtest.Owner).Exec(t.Context(), "BEGIN ISOLATION LEVEL SERIALIZABLE; SELECT FROM runs WHERE token = 1"); err != nil {
+		t.Fatal(err)
+	}
+	examine(t, cfg).expect("a", "triggers", Warning, "about 1 in 100 fails with 40001")
+}

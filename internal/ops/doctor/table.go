@@ -140,6 +140,27 @@ func (v *visit) checkTriggers(ctx context.Context) error {
 	for _, name := range names {
 		v.note(Warning, "trigger %q also fires for rows that are merged from peers, as the agent's role, and a row for which it fails is set aside; unless that is wanted, create it again with: WHEN (current_setting('idemesh.merging', true) IS DISTINCT FROM 'on')", name)
 	}
+	if err != nil {
+		return err
+	}
+	return v.checkSerializable(ctx)
+}
+
+// serializableSQL is true if some role starts at that level in this database, or a transaction at that level has read table $1.
+const serializableSQL = `WITH here AS (SELECT oid FROM pg_database WHERE datname = current_database())
+	SELECT current_setting('default_transaction_isolation') = 'serializable'
+	    OR EXISTS (SELECT FROM pg_db_role_setting, unnest(setconfig) setting
+	               WHERE setdatabase IN (0, (TABLE here)) AND lower(setting) = 'default_transaction_isolation=serializable')
+	    OR EXISTS (SELECT FROM pg_locks WHERE mode = 'SIReadLock' AND database = (TABLE here)
+	               AND (relation = $1 OR relation IN (SELECT indexrelid FROM pg_index WHERE indrelid = $1)))`
+
+// checkSerializable gives the figure that BenchmarkSerializable measures.
+func (v *visit) checkSerializable(ctx context.Context) error {
+	var used bool
+	err := v.conn.QueryRow(ctx, serializableSQL, v.table.OID).Scan(&used)
+	if used {
+		v.note(Warning, "SERIALIZABLE is in use; the triggers add no failure to claims and completions, but where transactions at that level also release or take over one key in twenty, about 1 in 100 fails with 40001; make sure that the application retries those")
+	}
 	return err
 }
 
