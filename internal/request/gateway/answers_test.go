@@ -3,6 +3,7 @@ package gateway_test
 import (
 	"fmt"
 	"io"
+	"log/slog"
 	"net/http"
 	"strings"
 	"sync"
@@ -10,6 +11,7 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/request/gateway"
 	"github.com/idemesh/idemesh/internal/sandbox/requesttest"
 )
 
@@ -185,4 +187,16 @@ func TestShutdownEndsOnlyUnkeyedStreams(t *testing.T) {
 	rest, err := io.ReadAll(payment.Body)
 	must(t, err)
 	requesttest.Equal(t, "the other answers", string(rest)+(<-slow).Body, "first\nlast\nlast\n")
+}
+
+func TestShutdownOutlastsTheSlowestRoute(t *testing.T) {
+	for timeout, longest := range map[time.Duration]time.Duration{0: config.DefaultTimeout, 5 * time.Minute: 5 * time.Minute} {
+		cfg := config.Default()
+		cfg.Gateway.Routes = []config.Route{{Match: "/quick", Timeout: time.Second}, {Match: "/slow", Timeout: timeout}}
+		g, err := gateway.New(gateway.Options{Config: cfg, Logger: slog.New(slog.DiscardHandler)})
+		must(t, err)
+		if grace := g.Grace(); grace <= cfg.Requests.Wait+longest {
+			t.Errorf("a route with the timeout %v gets %v", timeout, grace)
+		}
+	}
 }

@@ -20,11 +20,20 @@ func (g *Gateway) match(r *http.Request) *route {
 	if !g.ignoresCase || matched != nil && matched.settings.Pattern() != matched.settings.LowerPattern() {
 		return matched
 	}
-	lower := &url.URL{Path: strings.ToLower(r.URL.Path), RawPath: strings.ToLower(r.URL.RawPath)}
-	if folded := g.matchAnySlashes(&http.Request{Method: r.Method, Host: r.Host, URL: lower}); folded != nil && folded.settings.IgnoreCase {
+	if folded := g.matchAnySlashes(&http.Request{Method: r.Method, Host: r.Host, URL: lowerPath(r.URL)}); folded != nil && folded.settings.IgnoreCase {
 		return folded
 	}
 	return matched
+}
+
+// lowerPath also lowers escaped letters, and keeps an escaped slash within its segment.
+func lowerPath(u *url.URL) *url.URL {
+	segments := strings.Split(u.EscapedPath(), "/")
+	for i, segment := range segments {
+		plain, _ := url.PathUnescape(segment) // EscapedPath's escapes are valid.
+		segments[i] = url.PathEscape(strings.ToLower(plain))
+	}
+	return &url.URL{Path: strings.ToLower(u.Path), RawPath: strings.Join(segments, "/")}
 }
 
 // matchAnySlashes never redirects, as ServeMux would.
