@@ -129,7 +129,9 @@ func (s *database) addTriggers(sql *script) {
 		sql.addf("CREATE OR REPLACE TRIGGER %s BEFORE %s ON %s %s EXECUTE FUNCTION idemesh.%s()", name, events, s.table.SQLName, when, function)
 	}
 	// Triggers fire in the order of their names, and these must see the row as it will be stored.
-	const written = "FOR EACH ROW WHEN (current_setting('idemesh.merging', true) IS DISTINCT FROM 'on' OR false AND idemesh.app_columns())"
+	// Each condition names app_columns only to depend on it. Postgres parses a condition
+	// anew for every statement, so this one does that in the place of a plain true.
+	const written = "FOR EACH ROW WHEN (current_setting('idemesh.merging', 'idemesh.app_columns()'::regprocedure IS NOT NULL) IS DISTINCT FROM 'on')"
 	create("zz_idemesh_insert", "INSERT", written, "stamp_insert")
 	create("zz_idemesh_change", "UPDATE OR DELETE", written, "stamp_change")
 	create("zz_idemesh_truncate", "TRUNCATE", "WHEN (true OR idemesh.app_columns())", "before_truncate")

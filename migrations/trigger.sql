@@ -137,10 +137,9 @@ DECLARE
     meaning    text;
 BEGIN
     PERFORM FROM idemesh.executions e WHERE e.key_parts = wanted;
-    contested := FOUND;
     -- A handler writes its own pending row. That is nearly every update, and Postgres prepares each
     -- expression anew in every transaction, so it gets what the rules below would give, in fewer.
-    IF NOT contested AND OLD.idemesh_flags & ~{{.Format2}} = {{.Pending}} AND OLD.idemesh_origin = {{.Region}} AND OLD.idemesh_extra IS NULL
+    IF NOT FOUND AND OLD.idemesh_flags & ~{{.Format2}} = {{.Pending}} AND OLD.idemesh_origin = {{.Region}} AND OLD.idemesh_extra IS NULL
             AND idemesh.app_same_key(OLD, NEW) AND NOT idemesh.app_expiry_changed(OLD, NEW)
             AND (idemesh.app_state_changed(OLD, NEW) OR clock < OLD.idemesh_born + {{.RelockAfter}}) THEN
         NEW.idemesh_edit := greatest(clock, greatest(OLD.idemesh_edit, OLD.idemesh_born) + 1);
@@ -154,6 +153,7 @@ BEGIN
         NEW.idemesh_extra := NULL;
         RETURN NEW;
     END IF;
+    contested := FOUND;
 
     -- A write that changes no value renews the lease of this region's pending row. For any other row it is no write at all.
     IF TG_OP = 'UPDATE' AND NOT idemesh.app_state_changed(OLD, NEW) AND {{.NothingChanged}} THEN

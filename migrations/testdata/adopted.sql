@@ -391,10 +391,9 @@ DECLARE
     meaning    text;
 BEGIN
     PERFORM FROM idemesh.executions e WHERE e.key_parts = wanted;
-    contested := FOUND;
     -- A handler writes its own pending row. That is nearly every update, and Postgres prepares each
     -- expression anew in every transaction, so it gets what the rules below would give, in fewer.
-    IF NOT contested AND OLD.idemesh_flags & ~64 = 0 AND OLD.idemesh_origin = 'east' AND OLD.idemesh_extra IS NULL
+    IF NOT FOUND AND OLD.idemesh_flags & ~64 = 0 AND OLD.idemesh_origin = 'east' AND OLD.idemesh_extra IS NULL
             AND idemesh.app_same_key(OLD, NEW) AND NOT idemesh.app_expiry_changed(OLD, NEW)
             AND (idemesh.app_state_changed(OLD, NEW) OR clock < OLD.idemesh_born + 1000000) THEN
         NEW.idemesh_edit := greatest(clock, greatest(OLD.idemesh_edit, OLD.idemesh_born) + 1);
@@ -408,6 +407,7 @@ BEGIN
         NEW.idemesh_extra := NULL;
         RETURN NEW;
     END IF;
+    contested := FOUND;
 
     -- A write that changes no value renews the lease of this region's pending row. For any other row it is no write at all.
     IF TG_OP = 'UPDATE' AND NOT idemesh.app_state_changed(OLD, NEW) AND idemesh.same_values(OLD, NEW, '{"id","idemesh_origin","idemesh_born","idemesh_stamp","idemesh_edit","idemesh_editor","idemesh_expiry","idemesh_floor","idemesh_flags","idemesh_extra"}', TG_RELID) THEN
