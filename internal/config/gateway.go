@@ -21,10 +21,8 @@ type Gateway struct {
 	Auth     Auth   `yaml:"auth"`
 	Tenant   Tenant `yaml:"tenant"`
 	// TrustedProxy says that clients are authenticated before they reach the gateway. Only doctor reads it.
-	TrustedProxy bool `yaml:"trusted_proxy"`
-	// ReuseConnections sends enforced requests over idle connections, as all others go.
-	ReuseConnections bool   `yaml:"reuse_connections"`
-	KeyHeader        string `yaml:"key_header"`
+	TrustedProxy bool   `yaml:"trusted_proxy"`
+	KeyHeader    string `yaml:"key_header"`
 	// Columns holds a template, such as "{tenant}:{key}", by key column.
 	Columns map[string]string `yaml:"columns"`
 	Routes  []Route           `yaml:"routes"`

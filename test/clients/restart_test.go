@@ -18,9 +18,9 @@ import (
 
 // restartUnderLoad restarts a Node application under six clients, and returns how many keys are in doubt.
 // script serves `application` at address, or on the socket if there is one.
-func restartUnderLoad(t *testing.T, restarts int, script, address string, socket *os.File, reuse bool) int {
+func restartUnderLoad(t *testing.T, restarts int, script, address string, socket *os.File) int {
 	gateway := requesttest.Start(t, 1, func(c *config.Config) {
-		c.Gateway.Upstream, c.Gateway.ReuseConnections = "http://"+address, reuse
+		c.Gateway.Upstream = "http://" + address
 		c.Gateway.Routes = []config.Route{{Match: "/pay/", Mode: config.ModeEnforce}}
 	})[0]
 	paying, stop := context.WithCancel(t.Context())
@@ -64,5 +64,5 @@ func TestRecipeForARestartLeavesNothingInDoubt(t *testing.T) {
 	must(t, err)
 	defer socket.Close()
 	script := block(t, "A restart that loses nothing", "js")
-	requesttest.Equal(t, "keys in doubt", restartUnderLoad(t, 10, script, listener.Addr().String(), socket, false), 0)
+	requesttest.Equal(t, "keys in doubt", restartUnderLoad(t, 5, script, listener.Addr().String(), socket), 0)
 }

@@ -46,8 +46,8 @@ func TestForwardsAreBelievedToAndFromTheFirstRelease(t *testing.T) {
 // machine. It reports this checkout's median time over that of the first release: 1 is no slower.
 func BenchmarkAgainstTheFirstRelease(b *testing.B) {
 	var agents []*meshtest.Region
-	for i := range 3 {
-		m := releasedSettings(b, 1, func(c *config.Config) { c.Gateway.ReuseConnections = i == 2 })
+	for i := range 2 {
+		m := releasedSettings(b, 1, func(*config.Config) {})
 		if i == 0 {
 			release.Use(b, release.First, m.A)
 		}
@@ -57,7 +57,7 @@ func BenchmarkAgainstTheFirstRelease(b *testing.B) {
 	client := &http.Client{Transport: &http.Transport{}}
 	defer client.CloseIdleConnections()
 	kinds := []struct{ name, path string }{{"unmatched", "/other"}, {"route", "/own/"}, {"first", "/pay/"}, {"replay", "/pay/"}}
-	var times [4][3][]time.Duration
+	var times [4][2][]time.Duration
 	for round := 0; b.Loop(); round++ {
 		for turn := range agents {
 			agent := (round + turn) % len(agents)
@@ -75,6 +75,5 @@ func BenchmarkAgainstTheFirstRelease(b *testing.B) {
 	for i, kind := range kinds {
 		b.ReportMetric(median(times[i][1])/median(times[i][0]), kind.name+"-x")
 	}
-	b.ReportMetric(median(times[2][2])/median(times[2][0]), "first-reusing-x")
 	b.ReportMetric(median(times[2][0])/1000, "released-first-µs")
 }

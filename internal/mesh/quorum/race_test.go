@@ -48,7 +48,6 @@ func newRace(t *testing.T, path string, keys, stretch int) *race {
 		// What a fault leaves behind must come to light within the race.
 		c.Quorum.Timeout, c.Requests.Wait, c.Lease = 3*time.Second, 500*time.Millisecond, 8*time.Second
 		c.Housekeeping.Every, c.Housekeeping.OrphanAfter = 4*time.Second, c.Lease
-		c.Gateway.ReuseConnections = true
 	}})
 	r := &race{api: a, path: path, clients: min(maxRaceClients, stretch/2), charges: make([]map[string]bool, keys), faults: map[string]int{}, started: time.Now()}
 	for i := range r.charges {

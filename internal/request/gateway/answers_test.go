@@ -13,6 +13,7 @@ import (
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/request/gateway"
 	"github.com/idemesh/idemesh/internal/sandbox/requesttest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 func TestWhatTheUpstreamSaysOrBreaksOff(t *testing.T) {
@@ -84,18 +85,22 @@ func TestWhatTheUpstreamSaysOrBreaksOff(t *testing.T) {
 			}
 		}
 	})
-	t.Run("an enforced request never meets a connection that the upstream is closing", func(t *testing.T) {
+	t.Run("enforced requests share connections, and one that dies on such a connection is not resent", func(t *testing.T) {
 		var used sync.Map
 		app.On(requesttest.AnyKey, func(w http.ResponseWriter, r *http.Request, run int) {
-			if _, again := used.LoadOrStore(r.RemoteAddr, true); again && !r.Close {
+			if _, again := used.LoadOrStore(r.RemoteAddr, true); again {
 				panic(http.ErrAbortHandler)
 			}
 			requesttest.Charge(w, r, run)
 		})
 		defer app.On(requesttest.AnyKey, nil)
-		for i := range 3 {
-			request{Key: fmt.Sprint("fresh", i)}.Expect(t, a, "201")
-		}
+		var q request
+		wait.Equal(t, "a request on a used connection", "502 upstream-unanswered", func() string {
+			q = request{Key: q.Key + "r", Body: "{}"}
+			return q.To(t, a).Summary()
+		})
+		q.Expect(t, a, "500 in-doubt")
+		requesttest.Equal(t, "its runs", app.Count(q.Key), 1)
 	})
 	t.Run("a route that ignores case takes every spelling, and others do not", func(t *testing.T) {
 		for i, path := range []string{"/Orders/Ab/pay", "/orders/Ab/pay", "/ORDERS/Ab/PAY", "//orders/a%2Fb/%50ay"} {

@@ -182,7 +182,10 @@ func (g *Gateway) Grace() time.Duration {
 func (g *Gateway) EndStreams() { g.upstream.stop() }
 
 // Close drops the idle connections to the upstream.
-func (g *Gateway) Close() { g.upstream.reused.CloseIdleConnections() }
+func (g *Gateway) Close() {
+	g.upstream.reused.CloseIdleConnections()
+	g.upstream.careful.reused.CloseIdleConnections()
+}
 
 // withRoutingHeaders keeps the router's headers on the final answer. ReverseProxy clears
 // all headers after an interim one, such as 100 Continue.

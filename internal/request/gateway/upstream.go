@@ -19,6 +19,7 @@ import (
 	"github.com/idemesh/idemesh/internal/problem"
 	"github.com/idemesh/idemesh/internal/request/enforce"
 	"github.com/idemesh/idemesh/internal/request/forward"
+	"github.com/idemesh/idemesh/internal/request/requestkey"
 )
 
 const (
@@ -33,9 +34,9 @@ type upstream struct {
 	config *config.Config
 	logger *slog.Logger
 	target *url.URL
-	// reused keeps connections for the next request, and fresh does not.
+	// careful carries enforced requests, and reused all others.
 	reused  *forward.Transport
-	fresh   *http.Transport
+	careful carefulTransport
 	unkeyed *httputil.ReverseProxy
 
 	stopping context.Context
@@ -59,8 +60,7 @@ func newUpstream(cfg *config.Config, logger *slog.Logger) (*upstream, error) {
 			DisableCompression: true,
 		}
 	}
-	u := &upstream{config: cfg, logger: logger, target: target, reused: forward.WithGRPC(transport()), fresh: transport()}
-	u.fresh.DisableKeepAlives = true
+	u := &upstream{config: cfg, logger: logger, target: target, reused: forward.WithGRPC(transport()), careful: newCarefulTransport(transport())}
 	u.unkeyed = u.proxy(u.reused, nil)
 	u.stopping, u.stop = context.WithCancel(context.Background())
 	return u, nil
@@ -90,15 +90,10 @@ func (u *upstream) routed(timeout time.Duration) forward.Handler {
 	}
 }
 
-// enforced serves a request whose key has been claimed. A server that restarts closes its idle
-// connections, and a request that was just written to one would be in doubt though it never ran.
-// A new connection is refused instead, which proves that.
+// enforced serves a request whose key has been claimed.
 func (u *upstream) enforced() http.Handler {
-	var transport http.RoundTripper = u.fresh
-	if u.config.Gateway.ReuseConnections {
-		transport = u.reused
-	}
-	return u.proxy(transport, func(*http.Response) int64 { return int64(u.config.Requests.MaxResponse) + 1 })
+	proxy := u.proxy(u.careful, func(*http.Response) int64 { return int64(u.config.Requests.MaxResponse) + 1 })
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { proxy.ServeHTTP(w, requestkey.Rewindable(r)) })
 }
 
 // serveUnkeyed passes on a request that has no key.

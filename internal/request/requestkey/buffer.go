@@ -39,3 +39,15 @@ func Buffer(w http.ResponseWriter, r *http.Request, limit int64) (*http.Request,
 	r.Header.Del("Expect")
 	return r, body, nil
 }
+
+// Rewindable gives a request from Buffer a GetBody. Buffer itself leaves that out, since it
+// lets an application's own proxy resend a request with an Idempotency-Key that may have run.
+func Rewindable(r *http.Request) *http.Request {
+	held, ok := r.Body.(buffered)
+	if !ok {
+		return r
+	}
+	rewindable := *r
+	rewindable.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(held.whole)), nil }
+	return &rewindable
+}
