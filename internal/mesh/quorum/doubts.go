@@ -42,7 +42,8 @@ func (d Doubts) Examine(ctx context.Context, q Inquiry) (inDoubt bool, err error
 	fate := own.shown().Fate(grant.Record)
 	switch {
 	case grant.HasEnded():
-		return false, nil
+		// A peer still holds it, and the note to tell that peer may have been lost with a database.
+		return false, d.ledger().applyAll(ctx, merges([]entry{grant.ended()}, true))
 	case fate == protocol.Serving && q.Claimed:
 	case fate != protocol.MayBeLost:
 		return false, nil

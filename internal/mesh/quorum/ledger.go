@@ -172,7 +172,8 @@ func queueEntries(b *pgx.Batch, entries []stored) {
 		SELECT key, execution, region, round, freed, expires, nullif(key_text, ''), nullif(step, ''), nullif(incarnation, 0)
 		FROM unnest($1::text[], $2::text[], $3::text[], $4::integer[], $5::boolean[], $6::bigint[], $7::bytea[], $8::text[], $9::bigint[])
 			AS new (`+entryColumns+`, step, incarnation)
-		ON CONFLICT (key, execution) DO UPDATE SET round = excluded.round, freed = excluded.freed, key_text = coalesce(old.key_text, excluded.key_text)`,
+		ON CONFLICT (key, execution) DO UPDATE SET round = excluded.round, freed = excluded.freed,
+			expires = greatest(old.expires, excluded.expires), key_text = coalesce(old.key_text, excluded.key_text)`,
 		keys, executions, regions, rounds, freed, expires, texts, steps, incarnations)
 }
 

@@ -2,6 +2,7 @@ package quorum_test
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"net/http"
 	"strings"
@@ -41,7 +42,7 @@ func TestAnApplicationWithItsOwnTableRunsARacedKeyOnceSlow(t *testing.T) {
 		a.expectCharge(a.post(urls[i%3], key), key)
 	}
 	a.expectServed(a.A, "k", "a", routing.QuorumVote)
-	a.expectServed(a.A, "k", "a", routing.QuorumHolder)
+	a.expectCharge(a.post(urls[0], "k"), "k")
 	a.expectServed(a.B, "k", "a", routing.QuorumHolder)
 
 	// The application's own rules hold in the holder's region: it may delete a row and run the key again.
@@ -79,6 +80,32 @@ func TestAnOverrideMovesOnlyNewQuorumKeysSlow(t *testing.T) {
 	a.B.Command("keys", "release", "--force", "0", "POST /own", "held")
 	if got := a.post(url, "held"); got.status != http.StatusCreated || a.upstream.count("held") != 2 {
 		t.Errorf("after the release: %d %s", got.status, got.body)
+	}
+}
+
+func TestAHolderThatMissedAReleaseDoesNotRunTheKeySlow(t *testing.T) {
+	t.Parallel()
+	a := startAPI(t, meshtest.Options{Configure: unrouted})
+	url := func(r *meshtest.Region) string { return r.GatewayURL() + "/" + ownPath }
+	// a holds the key and has no row, as after a failure that the application cleans up.
+	a.expectServed(a.A, "k", "a", routing.QuorumVote)
+	voted := time.Now()
+	a.A.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys")
+	a.CatchUp()
+	a.Isolate(a.A)
+	a.B.Command("keys", "release", "--force", "0", "POST /own", "k")
+	if got := a.post(url(a.B), "k"); got.status != http.StatusCreated || a.upstream.count("k") != 2 {
+		t.Fatalf("after the release: %d %s", got.status, got.body)
+	}
+	wait.For(t, "the vote to age", func() bool { return time.Since(voted) > time.Second })
+	a.expectRefusal(a.post(url(a.A), "k"), http.StatusServiceUnavailable, "no-majority")
+
+	// a can ask its peers again, but they cannot yet tell it of the release.
+	for _, peer := range []*meshtest.Region{a.B, a.C} {
+		a.must(errors.Join(a.Path(a.A, peer).Agent.Heal(), a.Path(a.A, peer).Gateway.Heal()))
+	}
+	if got := a.post(url(a.A), "k"); got.header.Get(forward.RegionHeader) != "b" || a.upstream.count("k") != 2 {
+		t.Errorf("the former holder answered %d %s after %d runs", got.status, got.body, a.upstream.count("k"))
 	}
 }
 

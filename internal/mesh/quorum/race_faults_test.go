@@ -43,9 +43,9 @@ var promotion = fault{"promotion", func(a *api, r *meshtest.Region) func() {
 }}
 
 // nthFault has one promotion for each region. Each copies all rows and grants, so more would be most of the run.
-func nthFault(n int) fault {
+func nthFault(n, seed int) fault {
 	if n == 3 || n == 13 || n == 23 {
 		return promotion
 	}
-	return faults[n%len(faults)]
+	return faults[(n+seed)%len(faults)]
 }

@@ -29,13 +29,15 @@ type race struct {
 	clients int
 	// charges holds, for each key, the distinct successful answers that clients got.
 	charges []map[string]bool
-	faults  map[string]int
-	started time.Time
+	// answered is false for a key without a success, and for one that has had none since it lost its row.
+	answered []bool
+	faults   map[string]int
+	started  time.Time
 }
 
 type raceResult struct {
 	once, twice, never int
-	// unanswered keys got no success even afterwards. Each must have an in_doubt item.
+	// unanswered keys get no success at the end, although some had one before their rows were lost. Each must have an in_doubt item.
 	unanswered, withoutItem int
 	// disagreeing keys got two different successes.
 	disagreeing int
@@ -49,7 +51,7 @@ func newRace(t *testing.T, path string, keys, stretch int) *race {
 		c.Quorum.Timeout, c.Requests.Wait, c.Lease = 3*time.Second, 500*time.Millisecond, 8*time.Second
 		c.Housekeeping.Every, c.Housekeeping.OrphanAfter = 4*time.Second, c.Lease
 	}})
-	r := &race{api: a, path: path, clients: min(maxRaceClients, stretch/2), charges: make([]map[string]bool, keys), faults: map[string]int{}, started: time.Now()}
+	r := &race{api: a, path: path, clients: min(maxRaceClients, stretch/2), charges: make([]map[string]bool, keys), answered: make([]bool, keys), faults: map[string]int{}, started: time.Now()}
 	for i := range r.charges {
 		r.charges[i] = map[string]bool{}
 	}
@@ -66,7 +68,7 @@ func (r *race) logf(format string, args ...any) {
 func (r *race) send(i int, urls []string) {
 	for _, got := range r.postAtOnce(urls, r.key(i)) {
 		if got.status == http.StatusCreated {
-			r.charges[i][got.body] = true
+			r.charges[i][got.body], r.answered[i] = true, true
 		}
 	}
 }
@@ -88,11 +90,11 @@ func (r *race) each(feed func(yield func(int)), do func(int)) {
 }
 
 // run alternates stretches of keys without a fault and with one.
-func (r *race) run(stretch int) {
+func (r *race) run(stretch, seed int) {
 	urls := r.gateways(r.path)
 	r.each(func(yield func(int)) {
 		for n := range len(r.charges) / (2 * stretch) {
-			f, victim, first := nthFault(n), r.Regions[n%len(r.Regions)], 2*stretch*n
+			f, victim, first := nthFault(n, seed), r.Regions[(n+seed)%len(r.Regions)], 2*stretch*n
 			for i := range stretch {
 				yield(first + i)
 			}
@@ -107,7 +109,7 @@ func (r *race) run(stretch int) {
 			r.logf("%d keys sent; %s, %s", first+2*stretch, victim.Name, f.name)
 		}
 	}, func(i int) {
-		skip := rand.New(rand.NewPCG(1, uint64(i))).IntN(2 * len(urls))
+		skip := rand.New(rand.NewPCG(uint64(seed), uint64(i))).IntN(2 * len(urls))
 		var chosen []string
 		for place, url := range urls {
 			if place != skip {
@@ -145,7 +147,7 @@ func (r *race) retry() {
 	}
 	for round, deadline := 0, time.Now().Add(2*wait.Patience); len(open) > 0 && time.Now().Before(deadline); round++ {
 		inDoubt := r.keysInDoubt()
-		open = slices.DeleteFunc(open, func(i int) bool { return len(r.charges[i]) > 0 || round > 0 && inDoubt[r.key(i)] })
+		open = slices.DeleteFunc(open, func(i int) bool { return r.answered[i] || round > 0 && inDoubt[r.key(i)] })
 		if round < 3 || round%20 == 0 {
 			r.logf("%d keys are tried again", len(open))
 		}
@@ -170,11 +172,23 @@ func (r *race) retryLost() {
 		for i, charges := range r.charges {
 			if len(charges) > 0 && !completed[r.key(i)] {
 				lost++
+				r.answered[i] = false
 				yield(i)
 			}
 		}
 	}, func(i int) { r.send(i, urls) })
 	r.logf("%d answered keys had lost their rows, and were sent again", lost)
+}
+
+// explain logs what each region holds of a key, and answers to it.
+func (r *race) explain(i int) {
+	for _, region := range r.Regions {
+		got := r.post(region.GatewayURL()+"/"+r.path, r.key(i))
+		r.logf("%s in %s: %d %s; rows %v; grants %v", r.key(i), region.Name, got.status, got.body,
+			pgtest.Column[string](region.DB, "SELECT (state, idemesh_origin)::text FROM idempotency_keys WHERE key = $1", r.key(i)),
+			pgtest.Column[string](region.DB, `SELECT (execution, region, round, freed, step)::text FROM idemesh.quorum_grants
+				WHERE key IN (SELECT key FROM idemesh.quorum_grants WHERE encode(key_text, 'escape') LIKE '%' || $1)`, r.key(i)))
+	}
 }
 
 func (r *race) count() (result raceResult) {
@@ -189,25 +203,28 @@ func (r *race) count() (result raceResult) {
 		default:
 			result.twice++
 		}
-		switch {
-		case len(charges) > 1:
+		if len(charges) > 1 {
 			result.disagreeing++
-		case len(charges) == 0:
+		}
+		if !r.answered[i] {
 			if result.unanswered++; !inDoubt[r.key(i)] {
-				result.withoutItem++
+				if result.withoutItem++; result.withoutItem <= 5 {
+					r.explain(i)
+				}
 			}
 		}
 	}
-	r.logf("TOTAL /%s: %d keys, %+v, faults %v", r.path, len(r.charges), result, r.faults)
+	r.logf("TOTAL /%s: %d keys; %d ran twice or more, %d once, %d never; %d without an answer, of which %d without an item; %d with an item; %d with two answers; faults %v",
+		r.path, len(r.charges), result.twice, result.once, result.never, result.unanswered, result.withoutItem, result.inDoubt, result.disagreeing, r.faults)
 	return result
 }
 
 // raceInBothModes needs keys to be a multiple of twice the stretch.
-func raceInBothModes(t *testing.T, keys, stretch int) {
+func raceInBothModes(t *testing.T, keys, stretch, seed int) {
 	for _, mode := range []struct{ name, path string }{{config.ModeEnforce, config.ConsistencyQuorum}, {config.ModeRoute, ownPath}} {
 		t.Run(mode.name, func(t *testing.T) {
 			r := newRace(t, mode.path, keys, stretch)
-			r.run(stretch)
+			r.run(stretch, seed)
 			r.retryLost()
 			r.retry()
 			result := r.count()
@@ -232,10 +249,10 @@ func raceInBothModes(t *testing.T, keys, stretch int) {
 	t.Run("control", func(t *testing.T) {
 		keys := min(keys, controlKeys)
 		r := newRace(t, config.ConsistencyLocal, keys, keys/2)
-		if r.run(keys / 2); r.count().twice == 0 {
+		if r.run(keys/2, 0); r.count().twice == 0 {
 			t.Error("no key ran twice on a local route, so this load proves nothing about quorum routes")
 		}
 	})
 }
 
-func TestRacingKeysRunOnceUnderFaultsSlow(t *testing.T) { raceInBothModes(t, 400, 40) }
+func TestRacingKeysRunOnceUnderFaultsSlow(t *testing.T) { raceInBothModes(t, 400, 40, 0) }

@@ -8,7 +8,6 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/mesh/quorum/protocol"
 )
 
@@ -94,18 +93,6 @@ func (h *Hold) Abandon(ctx context.Context, unclaim func(pgx.Tx) error) error {
 		}
 		return unclaim(tx)
 	})
-}
-
-// Serves reports whether this region has started key and lost nothing since.
-// Its own table then decides what a request with that key does.
-func (b *Bidder) Serves(ctx context.Context, key keytable.Key) (bool, error) {
-	own, found, err := b.voters.own.ledger.read(ctx, `WHERE key = $1`, digestOf(key))
-	for _, s := range found {
-		if err == nil && !s.HasEnded() && s.Expires > own.now && own.shown().Fate(s.Record) == protocol.Serving {
-			return true, nil
-		}
-	}
-	return false, err
 }
 
 // abandon makes sure that the open bids from before a time, or from before this start of Postgres, can no longer

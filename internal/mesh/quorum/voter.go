@@ -178,6 +178,9 @@ func (v *Voter) sendFreed(ctx context.Context, region string) (more bool, err er
 	if err != nil || len(freed) == 0 {
 		return false, err
 	}
+	for i := range freed {
+		freed[i].Text = "" // A page of long keys would be too large for one call.
+	}
 	if _, err := peer.Call[struct{}](ctx, v.options.Node, region, callFree, freed); err != nil {
 		return false, err
 	}

@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"net/http/httputil"
 	"net/url"
+	"strings"
 	"time"
 
 	"github.com/idemesh/idemesh/internal/keytable"
@@ -51,7 +52,8 @@ func (rt *Router) Forward(w http.ResponseWriter, r *http.Request, key keytable.K
 // It needs neither Store nor Lag, and so serves an agent that is waiting for its database.
 func (rt *Router) ForwardIfDrained(w http.ResponseWriter, r *http.Request) bool {
 	target := rt.targets()[rt.Config.Region]
-	if rt.proxies[target] == nil {
+	// A request for a key that this region holds would only come back.
+	if rt.proxies[target] == nil || strings.HasPrefix(r.Header.Get(forwardHeader), string(routing.QuorumHolder)+" ") {
 		return false
 	}
 	r, _, _ = rt.arrival(nil, r, "") // For the count of hops.

@@ -32,9 +32,9 @@ func (rt *Router) NewBidder(pool *pgxpool.Pool) *quorum.Bidder {
 
 // NoMajority logs why a bid failed, and returns the answer.
 func (rt *Router) NoMajority(key keytable.Key, err error) *problem.Problem {
-	rt.Logger.Warn("refused a new key on a quorum route", "key", key.String(), "error", err)
+	rt.Logger.Warn("refused a key on a quorum route", "key", key.String(), "error", err)
 	return problem.New(http.StatusServiceUnavailable, "no-majority",
-		"Too few regions can be reached to make sure that this key is new. This request did not run. Retry with the same key.").RetryAfter(time.Second)
+		"Too few regions can be reached to make sure that this key runs only once. This request did not run. Retry with the same key.").RetryAfter(time.Second)
 }
 
 // HeldBy answers a request that has waited in vain for its key's holder.

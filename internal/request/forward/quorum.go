@@ -27,16 +27,19 @@ func (rt *Router) PlaceWith(bidder *quorum.Bidder) { rt.bidder = bidder }
 // There every request goes to the one region that holds its key.
 func (rt *Router) choose(ctx context.Context, key keytable.Key, from routing.Arrival, keys *requestkey.Reader) (routing.Decision, *problem.Problem) {
 	ttl, placed := keys.Placed()
-	// A drained region's database may be down. Its stand-in votes, and sends back the keys that it holds.
-	standIn := rt.targets()[rt.Config.Region]
-	if !placed || key == "" || from == routing.FromClient && rt.MayForward(ctx, standIn) {
+	if !placed || key == "" {
 		d := rt.decide(ctx, key, from, keys.Quorum())
 		if d.Action == routing.Refuse {
 			return d, refusalFor(d)
 		}
 		return d, nil
 	}
-	d, refusal := rt.place(ctx, key, cmp.Or(ttl, rt.Store.Table().Mapping.TTL, 24*time.Hour))
+	// A drained region's database may be down. Its stand-in votes, and sends back the keys that it holds.
+	d := routing.Decision{Action: routing.Forward, Reason: routing.Override, Region: rt.targets()[rt.Config.Region]}
+	var refusal *problem.Problem
+	if !rt.MayForward(ctx, d.Region) {
+		d, refusal = rt.place(ctx, key, cmp.Or(ttl, rt.Store.Table().Mapping.TTL, 24*time.Hour))
+	}
 	if refusal != nil {
 		d.Action = routing.Refuse
 	}
@@ -63,12 +66,9 @@ func (rt *Router) place(ctx context.Context, key keytable.Key, ttl time.Duration
 // placeOnce returns Look while the key is held by a bid that has not started.
 func (rt *Router) placeOnce(ctx context.Context, key keytable.Key, ttl time.Duration) (routing.Decision, *problem.Problem) {
 	d := routing.Decision{Action: routing.Serve, Reason: routing.QuorumVote, Region: rt.Config.Region}
-	switch reason, err := rt.servedHere(ctx, key); {
-	case err != nil:
-		return d, rt.grantsUnavailable(key, err)
-	case reason != "":
-		d.Reason = reason
-		return d, nil
+	if reason, refusal := rt.servedHere(ctx, key, ttl); reason != "" || refusal != nil {
+		d.Reason = cmp.Or(reason, d.Reason)
+		return d, refusal
 	}
 	hold, err := rt.bidder.Acquire(key, ttl)
 	if held, lost := errors.AsType[*quorum.HeldError](err); lost {
@@ -85,27 +85,42 @@ func (rt *Router) placeOnce(ctx context.Context, key keytable.Key, ttl time.Dura
 	}
 	ctx, cancel := context.WithTimeout(ctx, grantTimeout)
 	defer cancel()
-	// The grant is not freed here if this fails. If the start committed after all, other
-	// requests may be running under it, and if it did not, the agent frees it.
 	switch err := hold.Start(ctx, nil); {
 	case errors.Is(err, quorum.ErrAbandoned):
+		// After a promotion only this request knows that the bid never started. If this fails, the key stays held, which is safe.
+		_ = hold.Release()
 		d.Action = routing.Look
 	case err != nil:
+		// The grant stays. If the start committed after all, other requests may be running under it. If not, the agent frees it.
 		return d, rt.grantsUnavailable(key, err)
 	}
 	return d, nil
 }
 
-// servedHere returns why this region serves key with no vote, or "".
-func (rt *Router) servedHere(ctx context.Context, key keytable.Key) (routing.Reason, error) {
+// servedHere returns why this region serves key with no new bid, or "".
+func (rt *Router) servedHere(ctx context.Context, key keytable.Key, ttl time.Duration) (routing.Reason, *problem.Problem) {
 	ctx, cancel := context.WithTimeout(ctx, grantTimeout)
 	defer cancel()
-	if holds, err := rt.bidder.Serves(ctx, key); holds || err != nil {
-		return routing.QuorumHolder, err
+	tenure, err := rt.bidder.Tenure(ctx, key)
+	if err != nil {
+		return "", rt.grantsUnavailable(key, err)
 	}
-	records, err := rt.Store.Fetch(ctx, key)
-	if err != nil || summarize(records).State != routing.Completed {
-		return "", err
+	if tenure != nil && tenure.Fresh() {
+		return routing.QuorumHolder, nil
 	}
-	return routing.CompletedHere, nil
+	switch records, err := rt.Store.Fetch(ctx, key); {
+	case err != nil:
+		return "", rt.grantsUnavailable(key, err)
+	case summarize(records).State == routing.Completed:
+		return routing.CompletedHere, nil
+	case tenure == nil:
+		return "", nil
+	}
+	switch held, err := tenure.Renew(ttl); {
+	case err != nil:
+		return "", rt.NoMajority(key, err)
+	case held:
+		return routing.QuorumHolder, nil
+	}
+	return "", nil
 }

@@ -15,6 +15,9 @@ import (
 // lastRound, freed, gives up every round that an execution has had or will have.
 const lastRound = math.MaxInt32
 
+// firstRenewal is above every round that a bid can need in order to win.
+const firstRenewal = 1 << 20
+
 // Grant is the latest that one region knows of one execution's bid for a key.
 type Grant struct {
 	// Execution is unique, and sorts by age. Region is where it would run.
@@ -37,6 +40,16 @@ func (g Grant) GivenBack() Grant {
 // Ended returns the message that frees the execution for good.
 func (g Grant) Ended() Grant {
 	g.Round, g.Freed = lastRound, true
+	return g
+}
+
+// Renewed returns the bid with which an execution that has won asks again, to last until expires.
+// Its round follows from age, in seconds, so requests that renew at once make the same bid.
+// A renewal is never given back: the execution may be running.
+func (g Grant) Renewed(age, expires int64) Grant {
+	if round := int32(min(firstRenewal+max(age, 0), lastRound-1)); round > g.Round {
+		g.Round, g.Freed, g.Expires = round, false, max(g.Expires, expires)
+	}
 	return g
 }
 
