@@ -65,13 +65,14 @@ func TestQuorumKeysRunOnceWhileRegionsAreOnTheFirstRelease(t *testing.T) {
 	expect(m.A, "/own", "granted by the first release", "201")
 	m.CatchUp()
 	m.CutDatabases()
-	for i := range 10 {
-		var racing sync.WaitGroup
+	// All at once, so that the upgraded region has several questions for one call.
+	var racing sync.WaitGroup
+	for i := range 20 {
 		for _, r := range m.Regions {
 			racing.Go(func() { expect(r, "/pay", fmt.Sprint("raced-", i), "201") })
 		}
-		racing.Wait()
 	}
+	racing.Wait()
 	m.Heal()
 
 	// The old bid has no record, so the upgraded region cannot take it for one that never ran.

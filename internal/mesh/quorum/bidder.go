@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sync/singleflight"
 
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/loop/batch"
 	"github.com/idemesh/idemesh/internal/mesh/quorum/protocol"
 )
 
@@ -28,6 +29,7 @@ type Bidder struct {
 	options Options
 	roster  protocol.Roster
 	voters  *voters
+	tenures *batch.Queue[digest, *Tenure]
 	flights singleflight.Group
 
 	bids     *prometheus.CounterVec
@@ -55,6 +57,7 @@ func NewBidder(options Options) *Bidder {
 			Buckets: prometheus.ExponentialBuckets(0.002, 2, 12),
 		})),
 	}
+	b.tenures = &batch.Queue[digest, *Tenure]{Do: b.readTenures, Timeout: bulkTimeout, MaxDelay: queryDelay, MaxRunning: 2}
 	for _, outcome := range []string{"granted", "lost", "no_majority"} {
 		b.bids.WithLabelValues(outcome)
 	}

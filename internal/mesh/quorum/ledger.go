@@ -6,11 +6,13 @@ import (
 	"fmt"
 	"hash/crc32"
 	"slices"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/loop/batch"
 	"github.com/idemesh/idemesh/internal/mesh/quorum/protocol"
 )
 
@@ -29,8 +31,10 @@ const (
 	entryColumns = `key, execution, region, round, freed, expires, key_text`
 
 	// maxChanges bounds the locks that one transaction takes.
-	maxChanges = 128
+	maxChanges = batch.MaxSize
 	pageSize   = 2000
+	// queryDelay is how long a transaction that waits for a lock holds up the next.
+	queryDelay = 50 * time.Millisecond
 )
 
 // ledger is one region's grants and standing, in its Postgres.
@@ -52,6 +56,12 @@ func merges(entries []entry, announce bool) []change {
 		changes[i] = change{question: question{entry: e}, announce: announce}
 	}
 	return changes
+}
+
+// queue lets concurrent changes share a transaction, and so a flush to disk. A bid
+// that nobody waits for is dropped. A freed grant is still worth recording.
+func (l ledger) queue(timeout time.Duration) *batch.Queue[change, protocol.Vote] {
+	return &batch.Queue[change, protocol.Vote]{Do: l.apply, Timeout: timeout, MaxDelay: queryDelay, MaxRunning: 2, Keep: func(c change) bool { return !c.bid }}
 }
 
 // transact sends the reads, then the writes that decide returns, and commits:
@@ -214,9 +224,9 @@ func (e *entry) scan(row pgx.Row, more ...any) error {
 	return err
 }
 
-// entries returns the grants that the rest of a query selects.
-func (l ledger) entries(ctx context.Context, rest string, args ...any) ([]entry, error) {
-	rows, _ := l.pool.Query(ctx, `SELECT `+entryColumns+` FROM idemesh.quorum_grants `+rest, args...)
+// entries returns the grants that a query selects, given from its FROM list on.
+func (l ledger) entries(ctx context.Context, from string, args ...any) ([]entry, error) {
+	rows, _ := l.pool.Query(ctx, `SELECT `+entryColumns+` FROM `+from, args...)
 	entries, err := pgx.CollectRows(rows, scanEntry)
 	if err != nil {
 		return nil, fmt.Errorf("read grants: %w", err)
@@ -227,7 +237,7 @@ func (l ledger) entries(ctx context.Context, rest string, args ...any) ([]entry,
 // list returns the page that follows an entry, freed grants included. The zero
 // entry starts the list, and an empty page ends it.
 func (l ledger) list(ctx context.Context, after entry) (page, error) {
-	entries, err := l.entries(ctx, `WHERE (key, execution) > ($1, $2) ORDER BY key, execution LIMIT $3`, after.Key, after.Execution, pageSize)
+	entries, err := l.entries(ctx, `idemesh.quorum_grants WHERE (key, execution) > ($1, $2) ORDER BY key, execution LIMIT $3`, after.Key, after.Execution, pageSize)
 	if err != nil {
 		return page{}, err
 	}
@@ -252,7 +262,9 @@ func (l ledger) copyFrom(ctx context.Context, list func(after entry) (page, erro
 
 // unsent returns freed grants that a peer has not confirmed.
 func (l ledger) unsent(ctx context.Context, peer string) ([]entry, error) {
-	return l.entries(ctx, `JOIN (SELECT key, execution FROM idemesh.quorum_unsent WHERE peer = $1 LIMIT $2) u USING (key, execution)`, peer, pageSize)
+	// OFFSET keeps this a look-up by key. A join would read all grants, every second.
+	return l.entries(ctx, `(SELECT key AS k, execution AS e FROM idemesh.quorum_unsent WHERE peer = $1 LIMIT $2) u,
+		LATERAL (SELECT * FROM idemesh.quorum_grants WHERE key = u.k AND execution = u.e OFFSET 0) g`, peer, pageSize)
 }
 
 func (l ledger) markSent(ctx context.Context, peer string, entries []entry) error {

@@ -109,6 +109,19 @@ func TestAHolderThatMissedAReleaseDoesNotRunTheKeySlow(t *testing.T) {
 	}
 }
 
+func TestAKeyWaitsForADrainedHolderThatHasNoDatabaseSlow(t *testing.T) {
+	t.Parallel()
+	a := startAPI(t, meshtest.Options{Dedicated: true, Configure: unrouted})
+	a.CutDatabases()
+	a.expectServed(a.A, "held", "a", routing.QuorumVote)
+	a.A.Stop()
+	a.must(a.A.DB.Server.Stop(t.Context()))
+	a.A.Launch()
+	a.B.Command("failover", "set", "--from", "a", "--to", "b", "--reason", "a test", "--yes")
+	wait.Equal(t, "a new key to move", http.StatusCreated, func() int { return a.post(a.A.GatewayURL()+"/"+ownPath, "new").status })
+	a.expectRefusal(a.post(a.B.GatewayURL()+"/"+ownPath, "held"), http.StatusServiceUnavailable, "database-unavailable")
+}
+
 func TestTheDecisionEndpointPlacesAKeyInOneRegionSlow(t *testing.T) {
 	t.Parallel()
 	a := startAPI(t, meshtest.Options{Regions: 2, Configure: func(c *config.Config) {

@@ -102,6 +102,18 @@ type question struct {
 	Now int64 `json:"now"`
 }
 
+// questions is one call's worth. The first release reads only the first.
+type questions struct {
+	question
+	More []question `json:"more,omitempty"`
+}
+
+// answers has a vote for each question. More is nil only from the first release.
+type answers struct {
+	protocol.Vote
+	More []protocol.Vote `json:"more"`
+}
+
 // greeting gives a peer the sender's incarnation, and its beat: a counter that only a rewound database lowers.
 type greeting struct {
 	Incarnation int64 `json:"incarnation"`

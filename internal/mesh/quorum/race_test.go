@@ -11,16 +11,20 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 const (
 	// maxRaceClients is how many keys are in flight at a time.
-	maxRaceClients = 128
+	maxRaceClients = 256
 	// controlKeys is the most keys raced on a local route, to show that the load causes double runs.
 	controlKeys = 2000
 )
+
+// roomy holds a long race's grants in memory. No fault tears a page.
+var roomy = pgserver.Options{Settings: map[string]string{"shared_buffers": "256MB", "full_page_writes": "off"}}
 
 // race sends each key to two or three regions at once, while faults come and go.
 type race struct {
@@ -46,7 +50,8 @@ type raceResult struct {
 }
 
 func newRace(t *testing.T, path string, keys, stretch int) *race {
-	a := startAPI(t, meshtest.Options{Dedicated: true, Processes: true, Configure: func(c *config.Config) {
+	t.Setenv("GOGC", "400") // The agents' heaps are small, so they would collect all the time.
+	a := startAPI(t, meshtest.Options{Dedicated: true, Processes: true, Postgres: roomy, Configure: func(c *config.Config) {
 		// What a fault leaves behind must come to light within the race.
 		c.Quorum.Timeout, c.Requests.Wait, c.Lease = 3*time.Second, 500*time.Millisecond, 8*time.Second
 		c.Housekeeping.Every, c.Housekeeping.OrphanAfter = 4*time.Second, c.Lease
@@ -100,6 +105,9 @@ func (r *race) run(stretch, seed int) {
 			}
 			// One region loses data at a time, and has copied before the next does.
 			r.awaitWhole()
+			if n > 0 && nthFault(n-1, seed).name == promotion.name {
+				r.catchUp()
+			}
 			end := f.begin(r.api, victim)
 			for i := range stretch {
 				yield(first + stretch + i)

@@ -46,6 +46,7 @@ func queueStored(b *pgx.Batch, found *[]stored, rest string, args ...any) {
 // read returns the seat and some grants, from one server.
 func (l ledger) read(ctx context.Context, rest string, args ...any) (own seat, found []stored, err error) {
 	var b pgx.Batch
+	b.Queue(`SELECT set_config('enable_seqscan', 'off', true)`) // The plan outlasts the time when the table is small.
 	queueStored(&b, &found, rest, args...)
 	b.Queue(seatSQL).QueryRow(own.scan)
 	if err = l.pool.SendBatch(ctx, &b).Close(); err != nil {

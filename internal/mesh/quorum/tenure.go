@@ -22,16 +22,25 @@ type Tenure struct {
 // Tenure returns this region's newest tenure of key, or nil. A person may
 // have released it unheard, so call [Tenure.Renew] unless it is fresh.
 func (b *Bidder) Tenure(ctx context.Context, key keytable.Key) (*Tenure, error) {
-	own, found, err := b.voters.own.ledger.read(ctx, `WHERE key = $1 ORDER BY execution DESC`, digestOf(key))
+	return b.tenures.Submit(ctx, digestOf(key))
+}
+
+func (b *Bidder) readTenures(ctx context.Context, keys []digest) ([]*Tenure, error) {
+	own, found, err := ledger{b.options.Pool}.read(ctx, `WHERE key = ANY($1) ORDER BY key, execution`, keys)
 	if err != nil {
 		return nil, err
 	}
+	newest := map[digest]*Tenure{}
 	for _, s := range found {
 		if !s.HasEnded() && s.Expires > own.now && own.shown().Fate(s.Record) == protocol.Serving {
-			return &Tenure{b, s.entry}, nil
+			newest[s.Key] = &Tenure{b, s.entry}
 		}
 	}
-	return nil, nil
+	tenures := make([]*Tenure, len(keys))
+	for i, key := range keys {
+		tenures[i] = newest[key]
+	}
+	return tenures, nil
 }
 
 // Fresh reports whether the vote has only just been won.
@@ -52,7 +61,7 @@ func (t *Tenure) Renew(ttl time.Duration) (held bool, err error) {
 		return false, nil
 	case !slices.Contains(granted, b.options.Region):
 		// The region must not take its grant for expired while its peers hold it.
-		b.voters.start(func(ctx context.Context) { _, _ = b.voters.own.submit(ctx, change{question: question{entry: bid}}) })
+		b.voters.start(func(ctx context.Context) { _, _ = b.voters.own.Submit(ctx, change{question: question{entry: bid}}) })
 	}
 	return true, nil
 }

@@ -57,13 +57,22 @@ func NewVoter(options Options) *Voter {
 	for _, c := range []cause{causeNew, causeReplaced, causeRewound, causeRegions} {
 		v.copies.WithLabelValues(string(c))
 	}
-	bids := &queue{ledger: v.ledger, timeout: options.Timeout}
-	peer.Handle(options.Node, callAsk, func(ctx context.Context, _ string, q question) (protocol.Vote, error) {
-		return bids.submit(ctx, change{question: q, bid: true})
+	queue := v.ledger.queue(options.Timeout)
+	peer.Handle(options.Node, callAsk, func(ctx context.Context, _ string, asked questions) (answers, error) {
+		bids := []change{{question: asked.question, bid: true}}
+		for _, q := range asked.More {
+			bids = append(bids, change{question: q, bid: true})
+		}
+		votes, err := queue.SubmitAll(ctx, bids)
+		if err != nil {
+			return answers{}, err
+		}
+		return answers{votes[0], votes[1:]}, nil
 	})
 	peer.Handle(options.Node, callFree, func(ctx context.Context, _ string, freed []entry) (none struct{}, err error) {
-		if changes := merges(freed, false); len(changes) == 1 {
-			_, err = bids.submit(ctx, changes[0])
+		// A backlog must not stand in line before the bids.
+		if changes := merges(freed, false); len(changes) <= maxChanges {
+			_, err = queue.SubmitAll(ctx, changes)
 		} else {
 			err = v.ledger.applyAll(ctx, changes)
 		}

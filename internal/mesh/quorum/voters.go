@@ -5,19 +5,16 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/idemesh/idemesh/internal/mesh/peer"
+	"github.com/idemesh/idemesh/internal/loop/batch"
 	"github.com/idemesh/idemesh/internal/mesh/quorum/protocol"
 )
-
-// maxCalls bounds the connections that one silent peer can tie up.
-const maxCalls = 256
 
 // voters reaches every region for a bidder: its own through the database, so
 // that its vote does not depend on its agent, and the others through theirs.
 type voters struct {
 	options Options
-	own     *queue
-	slots   map[string]chan struct{}
+	own     *batch.Queue[change, protocol.Vote]
+	peers   map[string]*remote
 	// life outlasts each bid. A vote that comes too late to count is still one
 	// more copy of the grant, and cancelling a call would close its connection.
 	life  context.Context
@@ -31,10 +28,10 @@ type ballot struct {
 }
 
 func newVoters(options Options) *voters {
-	v := &voters{options: options, own: &queue{ledger: ledger{options.Pool}, timeout: options.Timeout}, slots: map[string]chan struct{}{}}
+	v := &voters{options: options, own: ledger{options.Pool}.queue(options.Timeout), peers: map[string]*remote{}}
 	v.life, v.close = context.WithCancel(context.Background())
 	for _, region := range options.Peers {
-		v.slots[region] = make(chan struct{}, maxCalls)
+		v.peers[region] = newRemote(v.life, region, options)
 	}
 	return v
 }
@@ -69,13 +66,16 @@ func (v *voters) ask(q question) (<-chan ballot, error) {
 		cast(v.options.Region, vote, nil)
 	} else {
 		v.start(func(ctx context.Context) {
-			vote, err := v.own.submit(ctx, change{question: q, bid: true})
+			vote, err := v.own.Submit(ctx, change{question: q, bid: true})
 			cast(v.options.Region, vote, err)
 		})
 	}
 	for _, region := range v.options.Peers {
 		v.start(func(ctx context.Context) {
-			vote, err := call[protocol.Vote](ctx, v, region, callAsk, q)
+			vote, err := v.peers[region].asks.Submit(ctx, q)
+			if err != nil && ctx.Err() != nil {
+				err = fmt.Errorf("no vote from %s: %w", region, err)
+			}
 			cast(region, vote, err)
 		})
 	}
@@ -86,7 +86,7 @@ func (v *voters) ask(q question) (<-chan ballot, error) {
 func (v *voters) open(q question) (protocol.Vote, error) {
 	ctx, cancel := context.WithTimeout(v.life, v.options.Timeout)
 	defer cancel()
-	vote, err := v.own.submit(ctx, change{question: q, bid: true, opens: true})
+	vote, err := v.own.Submit(ctx, change{question: q, bid: true, opens: true})
 	if err == nil && vote.Voter.Region == "" {
 		err = errUnverified
 	}
@@ -100,9 +100,9 @@ func (v *voters) free(freed entry, regions []string, announce bool) error {
 		v.start(func(ctx context.Context) {
 			var err error
 			if region == v.options.Region {
-				_, err = v.own.submit(ctx, change{question: question{entry: freed}, announce: announce})
+				_, err = v.own.Submit(ctx, change{question: question{entry: freed}, announce: announce})
 			} else {
-				_, err = call[struct{}](ctx, v, region, callFree, []entry{freed})
+				_, err = v.peers[region].frees.Submit(ctx, freed)
 			}
 			results <- err
 		})
@@ -112,14 +112,4 @@ func (v *voters) free(freed entry, regions []string, announce bool) error {
 		errs = errors.Join(errs, <-results)
 	}
 	return errs
-}
-
-func call[Answer, Request any](ctx context.Context, v *voters, region, name string, request Request) (none Answer, _ error) {
-	select {
-	case v.slots[region] <- struct{}{}:
-		defer func() { <-v.slots[region] }()
-		return peer.Call[Answer](ctx, v.options.Node, region, name, request)
-	case <-ctx.Done():
-		return none, fmt.Errorf("%s has %d calls unanswered: %w", region, maxCalls, ctx.Err())
-	}
 }

@@ -6,8 +6,10 @@ import (
 	"errors"
 	"time"
 
+	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/loop"
+	"github.com/idemesh/idemesh/internal/loop/batch"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
 	"github.com/idemesh/idemesh/internal/problem"
 	"github.com/idemesh/idemesh/internal/request/requestkey"
@@ -21,7 +23,15 @@ const (
 )
 
 // PlaceWith lets the router serve quorum routes with mode route. Call it before their first request.
-func (rt *Router) PlaceWith(bidder *quorum.Bidder) { rt.bidder = bidder }
+func (rt *Router) PlaceWith(bidder *quorum.Bidder) {
+	rt.bidder = bidder
+	rt.rows = &batch.Queue[keytable.Key, merge.Record]{
+		Do: func(ctx context.Context, keys []keytable.Key) ([]merge.Record, error) {
+			return rt.Store.Fetch(ctx, keys...)
+		},
+		Timeout: grantTimeout, MaxDelay: 50 * time.Millisecond, MaxRunning: 4,
+	}
+}
 
 // choose is decide, except where the application keeps its table behind a quorum route.
 // There every request goes to the one region that holds its key.
@@ -108,7 +118,12 @@ func (rt *Router) servedHere(ctx context.Context, key keytable.Key, ttl time.Dur
 	if tenure != nil && tenure.Fresh() {
 		return routing.QuorumHolder, nil
 	}
-	switch records, err := rt.Store.Fetch(ctx, key); {
+	record, err := rt.rows.Submit(ctx, key)
+	records := []merge.Record{record}
+	if keytable.SQLState(err) != "" || errors.Is(err, keytable.ErrBadKey) {
+		records, err = rt.Store.Fetch(ctx, key) // The table may have refused another request's key.
+	}
+	switch {
 	case err != nil:
 		return "", rt.grantsUnavailable(key, err)
 	case summarize(records).State == routing.Completed:

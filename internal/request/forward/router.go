@@ -19,6 +19,7 @@ import (
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/loop/batch"
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
@@ -55,7 +56,9 @@ type Router struct {
 	proxies  map[string]*httputil.ReverseProxy
 	outbound *Transport
 	metrics  *metrics
-	bidder   *quorum.Bidder
+	// bidder and rows serve quorum routes with mode route.
+	bidder *quorum.Bidder
+	rows   *batch.Queue[keytable.Key, merge.Record]
 	// owned are the parts that a standalone router runs itself.
 	owned []func(context.Context)
 }

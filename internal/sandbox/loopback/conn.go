@@ -15,9 +15,11 @@ const window = 32 << 20
 type conn struct {
 	link           *Link
 	client, server net.Conn
-	done           chan struct{}
-	closed         bool
-	stranded       bool
+	// changed is the connection's own, so that a packet wakes no other connection.
+	changed  *sync.Cond
+	done     chan struct{}
+	closed   bool
+	stranded bool
 }
 
 // packet is what one read returned. Without data it is the end of the stream.
@@ -36,6 +38,7 @@ func (c *conn) close() {
 	if !c.closed {
 		c.closed = true
 		close(c.done)
+		c.changed.Broadcast()
 		_ = c.client.Close()
 		_ = c.server.Close()
 	}
@@ -101,13 +104,14 @@ func (c *conn) deliver(f *flow, direction Direction, to net.Conn) bool {
 // when waits until ready and then acts, under the link's mutex. It returns
 // false if the connection closes first.
 func (c *conn) when(ready func() bool, act func()) (open bool) {
-	c.link.change(func() {
-		for !c.closed && !ready() {
-			c.link.changed.Wait()
-		}
-		if open = !c.closed; open {
-			act()
-		}
-	})
-	return open
+	c.link.mu.Lock()
+	defer c.link.mu.Unlock()
+	for !c.closed && !ready() {
+		c.changed.Wait()
+	}
+	if !c.closed {
+		act()
+		c.changed.Broadcast()
+	}
+	return !c.closed
 }

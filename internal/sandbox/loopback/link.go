@@ -29,7 +29,6 @@ type Link struct {
 	workers sync.WaitGroup
 
 	mu       sync.Mutex
-	changed  *sync.Cond
 	listener net.Listener // nil while cut
 	closed   bool
 	delay    time.Duration
@@ -44,7 +43,6 @@ func NewLink(target string) (*Link, error) {
 		return nil, err
 	}
 	l := &Link{target: target, port: reserved, conns: map[*conn]struct{}{}}
-	l.changed = sync.NewCond(&l.mu)
 	if err := l.Heal(); err != nil {
 		reserved.Release()
 		return nil, err
@@ -127,7 +125,9 @@ func (l *Link) change(edit func()) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	edit()
-	l.changed.Broadcast()
+	for c := range l.conns {
+		c.changed.Broadcast()
+	}
 }
 
 func (l *Link) accept(listener net.Listener) {
@@ -146,7 +146,7 @@ func (l *Link) serve(listener net.Listener, client net.Conn) {
 		_ = client.Close()
 		return
 	}
-	c := &conn{link: l, client: client, server: server, done: make(chan struct{})}
+	c := &conn{link: l, client: client, server: server, changed: sync.NewCond(&l.mu), done: make(chan struct{})}
 	l.change(func() {
 		l.conns[c] = struct{}{}
 		if l.listener != listener {

@@ -1,0 +1,90 @@
+package quorum
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/loop/batch"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
+	"github.com/idemesh/idemesh/internal/mesh/quorum/protocol"
+)
+
+const (
+	// maxCalls bounds the connections that one silent peer can tie up.
+	maxCalls = 256
+	// callDelay is the most that a question waits for the call before it.
+	callDelay = 10 * time.Millisecond
+)
+
+// remote is one peer as a bidder reaches it. Concurrent questions share a call, and so do freed grants.
+type remote struct {
+	region string
+	node   *peer.Node
+	life   context.Context
+	slots  chan struct{}
+	asks   *batch.Queue[question, protocol.Vote]
+	frees  *batch.Queue[entry, struct{}]
+	// takesMore says that the peer's last answer was not the first release's, which reads one question a call.
+	takesMore atomic.Bool
+}
+
+func newRemote(life context.Context, region string, options Options) *remote {
+	r := &remote{region: region, node: options.Node, life: life, slots: make(chan struct{}, maxCalls)}
+	r.asks = &batch.Queue[question, protocol.Vote]{Do: r.ask, Timeout: options.Timeout, MaxDelay: callDelay, MaxRunning: maxCalls}
+	r.frees = &batch.Queue[entry, struct{}]{Do: r.free, Timeout: options.Timeout, MaxDelay: callDelay, MaxRunning: maxCalls}
+	return r
+}
+
+func (r *remote) ask(ctx context.Context, all []question) ([]protocol.Vote, error) {
+	if len(all) > 1 && !r.takesMore.Load() {
+		return r.askEach(ctx, all)
+	}
+	got, err := call[answers](ctx, r, callAsk, questions{all[0], all[1:]})
+	if err != nil {
+		return nil, err
+	}
+	r.takesMore.Store(got.More != nil)
+	if len(got.More) != len(all)-1 {
+		return r.askEach(ctx, all)
+	}
+	return append([]protocol.Vote{got.Vote}, got.More...), nil
+}
+
+func (r *remote) askEach(ctx context.Context, all []question) ([]protocol.Vote, error) {
+	got, errs := make([]answers, len(all)), make([]error, len(all))
+	var calls sync.WaitGroup
+	for i, q := range all {
+		calls.Go(func() { got[i], errs[i] = call[answers](ctx, r, callAsk, q) })
+	}
+	calls.Wait()
+	votes := make([]protocol.Vote, len(all))
+	for i := range got {
+		if errs[i] != nil {
+			return nil, errs[i]
+		}
+		votes[i] = got[i].Vote
+	}
+	r.takesMore.Store(got[0].More != nil)
+	return votes, nil
+}
+
+func (r *remote) free(ctx context.Context, freed []entry) ([]struct{}, error) {
+	_, err := call[struct{}](ctx, r, callFree, freed)
+	return make([]struct{}, len(freed)), err
+}
+
+func call[Answer, Request any](ctx context.Context, r *remote, name string, request Request) (none Answer, _ error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(r.life, cancel)()
+	select {
+	case r.slots <- struct{}{}:
+		defer func() { <-r.slots }()
+		return peer.Call[Answer](ctx, r.node, r.region, name, request)
+	case <-ctx.Done():
+		return none, fmt.Errorf("%s has %d calls unanswered: %w", r.region, maxCalls, ctx.Err())
+	}
+}
