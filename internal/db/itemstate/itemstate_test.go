@@ -12,14 +12,14 @@ import (
 var writesItems = regexp.MustCompile(`(?i)\b(UPDATE|INSERT\s+INTO|MERGE\s+INTO|DELETE\s+FROM)\s+(ONLY\s+)?idemesh\.compensations\b`)
 
 func TestNoOtherSourceChangesACompensation(t *testing.T) {
-	// The schema has the function for delivery by SQL, and the others only store fixtures.
-	exempt := map[string]bool{"migrations/sql": true, "internal/compensation/compensationtest": true, "test": true}
+	// The schema has its functions, redaction changes only the copies of rows, and the others only store fixtures.
+	exempt := map[string]bool{"migrations/sql": true, "migrations/redact.sql": true, "internal/compensation/compensationtest": true, "test": true}
 	root, here := os.DirFS("../../.."), 0
-	err := fs.WalkDir(root, ".", func(name string, _ fs.DirEntry, err error) error {
-		if exempt[name] {
+	err := fs.WalkDir(root, ".", func(name string, entry fs.DirEntry, err error) error {
+		if exempt[name] && entry.IsDir() {
 			return fs.SkipDir
 		}
-		if extension := path.Ext(name); err != nil || extension != ".go" && extension != ".sql" || strings.HasSuffix(name, "_test.go") {
+		if extension := path.Ext(name); err != nil || exempt[name] || extension != ".go" && extension != ".sql" || strings.HasSuffix(name, "_test.go") {
 			return err
 		}
 		text, err := fs.ReadFile(root, name)
