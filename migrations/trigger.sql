@@ -155,6 +155,13 @@ BEGIN
     END IF;
     contested := FOUND;
 
+    -- The application purges a row that no rival can meet any more. That comes by the thousand, and leaves no record.
+    IF TG_OP = 'DELETE' AND NOT contested THEN
+        IF OLD.idemesh_expiry < least(clock, idemesh.known_horizon()) THEN
+            RETURN OLD;
+        END IF;
+    END IF;
+
     -- A write that changes no value renews the lease of this region's pending row. For any other row it is no write at all.
     IF TG_OP = 'UPDATE' AND NOT idemesh.app_state_changed(OLD, NEW) AND {{.NothingChanged}} THEN
         IF OLD.idemesh_origin <> {{.Region}} OR idemesh.app_state(OLD) <> {{.Pending}} THEN

@@ -22,6 +22,10 @@ BEGIN
     END IF;
 END $idemesh$;
 
+-- The horizon, read once in a transaction. It only moves on, so an earlier one errs towards keeping records.
+CREATE OR REPLACE FUNCTION idemesh.known_horizon() RETURNS bigint
+RETURN coalesce(nullif(current_setting('idemesh.horizon', true), ''), set_config('idemesh.horizon', idemesh.horizon()::text, true))::bigint;
+
 -- The time and the floor for a write to a key that has a history. One snapshot
 -- covers both tables, so a row being deleted is seen in one or the other.
 CREATE OR REPLACE FUNCTION idemesh.history(subject anyelement, wanted text[], clock bigint, inserting boolean,
@@ -89,7 +93,7 @@ LANGUAGE plpgsql {{template "settings"}} AS $idemesh$
 BEGIN
     IF old.idemesh_expiry > clock THEN
         PERFORM idemesh.end_execution(old, wanted, relation, moment);
-    ELSIF contested OR old.idemesh_expiry >= idemesh.horizon() THEN
+    ELSIF contested OR old.idemesh_expiry >= idemesh.known_horizon() THEN
         -- A rival may still arrive.
         PERFORM idemesh.hide(old, wanted, relation);
         INSERT INTO idemesh.revisits (key_parts, due, forget)

@@ -73,7 +73,7 @@ func (s *session) applyFrom(ctx context.Context, box *inbox) error {
 }
 
 func (s *session) apply(ctx context.Context, c *changes) error {
-	if c.empty() && c.lsn == 0 {
+	if c.empty() {
 		return nil
 	}
 	c.batch.From = s.peer
@@ -86,6 +86,9 @@ func (s *session) apply(ctx context.Context, c *changes) error {
 		next.Lineage.Peer = "" // As if this peer had never been copied.
 		err := s.commit(ctx, &c.batch, merge.Checkpoint{Position: next, Durable: true})
 		return errors.Join(err, errors.New("a row's key is too large for the stream; resyncing"))
+	}
+	if c.marker == nil && c.batch.Small() {
+		return s.merge(ctx, &c.batch, nil) // The next marker moves the position.
 	}
 	return s.save(ctx, &c.batch, next, c.marker)
 }

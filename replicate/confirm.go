@@ -10,6 +10,7 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/idemesh/idemesh/internal/db"
+	"github.com/idemesh/idemesh/internal/loop"
 )
 
 // Postgres takes a sender for a synchronous standby if synchronous_standby_names
@@ -33,13 +34,13 @@ func advanceIsDue(slotAt, durable pglogrepl.LSN, openFor time.Duration) bool {
 
 func (r *receiver) sendStatus() error {
 	s, socket := r.session, r.conn.Conn()
-	r.nextStatus = time.Now().Add(statusInterval)
+	r.nextStatus = time.Now().Add(loop.UntilNext(statusInterval))
 	if lsn := pglogrepl.LSN(s.confirmable.Load()); lsn > s.slotAt {
 		r.conn.Frontend().Send(statusMessage(lsn, lsn, false))
 		s.slotAt = lsn
 	}
 	// Asking for a reply keeps a sender that is passing over a backlog from seeming silent.
-	r.conn.Frontend().Send(statusMessage(s.durable.Load().LSN, 0, true))
+	r.conn.Frontend().Send(statusMessage(s.durable.Load().LSN, 0, time.Since(r.heard) > time.Second))
 	return errors.Join(socket.SetWriteDeadline(time.Now().Add(db.QuickTimeout)), r.conn.Frontend().Flush(), socket.SetReadDeadline(r.nextStatus))
 }
 

@@ -31,7 +31,7 @@ func NewLagWatcher(pool *pgxpool.Pool) *LagWatcher { return &LagWatcher{pool: po
 func (w *LagWatcher) Run(ctx context.Context) { w.run(ctx, func() bool { return false }) }
 
 func (w *LagWatcher) run(ctx context.Context, paused func() bool) {
-	for alive := true; alive; alive = loop.Sleep(ctx, 100*time.Millisecond) {
+	for alive := true; alive; alive = loop.Sleep(ctx, loop.UntilNext(125*time.Millisecond)) {
 		if !paused() {
 			w.read(ctx)
 		}

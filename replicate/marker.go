@@ -11,6 +11,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/db"
+	"github.com/idemesh/idemesh/internal/loop"
 )
 
 // marker is a write of ours in the peer's database. When it comes back in the
@@ -42,8 +43,6 @@ func (s *session) sendMarkers(ctx context.Context) error {
 		return err
 	}
 	defer db.Close(conn)
-	ticker := time.NewTicker(markerInterval(s.Config.LagSLO))
-	defer ticker.Stop()
 	claimsNoted := false
 	for {
 		m, _, err := s.sendMarker(ctx, conn)
@@ -56,10 +55,8 @@ func (s *session) sendMarkers(ctx context.Context) error {
 			}
 			claimsNoted = true
 		}
-		select {
-		case <-ctx.Done():
+		if !loop.Sleep(ctx, loop.UntilNext(markerInterval(s.Config.LagSLO))) {
 			return nil
-		case <-ticker.C:
 		}
 	}
 }

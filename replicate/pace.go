@@ -14,14 +14,30 @@ const (
 	// A busy stream is left unread for gatherFor. That adds latency, and saves most reads and merges.
 	gatherFor   = 4 * time.Millisecond
 	gatherBytes = 64 << 10
+	// A stream is busy if it brought more than busyAbove transactions in the last window.
+	busyAbove = 75
+	window    = 100 * time.Millisecond
 )
 
 // pacer lets a busy stream gather in the socket. The sender writes each message
 // by itself, and waking for each costs more than merging them all.
-// A transaction that follows a quiet moment is not held up.
+// On a stream that is not busy, nothing is held up.
 type pacer struct {
-	// delivered is set when the receiver has handed something to the merge.
-	delivered atomic.Bool
+	windowEnds   time.Time
+	transactions int
+	busy         bool
+	// gather is set when a busy stream has handed something to the merge.
+	gather atomic.Bool
+}
+
+// count notes that a transaction has arrived.
+func (p *pacer) count(now time.Time) {
+	if late := now.Sub(p.windowEnds); late > 0 {
+		p.busy = p.transactions > busyAbove && late < window
+		p.windowEnds, p.transactions = now.Add(window), 0
+	}
+	p.transactions++
+	p.gather.Store(p.busy)
 }
 
 // wrap works below TLS, whose reads do not show when the socket is empty.
@@ -42,7 +58,7 @@ type pacedConn struct {
 }
 
 func (c *pacedConn) Read(buffer []byte) (int, error) {
-	if c.emptied && c.delivered.Swap(false) {
+	if c.emptied && c.gather.Swap(false) {
 		c.wakeAt(gatherBytes)
 		time.Sleep(gatherFor)
 		c.wakeAt(1)

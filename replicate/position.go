@@ -35,20 +35,27 @@ func (s *session) addMarker(c *merge.Checkpoint, m marker) {
 
 func (s *session) commit(ctx context.Context, batch *merge.Batch, c merge.Checkpoint) error {
 	c.Peer, c.Replaces = s.peer, s.position
-	err := s.Store.Apply(ctx, s.local, batch, &c)
+	err := s.merge(ctx, batch, &c)
 	if c.Resync != "" || errors.Is(err, merge.ErrStalePosition) {
 		s.caughtUp.Store(0)
 	}
 	if err != nil {
-		return fmt.Errorf("apply: %w", err)
+		return err
 	}
 	s.position = c.Position
-	s.applied.Add(int64(batch.Len()))
 	if c.Durable {
 		s.durable.Store(&c.Position)
 	}
 	if !c.CaughtUp.IsZero() {
 		s.caughtUp.Store(int64(c.CaughtUp.Sub(started)))
 	}
+	return nil
+}
+
+func (s *session) merge(ctx context.Context, batch *merge.Batch, c *merge.Checkpoint) error {
+	if err := s.Store.Apply(ctx, s.local, batch, c); err != nil {
+		return fmt.Errorf("apply: %w", err)
+	}
+	s.applied.Add(int64(batch.Len()))
 	return nil
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/db/verify"
@@ -26,7 +27,7 @@ func (r *Replicator) repairInBackground(ctx context.Context) {
 	every := r.Config.Replication.VerifyEvery
 	since := time.Now()
 	nextFull, nextRelay := since.Add(every), since
-	for loop.Sleep(ctx, 250*time.Millisecond) {
+	for loop.Sleep(ctx, loop.UntilNext(500*time.Millisecond)) {
 		var live []*link
 		var unheard []string
 		for _, l := range r.links {
@@ -44,12 +45,20 @@ func (r *Replicator) repairInBackground(ctx context.Context) {
 		case len(live) == 0:
 		case every > 0 && start.After(nextFull):
 			r.repairFrom(ctx, live, nil)
-			nextFull = time.Now().Add(every)
+			nextFull = time.Now().Add(pauseAfterComparing(every, time.Since(start)))
 		case len(unheard) > 0 && start.After(nextRelay):
 			r.repairFrom(ctx, live, unheard)
 			nextRelay = time.Now().Add(min(max(unheardAfter, restFactor*time.Since(start)), 10*time.Minute))
 		}
 	}
+}
+
+// pauseAfterComparing keeps to a period that the user has chosen, whatever it costs.
+func pauseAfterComparing(every, took time.Duration) time.Duration {
+	if every != config.DefaultVerifyEvery {
+		return every
+	}
+	return max(every, verify.RestAfter(took))
 }
 
 func (r *Replicator) repairFrom(ctx context.Context, links []*link, editors []string) {
@@ -72,12 +81,14 @@ func (l *link) repair(ctx context.Context, editors []string) error {
 		}
 	}()
 	here, there := verify.Side{Reader: l.Store.Reader}, verify.Side{}
+	remote := l.remoteSettings()
+	remote[verify.OneCore] = "0"
 	var err error
-	if here.Conn, err = l.dial(ctx, l.Config.Region, nil); err != nil {
+	if here.Conn, err = l.dial(ctx, l.Config.Region, map[string]string{verify.OneCore: "0"}); err != nil {
 		return err
 	}
 	defer db.Close(here.Conn)
-	if there.Conn, err = l.dial(ctx, l.peer, l.remoteSettings()); err != nil {
+	if there.Conn, err = l.dial(ctx, l.peer, remote); err != nil {
 		return err
 	}
 	defer db.Close(there.Conn)

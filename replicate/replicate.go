@@ -117,7 +117,7 @@ func (r *Replicator) revisitKeys(ctx context.Context) {
 	loop.Loop{What: "revisit keys", Logger: r.Logger}.Run(ctx, func(ctx context.Context) (time.Duration, error) {
 		start := time.Now()
 		if more, err := revisiter.Step(ctx); err != nil || !more {
-			return 100 * time.Millisecond, err
+			return loop.UntilNext(250 * time.Millisecond), err
 		}
 		if slices.ContainsFunc(r.links, func(l *link) bool { return l.progress().state.copying() }) {
 			return min(40*time.Since(start), 2*time.Second), nil

@@ -67,19 +67,20 @@ func (s *session) stream(ctx context.Context) error {
 
 // receiver owns the replication connection.
 type receiver struct {
-	session    *session
-	conn       *pgconn.PgConn
-	pace       *pacer
-	inbox      *inbox
-	decoder    decoder
-	nextStatus time.Time
+	session *session
+	conn    *pgconn.PgConn
+	pace    *pacer
+	inbox   *inbox
+	decoder decoder
+	// heard is when the last message came.
+	heard, nextStatus time.Time
 }
 
 func (r *receiver) run(ctx context.Context) error {
 	opened := time.Now()
-	for heard := opened; ; {
+	for r.heard = opened; ; {
 		now := time.Now()
-		if now.Sub(heard) > maxSilence {
+		if now.Sub(r.heard) > maxSilence {
 			return fmt.Errorf("the stream has been silent for %s", maxSilence)
 		}
 		if !now.Before(r.nextStatus) {
@@ -105,7 +106,7 @@ func (r *receiver) run(ctx context.Context) error {
 		if err != nil {
 			return fmt.Errorf("stream: %w", err)
 		}
-		heard = time.Now()
+		r.heard = time.Now()
 	}
 }
 
@@ -122,7 +123,7 @@ func (r *receiver) receive(ctx context.Context, data []byte) error {
 	if err != nil || !committed && !r.decoder.open.full() {
 		return err
 	}
-	r.pace.delivered.Store(true)
+	r.pace.count(time.Now())
 	for !r.inbox.put(&r.decoder.open) {
 		select {
 		case <-ctx.Done():

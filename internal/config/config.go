@@ -60,7 +60,7 @@ func Default() *Config {
 		Cache:         Cache{TTL: 5 * time.Minute},
 		Housekeeping:  defaultHousekeeping,
 		Tracing:       Tracing{Sample: 1},
-		Replication:   Replication{MaxRetainedWAL: 10 * gigabyte, VerifyEvery: 10 * time.Minute},
+		Replication:   Replication{MaxRetainedWAL: 10 * gigabyte, VerifyEvery: DefaultVerifyEvery},
 		Quorum:        Quorum{Timeout: 3 * time.Second},
 		Compensation:  defaultCompensation,
 	}

@@ -5,6 +5,9 @@ import (
 	"time"
 )
 
+// DefaultVerifyEvery is the one value of VerifyEvery that grows with the table.
+const DefaultVerifyEvery = 10 * time.Minute
+
 // Replication is the `replication` section.
 type Replication struct {
 	// MaxRetainedWAL is how much WAL a peer's slot may hold back. Zero is no limit.

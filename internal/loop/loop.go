@@ -28,9 +28,25 @@ var (
 // Step does some work, and says how long to pause before the next.
 type Step func(context.Context) (pause time.Duration, err error)
 
-// Every makes a step with a fixed pause.
-func Every(pause time.Duration, do func(context.Context) error) Step {
-	return func(ctx context.Context) (time.Duration, error) { return pause, do(ctx) }
+// Every makes a step that runs once in each period.
+func Every(period time.Duration, do func(context.Context) error) Step {
+	return func(ctx context.Context) (time.Duration, error) {
+		if err := do(ctx); err != nil {
+			return period, err
+		}
+		return UntilNext(period), nil
+	}
+}
+
+var started = time.Now()
+
+// UntilNext is the time left of the present period. All periods count from one instant,
+// so an idle process wakes once for many loops: waking costs more than most of their steps.
+func UntilNext(period time.Duration) time.Duration {
+	if period <= 0 {
+		return 0
+	}
+	return period - time.Since(started)%period
 }
 
 // Loop describes some background work.
@@ -71,7 +87,7 @@ func (l Loop) Run(ctx context.Context, step Step) {
 
 func (l Loop) once(ctx context.Context, step Step) (time.Duration, error) {
 	if l.While != nil && !l.While() {
-		return askEvery, nil
+		return UntilNext(askEvery), nil
 	}
 	if l.Timeout == 0 {
 		return step(ctx)
@@ -81,9 +97,9 @@ func (l Loop) once(ctx context.Context, step Step) (time.Duration, error) {
 	return step(ctx)
 }
 
-// Tick calls do, which cannot fail, after every pause until ctx ends.
-func Tick(ctx context.Context, pause time.Duration, do func()) {
-	for Sleep(ctx, pause) {
+// Tick calls do, which cannot fail, once in each period until ctx ends.
+func Tick(ctx context.Context, period time.Duration, do func()) {
+	for Sleep(ctx, UntilNext(period)) {
 		do()
 	}
 }

@@ -92,6 +92,10 @@ BEGIN
     END IF;
 END $idemesh$;
 
+-- The horizon, read once in a transaction. It only moves on, so an earlier one errs towards keeping records.
+CREATE OR REPLACE FUNCTION idemesh.known_horizon() RETURNS bigint
+RETURN coalesce(nullif(current_setting('idemesh.horizon', true), ''), set_config('idemesh.horizon', idemesh.horizon()::text, true))::bigint;
+
 -- The time and the floor for a write to a key that has a history. One snapshot
 -- covers both tables, so a row being deleted is seen in one or the other.
 CREATE OR REPLACE FUNCTION idemesh.history(subject anyelement, wanted text[], clock bigint, inserting boolean,
@@ -159,7 +163,7 @@ LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off 
 BEGIN
     IF old.idemesh_expiry > clock THEN
         PERFORM idemesh.end_execution(old, wanted, relation, moment);
-    ELSIF contested OR old.idemesh_expiry >= idemesh.horizon() THEN
+    ELSIF contested OR old.idemesh_expiry >= idemesh.known_horizon() THEN
         -- A rival may still arrive.
         PERFORM idemesh.hide(old, wanted, relation);
         INSERT INTO idemesh.revisits (key_parts, due, forget)
@@ -405,6 +409,13 @@ BEGIN
         RETURN NEW;
     END IF;
     contested := FOUND;
+
+    -- The application purges a row that no rival can meet any more. That comes by the thousand, and leaves no record.
+    IF TG_OP = 'DELETE' AND NOT contested THEN
+        IF OLD.idemesh_expiry < least(clock, idemesh.known_horizon()) THEN
+            RETURN OLD;
+        END IF;
+    END IF;
 
     -- A write that changes no value renews the lease of this region's pending row. For any other row it is no write at all.
     IF TG_OP = 'UPDATE' AND NOT idemesh.app_state_changed(OLD, NEW) AND idemesh.same_values(OLD, NEW, '{"idemesh_origin","idemesh_born","idemesh_stamp","idemesh_edit","idemesh_editor","idemesh_expiry","idemesh_floor","idemesh_flags","idemesh_extra"}', TG_RELID) THEN

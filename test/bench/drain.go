@@ -32,7 +32,7 @@ func (b *bench) drainIntoEmpty(ctx context.Context) error {
 		return err
 	}
 	seconds.print(fmt.Sprintf("Draining %d keys into an empty table", b.backlog), "s", all...)
-	b.atLeast("times the faster peer's rate", seconds.fastestPeer()/seconds.median(idemesh), 1.5, 3)
+	b.atLeast("times the faster peer's rate", seconds.fastestPeer()/seconds.median(idemesh), 2, 3)
 	b.atLeast("with conflicts, times the rate without", seconds.median(idemesh)/seconds.median(conflicted), 0.7, 0.9)
 	return nil
 }
@@ -101,16 +101,16 @@ func (b *bench) copyThenDrain(ctx context.Context) error {
 }
 
 // drainMesh measures one drain by idemesh, and its agent's memory.
-func (b *bench) drainMesh(ctx context.Context, keys int, through wiring, roundTrip time.Duration) (took time.Duration, megabytes float64, err error) {
+func (b *bench) drainMesh(ctx context.Context, keys int, through wiring, roundTrip time.Duration) (took time.Duration, peak float64, err error) {
 	p, err := b.newMeshPair(ctx, through)
 	if err != nil {
 		return 0, 0, err
 	}
 	p.mesh.Delay(roundTrip / 2)
 	if took, err = p.startAndDrain(ctx, keys); err == nil {
-		megabytes, err = peakMegabytes(p.to)
+		peak, err = megabytes(p.to.Process(), "VmHWM")
 	}
-	return took, megabytes, errors.Join(err, p.close())
+	return took, peak, errors.Join(err, p.close())
 }
 
 func (b *bench) drainOverDistance(ctx context.Context) error {
@@ -133,9 +133,9 @@ func (b *bench) drainTenfold(ctx context.Context) error {
 	small, large := fmt.Sprint(b.backlog, " keys"), fmt.Sprint(10*b.backlog, " keys")
 	seconds, memory := series{}, series{}
 	err := b.alternate([]string{small, large}, func(variant string) error {
-		took, megabytes, err := b.drainMesh(ctx, map[string]int{small: b.backlog, large: 10 * b.backlog}[variant], direct, 0)
+		took, peak, err := b.drainMesh(ctx, map[string]int{small: b.backlog, large: 10 * b.backlog}[variant], direct, 0)
 		seconds.add(variant, took.Seconds())
-		memory.add(variant, megabytes)
+		memory.add(variant, peak)
 		return err
 	})
 	if err != nil {

@@ -178,6 +178,6 @@ func (b *bench) enforceMode(ctx context.Context) error {
 	}
 	tail.print("Enforce mode at 500 requests a second, p99", "ms", alone, first, replay)
 	b.atMost("ms added to replays", tail.median(replay)-tail.median(alone), 50, 5)
-	b.atMost("ms added to first requests", tail.median(first)-tail.median(alone), 150, 10)
+	b.atMost("ms added to first requests", tail.median(first)-tail.median(alone), 15, 5)
 	return nil
 }

@@ -106,6 +106,13 @@ func (a application) handle(ctx context.Context) (key string, err error) {
 	return key, err
 }
 
+func (a application) handleAtRate(ctx context.Context, perSecond int, span time.Duration) error {
+	return atRate(ctx, perSecond, span, func(ctx context.Context, _ int) error {
+		_, err := a.handle(ctx)
+		return err
+	})
+}
+
 // atRate starts work so many times a second, whether or not earlier calls have ended.
 func atRate(ctx context.Context, perSecond int, span time.Duration, work func(ctx context.Context, n int) error) error {
 	// A second thread would mostly spin, on a core that the servers need.

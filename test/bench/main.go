@@ -39,10 +39,16 @@ var measures = []measure{
 	{"distance", (*bench).drainOverDistance},
 	{"memory", (*bench).drainTenfold},
 	{"latency", (*bench).latency},
+	{"processor", (*bench).processorForAKey},
+	{"rest", (*bench).atRest},
+	{"purge", (*bench).purge},
+	{"verify", (*bench).verification},
 	{"trigger", (*bench).trigger},
 	{"route", (*bench).routeMode},
 	{"enforce", (*bench).enforceMode},
 	{"regions", (*bench).costByRegions},
+	// The last is taken only when it is asked for.
+	{"soak", (*bench).soak},
 }
 
 func main() {
@@ -60,7 +66,7 @@ func run() error {
 	}
 	flag.StringVar(&b.binary, "binary", "bin/idemesh", "the idemesh command")
 	flag.IntVar(&b.rounds, "rounds", 3, "rounds of each measure")
-	only := flag.String("only", strings.Join(names, ","), "the measures to take")
+	only := flag.String("only", strings.Join(names[:len(names)-1], ","), "the measures to take")
 	scale := flag.Float64("scale", 1, "multiplies sizes and durations, to try the benchmark out")
 	proxy := flag.String("bare-proxy", "", "be the bare proxy: `LISTEN,UPSTREAM`")
 	flag.Parse()

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -26,6 +27,7 @@ type pair struct {
 	// copied is true in the target once the first copy is done.
 	copied string
 	close  func() error
+	agents func() []*os.Process
 }
 
 // contenders leaves pglogical out where it is not installed.

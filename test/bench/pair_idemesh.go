@@ -3,11 +3,8 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
 	"os"
-	"strconv"
 	"strings"
-	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh"
@@ -60,30 +57,6 @@ func (b *bench) newMeshPair(ctx context.Context, through wiring) (*meshPair, err
 		pause:  func(context.Context) error { return to.Stop() },
 		resume: func(context.Context) error { return to.Launch() },
 		close:  m.Close,
+		agents: func() []*os.Process { return []*os.Process{from.Process(), to.Process()} },
 	}}, nil
-}
-
-// peakMegabytes is the most memory that a region's agent has had. It needs Linux.
-func peakMegabytes(r *localmesh.Region) (float64, error) {
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", r.Process().Pid))
-	if err != nil {
-		return 0, err
-	}
-	_, after, _ := strings.Cut(string(status), "VmHWM:")
-	var kilobytes float64
-	_, err = fmt.Sscan(after, &kilobytes)
-	return kilobytes / 1024, err
-}
-
-// processorTime is what a region's agent has used so far. It needs Linux.
-func processorTime(r *localmesh.Region) (time.Duration, error) {
-	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", r.Process().Pid))
-	if err != nil {
-		return 0, err
-	}
-	_, after, _ := strings.Cut(string(stat), ") ")
-	fields := strings.Fields(after)
-	user, _ := strconv.Atoi(fields[11])
-	system, err := strconv.Atoi(fields[12])
-	return time.Duration(user+system) * 10 * time.Millisecond, err
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"os"
 
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 )
@@ -16,7 +17,7 @@ func newSubscriptionPair(ctx context.Context, contender string) (*pair, error) {
 		options.Settings["shared_preload_libraries"] = "pglogical"
 	}
 	var servers []*pgserver.Server
-	p := &pair{close: func() (err error) {
+	p := &pair{agents: func() []*os.Process { return nil }, close: func() (err error) {
 		for _, s := range servers {
 			err = errors.Join(err, s.Close())
 		}

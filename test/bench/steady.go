@@ -20,7 +20,7 @@ func (b *bench) latency(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	// The target is for the last. The first shows the delay while the processors have time to spare.
+	// The first shows the delay while the processors have time to spare.
 	rates := []int{250, 1000}
 	median, tail := []series{{}, {}}, []series{{}, {}}
 	err = b.alternate(all, func(contender string) error {
@@ -47,7 +47,8 @@ func (b *bench) latency(ctx context.Context) error {
 		median[i].print(title+"median", "ms", all...)
 		tail[i].print(title+"p99", "ms", all...)
 	}
-	b.atMost("ms over native's p99", tail[1].median(idemesh)-tail[1].median(native), 10, 0)
+	b.atMost("ms over native's median at 250", median[0].median(idemesh)-median[0].median(native), 1, 0)
+	b.atMost("ms over native's p99 at 1000", tail[1].median(idemesh)-tail[1].median(native), 10, 0)
 	return nil
 }
 
@@ -220,8 +221,7 @@ func usageOf(ctx context.Context, m *localmesh.Mesh) (u usage, err error) {
 	for _, peer := range m.Regions[1:] {
 		u.received += float64(m.Path(r, peer).Database.Bytes(loopback.ToClient))
 	}
-	if u.processor, err = processorTime(r); err == nil {
-		u.logged, err = logPosition(ctx, r)
-	}
+	u.processor = processorTime(r.Process())
+	u.logged, err = logPosition(ctx, r)
 	return u, err
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/idemesh/idemesh/internal/db/itemstate"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/loop"
 )
 
 // sender takes items through the gate to the webhook.
@@ -50,7 +51,7 @@ func (s *sender) dispatch(ctx, running context.Context) (pause time.Duration, er
 	}
 	ids, keys, err := s.due(ctx, max(judgedAtOnce, cap(s.slots)))
 	if err != nil || len(ids) == 0 {
-		return pollEvery, err
+		return loop.UntilNext(pollEvery), err
 	}
 	start := time.Now()
 	// The gate keeps back a key that was set aside, and lets the others go.

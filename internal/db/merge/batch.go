@@ -76,5 +76,8 @@ func (b *Batch) Absorb(other *Batch) {
 // Len is the number of versions.
 func (b *Batch) Len() int { return b.versions }
 
+// Small reports whether merging the batch again would cost less than storing a position with it.
+func (b *Batch) Small() bool { return len(b.entries) < plainInsert }
+
 // Full reports whether the batch should be merged before more is added.
 func (b *Batch) Full() bool { return b.versions >= batchVersions || b.bytes >= batchBytes }

@@ -25,6 +25,8 @@ func TestGoldenStatements(t *testing.T) {
 		add("Insert new rows", newRowSet(table, insertRow, columns).statement("").sql)
 		add("Edit rows", newRowSet(table, editRow, columns).statement("").sql)
 		add("Replace rows by those of a peer that lacks a column", newRowSet(table, replaceRow, append(columns[:1:1], columns[2:]...)).statement("").sql)
+		add("Insert uncontested rows, with nothing read before", s.writeIfFits(newRowSet(table, insertRow, columns)))
+		add("Edit them", s.writeIfFits(newRowSet(table, editRow, columns)))
 		return out.String()
 	})
 }

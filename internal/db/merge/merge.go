@@ -42,8 +42,22 @@ func (s *Store) Apply(ctx context.Context, conn *pgx.Conn, batch *Batch, checkpo
 	if batch.Forecast != nil {
 		return s.runForecast(ctx, conn, j, batch.Forecast)
 	}
-	_, err := s.run(ctx, conn, j)
+	_, err := s.merge(ctx, conn, j)
 	return err
+}
+
+// merge tries the quick way first, unless the job is so large that round trips do not matter.
+func (s *Store) merge(ctx context.Context, conn *pgx.Conn, j job) (counts, error) {
+	if len(j.entries) > 0 && len(j.entries) < plainInsert {
+		done, err := s.mergeQuickly(ctx, conn, j.entries)
+		if err != nil || done && j.checkpoint == nil {
+			return counts{}, err
+		}
+		if done {
+			j.entries = nil
+		}
+	}
+	return s.run(ctx, conn, j)
 }
 
 // counts says what became of a job's keys.
@@ -81,27 +95,16 @@ func (s *Store) run(ctx context.Context, conn *pgx.Conn, j job) (done counts, er
 	return counts{done.inserted + more.inserted, done.setAside + more.setAside}, err
 }
 
-var (
-	begin       = statement{sql: "BEGIN"}
-	markAsMerge = statement{sql: "SELECT set_config('idemesh.merging', 'on', true), set_config('synchronous_commit', 'off', true)"}
-	// A holder that freezes must not keep other merges waiting, or the application's rows locked.
-	// The server ends its session, whether it has stopped sending or stopped reading.
-	takeTurn = statement{sql: `SELECT set_config('idle_in_transaction_session_timeout', '10s', true),
-		set_config('tcp_user_timeout', '10s', true), pg_advisory_xact_lock(` + keytable.MergeLockSQL + ")"}
-	waitForDisk = statement{sql: "SELECT set_config('synchronous_commit', 'on', true)"}
-)
-
-// lockTimeout is far below deadlock_timeout, so in a deadlock with the application the merge gives way.
-const lockTimeout = "set_config('lock_timeout', '20ms', true)"
-
 func (s *Store) transact(ctx context.Context, conn *pgx.Conn, p *plan, j job) (err error) {
 	defer rollBackOn(ctx, conn, &err)
-	if len(j.entries) > 0 {
-		err = s.decide(ctx, conn, p, j)
-	} else {
-		err = pipeline(ctx, conn, true, begin, markAsMerge)
+	if len(j.entries) == 0 {
+		if err := pipeline(ctx, conn, true, begin, markAsMerge); err != nil {
+			return err
+		}
+		// With nothing to undo if the position is stale, the commit need not wait for that answer.
+		return pipeline(ctx, conn, true, append(j.checkpoint.statements(), commit)...)
 	}
-	if err != nil {
+	if err := s.decide(ctx, conn, p, j); err != nil {
 		return err
 	}
 	writes := p.statements()
@@ -119,8 +122,7 @@ func (s *Store) open(ctx context.Context, conn *pgx.Conn, p *plan, reads ...stat
 	}}
 	// Loaded before the rows are read, so that they hold the writes of every transaction that it covers.
 	p.endedBefore = s.endedBefore.Load()
-	lock := statement{sql: "LOCK TABLE " + p.SQLName + " IN ROW EXCLUSIVE MODE"}
-	return pipeline(ctx, conn, true, append([]statement{begin, markAsMerge, byIndex, lock, takeTurn, clock, p.unchanged()}, reads...)...)
+	return pipeline(ctx, conn, true, append([]statement{begin, p.lockTable(), selectAll(asMerge, onIndexes, inTurnWithOthers), clock, p.unchanged()}, reads...)...)
 }
 
 // decide reads the job's keys and fills the plan. It locks no row: each write
@@ -169,12 +171,7 @@ func (s *Store) rules(t *keytable.Table) crdt.Rules {
 }
 
 func (s *Store) commit(ctx context.Context, conn *pgx.Conn, p *plan, writes []statement, c *Checkpoint) error {
-	if c != nil {
-		if writes = append(writes, c.save()); c.Durable {
-			writes = append(writes, waitForDisk)
-		}
-	}
-	if err := send(ctx, conn, writes); err != nil {
+	if err := send(ctx, conn, append(writes, c.statements()...)); err != nil {
 		return err
 	}
 	if _, err := conn.Exec(ctx, "COMMIT"); err != nil {

@@ -21,6 +21,8 @@ type statement struct {
 	// tooFew is returned if fewer than rows rows were written.
 	rows   int
 	tooFew error
+	// written, if set, receives that number.
+	written *int
 }
 
 var binaryFormat = []int16{pgx.BinaryFormatCode}
@@ -77,13 +79,11 @@ func (s statement) read(result *pgconn.ResultReader) error {
 }
 
 func (s statement) check(tag pgconn.CommandTag, err error) error {
+	if s.written != nil {
+		*s.written = int(tag.RowsAffected())
+	}
 	if err == nil && tag.RowsAffected() < int64(s.rows) {
 		return s.tooFew
 	}
 	return err
 }
-
-// byIndex keeps plans on the indexes: one made while a table was empty would outlive its emptiness.
-var byIndex = statement{sql: `SELECT set_config('enable_seqscan', 'off', true), set_config('enable_bitmapscan', 'off', true),
-	set_config('enable_hashjoin', 'off', true), set_config('enable_mergejoin', 'off', true),
-	set_config('enable_memoize', 'off', true), set_config('plan_cache_mode', 'force_generic_plan', true)`}

@@ -74,7 +74,17 @@ func ReadPosition(ctx context.Context, conn *pgx.Conn, peer string) (p Position,
 	return p, err
 }
 
-// save must be called after the transaction has begun.
+// statements store the checkpoint, if there is one. The transaction must have begun.
+func (c *Checkpoint) statements() []statement {
+	switch {
+	case c == nil:
+		return nil
+	case c.Durable:
+		return []statement{c.save(), waitForDisk}
+	}
+	return []statement{c.save()}
+}
+
 func (c *Checkpoint) save() statement {
 	age := []byte{}
 	if !c.CaughtUp.IsZero() {

@@ -97,24 +97,19 @@ func (s *rowSet) copyable() bool {
 }
 
 func (s *rowSet) copy() statement {
-	names, _, _ := s.assignments()
+	names, _, _ := s.assignments(0)
 	return statement{sql: fmt.Sprintf("COPY %s (%s) FROM STDIN", s.table.SQLName, names), copied: s, rows: len(s.rows), tooFew: errRaced}
 }
 
 // statement writes the set. tag keeps it from being used for another shape.
 func (s *rowSet) statement(tag string) statement {
-	write := statement{rows: len(s.rows), tooFew: errRaced}
-	names, values, width := s.assignments()
-	var given tuples
-	for i := range s.rows {
-		given.all(s.values(i))
-		given.end()
-	}
-	write.args = given.args()
+	write := statement{args: s.args(), rows: len(s.rows), tooFew: errRaced}
 	if s.action != insertRow {
+		names, values, width := s.assignments(len(stored{}.place))
 		write.sql = tag + fmt.Sprintf("UPDATE %s t SET (%s) = (%s) FROM %s WHERE %s", s.table.SQLName, names, values, unnest(width), samePlace)
 		return write
 	}
+	names, values, width := s.assignments(0)
 	write.sql = tag + fmt.Sprintf("INSERT INTO %s (%s) OVERRIDING SYSTEM VALUE SELECT %s FROM %s", s.table.SQLName, names, values, unnest(width))
 	if len(s.rows) < plainInsert {
 		write.sql += " ON CONFLICT (" + keytable.QuoteAll("", s.table.Mapping.Key) + ") DO NOTHING"
@@ -122,12 +117,19 @@ func (s *rowSet) statement(tag string) statement {
 	return write
 }
 
-// assignments lists the columns that are written, and their values from a relation v of that width.
-func (s *rowSet) assignments() (nameList, valueList string, width int) {
-	var names, values []string
-	if s.action != insertRow {
-		width = len(stored{}.place)
+func (s *rowSet) args() [][]byte {
+	var given tuples
+	for i := range s.rows {
+		given.all(s.values(i))
+		given.end()
 	}
+	return given.args()
+}
+
+// assignments lists the columns that are written, and their values from a relation v of that width. The rows' places come first in it.
+func (s *rowSet) assignments(placeWidth int) (nameList, valueList string, width int) {
+	var names, values []string
+	width = placeWidth
 	assign := func(name, sqlType string) {
 		names, values = append(names, keytable.Quote("", name)), append(values, fmt.Sprintf("v.c%d::%s", width, sqlType))
 		width++

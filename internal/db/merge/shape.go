@@ -61,10 +61,7 @@ func newShape(t *keytable.Table, identity keytable.Identity) *shape {
 	s.undoRewrites = `set_config('idemesh.restoring', CASE WHEN EXISTS (SELECT FROM pg_trigger WHERE tgrelid ` + tables + `
 		AND tgtype & 3 = 3 AND strpos(tgname, '_idemesh_') = 0) THEN 'on' ELSE 'off' END, true)`
 
-	parts := make([]string, len(t.Mapping.Key))
-	for i := range parts {
-		parts[i] = fmt.Sprintf("v.c%d", i)
-	}
+	parts := s.keyParts()
 	// OFFSET 0 fixes the plan: one index probe for each key.
 	forEachKey := func(query string) string {
 		return s.tag + "SELECT found.* FROM " + unnest(len(parts)) + ", LATERAL (" + query + " OFFSET 0) found"
@@ -76,6 +73,15 @@ func newShape(t *keytable.Table, identity keytable.Identity) *shape {
 		" WHERE EXISTS (SELECT FROM idemesh.executions)"
 	s.revisitsByKey = forEachKey("SELECT id, blind, due = 0 OR error IS NOT NULL, " + strings.Join(parts, ", ") + " FROM idemesh.revisits WHERE " + sameKey)
 	return s
+}
+
+// keyParts are the first columns of the relation v, where that starts with a key.
+func (s *shape) keyParts() []string {
+	parts := make([]string, len(s.Mapping.Key))
+	for i := range parts {
+		parts[i] = fmt.Sprintf("v.c%d", i)
+	}
+	return parts
 }
 
 // guard locks the table against changes until the transaction ends, and fails

@@ -145,7 +145,7 @@ func (s *Store) mergeNow(ctx context.Context, j job) error {
 		return nil
 	}
 	return s.pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
-		done, err := s.run(ctx, conn.Conn(), j)
+		done, err := s.merge(ctx, conn.Conn(), j)
 		if err == nil && done.setAside > 0 {
 			return ErrSetAside
 		}

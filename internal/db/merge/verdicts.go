@@ -131,5 +131,5 @@ func recordVerdicts(ctx context.Context, conn *pgx.Conn, sh *shape, keys []keyta
 	for _, key := range keys {
 		judge(&v, key, found[key])
 	}
-	return pipeline(ctx, conn, true, append(v.statements(), statement{sql: "COMMIT"})...)
+	return pipeline(ctx, conn, true, append(v.statements(), commit)...)
 }

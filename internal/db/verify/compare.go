@@ -23,6 +23,13 @@ const (
 	maxInFlight = 5 * time.Second
 )
 
+// OneCore is the setting that, at 0, keeps a comparison to one core of each server.
+const OneCore = "max_parallel_workers_per_gather"
+
+// RestAfter is the pause that keeps comparisons which took so long, on one core, under 2% of it.
+// A region serves its peers' comparisons as well as its own.
+func RestAfter(took time.Duration) time.Duration { return 120 * took }
+
 // Compare calls found with each lot of keys that differ and are not merely in
 // flight, and returns the number of versions compared. Editors, if given,
 // limits it to the versions that those regions wrote last.

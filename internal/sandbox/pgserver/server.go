@@ -97,6 +97,9 @@ func newServer(ctx context.Context, options Options) (*Server, error) {
 	return s, nil
 }
 
+// Process returns the server's first process, or nil while it is stopped.
+func (s *Server) Process() *os.Process { return s.process }
+
 // Addr returns the server's host:port, which a restart keeps.
 func (s *Server) Addr() string { return s.port.Addr() }
 

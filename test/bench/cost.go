@@ -1,0 +1,172 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/internal/db"
+	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/verify"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
+)
+
+// used returns the processor time of both servers, and of any agents, while work runs.
+func (p *pair) used(work func() error) (time.Duration, error) {
+	processes := append(p.agents(), p.source.Server.Process(), p.target.Server.Process())
+	before := processorTime(processes...)
+	err := work()
+	return processorTime(processes...) - before, err
+}
+
+func (b *bench) processorForAKey(ctx context.Context) error {
+	const perSecond = 1000
+	variants, perKey := []string{idemesh, native}, series{}
+	err := b.alternate(variants, func(contender string) error {
+		return b.withPair(ctx, contender, func(p *pair) error {
+			if _, err := p.startAndDrain(ctx, 2000); err != nil {
+				return err
+			}
+			app, err := newApplication(ctx, p.source)
+			if err != nil {
+				return err
+			}
+			defer app.Close()
+			load := func(span time.Duration) error {
+				return errors.Join(app.handleAtRate(ctx, perSecond, span), p.catchUp(ctx))
+			}
+			if err := load(warmUp); err != nil {
+				return err
+			}
+			used, err := p.used(func() error { return load(b.span) })
+			perKey.add(contender, 1000*milliseconds(used)/(perSecond*b.span.Seconds()))
+			return errors.Join(err, p.checkEqual(ctx))
+		})
+	})
+	if err != nil {
+		return err
+	}
+	perKey.print(fmt.Sprintf("Processor time of both regions for a key, at %d keys a second", perSecond), "µs", variants...)
+	b.atMost("times native's", perKey.median(idemesh)/perKey.median(native), 1.3, 1)
+	return nil
+}
+
+func (b *bench) atRest(ctx context.Context) error {
+	return b.withPair(ctx, idemesh, func(p *pair) error {
+		if _, err := p.startAndDrain(ctx, 2000); err != nil {
+			return err
+		}
+		// Postgres plans each statement anew for its first five runs on a connection.
+		time.Sleep(b.span)
+		share := series{}
+		for range b.rounds {
+			used, _ := p.used(func() error { time.Sleep(b.span); return nil })
+			share.add(idemesh, 100*used.Seconds()/b.span.Seconds()/2)
+		}
+		share.print("A region at rest: its agent and its whole server", "% of a core", idemesh)
+		b.atMost("% of a core", share.median(idemesh), 2, 0.5)
+		return nil
+	})
+}
+
+// purge times the application's own DELETE of rows that expired an hour ago.
+func (b *bench) purge(ctx context.Context) error {
+	const bare, stamped = "bare table", "with the trigger"
+	rows, variants, took := b.tableRows/10, []string{bare, stamped}, series{}
+	err := b.alternate(variants, func(variant string) (err error) {
+		m, err := b.newMesh(ctx, 1, tableDDL, direct, nil)
+		if err != nil {
+			return err
+		}
+		defer func() { err = errors.Join(err, m.Close()) }()
+		r := m.Regions[0]
+		if variant == stamped {
+			// It was adopted before the rows expired.
+			err = errors.Join(r.Migrate(ctx), r.DB.Exec(ctx, pgserver.Owner, "UPDATE idemesh.region SET adopted = adopted - 86400000000"))
+		}
+		// A live table has some hidden executions, so that each deleted key must be looked for among them.
+		err = errors.Join(err, writeKeys(ctx, r.DB, 1, rows/100, 1), r.DB.Exec(ctx, pgserver.App, "DELETE FROM idempotency_keys"),
+			r.DB.Exec(ctx, pgserver.Owner, "ALTER TABLE idempotency_keys ALTER expires_at SET DEFAULT now() - interval '1 hour'"),
+			fill(ctx, r.DB, rows), quiesce(ctx, r.DB))
+		start := time.Now()
+		err = errors.Join(err, r.DB.Exec(ctx, pgserver.App, "DELETE FROM idempotency_keys WHERE expires_at < now()"))
+		took.add(variant, milliseconds(time.Since(start)))
+		return errors.Join(err, await(ctx, r.DB, "NOT EXISTS (SELECT FROM idempotency_keys)"))
+	})
+	if err != nil {
+		return err
+	}
+	took.print(fmt.Sprintf("The application's purge of %d expired rows", rows), "ms", variants...)
+	b.atMost("times the bare table's time", took.median(stamped)/took.median(bare), 4, 2)
+	return nil
+}
+
+// verification times the comparison that each agent makes in the background, of copies that differ by one lost row.
+func (b *bench) verification(ctx context.Context) (err error) {
+	p, err := b.newMeshPair(ctx, direct)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, p.close()) }()
+	if err := fill(ctx, p.source, b.tableRows); err != nil {
+		return err
+	}
+	if _, err := p.firstCopy(ctx); err != nil {
+		return err
+	}
+	var sides [2]verify.Side
+	for i, r := range []*localmesh.Region{p.from, p.to} {
+		if sides[i], err = sideOf(ctx, r); err != nil {
+			return err
+		}
+		defer db.Close(sides[i].Conn)
+	}
+	compare := func(want int) error {
+		found := 0
+		_, err := verify.Compare(ctx, sides[0], sides[1], nil, func(keys []keytable.Key) error {
+			found += len(keys)
+			return nil
+		})
+		if err == nil && found != want {
+			return fmt.Errorf("found %d keys that differ, not %d", found, want)
+		}
+		return err
+	}
+	seconds, share := series{}, series{}
+	for range b.rounds {
+		start := time.Now()
+		used, err := p.used(func() error { return compare(0) })
+		if err != nil {
+			return err
+		}
+		took := time.Since(start)
+		seconds.add(idemesh, took.Seconds())
+		// A region serves its own comparison and its peer's, so it pays for both sides of one.
+		share.add(idemesh, 100*used.Seconds()/(took+verify.RestAfter(took)).Seconds())
+	}
+	lose := "SET LOCAL idemesh.merging = on; DELETE FROM idempotency_keys WHERE key = (SELECT min(key) FROM idempotency_keys)"
+	if err := errors.Join(p.target.Exec(ctx, pgserver.Owner, lose), compare(1)); err != nil {
+		return err
+	}
+	seconds.print(fmt.Sprintf("Comparing %d equal rows", b.tableRows), "s", idemesh)
+	share.print("That and the rest that the agent takes after it", "% of a core", idemesh)
+	b.atMost("% of a core", share.median(idemesh), 2, 0)
+	return nil
+}
+
+func sideOf(ctx context.Context, r *localmesh.Region) (side verify.Side, err error) {
+	var config *pgx.ConnConfig
+	if config, err = db.ConnConfig(r.DB.URL(pgserver.Agent)); err != nil {
+		return side, err
+	}
+	config.RuntimeParams[verify.OneCore] = "0"
+	if side.Conn, err = db.Dial(ctx, config); err == nil {
+		side.Reader, err = merge.NewReader(ctx, side.Conn, r.Name)
+	}
+	return side, err
+}
