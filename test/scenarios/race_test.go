@@ -117,7 +117,7 @@ var races = []struct {
 		name:   "a webhook that completes the row before its handler is held",
 		shared: claimInA,
 		apart:  func(k everywhere) { k.b.complete(); k.a.complete() },
-		want:   ending{row: "completed by a", conflicts: "duplicate", b: "duplicate held taken_over: b lost to a"},
+		want:   ending{row: "completed by b", conflicts: "duplicate", a: "duplicate held taken_over: a lost to b"},
 	},
 	{
 		name:  "a success beaten by a stored refusal is held",

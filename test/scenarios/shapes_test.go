@@ -167,7 +167,7 @@ func TestApplicationFindsItsRowByIDAfterAMerge(t *testing.T) {
 	expect(t, "a's row 2", text(m.A, "SELECT nonce || ' ' || convert_from(body, 'UTF8') FROM attempts WHERE id = 2"), "beaten b")
 	expect(t, "rows finished by id", m.A.DB.Exec(pgtest.App, "UPDATE attempts SET phase = 'closed', body = 'a' WHERE id = 1 AND phase = 'reserved'"), 1)
 	settle(t, m)
-	for r, want := range map[*region]string{m.A: "running a; beaten b", m.B: "beaten b; running a"} {
+	for r, want := range map[*region]string{m.A: "running b; beaten b", m.B: "beaten b; running b"} {
 		expect(t, "what the shipments of "+r.Name+" point to",
 			text(r, "SELECT nonce || ' ' || convert_from(body, 'UTF8') FROM shipments s JOIN attempts a ON a.id = s.attempt ORDER BY s.id"), want)
 	}

@@ -70,8 +70,8 @@ func TestOldAndNewRegionsAlwaysPickTheSameWinner(t *testing.T) {
 	for _, r := range m.Regions {
 		wait.Equal(t, "the format of "+r.Name, 2, func() int { return pgtest.Value[int](r.DB, "SELECT format FROM idemesh.region") })
 	}
-	race("after", m.A, m.B, m.B)
 	race("started before", m.A, m.B, m.A)
+	race("after", m.A, m.B, m.B)
 
 	m.A.Migrate()
 	race("after another migrate", m.A, m.B, m.B)

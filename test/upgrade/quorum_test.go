@@ -85,6 +85,12 @@ func TestQuorumKeysRunOnceWhileRegionsAreOnTheFirstRelease(t *testing.T) {
 	if listed := m.B.Command("quorum", "waiting"); !strings.Contains(listed, "bid by the first release") {
 		t.Errorf("the key is not listed:\n%s", listed)
 	}
+	// A command of this release frees the key in the region that is still on the first, too.
+	m.B.Command("keys", "release", "0", "pay", "bid by the first release")
+	mu.Lock()
+	delete(runs, "bid by the first release")
+	mu.Unlock()
+	expect(m.C, "/pay", "bid by the first release", "201")
 	mu.Lock()
 	defer mu.Unlock()
 	for key, n := range runs {

@@ -31,7 +31,7 @@ type Inquiry struct {
 	Gather func()
 }
 
-func (d Doubts) ledger() ledger { return ledger{d.Store.Pool()} }
+func (d Doubts) ledger() ledger { return ledger{pool: d.Store.Pool()} }
 
 // Examine reports whether the key is in doubt. If so, it has an item.
 func (d Doubts) Examine(ctx context.Context, q Inquiry) (inDoubt bool, err error) {

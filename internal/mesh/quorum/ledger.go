@@ -28,7 +28,8 @@ const (
 		set_config('enable_seqscan', 'off', true), set_config('jit', 'off', true),
 		CASE current_setting('synchronous_commit') WHEN 'off' THEN set_config('synchronous_commit', 'on', true) END`
 
-	entryColumns = `key, execution, region, round, freed, expires, key_text`
+	grantColumns = `key, execution, region, round, freed, expires`
+	entryColumns = grantColumns + `, key_text`
 
 	// maxChanges bounds the locks that one transaction takes.
 	maxChanges = batch.MaxSize
@@ -38,7 +39,18 @@ const (
 )
 
 // ledger is one region's grants and standing, in its Postgres.
-type ledger struct{ pool *pgxpool.Pool }
+type ledger struct {
+	pool *pgxpool.Pool
+	// grantsOnly leaves alone the columns that the first release lacks, for commands, which visit every region.
+	grantsOnly bool
+}
+
+func (l ledger) selection() string {
+	if l.grantsOnly {
+		return `SELECT ` + grantColumns + `, NULL::bytea`
+	}
+	return `SELECT ` + entryColumns
+}
 
 // change is one thing to do to a key's grants: a vote on a bid, or else a merge.
 type change struct {
@@ -100,14 +112,14 @@ func (l ledger) apply(ctx context.Context, changes []change) ([]protocol.Vote, e
 		b.Queue(`SELECT pg_advisory_xact_lock_shared(` + seatLock + `)`)
 		b.Queue(`SELECT pg_advisory_xact_lock(`+keyLocks+`, n) FROM unnest($1::integer[]) n`, locks)
 		b.Queue(seatSQL).QueryRow(own.scan)
-		b.Queue(`SELECT `+entryColumns+` FROM idemesh.quorum_grants WHERE key = ANY($1)`, keys).Query(func(rows pgx.Rows) (err error) {
+		b.Queue(l.selection()+` FROM idemesh.quorum_grants WHERE key = ANY($1)`, keys).Query(func(rows pgx.Rows) (err error) {
 			found, err = pgx.CollectRows(rows, scanEntry)
 			return err
 		})
 	}, func(b *pgx.Batch) {
 		var changed []stored
 		votes, changed = decideAll(own, found, changes)
-		queueEntries(b, changed)
+		l.queueEntries(b, changed)
 		queueAnnouncements(b, own.standing, changes)
 	})
 	if err != nil {
@@ -162,7 +174,7 @@ func withGrant(changed []stored, next stored) []stored {
 }
 
 // queueEntries leaves the record of a grant that is stored already as it is.
-func queueEntries(b *pgx.Batch, entries []stored) {
+func (l ledger) queueEntries(b *pgx.Batch, entries []stored) {
 	if len(entries) == 0 {
 		return
 	}
@@ -178,12 +190,18 @@ func queueEntries(b *pgx.Batch, entries []stored) {
 		rounds, freed, expires = append(rounds, e.Round), append(freed, e.Freed), append(expires, e.Expires)
 		texts, steps, incarnations = append(texts, []byte(e.Text)), append(steps, string(e.Step)), append(incarnations, e.Incarnation)
 	}
+	const onConflict = `ON CONFLICT (key, execution) DO UPDATE SET round = excluded.round, freed = excluded.freed, expires = greatest(old.expires, excluded.expires)`
+	if l.grantsOnly {
+		b.Queue(`INSERT INTO idemesh.quorum_grants AS old (`+grantColumns+`)
+			SELECT * FROM unnest($1::text[], $2::text[], $3::text[], $4::integer[], $5::boolean[], $6::bigint[]) `+onConflict,
+			keys, executions, regions, rounds, freed, expires)
+		return
+	}
 	b.Queue(`INSERT INTO idemesh.quorum_grants AS old (`+entryColumns+`, step, incarnation)
 		SELECT key, execution, region, round, freed, expires, nullif(key_text, ''), nullif(step, ''), nullif(incarnation, 0)
 		FROM unnest($1::text[], $2::text[], $3::text[], $4::integer[], $5::boolean[], $6::bigint[], $7::bytea[], $8::text[], $9::bigint[])
 			AS new (`+entryColumns+`, step, incarnation)
-		ON CONFLICT (key, execution) DO UPDATE SET round = excluded.round, freed = excluded.freed,
-			expires = greatest(old.expires, excluded.expires), key_text = coalesce(old.key_text, excluded.key_text)`,
+		`+onConflict+`, key_text = coalesce(old.key_text, excluded.key_text)`,
 		keys, executions, regions, rounds, freed, expires, texts, steps, incarnations)
 }
 
@@ -226,7 +244,7 @@ func (e *entry) scan(row pgx.Row, more ...any) error {
 
 // entries returns the grants that a query selects, given from its FROM list on.
 func (l ledger) entries(ctx context.Context, from string, args ...any) ([]entry, error) {
-	rows, _ := l.pool.Query(ctx, `SELECT `+entryColumns+` FROM `+from, args...)
+	rows, _ := l.pool.Query(ctx, l.selection()+` FROM `+from, args...)
 	entries, err := pgx.CollectRows(rows, scanEntry)
 	if err != nil {
 		return nil, fmt.Errorf("read grants: %w", err)

@@ -27,7 +27,7 @@ type Status struct {
 
 // ReadStatus reports on the region whose database pool reaches.
 func ReadStatus(ctx context.Context, pool *pgxpool.Pool) (Status, error) {
-	own, err := ledger{pool}.seat(ctx)
+	own, err := ledger{pool: pool}.seat(ctx)
 	s := own.shown()
 	return Status{Voting: s.Voting, Regions: append([]string{}, s.Roster()...), Majority: s.Roster().Majority(), Changing: len(s.Rosters) > 1}, err
 }
@@ -51,7 +51,7 @@ type Grant struct {
 
 // ReadGrants returns the live grants that one region holds for key.
 func ReadGrants(ctx context.Context, pool *pgxpool.Pool, key keytable.Key) ([]Grant, error) {
-	entries, err := ledger{pool}.entries(ctx, `idemesh.quorum_grants WHERE key = $1 AND NOT freed AND expires > `+keytable.NowSQL+` ORDER BY execution`, digestOf(key))
+	entries, err := ledger{pool: pool, grantsOnly: true}.entries(ctx, `idemesh.quorum_grants WHERE key = $1 AND NOT freed AND expires > `+keytable.NowSQL+` ORDER BY execution`, digestOf(key))
 	grants := make([]Grant, len(entries))
 	for i, e := range entries {
 		grants[i] = Grant{e.Execution, e.Region, startOf(e.Execution).UTC(), time.UnixMicro(e.Expires).UTC()}
@@ -66,19 +66,19 @@ func Free(ctx context.Context, pool *pgxpool.Pool, key keytable.Key, grants []Gr
 	for i, g := range grants {
 		entries[i] = entry{Key: digestOf(key), Grant: protocol.Grant{Execution: g.Execution, Region: g.Holder, Expires: g.ExpiresAt.UnixMicro()}.Ended()}
 	}
-	return ledger{pool}.applyAll(ctx, merges(entries, true))
+	return ledger{pool: pool, grantsOnly: true}.applyAll(ctx, merges(entries, true))
 }
 
 // HandOn merges the grants of a region that is leaving into one that stays.
 // Those that stay also copy from each other, which misses no held key; this
 // adds the grants that the leaver freed and had not yet passed on.
 func HandOn(ctx context.Context, leaving, staying *pgxpool.Pool) error {
-	return ledger{staying}.copyFrom(ctx, func(after entry) (page, error) { return ledger{leaving}.list(ctx, after) })
+	return ledger{pool: staying}.copyFrom(ctx, func(after entry) (page, error) { return ledger{pool: leaving}.list(ctx, after) })
 }
 
 // Recopy has a region stop voting until its agent has copied its peers' grants.
 func Recopy(ctx context.Context, pool *pgxpool.Pool) error {
-	if _, err := (ledger{pool}).reseat(ctx, func(s *seat) { s.lineage, s.standing.Voting = "", false }); err != nil {
+	if _, err := (ledger{pool: pool}).reseat(ctx, func(s *seat) { s.lineage, s.standing.Voting = "", false }); err != nil {
 		return fmt.Errorf("stop voting: %w", err)
 	}
 	return nil

@@ -39,7 +39,7 @@ func NewVoter(options Options) *Voter {
 	v := &Voter{
 		options: options,
 		roster:  options.roster(),
-		ledger:  ledger{options.Pool},
+		ledger:  ledger{pool: options.Pool},
 		voting: metrics.NewGauge(prometheus.GaugeOpts{
 			Name: "idemesh_quorum_voting",
 			Help: "1 if this region votes on quorum routes, 0 while it may lack grants or cannot reach its database.",
