@@ -21,7 +21,8 @@ var (
 	padding  = regexp.MustCompile(` {2,}`)
 )
 
-func comparable(output string) string {
+// stable leaves what must be the same in every run.
+func stable(output string) string {
 	return padding.ReplaceAllString(measured.ReplaceAllString(output, "?"), "  ")
 }
 
@@ -44,7 +45,7 @@ func checkManual(t *testing.T, outputs map[string]string) {
 			switch {
 			case !known:
 				t.Errorf("%s shows the output %s, which the story does not have", path, name)
-			case comparable(text) == comparable(output):
+			case stable(text) == stable(output):
 			case *update:
 				return opening + output + "```"
 			default:
