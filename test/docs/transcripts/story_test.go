@@ -85,12 +85,15 @@ func pay(region *meshtest.Region, key, hash, charge string, at time.Time) {
 	complete(region, key, charge, at)
 }
 
-// item waits until us-east has a compensation for the key in a state, and returns its id.
+// item waits until us-east has a compensation for the key in a state, and has heard its peer since. It returns the id.
 func (s *story) item(key, state string) string {
 	var ids []string
 	wait.For(s.t, "an item that is "+state, func() bool {
 		ids = pgtest.Column[string](s.us.DB, "SELECT id FROM idemesh.compensations WHERE key->>'key' = $1 AND state = $2", key, state)
 		return len(ids) == 1
+	})
+	wait.For(s.t, "the peer to be heard", func() bool {
+		return !strings.Contains(s.us.Command("compensations", "show", ids[0]), "Not yet heard")
 	})
 	return ids[0]
 }
