@@ -34,10 +34,17 @@ func (b *inbox) put(c *changes) bool {
 	if b.waiting.full() {
 		return false
 	}
-	if b.waiting.absorb(c); !b.waiting.empty() {
+	b.waiting.absorb(c)
+	return true
+}
+
+// offer wakes the merge, if there is anything for it.
+func (b *inbox) offer() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if !b.waiting.empty() {
 		signal(b.filled)
 	}
-	return true
 }
 
 func (b *inbox) take() *changes {
@@ -56,15 +63,14 @@ func signal(c chan struct{}) {
 	}
 }
 
-func (s *session) applyFrom(ctx context.Context, box *inbox) error {
+func (s *session) applyFrom(ctx context.Context, box *inbox, ended <-chan struct{}) error {
 	for {
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
-		case _, open := <-box.filled:
-			if !open {
-				return nil
-			}
+		case <-ended:
+			return nil
+		case <-box.filled:
 		}
 		if err := s.apply(ctx, box.take()); err != nil {
 			return err

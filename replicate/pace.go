@@ -12,7 +12,7 @@ import (
 
 const (
 	// A busy stream is left unread for gatherFor. That adds latency, and saves most reads and merges.
-	gatherFor   = 4 * time.Millisecond
+	gatherFor   = 3 * time.Millisecond
 	gatherBytes = 64 << 10
 	// A stream is busy if it brought more than busyAbove transactions in the last window.
 	busyAbove = 75
@@ -23,6 +23,9 @@ const (
 // by itself, and waking for each costs more than merging them all.
 // On a stream that is not busy, nothing is held up.
 type pacer struct {
+	// beforeRead is called once all that was read has been decoded, so that one merge can take it all.
+	beforeRead func()
+
 	windowEnds   time.Time
 	transactions int
 	busy         bool
@@ -44,26 +47,27 @@ func (p *pacer) count(now time.Time) {
 func (p *pacer) wrap(dial pgconn.DialFunc) pgconn.DialFunc {
 	return func(ctx context.Context, network, address string) (net.Conn, error) {
 		conn, err := dial(ctx, network, address)
-		if tcp, ok := conn.(*net.TCPConn); ok {
-			return &pacedConn{TCPConn: tcp, pacer: p}, nil
+		if err != nil {
+			return nil, err
 		}
-		return conn, err
+		return &pacedConn{Conn: conn, pacer: p}, nil
 	}
 }
 
 type pacedConn struct {
-	*net.TCPConn
+	net.Conn
 	*pacer
 	emptied bool
 }
 
 func (c *pacedConn) Read(buffer []byte) (int, error) {
+	c.beforeRead()
 	if c.emptied && c.gather.Swap(false) {
 		c.wakeAt(gatherBytes)
 		time.Sleep(gatherFor)
 		c.wakeAt(1)
 	}
-	n, err := c.TCPConn.Read(buffer)
+	n, err := c.Conn.Read(buffer)
 	c.emptied = n < len(buffer)
 	return n, err
 }
@@ -71,7 +75,11 @@ func (c *pacedConn) Read(buffer []byte) (int, error) {
 // wakeAt keeps less data than that from waking the runtime's poller, which watches even a socket that nobody reads.
 // A system that refuses the option only works harder.
 func (c *pacedConn) wakeAt(bytes int) {
-	if raw, err := c.SyscallConn(); err == nil {
+	tcp, ok := c.Conn.(*net.TCPConn)
+	if !ok {
+		return
+	}
+	if raw, err := tcp.SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) { _ = syscall.SetsockoptInt(int(fd), syscall.SOL_SOCKET, syscall.SO_RCVLOWAT, bytes) })
 	}
 }

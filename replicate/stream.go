@@ -31,7 +31,8 @@ func (s *session) stream(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	pace := &pacer{}
+	box := newInbox()
+	pace := &pacer{beforeRead: box.offer}
 	config.DialFunc = pace.wrap(config.DialFunc)
 	sender, err := db.Dial(ctx, config)
 	if err != nil {
@@ -50,18 +51,18 @@ func (s *session) stream(ctx context.Context) error {
 		s.log.Info("streaming", "from", s.position.LSN.String())
 	}
 
-	box := newInbox()
 	r := &receiver{session: s, conn: conn, pace: pace, inbox: box, decoder: decoder{
 		self: s.Config.Region, peer: s.peer, table: s.reader.Table(), relations: map[uint32]*relation{},
 	}}
 	tasks, ctx := errgroup.WithContext(ctx)
 	// Cheaper than a context on each of many small reads.
 	defer context.AfterFunc(ctx, func() { _ = conn.Conn().Close() })()
+	ended := make(chan struct{})
 	tasks.Go(func() error {
-		defer close(box.filled)
+		defer close(ended)
 		return r.run(ctx)
 	})
-	tasks.Go(func() error { return s.applyFrom(ctx, box) })
+	tasks.Go(func() error { return s.applyFrom(ctx, box, ended) })
 	return tasks.Wait()
 }
 
@@ -125,6 +126,7 @@ func (r *receiver) receive(ctx context.Context, data []byte) error {
 	}
 	r.pace.count(time.Now())
 	for !r.inbox.put(&r.decoder.open) {
+		r.inbox.offer()
 		select {
 		case <-ctx.Done():
 			return ctx.Err()

@@ -1,4 +1,4 @@
--- Does for conflicts what transition/purge.sql does for items. A conflict stays as long as its item.
+-- Does for conflicts what itemstate/purge.sql does for items. A conflict stays as long as its item.
 WITH batch AS (
     SELECT detected_at AS at, seq FROM idemesh.conflicts
     WHERE detected_at < now() - $1::interval AND (detected_at, seq) > ($2, $3) ORDER BY detected_at, seq LIMIT $4
