@@ -101,6 +101,6 @@ func describeRelease(p *page, survey *keys.Survey) {
 		}
 	}
 	if slices.ContainsFunc(survey.Regions, func(r *keys.Region) bool { return r.Released }) {
-		p.linef("A retry will run. An in_doubt item for the key stays until you decide it: idemesh compensations list")
+		p.linef("A retry will run. Any open in_doubt item for the key stays until you decide it: idemesh compensations list")
 	}
 }

@@ -37,19 +37,19 @@ func processorTime(processes ...*os.Process) (total time.Duration) {
 		if len(fields) <= endedSystemAt || !wanted[filepath.Base(dir)] && !wanted[fields[parentAt]] {
 			continue
 		}
-		total += tick * (duration(fields[endedUserAt]) + duration(fields[endedSystemAt]))
+		total += tick * time.Duration(number(fields[endedUserAt])+number(fields[endedSystemAt]))
 		threads, _ := filepath.Glob(dir + "/task/*/schedstat")
 		for _, thread := range threads {
 			counters, _ := os.ReadFile(thread)
 			nanoseconds, _, _ := strings.Cut(string(counters), " ")
-			total += duration(nanoseconds)
+			total += time.Duration(number(nanoseconds))
 		}
 	}
 	return total
 }
 
-// duration is zero for the empty text of a process that has just ended.
-func duration(text string) time.Duration {
+// number is zero for the empty text of a process that has just ended.
+func number(text string) int64 {
 	n, _ := strconv.ParseInt(text, 10, 64)
-	return time.Duration(n)
+	return n
 }

@@ -37,7 +37,8 @@ func useInit(t *testing.T, m *mesh, table string) {
 	must(t, os.WriteFile(path, []byte(strings.Replace(written, "${IDEMESH_SECRET}", m.A.Config.Secret, 1)), 0o600))
 	cfg, err := config.Load(path, "region-1")
 	must(t, err)
-	t.Log(written[strings.Index(written, "\ntable:"):])
+	_, section, _ := strings.Cut(written, "\ntable:")
+	t.Log(section)
 	for _, r := range m.Regions {
 		r.Config.Table = cfg.Table
 	}

@@ -21,8 +21,10 @@ func TestARetryRenewsItsGrantUnlessTheKeyWasReleased(t *testing.T) {
 		must(t, err)
 		return held
 	}
-	if !renew() || !renew() {
-		t.Fatal("the holder cannot renew")
+	for range 2 {
+		if !renew() {
+			t.Fatal("the holder cannot renew")
+		}
 	}
 	for _, r := range m.regions {
 		wait.Equal(t, "the grant's time in "+r.name, 72*time.Hour, func() (left time.Duration) {

@@ -48,6 +48,8 @@ var shapes = []struct {
 		CREATE TABLE api_calls (idem_key text PRIMARY KEY, body jsonb, expires_at timestamptz);
 		INSERT INTO api_calls VALUES ('a', '{"payment_id": "p"}')`,
 		keytable.Mapping{Name: "api_calls", Key: list("idem_key"), Expires: "expires_at", Effect: "body.payment_id"}},
+	{"a hash with an unusual name", "CREATE TABLE calls (idempotency_key text PRIMARY KEY, order_sha text, expires int8)",
+		keytable.Mapping{Name: "calls", Key: list("idempotency_key"), Expires: "expires", RequestHash: "order_sha"}},
 	{"states from a check", `
 		CREATE TABLE calls (idempotency_key varchar(64) PRIMARY KEY, status varchar(9) CHECK (status IN ('running', 'done', 'error')), expires int8)`,
 		keytable.Mapping{Name: "calls", Key: list("idempotency_key"), Expires: "expires", State: states("status", list("running"), list("done"), list("error"))}},

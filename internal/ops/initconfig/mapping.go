@@ -209,9 +209,14 @@ func (g *guesser) statusCode(ctx context.Context) error {
 // request takes what tells most about a request. Equal values count as one request, whatever they are.
 func (g *guesser) request(context.Context) error {
 	g.RequestHash = g.take(g.free(nil,
-		`^request_?hash$`, `^(request|payload|body|params?)?.?(hash|fingerprint|digest|checksum)$`, `^(request|req_|input|args|param).*(hash|fingerprint|digest|checksum|sha\d*|md5)`,
+		`^request_?hash$`, `^(request|payload|body|params?)?.?(hash|fingerprint|digest|checksum)$`, `^(request|req_|input|args|param|payload|body).*(hash|fingerprint|digest|checksum|sha\d*|md5)`,
 		`^(request_?|req_)?(params|parameters|args|arguments|input)$`, `^(request|req)_?(body|payload|data|json)?$`)...)
 	if g.RequestHash != "" {
+		return nil
+	}
+	// A wrong guess holds items for a person, where no guess would refund one of two different requests.
+	if g.RequestHash = g.take(g.free(nil, `(hash|fingerprint|digest|checksum|sha\d*|md5)$`)...); g.RequestHash != "" {
+		g.unsure("request_hash", "It is named like a hash. If it is not one of the request, remove this setting.")
 		return nil
 	}
 	if g.RequestHash = g.take(g.free(textTypes, `^(request_?|req_|http_)?(path|url|uri|endpoint|route)$`)...); g.RequestHash != "" {
