@@ -56,8 +56,8 @@ type Version struct {
 	// The mark never changes, so an upgrade changes no winner. Such an execution
 	// is ranked by its start, and keeps any second result: see [Rules.Merge].
 	Format2 bool
-	// Relocked marks an execution whose own region changed its pending row well
-	// after the start. A handler renews its lock that way, but so does a retry take it.
+	// Relocked marks an execution whose own region changed its row, and left it pending, well
+	// after the start. A handler renews its lock or takes a step that way, but so does a retry take the row.
 	Relocked bool
 
 	Row Row

@@ -63,7 +63,7 @@ BEGIN
             WHEN NOT own THEN 'takeover'
             -- One that ends after its expiry is a slow handler, not a new run.
             WHEN expired AND renewed AND becomes = {{.Pending}} THEN 'reuse'
-            WHEN old.idemesh_flags & {{.Format2}} = 0 OR idemesh.app_state_changed(old, new) OR clock < old.idemesh_born + {{.RelockAfter}} THEN 'edit'
+            WHEN old.idemesh_flags & {{.Format2}} = 0 OR becomes <> {{.Pending}} OR clock < old.idemesh_born + {{.RelockAfter}} THEN 'edit'
             WHEN {{.OnlyDoubtChanged}} THEN 'edit'
             ELSE 'relock' END;
     ELSIF was = {{.Failed}} THEN
@@ -141,7 +141,7 @@ BEGIN
     -- expression anew in every transaction, so it gets what the rules below would give, in fewer.
     IF NOT FOUND AND OLD.idemesh_flags & ~{{.Format2}} = {{.Pending}} AND OLD.idemesh_origin = {{.Region}} AND OLD.idemesh_extra IS NULL
             AND idemesh.app_same_key(OLD, NEW) AND NOT idemesh.app_expiry_changed(OLD, NEW)
-            AND (idemesh.app_state_changed(OLD, NEW) OR clock < OLD.idemesh_born + {{.RelockAfter}}) THEN
+            AND (clock < OLD.idemesh_born + {{.RelockAfter}} OR idemesh.app_state(NEW) <> {{.Pending}}) THEN
         NEW.idemesh_edit := greatest(clock, greatest(OLD.idemesh_edit, OLD.idemesh_born) + 1);
         NEW.idemesh_stamp := CASE WHEN idemesh.app_state_changed(OLD, NEW) THEN NEW.idemesh_edit ELSE OLD.idemesh_stamp END;
         NEW.idemesh_flags := OLD.idemesh_flags + idemesh.app_state(NEW);

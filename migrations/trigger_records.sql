@@ -22,7 +22,7 @@ BEGIN
     END IF;
 END $idemesh$;
 
--- The horizon, read once in a transaction. It only moves on, so an earlier one errs towards keeping records.
+-- The horizon, read once in a transaction. An earlier one errs towards keeping records, unless a region has been added since.
 CREATE OR REPLACE FUNCTION idemesh.known_horizon() RETURNS bigint
 RETURN coalesce(nullif(current_setting('idemesh.horizon', true), ''), set_config('idemesh.horizon', idemesh.horizon()::text, true))::bigint;
 

@@ -18,6 +18,8 @@ const (
 	unheardAfter = 5 * time.Second
 	// restFactor keeps those extra comparisons to a small share of the time.
 	restFactor = 20
+	// longestPause keeps one comparison that waited for a lock from putting off the next for days.
+	longestPause = 6 * time.Hour
 )
 
 // repairInBackground compares this region with each peer on a schedule, and
@@ -44,8 +46,8 @@ func (r *Replicator) repairInBackground(ctx context.Context) {
 		switch start := time.Now(); {
 		case len(live) == 0:
 		case every > 0 && start.After(nextFull):
-			r.repairFrom(ctx, live, nil)
-			nextFull = time.Now().Add(pauseAfterComparing(every, time.Since(start)))
+			took := r.repairFrom(ctx, live, nil)
+			nextFull = time.Now().Add(pauseAfterComparing(every, took))
 		case len(unheard) > 0 && start.After(nextRelay):
 			r.repairFrom(ctx, live, unheard)
 			nextRelay = time.Now().Add(min(max(unheardAfter, restFactor*time.Since(start)), 10*time.Minute))
@@ -58,15 +60,20 @@ func pauseAfterComparing(every, took time.Duration) time.Duration {
 	if every != config.DefaultVerifyEvery {
 		return every
 	}
-	return max(every, verify.RestAfter(took))
+	return min(max(every, verify.RestAfter(took)), longestPause)
 }
 
-func (r *Replicator) repairFrom(ctx context.Context, links []*link, editors []string) {
+// repairFrom returns the time that went into the comparisons which succeeded.
+func (r *Replicator) repairFrom(ctx context.Context, links []*link, editors []string) (took time.Duration) {
 	for _, l := range links {
-		if err := l.repair(ctx, editors); err != nil && ctx.Err() == nil {
+		start := time.Now()
+		if err := l.repair(ctx, editors); err == nil {
+			took += time.Since(start)
+		} else if ctx.Err() == nil {
 			l.log.Warn("cannot verify", "error", err)
 		}
 	}
+	return took
 }
 
 func (l *link) repair(ctx context.Context, editors []string) error {

@@ -27,7 +27,7 @@ var reasons = map[string]string{
 	"different_request": "the key was used for two different requests, and both may be wanted",
 	"more_than_two":     "more than two executions completed",
 	"taken_over":        "one execution began as another's unfinished row, so it may only report the first run",
-	"relocked":          "the loser's lock was renewed or retaken, so a later retry may have completed it and given the client its answer",
+	"relocked":          "the loser's pending row was changed long after its start, so a later retry may have completed it and given the client its answer",
 	"before_adoption":   "one row is from before adoption, and may be a copy",
 	"error_status":      "one execution answered 400 or more, and may have had no effect",
 	"winner_deleted":    "the winner was deleted, and may have been undone already",

@@ -92,7 +92,7 @@ BEGIN
     END IF;
 END $idemesh$;
 
--- The horizon, read once in a transaction. It only moves on, so an earlier one errs towards keeping records.
+-- The horizon, read once in a transaction. An earlier one errs towards keeping records, unless a region has been added since.
 CREATE OR REPLACE FUNCTION idemesh.known_horizon() RETURNS bigint
 RETURN coalesce(nullif(current_setting('idemesh.horizon', true), ''), set_config('idemesh.horizon', idemesh.horizon()::text, true))::bigint;
 
@@ -321,7 +321,7 @@ BEGIN
             WHEN NOT own THEN 'takeover'
             -- One that ends after its expiry is a slow handler, not a new run.
             WHEN expired AND renewed AND becomes = 0 THEN 'reuse'
-            WHEN old.idemesh_flags & 64 = 0 OR idemesh.app_state_changed(old, new) OR clock < old.idemesh_born + 1000000 THEN 'edit'
+            WHEN old.idemesh_flags & 64 = 0 OR becomes <> 0 OR clock < old.idemesh_born + 1000000 THEN 'edit'
             WHEN idemesh.same_values(OLD, NEW, '{"doubt","if_lost","id","idemesh_origin","idemesh_born","idemesh_stamp","idemesh_edit","idemesh_editor","idemesh_expiry","idemesh_floor","idemesh_flags","idemesh_extra"}', relation) THEN 'edit'
             ELSE 'relock' END;
     ELSIF was = 1 THEN
@@ -399,7 +399,7 @@ BEGIN
     -- expression anew in every transaction, so it gets what the rules below would give, in fewer.
     IF NOT FOUND AND OLD.idemesh_flags & ~64 = 0 AND OLD.idemesh_origin = 'east' AND OLD.idemesh_extra IS NULL
             AND idemesh.app_same_key(OLD, NEW) AND NOT idemesh.app_expiry_changed(OLD, NEW)
-            AND (idemesh.app_state_changed(OLD, NEW) OR clock < OLD.idemesh_born + 1000000) THEN
+            AND (clock < OLD.idemesh_born + 1000000 OR idemesh.app_state(NEW) <> 0) THEN
         NEW.idemesh_edit := greatest(clock, greatest(OLD.idemesh_edit, OLD.idemesh_born) + 1);
         NEW.idemesh_stamp := CASE WHEN idemesh.app_state_changed(OLD, NEW) THEN NEW.idemesh_edit ELSE OLD.idemesh_stamp END;
         NEW.idemesh_flags := OLD.idemesh_flags + idemesh.app_state(NEW);

@@ -21,6 +21,9 @@ func (p *pair) used(work func() error) (time.Duration, error) {
 	processes := append(p.agents(), p.source.Server.Process(), p.target.Server.Process())
 	before := processorTime(processes...)
 	err := work()
+	if before == 0 {
+		return 0, errors.New("this system does not report processor time in /proc")
+	}
 	return processorTime(processes...) - before, err
 }
 
@@ -65,7 +68,10 @@ func (b *bench) atRest(ctx context.Context) error {
 		time.Sleep(b.span)
 		share := series{}
 		for range b.rounds {
-			used, _ := p.used(func() error { time.Sleep(b.span); return nil })
+			used, err := p.used(func() error { time.Sleep(b.span); return nil })
+			if err != nil {
+				return err
+			}
 			share.add(idemesh, 100*used.Seconds()/b.span.Seconds()/2)
 		}
 		share.print("A region at rest: its agent and its whole server", "% of a core", idemesh)
@@ -74,7 +80,7 @@ func (b *bench) atRest(ctx context.Context) error {
 	})
 }
 
-// purge times the application's own DELETE of rows that expired an hour ago.
+// purge times the application's own DELETE of rows that expired an hour ago, before the horizon.
 func (b *bench) purge(ctx context.Context) error {
 	const bare, stamped = "bare table", "with the trigger"
 	rows, variants, took := b.tableRows/10, []string{bare, stamped}, series{}
@@ -137,7 +143,7 @@ func (b *bench) verification(ctx context.Context) (err error) {
 		}
 		return err
 	}
-	seconds, share := series{}, series{}
+	seconds, processor, share := series{}, series{}, series{}
 	for range b.rounds {
 		start := time.Now()
 		used, err := p.used(func() error { return compare(0) })
@@ -146,6 +152,7 @@ func (b *bench) verification(ctx context.Context) (err error) {
 		}
 		took := time.Since(start)
 		seconds.add(idemesh, took.Seconds())
+		processor.add(idemesh, used.Seconds())
 		// A region serves its own comparison and its peer's, so it pays for both sides of one.
 		share.add(idemesh, 100*used.Seconds()/(took+verify.RestAfter(took)).Seconds())
 	}
@@ -154,6 +161,7 @@ func (b *bench) verification(ctx context.Context) (err error) {
 		return err
 	}
 	seconds.print(fmt.Sprintf("Comparing %d equal rows", b.tableRows), "s", idemesh)
+	processor.print("Its processor time in both servers", "s", idemesh)
 	share.print("That and the rest that the agent takes after it", "% of a core", idemesh)
 	b.atMost("% of a core", share.median(idemesh), 2, 0)
 	return nil

@@ -25,7 +25,7 @@ const soakSamples = 180
 
 // gauges are read in the first region.
 var gauges = []struct{ name, unit, sql string }{
-	{"lag", "ms", "SELECT coalesce(1000 * date_part('epoch', max(clock_timestamp() - caught_up_at)), 1e9) FROM idemesh.peers"},
+	{"lag", "ms", "SELECT max(coalesce(1000 * date_part('epoch', clock_timestamp() - caught_up_at), 1e9)) FROM idemesh.peers"},
 	{"idemesh's own tables", "kB", "SELECT sum(pg_total_relation_size(oid))::float8 / 1024 FROM pg_class WHERE relnamespace = 'idemesh'::regnamespace AND relkind = 'r'"},
 	{"hidden executions and revisits", "rows", "SELECT ((SELECT count(*) FROM idemesh.executions) + (SELECT count(*) FROM idemesh.revisits))::float8"},
 	{"the application's table", "rows", "SELECT count(*)::float8 FROM idempotency_keys"},
@@ -83,6 +83,8 @@ func (b *bench) soak(ctx context.Context) (err error) {
 	for _, g := range gauges {
 		compare(g.name, g.unit)
 	}
+	b.atMost("ms of lag at the median", readings.median("lag"), 1000, 250)
+	b.atLeast("refunds for each race", float64(refunds.Load())/(perSecond*span.Seconds()/100), 0.95, 1)
 	return nil
 }
 

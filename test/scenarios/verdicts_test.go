@@ -2,6 +2,7 @@ package scenarios
 
 import (
 	"testing"
+	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/keytable"
@@ -84,6 +85,25 @@ func TestLastAttemptToStartStands(t *testing.T) {
 			name: "but had completed before its rival began", apart: func(k everywhere) { k.a.claim(); k.a.lockLater(); k.a.complete(); k.b.run() },
 			want: ending{row: "completed by b", conflicts: "duplicate", a: aLostToB},
 		},
+	})
+}
+
+func TestRetryThatResumesItsOwnRegionsRowByAStepIsHeld(t *testing.T) {
+	t.Parallel()
+	options := payments(2, longLease)
+	options.DDL = `CREATE TABLE idempotency_keys (key text PRIMARY KEY, state text NOT NULL DEFAULT 'started', charge text)`
+	options.Mapping = keytable.Mapping{Key: []string{"key"}, Effect: "charge", TTL: time.Hour,
+		State: keytable.States{Column: "state", Pending: []string{"started", "retrying"}, Completed: []string{"done"}}}
+	m := meshtest.Start(t, options)
+	m.CutDatabases()
+	m.A.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys (key) VALUES ('k')")
+	m.B.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys VALUES ('k', 'done', 'ch_b')")
+	m.A.DB.Exec(pgtest.App, "SELECT pg_sleep_until(to_timestamp(idemesh_born / 1e6) + interval '1.01 s') FROM idempotency_keys")
+	m.A.DB.Exec(pgtest.App, "UPDATE idempotency_keys SET state = 'retrying'")
+	m.A.DB.Exec(pgtest.App, "UPDATE idempotency_keys SET state = 'done', charge = 'ch_a'")
+	m.Heal()
+	wait.Equal(t, "owed by a", "held relocked", func() string {
+		return text(m.A, "SELECT coalesce(max(state || ' ' || reason), '') FROM idemesh.compensations")
 	})
 }
 

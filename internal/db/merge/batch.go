@@ -77,7 +77,7 @@ func (b *Batch) Absorb(other *Batch) {
 func (b *Batch) Len() int { return b.versions }
 
 // Small reports whether merging the batch again would cost less than storing a position with it.
-func (b *Batch) Small() bool { return len(b.entries) < plainInsert }
+func (b *Batch) Small() bool { return len(b.entries) < plainInsert && !b.Full() }
 
 // Full reports whether the batch should be merged before more is added.
 func (b *Batch) Full() bool { return b.versions >= batchVersions || b.bytes >= batchBytes }

@@ -13,7 +13,7 @@ import (
 )
 
 // mergeQuickly merges uncontested keys in one round trip, and reports whether that was all of them.
-// If not, the full merge must follow. It finds nothing to do for the keys that were written here.
+// If not, the full merge must follow. To it, the keys that were written here are repeats.
 func (s *Store) mergeQuickly(ctx context.Context, conn *pgx.Conn, entries []entry) (done bool, err error) {
 	p := &plan{shape: s.shape.Load()}
 	if !p.addSteps(s.rules(p.Table), entries) {
