@@ -121,10 +121,6 @@ func (s *database) addTriggers(sql *script) {
 	if s.hasTriggers && s.triggersCurrent {
 		return
 	}
-	if s.migrated && !s.table.Mapping.State.Mapped() {
-		// An earlier release may have queued a claim.
-		sql.addf("INSERT INTO idemesh.revisits (key_parts, due) SELECT key_parts, 0 FROM idemesh.compensations WHERE state = 'queued'")
-	}
 	create := func(name, events, when, function string) {
 		sql.addf("CREATE OR REPLACE TRIGGER %s BEFORE %s ON %s %s EXECUTE FUNCTION idemesh.%s()", name, events, s.table.SQLName, when, function)
 	}

@@ -28,8 +28,7 @@ func TestFirstReleasesWrongMappingIsCorrectedWithoutAFalseRefund(t *testing.T) {
 	expect(t, "owed under the first release", owed(m, ""), "a: duplicate queued plain; a: duplicate queued plain")
 
 	release.Upgrade(t, m.A)
-	judged(t, m)
-	expect(t, "owed for the only run after the upgrade", owed(m, "only run"), "a: duplicate held unmapped_state")
+	wait.Equal(t, "owed for the only run after the upgrade", "a: duplicate held unmapped_state", func() string { return owed(m, "only run") })
 	release.Upgrade(t, m.B)
 	for _, r := range m.Regions {
 		r.Config.Table.State, r.Config.Table.TTL = byFinish, keytable.Forever

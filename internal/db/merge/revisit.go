@@ -22,6 +22,7 @@ type Revisiter struct {
 	store *Store
 	// Once every transaction below watchedXid has ended, so has each one begun before watchedAt.
 	watchedAt, watchedXid int64
+	queueAsked            bool
 }
 
 // NewRevisiter returns a revisiter whose caller runs Step.
@@ -33,6 +34,9 @@ func (s *Revisiter) Step(ctx context.Context) (more bool, err error) {
 		conn := pooled.Conn()
 		if err := s.fillNewColumns(ctx, conn); err != nil {
 			return fmt.Errorf("look for new columns: %w", err)
+		}
+		if err := s.askAboutQueue(ctx, conn); err != nil {
+			return err
 		}
 		keys, waiting, err := dueKeys(ctx, conn)
 		if err == nil && waiting {
@@ -46,6 +50,17 @@ func (s *Revisiter) Step(ctx context.Context) (more bool, err error) {
 		return err
 	})
 	return more, err
+}
+
+// askAboutQueue has the queued items judged again, once: in a table without a state, the first release
+// may have queued a mere claim. Were migrate to ask, that release's agent could still be the one to answer.
+func (s *Revisiter) askAboutQueue(ctx context.Context, conn *pgx.Conn) error {
+	if s.queueAsked || s.store.Table().Mapping.State.Mapped() {
+		return nil
+	}
+	_, err := conn.Exec(ctx, "INSERT INTO idemesh.revisits (key_parts, due) SELECT key_parts, 0 FROM idemesh.compensations WHERE state = 'queued'")
+	s.queueAsked = err == nil
+	return err
 }
 
 // dueKeys also reports whether any key waits for a time on the clock.
