@@ -268,8 +268,10 @@ func (a *auditor) checkNothingSilent(regions []*model.Region) {
 	}
 	for id, run := range a.attempts {
 		r := regions[id.Origin[0]-'a']
-		// A restore also loses the record that a row was deleted, or had expired, under its handler.
-		ended := !slices.ContainsFunc(r.Versions(), func(v crdt.Version) bool { return v.ID() == id && !v.Deleted && v.Expiry > r.Clock })
+		// A restore also loses the record that a row had expired, or its own region deleted it, under its handler.
+		ended := !slices.ContainsFunc(r.Versions(), func(v crdt.Version) bool {
+			return v.ID() == id && (!v.Deleted || v.Editor != v.Origin) && v.Expiry > r.Clock
+		})
 		if run.running && !accounted(id) && (!a.restored[r.Name] || !ended) {
 			a.failf("nothing silent: the outcome of %v is lost, and %s has no item", id, r.Name)
 		}

@@ -33,6 +33,11 @@ type Input struct {
 	Horizon int64
 }
 
+// holds reports whether the region knew of an execution before Incoming.
+func (in Input) holds(id ID) bool {
+	return in.Shown != nil && in.Shown.ID() == id || slices.ContainsFunc(in.Hidden, func(v Version) bool { return v.ID() == id })
+}
+
 // Result is the key's new state. Its versions point into the Input, so that
 // the caller can tell by address what has to be written.
 type Result struct {

@@ -121,7 +121,8 @@ func judgeUnshown(c contest, v *Version, in Input, out *Result) {
 	case displaced,
 		// The wait above is over, or a deletion has replaced the version that led to the successor.
 		endedElsewhere && slices.ContainsFunc(c.all, func(w *Version) bool { return w.TakenOver && w.Born > v.Born }),
-		// No merge displaces a row that a restore has lost.
+		// No merge displaces a row that a restore has lost. It comes back from a peer, live or deleted there.
+		endedElsewhere && !in.holds(v.ID()),
 		!v.Deleted && (c.beatenBy[v] != nil || v.Format2 && v.Expiry > in.Now):
 		out.Owed = append(out.Owed, Compensation{Kind: InDoubt, Reason: LeaseExpired, Loser: v, Winner: out.Shown})
 	}
