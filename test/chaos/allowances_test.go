@@ -69,3 +69,22 @@ func TestOnlyARunThatNoPeerHeardMayVanishInAPromotion(t *testing.T) {
 		}
 	}
 }
+
+func TestATakeoverIsLostSilentlyOnlyAfterBothLeases(t *testing.T) {
+	for name, c := range map[string]struct {
+		firstEnds, takeoverEnds float64
+		excused                 bool
+	}{
+		"both outlived their leases": {12.5, 13, true},
+		"the first ended in time":    {11.5, 13, false},
+		"the takeover ended in time": {12.5, 12.55, false},
+	} {
+		takeover := storedRun("takeover", "b", 10.6, c.takeoverEnds)
+		takeover.claimer, takeover.outcome = "slow", refused
+		l := newLedger()
+		l.keys["k"] = &history{runs: []*run{storedRun("slow", "a", 10, c.firstEnds), takeover}}
+		if excused := !breaks(l, nothingSilent); excused != c.excused {
+			t.Errorf("%s: excused is %t", name, excused)
+		}
+	}
+}

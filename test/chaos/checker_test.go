@@ -193,6 +193,8 @@ func (k *keyCheck) checkLosers() {
 			k.broke(oneSurvivor, "the charge of run %s has %d compensations", r.id, owed)
 		case owed == 0 && r.outcome == stored:
 			k.broke(oneSurvivor, "run %s has no compensation", r.id)
+		case owed == 0 && !doubted && k.finishedByTheRunItTookOver(r):
+			k.report.tally[apart+"takeovers whose row the first run completed, after both leases"]++
 		case owed == 0 && !doubted && !k.letThrough(r):
 			k.broke(nothingSilent, "the outcome of run %s is lost, and it is not in doubt", r.id)
 		}
@@ -205,6 +207,14 @@ func (k *keyCheck) letThrough(r *run) bool {
 	return slices.ContainsFunc(k.runs, func(next *run) bool {
 		return next != r && next.claimer == r.claimer && (next.region == r.region || next.tookOver() && next.claimed.After(r.began))
 	})
+}
+
+// finishedByTheRunItTookOver is true of a takeover whose row the first run wrote its outcome to, as it would
+// on one database. Within either run's lease the two would have kept their own rows, and an item would be owed.
+func (k *keyCheck) finishedByTheRunItTookOver(r *run) bool {
+	first := k.survivor
+	return r.outcome == refused && first != nil && first.id == r.claimer && first.ending.After(r.claimed) &&
+		k.ledger.doubtful(first) && k.ledger.doubtful(r)
 }
 
 func (k *keyCheck) checkConflicts(e evidence) {
