@@ -93,6 +93,7 @@ func TestMonitoringOfTheDemo(t *testing.T) {
 		wait.NoError(t, "data", func() error {
 			payEverywhere(printed["application"])
 			payEverywhere(printed["enforced"])
+			printed.addItem(t, "queued") // A key that ran in all three regions is held, and calls no webhook.
 			var missing []error
 			queries = slices.DeleteFunc(queries, func(query string) bool {
 				missing = append(missing, server.hasData(query))

@@ -20,27 +20,32 @@ var shellBlock = regexp.MustCompile("(?s)```sh\n(.*?)```")
 
 // runRunbook runs each block of commands in the demo's first region, with a new held item as $ID.
 func runRunbook(t *testing.T, printed addresses) {
-	conn, err := pgx.Connect(t.Context(), printed["database"][0])
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer conn.Close(t.Context())
 	blocks := shellBlock.FindAllStringSubmatch(read(t, root+"docs/runbook.md"), -1)
 	if len(blocks) == 0 {
 		t.Fatal("the runbook has no commands")
 	}
 	for _, block := range blocks {
-		id := rand.Text()
-		var judged time.Time
-		err := conn.QueryRow(t.Context(), `
-			INSERT INTO idemesh.compensations (id, kind, state, reason, key, key_parts, loser, keep_until)
-			VALUES ($1, 'in_doubt', 'held', 'lease_expired', '{}', ARRAY['shop', 'payment', $1], '{"region": "us-east", "row": {}}', 0)
-			RETURNING judged_at`, id).Scan(&judged)
-		if err != nil {
-			t.Fatal(err)
-		}
+		id, judged := printed.addItem(t, "held")
 		printed.shell(t, block[1], "ID="+id, "JUDGED_AT="+judged.UTC().Format(time.RFC3339Nano))
 	}
+}
+
+// addItem puts a compensation into the queue of the demo's first region.
+func (printed addresses) addItem(t *testing.T, state string) (id string, judged time.Time) {
+	conn, err := pgx.Connect(t.Context(), printed["database"][0])
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer conn.Close(t.Context())
+	id = rand.Text()
+	err = conn.QueryRow(t.Context(), `
+		INSERT INTO idemesh.compensations (id, kind, state, reason, key, key_parts, loser, keep_until)
+		VALUES ($1, 'in_doubt', $2, 'lease_expired', '{}', ARRAY['shop', 'payment', $1], '{"region": "us-east", "row": {}}', 0)
+		RETURNING judged_at`, id, state).Scan(&judged)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return id, judged
 }
 
 // shell runs commands with the runbook's variables, and agrees to what they ask.
