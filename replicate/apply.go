@@ -43,7 +43,7 @@ func (b *inbox) offer() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if !b.waiting.empty() {
-		signal(b.filled)
+		loop.Signal(b.filled)
 	}
 }
 
@@ -52,15 +52,8 @@ func (b *inbox) take() *changes {
 	defer b.mu.Unlock()
 	taken := b.waiting
 	b.waiting = &changes{}
-	signal(b.emptied)
+	loop.Signal(b.emptied)
 	return taken
-}
-
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
 }
 
 func (s *session) applyFrom(ctx context.Context, box *inbox, ended <-chan struct{}) error {

@@ -69,7 +69,7 @@ func (s *session) copyFrom(ctx context.Context, scan func(ctx context.Context, h
 	tasks.Go(func() error {
 		defer close(pages)
 		return scan(ctx, horizon, func(batch *merge.Batch, last keytable.Key) error {
-			batch.Forecast = forecast
+			s.Store.Prepare(batch, forecast)
 			select {
 			case pages <- page{batch, last}:
 				return nil

@@ -28,14 +28,13 @@ type LagWatcher struct {
 func NewLagWatcher(pool *pgxpool.Pool) *LagWatcher { return &LagWatcher{pool: pool} }
 
 // Run reads lag until ctx ends.
-func (w *LagWatcher) Run(ctx context.Context) { w.run(ctx, func() bool { return false }) }
+func (w *LagWatcher) Run(ctx context.Context) { w.run(ctx, nil) }
 
-func (w *LagWatcher) run(ctx context.Context, paused func() bool) {
-	for alive := true; alive; alive = loop.Sleep(ctx, loop.UntilNext(125*time.Millisecond)) {
-		if !paused() {
-			w.read(ctx)
-		}
-	}
+func (w *LagWatcher) run(ctx context.Context, needed func() bool) {
+	loop.Loop{While: needed}.Run(ctx, loop.Every(125*time.Millisecond, func(ctx context.Context) error {
+		w.read(ctx)
+		return nil
+	}))
 }
 
 func (w *LagWatcher) read(ctx context.Context) {

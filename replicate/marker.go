@@ -55,7 +55,7 @@ func (s *session) sendMarkers(ctx context.Context) error {
 			}
 			claimsNoted = true
 		}
-		if !loop.Sleep(ctx, loop.UntilNext(markerInterval(s.Config.LagSLO))) {
+		if !loop.AwaitNext(ctx, markerInterval(s.Config.LagSLO)) {
 			return nil
 		}
 	}

@@ -29,7 +29,7 @@ func (r *Replicator) repairInBackground(ctx context.Context) {
 	every := r.Config.Replication.VerifyEvery
 	since := time.Now()
 	nextFull, nextRelay := since.Add(every), since
-	for loop.Sleep(ctx, loop.UntilNext(500*time.Millisecond)) {
+	for loop.AwaitNext(ctx, 500*time.Millisecond) {
 		var live []*link
 		var unheard []string
 		for _, l := range r.links {

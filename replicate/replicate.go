@@ -62,12 +62,12 @@ func New(opts Options) *Replicator {
 func (r *Replicator) Run(ctx context.Context) error {
 	var tasks sync.WaitGroup
 	tasks.Go(func() {
-		loop.Loop{What: "watch the slots", Logger: r.Logger}.Run(ctx, loop.Every(time.Second, r.watchSlots))
+		loop.Loop{What: "watch the slots", Logger: r.Logger}.Run(ctx, loop.Every(5*time.Second, r.watchSlots))
 	})
 	tasks.Go(func() {
 		loop.Loop{What: "watch the standbys", Logger: r.Logger}.Run(ctx, loop.Every(10*time.Second, r.watchStandbys))
 	})
-	tasks.Go(func() { r.watcher.run(ctx, r.Leading) })
+	tasks.Go(func() { r.watcher.run(ctx, func() bool { return !r.Leading() }) })
 	r.election.Run(ctx, r.lead)
 	tasks.Wait()
 	return nil
@@ -115,6 +115,10 @@ func (r *Replicator) lead(ctx context.Context) error {
 func (r *Replicator) revisitKeys(ctx context.Context) {
 	revisiter := merge.NewRevisiter(r.Store)
 	loop.Loop{What: "revisit keys", Logger: r.Logger}.Run(ctx, func(ctx context.Context) (time.Duration, error) {
+		// Each marker that a link hears stores a position, so there is no need to keep asking.
+		if slices.ContainsFunc(r.links, (*link).hearsMarkers) {
+			revisiter.AwaitWork(ctx, loop.UntilNext(2*time.Second))
+		}
 		start := time.Now()
 		if more, err := revisiter.Step(ctx); err != nil || !more {
 			return loop.UntilNext(250 * time.Millisecond), err
@@ -124,4 +128,9 @@ func (r *Replicator) revisitKeys(ctx context.Context) {
 		}
 		return 0, nil
 	})
+}
+
+func (l *link) hearsMarkers() bool {
+	lag, known := l.lag()
+	return known && lag < time.Second
 }

@@ -17,7 +17,9 @@ import (
 )
 
 const (
-	statusInterval = 250 * time.Millisecond
+	statusInterval = time.Second
+	// blockedStatusInterval is shorter, since a blocked receiver cannot hear the sender ask for a status.
+	blockedStatusInterval = 250 * time.Millisecond
 	// maxSilence is long because a sender says nothing while it passes over a
 	// large transaction. Markers notice a hung link much sooner.
 	maxSilence = 90 * time.Second
@@ -112,8 +114,14 @@ func (r *receiver) run(ctx context.Context) error {
 }
 
 func (r *receiver) receive(ctx context.Context, data []byte) error {
-	if len(data) == 0 || data[0] != pglogrepl.XLogDataByteID {
-		return nil // A keepalive: status goes out often enough to answer it.
+	if len(data) == 0 {
+		return nil
+	}
+	if data[0] != pglogrepl.XLogDataByteID {
+		if keepalive, err := pglogrepl.ParsePrimaryKeepaliveMessage(data[1:]); err != nil || !keepalive.ReplyRequested {
+			return err
+		}
+		return r.sendStatus()
 	}
 	wal, err := pglogrepl.ParseXLogData(data[1:])
 	if err != nil {
@@ -131,7 +139,7 @@ func (r *receiver) receive(ctx context.Context, data []byte) error {
 		case <-ctx.Done():
 			return ctx.Err()
 		case <-r.inbox.emptied:
-		case <-time.After(statusInterval):
+		case <-time.After(blockedStatusInterval):
 			// However long apply is blocked, the sender must not time out.
 			if err := r.sendStatus(); err != nil {
 				return err

@@ -99,8 +99,19 @@ func (l Loop) once(ctx context.Context, step Step) (time.Duration, error) {
 
 // Tick calls do, which cannot fail, once in each period until ctx ends.
 func Tick(ctx context.Context, period time.Duration, do func()) {
-	for Sleep(ctx, UntilNext(period)) {
+	for AwaitNext(ctx, period) {
 		do()
+	}
+}
+
+// AwaitNext sleeps until the next period begins, and reports whether ctx outlasted that.
+func AwaitNext(ctx context.Context, period time.Duration) bool { return Sleep(ctx, UntilNext(period)) }
+
+// Signal wakes the reader of a channel with a buffer of one, unless a signal is waiting there already.
+func Signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
 	}
 }
 

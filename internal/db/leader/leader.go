@@ -65,7 +65,7 @@ func (e *Election) campaign(ctx context.Context, lead func(context.Context) erro
 	tasks.Go(func() error { return lead(ctx) })
 	tasks.Go(func() error {
 		defer e.leading.Store(false)
-		for loop.Sleep(ctx, loop.UntilNext(time.Second)) {
+		for loop.AwaitNext(ctx, time.Second) {
 			if err := db.QueryRow(ctx, conn, "SELECT", nil); err != nil {
 				return fmt.Errorf("lost the region's lock: %w", err)
 			}

@@ -17,7 +17,7 @@ var waitMetric = prometheus.NewDesc("pg_lock_wait_seconds",
 	"The longest that a session has been waiting for the idempotency table or one of its rows.", nil, nil)
 
 const (
-	sampleEvery   = time.Second
+	sampleEvery   = 5 * time.Second
 	sampleTimeout = 10 * time.Second
 )
 

@@ -12,12 +12,16 @@ const (
 	batchBytes    = 2 << 20
 )
 
+// smallBatch is the number of keys from which round trips no longer matter.
+const smallBatch = 64
+
 // Batch collects versions by key. The zero value is empty.
 type Batch struct {
 	// From is the region that the versions were read from, if known.
 	From string
-	// Forecast is set on the batches of a scan.
-	Forecast *Forecast
+	// forecast is set on the batches of a scan, and guess on those that may have only new keys.
+	forecast *Forecast
+	guess    *guess
 
 	entries  []entry
 	index    map[keytable.Key]int
@@ -77,7 +81,7 @@ func (b *Batch) Absorb(other *Batch) {
 func (b *Batch) Len() int { return b.versions }
 
 // Small reports whether merging the batch again would cost less than storing a position with it.
-func (b *Batch) Small() bool { return len(b.entries) < plainInsert && !b.Full() }
+func (b *Batch) Small() bool { return len(b.entries) < smallBatch && !b.Full() }
 
 // Full reports whether the batch should be merged before more is added.
 func (b *Batch) Full() bool { return b.versions >= batchVersions || b.bytes >= batchBytes }

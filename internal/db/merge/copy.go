@@ -11,15 +11,33 @@ import (
 
 var copyBuffers = sync.Pool{New: func() any { return new([]byte) }}
 
+// encodeCopy returns the messages of a COPY, for one call of copyIn.
+func encodeCopy(sql string, rows *rowSet) *[]byte {
+	buffer := copyBuffers.Get().(*[]byte)
+	wire := appendMessage((*buffer)[:0], 'Q', func(wire []byte) []byte { return append(append(wire, sql...), 0) })
+	wire = appendMessage(wire, 'd', func(wire []byte) []byte {
+		for i := range rows.rows {
+			wire = appendCopyLine(wire, rows.values(i))
+		}
+		return wire
+	})
+	*buffer = appendMessage(wire, 'c', func(wire []byte) []byte { return wire })
+	return buffer
+}
+
+// appendMessage appends a message of the Postgres protocol: its kind, its length and its body.
+func appendMessage(wire []byte, kind byte, appendBody func([]byte) []byte) []byte {
+	lengthAt := len(wire) + 1
+	wire = appendBody(append(wire, kind, 0, 0, 0, 0))
+	binary.BigEndian.PutUint32(wire[lengthAt:], uint32(len(wire)-lengthAt))
+	return wire
+}
+
 // copyIn runs a COPY with all of its rows in one message. The driver would send
 // them in parts, and no timeout ends a COPY that waits for the next part: a
 // frozen agent would keep the first rows locked.
-func copyIn(ctx context.Context, conn *pgconn.PgConn, sql string, rows *rowSet) (tag pgconn.CommandTag, err error) {
-	buffer := copyBuffers.Get().(*[]byte)
+func copyIn(ctx context.Context, conn *pgconn.PgConn, buffer *[]byte) (tag pgconn.CommandTag, err error) {
 	defer copyBuffers.Put(buffer)
-	if *buffer, err = appendCopy((*buffer)[:0], sql, rows); err != nil {
-		return tag, err
-	}
 	stop := context.AfterFunc(ctx, func() { _ = conn.Conn().Close() })
 	_, err = conn.Conn().Write(*buffer)
 	stop()
@@ -40,21 +58,6 @@ func copyIn(ctx context.Context, conn *pgconn.PgConn, sql string, rows *rowSet) 
 	_ = conn.Conn().Close()
 	_ = conn.Close(ctx)
 	return tag, err
-}
-
-// appendCopy appends the messages Query, CopyData and CopyDone.
-func appendCopy(wire []byte, sql string, rows *rowSet) ([]byte, error) {
-	wire, err := (&pgproto3.Query{String: sql}).Encode(wire)
-	if err != nil {
-		return nil, err
-	}
-	lengthAt := len(wire) + 1
-	wire = append(wire, 'd', 0, 0, 0, 0)
-	for i := range rows.rows {
-		wire = appendCopyLine(wire, rows.values(i))
-	}
-	binary.BigEndian.PutUint32(wire[lengthAt:], uint32(len(wire)-lengthAt))
-	return (&pgproto3.CopyDone{}).Encode(wire)
 }
 
 var copyEscapes = [256]byte{'\\': '\\', '\t': 't', '\n': 'n', '\r': 'r'}

@@ -39,16 +39,16 @@ func revisit(keys []keytable.Key) job {
 // the caller repeats all that followed its last checkpoint.
 func (s *Store) Apply(ctx context.Context, conn *pgx.Conn, batch *Batch, checkpoint *Checkpoint) error {
 	j := job{entries: batch.entries, from: batch.From, checkpoint: checkpoint}
-	if batch.Forecast != nil {
-		return s.runForecast(ctx, conn, j, batch.Forecast)
+	if batch.forecast != nil {
+		return s.runForecast(ctx, conn, j, batch.forecast, batch.guess)
 	}
 	_, err := s.merge(ctx, conn, j)
 	return err
 }
 
-// merge tries the quick way first, unless the job is so large that round trips do not matter.
+// merge tries the quick way first for a small job.
 func (s *Store) merge(ctx context.Context, conn *pgx.Conn, j job) (counts, error) {
-	if len(j.entries) > 0 && len(j.entries) < plainInsert {
+	if len(j.entries) > 0 && len(j.entries) < smallBatch {
 		done, err := s.mergeQuickly(ctx, conn, j.entries)
 		if err != nil || done && j.checkpoint == nil {
 			return counts{}, err
@@ -102,7 +102,7 @@ func (s *Store) transact(ctx context.Context, conn *pgx.Conn, p *plan, j job) (e
 			return err
 		}
 		// With nothing to undo if the position is stale, the commit need not wait for that answer.
-		return pipeline(ctx, conn, true, append(j.checkpoint.statements(), commit)...)
+		return pipeline(ctx, conn, true, append(s.saving(j.checkpoint), commit)...)
 	}
 	if err := s.decide(ctx, conn, p, j); err != nil {
 		return err
@@ -171,7 +171,7 @@ func (s *Store) rules(t *keytable.Table) crdt.Rules {
 }
 
 func (s *Store) commit(ctx context.Context, conn *pgx.Conn, p *plan, writes []statement, c *Checkpoint) error {
-	if err := send(ctx, conn, append(writes, c.statements()...)); err != nil {
+	if err := send(ctx, conn, append(writes, s.saving(c)...)); err != nil {
 		return err
 	}
 	if _, err := conn.Exec(ctx, "COMMIT"); err != nil {

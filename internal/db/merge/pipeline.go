@@ -14,8 +14,8 @@ import (
 type statement struct {
 	sql  string
 	args [][]byte
-	// copied, if set, makes it a COPY of those rows.
-	copied *rowSet
+	// copied, if set, makes it a COPY. It comes from encodeCopy.
+	copied *[]byte
 	// row receives values that are valid only during the call.
 	row func(values [][]byte) error
 	// tooFew is returned if fewer than rows rows were written.
@@ -31,7 +31,7 @@ var binaryFormat = []int16{pgx.BinaryFormatCode}
 func send(ctx context.Context, conn *pgx.Conn, statements []statement) error {
 	if len(statements) > 0 && statements[0].copied != nil {
 		first := statements[0]
-		if err := first.check(copyIn(ctx, conn.PgConn(), first.sql, first.copied)); err != nil {
+		if err := first.check(copyIn(ctx, conn.PgConn(), first.copied)); err != nil {
 			return err
 		}
 		statements = statements[1:]

@@ -13,6 +13,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/loop"
 )
 
 // Lineage names the histories that a position belongs to. Under any other it means nothing.
@@ -74,15 +75,22 @@ func ReadPosition(ctx context.Context, conn *pgx.Conn, peer string) (p Position,
 	return p, err
 }
 
-// statements store the checkpoint, if there is one. The transaction must have begun.
-func (c *Checkpoint) statements() []statement {
-	switch {
-	case c == nil:
+// saving stores the checkpoint, if there is one, and wakes the revisiter if it has work. The transaction must have begun.
+func (s *Store) saving(c *Checkpoint) []statement {
+	if c == nil {
 		return nil
-	case c.Durable:
-		return []statement{c.save(), waitForDisk}
 	}
-	return []statement{c.save()}
+	save := c.save()
+	save.row = func(values [][]byte) error {
+		if string(values[0]) == "t" {
+			loop.Signal(s.keysWait)
+		}
+		return nil
+	}
+	if c.Durable {
+		return []statement{save, waitForDisk}
+	}
+	return []statement{save}
 }
 
 func (c *Checkpoint) save() statement {

@@ -4,7 +4,9 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"slices"
 	"strings"
+	"sync"
 
 	"github.com/jackc/pgx/v5"
 
@@ -22,7 +24,7 @@ func (s *Store) mergeQuickly(ctx context.Context, conn *pgx.Conn, entries []entr
 	all := []statement{begin, p.lockTable(), selectAll(asMerge, onIndexes, inTurnWithOthers, lockTimeout, p.undoRewrites)}
 	written := make([]int, len(p.rows))
 	for i, set := range p.rows {
-		all = append(all, statement{sql: p.tag + p.writeIfFits(set), args: set.args(), written: &written[i]})
+		all = append(all, statement{sql: p.quickWrite(set), args: set.args(), written: &written[i]})
 	}
 	if err := pipeline(ctx, conn, true, append(all, commit)...); err != nil {
 		if rollBackOn(ctx, conn, &err); conn.IsClosed() {
@@ -57,6 +59,31 @@ func (p *plan) addSteps(rules crdt.Rules, entries []entry) bool {
 		set.add(step.Version, bytes.Split([]byte(e.key), []byte{0}))
 	}
 	return true
+}
+
+// quickWrites keeps the text of a shape's quick writes, which a steady stream needs for every batch.
+type quickWrites struct {
+	sync.Mutex
+	known []quickWrite
+}
+
+type quickWrite struct {
+	action  rowAction
+	columns []string
+	sql     string
+}
+
+func (s *shape) quickWrite(set *rowSet) string {
+	s.quick.Lock()
+	defer s.quick.Unlock()
+	for _, w := range s.quick.known {
+		if w.action == set.action && slices.Equal(w.columns, set.columns) {
+			return w.sql
+		}
+	}
+	sql := s.tag + s.writeIfFits(set)
+	s.quick.known = append(s.quick.known, quickWrite{set.action, set.columns, sql})
+	return sql
 }
 
 // writeIfFits is crdt.Step.Fits in SQL, around the write. It also writes nothing if the table has changed.

@@ -3,6 +3,7 @@ package merge
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -23,6 +24,8 @@ type Revisiter struct {
 	// Once every transaction below watchedXid has ended, so has each one begun before watchedAt.
 	watchedAt, watchedXid int64
 	queueAsked            bool
+	// idle is set if the last step found no key, and none that waits for a time.
+	idle bool
 }
 
 // NewRevisiter returns a revisiter whose caller runs Step.
@@ -39,6 +42,7 @@ func (s *Revisiter) Step(ctx context.Context) (more bool, err error) {
 			return err
 		}
 		keys, waiting, err := dueKeys(ctx, conn)
+		s.idle = err == nil && len(keys) == 0 && !waiting
 		if err == nil && waiting {
 			err = s.watchTransactions(ctx, conn)
 		}
@@ -50,6 +54,19 @@ func (s *Revisiter) Step(ctx context.Context) (more bool, err error) {
 		return err
 	})
 	return more, err
+}
+
+// AwaitWork waits, for at most limit, while the revisiter has nothing to do. It learns of
+// work only when a position is stored, so it is for a caller that knows that this goes on.
+func (s *Revisiter) AwaitWork(ctx context.Context, limit time.Duration) {
+	if !s.idle {
+		return
+	}
+	select {
+	case <-ctx.Done():
+	case <-s.store.keysWait:
+	case <-time.After(limit):
+	}
 }
 
 // askAboutQueue has the queued items judged again, once: in a table without a state, the first release

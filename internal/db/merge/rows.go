@@ -98,7 +98,8 @@ func (s *rowSet) copyable() bool {
 
 func (s *rowSet) copy() statement {
 	names, _, _ := s.assignments(0)
-	return statement{sql: fmt.Sprintf("COPY %s (%s) FROM STDIN", s.table.SQLName, names), copied: s, rows: len(s.rows), tooFew: errRaced}
+	sql := fmt.Sprintf("COPY %s (%s) FROM STDIN", s.table.SQLName, names)
+	return statement{sql: sql, copied: encodeCopy(sql, s), rows: len(s.rows), tooFew: errRaced}
 }
 
 // statement writes the set. tag keeps it from being used for another shape.

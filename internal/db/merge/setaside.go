@@ -113,5 +113,5 @@ func (s *Store) logIfNew(key keytable.Key, why string) func([][]byte) error {
 // inTurn commits some statements while no merge runs.
 func inTurn(ctx context.Context, conn *pgx.Conn, writes ...statement) (err error) {
 	defer rollBackOn(ctx, conn, &err)
-	return pipeline(ctx, conn, true, slices.Concat([]statement{begin, markAsMerge, byIndex, takeTurn}, writes, []statement{commit})...)
+	return pipeline(ctx, conn, true, slices.Concat([]statement{begin, markAsMerge, takeTurn}, writes, []statement{commit})...)
 }

@@ -28,6 +28,7 @@ type shape struct {
 	undoRewrites string
 
 	shownByKey, hiddenByKey, revisitsByKey string
+	quick                                  quickWrites
 }
 
 // The values that shownByKey returns before the selection.

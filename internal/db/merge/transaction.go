@@ -24,7 +24,7 @@ const (
 var (
 	begin       = statement{sql: "BEGIN"}
 	commit      = statement{sql: "COMMIT"}
-	markAsMerge = selectAll(asMerge)
+	markAsMerge = selectAll(asMerge, onIndexes)
 	byIndex     = selectAll(onIndexes)
 	takeTurn    = selectAll(inTurnWithOthers)
 	waitForDisk = selectAll("set_config('synchronous_commit', 'on', true)")

@@ -128,7 +128,7 @@ func (g *Gossip) keepJoined(ctx context.Context, list *memberlist.Memberlist, re
 }
 
 func (g *Gossip) sendReports(ctx context.Context, list *memberlist.Memberlist) {
-	for sequence, running := uint64(1), true; running; sequence, running = sequence+1, loop.Sleep(ctx, loop.UntilNext(g.Interval)) {
+	for sequence, running := uint64(1), true; running; sequence, running = sequence+1, loop.AwaitNext(ctx, g.Interval) {
 		own := datedReport{Region: g.Config.Region, Node: g.node, Sequence: sequence, Report: g.Report()}
 		g.heard.hear(own, time.Now())
 		g.sendToAll(list, list.SendBestEffort, message{Reports: []datedReport{own}})
@@ -136,7 +136,7 @@ func (g *Gossip) sendReports(ctx context.Context, list *memberlist.Memberlist) {
 }
 
 func (g *Gossip) spreadOverrides(ctx context.Context, list *memberlist.Memberlist) {
-	for sent := uint64(0); loop.Sleep(ctx, loop.UntilNext(g.Interval)); {
+	for sent := uint64(0); loop.AwaitNext(ctx, g.Interval); {
 		if revision := g.Overrides.Revision(); revision != sent {
 			g.sendToAll(list, list.SendReliable, message{Overrides: g.Overrides.Events()})
 			sent = revision

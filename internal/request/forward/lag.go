@@ -10,7 +10,7 @@ import (
 )
 
 // sampleEvery is how often lag is read while no request reads it.
-const sampleEvery = 125 * time.Millisecond
+const sampleEvery = 250 * time.Millisecond
 
 // epoch makes times monotonic and small enough for an atomic.
 var epoch = time.Now()
