@@ -117,7 +117,7 @@ func (r *Replicator) revisitKeys(ctx context.Context) {
 	loop.Loop{What: "revisit keys", Logger: r.Logger}.Run(ctx, func(ctx context.Context) (time.Duration, error) {
 		// Each marker that a link hears stores a position, so there is no need to keep asking.
 		if slices.ContainsFunc(r.links, (*link).hearsMarkers) {
-			revisiter.AwaitWork(ctx, loop.UntilNext(2*time.Second))
+			revisiter.AwaitWork(ctx, loop.UntilNext(5*time.Second))
 		}
 		start := time.Now()
 		if more, err := revisiter.Step(ctx); err != nil || !more {

@@ -57,7 +57,7 @@ func New(opts Options) (*Service, error) {
 
 const (
 	pollEvery   = 250 * time.Millisecond
-	sampleEvery = 2 * time.Second
+	sampleEvery = 5 * time.Second
 	tidyEvery   = time.Minute
 	// stepTimeout is how long a step may take before its connection counts as hung.
 	stepTimeout = 30 * time.Second

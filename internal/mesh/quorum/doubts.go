@@ -113,7 +113,7 @@ func (d Doubts) report(ctx context.Context, grant stored) (reported bool, err er
 
 // Run checks the grants that a restore or a promotion has left, until ctx ends.
 func (d Doubts) Run(ctx context.Context, leading func() bool) {
-	loop.Loop{What: "look for the rows of granted keys", Logger: d.Logger, While: leading}.Run(ctx, loop.Every(2*beatEvery, d.checkAll))
+	loop.Loop{What: "look for the rows of granted keys", Logger: d.Logger, While: leading}.Run(ctx, loop.Every(5*beatEvery, d.checkAll))
 }
 
 func (d Doubts) checkAll(ctx context.Context) error {

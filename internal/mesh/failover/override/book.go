@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	syncEvery   = 500 * time.Millisecond
+	syncEvery   = time.Second
 	syncTimeout = 5 * time.Second
 )
 
