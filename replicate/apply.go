@@ -43,7 +43,7 @@ func (b *inbox) offer() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if !b.waiting.empty() {
-		loop.Signal(b.filled)
+		loop.Offer(b.filled, struct{}{})
 	}
 }
 
@@ -52,7 +52,7 @@ func (b *inbox) take() *changes {
 	defer b.mu.Unlock()
 	taken := b.waiting
 	b.waiting = &changes{}
-	loop.Signal(b.emptied)
+	loop.Offer(b.emptied, struct{}{})
 	return taken
 }
 

@@ -34,7 +34,8 @@ func advanceIsDue(slotAt, durable pglogrepl.LSN, openFor time.Duration) bool {
 
 func (r *receiver) sendStatus() error {
 	s, socket := r.session, r.conn.Conn()
-	r.nextStatus = time.Now().Add(loop.UntilNext(statusInterval))
+	r.lastStatus = time.Now()
+	r.nextStatus = r.lastStatus.Add(loop.UntilNext(statusInterval))
 	if lsn := pglogrepl.LSN(s.confirmable.Load()); lsn > s.slotAt {
 		r.conn.Frontend().Send(statusMessage(lsn, lsn, false))
 		s.slotAt = lsn

@@ -115,22 +115,18 @@ func (r *Replicator) lead(ctx context.Context) error {
 func (r *Replicator) revisitKeys(ctx context.Context) {
 	revisiter := merge.NewRevisiter(r.Store)
 	loop.Loop{What: "revisit keys", Logger: r.Logger}.Run(ctx, func(ctx context.Context) (time.Duration, error) {
-		// Each marker that a link hears stores a position, so there is no need to keep asking.
-		if slices.ContainsFunc(r.links, (*link).hearsMarkers) {
-			revisiter.AwaitWork(ctx, loop.UntilNext(5*time.Second))
-		}
 		start := time.Now()
-		if more, err := revisiter.Step(ctx); err != nil || !more {
-			return loop.UntilNext(250 * time.Millisecond), err
+		more, err := revisiter.Step(ctx)
+		if err != nil {
+			return 0, err
+		}
+		if !more {
+			revisiter.AwaitWork(ctx)
+			return 0, nil
 		}
 		if slices.ContainsFunc(r.links, func(l *link) bool { return l.progress().state.copying() }) {
 			return min(40*time.Since(start), 2*time.Second), nil
 		}
 		return 0, nil
 	})
-}
-
-func (l *link) hearsMarkers() bool {
-	lag, known := l.lag()
-	return known && lag < time.Second
 }

@@ -76,7 +76,7 @@ type receiver struct {
 	inbox   *inbox
 	decoder decoder
 	// heard is when the last message came.
-	heard, nextStatus time.Time
+	heard, lastStatus, nextStatus time.Time
 }
 
 func (r *receiver) run(ctx context.Context) error {
@@ -139,7 +139,7 @@ func (r *receiver) receive(ctx context.Context, data []byte) error {
 		case <-ctx.Done():
 			return ctx.Err()
 		case <-r.inbox.emptied:
-		case <-time.After(blockedStatusInterval):
+		case <-time.After(blockedStatusInterval - time.Since(r.lastStatus)):
 			// However long apply is blocked, the sender must not time out.
 			if err := r.sendStatus(); err != nil {
 				return err

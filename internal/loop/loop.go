@@ -107,10 +107,10 @@ func Tick(ctx context.Context, period time.Duration, do func()) {
 // AwaitNext sleeps until the next period begins, and reports whether ctx outlasted that.
 func AwaitNext(ctx context.Context, period time.Duration) bool { return Sleep(ctx, UntilNext(period)) }
 
-// Signal wakes the reader of a channel with a buffer of one, unless a signal is waiting there already.
-func Signal(c chan<- struct{}) {
+// Offer sends on a channel unless that would block.
+func Offer[T any](c chan<- T, value T) {
 	select {
-	case c <- struct{}{}:
+	case c <- value:
 	default:
 	}
 }

@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	forgetEvery = 5 * time.Second
+	forgetEvery = 2 * time.Second
 	// lookAgainAfter is when the search starts over, for deletions that were still needed or not yet committed.
 	lookAgainAfter = 10 * time.Minute
 )

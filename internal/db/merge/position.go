@@ -75,15 +75,16 @@ func ReadPosition(ctx context.Context, conn *pgx.Conn, peer string) (p Position,
 	return p, err
 }
 
-// saving stores the checkpoint, if there is one, and wakes the revisiter if it has work. The transaction must have begun.
+// saving stores the checkpoint, if there is one, and tells an idle revisiter whether it has work. The transaction must have begun.
 func (s *Store) saving(c *Checkpoint) []statement {
 	if c == nil {
 		return nil
 	}
 	save := c.save()
+	save.args = append(save.args, strconv.AppendBool(nil, s.revisiterWaits.Load()))
 	save.row = func(values [][]byte) error {
-		if string(values[0]) == "t" {
-			loop.Signal(s.keysWait)
+		if values[0] != nil {
+			loop.Offer(s.anyKeyWaits, string(values[0]) == "t")
 		}
 		return nil
 	}

@@ -9,12 +9,20 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/loop"
 )
 
 // NextXidSQL is the id that the next transaction to write will get. It takes none itself.
 const NextXidSQL = `(SELECT x::text::bigint + age(xid(x)) FROM pg_snapshot_xmax(pg_current_snapshot()) x)`
 
-const revisitsAtOnce = 500
+const (
+	revisitsAtOnce = 500
+	revisitEvery   = 250 * time.Millisecond
+	// longestIdle bounds the wait of what no position reports: new columns, and keys to forget.
+	longestIdle = 5 * time.Second
+	// quickLook keeps a slow question out of replication's way. It is slow while an old snapshot keeps many dead rows.
+	quickLook = 10 * time.Millisecond
+)
 
 // Revisiter merges keys again when their time has come: after a local write to
 // a contested key, at the end of a lease, to retry what was set aside, and to
@@ -41,8 +49,9 @@ func (s *Revisiter) Step(ctx context.Context) (more bool, err error) {
 		if err := s.askAboutQueue(ctx, conn); err != nil {
 			return err
 		}
+		start := time.Now()
 		keys, waiting, err := dueKeys(ctx, conn)
-		s.idle = err == nil && len(keys) == 0 && !waiting
+		s.idle = len(keys) == 0 && !waiting && time.Since(start) < quickLook
 		if err == nil && waiting {
 			err = s.watchTransactions(ctx, conn)
 		}
@@ -56,16 +65,23 @@ func (s *Revisiter) Step(ctx context.Context) (more bool, err error) {
 	return more, err
 }
 
-// AwaitWork waits, for at most limit, while the revisiter has nothing to do. It learns of
-// work only when a position is stored, so it is for a caller that knows that this goes on.
-func (s *Revisiter) AwaitWork(ctx context.Context, limit time.Duration) {
+// AwaitWork returns when it is time for the next step. An idle revisiter does not ask the
+// database itself: while markers arrive, each position that is stored asks for it.
+func (s *Revisiter) AwaitWork(ctx context.Context) {
 	if !s.idle {
+		loop.AwaitNext(ctx, revisitEvery)
 		return
 	}
-	select {
-	case <-ctx.Done():
-	case <-s.store.keysWait:
-	case <-time.After(limit):
+	s.store.revisiterWaits.Store(true)
+	defer s.store.revisiterWaits.Store(false)
+	for work, start := false, time.Now(); !work && time.Since(start) < longestIdle; {
+		select {
+		case work = <-s.store.anyKeyWaits:
+		case <-time.After(revisitEvery + revisitEvery/5): // Markers come as often, but not on the dot.
+			return
+		case <-ctx.Done():
+			return
+		}
 	}
 }
 

@@ -1,32 +1,27 @@
 package merge
 
 import (
-	"context"
 	"testing"
-	"time"
 
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
-	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
-func TestStoringAPositionWakesAnIdleRevisiterOnlyForWork(t *testing.T) {
+func TestAStoredPositionTellsAWaitingRevisiterOfWork(t *testing.T) {
 	t.Parallel()
 	r := newRegion(t, "a", plainRuns)
-	revisiter := NewRevisiter(r.store)
-	_, err := revisiter.Step(t.Context())
-	must(t, err)
-	expect(t, "idle", revisiter.idle, true)
 	position := Position{Lineage: Lineage{LocalTable: r.store.Table().OID, LocalSchema: pgtest.Value[uint32](r.DB, "SELECT 'idemesh.peers'::regclass::oid")}}
-	storePosition := func() {
+	told := func() string {
 		must(t, r.store.Apply(t.Context(), r.conn, &Batch{}, &Checkpoint{Peer: "elsewhere", Position: position}))
+		if len(r.store.anyKeyWaits) == 0 {
+			return "nothing"
+		} else if <-r.store.anyKeyWaits {
+			return "work"
+		}
+		return "no work"
 	}
-	storePosition()
-	expect(t, "signals with no work", len(r.store.keysWait), 0)
-
+	expect(t, "a revisiter that does not wait is told", told(), "nothing")
+	r.store.revisiterWaits.Store(true)
+	expect(t, "one that waits", told(), "no work")
 	r.write("INSERT INTO runs (token) VALUES ('k'); DELETE FROM runs")
-	storePosition()
-	ctx, cancel := context.WithTimeout(t.Context(), wait.Patience)
-	defer cancel()
-	revisiter.AwaitWork(ctx, time.Hour)
-	must(t, ctx.Err())
+	expect(t, "after a deletion", told(), "work")
 }

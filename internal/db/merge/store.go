@@ -43,8 +43,9 @@ type Store struct {
 
 	// endedBefore is a time: every transaction that began before it has ended.
 	endedBefore atomic.Int64
-	// keysWait is signalled when a position is stored while some key waits for a revisit.
-	keysWait chan struct{}
+	// While revisiterWaits, each position that is stored tells it whether any key waits for a revisit.
+	revisiterWaits atomic.Bool
+	anyKeyWaits    chan bool
 }
 
 // Open checks that the database was migrated for this region and mapping.
@@ -65,7 +66,7 @@ func Open(ctx context.Context, pool *pgxpool.Pool, opts Options) (*Store, error)
 	}
 	metrics := promauto.With(opts.Registerer)
 	s := &Store{
-		Reader: reader, pool: pool, lease: opts.Lease, logger: opts.Logger, keysWait: make(chan struct{}, 1),
+		Reader: reader, pool: pool, lease: opts.Lease, logger: opts.Logger, anyKeyWaits: make(chan bool, 1),
 		conflicts: metrics.NewCounterVec(prometheus.CounterOpts{
 			Name: "idemesh_conflicts_total", Help: "Conflicts that merges in this process have recorded."}, []string{"kind"}),
 		newKeys: metrics.NewCounter(prometheus.CounterOpts{

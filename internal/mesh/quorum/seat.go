@@ -54,13 +54,6 @@ func (l ledger) seat(ctx context.Context) (own seat, err error) {
 	return own, err
 }
 
-// votingAndEmpty reports whether the region is fit to vote and holds no grants. It is false if the database does not say.
-func (l ledger) votingAndEmpty(ctx context.Context) bool {
-	var own seat
-	err := own.scan(l.pool.QueryRow(ctx, seatSQL+` WHERE NOT EXISTS (SELECT FROM idemesh.quorum_grants)`))
-	return err == nil && own.shown().UpToDate()
-}
-
 // reseat edits the seat while no vote is under way.
 func (l ledger) reseat(ctx context.Context, edit func(*seat)) (own seat, err error) {
 	err = l.transact(ctx, func(b *pgx.Batch) {

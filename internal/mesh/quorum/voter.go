@@ -17,8 +17,6 @@ import (
 
 const (
 	beatEvery = time.Second
-	// unusedBeatEvery is for a region that holds no grants, and so has none to lose, free or purge.
-	unusedBeatEvery = 10 * time.Second
 	// bulkTimeout bounds one page of grants, and the queries of the agent's loop.
 	bulkTimeout = 30 * time.Second
 )
@@ -32,8 +30,6 @@ type Voter struct {
 	copies  *prometheus.CounterVec
 	freed   prometheus.Counter
 	started time.Time
-	// metAll is when the last upkeep ended, if every peer answered in it.
-	metAll time.Time
 }
 
 // NewVoter adds the voter's calls to the node. The region votes once [Voter.Run]
@@ -109,10 +105,7 @@ func (v *Voter) Run(ctx context.Context, leading func() bool) error {
 }
 
 func (v *Voter) step(ctx context.Context, leading bool) (upToDate bool, err error) {
-	if leading && v.unused(ctx) {
-		return true, nil
-	}
-	if v.metAll = (time.Time{}); leading {
+	if leading {
 		err = v.upkeep(ctx)
 	}
 	ctx, cancel := context.WithTimeout(ctx, bulkTimeout)
@@ -129,13 +122,6 @@ func (v *Voter) step(ctx context.Context, leading bool) (upToDate bool, err erro
 	return own.shown().UpToDate(), err
 }
 
-// unused reports whether this beat can be left out. Most meshes have no quorum route, and should not pay for one.
-func (v *Voter) unused(ctx context.Context) bool {
-	ctx, cancel := context.WithTimeout(ctx, bulkTimeout)
-	defer cancel()
-	return time.Since(v.metAll) < unusedBeatEvery && v.ledger.votingAndEmpty(ctx)
-}
-
 func (v *Voter) upkeep(ctx context.Context) error {
 	own, met, err := v.review(ctx)
 	if err != nil {
@@ -143,8 +129,6 @@ func (v *Voter) upkeep(ctx context.Context) error {
 	}
 	if !own.standing.UpToDate() {
 		err = v.copyGrants(ctx, own, met)
-	} else if met.absent == nil {
-		v.metAll = time.Now()
 	}
 	return errors.Join(err, v.freeUnused(ctx), v.tidy(ctx, met.standings))
 }

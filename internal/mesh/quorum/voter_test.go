@@ -207,27 +207,3 @@ func TestAnOperatorCanDemandACopy(t *testing.T) {
 		t.Error("b lacks the grant")
 	}
 }
-
-func TestUpkeepMayRestOnlyWhileARegionVotesAndHoldsNoGrant(t *testing.T) {
-	m := newMesh(t)
-	server := pgtest.NewServer(t, pgserver.Options{})
-	m.region("b").use(pgtest.NewOn(t, server))
-	a, b, _ := m.start("ab")
-	mayRest := func(r *region) bool { return r.voter.ledger.votingAndEmpty(t.Context()) }
-	if !mayRest(b) {
-		t.Error("b has no grant, and may not rest")
-	}
-	a.stop() // With no peer to ask, b cannot trust its restarted database.
-	server.Crash()
-	must(t, server.Restart(t.Context()))
-	wait.NoError(t, "b's database", func() error { return b.voter.ledger.pool.Ping(t.Context()) })
-	if mayRest(b) {
-		t.Error("b may rest after a restart that it has not examined")
-	}
-	a.start("ab")
-	m.awaitVoting("ab")
-	a.wins("k")
-	if mayRest(a) || mayRest(b) {
-		t.Error("a region with a grant may rest")
-	}
-}
