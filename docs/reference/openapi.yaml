@@ -347,7 +347,7 @@ paths:
               properties:
                 actor: {type: string, description: "Up to 200 bytes. Required unless the token has a name, which replaces it."}
                 note: {type: string, description: "Up to 2,000 bytes"}
-                judged_at: {type: string, format: date-time, description: "The item's, as you saw it. The decision is refused if the verdict has changed since."}
+                judged_at: {type: string, format: date-time, description: "The item's, as you saw it. The decision is refused if the verdict has changed since, or a late write has come."}
       responses:
         "200": {$ref: "#/components/responses/CompensationDetail"}
         default: {$ref: "#/components/responses/Problem"}

@@ -74,7 +74,7 @@ func (q *Queue) Count(ctx context.Context, action Action, f Filter) (c Count, er
 		return c, err
 	}
 	where, args := s.where()
-	rows, _ := q.pool.Query(ctx, `SELECT reason, kind, state, overturned, restored, count(*) FROM idemesh.compensations
+	rows, _ := q.pool.Query(ctx, `SELECT reason, kind, state, overturned, restored, count(*) FROM idemesh.compensations c
 		WHERE `+where+` GROUP BY 1, 2, 3, 4, 5 ORDER BY 6 DESC, 1, 2, 3, 4, 5`, pgx.QueryExecModeCacheDescribe, args)
 	if c.Groups, err = pgx.CollectRows(rows, pgx.RowToStructByPos[Group]); err != nil {
 		return c, fmt.Errorf("count the compensations: %w", err)
@@ -117,7 +117,7 @@ func (q *Queue) DecideAll(ctx context.Context, d BulkDecision, stopAt time.Time)
 func (q *Queue) decideBatch(ctx context.Context, s selection, who Decision) (decided int64, err error) {
 	where, args := s.where()
 	err = pgx.BeginFunc(ctx, q.pool, func(tx pgx.Tx) error {
-		rows, _ := tx.Query(ctx, fmt.Sprintf(`SELECT id, state, overturned FROM idemesh.compensations
+		rows, _ := tx.Query(ctx, fmt.Sprintf(`SELECT id, state, overturned FROM idemesh.compensations c
 			WHERE %s AND leased_until <= statement_timestamp() LIMIT %d FOR NO KEY UPDATE SKIP LOCKED`, where, bulkBatch), pgx.QueryExecModeCacheDescribe, args)
 		batch, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (i Item, err error) {
 			err = row.Scan(&i.ID, &i.State, &i.Overturned)
@@ -165,7 +165,7 @@ func (s selection) where() (string, pgx.NamedArgs) {
 			from = append(from, string(state))
 		}
 	}
-	conditions := append(items.conditions(s.Filter), isOpen, "state = ANY (@from)", "judged_at <= @as_of", "state_since <= @as_of")
+	conditions := append(items.conditions(s.Filter), isOpen, "state = ANY (@from)", judgedAt+" <= @as_of", "state_since <= @as_of")
 	if s.Filter.Key != "" {
 		conditions = append(conditions, fmt.Sprintf("(id = @key OR @key = ANY (key_parts[:%d]))", searchedParts))
 	}

@@ -34,7 +34,7 @@ type Decision struct {
 	Actor string `json:"actor"`
 	Note  string `json:"note"`
 	// JudgedAt, if set, is the item's as the person saw it. The decision is
-	// refused if the verdict has changed since.
+	// refused if the verdict has changed since, or the loser has written.
 	JudgedAt time.Time `json:"judged_at,omitzero"`
 }
 
@@ -87,7 +87,7 @@ func decide(ctx context.Context, tx pgx.Tx, id string, action Action, d Decision
 		return err
 	}
 	if !d.JudgedAt.IsZero() && !d.JudgedAt.Equal(item.JudgedAt) {
-		return refusal("verdict-changed", "%s has been judged again, as %s (%s); look at it once more", id, item.Kind, item.Reason)
+		return refusal("verdict-changed", "%s has been judged again or has a new late write, and is now %s (%s); look at it once more", id, item.Kind, item.Reason)
 	}
 	decided, err := apply(ctx, tx, action, d, item)
 	if err == nil && decided == 0 {

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
@@ -84,5 +85,27 @@ func TestRefusedDecisionChangesNothing(t *testing.T) {
 	got, _ := queue.Item(t.Context(), "i")
 	if got.State != compensation.Held || len(got.Audit) != 1 || got.Audit[0].Note != "duplicate (taken_over) became duplicate (winner_deleted)" {
 		t.Errorf("got %+v", got)
+	}
+}
+
+func TestALateWriteRefusesADecisionMadeWithoutIt(t *testing.T) {
+	queue, db := newQueue(t)
+	add(db, "i", "in_doubt", compensation.Held, 0, "k")
+	seen, _ := queue.Item(t.Context(), "i")
+	counted := count(t, queue, compensation.Dismiss, compensation.Filter{})
+	db.Exec(pgtest.Owner, `INSERT INTO idemesh.evidence (compensation_id, operation, "row") VALUES ('i', 'update', '{"charge": "late"}')`)
+	dismiss := func() error {
+		_, err := queue.Decide(t.Context(), "i", compensation.Dismiss, compensation.Decision{Actor: "operator", JudgedAt: seen.JudgedAt})
+		return err
+	}
+	if r := decideAll(t, queue, counted, time.Time{}); r.Decided != 0 {
+		t.Errorf("in bulk: %+v", r)
+	}
+	if err := dismiss(); code(err) != "verdict-changed" {
+		t.Errorf("alone: %v", err)
+	}
+	seen, _ = queue.Item(t.Context(), "i")
+	if err := dismiss(); err != nil {
+		t.Errorf("having seen the write: %v", err)
 	}
 }

@@ -33,7 +33,7 @@ var conflicts = listing[Conflict]{
 var items = listing[Item]{
 	table: "idemesh.compensations", timeColumn: "created_at", kinds: itemKinds,
 	columns: `c.id, c.seq, c.kind, c.state, c.reason, coalesce((SELECT g.waiting_for FROM idemesh.gate g WHERE g.id = c.id), ''),
-		c.created_at, c.judged_at, c.state_since, nullif(c.due_at, '-infinity'), c.attempts, coalesce(c.decided_by, ''),
+		c.created_at, ` + judgedAt + `, c.state_since, nullif(c.due_at, '-infinity'), c.attempts, coalesce(c.decided_by, ''),
 		c.overturned, coalesce(c.later_verdict, ''), c.restored`,
 	scan: func(row pgx.CollectableRow) (i Item, err error) {
 		err = row.Scan(&i.ID, &i.seq, &i.Kind, &i.State, &i.Reason, &i.WaitingFor,
@@ -47,6 +47,9 @@ var items = listing[Item]{
 const (
 	wholePair = "c.key, c.key_parts, c.loser, c.winner"
 	briefPair = "c.key, c.key_parts, c.loser - 'row', c.winner - 'row'"
+	// judgedAt counts a late write too, since that may reverse a person's decision. The
+	// trigger that records one does not touch the item: it would have to wait for its lock.
+	judgedAt = "greatest(c.judged_at, (SELECT max(written_at) FROM idemesh.evidence WHERE compensation_id = c.id))"
 	// isOpen is the predicate of the index compensations_open.
 	isOpen = "(state IN ('queued', 'held', 'dead') OR overturned)"
 	// searchedParts is how many key columns have an index.

@@ -76,8 +76,9 @@ func readDetail(ctx context.Context, tx pgx.Tx, item Item) (Detail, error) {
 	d := Detail{Item: item, Actions: item.actions()}
 	var batch pgx.Batch
 	batch.Queue(`SELECT coalesce((SELECT rule FROM idemesh.conflicts WHERE id = $1), ''),
-		ARRAY(SELECT region FROM idemesh.awaited_peers() WHERE $2 AND heard_until <= $3 ORDER BY region)`,
-		item.ID, item.State == Queued || item.State == Held, item.JudgedAt,
+		ARRAY(SELECT region FROM idemesh.awaited_peers() WHERE $2
+			AND heard_until <= (SELECT judged_at FROM idemesh.compensations WHERE id = $1) ORDER BY region)`,
+		item.ID, item.State == Queued || item.State == Held,
 	).QueryRow(func(row pgx.Row) error { return row.Scan(&d.Rule, &d.AwaitedPeers) })
 	batch.Queue(`SELECT number, via, kind, reason, started_at, finished_at, outcome, coalesce(status, 0), detail
 		FROM idemesh.attempts WHERE compensation_id = $1 ORDER BY number`, item.ID).Query(into(&d.Attempts))
