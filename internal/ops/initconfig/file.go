@@ -81,7 +81,7 @@ regions:
 		f.linef("  ttl: never")
 	}
 	if found.Zoneless {
-		f.linef("  # time_zone: UTC  # the times have no zone; set this unless they are in the zone of the application's session")
+		f.linef("  # time_zone: UTC  # the times have no zone; name the one in which the application writes them")
 	}
 	f.column("effect", found.Effect, "the provider's id of the charge, as a column or a JSON path; runs that share it are not refunded")
 	if len(found.Local) > 0 {
