@@ -10,6 +10,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db/verify"
+	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/loopback"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
@@ -68,6 +69,15 @@ func TestVerifyIsQuietAboutRowsInFlight(t *testing.T) {
 	complete(m.B, "held", 1)
 	m.Heal()
 	m.CatchUp()
+	// That holds too while the key is due to be merged again.
+	merges := m.A.DB.Connect(pgtest.Owner)
+	_, err := merges.Exec(t.Context(), "SELECT pg_advisory_lock("+keytable.MergeLockSQL+"); UPDATE idemesh.revisits SET due = "+keytable.NowSQL)
+	must(t, err)
+	if report, err := verify.Mesh(t.Context(), m.A.Config, false); err != nil || !report.Equal {
+		t.Fatalf("got %+v and %v", report, err)
+	}
+	must(t, merges.Close(t.Context()))
+
 	m.Path(m.B, m.A).Database.Delay(100 * time.Millisecond)
 	trickle(t, m.A, m.B)
 	awaitTrickle(t, m.B, m.A)

@@ -129,6 +129,7 @@ func (d *digester) byKey(ctx context.Context, from string, now int64, selection 
 }
 
 // awaitingHandler returns the keys whose merge waits for a handler that is running here.
+// Such a key is merged again from time to time, so its revisit may have just come due.
 func (d *digester) awaitingHandler(ctx context.Context, keys []keytable.Key) ([]keytable.Key, error) {
 	keys, err := d.holdable(ctx, keys)
 	if err != nil {
@@ -136,9 +137,9 @@ func (d *digester) awaitingHandler(ctx context.Context, keys []keytable.Key) ([]
 	}
 	rows, _ := d.Conn.Query(ctx, fmt.Sprintf(`
 		SELECT r.key_parts FROM unnest($1::text[]) k JOIN idemesh.revisits r ON r.key_parts = k::text[]
-		WHERE r.error IS NULL AND r.due > %s AND EXISTS (
+		WHERE r.error IS NULL AND r.due > %s - %d AND EXISTS (
 			SELECT FROM %s t WHERE %s AND t.idemesh_origin = $2 AND t.idemesh_flags & %d = 0)`,
-		keytable.NowSQL, d.table.SQLName, d.table.KeyMatch("t", "r.key_parts"), keytable.FlagState),
+		keytable.NowSQL, 2*maxInFlight.Microseconds(), d.table.SQLName, d.table.KeyMatch("t", "r.key_parts"), keytable.FlagState),
 		db.ExactKeys, literals(keys), d.Reader.Identity().Region)
 	return merge.CollectKeys(rows)
 }
