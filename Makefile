@@ -41,10 +41,11 @@ test-long: test-tools
 	go -C test test -tags long -timeout 2h -run 'Long$$' -v ./...
 
 test-versions:
-	for major in 15 16 17 18; do \
-		IDEMESH_POSTGRES_VERSION=$$major $(MAKE) test-all || exit; \
-	done
-	go -C test test -tags long -count=1 -timeout 20m -run TestMixedVersionsLong -v ./chaos
+	failed=; for major in 15 16 17 18; do \
+		IDEMESH_POSTGRES_VERSION=$$major $(MAKE) -k test-all || failed="$$failed $$major"; \
+	done; \
+	go -C test test -tags long -count=1 -timeout 20m -run TestMixedVersionsLong -v ./chaos || failed="$$failed mixed"; \
+	[ -z "$$failed" ] || { echo "failed on Postgres:$$failed"; exit 1; }
 
 chaos: race
 	go -C test test -tags long -count=1 -timeout 2h -run 'TestChaosLong|TestCheckerCatches' -v ./chaos $(CHAOS)
