@@ -14,7 +14,7 @@ const (
 	// A busy stream is left unread for gatherFor. That adds latency, and saves most reads and merges.
 	gatherFor   = 3 * time.Millisecond
 	gatherBytes = 64 << 10
-	// A stream is busy if it brought more than busyAbove transactions in the last window.
+	// A stream is busy if it brought more than busyAbove rows in the last window.
 	busyAbove = 75
 	window    = 100 * time.Millisecond
 )
@@ -26,20 +26,20 @@ type pacer struct {
 	// beforeRead is called once all that was read has been decoded, so that one merge can take it all.
 	beforeRead func()
 
-	windowEnds   time.Time
-	transactions int
-	busy         bool
+	windowEnds time.Time
+	rows       int
+	busy       bool
 	// gather is set when a busy stream has handed something to the merge.
 	gather atomic.Bool
 }
 
-// count notes that a transaction has arrived.
-func (p *pacer) count(now time.Time) {
+// count notes that a transaction of so many rows has arrived.
+func (p *pacer) count(now time.Time, rows int) {
 	if late := now.Sub(p.windowEnds); late > 0 {
-		p.busy = p.transactions > busyAbove && late < window
-		p.windowEnds, p.transactions = now.Add(window), 0
+		p.busy = p.rows > busyAbove && late < window
+		p.windowEnds, p.rows = now.Add(window), 0
 	}
-	p.transactions++
+	p.rows += rows
 	p.gather.Store(p.busy)
 }
 

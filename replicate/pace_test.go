@@ -11,7 +11,7 @@ func TestOnlyABusyStreamGathers(t *testing.T) {
 	gathersAfter := func(perSecond int) bool {
 		for range perSecond {
 			now = now.Add(time.Second / time.Duration(perSecond))
-			p.count(now)
+			p.count(now, 1)
 		}
 		return p.gather.Swap(false)
 	}
@@ -20,7 +20,7 @@ func TestOnlyABusyStreamGathers(t *testing.T) {
 		want      bool
 	}{{500, false}, {2000, true}, {1, false}} {
 		if got := gathersAfter(step.perSecond); got != step.want {
-			t.Errorf("at %d transactions a second: got %t, want %t", step.perSecond, got, step.want)
+			t.Errorf("at %d rows a second: got %t, want %t", step.perSecond, got, step.want)
 		}
 	}
 }

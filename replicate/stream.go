@@ -132,7 +132,7 @@ func (r *receiver) receive(ctx context.Context, data []byte) error {
 	if err != nil || !committed && !r.decoder.open.full() {
 		return err
 	}
-	r.pace.count(time.Now())
+	r.pace.count(time.Now(), r.decoder.open.batch.Len())
 	for !r.inbox.put(&r.decoder.open) {
 		r.inbox.offer()
 		select {

@@ -77,7 +77,7 @@ func New(ctx context.Context, opts Options) (_ *Engine, err error) {
 	}
 	e.bidder = e.newBidder()
 	e.life, e.stop = context.WithCancel(context.WithoutCancel(ctx))
-	if e.rows, err = claim.New(e.pool, opts.Store); err == nil && opts.Config.Cache.Redis != "" {
+	if e.rows, err = claim.New(claim.Share(e.pool, databaseTimeout), opts.Store); err == nil && opts.Config.Cache.Redis != "" {
 		e.cache, err = replaycache.New(ctx, replaycache.Options{
 			Settings: opts.Config.Cache, Secret: opts.Config.Secret, Store: opts.Store, Read: e.read, Metrics: opts.Metrics.cache, Tracer: opts.Tracer, Logger: opts.Logger,
 		})
