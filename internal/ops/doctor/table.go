@@ -159,7 +159,7 @@ func (v *visit) checkSerializable(ctx context.Context) error {
 	var used bool
 	err := v.conn.QueryRow(ctx, serializableSQL, v.table.OID).Scan(&used)
 	if used {
-		v.note(Warning, "SERIALIZABLE is in use; the triggers add no failure to claims and completions, but where transactions at that level also release or take over one key in twenty, about 1 in 100 fails with 40001; make sure that the application retries those")
+		v.note(Warning, "SERIALIZABLE is in use; the triggers add no failure to claims and completions, but where transactions at that level also release or take over one key in twenty, about 3 in 100 fail with 40001; make sure that the application retries those")
 	}
 	return err
 }
