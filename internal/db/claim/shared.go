@@ -16,6 +16,8 @@ import (
 const (
 	// sharedDelay is how long a slow transaction holds up the writes that follow it.
 	sharedDelay = 5 * time.Millisecond
+	// sharedSize leaves each statement enough of the time limit, and bounds the claims that one broken commit leaves in doubt.
+	sharedSize = 32
 	// sharedLimits keep one key's lock from stopping the others, and the
 	// whole transaction within the time that each statement would have had alone.
 	sharedLimits = `SELECT set_config('lock_timeout', '20ms', true), set_config('statement_timeout',
@@ -34,7 +36,7 @@ type sharedPool struct {
 // Share returns a DB for the claims and answers of many requests at once. timeout bounds each transaction.
 func Share(pool *pgxpool.Pool, timeout time.Duration) DB {
 	s := &sharedPool{Pool: pool}
-	s.queue.Do, s.queue.Timeout = s.run, timeout
+	s.queue.Do, s.queue.Timeout, s.queue.Size = s.run, timeout, sharedSize
 	s.queue.MaxDelay, s.queue.MaxRunning = sharedDelay, int(pool.Config().MaxConns)
 	return s
 }
@@ -59,20 +61,48 @@ func (r sharedRow) Scan(into ...any) error {
 	case err != nil:
 		return err
 	case errors.Is(result, errRunAlone):
-		return r.alone(r.ctx)
+		return r.alone()
 	}
 	return result
 }
 
-func (r sharedRow) alone(ctx context.Context) error {
-	return r.pool.Pool.QueryRow(ctx, r.sql, r.args...).Scan(r.into...)
+func (r sharedRow) alone() error {
+	return r.pool.send(r.ctx, func(ctx context.Context, conn *pgxpool.Conn) error {
+		return conn.QueryRow(ctx, r.sql, r.args...).Scan(r.into...)
+	})
+}
+
+// send waits for a connection under ctx, and then gives the work its whole time.
+// A claim that was cut off could still commit, and block its key with no handler behind it.
+func (s *sharedPool) send(ctx context.Context, work func(context.Context, *pgxpool.Conn) error) error {
+	return s.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.queue.Timeout)
+		defer cancel()
+		return work(ctx, conn)
+	})
 }
 
 func (s *sharedPool) run(ctx context.Context, rows []sharedRow) ([]error, error) {
 	if len(rows) == 1 {
-		return []error{rows[0].alone(rows[0].ctx)}, nil
+		return []error{rows[0].alone()}, nil
 	}
 	results := make([]error, len(rows))
+	err := s.send(ctx, func(ctx context.Context, conn *pgxpool.Conn) error {
+		return sendTogether(ctx, conn, rows, results)
+	})
+	// Only after an ERROR is it certain that nothing was committed.
+	if refusal, _ := errors.AsType[*pgconn.PgError](err); refusal != nil && refusal.SeverityUnlocalized == "ERROR" {
+		for i := range results {
+			results[i] = errRunAlone
+		}
+	} else if err != nil {
+		return nil, fmt.Errorf("write with other requests: %w", err)
+	}
+	return results, nil
+}
+
+// sendTogether runs in one transaction the statements whose callers still have time, and gives each its result.
+func sendTogether(ctx context.Context, conn *pgxpool.Conn, rows []sharedRow, results []error) error {
 	var together pgx.Batch
 	together.Queue(sharedLimits, len(rows))
 	for i, r := range rows {
@@ -86,14 +116,8 @@ func (s *sharedPool) run(ctx context.Context, rows []sharedRow) ([]error, error)
 			return results[i]
 		})
 	}
-	err := s.SendBatch(ctx, &together).Close()
-	// Only after an ERROR is it certain that nothing was committed.
-	if refusal, _ := errors.AsType[*pgconn.PgError](err); refusal != nil && refusal.SeverityUnlocalized == "ERROR" {
-		for i := range results {
-			results[i] = errRunAlone
-		}
-	} else if err != nil {
-		return nil, fmt.Errorf("write with other requests: %w", err)
+	if together.Len() == 1 {
+		return nil
 	}
-	return results, nil
+	return conn.SendBatch(ctx, &together).Close()
 }

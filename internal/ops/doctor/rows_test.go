@@ -52,5 +52,5 @@ func TestSerializableIsNoticedAndGivenItsFigure(t *testing.T) {
 	if _, err := db.Connect(pgtest.Owner).Exec(t.Context(), "BEGIN ISOLATION LEVEL SERIALIZABLE; SELECT FROM runs WHERE token = 1"); err != nil {
 		t.Fatal(err)
 	}
-	examine(t, cfg).expect("a", "triggers", Warning, "about 3 in 100 fails with 40001")
+	examine(t, cfg).expect("a", "triggers", Warning, "about 3 in 100 fail with 40001")
 }
