@@ -88,7 +88,10 @@ func TestValuesAreEqualWhateverEachRegionsSettings(t *testing.T) {
 		}
 	}
 	m.A.DB.Exec(pgtest.Owner, fmt.Sprintf(oddTable, "C"))
-	m.B.DB.Exec(pgtest.Owner, fmt.Sprintf(oddTable, "sv-x-icu"))
+	// Some builds of Postgres lack ICU.
+	collation := pgtest.Value[string](m.B.DB, `SELECT name FROM unnest(ARRAY['sv-x-icu', 'en_US', 'POSIX']) WITH ORDINALITY c (name, place)
+		WHERE to_regcollation(quote_ident(name)) IS NOT NULL ORDER BY place LIMIT 1`)
+	m.B.DB.Exec(pgtest.Owner, fmt.Sprintf(oddTable, collation))
 	for _, r := range m.Regions {
 		insertOddRows(r, "copied from "+r.Name)
 	}
