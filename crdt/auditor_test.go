@@ -34,6 +34,8 @@ type attempt struct {
 	relocked int64
 	// running is set until its handler reports.
 	running bool
+	// released is set once its own region has deleted its unfinished row.
+	released bool
 	// next are the attempts that took its row over.
 	next              []crdt.ID
 	completed, failed bool
@@ -101,8 +103,9 @@ func (a *auditor) watchWrite(s model.Step) {
 		r.Clock >= run.started+keytable.RelockAfter.Microseconds() {
 		run.relocked = after.Edit
 	}
-	// Making its row expire at once is how some handlers report a failure.
-	gaveUp := before != nil && before.Expiry >= r.Clock && after.Expiry <= r.Clock
+	// Making its row expire at once is how some handlers report a failure. A write
+	// that happens to be stamped with the very microsecond of its expiry looks the same.
+	gaveUp := before != nil && before.Expiry >= r.Clock && after.Expiry <= r.Clock || after.Expiry == after.Edit
 	run.running, run.failed = after.State == crdt.Pending && !gaveUp, run.failed || after.State == crdt.Failed
 	if after.State != crdt.Completed {
 		return
@@ -137,6 +140,8 @@ func (a *auditor) watchWriteToUnfinished(s model.Step) {
 	}
 	if run := a.attempts[before.ID()]; run != nil {
 		run.running = run.running && (before.Origin != r.Name || before == after)
+		_, doubted := r.Items[model.ItemID{ID: before.ID()}]
+		run.released = run.released || after == nil && before.Origin == r.Name && before.State == crdt.Pending && before.Expiry > r.Clock && !doubted
 		if replaced {
 			run.next = append(run.next, after.ID())
 		}
@@ -275,8 +280,13 @@ func (a *auditor) checkNothingSilent(regions []*model.Region) {
 		if run.running && !accounted(id) && (!a.restored[r.Name] || !ended) {
 			a.failf("nothing silent: the outcome of %v is lost, and %s has no item", id, r.Name)
 		}
-		if item, found := r.Items[model.ItemID{ID: id}]; found && item.Reason != model.Withdrawn && a.style.RaceFree && a.style.Lasting && resumed(id) && !a.anyFailedOrLost() {
+		item, found := r.Items[model.ItemID{ID: id}]
+		switch {
+		case !found || item.Reason == model.Withdrawn:
+		case a.style.RaceFree && a.style.Lasting && resumed(id) && !a.anyFailedOrLost():
 			a.failf("no false refund: %v was resumed and completed, and %s still owes %v", id, r.Name, item)
+		case run.released && run.upgraded && len(a.restored) == 0:
+			a.failf("no false refund: %v gave its row up, and %s still owes %v", id, r.Name, item)
 		}
 	}
 }

@@ -92,12 +92,19 @@ func compareVersions(a, b *Version) int {
 		byStamp,
 		compareBools(a.Deleted, b.Deleted),
 		compareBools(a.FinishedElsewhere, b.FinishedElsewhere),
+		compareBools(a.released(), b.released()),
 		cmp.Compare(a.Edit, b.Edit),
 		cmp.Compare(a.Editor, b.Editor),
 		// Only copies from before adoption can differ from here on.
 		cmp.Compare(a.State, b.State),
 		cmp.Compare(a.Expiry, b.Expiry),
 	)
+}
+
+// released reports whether an unfinished execution was ended by its own region. That
+// says more than a later takeover or deletion by a region that had not yet heard of it.
+func (v *Version) released() bool {
+	return v.Format2 && v.Deleted && v.State != Completed && v.Editor == v.Origin
 }
 
 // rank is the time by which the last writer wins. For a result that is its
