@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/jackc/pglogrepl"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
@@ -18,13 +19,16 @@ const (
 	backlogShare = 20
 )
 
+// backlogXids is the most transactions that a scan reaches back. Their ids wrap around.
+const backlogXids = 1_000_000_000
+
 func (s *session) measureBacklog(ctx context.Context) (end pglogrepl.LSN, worthAScan bool, err error) {
 	err = db.QueryRow(ctx, s.remote, `
-		SELECT lsn::text, lsn - $1::pg_lsn > greatest($2::bigint, size / $3::bigint) AND `+merge.NextXidSQL+` - $5::bigint BETWEEN 0 AND 1e9
+		SELECT lsn::text, lsn - $1::pg_lsn > greatest($2::bigint, size / $3::bigint) AND `+merge.NextXidSQL+` - $5::bigint BETWEEN 0 AND $6::bigint
 		FROM pg_current_wal_flush_lsn() lsn,
 		     (SELECT sum(pg_relation_size(oid)) FROM pg_class
 		      WHERE oid = $4::oid OR oid IN (SELECT relid FROM pg_partition_tree($4::oid::regclass))) t (size)`,
-		[]any{s.position.LSN.String(), backlogBytes, backlogShare, s.reader.Table().OID, s.position.AppliedXid}, &end, &worthAScan)
+		[]any{s.position.LSN.String(), backlogBytes, backlogShare, s.reader.Table().OID, s.position.AppliedXid, backlogXids}, &end, &worthAScan)
 	return end, worthAScan, err
 }
 
@@ -40,8 +44,10 @@ func (s *session) findBacklog(ctx context.Context) (*merge.Checkpoint, error) {
 	if err != nil {
 		return nil, err
 	}
-	if oldest, err := s.awaitTransactions(ctx, xid); err != nil || oldest < xid {
-		return nil, err // While a long transaction is open, only the log is sure to have it.
+	if m.oldestXid < xid {
+		if oldest, err := s.awaitTransactions(ctx, xid); err != nil || oldest < xid {
+			return nil, err // While a long transaction is open, only the log is sure to have it.
+		}
 	}
 	past := &merge.Checkpoint{Position: s.position}
 	past.LSN, m.oldestXid = end, xid
@@ -54,26 +60,54 @@ func (s *session) catchUp(ctx context.Context) error {
 	for {
 		start := time.Now()
 		past, err := s.findBacklog(ctx)
-		if err != nil || past == nil {
+		if err != nil {
 			return err
 		}
-		if err := s.scanBacklog(ctx, *past); err != nil {
-			return err
+		if past == nil {
+			if s.slotAt <= s.position.LSN {
+				return nil
+			}
+			// A catch-up was broken off after it had moved the slot, so the log cannot bring those rows.
+			past = &merge.Checkpoint{Position: s.position, Durable: true}
+			past.LSN = s.slotAt
 		}
-		// A sender would take several times as long to pass over the same log.
 		// During a long scan a new backlog builds up, which may be worth another.
-		if err := s.advanceSlot(ctx); err != nil || time.Since(start) < time.Minute {
+		if err := s.skipBacklog(ctx, *past); err != nil || time.Since(start) < time.Minute {
 			return err
 		}
 	}
 }
 
-// scanBacklog reads the rows that a backlog changed. Each comes once, in its last version, and in bulk.
-func (s *session) scanBacklog(ctx context.Context, past merge.Checkpoint) error {
+// skipBacklog scans the table, and meanwhile moves the slot past the backlog.
+// A sender would take several times as long to pass over the same log.
+func (s *session) skipBacklog(ctx context.Context, past merge.Checkpoint) error {
 	s.enter(CatchingUp)
 	s.log.Info("catching up from the table", "backlog_bytes", uint64(past.LSN-s.position.LSN))
+	skipping := s.position
+	skipping.SkipTo, past.SkipTo = past.LSN, 0
+	if err := s.moveTo(ctx, skipping); err != nil {
+		return err
+	}
+	tasks, both := errgroup.WithContext(ctx)
+	tasks.Go(func() error { return s.scanBacklog(both) })
+	tasks.Go(func() error {
+		conn, err := s.dial(both, s.peer, s.remoteSettings())
+		if err != nil {
+			return err
+		}
+		defer db.Close(conn)
+		return s.advanceSlot(both, conn, past.LSN)
+	})
+	if err := tasks.Wait(); err != nil {
+		return err
+	}
+	return s.commit(ctx, &merge.Batch{}, past)
+}
+
+// scanBacklog reads the rows that a backlog changed. Each comes once, in its last version, and in bulk.
+func (s *session) scanBacklog(ctx context.Context) error {
 	since := s.position.AppliedXid
-	err := s.copyFrom(ctx, func(ctx context.Context, horizon int64, sink merge.Sink) error {
+	return s.copyFrom(ctx, func(ctx context.Context, horizon int64, sink merge.Sink) error {
 		changed := merge.Selection{Since: since, Own: true, Horizon: horizon}
 		// What moves between the two scans is written after the backlog, and so is in the stream.
 		if err := s.reader.ScanContested(ctx, s.remote, changed, sink); err != nil {
@@ -81,8 +115,4 @@ func (s *session) scanBacklog(ctx context.Context, past merge.Checkpoint) error 
 		}
 		return s.reader.ScanTable(ctx, s.remote, changed, sink)
 	})
-	if err != nil {
-		return err
-	}
-	return s.commit(ctx, &merge.Batch{}, past)
 }

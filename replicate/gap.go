@@ -18,6 +18,7 @@ type observed struct {
 
 	slotExists, slotUsable bool
 	confirmed, walEnd      pglogrepl.LSN
+	nextXid                int64
 	// markerSeq and acknowledged are from this region's marker in the peer's database.
 	markerSeq, acknowledged int64
 }
@@ -61,8 +62,10 @@ func findGap(at merge.Position, seen observed) string {
 		return "the peer's database went back in time"
 	case seen.acknowledged > at.Heard:
 		return "this region's database went back in time"
-	case seen.confirmed > at.LSN:
+	case seen.confirmed > max(at.LSN, at.SkipTo):
 		return "the slot is ahead of what this region has applied"
+	case seen.confirmed > at.LSN && seen.nextXid-at.AppliedXid > backlogXids:
+		return "a catch-up was broken off too long ago"
 	}
 	return ""
 }

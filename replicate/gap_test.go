@@ -47,6 +47,20 @@ func TestEachThingThatAPositionDependsOnIsAGap(t *testing.T) {
 	}
 }
 
+func TestASlotThatACatchUpMovedIsNoGap(t *testing.T) {
+	at, seen := fitting()
+	at.SkipTo, seen.confirmed, seen.walEnd = 200, 200, 300
+	if reason := findGap(at, seen); reason != "" {
+		t.Errorf("the gap is %q", reason)
+	}
+	further, later := seen, seen
+	further.confirmed++
+	later.nextXid = backlogXids + 1
+	if findGap(at, further) == "" || findGap(at, later) == "" {
+		t.Error("a slot that moved further, or a scan that could not tell new rows from old, is no gap")
+	}
+}
+
 func TestAPositionOfTheFirstReleaseIsNoGap(t *testing.T) {
 	at, seen := fitting()
 	at.Lineage.Source, at.Lineage.LocalTable, at.Lineage.LocalSchema = "", 0, 0

@@ -109,9 +109,5 @@ func (s *session) claim(ctx context.Context, instance string, seen *observed) er
 	if !claimed {
 		return fmt.Errorf("another agent is reading %s as region %s; if it has a database of its own, give it a name of its own", s.peer, s.Config.Region)
 	}
-	// After a link has hung, the peer still serves the old connections, and one holds the slot.
-	if err := slot.EndReader(ctx, s.remote, s.Config.Region); err != nil {
-		return fmt.Errorf("end earlier connections to %s: %w", s.peer, err)
-	}
-	return s.readSlot(ctx, seen)
+	return s.takeSlot(ctx, seen)
 }

@@ -123,7 +123,7 @@ func (l *link) runSession(ctx context.Context) (err error) {
 			if err := s.stream(ctx); err != nil {
 				return err
 			}
-			if err := s.advanceSlot(ctx); err != nil {
+			if err := s.advanceSlot(ctx, s.remote, s.durable.Load().LSN); err != nil {
 				return err
 			}
 		}

@@ -43,6 +43,9 @@ func (s *session) sendMarkers(ctx context.Context) error {
 		return err
 	}
 	defer db.Close(conn)
+	if err := prepareMarker(ctx, conn); err != nil {
+		return fmt.Errorf("write a marker: %w", err)
+	}
 	claimsNoted := false
 	for {
 		m, _, err := s.sendMarker(ctx, conn)
@@ -66,12 +69,20 @@ var sendMarkerTemplate string
 
 var sendMarkerSQL = strings.Replace(sendMarkerTemplate, "{source}", sourceSQL, 1)
 
+// prepareMarker costs a round trip, and saves planning each marker.
+func prepareMarker(ctx context.Context, conn *pgx.Conn) error {
+	ctx, cancel := context.WithTimeout(ctx, db.QuickTimeout)
+	defer cancel()
+	_, err := conn.Prepare(ctx, sendMarkerSQL, sendMarkerSQL)
+	return err
+}
+
 // sendMarker also returns the id of the marker's own transaction. A marker is
 // written only if the position still fits the peer, so lag never hides a gap.
 func (s *session) sendMarker(ctx context.Context, conn *pgx.Conn) (m marker, xid int64, err error) {
 	m = marker{process: s.process, sent: time.Since(started)}
 	durable, standbyNames := s.durable.Load(), ""
-	args := []any{pgx.QueryExecModeCacheStatement, s.tableOID, s.source, s.Config.Region, m.process, durable.MarkerSeq, int64(m.sent), durable.Heard}
+	args := []any{s.tableOID, s.source, s.Config.Region, m.process, durable.MarkerSeq, int64(m.sent), durable.Heard}
 	err = db.QueryRow(ctx, conn, sendMarkerSQL, args, &m.seq, &m.written, &m.oldestXid, &xid, &standbyNames, &m.claimsSeen)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return m, 0, fmt.Errorf("the tables, publications or mapping of %s have changed, or another agent now reads it as region %s, or this region was removed there", s.peer, s.Config.Region)

@@ -17,15 +17,20 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
-func (s *session) readSlot(ctx context.Context, seen *observed) error {
-	err := s.remote.QueryRow(ctx, `
-		SELECT pg_current_wal_insert_lsn()::text, s.slot_name IS NOT NULL, coalesce(s.confirmed_flush_lsn, '0/0')::text,
+// takeSlot ends earlier connections and reads the slot. After a link has hung, the peer still serves them, and one holds it.
+func (s *session) takeSlot(ctx context.Context, seen *observed) error {
+	var take pgx.Batch
+	take.Queue(slot.EndReaderSQL, s.Config.Region)
+	take.Queue(`
+		SELECT pg_current_wal_insert_lsn()::text, `+merge.NextXidSQL+`, s.slot_name IS NOT NULL, coalesce(s.confirmed_flush_lsn, '0/0')::text,
 		       coalesce(s.plugin = 'pgoutput' AND s.database = current_database() AND s.wal_status <> 'lost'
 		                AND s.confirmed_flush_lsn IS NOT NULL AND to_jsonb(s) ->> 'invalidation_reason' IS NULL, false)
-		FROM (SELECT) one LEFT JOIN pg_replication_slots s ON s.slot_name = $1`, s.slot).
-		Scan(&seen.walEnd, &seen.slotExists, &seen.confirmed, &seen.slotUsable)
+		FROM (SELECT) one LEFT JOIN pg_replication_slots s ON s.slot_name = $1`, s.slot).QueryRow(func(row pgx.Row) error {
+		return row.Scan(&seen.walEnd, &seen.nextXid, &seen.slotExists, &seen.confirmed, &seen.slotUsable)
+	})
+	err := s.remote.SendBatch(ctx, &take).Close()
 	if err != nil {
-		return fmt.Errorf("read slot %s in %s: %w", s.slot, s.peer, err)
+		return fmt.Errorf("take over slot %s in %s: %w", s.slot, s.peer, err)
 	}
 	return nil
 }
@@ -69,10 +74,10 @@ func (s *session) createSlot(ctx context.Context, temporary bool) (start pglogre
 	return start, err
 }
 
-// advanceSlot moves the slot to the durable position while no stream is open.
-func (s *session) advanceSlot(ctx context.Context) error {
-	s.slotAt = s.durable.Load().LSN
-	return slot.Advance(ctx, s.remote, s.slot, s.slotAt)
+// advanceSlot moves the slot while no stream is open. The durable position must cover lsn.
+func (s *session) advanceSlot(ctx context.Context, conn *pgx.Conn, lsn pglogrepl.LSN) error {
+	s.slotAt = lsn
+	return slot.Advance(ctx, conn, s.slot, lsn)
 }
 
 func (s *session) explainSlotFailure(ctx context.Context, err error) error {

@@ -8,6 +8,9 @@ import (
 // CheckRowSecurity returns an error with the fix if row-level security would
 // hide rows from the connected role: they would silently not be replicated.
 func (t *Table) CheckRowSecurity(ctx context.Context, db Querier) error {
+	if !t.RowSecurity {
+		return nil
+	}
 	var role string
 	var filtered, allowed, restricted bool
 	err := db.QueryRow(ctx, `

@@ -11,8 +11,10 @@ import (
 	"github.com/jackc/pgx/v5"
 )
 
-//go:embed columns.sql
-var columnsSQL string
+//go:embed describe.sql
+var describeTemplate string
+
+var describeSQL = strings.Replace(describeTemplate, "{signature}", signatureOf("c.oid"), 1)
 
 // ErrMissing means that the mapped table does not exist.
 var ErrMissing = errors.New("no such table")
@@ -42,6 +44,8 @@ type Table struct {
 	Columns []Column
 	// Stamped reports whether the idemesh_* columns are there.
 	Stamped bool
+	// UniqueKeys has the primary key first.
+	UniqueKeys []UniqueKey
 	// KeyIndex is the unique index on the key, and KeyOrder its columns.
 	KeyIndex string
 	KeyOrder []string
@@ -99,50 +103,42 @@ func Inspect(ctx context.Context, db Querier, m Mapping) (*Table, error) {
 	if err := t.resolve(m); err != nil {
 		return nil, err
 	}
-	if err := t.findKeyIndex(ctx, db); err != nil {
+	if err := t.findKeyIndex(); err != nil {
 		return nil, err
 	}
 	return t, nil
 }
 
-// Describe reads the columns of the table that the mapping names. The result has no mapping and no key.
+// Describe reads the table that the mapping names, in one query. The result has no mapping and no key.
 func Describe(ctx context.Context, db Querier, m Mapping) (*Table, error) {
 	t := &Table{}
 	var kind string
-	// The signature is read before the columns: if they change meanwhile, it is stale and says so.
-	err := db.QueryRow(ctx, `
-		SELECT c.oid, n.nspname, c.relname, c.relkind::text, row_security_active(c.oid), coalesce(`+signatureOf("c.oid")+`, ''),
-		       ARRAY(SELECT DISTINCT a.attname::text FROM pg_partitioned_table p JOIN pg_attribute a ON a.attrelid = p.partrelid AND a.attnum = ANY (p.partattrs)
-		             WHERE c.relkind = 'p' AND c.oid IN (SELECT pg_partition_ancestors(p.partrelid)))
-		FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
-		WHERE c.oid = coalesce(to_regclass($1), to_regclass($2))`, m.asInCatalog().Sanitize(), m.SQLName()).
-		Scan(&t.OID, &t.Schema, &t.Name, &kind, &t.RowSecurity, &t.Signature, &t.PartitionKey)
-	if errors.Is(err, pgx.ErrNoRows) {
-		return nil, fmt.Errorf("%w: %s; check table.name, which is case-sensitive and may need its schema", ErrMissing, m.SQLName())
-	}
+	var c Column
+	stamps := 0
+	rows, _ := db.Query(ctx, describeSQL, m.asInCatalog().Sanitize(), m.SQLName())
+	_, err := pgx.ForEachRow(rows, []any{
+		&t.OID, &t.Schema, &t.Name, &kind, &t.RowSecurity, &t.Signature, &t.PartitionKey, &t.UniqueKeys,
+		&c.Name, &c.Type, &c.FullType, &c.Base, &c.Domain, &c.NotNull, &c.HasDefault, &c.Generated, &c.Serial, &c.Exact,
+	}, func() error {
+		if isStampColumn(c.Name) {
+			stamps++
+		} else {
+			t.Columns = append(t.Columns, c)
+		}
+		return nil
+	})
 	if err != nil {
 		return nil, fmt.Errorf("look up table %s: %w", m.SQLName(), err)
 	}
-	t.SQLName, t.Partitioned = pgx.Identifier{t.Schema, t.Name}.Sanitize(), kind == "p"
+	if t.OID == 0 {
+		return nil, fmt.Errorf("%w: %s; check table.name, which is case-sensitive and may need its schema", ErrMissing, m.SQLName())
+	}
+	t.SQLName, t.Partitioned, t.Stamped = pgx.Identifier{t.Schema, t.Name}.Sanitize(), kind == "p", stamps == len(StampColumns)
 	if kind != "r" && kind != "p" {
 		return nil, fmt.Errorf("%s is not a table; set table.name to the table behind it", t.SQLName)
 	}
-	if err := t.readColumns(ctx, db); err != nil {
-		return nil, fmt.Errorf("read the columns of %s: %w", t.SQLName, err)
-	}
-	return t, nil
-}
-
-func (t *Table) readColumns(ctx context.Context, db Querier) error {
-	rows, _ := db.Query(ctx, columnsSQL, t.OID)
-	columns, err := pgx.CollectRows(rows, pgx.RowToStructByPos[Column])
-	if err != nil {
-		return err
-	}
-	t.Columns = slices.DeleteFunc(slices.Clone(columns), func(c Column) bool { return isStampColumn(c.Name) })
-	t.Stamped = len(columns)-len(t.Columns) == len(StampColumns)
 	slices.SortFunc(t.Columns, func(a, b Column) int { return strings.Compare(a.Name, b.Name) })
-	return nil
+	return t, nil
 }
 
 // Sample is SQL for some of the table's rows, as t: enough to show how it is used, and quick to read.

@@ -1,11 +1,8 @@
 package keytable
 
 import (
-	"context"
 	"fmt"
 	"slices"
-
-	"github.com/jackc/pgx/v5"
 )
 
 // UniqueKey is a unique index on plain columns, over all rows.
@@ -15,26 +12,10 @@ type UniqueKey struct {
 	Primary bool
 }
 
-// UniqueKeys returns the table's unique keys, the primary one first.
-func (t *Table) UniqueKeys(ctx context.Context, db Querier) ([]UniqueKey, error) {
-	rows, _ := db.Query(ctx, `
-		SELECT c.relname, ARRAY(SELECT a.attname::text FROM unnest(i.indkey) WITH ORDINALITY k (attnum, n)
-		                        JOIN pg_attribute a ON a.attrelid = i.indrelid AND a.attnum = k.attnum
-		                        WHERE k.n <= i.indnkeyatts ORDER BY k.n), i.indisprimary
-		FROM pg_index i JOIN pg_class c ON c.oid = i.indexrelid
-		WHERE i.indrelid = $1 AND i.indisunique AND i.indisvalid AND i.indimmediate AND i.indpred IS NULL AND i.indexprs IS NULL
-		ORDER BY i.indisprimary DESC, c.relname`, t.OID)
-	keys, err := pgx.CollectRows(rows, pgx.RowToStructByPos[UniqueKey])
-	if err != nil {
-		return nil, fmt.Errorf("read the unique keys of %s: %w", t.SQLName, err)
-	}
-	return keys, nil
-}
-
 // Surrogates returns the columns that identify a row beside the given key.
 // Each region makes up its own values for them.
-func (t *Table) Surrogates(uniques []UniqueKey, key []string) (surrogates []string) {
-	for _, unique := range uniques {
+func (t *Table) Surrogates(key []string) (surrogates []string) {
+	for _, unique := range t.UniqueKeys {
 		beside := slices.DeleteFunc(slices.Clone(unique.Columns), func(name string) bool { return slices.Contains(key, name) })
 		if len(beside) != 1 || slices.Contains(surrogates, beside[0]) {
 			continue
@@ -47,13 +28,9 @@ func (t *Table) Surrogates(uniques []UniqueKey, key []string) (surrogates []stri
 	return surrogates
 }
 
-func (t *Table) findKeyIndex(ctx context.Context, db Querier) error {
-	uniques, err := t.UniqueKeys(ctx, db)
-	if err != nil {
-		return err
-	}
+func (t *Table) findKeyIndex() error {
 	set := func(names []string) []string { return slices.Compact(slices.Sorted(slices.Values(names))) }
-	for _, unique := range uniques {
+	for _, unique := range t.UniqueKeys {
 		if slices.Equal(set(unique.Columns), set(t.Mapping.Key)) {
 			t.KeyIndex, t.KeyOrder = unique.Index, unique.Columns
 			return nil

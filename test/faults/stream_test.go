@@ -164,3 +164,46 @@ func TestBacklogIsStreamedWhileALongTransactionIsOpen(t *testing.T) {
 	awaitLog(t, m.B, "catching up from the table")
 	expect(t, "rows", rows(m.B), 18_001)
 }
+
+func TestACatchUpThatWasBrokenOffGoesOnWithoutTheLog(t *testing.T) {
+	t.Parallel()
+	for name, longTransaction := range map[string]bool{"with a new backlog": false, "while a long transaction is open": true} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			m := meshtest.Start(t, meshtest.Options{Regions: 2, Dedicated: true, Processes: true})
+			m.B.Stop()
+			complete(m.A, "k", 9000)
+			end := pgtest.Value[string](m.A.DB, "SELECT pg_current_wal_flush_lsn()::text")
+
+			// The merge of the scan cannot get past this lock, but the slot moves on.
+			blocker, err := m.B.DB.Connect(pgtest.Owner).Begin(t.Context())
+			must(t, err)
+			_, err = blocker.Exec(t.Context(), "LOCK idempotency_keys IN SHARE MODE")
+			must(t, err)
+			m.B.Launch()
+			wait.Equal(t, "the slot to pass the backlog", 1, func() int {
+				return count(m.A, "pg_replication_slots WHERE confirmed_flush_lsn >= '"+end+"'")
+			})
+			m.B.Kill()
+			must(t, blocker.Rollback(t.Context()))
+			expect(t, "rows before", rows(m.B), 0)
+
+			tx, err := m.A.DB.Connect(pgtest.App).Begin(t.Context())
+			must(t, err)
+			_, err = tx.Exec(t.Context(), "INSERT INTO idempotency_keys VALUES ('t', 's', 'slow', 'h')")
+			must(t, err)
+			if !longTransaction {
+				must(t, tx.Commit(t.Context()))
+			}
+			m.B.Start()
+			m.B.Hear(m.A)
+			if longTransaction {
+				expect(t, "rows meanwhile", rows(m.B), 9000)
+				must(t, tx.Commit(t.Context()))
+			}
+			m.Converge()
+			expect(t, "rows", rows(m.B), 9001)
+			expect(t, "resyncs", resyncs(m.B, m.A), 1)
+		})
+	}
+}

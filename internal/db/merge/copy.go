@@ -14,23 +14,16 @@ var copyBuffers = sync.Pool{New: func() any { return new([]byte) }}
 // encodeCopy returns the messages of a COPY, for one call of copyIn.
 func encodeCopy(sql string, rows *rowSet) *[]byte {
 	buffer := copyBuffers.Get().(*[]byte)
-	wire := appendMessage((*buffer)[:0], 'Q', func(wire []byte) []byte { return append(append(wire, sql...), 0) })
-	wire = appendMessage(wire, 'd', func(wire []byte) []byte {
-		for i := range rows.rows {
-			wire = appendCopyLine(wire, rows.values(i))
-		}
-		return wire
-	})
-	*buffer = appendMessage(wire, 'c', func(wire []byte) []byte { return wire })
-	return buffer
-}
-
-// appendMessage appends a message of the Postgres protocol: its kind, its length and its body.
-func appendMessage(wire []byte, kind byte, appendBody func([]byte) []byte) []byte {
+	wire, _ := (&pgproto3.Query{String: sql}).Encode((*buffer)[:0]) // It fails only past a gigabyte.
+	// The rows are written in place. pgproto3.CopyData would copy them once more.
 	lengthAt := len(wire) + 1
-	wire = appendBody(append(wire, kind, 0, 0, 0, 0))
+	wire = append(wire, 'd', 0, 0, 0, 0)
+	for i := range rows.rows {
+		wire = appendCopyLine(wire, rows.values(i))
+	}
 	binary.BigEndian.PutUint32(wire[lengthAt:], uint32(len(wire)-lengthAt))
-	return wire
+	*buffer, _ = new(pgproto3.CopyDone).Encode(wire)
+	return buffer
 }
 
 // copyIn runs a COPY with all of its rows in one message. The driver would send

@@ -37,6 +37,8 @@ type Lineage struct {
 type Position struct {
 	Lineage Lineage
 	LSN     pglogrepl.LSN
+	// SkipTo is how far a catch-up may have moved the slot. Past LSN, only a scan of the table can bring that log's rows.
+	SkipTo pglogrepl.LSN
 	// The newest applied marker is number MarkerSeq, written at Heard on the
 	// peer's clock. Every transaction below AppliedXid has been applied.
 	AppliedXid, MarkerSeq, Heard int64
@@ -68,9 +70,9 @@ var savePositionSQL string
 func ReadPosition(ctx context.Context, conn *pgx.Conn, peer string) (p Position, err error) {
 	var after []string
 	err = conn.QueryRow(ctx, `
-		SELECT coalesce(lineage, '{}')::jsonb, lsn::text, applied_xid, marker_seq, heard, coalesce(resync, ''), resync_after, resync_rows, resyncs
+		SELECT coalesce(lineage, '{}')::jsonb, lsn::text, skip_to::text, applied_xid, marker_seq, heard, coalesce(resync, ''), resync_after, resync_rows, resyncs
 		FROM idemesh.peers WHERE region = $1`, peer).
-		Scan(&p.Lineage, &p.LSN, &p.AppliedXid, &p.MarkerSeq, &p.Heard, &p.Resync, &after, &p.ResyncRows, &p.Resyncs)
+		Scan(&p.Lineage, &p.LSN, &p.SkipTo, &p.AppliedXid, &p.MarkerSeq, &p.Heard, &p.Resync, &after, &p.ResyncRows, &p.Resyncs)
 	p.ResyncAfter = keytable.NewKey(after...)
 	return p, err
 }
@@ -105,5 +107,6 @@ func (c *Checkpoint) save() statement {
 		[]byte(c.Peer), n(c.Lineage.Truncations), lineage, []byte(c.LSN.String()), n(c.AppliedXid), n(c.MarkerSeq), n(c.Heard),
 		[]byte(c.Resync), []byte(c.ResyncAfter.Literal()), n(c.ResyncRows), n(c.Resyncs), age,
 		[]byte(c.Replaces.LSN.String()), n(c.Replaces.MarkerSeq), n(int64(c.Lineage.LocalTable)), n(int64(c.Lineage.LocalSchema)),
+		[]byte(c.SkipTo.String()),
 	}}
 }

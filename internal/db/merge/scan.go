@@ -1,6 +1,7 @@
 package merge
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"slices"
@@ -9,7 +10,6 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
@@ -49,15 +49,17 @@ func (r *Reader) condition(sel Selection, prefix string) string {
 // ScanContested reads the whole record of each key that has a selected hidden version.
 func (r *Reader) ScanContested(ctx context.Context, conn *pgx.Conn, sel Selection, sink Sink) error {
 	const page = 40 * KeysPerRead
+	var parts string
+	for i := range r.Table().Mapping.Key {
+		parts += fmt.Sprintf(", key_parts[%d]", i+1)
+	}
 	for after := int64(0); ; {
 		var keys []keytable.Key
-		var parts []string
-		rows, _ := conn.Query(ctx, "SELECT id, key_parts FROM idemesh.executions t WHERE id > $1 AND "+r.condition(sel, "")+" ORDER BY id LIMIT $2",
-			db.ExactKeys, after, page)
-		if _, err := pgx.ForEachRow(rows, []any{&after, &parts}, func() error {
-			keys = append(keys, keytable.NewKey(parts...))
+		query := fmt.Sprintf("SELECT id%s FROM idemesh.executions t WHERE id > %d AND %s ORDER BY id LIMIT %d", parts, after, r.condition(sel, ""), page)
+		if err := pipeline(ctx, conn, false, statement{sql: query, row: func(values [][]byte) error {
+			after, keys = number(values[0]), append(keys, keytable.Key(bytes.Join(values[1:], []byte{0})))
 			return nil
-		}); err != nil {
+		}}); err != nil {
 			return err
 		}
 		if err := r.ReadInto(ctx, conn, keys, sink); err != nil || len(keys) < page {

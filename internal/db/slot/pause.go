@@ -21,7 +21,8 @@ func Pause(ctx context.Context, conn *pgx.Conn) ([]string, error) {
 	rows, _ := conn.Query(ctx, "SELECT region FROM idemesh.peers")
 	readers, err := pgx.CollectRows(rows, pgx.RowTo[string])
 	for _, reader := range readers {
-		err = errors.Join(err, EndReader(ctx, conn, reader))
+		_, failure := conn.Exec(ctx, EndReaderSQL, reader)
+		err = errors.Join(err, failure)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("end the readers' sessions: %w", err)

@@ -24,14 +24,10 @@ func Name(reader, database string) string {
 // ReaderName is the application name of the sessions in which a region reads a database.
 func ReaderName(reader string) string { return db.Application + " reader " + reader }
 
-// EndReader ends the other sessions in which a region reads the database, of any release.
-func EndReader(ctx context.Context, conn *pgx.Conn, reader string) error {
-	_, err := conn.Exec(ctx, `
-		SELECT pg_terminate_backend(pid, 2000) FROM pg_stat_activity
-		WHERE regexp_replace(application_name, '^idemesh/[0-9]+', 'idemesh') = 'idemesh reader ' || $1
-		  AND datname = current_database() AND usename = session_user AND pid <> pg_backend_pid()`, reader)
-	return err
-}
+// EndReaderSQL ends the other sessions in which the region $1 reads the database, of any release.
+const EndReaderSQL = `SELECT pg_terminate_backend(pid, 2000) FROM pg_stat_activity
+	WHERE regexp_replace(application_name, '^idemesh/[0-9]+', 'idemesh') = 'idemesh reader ' || $1
+	  AND datname = current_database() AND usename = session_user AND pid <> pg_backend_pid()`
 
 // Drop drops a slot if it exists, ending the connection that holds it.
 func Drop(ctx context.Context, conn keytable.Querier, name string) error {

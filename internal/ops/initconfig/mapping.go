@@ -126,13 +126,9 @@ func (g *guesser) checkExpiry(ctx context.Context) error {
 	return err
 }
 
-func (g *guesser) key(ctx context.Context) error {
-	uniques, err := g.table.UniqueKeys(ctx, g.db)
-	if err != nil {
-		return err
-	}
+func (g *guesser) key(context.Context) error {
 	best := 0
-	for _, unique := range uniques {
+	for _, unique := range g.table.UniqueKeys {
 		switch score := g.keyScore(unique.Columns); {
 		case score > best:
 			best, g.Key = score, unique.Columns
@@ -146,7 +142,7 @@ func (g *guesser) key(ctx context.Context) error {
 		}
 		return fmt.Errorf("%s has no unique key that could be the idempotency key, without a time in it; run: CREATE UNIQUE INDEX CONCURRENTLY ON %[1]s (its key columns)", g.table.SQLName)
 	}
-	g.Local = slices.DeleteFunc(g.table.Surrogates(uniques, g.Key), func(name string) bool { return slices.Contains(g.taken, name) })
+	g.Local = slices.DeleteFunc(g.table.Surrogates(g.Key), func(name string) bool { return slices.Contains(g.taken, name) })
 	if len(g.Local) == 0 {
 		g.Local = nil
 	}
