@@ -1,4 +1,4 @@
--- Stores a merge's conflicts, and returns the kinds of the new ones. See transition/judge.sql for the plan.
+-- Stores a merge's conflicts, and returns the kinds of the new ones. See itemstate/judge.sql for the plan.
 WITH given AS MATERIALIZED (
     SELECT *, (SELECT true FROM idemesh.conflicts c WHERE c.id = v.id) AS known
     FROM (SELECT unnest($1::text[]) AS id, unnest($2::text[]) AS kind, unnest($3::text[]) AS rule, unnest($4::text[])::jsonb AS key,
