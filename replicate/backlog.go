@@ -9,6 +9,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // A backlog is read from the table, not the log, if it is more than this many
@@ -68,7 +69,7 @@ func (s *session) catchUp(ctx context.Context) error {
 				return nil
 			}
 			// A catch-up was broken off after it had moved the slot, so the log cannot bring those rows.
-			past = &merge.Checkpoint{Position: s.position, Durable: true}
+			past = &merge.Checkpoint{Position: s.position}
 			past.LSN = s.slotAt
 		}
 		// During a long scan a new backlog builds up, which may be worth another.
@@ -78,30 +79,49 @@ func (s *session) catchUp(ctx context.Context) error {
 	}
 }
 
-// skipBacklog scans the table, and meanwhile moves the slot past the backlog.
+// skipBacklog scans the table, and moves the slot past the backlog.
 // A sender would take several times as long to pass over the same log.
 func (s *session) skipBacklog(ctx context.Context, past merge.Checkpoint) error {
 	s.enter(CatchingUp)
 	s.log.Info("catching up from the table", "backlog_bytes", uint64(past.LSN-s.position.LSN))
-	skipping := s.position
-	skipping.SkipTo, past.SkipTo = past.LSN, 0
-	if err := s.moveTo(ctx, skipping); err != nil {
+	self, err := keytable.ReadIdentity(ctx, s.local)
+	if err != nil {
 		return err
 	}
 	tasks, both := errgroup.WithContext(ctx)
-	tasks.Go(func() error { return s.scanBacklog(both) })
-	tasks.Go(func() error {
-		conn, err := s.dial(both, s.peer, s.remoteSettings())
-		if err != nil {
+	// In format 1 an agent of the first release may take over, which cannot stop this one from moving the slot.
+	if self.Format > 1 {
+		skipping := s.position
+		skipping.SkipTo = past.LSN
+		if err := s.moveTo(ctx, skipping); err != nil {
 			return err
 		}
-		defer db.Close(conn)
-		return s.advanceSlot(both, conn, past.LSN)
-	})
+		tasks.Go(func() error { return s.advanceSlotDuringScan(both, past.LSN) })
+	}
+	tasks.Go(func() error { return s.scanBacklog(both) })
 	if err := tasks.Wait(); err != nil {
 		return err
 	}
-	return s.commit(ctx, &merge.Batch{}, past)
+	past.SkipTo, past.Durable = 0, true
+	if err := s.commit(ctx, &merge.Batch{}, past); err != nil || s.slotAt == past.LSN {
+		return err
+	}
+	return s.advanceSlot(ctx, s.remote, past.LSN)
+}
+
+// advanceSlotDuringScan only saves time, so it does nothing if the peer has no connection to spare.
+func (s *session) advanceSlotDuringScan(ctx context.Context, lsn pglogrepl.LSN) error {
+	conn, err := s.dial(ctx, s.peer, s.remoteSettings())
+	if err != nil {
+		s.log.Info("the slot moves after the scan", "reason", err)
+		return nil
+	}
+	defer db.Close(conn)
+	// An agent that takes over from now on ends this connection. The marker fails if one already has.
+	if _, _, err := s.sendMarker(ctx, conn); err != nil {
+		return err
+	}
+	return s.advanceSlot(ctx, conn, lsn)
 }
 
 // scanBacklog reads the rows that a backlog changed. Each comes once, in its last version, and in bulk.

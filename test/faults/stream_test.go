@@ -176,16 +176,13 @@ func TestACatchUpThatWasBrokenOffGoesOnWithoutTheLog(t *testing.T) {
 			end := pgtest.Value[string](m.A.DB, "SELECT pg_current_wal_flush_lsn()::text")
 
 			// The merge of the scan cannot get past this lock, but the slot moves on.
-			blocker, err := m.B.DB.Connect(pgtest.Owner).Begin(t.Context())
-			must(t, err)
-			_, err = blocker.Exec(t.Context(), "LOCK idempotency_keys IN SHARE MODE")
-			must(t, err)
+			release := blockApply(t, m.B)
 			m.B.Launch()
 			wait.Equal(t, "the slot to pass the backlog", 1, func() int {
 				return count(m.A, "pg_replication_slots WHERE confirmed_flush_lsn >= '"+end+"'")
 			})
 			m.B.Kill()
-			must(t, blocker.Rollback(t.Context()))
+			release()
 			expect(t, "rows before", rows(m.B), 0)
 
 			tx, err := m.A.DB.Connect(pgtest.App).Begin(t.Context())
@@ -206,4 +203,21 @@ func TestACatchUpThatWasBrokenOffGoesOnWithoutTheLog(t *testing.T) {
 			expect(t, "resyncs", resyncs(m.B, m.A), 1)
 		})
 	}
+}
+
+func TestACatchUpNeedsNoSpareConnection(t *testing.T) {
+	t.Parallel()
+	m := meshtest.Start(t, meshtest.Options{Regions: 2, Dedicated: true})
+	m.A.Stop()
+	m.B.Stop()
+	complete(m.A, "k", 9000)
+	end := pgtest.Value[string](m.A.DB, "SELECT pg_current_wal_flush_lsn()::text")
+
+	// One for the scan, and one for markers.
+	m.A.DB.Exec(pgtest.Superuser, "ALTER ROLE "+pgtest.Agent+" CONNECTION LIMIT 2")
+	m.B.Launch()
+	wait.Equal(t, "the rows in b", 9000, func() int { return rows(m.B) })
+	wait.Equal(t, "the slot to pass the backlog", 1, func() int {
+		return count(m.A, "pg_replication_slots WHERE confirmed_flush_lsn >= '"+end+"'")
+	})
 }

@@ -80,3 +80,38 @@ func TestOldAndNewRegionsAlwaysPickTheSameWinner(t *testing.T) {
 		t.Errorf("the first release took a database of format 2: %v, %s", err, refusal)
 	}
 }
+
+// The first release cannot end this one's connections, so one that still moved the slot would take rows from it.
+func TestTheFirstReleaseTakesOverACatchUp(t *testing.T) {
+	m := meshtest.New(t, meshtest.Options{Regions: 2, Dedicated: true})
+	release.Use(t, release.First, m.Regions...)
+	m.Start()
+	release.Upgrade(t, m.B)
+	m.Converge()
+	m.B.Stop()
+	m.A.DB.Exec(pgtest.App, `INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash)
+		SELECT '0', 'pay', i, repeat(md5(i::text), 16) FROM generate_series(1, 9000) i`)
+
+	blocker, err := m.B.DB.Connect(pgtest.Owner).Begin(t.Context())
+	must(t, err)
+	_, err = blocker.Exec(t.Context(), "LOCK idempotency_keys IN SHARE MODE")
+	must(t, err)
+	m.B.Launch()
+	wait.For(t, "the catch-up to wait for the table", func() bool {
+		log, _ := os.ReadFile(m.B.LogFile())
+		return strings.Contains(string(log), "catching up from the table") &&
+			pgtest.Value[bool](m.B.DB, "SELECT EXISTS (SELECT FROM pg_locks WHERE relation = 'idempotency_keys'::regclass AND NOT granted)")
+	})
+	m.B.Kill()
+	must(t, blocker.Rollback(t.Context()))
+	if pgtest.Value[bool](m.B.DB, "SELECT skip_to > lsn FROM idemesh.peers") {
+		t.Error("in format 1 the slot may pass rows that are not applied")
+	}
+
+	release.Use(t, release.First, m.B)
+	m.B.Start()
+	m.Converge()
+	if resyncs := pgtest.Value[int](m.B.DB, "SELECT resyncs FROM idemesh.peers"); resyncs != 1 {
+		t.Errorf("%d resyncs, want only the first copy", resyncs)
+	}
+}
