@@ -9,7 +9,6 @@ import (
 
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/merge"
-	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // A backlog is read from the table, not the log, if it is more than this many
@@ -65,12 +64,12 @@ func (s *session) catchUp(ctx context.Context) error {
 			return err
 		}
 		if past == nil {
-			if s.slotAt <= s.position.LSN {
+			if s.position.SkipTo <= s.position.LSN {
 				return nil
 			}
-			// A catch-up was broken off after it had moved the slot, so the log cannot bring those rows.
+			// A catch-up was broken off. It has moved the slot or may still do so, so only a scan is sure of its rows.
 			past = &merge.Checkpoint{Position: s.position}
-			past.LSN = s.slotAt
+			past.LSN = s.position.SkipTo
 		}
 		// During a long scan a new backlog builds up, which may be worth another.
 		if err := s.skipBacklog(ctx, *past); err != nil || time.Since(start) < time.Minute {
@@ -84,19 +83,20 @@ func (s *session) catchUp(ctx context.Context) error {
 func (s *session) skipBacklog(ctx context.Context, past merge.Checkpoint) error {
 	s.enter(CatchingUp)
 	s.log.Info("catching up from the table", "backlog_bytes", uint64(past.LSN-s.position.LSN))
-	self, err := keytable.ReadIdentity(ctx, s.local)
-	if err != nil {
-		return err
-	}
 	tasks, both := errgroup.WithContext(ctx)
-	// In format 1 an agent of the first release may take over, which cannot stop this one from moving the slot.
-	if self.Format > 1 {
+	// The first release knows no SkipTo, and may take over as long as the peer is in format 1.
+	if s.reader.Identity().Format > 1 {
 		skipping := s.position
 		skipping.SkipTo = past.LSN
 		if err := s.moveTo(ctx, skipping); err != nil {
 			return err
 		}
-		tasks.Go(func() error { return s.advanceSlotDuringScan(both, past.LSN) })
+		tasks.Go(func() error {
+			if err := s.advanceSlotDuringScan(both, past.LSN); err != nil {
+				s.log.Info("the slot will move after the scan", "reason", err)
+			}
+			return nil
+		})
 	}
 	tasks.Go(func() error { return s.scanBacklog(both) })
 	if err := tasks.Wait(); err != nil {
@@ -109,18 +109,12 @@ func (s *session) skipBacklog(ctx context.Context, past merge.Checkpoint) error 
 	return s.advanceSlot(ctx, s.remote, past.LSN)
 }
 
-// advanceSlotDuringScan only saves time, so it does nothing if the peer has no connection to spare.
 func (s *session) advanceSlotDuringScan(ctx context.Context, lsn pglogrepl.LSN) error {
 	conn, err := s.dial(ctx, s.peer, s.remoteSettings())
 	if err != nil {
-		s.log.Info("the slot moves after the scan", "reason", err)
-		return nil
-	}
-	defer db.Close(conn)
-	// An agent that takes over from now on ends this connection. The marker fails if one already has.
-	if _, _, err := s.sendMarker(ctx, conn); err != nil {
 		return err
 	}
+	defer db.Close(conn)
 	return s.advanceSlot(ctx, conn, lsn)
 }
 

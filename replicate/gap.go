@@ -58,13 +58,13 @@ func findGap(at merge.Position, seen observed) string {
 		return "the slot is gone"
 	case !seen.slotUsable:
 		return "the slot was invalidated"
-	case seen.markerSeq < at.MarkerSeq || seen.walEnd < at.LSN:
+	case seen.markerSeq < at.MarkerSeq || seen.walEnd < max(at.LSN, at.SkipTo):
 		return "the peer's database went back in time"
 	case seen.acknowledged > at.Heard:
 		return "this region's database went back in time"
 	case seen.confirmed > max(at.LSN, at.SkipTo):
 		return "the slot is ahead of what this region has applied"
-	case seen.confirmed > at.LSN && seen.nextXid-at.AppliedXid > backlogXids:
+	case at.SkipTo > at.LSN && seen.nextXid-at.AppliedXid > backlogXids:
 		return "a catch-up was broken off too long ago"
 	}
 	return ""

@@ -53,7 +53,11 @@ func TestASlotThatACatchUpMovedIsNoGap(t *testing.T) {
 	if reason := findGap(at, seen); reason != "" {
 		t.Errorf("the gap is %q", reason)
 	}
-	further, later := seen, seen
+	further, later, restored := seen, seen, seen
+	restored.confirmed, restored.walEnd = at.LSN, 199
+	if findGap(at, restored) == "" {
+		t.Error("a log that ends before the catch-up's target is no gap")
+	}
 	further.confirmed++
 	later.nextXid = backlogXids + 1
 	if findGap(at, further) == "" || findGap(at, later) == "" {

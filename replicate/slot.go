@@ -76,8 +76,11 @@ func (s *session) createSlot(ctx context.Context, temporary bool) (start pglogre
 
 // advanceSlot moves the slot while no stream is open. The durable position must cover lsn.
 func (s *session) advanceSlot(ctx context.Context, conn *pgx.Conn, lsn pglogrepl.LSN) error {
+	if err := slot.Advance(ctx, conn, s.slot, lsn); err != nil {
+		return err
+	}
 	s.slotAt = lsn
-	return slot.Advance(ctx, conn, s.slot, lsn)
+	return nil
 }
 
 func (s *session) explainSlotFailure(ctx context.Context, err error) error {

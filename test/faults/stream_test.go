@@ -221,3 +221,39 @@ func TestACatchUpNeedsNoSpareConnection(t *testing.T) {
 		return count(m.A, "pg_replication_slots WHERE confirmed_flush_lsn >= '"+end+"'")
 	})
 }
+
+// A killed agent's last statement may still move the slot, even after the next agent has looked at it.
+func TestACatchUpThatWasBrokenOffIsFinishedThoughTheSlotHasNotMoved(t *testing.T) {
+	t.Parallel()
+	m := meshtest.Start(t, meshtest.Options{Regions: 2, Dedicated: true, Processes: true})
+	m.B.Stop()
+	complete(m.A, "k", 9000)
+	m.A.DB.Exec(pgtest.Superuser, "REVOKE EXECUTE ON FUNCTION pg_replication_slot_advance FROM PUBLIC")
+	release := blockApply(t, m.B)
+	m.B.Launch()
+	wait.Equal(t, "the catch-up to begin", 1, func() int { return count(m.B, "idemesh.peers WHERE skip_to > lsn") })
+	m.B.Kill()
+	release()
+
+	// An open transaction keeps a new catch-up from starting.
+	tx, err := m.A.DB.Connect(pgtest.App).Begin(t.Context())
+	must(t, err)
+	_, err = tx.Exec(t.Context(), "INSERT INTO idempotency_keys VALUES ('t', 's', 'slow', 'h')")
+	must(t, err)
+	m.B.Start()
+	m.B.Hear(m.A)
+	expect(t, "catch-ups under way", count(m.B, "idemesh.peers WHERE skip_to > '0/0'"), 0)
+	expect(t, "rows", rows(m.B), 9000)
+	must(t, tx.Commit(t.Context()))
+}
+
+func TestACatchUpEndsThoughTheSlotCannotBeAdvanced(t *testing.T) {
+	t.Parallel()
+	m := meshtest.Start(t, meshtest.Options{Regions: 2, Dedicated: true})
+	m.B.Stop()
+	complete(m.A, "k", 9000)
+	m.A.DB.Exec(pgtest.Superuser, "REVOKE EXECUTE ON FUNCTION pg_replication_slot_advance FROM PUBLIC")
+	m.B.Start()
+	m.Converge()
+	expect(t, "rows", rows(m.B), 9000)
+}
