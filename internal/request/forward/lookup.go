@@ -24,6 +24,7 @@ const (
 
 	badKey = "bad-key"
 
+	lookupAttempts = 3
 	failuresToOpen = 3
 	probeEvery     = 250 * time.Millisecond
 )
@@ -139,9 +140,19 @@ func (rt *Router) lookAt(ctx context.Context, key keytable.Key, region string) f
 	return found
 }
 
+// ask tries again while there is time. Otherwise one broken connection could run a key twice.
 func (rt *Router) ask(ctx context.Context, key keytable.Key, region string) (finding, error) {
 	ctx, cancel := context.WithTimeout(ctx, rt.Config.Routing.LookupTimeout)
 	defer cancel()
+	for attempt := 1; ; attempt++ {
+		found, err := rt.askOnce(ctx, key, region)
+		if err == nil || attempt == lookupAttempts || ctx.Err() != nil || problem.From(err).Code == badKey {
+			return found, err
+		}
+	}
+}
+
+func (rt *Router) askOnce(ctx context.Context, key keytable.Key, region string) (finding, error) {
 	if region == rt.Config.Region {
 		return rt.lookHere(ctx, key)
 	}
