@@ -1,6 +1,7 @@
 package keytable
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"slices"
@@ -17,8 +18,14 @@ type Key string
 // NewKey joins parts, which must be as Postgres prints them and free of NUL.
 func NewKey(parts ...string) Key { return Key(strings.Join(parts, "\x00")) }
 
+// KeyFromBytes is NewKey for the values of a row that Postgres sent.
+func KeyFromBytes(parts [][]byte) Key { return Key(bytes.Join(parts, []byte{0})) }
+
 // Parts returns one value for each key column.
 func (k Key) Parts() []string { return strings.Split(string(k), "\x00") }
+
+// PartBytes is Parts for a row that goes to Postgres.
+func (k Key) PartBytes() [][]byte { return bytes.Split([]byte(k), []byte{0}) }
 
 // String quotes each part, so that the key is safe in a log or a terminal.
 func (k Key) String() string {

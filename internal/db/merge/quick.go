@@ -1,7 +1,6 @@
 package merge
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"slices"
@@ -56,7 +55,7 @@ func (p *plan) addSteps(rules crdt.Rules, entries []entry) bool {
 		if set.hasExtra {
 			return false
 		}
-		set.add(step.Version, bytes.Split([]byte(e.key), []byte{0}))
+		set.add(step.Version, e.key.PartBytes())
 	}
 	return true
 }

@@ -172,7 +172,7 @@ func (s *shape) lookUp(keys []keytable.Key, withRevisits bool) (map[keytable.Key
 
 	args := wanted.args()
 	revisits := statement{sql: s.revisitsByKey, args: args, row: func(values [][]byte) error {
-		slot := found[keytable.Key(bytes.Join(values[3:], []byte{0}))]
+		slot := found[keytable.KeyFromBytes(values[3:])]
 		slot.awaitsMerge = slot.awaitsMerge || string(values[2]) == "t"
 		slot.revisits, slot.hiddenSince = append(slot.revisits, number(values[0])), max(slot.hiddenSince, number(values[1]))
 		return nil

@@ -1,7 +1,6 @@
 package merge
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"slices"
@@ -57,7 +56,7 @@ func (r *Reader) ScanContested(ctx context.Context, conn *pgx.Conn, sel Selectio
 		var keys []keytable.Key
 		query := fmt.Sprintf("SELECT id%s FROM idemesh.executions t WHERE id > %d AND %s ORDER BY id LIMIT %d", parts, after, r.condition(sel, ""), page)
 		if err := pipeline(ctx, conn, false, statement{sql: query, row: func(values [][]byte) error {
-			after, keys = number(values[0]), append(keys, keytable.Key(bytes.Join(values[1:], []byte{0})))
+			after, keys = number(values[0]), append(keys, keytable.KeyFromBytes(values[1:]))
 			return nil
 		}}); err != nil {
 			return err
