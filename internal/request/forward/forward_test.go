@@ -19,8 +19,8 @@ type request = requesttest.Request
 const ignoredForwards = "idemesh_routing_ignored_forwards_total"
 
 // pair starts two regions that never replicate, and so always ask each other. /pay/ and /json/
-// are enforced, and /own/ is routed. In b, gatewayOfA gives the address of a's gateway.
-func pair(t *testing.T, gatewayOfA func(string) string) (app *requesttest.Application, a, b *requesttest.Region) {
+// are enforced, and /own/ is routed. editA changes the addresses at which b reaches a.
+func pair(t *testing.T, editA func(*config.Region)) (app *requesttest.Application, a, b *requesttest.Region) {
 	t.Parallel()
 	app = requesttest.NewApplication()
 	upstream := requesttest.Serve(t, app)
@@ -30,13 +30,15 @@ func pair(t *testing.T, gatewayOfA func(string) string) (app *requesttest.Applic
 			{Match: "/json/", Scope: "json", Mode: config.ModeEnforce, Key: config.KeySource{JSON: "id"}},
 			{Match: "/own/", Scope: "own", Mode: config.ModeRoute},
 		}
-		if entry := c.Regions["a"]; c.Region == "b" && gatewayOfA != nil {
-			entry.Gateway = gatewayOfA(entry.Gateway)
+		if entry := c.Regions["a"]; c.Region == "b" && editA != nil {
+			editA(&entry)
 			c.Regions = map[string]config.Region{"a": entry, "b": c.Regions["b"]}
 		}
 	})
 	return app, regions[0], regions[1]
 }
+
+func withoutGateway(r *config.Region) { r.Gateway = "" }
 
 // expect checks the summary, the serving region and the reason, as in "201 replayed a found_at_peer".
 func expect(t *testing.T, q request, door requesttest.Door, want string) requesttest.Answer {
@@ -100,16 +102,16 @@ func TestAdviceTakesAKeyInTheBodyFromTheCallOrSaysHowToSendIt(t *testing.T) {
 }
 
 func TestKeyIsBroughtHereIfItsRegionHasNoGateway(t *testing.T) {
-	app, a, b := pair(t, func(string) string { return "" })
+	app, a, b := pair(t, withoutGateway)
 	first := request{Key: "k"}.Expect(t, a, "201")
 	requesttest.Equal(t, "the retry", expect(t, request{Key: "k"}, b, "201 replayed b merged_from_peer").Body, first.Body)
 	requesttest.Equal(t, "runs", app.Count("k"), 1)
 }
 
 func TestPeersRowDoesNotCountOnceItIsDeletedHere(t *testing.T) {
-	for name, gatewayOfA := range map[string]func(string) string{"with a gateway": nil, "without one": func(string) string { return "" }} {
+	for name, editA := range map[string]func(*config.Region){"with a gateway": nil, "without one": withoutGateway} {
 		t.Run(name, func(t *testing.T) {
-			app, a, b := pair(t, gatewayOfA)
+			app, a, b := pair(t, editA)
 			for _, key := range []string{"deleted", "asked-about"} {
 				request{Key: key}.Expect(t, a, "201")
 				replicate(t, key, a, b)
@@ -139,7 +141,7 @@ func TestSignatureHoldsOnlyForTheRequestThatWasForwarded(t *testing.T) {
 		w.Header().Set("Content-Length", "100")
 		_, _ = io.WriteString(w, "{")
 	}))
-	_, a, b := pair(t, func(string) string { return keeper.URL })
+	_, a, b := pair(t, func(a *config.Region) { a.Gateway = keeper.URL })
 	q := request{Key: "k", Body: `{"cents": 5}`}
 	q.Expect(t, a, "201")
 	for name, change := range map[string]func(*request){

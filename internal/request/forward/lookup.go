@@ -59,6 +59,9 @@ func (rt *Router) lookHere(ctx context.Context, key keytable.Key) (finding, erro
 	return finding{summarize(records), tombstones(records)}, err
 }
 
+// isBadKey reports whether a lookup was refused for its key, which shows that the region answers.
+func isBadKey(err error) bool { return problem.From(err).Code == badKey }
+
 // tombstones returns the deleted executions among what a Fetch of one key returned.
 func tombstones(records []merge.Record) []crdt.Version {
 	if len(records) == 0 {
@@ -129,7 +132,7 @@ func (rt *Router) lookAt(ctx context.Context, key keytable.Key, region string) f
 	if err != nil {
 		rt.metrics.lookups.WithLabelValues(region, "failed").Inc()
 		// One client's key must not open the breaker for all.
-		if problem.From(err).Code != badKey && b.fail(key) {
+		if !isBadKey(err) && b.fail(key) {
 			rt.Logger.Warn("a region does not answer lookups; requests no longer wait for it", "peer", region, "error", err)
 		}
 		return unreachable
@@ -146,7 +149,7 @@ func (rt *Router) ask(ctx context.Context, key keytable.Key, region string) (fin
 	defer cancel()
 	for attempt := 1; ; attempt++ {
 		found, err := rt.askOnce(ctx, key, region)
-		if err == nil || attempt == lookupAttempts || ctx.Err() != nil || problem.From(err).Code == badKey {
+		if err == nil || attempt == lookupAttempts || ctx.Err() != nil || isBadKey(err) {
 			return found, err
 		}
 	}
@@ -183,7 +186,7 @@ func (rt *Router) probeWhileOpen(ctx context.Context, region string) {
 		if !b.open() {
 			return
 		}
-		if _, err := rt.ask(ctx, *b.probe.Load(), region); err == nil || problem.From(err).Code == badKey {
+		if _, err := rt.ask(ctx, *b.probe.Load(), region); err == nil || isBadKey(err) {
 			b.succeed()
 			rt.Logger.Info("a region answers lookups again", "peer", region)
 		}

@@ -18,19 +18,9 @@ func TestALookupThatFailsOnceDoesNotRunTheKeyAgain(t *testing.T) {
 		"a proxy answers 502":   func(w http.ResponseWriter) { w.WriteHeader(http.StatusBadGateway) },
 	} {
 		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			app := requesttest.NewApplication()
-			upstream := requesttest.Serve(t, app)
-			regions := requesttest.Start(t, 2, func(c *config.Config) {
-				c.LagSLO, c.Gateway.Upstream = 0, upstream.URL
-				c.Gateway.Routes = []config.Route{{Match: "/pay/", Scope: "pay", Mode: config.ModeEnforce}}
-				if entry := c.Regions["a"]; c.Region == "b" {
-					entry.Agent = failFirstLookup(t, entry.Agent, fail)
-					c.Regions = map[string]config.Region{"a": entry, "b": c.Regions["b"]}
-				}
-			})
-			expect(t, request{Key: "k"}, regions[0], "201 a new_key")
-			expect(t, request{Key: "k"}, regions[1], "201 replayed a found_at_peer")
+			app, a, b := pair(t, func(a *config.Region) { a.Agent = failFirstLookup(t, a.Agent, fail) })
+			expect(t, request{Key: "k"}, a, "201 a new_key")
+			expect(t, request{Key: "k"}, b, "201 replayed a found_at_peer")
 			requesttest.Equal(t, "runs", app.Count("k"), 1)
 		})
 	}
