@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"net"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -105,7 +104,7 @@ func start(t testing.TB, d door, options meshtest.Options) *world {
 }
 
 func serve(t testing.TB, addr string, handler http.Handler) *httptest.Server {
-	listener, err := net.Listen("tcp", addr)
+	listener, err := loopback.Listen(addr)
 	must(t, err)
 	server := &httptest.Server{Listener: listener, Config: &http.Server{Handler: handler, ErrorLog: slog.NewLogLogger(slog.DiscardHandler, 0)}}
 	server.Start()

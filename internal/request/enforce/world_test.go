@@ -1,7 +1,6 @@
 package enforce_test
 
 import (
-	"net"
 	"net/http"
 	"net/http/httptest"
 	"strings"
@@ -108,11 +107,11 @@ func start(t *testing.T, d door, configure func(*config.Config)) *world {
 
 // serve starts the gateway's upstream, at the same address each time.
 func (w *world) serve(t *testing.T) {
+	listener, err := loopback.Listen(w.address)
+	must(t, err)
 	w.upstream = requesttest.NewServer(t, w.app)
 	must(t, w.upstream.Listener.Close())
-	var err error
-	w.upstream.Listener, err = net.Listen("tcp", w.address)
-	must(t, err)
+	w.upstream.Listener = listener
 	w.upstream.Start()
 }
 

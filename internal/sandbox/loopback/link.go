@@ -3,13 +3,10 @@
 package loopback
 
 import (
-	"context"
 	"net"
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 // Direction is one way through a link.
@@ -98,14 +95,7 @@ func (l *Link) Heal() (err error) {
 			return
 		}
 		var listener net.Listener
-		// A child that was forked before the cut keeps the old listener until it execs.
-		ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
-		defer cancel()
-		err = wait.Until(ctx, func() (err error) {
-			listener, err = net.Listen("tcp", l.Addr())
-			return err
-		})
-		if err == nil {
+		if listener, err = Listen(l.Addr()); err == nil {
 			l.listener = listener
 			l.workers.Go(func() { l.accept(listener) })
 		}

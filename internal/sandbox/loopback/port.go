@@ -1,12 +1,16 @@
 package loopback
 
 import (
+	"context"
 	"fmt"
 	"math/rand/v2"
 	"net"
 	"runtime"
 	"strconv"
 	"syscall"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 // Ports come from below the range that the kernel gives to outgoing
@@ -44,6 +48,18 @@ func (r *Port) Addr() string { return address(r.Number) }
 
 // Release ends the reservation.
 func (r *Port) Release() { _ = r.twin.Close() }
+
+// Listen listens on the address of a reserved port. It waits if the port is still in use,
+// because a child that was just forked keeps its parent's closed listeners until it execs.
+func Listen(addr string) (listener net.Listener, err error) {
+	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
+	defer cancel()
+	err = wait.Until(ctx, func() (err error) {
+		listener, err = net.Listen("tcp", addr)
+		return err
+	})
+	return listener, err
+}
 
 func address(number int) string { return "127.0.0.1:" + strconv.Itoa(number) }
 
