@@ -25,9 +25,11 @@ groups:
           summary: "No agent replicates for {{ $labels.region }}."
           runbook_url: docs/runbook.md#no-leader
 
+      # An SLO of zero means "always ask the peers". No lag can meet it, so one second takes its place.
       - alert: IdemeshLagPastSLO
         expr: |
-          max by (job, region, peer) ((idemesh_replication_lag_seconds > on (job, instance) group_left idemesh_lag_slo_seconds)
+          max by (job, region, peer) ((idemesh_replication_lag_seconds > on (job, instance) group_left ()
+              (idemesh_lag_slo_seconds > 0 or idemesh_lag_slo_seconds + 1))
             * on (job, instance) group_left (region) instance:idemesh_leader:info)
         for: 2m
         labels: {severity: warning}

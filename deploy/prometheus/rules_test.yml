@@ -22,6 +22,21 @@ tests:
           - exp_labels: {job: mesh, region: a, peer: b, severity: warning}
             exp_annotations: {summary: "a lags b by more than the SLO.", runbook_url: "docs/runbook.md#lag-past-the-slo"}
 
+  - name: an SLO of zero, which no lag can meet
+    interval: 1m
+    input_series:
+      - *agent
+      - *leads
+      - {series: 'idemesh_lag_slo_seconds{job="mesh", instance="a1"}', values: 0x20}
+      - {series: 'idemesh_replication_lag_seconds{job="mesh", instance="a1", peer="b"}', values: 5x20}
+      - {series: 'idemesh_replication_lag_seconds{job="mesh", instance="a1", peer="c"}', values: 0.2x20}
+    alert_rule_test:
+      - alertname: IdemeshLagPastSLO
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {job: mesh, region: a, peer: b, severity: warning}
+            exp_annotations: {summary: "a lags b by more than the SLO.", runbook_url: "docs/runbook.md#lag-past-the-slo"}
+
   - name: a region whose agent is gone
     interval: 1m
     input_series:
