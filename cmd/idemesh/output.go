@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"regexp"
 	"strconv"
 	"strings"
 	"text/tabwriter"
@@ -23,10 +24,16 @@ func report(cmd *cobra.Command, value any, describe func(*page)) error {
 }
 
 func writePage(w io.Writer, describe func(*page)) error {
-	p := &page{tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)}
+	var text bytes.Buffer
+	p := &page{tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)}
 	describe(p)
-	return p.columns.Flush()
+	_ = p.columns.Flush() // A buffer takes every write.
+	_, err := w.Write(trailingSpaces.ReplaceAll(text.Bytes(), nil))
+	return err
 }
+
+// trailingSpaces matches the padding before an empty last cell.
+var trailingSpaces = regexp.MustCompile(`(?m) +$`)
 
 // page is text for a person. All that is written to it is escaped, so a key
 // or a response cannot move the cursor or forge a line.
@@ -39,7 +46,7 @@ func (p *page) row(cells ...any) {
 	for i, cell := range cells {
 		texts[i] = escape(fmt.Sprint(cell))
 	}
-	_, _ = fmt.Fprintln(p.columns, strings.TrimRight(strings.Join(texts, "\t"), "\t")) // Flush reports failure.
+	_, _ = fmt.Fprintln(p.columns, strings.Join(texts, "\t"))
 }
 
 func (p *page) linef(format string, args ...any) { p.row(fmt.Sprintf(format, args...)) }

@@ -31,3 +31,15 @@ func TestUsersTextCannotDriveTheTerminal(t *testing.T) {
 		t.Errorf("as JSON: %q, %v", got, err)
 	}
 }
+
+func TestAnEmptyLastCellKeepsTheColumnsInLine(t *testing.T) {
+	var out strings.Builder
+	err := writePage(&out, func(p *page) {
+		p.row("IN", "REASON")
+		p.row("us-east", "")
+		p.row("eu", "rehearsal")
+	})
+	if want := "IN       REASON\nus-east\neu       rehearsal\n"; err != nil || out.String() != want {
+		t.Errorf("got %q, %v; want %q", out.String(), err, want)
+	}
+}
