@@ -63,6 +63,9 @@ func showCompensation(cmd *cobra.Command, args []string, queue *compensation.Que
 		p.row("Created", instant(d.CreatedAt))
 		p.row("Judged at", d.JudgedAt.UTC().Format(time.RFC3339Nano)) // In full, for --judged-at.
 		p.row("State", stateText(d.Item)+" since "+instant(d.StateSince))
+		if d.State == compensation.Held {
+			p.row("If approved", approvalText(d.Pair))
+		}
 		optional("Waiting for", explained(d.WaitingFor))
 		optional("Not yet heard", strings.Join(d.AwaitedPeers, ", "))
 		if d.NextAttemptAt != nil {
@@ -76,6 +79,14 @@ func showCompensation(cmd *cobra.Command, args []string, queue *compensation.Que
 		describePair(p, d.Pair)
 		describeHistory(p, d)
 	})
+}
+
+func approvalText(pair compensation.Pair) string {
+	text := "your receiver is asked to undo the loser, which ran in " + pair.Loser.Region
+	if pair.Winner != nil {
+		text += "; the winner is left as it is"
+	}
+	return text
 }
 
 func describeHistory(p *page, d compensation.Detail) {

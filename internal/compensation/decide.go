@@ -87,7 +87,8 @@ func decide(ctx context.Context, tx pgx.Tx, id string, action Action, d Decision
 		return err
 	}
 	if !d.JudgedAt.IsZero() && !d.JudgedAt.Equal(item.JudgedAt) {
-		return refusal("verdict-changed", "%s has been judged again or has a new late write, and is now %s (%s); look at it once more", id, item.Kind, item.Reason)
+		return refusal("verdict-changed", "%s has been judged again or has a new late write, and is now %s (%s); look at it once more (you gave %s, and it was judged at %s)",
+			id, item.Kind, item.Reason, d.JudgedAt.UTC().Format(time.RFC3339Nano), item.JudgedAt.UTC().Format(time.RFC3339Nano))
 	}
 	decided, err := apply(ctx, tx, action, d, item)
 	if err == nil && decided == 0 {
