@@ -6,8 +6,10 @@ import (
 	"net/http"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/idemesh/idemesh/idempotency"
+	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
@@ -81,5 +83,31 @@ func TestRacedAcceptedRequestsAreJudgedByTheirFinalAnswers(t *testing.T) {
 		w.Converge()
 		contains(t, request{Key: "renamed"}.To(t, w.B).Body, "ch_2")
 		equal(t, "items in b", pgtest.Value[int](w.B.DB, "SELECT count(*) FROM idemesh.compensations"), 0)
+	})
+}
+
+func TestTheFinalAnswerOfARunInDoubtDoesNotReplaceAnother202(t *testing.T) {
+	options := meshtest.Options{Regions: 2, Mapping: keytable.Mapping{Effect: "response.id"}, Configure: func(c *config.Config) { c.Lease = time.Second }}
+	throughBoth(t, options, func(t *testing.T, w *world) {
+		q := request{Key: "payout"}
+		w.app.On(q.Key, func(w http.ResponseWriter, _ *http.Request, run int) {
+			if run == 1 { // It has reached the provider as pay_1.
+				panic(http.ErrAbortHandler)
+			}
+			w.Header().Set("Content-Type", "application/json")
+			w.WriteHeader(http.StatusAccepted)
+			_, _ = fmt.Fprint(w, `{"id": "pay_2"}`)
+		})
+		w.Cut()
+		<-q.Begin(t.Context(), w.A)
+		equal(t, "the retry", q.To(t, w.B).Status, http.StatusAccepted)
+		w.Heal()
+		w.awaitInSync(t)
+		// The first run's row gives way only once its lease is over.
+		wait.Equal(t, "the row in a", "completed", func() string { return state(w.A, q.Key) })
+
+		equal(t, "the first payment's answer is refused", w.finishRun(t, w.B, q.Key, "", 402, "pay_1"), true)
+		equal(t, "the second payment's answer is refused", w.finishRun(t, w.B, q.Key, "", 201, "pay_2"), false)
+		equal(t, "the replay", q.To(t, w.B).Status, http.StatusCreated)
 	})
 }

@@ -54,12 +54,14 @@ type finalAnswer struct {
 }
 
 func (a finalAnswer) choose(executions []*crdt.Version, now int64) ([]*crdt.Version, error) {
-	live := only(executions, func(v *crdt.Version) bool {
-		return !v.Deleted && v.Expiry > now && (v.State == crdt.Completed || v.State == crdt.Pending && v.Edit+a.lease > now)
+	current := only(executions, func(v *crdt.Version) bool { return !v.Deleted && v.Expiry > now })
+	live := only(current, func(v *crdt.Version) bool {
+		return v.State == crdt.Completed || v.State == crdt.Pending && v.Edit+a.lease > now
 	})
-	named := live
-	if effect := a.read(a.values).Effect; slices.ContainsFunc(live, a.hasEffect(effect)) {
-		named = only(live, a.hasEffect(effect))
+	named := only(live, a.hasEffect(a.read(a.values).Effect))
+	namesNothing := len(named) == 0 && a.region == ""
+	if len(named) == 0 {
+		named = live
 	}
 	inRegion := func(v *crdt.Version) bool { return a.region == "" || v.Origin == a.region }
 	if !slices.ContainsFunc(live, inRegion) {
@@ -83,7 +85,15 @@ func (a finalAnswer) choose(executions []*crdt.Version, now int64) ([]*crdt.Vers
 	if len(waiting) == 0 && !slices.ContainsFunc(sharing, a.isStoredIn) {
 		return nil, ErrAlreadyFinal
 	}
+	if len(waiting) > 0 && namesNothing && slices.ContainsFunc(current, a.outcomeUnknown) {
+		return nil, ErrAmbiguous // That run may have reached the provider too.
+	}
 	return waiting, nil
+}
+
+// outcomeUnknown is true of a run that neither completed nor was refused with a 4xx.
+func (a finalAnswer) outcomeUnknown(v *crdt.Version) bool {
+	return v.State == crdt.Pending || v.State == crdt.Failed && a.read(v.Row).Status/100 != 4
 }
 
 func (a finalAnswer) hasEffect(effect string) func(*crdt.Version) bool {

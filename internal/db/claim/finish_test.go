@@ -27,6 +27,9 @@ func TestFinalAnswerGoesToTheRunThatItNames(t *testing.T) {
 	pending := func(edit int64) *crdt.Version {
 		return &crdt.Version{Origin: "c", Edit: edit, Expiry: crdt.Never, Row: answerRow(0, "")}
 	}
+	failed := func(status int) *crdt.Version {
+		return &crdt.Version{Origin: "c", State: crdt.Failed, Expiry: crdt.Never, Row: answerRow(status, "")}
+	}
 	a, b := answered("a", 202, "pay_a"), answered("b", 202, "pay_b")
 	deleted := answered("b", 202, "pay_b")
 	deleted.Deleted = true
@@ -43,7 +46,9 @@ func TestFinalAnswerGoesToTheRunThatItNames(t *testing.T) {
 		{name: "by its region", runs: runs{a, b}, region: "a", effect: "charge", want: "a"},
 		{name: "to all that share an effect", runs: runs{a, answered("b", 202, "pay_a")}, region: "b", effect: "charge", want: "ab"},
 		{name: "past a deleted run", runs: runs{a, deleted}, want: "a"},
-		{name: "past a run whose lease is over", runs: runs{a, pending(now - lease)}, want: "a"},
+		{name: "past a run whose lease is over, by its effect", runs: runs{a, pending(now - lease)}, effect: "pay_a", want: "a"},
+		{name: "past a run whose lease is over, by its region", runs: runs{a, pending(now - lease)}, region: "a", want: "a"},
+		{name: "past a run that was refused", runs: runs{a, failed(400)}, effect: "charge", want: "a"},
 		{name: "past a running one, if named", runs: runs{a, pending(now)}, effect: "pay_a", want: "a"},
 		{name: "a repeat does nothing", runs: runs{answered("a", 201, "pay_a"), b}, effect: "pay_a"},
 		{name: "nor does one that names nothing", runs: runs{answered("a", 201, " "), b}, effect: " "},
@@ -51,6 +56,10 @@ func TestFinalAnswerGoesToTheRunThatItNames(t *testing.T) {
 		{name: "it names both", runs: runs{a, b}, region: "a", effect: "pay_b", err: ErrAmbiguous},
 		{name: "neither has an effect", runs: runs{answered("a", 202, ""), answered("b", 202, "")}, err: ErrAmbiguous},
 		{name: "it may be the running one's", runs: runs{a, pending(now)}, effect: "charge", err: ErrRunning},
+		{name: "it may be for a run whose lease is over", runs: runs{a, pending(now - lease)}, effect: "charge", err: ErrAmbiguous},
+		{name: "it may be for a run that was given up", runs: runs{a, failed(0)}, effect: "charge", err: ErrAmbiguous},
+		{name: "it may be for a run that answered 5xx", runs: runs{a, failed(502)}, effect: "charge", err: ErrAmbiguous},
+		{name: "a repeat beside a run in doubt does nothing", runs: runs{answered("a", 201, " "), pending(now - lease)}, effect: " "},
 		{name: "its run has another answer", runs: runs{answered("a", 402, "pay_a"), b}, effect: "pay_a", err: ErrAlreadyFinal},
 		{name: "its region ran nothing", runs: runs{a}, region: "b", err: ErrGone},
 		{name: "nothing ran", err: ErrGone},
