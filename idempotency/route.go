@@ -111,8 +111,9 @@ type Response struct {
 // single-tenant API.
 //
 // It fails with [ErrUnknownKey], [ErrInFlight] if the 202 is not stored yet,
-// [ErrInDoubt] or [ErrAlreadyFinal]. If the key ran in two regions, the answer
-// goes to the run with the same table.effect, or it fails with [ErrAmbiguous].
+// [ErrInDoubt] or [ErrAlreadyFinal]. If the key has two runs, even if one is in
+// doubt, the answer goes to the run with the same table.effect, or it fails with
+// [ErrAmbiguous].
 func (r *Route) Finish(ctx context.Context, tenant, key string, final Response) error {
 	return r.FinishRun(ctx, "", tenant, key, final)
 }

@@ -13,7 +13,7 @@ import (
 
 // Why a final answer was not stored, beside ErrGone.
 var (
-	ErrAmbiguous    = errors.New("the key ran more than once, and the answer names none of the runs")
+	ErrAmbiguous    = errors.New("the answer could belong to more than one run")
 	ErrRunning      = errors.New("the answer may belong to a run that has not answered yet")
 	ErrAlreadyFinal = errors.New("the run has another final answer")
 )
@@ -55,13 +55,14 @@ type finalAnswer struct {
 
 func (a finalAnswer) choose(executions []*crdt.Version, now int64) ([]*crdt.Version, error) {
 	current := only(executions, func(v *crdt.Version) bool { return !v.Deleted && v.Expiry > now })
-	live := only(current, func(v *crdt.Version) bool {
-		return v.State == crdt.Completed || v.State == crdt.Pending && v.Edit+a.lease > now
-	})
+	running := func(v *crdt.Version) bool { return v.State == crdt.Pending && v.Edit+a.lease > now }
+	live := only(current, func(v *crdt.Version) bool { return v.State == crdt.Completed || running(v) })
 	named := only(live, a.hasEffect(a.read(a.values).Effect))
-	namesNothing := len(named) == 0 && a.region == ""
 	if len(named) == 0 {
 		named = live
+		if a.region == "" { // It names nothing, so it could also be for a run in doubt.
+			named = only(current, a.mayHaveReachedProvider)
+		}
 	}
 	inRegion := func(v *crdt.Version) bool { return a.region == "" || v.Origin == a.region }
 	if !slices.ContainsFunc(live, inRegion) {
@@ -70,7 +71,7 @@ func (a finalAnswer) choose(executions []*crdt.Version, now int64) ([]*crdt.Vers
 	if named = only(named, inRegion); len(named) == 0 {
 		return nil, ErrAmbiguous // Its effect names one run, and its region another.
 	}
-	if slices.ContainsFunc(named, func(v *crdt.Version) bool { return v.State == crdt.Pending }) {
+	if slices.ContainsFunc(named, running) {
 		return nil, ErrRunning
 	}
 	// Runs that share an effect were one at the provider, and share its answer.
@@ -85,15 +86,12 @@ func (a finalAnswer) choose(executions []*crdt.Version, now int64) ([]*crdt.Vers
 	if len(waiting) == 0 && !slices.ContainsFunc(sharing, a.isStoredIn) {
 		return nil, ErrAlreadyFinal
 	}
-	if len(waiting) > 0 && namesNothing && slices.ContainsFunc(current, a.outcomeUnknown) {
-		return nil, ErrAmbiguous // That run may have reached the provider too.
-	}
 	return waiting, nil
 }
 
-// outcomeUnknown is true of a run that neither completed nor was refused with a 4xx.
-func (a finalAnswer) outcomeUnknown(v *crdt.Version) bool {
-	return v.State == crdt.Pending || v.State == crdt.Failed && a.read(v.Row).Status/100 != 4
+// mayHaveReachedProvider is true of every run but one that was refused with a 4xx.
+func (a finalAnswer) mayHaveReachedProvider(v *crdt.Version) bool {
+	return v.State != crdt.Failed || a.read(v.Row).Status/100 != 4
 }
 
 func (a finalAnswer) hasEffect(effect string) func(*crdt.Version) bool {
@@ -103,7 +101,7 @@ func (a finalAnswer) hasEffect(effect string) func(*crdt.Version) bool {
 func (a finalAnswer) isStoredIn(v *crdt.Version) bool {
 	stored, _ := v.Row.Get(bodyColumn)
 	given, _ := a.values.Get(bodyColumn)
-	return a.read(v.Row).Status == a.read(a.values).Status && bytes.Equal(stored, given)
+	return v.State == crdt.Completed && a.read(v.Row).Status == a.read(a.values).Status && bytes.Equal(stored, given)
 }
 
 func only(versions []*crdt.Version, keep func(*crdt.Version) bool) []*crdt.Version {

@@ -60,6 +60,8 @@ func TestFinalAnswerGoesToTheRunThatItNames(t *testing.T) {
 		{name: "it may be for a run that was given up", runs: runs{a, failed(0)}, effect: "charge", err: ErrAmbiguous},
 		{name: "it may be for a run that answered 5xx", runs: runs{a, failed(502)}, effect: "charge", err: ErrAmbiguous},
 		{name: "a repeat beside a run in doubt does nothing", runs: runs{answered("a", 201, " "), pending(now - lease)}, effect: " "},
+		{name: "the order of the runs does not matter", runs: runs{pending(now - lease), a}, effect: "charge", err: ErrAmbiguous},
+		{name: "past a run in doubt in the region that it names", runs: runs{failed(502), answered("c", 202, "")}, region: "c", want: "c"},
 		{name: "its run has another answer", runs: runs{answered("a", 402, "pay_a"), b}, effect: "pay_a", err: ErrAlreadyFinal},
 		{name: "its region ran nothing", runs: runs{a}, region: "b", err: ErrGone},
 		{name: "nothing ran", err: ErrGone},

@@ -43,7 +43,7 @@ func (rt *Route) Finish(ctx context.Context, fields requestkey.Fields, region st
 		return errAlreadyFinal
 	case errors.Is(err, claim.ErrAmbiguous):
 		return problem.New(http.StatusConflict, CodeAmbiguous,
-			"This key ran in more than one region, and the answer does not say which run it is for. Name the region that answered 202, or set table.effect to something that the 202 and the final answer share.")
+			"This key has more than one run, counting any that is in doubt or answered 5xx, and the answer does not say which run it is for. Name the region that answered 202, or set table.effect to something that the 202 and the final answer share.")
 	case errors.Is(err, claim.ErrGone):
 		return e.nothingToFinish(ctx, key, region, answer, complete)
 	default:
