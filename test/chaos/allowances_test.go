@@ -70,17 +70,20 @@ func TestOnlyARunThatNoPeerHeardMayVanishInAPromotion(t *testing.T) {
 	}
 }
 
-func TestATakeoverIsLostSilentlyOnlyAfterBothLeases(t *testing.T) {
+func TestATakeoverIsLostSilentlyOnlyIfNeitherRunEndedInTime(t *testing.T) {
 	for name, c := range map[string]struct {
 		firstEnds, takeoverEnds float64
+		takeover                outcome
 		excused                 bool
 	}{
-		"both outlived their leases": {12.5, 13, true},
-		"the first ended in time":    {11.5, 13, false},
-		"the takeover ended in time": {12.5, 12.55, false},
+		"both outlived their leases":            {12.5, 13, refused, true},
+		"the first ended in time":               {11.5, 13, refused, false},
+		"the takeover ended in time":            {12.5, 12.55, refused, false},
+		"the takeover's database was down":      {12.5, 11, unconfirmed, true},
+		"the same, but the first ended in time": {11.5, 11, unconfirmed, false},
 	} {
 		takeover := storedRun("takeover", "b", 10.6, c.takeoverEnds)
-		takeover.claimer, takeover.outcome = "slow", refused
+		takeover.claimer, takeover.outcome = "slow", c.takeover
 		l := newLedger()
 		l.keys["k"] = &history{runs: []*run{storedRun("slow", "a", 10, c.firstEnds), takeover}}
 		if excused := !breaks(l, nothingSilent); excused != c.excused {

@@ -194,7 +194,7 @@ func (k *keyCheck) checkLosers() {
 		case owed == 0 && r.outcome == stored:
 			k.broke(oneSurvivor, "run %s has no compensation", r.id)
 		case owed == 0 && !doubted && k.finishedByTheRunItTookOver(r):
-			k.report.tally[apart+"takeovers whose row the first run completed, after both leases"]++
+			k.report.tally[apart+"takeovers whose row the first run completed, when neither ended in time"]++
 		case owed == 0 && !doubted && !k.letThrough(r):
 			k.broke(nothingSilent, "the outcome of run %s is lost, and it is not in doubt", r.id)
 		}
@@ -210,10 +210,10 @@ func (k *keyCheck) letThrough(r *run) bool {
 }
 
 // finishedByTheRunItTookOver is true of a takeover whose row the first run wrote its outcome to, as it would
-// on one database. Within either run's lease the two would have kept their own rows, and an item would be owed.
+// on one database. Had either run's outcome reached its database within its lease, an item would be owed.
 func (k *keyCheck) finishedByTheRunItTookOver(r *run) bool {
 	first := k.survivor
-	return r.outcome == refused && first != nil && first.id == r.claimer && first.ending.After(r.claimed) &&
+	return first != nil && first.id == r.claimer && first.ending.After(r.claimed) &&
 		k.ledger.doubtful(first) && k.ledger.doubtful(r)
 }
 
