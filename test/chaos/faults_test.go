@@ -2,14 +2,17 @@ package chaos
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
+	"net/http"
 	"slices"
 	"syscall"
 	"time"
 
 	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/mesh/failover"
+	"github.com/idemesh/idemesh/internal/problem"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh"
 	"github.com/idemesh/idemesh/internal/sandbox/loopback"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
@@ -175,8 +178,12 @@ func (t *trial) dropSlot(ctx context.Context, f fault) error {
 }
 
 // override is set and cleared through the agent of the region that takes over.
-func (t *trial) override(ctx context.Context, f fault) error {
+func (*trial) override(ctx context.Context, f fault) error {
 	err := wait.Until(ctx, func() error {
+		// A region that loses its data while cut off loses a clearing too. That override would now form a loop.
+		if err := clearOverride(ctx, f.other, f.other.Name); err != nil {
+			return err
+		}
 		set := failover.SetRequest{From: f.region.Name, To: f.other.Name, Reason: "chaos", Author: "chaos", Force: true}
 		_, err := admin.Post[struct{}](ctx, f.other.Config, failover.Path, set)
 		return err
@@ -185,12 +192,14 @@ func (t *trial) override(ctx context.Context, f fault) error {
 		return err
 	}
 	time.Sleep(f.lasts)
-	return wait.Until(ctx, func() error {
-		_, err := admin.Post[struct{}](ctx, f.other.Config, failover.Path+"/clear", failover.ClearRequest{From: f.region.Name, Author: "chaos"})
-		var left int
-		if t.observers[f.other.Name].QueryRow(ctx, "SELECT count(*) FROM idemesh.overrides").Scan(&left) == nil && left == 0 {
-			return nil
-		}
-		return fmt.Errorf("the override is not cleared: %w", err)
-	})
+	return wait.Until(ctx, func() error { return clearOverride(ctx, f.other, f.region.Name) })
+}
+
+// clearOverride goes by the agent's answer: a restored table may lack an override that is still in force.
+func clearOverride(ctx context.Context, through *localmesh.Region, from string) error {
+	_, err := admin.Post[struct{}](ctx, through.Config, failover.Path+"/clear", failover.ClearRequest{From: from, Author: "chaos"})
+	if refusal, ok := errors.AsType[*problem.Problem](err); ok && refusal.Status == http.StatusNotFound {
+		return nil
+	}
+	return err
 }
