@@ -102,6 +102,39 @@ func TestRestoreHoldsAllThatTheLostHistoryMayHaveActedOnSlow(t *testing.T) {
 	s.await("stopped", "held winner_deleted")
 }
 
+// A peer keeps its record of a conflict that has since ended, such as an overwritten effect that was written back.
+func TestRecoveredItemIsJudgedByWhatTheRegionAlreadyKnowsSlow(t *testing.T) {
+	t.Parallel()
+	s := start(t, nil, meshtest.Options{Regions: 3, Dedicated: true})
+	charge(s.A, "h", "k")
+	s.CatchUp()
+	backup := t.TempDir()
+	must(t, s.A.DB.Server.Backup(t.Context(), backup))
+	s.reconnect()
+	for _, effect := range []string{"another", "a:k"} {
+		s.C.DB.Exec(pgtest.App, complete, "k", effect)
+		s.CatchUp()
+	}
+	state := func() string {
+		return pgtest.Value[string](s.A.DB, "SELECT state FROM idemesh.compensations WHERE loser #>> '{row,response,charge}' = 'a:k'")
+	}
+	wait.Equal(t, "the item for the effect that stands again", "dismissed", state)
+	s.B.DB.Exec(pgtest.Owner, "DELETE FROM idemesh.conflicts") // As if it had merged both writes at once.
+
+	s.A.Stop()
+	must(t, s.A.DB.Server.Restore(t.Context(), backup))
+	s.reconnect()
+	s.Path(s.A, s.C).Cut()
+	s.A.Start()
+	s.A.Hear(s.B)
+	wait.Equal(t, "keys that a is still going to merge again", 0, func() int {
+		return pgtest.Value[int](s.A.DB, "SELECT count(due) FROM idemesh.revisits")
+	})
+	s.Heal()
+	s.CatchUp()
+	wait.Equal(t, "that item after the restore", "dismissed", state)
+}
+
 func TestPromotionHoldsAnItemThatNoPeerKnewOfSlow(t *testing.T) {
 	t.Parallel()
 	r := newReceiver(t, nil)
