@@ -55,7 +55,8 @@ DECLARE
     was     integer := old.idemesh_flags & {{.State}};
     becomes integer := idemesh.app_state(new);
     own     boolean := old.idemesh_origin = {{.Region}} AND old.idemesh_flags & {{.Adopted}} = 0;
-    expired boolean := idemesh.app_expired(old, clock);
+    -- The application goes by now(), which is ahead of the clock if that was just stepped back.
+    expired boolean := idemesh.app_expired(old, greatest(clock, (date_part('epoch', now()) * 1000000)::bigint));
     renewed boolean := idemesh.app_expiry_changed(old, new) AND idemesh.app_expiry(new, clock) > clock;
 BEGIN
     IF was = {{.Pending}} THEN

@@ -159,24 +159,27 @@ const adjustableClock = `
 	ALTER FUNCTION pg_catalog.now() RENAME TO true_now;`
 
 // setClock writes functions that Postgres inlines, so they cost next to nothing.
-func setClock(wrongBy time.Duration) string {
-	return fmt.Sprintf(`
-		CREATE OR REPLACE FUNCTION pg_catalog.clock_timestamp() RETURNS timestamptz LANGUAGE sql RETURN true_clock_timestamp() + interval '%[1]d us';
-		CREATE OR REPLACE FUNCTION pg_catalog.now() RETURNS timestamptz LANGUAGE sql STABLE RETURN true_now() + interval '%[1]d us'`,
-		wrongBy.Microseconds())
+// As with a real step, now() stays what it was for a transaction that had begun.
+func setClock(step clockStep) string {
+	wrong := func(clock string) string {
+		return fmt.Sprintf("%s + CASE WHEN %[1]s BETWEEN timestamptz '%s' AND timestamptz '%s' THEN interval '%d us' ELSE interval '0' END",
+			clock, step.from.Format(time.RFC3339Nano), step.to.Format(time.RFC3339Nano), step.by.Microseconds())
+	}
+	return `
+		CREATE OR REPLACE FUNCTION pg_catalog.clock_timestamp() RETURNS timestamptz LANGUAGE sql RETURN ` + wrong("true_clock_timestamp()") + `;
+		CREATE OR REPLACE FUNCTION pg_catalog.now() RETURNS timestamptz LANGUAGE sql STABLE RETURN ` + wrong("true_now()")
 }
 
-// stepClock makes a database's clock jump, and later jump back.
+// stepClock makes a database's clock jump, and later jump back. Both are set ahead of time, so that every session has the same clock.
 func (t *trial) stepClock(ctx context.Context, f fault) error {
-	step := clockStep{span{region: f.region.Name, from: time.Now()}, min(time.Second/2+f.lasts, largestStep)}
+	from := time.Now().Add(time.Second / 2)
+	step := clockStep{span{f.region.Name, from, from.Add(time.Second + f.lasts)}, min(time.Second/2+f.lasts, largestStep)}
 	if f.backwards {
 		step.by = -step.by
 	}
-	err := f.region.DB.Exec(ctx, pgserver.Superuser, setClock(step.by))
-	time.Sleep(time.Second + f.lasts)
-	err = errors.Join(err, f.region.DB.Exec(ctx, pgserver.Superuser, setClock(0)))
-	step.to = time.Now()
 	t.ledger.write(func() { t.ledger.clockSteps = append(t.ledger.clockSteps, step) })
+	err := f.region.DB.Exec(ctx, pgserver.Superuser, setClock(step))
+	time.Sleep(time.Until(step.to))
 	return err
 }
 

@@ -123,7 +123,7 @@ func (t *trial) start(test *testing.T) {
 	defer cancel()
 	for i, region := range t.mesh.Regions {
 		release.Assign(region, cmp.Or(t.upgradeFrom, t.binary))
-		must(test, region.DB.Exec(ctx, pgserver.Superuser, adjustableClock+setClock(0)))
+		must(test, region.DB.Exec(ctx, pgserver.Superuser, adjustableClock+setClock(clockStep{})))
 		must(test, region.Migrate(ctx))
 		must(test, region.DB.Exec(ctx, pgserver.Owner, ownColumns))
 		// A statement that waits this long has been waiting for a fault to end.
