@@ -155,3 +155,21 @@ func TestRegionsConvergeWhenAClockStepsBack(t *testing.T) {
 	must(t, m.Compare(t.Context()))
 	expectTrueLag(t, m)
 }
+
+// The application goes by now(), which stands still. If the trigger disagreed, the new run's claim would be refused unseen.
+func TestKeyIsReusedThoughTheClockStepsBackInTheTransaction(t *testing.T) {
+	t.Parallel()
+	m := withAdjustableClocks(t, 2)
+	m.Start()
+	k := keyIn(m, "k")
+	k.a.run()
+	k.a.expireNow()
+	m.CatchUp()
+	if _, err := m.A.DB.Connect(pgtest.App).Exec(t.Context(), `
+		SELECT set_config('clock.stopped_at', (now() - interval '1 hour')::text, true);
+		UPDATE idempotency_keys SET state = 'pending', expires_at = now() + interval '1 day' WHERE expires_at <= now()`); err != nil {
+		t.Fatal(err)
+	}
+	expect(t, "new claims", count(m.A, "idempotency_keys WHERE state = 'pending'"), 1)
+	expect(t, "conflicts", count(m.A, "idemesh.conflicts"), 0)
+}

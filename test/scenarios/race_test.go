@@ -244,21 +244,3 @@ func TestCompletedRowCannotBeReopened(t *testing.T) {
 	settle(t, m)
 	ending{row: "completed by a", conflicts: "refused_update"}.check(t, m, "k")
 }
-
-// The application goes by now(), which stands still. If the trigger disagreed, the new run's claim would be refused unseen.
-func TestKeyIsReusedThoughTheClockStepsBackInTheTransaction(t *testing.T) {
-	t.Parallel()
-	m := meshtest.Start(t, payments(2, longLease))
-	k := keyIn(m, "k")
-	k.a.run()
-	k.a.update("expires_at = now()")
-	m.CatchUp()
-	m.A.Stop()
-	m.A.DB.Exec(pgtest.Superuser, `
-		ALTER FUNCTION pg_catalog.clock_timestamp() RENAME TO true_clock_timestamp;
-		CREATE FUNCTION pg_catalog.clock_timestamp() RETURNS timestamptz LANGUAGE sql RETURN true_clock_timestamp() - interval '1 hour'`)
-	m.A.DB.Pool(pgtest.App).Reset() // Its plans call the true clock.
-	m.A.DB.Exec(pgtest.App, "UPDATE idempotency_keys SET state = 'pending', expires_at = now() + interval '1 day' WHERE expires_at <= now()")
-	expect(t, "new claims", count(m.A, "idempotency_keys WHERE state = 'pending'"), 1)
-	expect(t, "conflicts", count(m.A, "idemesh.conflicts"), 0)
-}
