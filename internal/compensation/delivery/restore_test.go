@@ -127,12 +127,45 @@ func TestRecoveredItemIsJudgedByWhatTheRegionAlreadyKnowsSlow(t *testing.T) {
 	s.Path(s.A, s.C).Cut()
 	s.A.Start()
 	s.A.Hear(s.B)
-	wait.Equal(t, "keys that a is still going to merge again", 0, func() int {
-		return pgtest.Value[int](s.A.DB, "SELECT count(due) FROM idemesh.revisits")
-	})
+	s.awaitRevisits()
 	s.Heal()
 	s.CatchUp()
 	wait.Equal(t, "that item after the restore", "dismissed", state)
+}
+
+// The backup knows the rival only as pending, and its result has been purged since. The peer's conflict is all that is left of it.
+func TestRecoveredItemOutlastsItsForgottenWinnerSlow(t *testing.T) {
+	t.Parallel()
+	s := start(t, nil, meshtest.Options{Dedicated: true})
+	s.CutDatabases()
+	charge(s.A, "h", "k")
+	s.B.DB.Exec(pgtest.App, insertPending, "k")
+	s.Heal()
+	s.CatchUp()
+	backup := t.TempDir()
+	must(t, s.A.DB.Server.Backup(t.Context(), backup))
+	s.reconnect()
+	s.B.DB.Exec(pgtest.App, complete, "k", "b:k")
+	s.await("k", "queued plain")
+	s.CatchUp()
+	s.CatchUp()
+
+	s.A.Stop()
+	s.B.DB.Exec(pgtest.Owner, `SELECT set_config('idemesh.merging', 'on', true);
+		DELETE FROM idempotency_keys; DELETE FROM idemesh.executions`) // As after the key has expired.
+	must(t, s.A.DB.Server.Restore(t.Context(), backup))
+	s.reconnect()
+	s.A.Start()
+	s.CatchUp()
+	s.awaitRevisits()
+	s.await("k", "held restored")
+}
+
+// awaitRevisits waits until a has no key left that it is going to merge again.
+func (s *scene) awaitRevisits() {
+	wait.Equal(s.t, "keys to merge again", 0, func() int {
+		return pgtest.Value[int](s.A.DB, "SELECT count(due) FROM idemesh.revisits")
+	})
 }
 
 func TestPromotionHoldsAnItemThatNoPeerKnewOfSlow(t *testing.T) {

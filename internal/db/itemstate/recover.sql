@@ -1,6 +1,6 @@
 -- Stores $2, the peer $1's records of conflicts as JSON, and holds an item for each that has none here.
--- A record may be out of date, and a resync judges nothing that it finds unchanged. So each key is merged again,
--- if it is contested here. Otherwise the rival may be forgotten everywhere, and a merge would withdraw the item.
+-- A record may be out of date, and a resync judges nothing that it finds unchanged. So each key is merged again.
+-- keep_until stays 0 until a merge here finds the item owed too. None may ever, if the winner is forgotten everywhere.
 WITH given AS (
     SELECT * FROM jsonb_populate_recordset(NULL::idemesh.conflicts, $2::text::jsonb)
 ), conflicts AS (
@@ -11,8 +11,7 @@ WITH given AS (
     SELECT id, kind, 'held', CASE kind WHEN 'payload_mismatch' THEN 'different_request' ELSE 'restored' END, key, key_parts, loser, winner, 0, true
     FROM given ON CONFLICT (id) DO NOTHING RETURNING id, key_parts
 ), revisits AS (
-    INSERT INTO idemesh.revisits (key_parts, due)
-    SELECT key_parts, 0 FROM held h WHERE EXISTS (SELECT FROM idemesh.executions e WHERE e.key_parts = h.key_parts OFFSET 0)
+    INSERT INTO idemesh.revisits (key_parts, due) SELECT key_parts, 0 FROM held
 )
 INSERT INTO idemesh.audit (compensation_id, action, actor, from_state, to_state, note)
 SELECT id, 'restore', 'merge', 'held', 'held', format('lost in a restore, and made again from the conflict in %s', $1::text) FROM held

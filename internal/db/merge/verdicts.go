@@ -78,7 +78,7 @@ func (v *verdicts) addVerdicts(t *keytable.Table, key keytable.Key, result crdt.
 		v.addOwed(t, key, c, result.LastExpiry)
 	}
 	for _, w := range result.Withdrawn {
-		v.withdrawn.text(executionID(key, w.Loser, secondSuffix(w.Second)), string(w.Only))
+		v.withdrawn.text(executionID(key, w.Loser, secondSuffix(w.Second)), string(w.Only), strconv.FormatBool(w.NoWinnerKnown))
 		v.withdrawn.end()
 	}
 }
