@@ -27,8 +27,13 @@ const (
 	tenant = "1"
 	scope  = "pay"
 	// ours matches the table, as t, to the keys in $1.
-	ours       = "t.tenant_id = '" + tenant + "' AND t.scope = '" + scope + "' AND t.key = ANY ($1)"
+	ours    = inScope + " AND t.key = ANY ($1)"
+	inScope = "t.tenant_id = '" + tenant + "' AND t.scope = '" + scope + "'"
+	// oursLocked is ours for a write. It locks the rows in key order, so that two writes cannot deadlock each other.
+	oursLocked = inScope + " AND t.key = ANY (ARRAY(SELECT key FROM idempotency_keys t WHERE " + ours + " ORDER BY key FOR NO KEY UPDATE))"
 	unfinished = "t.state NOT IN ('completed', 'failed')"
+	// appSettings end the application's URL. A statement that waits this long for a lock has been waiting for a fault to end.
+	appSettings = "&pool_max_conns=4&lock_timeout=10s&enable_seqscan=off"
 	// ownColumns are those by which the application takes rows over and recovers them.
 	ownColumns = `
 		ALTER TABLE idempotency_keys ADD locked_at timestamptz, ADD owner text, ADD home text, ADD recovery text;
@@ -93,7 +98,7 @@ func (a *application) claim(ctx context.Context, keys []string, like run, ttl ti
 	return a.begin(ctx, keys, like, func(r *run, replaced string) { r.replaced = replaced == "true" }, `
 		INSERT INTO idempotency_keys AS t (tenant_id, scope, key, request_hash, response, expires_at, locked_at, owner, home, recovery)
 		SELECT '`+tenant+`', '`+scope+`', key, $3, jsonb_build_object('run', id), now() + $4::interval, now(), id, $5, $6
-		FROM unnest($1::text[], $2::text[]) given (key, id)
+		FROM unnest($1::text[], $2::text[]) given (key, id) ORDER BY given.key
 		ON CONFLICT (tenant_id, scope, key) DO UPDATE SET state = 'pending', status_code = NULL,
 			request_hash = excluded.request_hash, response = excluded.response, expires_at = excluded.expires_at,
 			locked_at = excluded.locked_at, owner = excluded.owner, home = excluded.home, recovery = excluded.recovery
@@ -129,12 +134,12 @@ func (a *application) advance(ctx context.Context, runs []*run, step string) {
 			r.step = step
 		}
 	})
-	a.query(ctx, "UPDATE idempotency_keys t SET state = $2 WHERE "+ours+" AND "+unfinished+" RETURNING key", keys, step)
+	a.query(ctx, "UPDATE idempotency_keys t SET state = $2 WHERE "+oursLocked+" AND "+unfinished+" RETURNING key", keys, step)
 }
 
 // touch is a duplicate that writes the row as it is, only to find it busy.
 func (a *application) touch(ctx context.Context, keys []string) {
-	a.query(ctx, "UPDATE idempotency_keys t SET state = state, locked_at = locked_at WHERE "+ours+" RETURNING key", keys)
+	a.query(ctx, "UPDATE idempotency_keys t SET state = state, locked_at = locked_at WHERE "+oursLocked+" RETURNING key", keys)
 }
 
 // end writes the runs' outcome, and returns the keys for which that took effect.
@@ -181,7 +186,7 @@ func (a *application) complete(ctx context.Context, runs []*run, only guard) []s
 			UPDATE idempotency_keys t SET state = 'completed', status_code = $5, completed_at = now(), request_hash = $4,
 				response = jsonb_build_object('run', given.id, 'charge_id', given.effect)
 			FROM unnest($1::text[], $2::text[], $3::text[]) given (key, id, effect)
-			WHERE `+ours+` AND t.key = given.key AND `+string(only)+`
+			WHERE `+oursLocked+` AND t.key = given.key AND `+string(only)+`
 			RETURNING t.key, t.state = 'completed' AND t.response ->> 'run' = given.id AS taken)
 		SELECT key FROM written WHERE taken`, keys, ids, effects, runs[0].request, status)
 }
@@ -191,7 +196,7 @@ func (a *application) finish(ctx context.Context, runs []*run, status int) {
 	keys, _, effects := columnsOf(runs)
 	finished, _ := a.query(ctx, `
 		WITH written AS (
-			UPDATE idempotency_keys t SET status_code = $3 WHERE `+ours+` AND t.status_code = 202 AND t.response ->> 'charge_id' = ANY ($2)
+			UPDATE idempotency_keys t SET status_code = $3 WHERE `+oursLocked+` AND t.status_code = 202 AND t.response ->> 'charge_id' = ANY ($2)
 			RETURNING key, status_code)
 		SELECT key FROM written WHERE status_code = $3`, keys, effects, status)
 	a.ledger.write(func() {
@@ -204,10 +209,10 @@ func (a *application) finish(ctx context.Context, runs []*run, status int) {
 func (a *application) fail(ctx context.Context, runs []*run) []string {
 	keys, _, _ := columnsOf(runs)
 	return a.end(ctx, runs, harmless, harmless,
-		"UPDATE idempotency_keys t SET state = 'failed', status_code = 402 WHERE "+ours+" AND t.state = 'pending' RETURNING key", keys)
+		"UPDATE idempotency_keys t SET state = 'failed', status_code = 402 WHERE "+oursLocked+" AND t.state = 'pending' RETURNING key", keys)
 }
 
-const deleteInState = "DELETE FROM idempotency_keys t WHERE " + ours + " AND t.state = $2 RETURNING key"
+const deleteInState = "DELETE FROM idempotency_keys t WHERE " + oursLocked + " AND t.state = $2 RETURNING key"
 
 func (a *application) release(ctx context.Context, runs []*run) {
 	keys, _, _ := columnsOf(runs)
@@ -245,7 +250,7 @@ func (a *application) edit(ctx context.Context, keys []string) {
 	a.ledger.note(keys, func(h *history) { h.edits = append(h.edits, a.region) })
 	edited, _ := a.change(ctx, `
 		UPDATE idempotency_keys t SET response = response || jsonb_build_object('edit', $2::text), expires_at = expires_at + interval '1 hour'
-		WHERE `+ours+` AND t.state = 'completed' RETURNING key`, keys, a.region)
+		WHERE `+oursLocked+` AND t.state = 'completed' RETURNING key`, keys, a.region)
 	a.ledger.note(edited, func(h *history) { h.edited = true })
 }
 

@@ -109,7 +109,7 @@ func (s scene) reuseAfterExpiry(ctx context.Context) {
 	s.ledger.note(s.keys, func(h *history) { h.firstUse = expired })
 	time.Sleep(ttl)
 	if s.oneIn(2) {
-		s.anyApp().query(ctx, "DELETE FROM idempotency_keys t WHERE "+ours+" AND t.expires_at < now() RETURNING key", s.keys)
+		s.anyApp().query(ctx, "DELETE FROM idempotency_keys t WHERE "+oursLocked+" AND t.expires_at < now() RETURNING key", s.keys)
 	}
 	s.anyApp().pay(ctx, s.keys, run{rerun: true}, day)
 }

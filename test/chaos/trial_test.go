@@ -9,6 +9,7 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -126,8 +127,7 @@ func (t *trial) start(test *testing.T) {
 		must(test, region.DB.Exec(ctx, pgserver.Superuser, adjustableClock+setClock(clockStep{})))
 		must(test, region.Migrate(ctx))
 		must(test, region.DB.Exec(ctx, pgserver.Owner, ownColumns))
-		// A statement that waits this long has been waiting for a fault to end.
-		t.apps[i].pool = connect(test, region.DB.URL(pgserver.App)+"&pool_max_conns=4&lock_timeout=10s&enable_seqscan=off")
+		t.apps[i].pool = connect(test, region.DB.URL(pgserver.App)+appSettings)
 		t.apps[i].gateway, t.apps[i].agent = region.GatewayURL(), region.AgentURL()
 		t.observers[region.Name] = connect(test, region.DB.URL(pgserver.Superuser))
 		upstreams[region.Name].Start()
@@ -145,6 +145,9 @@ func connect(t *testing.T, url string) *pgxpool.Pool {
 	return pool
 }
 
+// deadlockInLog matches the statements that took part, which Postgres does not tell the client.
+var deadlockInLog = regexp.MustCompile(`(?s)deadlock detected.*?HINT:`)
+
 // close keeps the logs of a failed trial.
 func (t *trial) close(test *testing.T) {
 	if test.Failed() {
@@ -154,6 +157,9 @@ func (t *trial) close(test *testing.T) {
 			err = errors.Join(err,
 				os.WriteFile(filepath.Join(dir, region.Name+".agent.log"), []byte(region.Log()), 0o600),
 				os.WriteFile(filepath.Join(dir, region.Name+".postgres.log"), []byte(region.DB.Server.Log()), 0o600))
+			for _, deadlock := range deadlockInLog.FindAllString(region.DB.Server.Log(), 3) {
+				test.Logf("in %s: %s", region.Name, deadlock)
+			}
 		}
 		test.Logf("the logs are in %s (error: %v)", dir, err)
 	}
