@@ -90,9 +90,6 @@ type Withdrawal struct {
 	Only Reason
 	// Second is as in Compensation.
 	Second string
-	// NoWinnerKnown is set if that is its only ground. It proves nothing against
-	// a winner that was seen by another region, and lost here in a restore.
-	NoWinnerKnown bool
 }
 
 func (r *Rules) judge(c contest, in Input, out *Result) {
@@ -148,7 +145,7 @@ func (r *Rules) judgeCompleted(c contest, v *Version, now int64, out *Result) {
 	switch {
 	case !own:
 	case winner == nil || kind == SameEffect:
-		out.Withdrawn = append(out.Withdrawn, Withdrawal{Loser: v.ID(), NoWinnerKnown: winner == nil})
+		out.Withdrawn = append(out.Withdrawn, Withdrawal{Loser: v.ID()})
 	case r.provisional(v, winner):
 		out.Owed = append(out.Owed, Compensation{Kind: kind, Reason: Provisional, Loser: v, Winner: winner})
 	case r.Read(v.Row).Status >= 500:

@@ -1,12 +1,12 @@
 -- Closes the items $1 that owe nothing after all, each only if $2 is empty or its reason. See judge.sql for the plan.
--- $3 says that the merge merely knows no winner. That does not close an item which only a peer has judged: see recover.sql.
+-- $3 says that the merge merely knows no rival. That does not close an item which only a peer has judged: see recover.sql.
 WITH given AS NOT MATERIALIZED (
-    SELECT unnest($1::text[]) AS id, unnest($2::text[]) AS reason, unnest($3::text[])::boolean AS no_winner_known
+    SELECT unnest($1::text[]) AS id, unnest($2::text[]) AS reason, unnest($3::text[])::boolean AS rival_unknown
 ), too_late AS (
     UPDATE idemesh.compensations c SET later_verdict = 'withdrawn' FROM given g
-    WHERE c.id = ANY (ARRAY[g.id]) AND g.reason IN ('', c.reason) AND NOT (g.no_winner_known AND c.keep_until = 0)
+    WHERE c.id = ANY (ARRAY[g.id]) AND g.reason IN ('', c.reason) AND NOT (g.rival_unknown AND c.keep_until = 0)
       AND CASE c.state WHEN 'done' THEN c.later_verdict IS DISTINCT FROM 'withdrawn' END
 )
 UPDATE idemesh.compensations c SET state = 'dismissed', reason = 'withdrawn', decided_by = NULL, rival_pending = false, judged_at = clock_timestamp()
-FROM given g WHERE c.id = ANY (ARRAY[g.id]) AND g.reason IN ('', c.reason) AND NOT (g.no_winner_known AND c.keep_until = 0)
+FROM given g WHERE c.id = ANY (ARRAY[g.id]) AND g.reason IN ('', c.reason) AND NOT (g.rival_unknown AND c.keep_until = 0)
   AND c.state NOT IN ('done', 'dismissed')

@@ -78,9 +78,17 @@ func (v *verdicts) addVerdicts(t *keytable.Table, key keytable.Key, result crdt.
 		v.addOwed(t, key, c, result.LastExpiry)
 	}
 	for _, w := range result.Withdrawn {
-		v.withdrawn.text(executionID(key, w.Loser, secondSuffix(w.Second)), string(w.Only), strconv.FormatBool(w.NoWinnerKnown))
+		v.withdrawn.text(executionID(key, w.Loser, secondSuffix(w.Second)), string(w.Only), strconv.FormatBool(rivalUnknown(w, result.Conflicts)))
 		v.withdrawn.end()
 	}
+}
+
+// rivalUnknown reports whether an execution owes nothing merely because it has met no other result.
+// That proves nothing against a winner which a peer saw, and which a restore has lost here.
+func rivalUnknown(w crdt.Withdrawal, conflicts []crdt.Conflict) bool {
+	return w.Second == "" && !slices.ContainsFunc(conflicts, func(c crdt.Conflict) bool {
+		return c.Second == "" && (c.Loser.ID() == w.Loser || c.Winner.ID() == w.Loser)
+	})
 }
 
 func (v *verdicts) addOwed(t *keytable.Table, key keytable.Key, c crdt.Compensation, keepUntil int64) {
