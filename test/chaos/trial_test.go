@@ -154,10 +154,11 @@ func (t *trial) close(test *testing.T) {
 		dir, err := os.MkdirTemp("", "idemesh-chaos-")
 		err = errors.Join(err, os.WriteFile(filepath.Join(dir, "faults.log"), []byte(strings.Join(t.struck, "\n")+"\n"), 0o600))
 		for _, region := range t.mesh.Regions {
+			serverLog := region.DB.Server.Log()
 			err = errors.Join(err,
 				os.WriteFile(filepath.Join(dir, region.Name+".agent.log"), []byte(region.Log()), 0o600),
-				os.WriteFile(filepath.Join(dir, region.Name+".postgres.log"), []byte(region.DB.Server.Log()), 0o600))
-			for _, deadlock := range deadlockInLog.FindAllString(region.DB.Server.Log(), 3) {
+				os.WriteFile(filepath.Join(dir, region.Name+".postgres.log"), []byte(serverLog), 0o600))
+			for _, deadlock := range deadlockInLog.FindAllString(serverLog, 3) {
 				test.Logf("in %s: %s", region.Name, deadlock)
 			}
 		}

@@ -169,6 +169,13 @@ func (s *scene) await(key, want string) {
 	})
 }
 
+// awaitRevisits waits until a has no key left that it is going to merge again.
+func (s *scene) awaitRevisits() {
+	wait.Equal(s.t, "keys to merge again", 0, func() int {
+		return pgtest.Value[int](s.A.DB, "SELECT count(due) FROM idemesh.revisits")
+	})
+}
+
 func (s *scene) decide(key string, action compensation.Action) error {
 	_, err := s.queue.Decide(s.t.Context(), s.item(key).ID, action, compensation.Decision{Actor: "operator"})
 	return err

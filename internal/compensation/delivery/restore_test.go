@@ -161,13 +161,6 @@ func TestRecoveredItemOutlastsItsForgottenWinnerSlow(t *testing.T) {
 	s.await("k", "held restored")
 }
 
-// awaitRevisits waits until a has no key left that it is going to merge again.
-func (s *scene) awaitRevisits() {
-	wait.Equal(s.t, "keys to merge again", 0, func() int {
-		return pgtest.Value[int](s.A.DB, "SELECT count(due) FROM idemesh.revisits")
-	})
-}
-
 func TestPromotionHoldsAnItemThatNoPeerKnewOfSlow(t *testing.T) {
 	t.Parallel()
 	r := newReceiver(t, nil)

@@ -204,7 +204,7 @@ func TestItemIsJudgedAgainBeforeItGoesOutSlow(t *testing.T) {
 	s.chargeTwice("other")
 	s.await("other", "held different_request")
 	// A write that asks for no revisit, once no other is planned.
-	wait.Equal(t, "revisits", 0, func() int { return pgtest.Value[int](s.A.DB, "SELECT count(due) FROM idemesh.revisits") })
+	s.awaitRevisits()
 	s.A.DB.Exec(pgtest.Owner, `SET LOCAL idemesh.merging = on; UPDATE idempotency_keys SET response = '{"charge": "a:other"}'`)
 	s.mustDecide("other", compensation.Approve)
 	s.await("other", "dismissed withdrawn")

@@ -62,7 +62,7 @@ func TestExpiredRivalStopsHoldingAnItemBackSlow(t *testing.T) {
 	charge(s.B, "h", "k")
 	s.Heal()
 	s.await("k", "queued plain rival")
-	wait.Equal(t, "revisits", 0, func() int { return pgtest.Value[int](s.A.DB, "SELECT count(due) FROM idemesh.revisits") })
+	s.awaitRevisits()
 	s.A.Stop()
 	s.A.DB.Exec(pgtest.Owner, "UPDATE idemesh.executions SET expiry = extract(epoch FROM now()) * 1e6 WHERE origin = 'c'")
 	s.A.Start()
