@@ -38,7 +38,9 @@ func TestTextThatAnEncodingCannotHoldIsSetAside(t *testing.T) {
 			finding(t, m.A, "its database is "+c.to+", and that of a is "+c.from)
 
 			// A resync meets them again, and ends on the key that cannot be stored.
+			m.Path(m.B, m.A).Cut() // Else the reader may be back before its slot is dropped.
 			must(t, slot.Drop(t.Context(), m.A.DB.Pool(pgtest.Superuser), slotOf(m.B, m.A)))
+			m.Heal()
 			wait.Equal(t, "a resync", 2, func() int { return resyncs(m.B, m.A) })
 			m.CatchUp()
 			report, err := verify.Mesh(t.Context(), m.A.Config, true)
