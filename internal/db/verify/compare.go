@@ -17,8 +17,8 @@ import (
 
 const (
 	ranges = 1 << 14
-	// keysAtOnce bounds memory. Each such lot of differing ranges costs a pass over the table.
-	keysAtOnce = 100_000
+	// keyBytesAtOnce bounds memory. Each such lot of differing ranges costs a pass over the table.
+	keyBytesAtOnce = 2 << 20
 	// maxInFlight is how long a change may be on its way before it counts as missing.
 	maxInFlight = 5 * time.Second
 )
@@ -38,25 +38,16 @@ func Compare(ctx context.Context, a, b Side, editors []string, found func([]keyt
 	if err != nil {
 		return 0, err
 	}
-	sums, err := digestBoth(ctx, pair, func(ctx context.Context, d *digester, now int64) (map[int]digest, error) {
+	sums, err := digestBoth(ctx, pair, func(ctx context.Context, d *digester, now int64) (map[int]rangeDigest, error) {
 		return d.byRange(ctx, now, ranges)
 	})
 	if err != nil {
 		return 0, err
 	}
-	var lots [][]int
-	var room int64
 	for at := range ranges {
-		size := max(sums[0][at].count, sums[1][at].count)
-		if compared += size; sums[0][at] == sums[1][at] {
-			continue
-		}
-		if room -= size; room < 0 {
-			lots, room = append(lots, nil), keysAtOnce-size
-		}
-		lots[len(lots)-1] = append(lots[len(lots)-1], at)
+		compared += max(sums[0][at].count, sums[1][at].count)
 	}
-	for _, lot := range lots {
+	for _, lot := range differingRanges(sums) {
 		keys, err := differingKeys(ctx, pair, lot)
 		if err == nil && len(keys) > 0 {
 			err = found(keys)
@@ -66,6 +57,23 @@ func Compare(ctx context.Context, a, b Side, editors []string, found func([]keyt
 		}
 	}
 	return compared, nil
+}
+
+// differingRanges returns the ranges that differ, in lots that fit in memory.
+func differingRanges(sums [2]map[int]rangeDigest) (lots [][]int) {
+	var room int64
+	for at := range ranges {
+		a, b := sums[0][at], sums[1][at]
+		if a.digest == b.digest {
+			continue
+		}
+		size := max(a.keyBytes, b.keyBytes)
+		if room -= size; room < 0 {
+			lots, room = append(lots, nil), keyBytesAtOnce-size
+		}
+		lots[len(lots)-1] = append(lots[len(lots)-1], at)
+	}
+	return lots
 }
 
 // differingKeys keeps a key only if it differs in the same way before and
@@ -115,9 +123,9 @@ func differing(digests [2]map[keytable.Key]digest) []keytable.Key {
 }
 
 // digestBoth leaves out what has expired by the later of the two clocks.
-func digestBoth[K comparable](ctx context.Context, pair [2]*digester,
-	read func(context.Context, *digester, int64) (map[K]digest, error),
-) (digests [2]map[K]digest, err error) {
+func digestBoth[Digests any](ctx context.Context, pair [2]*digester,
+	read func(context.Context, *digester, int64) (Digests, error),
+) (digests [2]Digests, err error) {
 	clocks, err := readClocks(ctx, pair)
 	if err != nil {
 		return digests, err

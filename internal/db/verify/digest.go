@@ -3,6 +3,7 @@ package verify
 import (
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
@@ -18,6 +19,13 @@ import (
 type digest struct {
 	count int64
 	sum   string
+}
+
+// rangeDigest is the digest of a range of keys, and their size.
+type rangeDigest struct {
+	digest
+	// keyBytes depends on the database's encoding, so it may differ between equal ranges.
+	keyBytes int64
 }
 
 // digester hashes one side's unexpired versions, shown and hidden.
@@ -90,12 +98,13 @@ func (d *digester) rangeOf(ranges int) string {
 
 // byRange digests the table in one pass. A range is one of key hashes, since
 // regions may sort keys differently.
-func (d *digester) byRange(ctx context.Context, now int64, ranges int) (map[int]digest, error) {
-	digests := map[int]digest{}
+func (d *digester) byRange(ctx context.Context, now int64, ranges int) (map[int]rangeDigest, error) {
+	digests := map[int]rangeDigest{}
 	var at int
-	var sum digest
-	rows, _ := d.Conn.Query(ctx, "SELECT "+d.rangeOf(ranges)+", count(*), sum(hash)::text FROM ("+d.versions("true", "true")+") v GROUP BY 1", pgx.QueryExecModeExec, now)
-	_, err := pgx.ForEachRow(rows, []any{&at, &sum.count, &sum.sum}, func() error {
+	var sum rangeDigest
+	rows, _ := d.Conn.Query(ctx, "SELECT "+d.rangeOf(ranges)+", count(*), sum(hash)::text, sum(pg_column_size(key_parts)) FROM ("+
+		d.versions("true", "true")+") v GROUP BY 1", pgx.QueryExecModeExec, now)
+	_, err := pgx.ForEachRow(rows, []any{&at, &sum.count, &sum.sum, &sum.keyBytes}, func() error {
 		digests[at] = sum
 		return nil
 	})
@@ -109,11 +118,13 @@ func (d *digester) inRanges(ctx context.Context, now int64, ranges int, wanted [
 
 // ofKeys digests some keys.
 func (d *digester) ofKeys(ctx context.Context, now int64, keys []keytable.Key) (map[keytable.Key]digest, error) {
-	keys, err := d.holdable(ctx, keys)
-	if err != nil {
-		return nil, err
-	}
-	return d.byKey(ctx, "unnest($2::text[]) k, LATERAL ("+d.versions(d.table.KeyMatch("t", "k::text[]"), "e.key_parts = k::text[]")+" OFFSET 0) v", now, literals(keys))
+	from := "unnest($2::text[]) k, LATERAL (" + d.versions(d.table.KeyMatch("t", "k::text[]"), "e.key_parts = k::text[]") + " OFFSET 0) v"
+	digests := map[keytable.Key]digest{}
+	return digests, d.inPortions(ctx, keys, func(literals []string) error {
+		some, err := d.byKey(ctx, from, now, literals)
+		maps.Copy(digests, some)
+		return err
+	})
 }
 
 func (d *digester) byKey(ctx context.Context, from string, now int64, selection any) (map[keytable.Key]digest, error) {
@@ -130,24 +141,35 @@ func (d *digester) byKey(ctx context.Context, from string, now int64, selection 
 
 // awaitingHandler returns the keys whose merge waits for a handler that is running here.
 // Such a key is merged again from time to time, so its revisit may have just come due.
-func (d *digester) awaitingHandler(ctx context.Context, keys []keytable.Key) ([]keytable.Key, error) {
-	keys, err := d.holdable(ctx, keys)
-	if err != nil {
-		return nil, err
-	}
-	rows, _ := d.Conn.Query(ctx, fmt.Sprintf(`
+func (d *digester) awaitingHandler(ctx context.Context, keys []keytable.Key) (waiting []keytable.Key, err error) {
+	query := fmt.Sprintf(`
 		SELECT r.key_parts FROM unnest($1::text[]) k JOIN idemesh.revisits r ON r.key_parts = k::text[]
 		WHERE r.error IS NULL AND r.due > %s - %d AND EXISTS (
 			SELECT FROM %s t WHERE %s AND t.idemesh_origin = $2 AND t.idemesh_flags & %d = 0)`,
-		keytable.NowSQL, 2*maxInFlight.Microseconds(), d.table.SQLName, d.table.KeyMatch("t", "r.key_parts"), keytable.FlagState),
-		db.ExactKeys, literals(keys), d.Reader.Identity().Region)
-	return merge.CollectKeys(rows)
+		keytable.NowSQL, 2*maxInFlight.Microseconds(), d.table.SQLName, d.table.KeyMatch("t", "r.key_parts"), keytable.FlagState)
+	err = d.inPortions(ctx, keys, func(literals []string) error {
+		rows, _ := d.Conn.Query(ctx, query, db.ExactKeys, literals, d.Reader.Identity().Region)
+		some, err := merge.CollectKeys(rows)
+		waiting = append(waiting, some...)
+		return err
+	})
+	return waiting, err
 }
 
-func literals(keys []keytable.Key) []string {
-	texts := make([]string, len(keys))
-	for i, key := range keys {
-		texts[i] = key.Literal()
+// inPortions asks about the keys that the side can hold, some at a time, because sending a query copies its keys several times.
+func (d *digester) inPortions(ctx context.Context, keys []keytable.Key, ask func(literals []string) error) error {
+	keys, err := d.holdable(ctx, keys)
+	if err != nil {
+		return err
 	}
-	return texts
+	for some := range slices.Chunk(keys, merge.KeysPerRead) {
+		literals := make([]string, len(some))
+		for i, key := range some {
+			literals[i] = key.Literal()
+		}
+		if err := ask(literals); err != nil {
+			return err
+		}
+	}
+	return nil
 }
