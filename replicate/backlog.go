@@ -98,7 +98,9 @@ func (s *session) skipBacklog(ctx context.Context, past merge.Checkpoint) error 
 			return nil
 		})
 	}
-	tasks.Go(func() error { return s.scanBacklog(both) })
+	// Each row that the backlog changed comes once, in its last version, and in bulk.
+	changed := merge.Scan{Selection: merge.Selection{Since: s.position.AppliedXid, Own: true}, EndedBelow: past.AppliedXid}
+	tasks.Go(func() error { return s.copyFrom(both, changed) })
 	if err := tasks.Wait(); err != nil {
 		return err
 	}
@@ -116,17 +118,4 @@ func (s *session) advanceSlotDuringScan(ctx context.Context, lsn pglogrepl.LSN) 
 	}
 	defer db.Close(conn)
 	return s.advanceSlot(ctx, conn, lsn)
-}
-
-// scanBacklog reads the rows that a backlog changed. Each comes once, in its last version, and in bulk.
-func (s *session) scanBacklog(ctx context.Context) error {
-	since := s.position.AppliedXid
-	return s.copyFrom(ctx, func(ctx context.Context, horizon int64, sink merge.Sink) error {
-		changed := merge.Selection{Since: since, Own: true, Horizon: horizon}
-		// What moves between the two scans is written after the backlog, and so is in the stream.
-		if err := s.reader.ScanContested(ctx, s.remote, changed, sink); err != nil {
-			return err
-		}
-		return s.reader.ScanTable(ctx, s.remote, changed, sink)
-	})
 }

@@ -21,20 +21,7 @@ func (s *session) resync(ctx context.Context) error {
 	s.enter(Resyncing)
 	from, start := s.position, time.Now()
 	s.log.Info("resync running", "reason", from.Resync, "rows_done", from.ResyncRows)
-	err := s.copyFrom(ctx, func(ctx context.Context, horizon int64, sink merge.Sink) error {
-		// Contested keys come first and whole, since a part of one could be judged wrongly.
-		if from.ResyncAfter == "" {
-			if err := s.reader.ScanContested(ctx, s.remote, merge.Selection{}, sink); err != nil {
-				return err
-			}
-		}
-		if err := s.reader.ScanTableInOrder(ctx, s.remote, merge.Selection{Horizon: horizon}, from.ResyncAfter, sink); err != nil {
-			return err
-		}
-		// Other regions' rows that have left the table meanwhile are not in the stream.
-		return s.reader.ScanContested(ctx, s.remote, merge.Selection{Since: from.AppliedXid}, sink)
-	})
-	if err != nil {
+	if err := s.copyFrom(ctx, merge.Scan{EndedBelow: from.AppliedXid, InOrder: true, After: from.ResyncAfter}); err != nil {
 		return err
 	}
 	done := s.position
@@ -55,9 +42,8 @@ func (s *session) awaitTransactions(ctx context.Context, xid int64) (oldest int6
 }
 
 // copyFrom merges what scan reads, while it reads on.
-func (s *session) copyFrom(ctx context.Context, scan func(ctx context.Context, horizon int64, sink merge.Sink) error) error {
-	var horizon int64
-	if err := db.QueryRow(ctx, s.local, "SELECT idemesh.horizon()", nil, &horizon); err != nil {
+func (s *session) copyFrom(ctx context.Context, scan merge.Scan) error {
+	if err := db.QueryRow(ctx, s.local, "SELECT idemesh.horizon()", nil, &scan.Horizon); err != nil {
 		return err
 	}
 	type page struct {
@@ -68,7 +54,7 @@ func (s *session) copyFrom(ctx context.Context, scan func(ctx context.Context, h
 	tasks, ctx := errgroup.WithContext(ctx)
 	tasks.Go(func() error {
 		defer close(pages)
-		return scan(ctx, horizon, func(batch *merge.Batch, last keytable.Key) error {
+		return s.reader.Scan(ctx, s.remote, scan, func(batch *merge.Batch, last keytable.Key) error {
 			s.Store.Prepare(batch, forecast)
 			select {
 			case pages <- page{batch, last}:

@@ -53,8 +53,7 @@ func (r *region) apply(batch *Batch, _ keytable.Key) error {
 // pull merges all that the peer holds.
 func (r *region) pull(peer *region) {
 	r.t.Helper()
-	must(r.t, peer.store.ScanContested(r.t.Context(), peer.conn, Selection{}, r.apply))
-	must(r.t, peer.store.ScanTable(r.t.Context(), peer.conn, Selection{}, r.apply))
+	must(r.t, peer.store.Scan(r.t.Context(), peer.conn, Scan{}, r.apply))
 }
 
 // text joins the values of a one-column query.

@@ -22,6 +22,16 @@ type Selection struct {
 	Horizon int64
 }
 
+// Scan is one reading of a region that may be writing meanwhile.
+type Scan struct {
+	Selection
+	// EndedBelow is an id below which every transaction had ended before the scan first began. Zero is always safe.
+	EndedBelow int64
+	// InOrder reads the table by key, so that a scan which was broken off can go on after the key After.
+	InOrder bool
+	After   keytable.Key
+}
+
 // Sink takes each batch of a scan, and the key of its last row if rows come in order.
 type Sink func(batch *Batch, last keytable.Key) error
 
@@ -31,6 +41,26 @@ const (
 	// KeysPerRead bounds the memory that whole records take.
 	KeysPerRead = 250
 )
+
+// Scan reads every selected execution that the region had when the scan began, shown or hidden.
+func (r *Reader) Scan(ctx context.Context, conn *pgx.Conn, scan Scan, sink Sink) (err error) {
+	// Contested keys come first and whole, since a part of one could be judged wrongly.
+	if scan.After == "" {
+		if err := r.scanContested(ctx, conn, scan.Selection, sink); err != nil {
+			return err
+		}
+	}
+	if scan.InOrder {
+		err = r.scanTableInOrder(ctx, conn, scan.Selection, scan.After, sink)
+	} else {
+		err = r.scanTable(ctx, conn, scan.Selection, sink)
+	}
+	if err != nil {
+		return err
+	}
+	// A row that was deleted or replaced between those two reads was in neither.
+	return r.scanContested(ctx, conn, Selection{Since: scan.EndedBelow}, sink)
+}
 
 // condition is true for the selected rows, whose stamps have the given prefix.
 func (r *Reader) condition(sel Selection, prefix string) string {
@@ -45,8 +75,8 @@ func (r *Reader) condition(sel Selection, prefix string) string {
 	return strings.Join(terms, " AND ")
 }
 
-// ScanContested reads the whole record of each key that has a selected hidden version.
-func (r *Reader) ScanContested(ctx context.Context, conn *pgx.Conn, sel Selection, sink Sink) error {
+// scanContested reads the whole record of each key that has a selected hidden version.
+func (r *Reader) scanContested(ctx context.Context, conn *pgx.Conn, sel Selection, sink Sink) error {
 	const page = 40 * KeysPerRead
 	var parts string
 	for i := range r.Table().Mapping.Key {
@@ -91,17 +121,16 @@ func (r *Reader) ReadInto(ctx context.Context, conn *pgx.Conn, keys []keytable.K
 	return sink(batch, "")
 }
 
-// ScanTable reads the selected rows in one pass over the heap.
-func (r *Reader) ScanTable(ctx context.Context, conn *pgx.Conn, sel Selection, sink Sink) error {
+// scanTable reads the selected rows in one pass over the heap.
+func (r *Reader) scanTable(ctx context.Context, conn *pgx.Conn, sel Selection, sink Sink) error {
 	return r.withShape(ctx, conn, func(s *shape) error {
 		_, _, err := r.scanRows(ctx, conn, s, statement{sql: r.selectRows(s, sel)}, sink)
 		return err
 	})
 }
 
-// ScanTableInOrder reads the selected rows whose keys follow after, if that
-// is not empty, so that a scan can be taken up again.
-func (r *Reader) ScanTableInOrder(ctx context.Context, conn *pgx.Conn, sel Selection, after keytable.Key, sink Sink) error {
+// scanTableInOrder reads the selected rows whose keys follow after, if that is not empty.
+func (r *Reader) scanTableInOrder(ctx context.Context, conn *pgx.Conn, sel Selection, after keytable.Key, sink Sink) error {
 	for count := rowsPerQuery; count == rowsPerQuery; {
 		err := r.withShape(ctx, conn, func(s *shape) (err error) {
 			query := statement{sql: r.selectRows(s, sel)}

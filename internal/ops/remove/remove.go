@@ -207,11 +207,7 @@ func (m *member) copyTo(ctx context.Context, others []*member) error {
 		}
 		return nil
 	}
-	err := m.store.ScanContested(ctx, m.conn, merge.Selection{}, sink)
-	if err == nil {
-		err = m.store.ScanTableInOrder(ctx, m.conn, merge.Selection{}, "", sink)
-	}
-	if err != nil {
+	if err := m.store.Scan(ctx, m.conn, merge.Scan{InOrder: true}, sink); err != nil {
 		return fmt.Errorf("copy the rows of %s: %w", m.region, err)
 	}
 	return nil
