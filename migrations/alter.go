@@ -13,7 +13,8 @@ const dropAppFunctions = `DO $$
 DECLARE
     name text;
 BEGIN
-    FOREACH name IN ARRAY ARRAY(SELECT oid::regprocedure::text FROM pg_proc WHERE pronamespace = 'idemesh'::regnamespace AND starts_with(proname, 'app_')) LOOP
+    FOREACH name IN ARRAY ARRAY(SELECT oid::regprocedure::text FROM pg_proc WHERE pronamespace = 'idemesh'::regnamespace
+            AND (starts_with(proname, 'app_') OR proargnames[1] = 'renamed')) LOOP
         EXECUTE 'DROP FUNCTION IF EXISTS ' || name || ' CASCADE';
     END LOOP;
 END $$`

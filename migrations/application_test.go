@@ -52,6 +52,7 @@ func TestWritesSurviveAnAlterOrTheAlterIsRefused(t *testing.T) {
 	write := func() {
 		t.Helper()
 		exec(t, pooled, everyWrite(renamed...))
+		exec(t, db.Connect(pgtest.App), everyWrite(renamed...)) // It has no plans from before the change.
 		table := strings.NewReplacer(renamed...).Replace("claims")
 		if state := pgtest.Value[int](db, "SELECT idemesh_flags & 3 FROM "+table); state != 2 {
 			t.Fatalf("the completed row is stamped with state %d", state)
@@ -75,6 +76,7 @@ func TestWritesSurviveAnAlterOrTheAlterIsRefused(t *testing.T) {
 	}
 	for _, c := range []struct{ change, from, to string }{
 		{"ALTER TABLE claims ALTER note TYPE varchar(9), ADD more int", "-", "-"},
+		{"ALTER TABLE claims ADD tries int NOT NULL DEFAULT 0; ALTER TABLE claims ALTER tries TYPE bigint", "-", "-"},
 		{"ALTER TABLE claims DROP note; REINDEX TABLE claims", "-", "-"},
 		{"ALTER TABLE claims RENAME state TO status", "state", "status"},
 		{"ALTER TABLE claims RENAME token TO nonce", "token", "nonce"},

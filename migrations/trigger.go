@@ -57,6 +57,54 @@ func triggerFunctions(t *keytable.Table, identity keytable.Identity) (string, er
 	return sql.String(), err
 }
 
+// Quoted is the body of a function that selects something, which Postgres stores as text.
+func (triggerParts) Quoted(selected string) string {
+	return "LANGUAGE sql AS " + keytable.Literal("SELECT "+selected)
+}
+
+// readColumn is a setting whose column the triggers read.
+type readColumn struct {
+	// Name is quoted, or empty if the setting is.
+	Name string
+	// StandIn is set unless a function of that name would be taken for one of ours.
+	StandIn bool
+}
+
+var functionOfARow = regexp.MustCompile(`^(app_.*|image|row_json|as_saved|to_jsonb?)$`)
+
+// ReadColumns has the same length under every mapping of a table, so that a new mapping leaves no function behind.
+func (p triggerParts) ReadColumns() []readColumn {
+	m := p.table.Mapping
+	names := append([]string{m.State.Column, m.State.CompletedIfSet, m.State.FailedIfSet, m.Created, m.Expires, p.table.EffectColumn()}, m.Key...)
+	columns := make([]readColumn, len(names))
+	for i, name := range names {
+		if _, found := p.table.Column(name); found {
+			columns[i] = readColumn{keytable.Quote("", name), !functionOfARow.MatchString(name)}
+		}
+	}
+	return columns
+}
+
+func (p triggerParts) eachKeyColumn(separator string, term func(i int, column string) string) string {
+	terms := make([]string, len(p.table.Mapping.Key))
+	for i, column := range p.table.Mapping.Key {
+		terms[i] = term(i, column)
+	}
+	return strings.Join(terms, separator)
+}
+
+func (p triggerParts) KeyColumns(row string) string {
+	return p.eachKeyColumn(", ", func(_ int, column string) string { return keytable.Quote(row, column) })
+}
+
+func (p triggerParts) KeyTypes() string {
+	return p.eachKeyColumn(", ", func(_ int, column string) string { return keytable.Quote(p.Table, column) + "%TYPE" })
+}
+
+func (p triggerParts) KeyIsArguments(row string) string {
+	return p.eachKeyColumn(" AND ", func(i int, column string) string { return fmt.Sprintf("%s = $%d", keytable.Quote(row, column), i+1) })
+}
+
 func (p triggerParts) KeyParts(row string) string { return p.table.KeyParts(row) }
 
 func (p triggerParts) StateOf(row string) string { return p.table.StateSQL(row) }
@@ -78,11 +126,7 @@ func (p triggerParts) Expiry(row, start string) string {
 }
 
 func (p triggerParts) SameKey(a, b string) string {
-	terms := make([]string, len(p.table.Mapping.Key))
-	for i, column := range p.table.Mapping.Key {
-		terms[i] = keytable.Quote(a, column) + " = " + keytable.Quote(b, column)
-	}
-	return strings.Join(terms, " AND ")
+	return p.eachKeyColumn(" AND ", func(_ int, column string) string { return keytable.Quote(a, column) + " = " + keytable.Quote(b, column) })
 }
 
 func (p triggerParts) KeyJSON(row string) string {

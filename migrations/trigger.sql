@@ -5,7 +5,7 @@
      so the application's role needs no grant. Sequential scans are off because a
      plan made while a table was empty would outlive its emptiness. */ -}}
 
-{{define "settings"}}SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off{{end -}}
+{{define "settings"}}SET search_path = pg_catalog, idemesh, pg_temp SET enable_seqscan = off SET jit = off{{end -}}
 {{define "version"}}origin, born, stamp, edit, editor, expiry, floor, flags{{end -}}
 {{define "format"}}(CASE idemesh.written_format() WHEN 1 THEN 0 ELSE {{.Format2}} END){{end -}}
 
@@ -241,7 +241,7 @@ END $idemesh$;
 -- TRUNCATE is not replicated: the table is refilled from the peers. What they
 -- may not have received yet is kept here, and put back by a merge.
 CREATE OR REPLACE FUNCTION idemesh.before_truncate() RETURNS trigger
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $idemesh$
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, idemesh, pg_temp AS $idemesh$
 #variable_conflict use_variable
 DECLARE
     -- A write is stamped before it commits; allow a minute between the two.

@@ -1,51 +1,48 @@
 CREATE OR REPLACE FUNCTION idemesh.app_key(r "public"."idempotency_keys") RETURNS text[] STABLE
-RETURN ARRAY[r."tenant_id"::text, r."scope"::text, r."key"::text];
+LANGUAGE sql AS 'SELECT ARRAY[r."tenant_id"::text, r."scope"::text, r."key"::text]';
 
 CREATE OR REPLACE FUNCTION idemesh.app_key_json(r "public"."idempotency_keys") RETURNS jsonb STABLE
-RETURN jsonb_build_object('tenant_id', r."tenant_id", 'scope', r."scope", 'key', r."key");
+LANGUAGE sql AS 'SELECT jsonb_build_object(''tenant_id'', r."tenant_id", ''scope'', r."scope", ''key'', r."key")';
 
 CREATE OR REPLACE FUNCTION idemesh.app_same_key(a "public"."idempotency_keys", b "public"."idempotency_keys") RETURNS boolean STABLE
-RETURN a."tenant_id" = b."tenant_id" AND a."scope" = b."scope" AND a."key" = b."key";
+LANGUAGE sql AS 'SELECT a."tenant_id" = b."tenant_id" AND a."scope" = b."scope" AND a."key" = b."key"';
 
 CREATE OR REPLACE FUNCTION idemesh.app_state(r "public"."idempotency_keys") RETURNS integer STABLE
-RETURN CASE WHEN r."state"::text IN ('completed') THEN 2 WHEN r."state"::text IN ('failed') THEN 1 ELSE 0 END;
+LANGUAGE sql AS 'SELECT CASE WHEN r."state"::text IN (''completed'') THEN 2 WHEN r."state"::text IN (''failed'') THEN 1 ELSE 0 END';
 
 -- Also true between two values of one state.
 CREATE OR REPLACE FUNCTION idemesh.app_state_changed(a "public"."idempotency_keys", b "public"."idempotency_keys") RETURNS boolean STABLE
-RETURN a."state"::text IS DISTINCT FROM b."state"::text;
+LANGUAGE sql AS 'SELECT a."state"::text IS DISTINCT FROM b."state"::text';
 
 -- idemesh_start is when a ttl begins if the row does not say.
 CREATE OR REPLACE FUNCTION idemesh.app_expiry(r "public"."idempotency_keys", idemesh_start bigint) RETURNS bigint STABLE
-RETURN greatest(least((date_part('epoch', r."expires_at") * 1000000), 9000000000000000000), 1)::bigint;
+LANGUAGE sql AS 'SELECT greatest(least((date_part(''epoch'', r."expires_at") * 1000000), 9000000000000000000), 1)::bigint';
 
 CREATE OR REPLACE FUNCTION idemesh.app_expiry_changed(a "public"."idempotency_keys", b "public"."idempotency_keys") RETURNS boolean STABLE
-RETURN a."expires_at" IS DISTINCT FROM b."expires_at";
+LANGUAGE sql AS 'SELECT a."expires_at" IS DISTINCT FROM b."expires_at"';
 
 CREATE OR REPLACE FUNCTION idemesh.app_expired(r "public"."idempotency_keys", clock bigint) RETURNS boolean STABLE
-RETURN least(r.idemesh_expiry, idemesh.app_expiry(r, clock)) <= clock;
+LANGUAGE sql AS 'SELECT least(r.idemesh_expiry, idemesh.app_expiry(r, clock)) <= clock';
 
 CREATE OR REPLACE FUNCTION idemesh.app_effect_may_differ(a "public"."idempotency_keys", b "public"."idempotency_keys") RETURNS boolean STABLE
-RETURN a."response"::text <> b."response"::text;
+LANGUAGE sql AS 'SELECT a."response"::text <> b."response"::text';
 
 -- A row's stamps, which are derived if it is from before adoption.
 CREATE OR REPLACE FUNCTION idemesh.app_stamps(r "public"."idempotency_keys") RETURNS TABLE (origin text, born bigint, stamp bigint, edit bigint, editor text, expiry bigint, floor bigint, flags smallint) STABLE
-BEGIN ATOMIC
-    SELECT coalesce(r.idemesh_origin, 'east'),
-        coalesce(r.idemesh_born, least(greatest((date_part('epoch', r."created_at") * 1000000), 0), 1700000000000000)::bigint),
+LANGUAGE sql AS 'SELECT coalesce(r.idemesh_origin, ''east''),
+        coalesce(r.idemesh_born, least(greatest((date_part(''epoch'', r."created_at") * 1000000), 0), 1700000000000000)::bigint),
         coalesce(r.idemesh_stamp, 1),
         coalesce(r.idemesh_edit, 1),
-        coalesce(r.idemesh_editor, ''),
-        coalesce(r.idemesh_expiry, greatest(least((date_part('epoch', r."expires_at") * 1000000), 9000000000000000000), 1)::bigint),
+        coalesce(r.idemesh_editor, ''''),
+        coalesce(r.idemesh_expiry, greatest(least((date_part(''epoch'', r."expires_at") * 1000000), 9000000000000000000), 1)::bigint),
         coalesce(r.idemesh_floor, 0),
-        coalesce(r.idemesh_flags, (16 + CASE WHEN r."state"::text IN ('completed') THEN 2 WHEN r."state"::text IN ('failed') THEN 1 ELSE 0 END)::smallint);
-END;
+        coalesce(r.idemesh_flags, (16 + CASE WHEN r."state"::text IN (''completed'') THEN 2 WHEN r."state"::text IN (''failed'') THEN 1 ELSE 0 END)::smallint)';
 
 -- The triggers run as the role that adopted the table. Postgres lets the table be given to another, and writes must go on.
 CREATE OR REPLACE FUNCTION idemesh.app_readable() RETURNS boolean STABLE
 RETURN has_table_privilege('"public"."idempotency_keys"'::regclass, 'SELECT');
 
--- The stamps of the table's row with the same key as the given one.
-CREATE OR REPLACE FUNCTION idemesh.app_stored(idemesh_row "public"."idempotency_keys") RETURNS TABLE (origin text, born bigint, stamp bigint, edit bigint, editor text, expiry bigint, floor bigint, flags smallint) STABLE
+CREATE OR REPLACE FUNCTION idemesh.app_stored_under("public"."idempotency_keys"."tenant_id"%TYPE, "public"."idempotency_keys"."scope"%TYPE, "public"."idempotency_keys"."key"%TYPE) RETURNS TABLE (origin text, born bigint, stamp bigint, edit bigint, editor text, expiry bigint, floor bigint, flags smallint) STABLE
 BEGIN ATOMIC
     SELECT coalesce(t.idemesh_origin, 'east'),
         coalesce(t.idemesh_born, least(greatest((date_part('epoch', t."created_at") * 1000000), 0), 1700000000000000)::bigint),
@@ -54,8 +51,12 @@ BEGIN ATOMIC
         coalesce(t.idemesh_editor, ''),
         coalesce(t.idemesh_expiry, greatest(least((date_part('epoch', t."expires_at") * 1000000), 9000000000000000000), 1)::bigint),
         coalesce(t.idemesh_floor, 0),
-        coalesce(t.idemesh_flags, (16 + CASE WHEN t."state"::text IN ('completed') THEN 2 WHEN t."state"::text IN ('failed') THEN 1 ELSE 0 END)::smallint) FROM "public"."idempotency_keys" t WHERE t."tenant_id" = idemesh_row."tenant_id" AND t."scope" = idemesh_row."scope" AND t."key" = idemesh_row."key";
+        coalesce(t.idemesh_flags, (16 + CASE WHEN t."state"::text IN ('completed') THEN 2 WHEN t."state"::text IN ('failed') THEN 1 ELSE 0 END)::smallint) FROM "public"."idempotency_keys" t WHERE t."tenant_id" = $1 AND t."scope" = $2 AND t."key" = $3;
 END;
+
+-- The stamps of the table's row with the same key as the given one.
+CREATE OR REPLACE FUNCTION idemesh.app_stored(idemesh_row "public"."idempotency_keys") RETURNS TABLE (origin text, born bigint, stamp bigint, edit bigint, editor text, expiry bigint, floor bigint, flags smallint) STABLE
+LANGUAGE sql AS 'SELECT * FROM idemesh.app_stored_under(idemesh_row."tenant_id", idemesh_row."scope", idemesh_row."key")';
 
 -- The rows that this region has written since some time.
 CREATE OR REPLACE FUNCTION idemesh.app_written(idemesh_since bigint) RETURNS TABLE (key_parts text[], origin text, born bigint, stamp bigint, edit bigint, editor text, expiry bigint, floor bigint, flags smallint, image text) STABLE
@@ -64,11 +65,93 @@ BEGIN ATOMIC
     FROM "public"."idempotency_keys" t WHERE t.idemesh_editor = 'east' AND t.idemesh_edit > idemesh_since;
 END;
 
+CREATE OR REPLACE FUNCTION idemesh.app_column_0() RETURNS boolean STABLE
+RETURN EXISTS (SELECT t."state" FROM "public"."idempotency_keys" t);
+
+-- Postgres takes r.name for name(r) if the row has no such column. So a quoted body comes here after a rename.
+CREATE OR REPLACE FUNCTION idemesh."state"(renamed "public"."idempotency_keys", OUT "public"."idempotency_keys"."state"%TYPE) STABLE
+LANGUAGE plpgsql AS $idemesh$
+BEGIN
+    EXECUTE (SELECT format('SELECT ($1).%I', a.attname) FROM pg_depend d JOIN pg_attribute a ON (a.attrelid, a.attnum) = (d.refobjid, d.refobjsubid)
+             WHERE d.classid = 'pg_proc'::regclass AND d.objid = 'idemesh.app_column_0'::regproc) INTO $2 USING renamed;
+END $idemesh$;
+
+CREATE OR REPLACE FUNCTION idemesh.app_column_1() RETURNS boolean STABLE
+RETURN true;
+
+CREATE OR REPLACE FUNCTION idemesh.app_column_2() RETURNS boolean STABLE
+RETURN true;
+
+CREATE OR REPLACE FUNCTION idemesh.app_column_3() RETURNS boolean STABLE
+RETURN EXISTS (SELECT t."created_at" FROM "public"."idempotency_keys" t);
+
+-- Postgres takes r.name for name(r) if the row has no such column. So a quoted body comes here after a rename.
+CREATE OR REPLACE FUNCTION idemesh."created_at"(renamed "public"."idempotency_keys", OUT "public"."idempotency_keys"."created_at"%TYPE) STABLE
+LANGUAGE plpgsql AS $idemesh$
+BEGIN
+    EXECUTE (SELECT format('SELECT ($1).%I', a.attname) FROM pg_depend d JOIN pg_attribute a ON (a.attrelid, a.attnum) = (d.refobjid, d.refobjsubid)
+             WHERE d.classid = 'pg_proc'::regclass AND d.objid = 'idemesh.app_column_3'::regproc) INTO $2 USING renamed;
+END $idemesh$;
+
+CREATE OR REPLACE FUNCTION idemesh.app_column_4() RETURNS boolean STABLE
+RETURN EXISTS (SELECT t."expires_at" FROM "public"."idempotency_keys" t);
+
+-- Postgres takes r.name for name(r) if the row has no such column. So a quoted body comes here after a rename.
+CREATE OR REPLACE FUNCTION idemesh."expires_at"(renamed "public"."idempotency_keys", OUT "public"."idempotency_keys"."expires_at"%TYPE) STABLE
+LANGUAGE plpgsql AS $idemesh$
+BEGIN
+    EXECUTE (SELECT format('SELECT ($1).%I', a.attname) FROM pg_depend d JOIN pg_attribute a ON (a.attrelid, a.attnum) = (d.refobjid, d.refobjsubid)
+             WHERE d.classid = 'pg_proc'::regclass AND d.objid = 'idemesh.app_column_4'::regproc) INTO $2 USING renamed;
+END $idemesh$;
+
+CREATE OR REPLACE FUNCTION idemesh.app_column_5() RETURNS boolean STABLE
+RETURN EXISTS (SELECT t."response" FROM "public"."idempotency_keys" t);
+
+-- Postgres takes r.name for name(r) if the row has no such column. So a quoted body comes here after a rename.
+CREATE OR REPLACE FUNCTION idemesh."response"(renamed "public"."idempotency_keys", OUT "public"."idempotency_keys"."response"%TYPE) STABLE
+LANGUAGE plpgsql AS $idemesh$
+BEGIN
+    EXECUTE (SELECT format('SELECT ($1).%I', a.attname) FROM pg_depend d JOIN pg_attribute a ON (a.attrelid, a.attnum) = (d.refobjid, d.refobjsubid)
+             WHERE d.classid = 'pg_proc'::regclass AND d.objid = 'idemesh.app_column_5'::regproc) INTO $2 USING renamed;
+END $idemesh$;
+
+CREATE OR REPLACE FUNCTION idemesh.app_column_6() RETURNS boolean STABLE
+RETURN EXISTS (SELECT t."tenant_id" FROM "public"."idempotency_keys" t);
+
+-- Postgres takes r.name for name(r) if the row has no such column. So a quoted body comes here after a rename.
+CREATE OR REPLACE FUNCTION idemesh."tenant_id"(renamed "public"."idempotency_keys", OUT "public"."idempotency_keys"."tenant_id"%TYPE) STABLE
+LANGUAGE plpgsql AS $idemesh$
+BEGIN
+    EXECUTE (SELECT format('SELECT ($1).%I', a.attname) FROM pg_depend d JOIN pg_attribute a ON (a.attrelid, a.attnum) = (d.refobjid, d.refobjsubid)
+             WHERE d.classid = 'pg_proc'::regclass AND d.objid = 'idemesh.app_column_6'::regproc) INTO $2 USING renamed;
+END $idemesh$;
+
+CREATE OR REPLACE FUNCTION idemesh.app_column_7() RETURNS boolean STABLE
+RETURN EXISTS (SELECT t."scope" FROM "public"."idempotency_keys" t);
+
+-- Postgres takes r.name for name(r) if the row has no such column. So a quoted body comes here after a rename.
+CREATE OR REPLACE FUNCTION idemesh."scope"(renamed "public"."idempotency_keys", OUT "public"."idempotency_keys"."scope"%TYPE) STABLE
+LANGUAGE plpgsql AS $idemesh$
+BEGIN
+    EXECUTE (SELECT format('SELECT ($1).%I', a.attname) FROM pg_depend d JOIN pg_attribute a ON (a.attrelid, a.attnum) = (d.refobjid, d.refobjsubid)
+             WHERE d.classid = 'pg_proc'::regclass AND d.objid = 'idemesh.app_column_7'::regproc) INTO $2 USING renamed;
+END $idemesh$;
+
+CREATE OR REPLACE FUNCTION idemesh.app_column_8() RETURNS boolean STABLE
+RETURN EXISTS (SELECT t."key" FROM "public"."idempotency_keys" t);
+
+-- Postgres takes r.name for name(r) if the row has no such column. So a quoted body comes here after a rename.
+CREATE OR REPLACE FUNCTION idemesh."key"(renamed "public"."idempotency_keys", OUT "public"."idempotency_keys"."key"%TYPE) STABLE
+LANGUAGE plpgsql AS $idemesh$
+BEGIN
+    EXECUTE (SELECT format('SELECT ($1).%I', a.attname) FROM pg_depend d JOIN pg_attribute a ON (a.attrelid, a.attnum) = (d.refobjid, d.refobjsubid)
+             WHERE d.classid = 'pg_proc'::regclass AND d.objid = 'idemesh.app_column_8'::regproc) INTO $2 USING renamed;
+END $idemesh$;
+
 -- Never called. The triggers depend on it, and it on each column that they read. So a
 -- DROP COLUMN ... CASCADE takes the triggers with it, and the application's writes go on.
 CREATE OR REPLACE FUNCTION idemesh.app_columns() RETURNS boolean STABLE
-RETURN EXISTS (SELECT t.idemesh_extra, idemesh.app_key(t.*), idemesh.app_expiry_changed(t.*, t.*), idemesh.app_effect_may_differ(t.*, t.*)
-               FROM "public"."idempotency_keys" t, idemesh.app_stamps(t.*));
+RETURN EXISTS (SELECT t.idemesh_origin, t.idemesh_born, t.idemesh_stamp, t.idemesh_edit, t.idemesh_editor, t.idemesh_expiry, t.idemesh_floor, t.idemesh_flags, t.idemesh_extra FROM "public"."idempotency_keys" t) AND idemesh.app_column_0() AND idemesh.app_column_1() AND idemesh.app_column_2() AND idemesh.app_column_3() AND idemesh.app_column_4() AND idemesh.app_column_5() AND idemesh.app_column_6() AND idemesh.app_column_7() AND idemesh.app_column_8();
 
 -- An insert looks for its key's row in case that is being deleted. Under SERIALIZABLE this would lock
 -- an index page, and fail the claims of neighbouring keys. So there it looks only if a result was
@@ -100,7 +183,7 @@ RETURN coalesce(nullif(current_setting('idemesh.horizon', true), ''), set_config
 -- covers both tables, so a row being deleted is seen in one or the other.
 CREATE OR REPLACE FUNCTION idemesh.history(subject anyelement, wanted text[], clock bigint, inserting boolean,
     OUT next_time bigint, OUT next_floor bigint, OUT contested boolean)
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+LANGUAGE plpgsql SET search_path = pg_catalog, idemesh, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
 #variable_conflict use_variable
 BEGIN
     SELECT greatest(clock, max(greatest(v.born, v.edit)) + 1),
@@ -115,7 +198,7 @@ END $idemesh$;
 
 -- Whether two rows hold the same values, apart from stamps, generated columns and the ignored ones.
 CREATE OR REPLACE FUNCTION idemesh.same_values(old anyelement, new anyelement, ignored text[], relation oid) RETURNS boolean
-LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, idemesh, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
 BEGIN
     ignored := ignored || ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = relation AND attgenerated <> '');
     -- As text, since jsonb takes 1.0 and 1.00 for the same value, and a replay does not.
@@ -127,7 +210,7 @@ END $idemesh$;
 
 -- The open item of a run here whose outcome is unknown. A write to another's row may be its late outcome.
 CREATE OR REPLACE FUNCTION idemesh.item_in_doubt(wanted text[], clock bigint) RETURNS text
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+LANGUAGE plpgsql SET search_path = pg_catalog, idemesh, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
 BEGIN
     RETURN (SELECT c.id FROM idemesh.compensations c
         WHERE c.key_parts = wanted AND c.kind = 'in_doubt' AND c.reason NOT IN ('server_error', 'region_removed')
@@ -138,7 +221,7 @@ END $idemesh$;
 
 -- Keeps a version beside the table.
 CREATE OR REPLACE FUNCTION idemesh.hide(kept anyelement, wanted text[], relation oid) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+LANGUAGE plpgsql SET search_path = pg_catalog, idemesh, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
 BEGIN
     INSERT INTO idemesh.executions (key_parts, origin, born, stamp, edit, editor, expiry, floor, flags, columns, image)
     VALUES (wanted, kept.idemesh_origin, kept.idemesh_born, kept.idemesh_stamp, kept.idemesh_edit, kept.idemesh_editor,
@@ -147,7 +230,7 @@ END $idemesh$;
 
 -- Ends an execution before its time, in every region.
 CREATE OR REPLACE FUNCTION idemesh.end_execution(old record, wanted text[], relation oid, moment bigint) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+LANGUAGE plpgsql SET search_path = pg_catalog, idemesh, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
 BEGIN
     old.idemesh_edit := moment;
     old.idemesh_editor := 'east';
@@ -159,7 +242,7 @@ END $idemesh$;
 -- Takes a row out of the table. If it has expired, that is this region's own purge, and is not news to any other.
 CREATE OR REPLACE FUNCTION idemesh.remove_row(old anyelement, wanted text[], relation oid,
     clock bigint, moment bigint, contested boolean) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+LANGUAGE plpgsql SET search_path = pg_catalog, idemesh, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
 BEGIN
     IF old.idemesh_expiry > clock THEN
         PERFORM idemesh.end_execution(old, wanted, relation, moment);
@@ -173,7 +256,7 @@ END $idemesh$;
 
 -- Ends the other executions that are in one of some states, so that none takes a deleted row's place.
 CREATE OR REPLACE FUNCTION idemesh.end_hidden(old anyelement, wanted text[], states integer[], moment bigint) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+LANGUAGE plpgsql SET search_path = pg_catalog, idemesh, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
 BEGIN
     INSERT INTO idemesh.executions (key_parts, origin, born, stamp, edit, editor, expiry, floor, flags, columns, image)
     SELECT wanted, v.origin, v.born, v.stamp, moment, 'east', v.expiry, v.floor, v.flags | 4, v.columns, v.image
@@ -186,7 +269,7 @@ END $idemesh$;
 -- Tells the executions that a completed one took over, directly or in turn, that their request has its
 -- result. One write ends an execution and starts its successor, so the two share its region and time.
 CREATE OR REPLACE FUNCTION idemesh.finish_earlier(new anyelement, wanted text[]) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+LANGUAGE plpgsql SET search_path = pg_catalog, idemesh, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
 BEGIN
     WITH RECURSIVE ended AS (
         SELECT * FROM idemesh.executions e WHERE e.key_parts = wanted AND e.flags & 4 <> 0 AND e.flags & 3 <> 2
@@ -201,7 +284,7 @@ END $idemesh$;
 
 -- Ends an unfinished execution whose row goes on as another. Their lifetimes are made to overlap, so that they are kept together.
 CREATE OR REPLACE FUNCTION idemesh.hand_over(old record, wanted text[], relation oid, moment bigint) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+LANGUAGE plpgsql SET search_path = pg_catalog, idemesh, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
 BEGIN
     old.idemesh_expiry := greatest(old.idemesh_expiry, moment + 1);
     PERFORM idemesh.end_execution(old, wanted, relation, moment);
@@ -210,7 +293,7 @@ END $idemesh$;
 -- Records the deletion of a row, and returns whether it may go ahead.
 CREATE OR REPLACE FUNCTION idemesh.delete_row(old anyelement, wanted text[], relation oid,
     clock bigint, moment bigint, contested boolean, doubt text) RETURNS boolean
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+LANGUAGE plpgsql SET search_path = pg_catalog, idemesh, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
 DECLARE
     completed boolean := old.idemesh_flags & 3 = 2;
 BEGIN
@@ -237,7 +320,7 @@ END $idemesh$;
 
 -- Records an update that leaves a completed row as it is: with the item in doubt if there is one, or as a conflict.
 CREATE OR REPLACE FUNCTION idemesh.refuse(old anyelement, new anyelement, wanted text[], doubt text) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+LANGUAGE plpgsql SET search_path = pg_catalog, idemesh, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
 BEGIN
     IF doubt IS NOT NULL THEN
         INSERT INTO idemesh.evidence (compensation_id, operation, "row") VALUES (doubt, 'update', idemesh.row_json(new));
@@ -271,7 +354,7 @@ BEGIN
 END $idemesh$;
 
 CREATE OR REPLACE FUNCTION idemesh.stamp_insert() RETURNS trigger
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, idemesh, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
 #variable_conflict use_variable
 DECLARE
     wanted text[] := idemesh.app_key(NEW);
@@ -305,7 +388,7 @@ END $idemesh$;
 
 -- What an update means, if it changes some value and keeps the key. The first rule that fits decides.
 CREATE OR REPLACE FUNCTION idemesh.meaning(old anyelement, new anyelement, relation oid, clock bigint, in_doubt boolean) RETURNS text
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+LANGUAGE plpgsql SET search_path = pg_catalog, idemesh, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
 DECLARE
     was     integer := old.idemesh_flags & 3;
     becomes integer := idemesh.app_state(new);
@@ -343,7 +426,7 @@ END $idemesh$;
 
 -- Returns the new row with its stamps. An edit or a relock keeps the old row's execution, and every other write starts one.
 CREATE OR REPLACE FUNCTION idemesh.stamped(old record, new record, meaning text, clock bigint, moment bigint, next_floor bigint)
-RETURNS record LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+RETURNS record LANGUAGE plpgsql SET search_path = pg_catalog, idemesh, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
 DECLARE
     was     integer := old.idemesh_flags & 3;
     becomes integer := idemesh.app_state(new);
@@ -380,7 +463,7 @@ BEGIN
 END $idemesh$;
 
 CREATE OR REPLACE FUNCTION idemesh.stamp_change() RETURNS trigger
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, idemesh, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
 #variable_conflict use_variable
 DECLARE
     wanted     text[] := idemesh.app_key(OLD);
@@ -490,7 +573,7 @@ END $idemesh$;
 -- TRUNCATE is not replicated: the table is refilled from the peers. What they
 -- may not have received yet is kept here, and put back by a merge.
 CREATE OR REPLACE FUNCTION idemesh.before_truncate() RETURNS trigger
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $idemesh$
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, idemesh, pg_temp AS $idemesh$
 #variable_conflict use_variable
 DECLARE
     -- A write is stamped before it commits; allow a minute between the two.
