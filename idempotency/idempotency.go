@@ -15,6 +15,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net/http"
 	"sync"
@@ -94,7 +95,7 @@ func Open(ctx context.Context, opts Options) (_ *Service, err error) {
 			pool.Close()
 		}
 	}()
-	logger := requestkey.SafeLogger(cmp.Or(opts.Logger, slog.Default()), tenant.Header).With("region", cfg.Region)
+	logger := cmp.Or(opts.Logger, slog.Default()).With("region", cfg.Region)
 	st, err := merge.Open(ctx, pool, merge.Options{Region: cfg.Region, Mapping: cfg.Table, Lease: cfg.Lease, Logger: logger, Registerer: opts.Registerer})
 	if err != nil {
 		return nil, err
@@ -137,13 +138,19 @@ func (o Options) tenant(file *config.Gateway) (config.Tenant, error) {
 	case o.Tenant != nil && given == config.Tenant{}:
 		return given, nil
 	case o.Tenant == nil && given == config.Tenant{}:
-		// With gateway.auth that header is one of the endpoint's answer. A client's own proves nothing.
-		if given = file.Tenant; file.Auth.URL != "" && given.Header != "" {
+		switch given = file.Tenant; {
+		case file.Auth.URL != "" && given.Credential == "":
 			return given, errors.New("idempotency: the middleware does not call gateway.auth: authenticate outside it, and set Options.Tenant")
+		case given.Header != "" && !file.TrustedProxy:
+			return given, errors.New("idempotency: any client could name another's tenant in gateway.tenant.header: authenticate outside the middleware, " +
+				"and set Options.Tenant; or set gateway.trusted_proxy: true, if a proxy in front overwrites that header")
 		}
 	}
 	if o.Tenant != nil || given.Validate() != nil {
 		return given, errors.New("idempotency: say whose keys are whose: set exactly one of Options.Tenant, TenantHeader and SingleTenant")
+	}
+	if err := given.CheckStored(); err != nil {
+		return given, fmt.Errorf("idempotency: %w", err)
 	}
 	return given, nil
 }

@@ -36,6 +36,42 @@ func (t Tenant) Validate() error {
 	return nil
 }
 
+// CheckStored returns an error if idemesh must not write rows under this tenant.
+func (t Tenant) CheckStored() error {
+	switch {
+	case HoldsCredentials(t.Header):
+		return fmt.Errorf("the %s header would be stored as the tenant, and by its name it holds a credential: "+
+			"set gateway.tenant: {credential: %[1]s}, which stores a hash, or name the caller in another header", t.Header)
+	case strings.EqualFold(t.Credential, "Cookie"):
+		return errors.New("cookies change between a request and its retry, which would run again as another tenant: " +
+			"authenticate the caller, as gateway.auth does, and make its id the tenant")
+	}
+	return nil
+}
+
+// validateCallers refuses a route that could replay one caller's answer to another.
+// A replay never reaches the application, so its own checks do not help.
+func (g *Gateway) validateCallers(route Route) error {
+	switch asks := g.Auth.URL != ""; {
+	case route.ShareAnswers && (route.Mode != ModeEnforce || !g.Tenant.Single):
+		return errors.New("share_answers needs mode enforce and gateway.tenant.single")
+	case route.Mode != ModeEnforce || route.ShareAnswers:
+		return nil
+	case asks && g.Tenant.Single:
+		return errors.New("with gateway.tenant.single, any caller that gateway.auth lets in could get another's answer: " +
+			"have that endpoint name the caller in a header, and set gateway.tenant: {header: NAME}; or, if all callers are one party, give the route share_answers: true")
+	case asks && g.Tenant.Header != "":
+		return nil
+	case g.Tenant.Single && !g.TrustedProxy:
+		return errors.New("nothing authenticates callers, so anybody could get a stored answer: set gateway.auth and gateway.tenant.header, " +
+			"or gateway.tenant.credential; or, if anybody may have this route's answers, give it share_answers: true")
+	case g.Tenant.Header != "" && !g.TrustedProxy && !HoldsCredentials(g.Tenant.Header):
+		return fmt.Errorf("nothing authenticates callers, so anybody could name a tenant in %s and get its stored answers: set gateway.auth, "+
+			"or gateway.tenant.credential; or gateway.trusted_proxy: true, if a proxy in front authenticates every request and overwrites that header", g.Tenant.Header)
+	}
+	return g.Tenant.CheckStored()
+}
+
 var credentialHeader = regexp.MustCompile(`(?i)authorization|cookie|token|secret|password|session|(api|access|auth|subscription)[-_]?key`)
 
 // HoldsCredentials reports whether a header's name suggests that its value is a secret.

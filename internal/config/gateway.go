@@ -20,7 +20,7 @@ type Gateway struct {
 	Upstream string `yaml:"upstream"`
 	Auth     Auth   `yaml:"auth"`
 	Tenant   Tenant `yaml:"tenant"`
-	// TrustedProxy says that clients are authenticated before they reach the gateway. Only doctor reads it.
+	// TrustedProxy says that clients are authenticated before they reach the gateway.
 	TrustedProxy bool   `yaml:"trusted_proxy"`
 	KeyHeader    string `yaml:"key_header"`
 	// Columns holds a template, such as "{tenant}:{key}", by key column.
@@ -36,6 +36,8 @@ type Route struct {
 	RequireKey bool      `yaml:"require_key"`
 	IgnoreCase bool      `yaml:"ignore_case"`
 	Key        KeySource `yaml:"key"`
+	// ShareAnswers says that whoever reaches the route may have the answer to another's request.
+	ShareAnswers bool `yaml:"share_answers"`
 	// Columns adds to and overrides the gateway's.
 	Columns map[string]string `yaml:"columns"`
 	// These, but for Timeout, apply to mode enforce only; see Enforcement.
@@ -145,7 +147,10 @@ func (g *Gateway) validateRoute(route Route, earlier []Route) error {
 			return fmt.Errorf("columns.%s: %w", name, err)
 		}
 	}
-	return route.validateEnforcement()
+	if err := route.validateEnforcement(); err != nil {
+		return err
+	}
+	return g.validateCallers(route)
 }
 
 func isWebURL(text string) bool {

@@ -25,7 +25,7 @@ func TestQuorumRoutesAreChecked(t *testing.T) {
 		c.Region, c.Secret = "a", strings.Repeat("s", minSecretLength)
 		c.Regions["a"] = Region{Database: "postgres://db.a.example/app"}
 		c.Regions["b"] = Region{Database: "postgres://db.b.example/app", Agent: "https://agent.b.example"}
-		c.Gateway = Gateway{Upstream: "http://127.0.0.1:3000", Tenant: Tenant{Single: true}, Routes: []Route{
+		c.Gateway = Gateway{Upstream: "http://127.0.0.1:3000", Tenant: Tenant{Single: true}, TrustedProxy: true, Routes: []Route{
 			{Match: "POST /pay", Scope: "pay", Mode: ModeEnforce, Consistency: ConsistencyQuorum},
 			{Match: "POST /note", Mode: ModeEnforce},
 		}}

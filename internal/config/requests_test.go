@@ -10,7 +10,7 @@ func TestEnforcementSettingsAreChecked(t *testing.T) {
 	route := func(r Route) func(*Config) {
 		r.Match = "POST /pay"
 		return func(c *Config) {
-			c.Gateway = Gateway{Upstream: "http://127.0.0.1:3000", Tenant: Tenant{Single: true}, Routes: []Route{r}}
+			c.Gateway = Gateway{Upstream: "http://127.0.0.1:3000", Tenant: Tenant{Single: true}, TrustedProxy: true, Routes: []Route{r}}
 		}
 	}
 	for want, spoil := range map[string]func(*Config){

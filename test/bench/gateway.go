@@ -51,7 +51,7 @@ func (b *bench) withFront(ctx context.Context, mode string, use func(front) erro
 	}))
 	defer upstream.Close()
 	m, err := b.newMesh(ctx, 2, "", direct, func(c *config.Config) {
-		c.Gateway.Upstream, c.Gateway.Tenant.Header = upstream.URL, "X-Tenant"
+		c.Gateway.Upstream, c.Gateway.Tenant.Header, c.Gateway.TrustedProxy = upstream.URL, "X-Tenant", true
 		c.Gateway.Routes = []config.Route{{Match: "POST /payments", Scope: "payments", Mode: mode}}
 	})
 	if err != nil {

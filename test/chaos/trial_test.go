@@ -112,7 +112,7 @@ func (t *trial) start(test *testing.T) {
 		Postgres: pgserver.Options{Settings: map[string]string{"wal_recycle": "off", "wal_init_zero": "off"}},
 		Configure: func(c *config.Config) {
 			c.Lease, c.Routing.RecoverAfter = lease, time.Second
-			c.Gateway = config.Gateway{Upstream: "http://" + upstreams[c.Region].Listener.Addr().String(), Tenant: config.Tenant{Header: "X-Tenant"}, Routes: routes}
+			c.Gateway = config.Gateway{Upstream: "http://" + upstreams[c.Region].Listener.Addr().String(), Tenant: config.Tenant{Header: "X-Tenant"}, TrustedProxy: true, Routes: routes}
 			c.Compensation.Webhook.URL, c.Compensation.Webhook.Secret = receiver.URL, base64.StdEncoding.EncodeToString([]byte(c.Secret))
 			// An attempt that a kill interrupts is repeated only after this.
 			c.Compensation.Webhook.Timeout = 3 * time.Second

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"sync"
 	"testing"
 
@@ -34,6 +35,9 @@ func Use(t testing.TB, commit string, regions ...*meshtest.Region) {
 // Assign gives a region a binary that may not know every setting of this checkout.
 func Assign(r *localmesh.Region, binary string) {
 	r.Binary, r.Encode, r.Migrator = binary, changedSettings, migrate
+	if strings.HasSuffix(binary, First) {
+		r.Encode = firstSettings
+	}
 }
 
 func migrate(ctx context.Context, r *localmesh.Region) error {

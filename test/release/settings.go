@@ -21,6 +21,13 @@ func changedSettings(c any) ([]byte, error) {
 	return yaml.Marshal(settings)
 }
 
+// firstSettings also leaves out gateway.trusted_proxy, which the first release neither needs nor knows.
+func firstSettings(c any) ([]byte, error) {
+	cfg := *c.(*config.Config)
+	cfg.Gateway.TrustedProxy = false
+	return changedSettings(&cfg)
+}
+
 func asTree(c any) (tree any, err error) {
 	text, err := yaml.Marshal(c)
 	if err == nil {

@@ -27,7 +27,9 @@ func TestAdoptedTableIsRefusedWithTheSQLThatMendsIt(t *testing.T) {
 			Name: "Calls", Key: []string{"account", "token"}, TTL: 48 * time.Hour, TimeZone: "Asia/Tokyo",
 			State: keytable.States{Column: "Phase", Pending: []string{"OPEN"}, Completed: []string{"DONE"}, Failed: []string{"LOST"}},
 		},
-		Configure: func(c *config.Config) { c.Gateway.Tenant.Header = requesttest.TenantHeader },
+		Configure: func(c *config.Config) {
+			c.Gateway.Tenant.Header, c.Gateway.TrustedProxy = requesttest.TenantHeader, true
+		},
 	})
 	m.A.Migrate()
 	options := idempotency.Options{ConfigFile: m.A.ConfigFile()}

@@ -20,7 +20,7 @@ func releasedSettings(t testing.TB, regions int, configure func(*config.Config))
 	upstream := requesttest.Serve(t, requesttest.NewApplication())
 	return meshtest.New(t, meshtest.Options{Regions: regions, Processes: true, Configure: func(c *config.Config) {
 		c.Routing.LookupTimeout = wait.Patience
-		c.Gateway = config.Gateway{Upstream: upstream.URL, Tenant: config.Tenant{Header: requesttest.TenantHeader}, Routes: []config.Route{
+		c.Gateway = config.Gateway{Upstream: upstream.URL, Tenant: config.Tenant{Header: requesttest.TenantHeader}, TrustedProxy: true, Routes: []config.Route{
 			{Match: "/pay/", Scope: "pay", Mode: config.ModeEnforce}, {Match: "/own/", Scope: "own", Mode: config.ModeRoute},
 		}}
 		configure(c)

@@ -83,7 +83,7 @@ func start(t testing.TB, d door, options meshtest.Options) *world {
 	options.Regions = cmp.Or(options.Regions, 1)
 	options.Configure = func(c *config.Config) {
 		c.Lease, c.Requests.Wait, c.Routing.LookupTimeout = time.Hour, 20*time.Millisecond, wait.Patience
-		c.Gateway.Tenant.Header = requesttest.TenantHeader
+		c.Gateway.Tenant.Header, c.Gateway.TrustedProxy = requesttest.TenantHeader, true
 		if d == gateway {
 			c.Gateway.Upstream, c.Gateway.Routes = w.upstream.URL, routes
 		}

@@ -55,7 +55,7 @@ func newMesh(t *testing.T) *meshtest.Mesh {
 		c.Lease, c.Compensation.Retention = time.Second, 0
 		c.Compensation.Webhook.URL, c.Compensation.Webhook.Secret = server.URL, base64.StdEncoding.EncodeToString([]byte(c.Secret))
 		c.Compensation.Webhook.GiveUpAfter = longLife / 2
-		c.Gateway = config.Gateway{Upstream: server.URL, Tenant: config.Tenant{Single: true}, Routes: []config.Route{
+		c.Gateway = config.Gateway{Upstream: server.URL, Tenant: config.Tenant{Single: true}, TrustedProxy: true, Routes: []config.Route{
 			{Match: "POST /payments", Scope: "pay", Mode: config.ModeEnforce, Consistency: config.ConsistencyQuorum, TTL: longLife},
 		}}
 	}})

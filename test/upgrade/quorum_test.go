@@ -30,7 +30,7 @@ func TestQuorumKeysRunOnceWhileRegionsAreOnTheFirstRelease(t *testing.T) {
 	defer application.Close()
 	m := meshtest.New(t, meshtest.Options{Configure: func(c *config.Config) {
 		c.Lease, c.Quorum.Timeout = 5*time.Second, wait.Patience
-		c.Gateway.Upstream, c.Gateway.Tenant = application.URL, config.Tenant{Single: true}
+		c.Gateway.Upstream, c.Gateway.Tenant, c.Gateway.TrustedProxy = application.URL, config.Tenant{Single: true}, true
 		c.Gateway.Routes = []config.Route{{Match: "POST /pay", Scope: "pay", Mode: config.ModeEnforce, Consistency: config.ConsistencyQuorum}}
 	}})
 	m.A.Config.Gateway.Routes = append(m.A.Config.Gateway.Routes,

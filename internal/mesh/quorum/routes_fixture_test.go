@@ -70,7 +70,7 @@ func startAPI(t testing.TB, options meshtest.Options) *api {
 	options.Configure = func(c *config.Config) {
 		// A busy machine must not look like a lost region.
 		c.Lease, c.Quorum.Timeout = wait.Patience, wait.Patience
-		c.Gateway.Upstream, c.Gateway.Tenant = a.startApplication(c), config.Tenant{Single: true}
+		c.Gateway.Upstream, c.Gateway.Tenant, c.Gateway.TrustedProxy = a.startApplication(c), config.Tenant{Single: true}, true
 		c.Gateway.Routes = []config.Route{{Match: "POST /" + ownPath, Mode: config.ModeRoute, Consistency: config.ConsistencyQuorum, Columns: map[string]string{"tenant_id": "0"}}}
 		for _, consistency := range []string{config.ConsistencyLocal, config.ConsistencyQuorum} {
 			c.Gateway.Routes = append(c.Gateway.Routes, config.Route{Match: "POST /" + consistency, Mode: config.ModeEnforce, Consistency: consistency})

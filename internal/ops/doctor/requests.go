@@ -11,7 +11,7 @@ import (
 	"github.com/idemesh/idemesh/internal/request/requestkey"
 )
 
-// checkRequests looks at who can get a stored answer, and at what is kept of it.
+// checkRequests looks at which secrets are copied with a row.
 func (v *visit) checkRequests(ctx context.Context) {
 	if len(v.cfg.Gateway.Routes) > 0 {
 		v.run(ctx, "gateway", v.checkGateway)
@@ -24,19 +24,7 @@ func (v *visit) checkRequests(ctx context.Context) {
 func (v *visit) checkGateway(context.Context) error {
 	g := &v.cfg.Gateway
 	if config.HoldsCredentials(g.Tenant.Header) && g.Auth.URL == "" {
-		v.note(Warning, "the %s header is stored as the tenant, so credentials reach the table, webhooks and the dashboard; use tenant: {credential: %[1]s}, or gateway.auth", g.Tenant.Header)
-		return nil
-	}
-	if g.Auth.URL != "" && g.Tenant.Single && g.Enforces() {
-		v.note(Warning, "with tenant.single, any authenticated caller who sends another's key gets that answer, and their own request does not run; unless all callers are one party, have gateway.auth name the caller in a header, and set tenant: {header: NAME}")
-	}
-	if g.Auth.URL != "" || g.Tenant.Credential != "" || g.TrustedProxy {
-		return nil
-	}
-	for _, route := range g.Routes {
-		if route.Mode == config.ModeEnforce {
-			v.note(Warning, "route %q replays an answer to anyone who sends its key; set gateway.auth or gateway.tenant.credential, or gateway.trusted_proxy: true if a proxy in front authenticates every request", route.Match)
-		}
+		v.note(Warning, "the application keeps the %s header in its keys, so credentials reach webhooks and the dashboard; have it keep the caller's id, and name that with gateway.auth", g.Tenant.Header)
 	}
 	return nil
 }

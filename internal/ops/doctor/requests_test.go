@@ -8,27 +8,13 @@ import (
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 )
 
-func TestGatewayThatReplaysToAnyoneOrStoresCredentialsIsWarnedOf(t *testing.T) {
-	header, single, auth := config.Tenant{Header: "X-Tenant-ID"}, config.Tenant{Single: true}, config.Auth{URL: "http://127.0.0.1:3000"}
-	for _, c := range []struct {
-		gateway    config.Gateway
-		mode, want string
-	}{
-		{config.Gateway{Tenant: header}, config.ModeEnforce, "anyone who sends its key"},
-		{config.Gateway{Tenant: single}, config.ModeEnforce, "anyone who sends its key"},
-		{config.Gateway{Tenant: config.Tenant{Header: "authorization"}, TrustedProxy: true}, config.ModeRoute, "{credential: authorization}"},
-		{config.Gateway{Tenant: single, Auth: auth}, config.ModeEnforce, "any authenticated caller"},
-		{config.Gateway{Tenant: single, Auth: auth}, config.ModeRoute, ""},
-		{config.Gateway{Tenant: header}, config.ModeRoute, ""},
-		{config.Gateway{Tenant: header, TrustedProxy: true}, config.ModeEnforce, ""},
-		{config.Gateway{Tenant: header, Auth: auth}, config.ModeEnforce, ""},
-		{config.Gateway{Tenant: config.Tenant{Credential: "Authorization"}}, config.ModeEnforce, ""},
-	} {
-		c.gateway.Routes = []config.Route{{Match: "POST /pay", Mode: c.mode}}
-		v := &visit{cfg: &config.Config{Gateway: c.gateway}}
+func TestApplicationThatKeysByCredentialIsWarnedOf(t *testing.T) {
+	for header, want := range map[string]Level{"Authorization": Warning, "X-Tenant-ID": OK} {
+		gateway := config.Gateway{Tenant: config.Tenant{Header: header}, Routes: []config.Route{{Match: "POST /pay", Mode: config.ModeRoute}}}
+		v := &visit{cfg: &config.Config{Gateway: gateway}}
 		v.checkRequests(t.Context())
-		if got := v.findings; len(got) != 1 || (got[0].Level == Warning) != (c.want != "") || !strings.Contains(got[0].Detail, c.want) {
-			t.Errorf("%+v gave %+v, want %q", c.gateway, got, c.want)
+		if got := v.findings; len(got) != 1 || got[0].Level != want {
+			t.Errorf("%s gave %+v, want %v", header, got, want)
 		}
 	}
 }

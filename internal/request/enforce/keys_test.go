@@ -9,7 +9,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/idemesh/idemesh/idempotency"
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/sandbox/requesttest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
@@ -164,11 +163,4 @@ func TestKeyMayBeInTheBodyOrInAnotherHeader(t *testing.T) {
 			equal(t, "the answer to a vast body", a.Summary(), "413 body-too-large")
 		}
 	})
-}
-
-func TestMiddlewareTakesNoTenantHeaderThatWasMeantForAuth(t *testing.T) {
-	t.Parallel()
-	w := start(t, gateway, func(c *config.Config) { c.Gateway.Auth.URL = c.Gateway.Upstream })
-	_, err := idempotency.Open(t.Context(), idempotency.Options{ConfigFile: w.A.ConfigFile()})
-	contains(t, fmt.Sprint(err), "set Options.Tenant")
 }

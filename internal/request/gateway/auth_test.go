@@ -122,15 +122,16 @@ func TestCredentialIsTheTenantInEveryRegionAndIsKeptNowhere(t *testing.T) {
 	requesttest.Equal(t, "whether the credential was kept", strings.Contains(rows+a.Log()+b.Log(), "hush"), false)
 }
 
-func TestCredentialAsTheTenantHeaderWorksAndIsNotLogged(t *testing.T) {
+func TestCredentialThatTheApplicationKeysByIsNotLogged(t *testing.T) {
 	t.Parallel()
-	app, regions := enforcing(t, 1, func(c *config.Config) { c.Gateway.Tenant.Header = "Authorization" })
-	a := regions[0]
-	as("Bearer hush", request{Key: "k"}).Expect(t, a, "201")
-	as("Bearer hush", request{Key: "k"}).Expect(t, a, "201 replayed")
-	app.On("lost", func(http.ResponseWriter, *http.Request, int) { panic(http.ErrAbortHandler) })
-	as("Bearer hush", request{Key: "lost"}).Expect(t, a, "502 upstream-unanswered")
-	requesttest.Equal(t, "the stored tenant", pgtest.Value[string](a.DB, "SELECT DISTINCT tenant_id FROM idempotency_keys"), "Bearer hush")
-	requesttest.Contains(t, a.Log(), "outcome=first", "outcome is unknown", "key=hashed:")
+	dying := requesttest.Serve(t, http.HandlerFunc(func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }))
+	_, regions := enforcing(t, 2, func(c *config.Config) {
+		c.Gateway.Tenant.Header, c.Gateway.Routes[0].Mode, c.LagSLO = "Authorization", config.ModeRoute, 0
+		c.Regions["b"] = config.Region{Database: c.Regions["b"].Database, Agent: c.Regions["b"].Agent, Gateway: dying.URL}
+	})
+	a, b := regions[0], regions[1]
+	b.DB.Exec(pgtest.Owner, "INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, state) VALUES ('Bearer hush', 'pay', 'k', 'h', 'completed')")
+	as("Bearer hush", request{Key: "k"}).Expect(t, a, "502 forward-unanswered")
+	requesttest.Contains(t, a.Log(), "key=hashed:")
 	requesttest.Equal(t, "whether the credential was logged", strings.Contains(a.Log(), "hush"), false)
 }

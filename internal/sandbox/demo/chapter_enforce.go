@@ -8,7 +8,7 @@ import (
 )
 
 func configureEnforcement(cfg *config.Config) {
-	cfg.Gateway.Routes = append(cfg.Gateway.Routes, config.Route{Match: "POST /charges", Scope: "charge", Mode: config.ModeEnforce, RequireKey: true})
+	cfg.Gateway.Routes = append(cfg.Gateway.Routes, config.Route{Match: "POST /charges", Scope: "charge", Mode: config.ModeEnforce, ShareAnswers: true, RequireKey: true})
 }
 
 func (s *site) enforcedURL() string { return s.GatewayURL() + "/charges" }

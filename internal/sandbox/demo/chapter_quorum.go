@@ -18,7 +18,7 @@ func configureQuorum(cfg *config.Config) {
 	// A busy laptop must not make a region look silent.
 	cfg.Quorum.Timeout = 30 * time.Second
 	cfg.Gateway.Routes = append(cfg.Gateway.Routes, config.Route{
-		Match: "POST /quorum/charges", Scope: "charge.quorum", Mode: config.ModeEnforce, Consistency: config.ConsistencyQuorum, RequireKey: true,
+		Match: "POST /quorum/charges", Scope: "charge.quorum", Mode: config.ModeEnforce, ShareAnswers: true, Consistency: config.ConsistencyQuorum, RequireKey: true,
 	})
 }
 

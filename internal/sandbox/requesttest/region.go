@@ -64,7 +64,8 @@ func Start(t testing.TB, count int, configure func(*config.Config)) []*Region {
 	}
 	for _, r := range regions {
 		c := r.Config
-		c.Secret, c.Regions, c.Gateway.Tenant.Header = strings.Repeat("s", 32), addresses, TenantHeader
+		c.Secret, c.Regions = strings.Repeat("s", 32), addresses
+		c.Gateway.Tenant.Header, c.Gateway.TrustedProxy = TenantHeader, true
 		c.Lease, c.Requests.Wait, c.Routing.LookupTimeout, c.Routing.RecoverAfter = time.Hour, 20*time.Millisecond, wait.Patience, 0
 		configure(c)
 		must(t, c.Validate())
