@@ -33,7 +33,7 @@ type RouteOptions struct {
 	// 503 where there is no majority. It excludes Rerun.
 	Quorum bool
 	// ReleaseOn lists the statuses that mean that nothing ran, and free the key.
-	// The default is 401, 403, 408 and 429.
+	// The default is 401, 403 and 429.
 	ReleaseOn []int
 	// Columns holds templates, such as "{tenant}:{key}", for the key columns of an
 	// adopted table. It adds to gateway.columns.
@@ -90,6 +90,7 @@ func checkScope(scope string) error {
 //
 // For a request with a key, next's context is not cancelled when the client
 // leaves, and what it writes is held back until it returns and that is stored.
+// It must write a status or a body: if it writes nothing, its key is in doubt.
 func (r *Route) Wrap(next http.Handler) http.Handler {
 	return tracing.Handler(r.engine.Tracer, r.engine.Config.Region, r.engine.Router.Wrap(r.route.Keys, r.route.Handler(next)))
 }

@@ -59,6 +59,22 @@ func TestAnApplicationWithItsOwnTableRunsARacedKeyOnceSlow(t *testing.T) {
 	a.expectRefusal(a.post(urls[2], "new"), http.StatusServiceUnavailable, "no-majority")
 }
 
+func TestOnlyASuccessIsServedWithoutItsHolderSlow(t *testing.T) {
+	t.Parallel()
+	a := startAPI(t, meshtest.Options{Regions: 2, Configure: unrouted})
+	for key, want := range map[string]struct {
+		status, region string
+		why            routing.Reason
+	}{
+		"paid": {"201", "b", routing.CompletedHere}, "failed": {"503", "a", routing.QuorumHolder}, "untold": {"NULL", "a", routing.QuorumHolder},
+	} {
+		a.expectServed(a.A, key, "a", routing.QuorumVote)
+		a.A.DB.Exec(pgtest.App, "UPDATE idempotency_keys SET status_code = "+want.status+" WHERE key = $1", key)
+		a.CatchUp()
+		a.expectServed(a.B, key, want.region, want.why)
+	}
+}
+
 func TestAnOverrideMovesOnlyNewQuorumKeysSlow(t *testing.T) {
 	t.Parallel()
 	a := startAPI(t, meshtest.Options{Configure: unrouted})

@@ -32,7 +32,7 @@ type admission struct {
 }
 
 // admit claims the key, or else waits for a while to see what becomes of it.
-func (rt *Route) admit(ctx context.Context, key keytable.Key, payload string) admission {
+func (rt *Route) admit(ctx context.Context, key keytable.Key, asked payload) admission {
 	waiting, cancel := context.WithTimeout(ctx, rt.engine.Config.Requests.Wait)
 	defer cancel()
 	read, pause, counted := rt.engine.lookUp, firstPause, false
@@ -46,7 +46,7 @@ func (rt *Route) admit(ctx context.Context, key keytable.Key, payload string) ad
 			rt.engine.Metrics.retries.Inc()
 			counted = true
 		}
-		a, err := rt.act(ctx, key, payload, row, phase)
+		a, err := rt.act(ctx, key, asked, row, phase)
 		switch {
 		case errors.Is(err, claim.ErrGone):
 			races++
@@ -70,25 +70,25 @@ func (rt *Route) admit(ctx context.Context, key keytable.Key, payload string) ad
 }
 
 // act takes the step that a row calls for. claim.ErrGone asks for another look.
-func (rt *Route) act(ctx context.Context, key keytable.Key, payload string, row *claim.Row, phase claim.Phase) (admission, error) {
+func (rt *Route) act(ctx context.Context, key keytable.Key, asked payload, row *claim.Row, phase claim.Phase) (admission, error) {
 	switch {
 	case phase.Vacant() && rt.settings.Quorum:
-		return rt.claimGranted(ctx, key, payload, row)
+		return rt.claimGranted(ctx, key, asked, row)
 	case phase.Vacant():
-		return rt.claim(ctx, key, payload, row, nil)
-	case row.Fingerprint != payload || phase != claim.InDoubt:
-		return rt.engine.duplicate(row, phase, payload), nil
+		return rt.claim(ctx, key, asked, row, nil)
+	case !asked.is(row.Fingerprint) || phase != claim.InDoubt:
+		return rt.engine.duplicate(row, phase, asked), nil
 	case rt.settings.Rerun:
 		rt.engine.Logger.Warn("running a request again whose outcome is unknown", "key", key.String(), "origin", row.Origin)
-		return rt.claim(ctx, key, payload, row, nil)
+		return rt.claim(ctx, key, asked, row, nil)
 	}
 	return outcomeUnknown(), rt.engine.reportLapse(ctx, row)
 }
 
 // duplicate answers a request whose key is in use.
-func (e *Engine) duplicate(row *claim.Row, phase claim.Phase, payload string) admission {
+func (e *Engine) duplicate(row *claim.Row, phase claim.Phase, asked payload) admission {
 	switch {
-	case row.Fingerprint != payload:
+	case !asked.is(row.Fingerprint):
 		return admission{outcome: mismatched, refusal: problem.New(e.Config.Requests.MismatchStatus, CodeMismatch,
 			"This key was used for a different request. Nothing ran. Repeat that request exactly, or use a new key.")}
 	case phase == claim.Answered:
@@ -98,8 +98,8 @@ func (e *Engine) duplicate(row *claim.Row, phase claim.Phase, payload string) ad
 }
 
 // claim starts an execution in place of the row that was read, which may be nil. hold is nil on a local route.
-func (rt *Route) claim(ctx context.Context, key keytable.Key, payload string, ended *claim.Row, hold *quorum.Hold) (admission, error) {
-	c := claim.Claim{Key: key, Fingerprint: payload, TTL: rt.settings.TTL, IfLost: claim.Hold}
+func (rt *Route) claim(ctx context.Context, key keytable.Key, asked payload, ended *claim.Row, hold *quorum.Hold) (admission, error) {
+	c := claim.Claim{Key: key, Fingerprint: asked.fingerprint, TTL: rt.settings.TTL, IfLost: claim.Hold}
 	if rt.settings.Rerun {
 		c.IfLost = claim.Rerun
 	}

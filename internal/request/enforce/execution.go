@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"net/url"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -20,6 +21,8 @@ type execution struct {
 	settings *config.Enforcement
 	id       claim.Execution
 	claimed  time.Time
+	// address is the request's, before the handler could change it.
+	address *url.URL
 	// hold is the key's grant, on a quorum route.
 	hold *quorum.Hold
 
@@ -52,13 +55,14 @@ func (x *execution) run(w http.ResponseWriter, r *http.Request, next http.Handle
 	detached := context.WithoutCancel(r.Context())
 	ctx, cancel := context.WithCancelCause(context.WithValue(detached, executionKey{}, x))
 	defer cancel(nil)
+	x.address = new(*r.URL)
 	x.watch(detached, cancel)
 
 	var result outcome
 	rec := newRecorder(w, int(x.engine.Config.Requests.MaxResponse))
 	rec.onOverflow = func() {
 		// The status is all that will be kept, and a slow reader must not put it in doubt.
-		if x.outcomeOf(rec.status) == first {
+		if known, _ := x.outcomeOf(rec); known == first {
 			result = x.storeOutcome(detached, rec)
 			go x.interruptOnceAbandoned(ctx, r.Context(), cancel)
 		}
@@ -74,16 +78,31 @@ func (x *execution) run(w http.ResponseWriter, r *http.Request, next http.Handle
 	if rec.cutShort() && !x.notRun.Load() {
 		x.unknown.Store(true)
 	}
-	wroteNothing := rec.status == 0
 	if result == "" {
 		result = x.storeOutcome(detached, rec)
 	}
-	if wroteNothing && result == inDoubt {
-		problem.Write(w, outcomeUnknown().refusal)
+	if rec.status == 0 {
+		x.answerForHandler(w, result)
 	} else {
 		rec.finish()
 	}
 	return result
+}
+
+// answerForHandler keeps net/http from sending 200 for a handler that wrote nothing.
+func (x *execution) answerForHandler(w http.ResponseWriter, result outcome) {
+	if !x.timedOut.Load() && !x.unknown.Load() && !x.notRun.Load() {
+		x.engine.Logger.Error("a handler wrote no answer to the ResponseWriter that it was given; call WriteHeader, and under gin or echo follow the manual's recipe", "key", x.id.Key.String())
+	}
+	// Gin's writer can tell that the handler has answered through it, past the recorder.
+	if outer, ok := w.(interface{ Written() bool }); ok && outer.Written() {
+		return
+	}
+	refusal := outcomeUnknown().refusal
+	if result == released {
+		refusal = problem.New(http.StatusInternalServerError, "not-run", "The request did not run. Retry with the same key.")
+	}
+	problem.Write(w, refusal)
 }
 
 // interruptOnceAbandoned times out a handler that goes on after its outcome was stored, once its client has left.

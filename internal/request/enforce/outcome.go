@@ -31,29 +31,33 @@ const (
 	retryFor   = 10 * time.Minute
 )
 
-// outcomeOf says what an answer with this status, 0 if none was written, makes of the key.
-func (x *execution) outcomeOf(status int) outcome {
+// outcomeOf says what the answer so far makes of the key and, if that is in doubt, why.
+func (x *execution) outcomeOf(rec *recorder) (outcome, claim.Doubt) {
 	switch {
 	case x.unknown.Load():
-		return inDoubt // One step that did not run says nothing of another that may have.
+		return inDoubt, claim.NoAnswer // One step that did not run says nothing of another that may have.
 	case x.notRun.Load():
-		return released
-	case x.timedOut.Load() && (status == 0 || status >= 400):
-		return inDoubt // The failure may be only our own interruption.
-	case slices.Contains(x.settings.ReleaseOn, status):
-		return released
+		return released, ""
+	case x.timedOut.Load() && (rec.status == 0 || rec.status >= 400):
+		return inDoubt, claim.TimedOut // The failure may be only our own interruption.
+	case rec.status == 0:
+		return inDoubt, claim.NoAnswer // A framework may have taken the answer past us, and it may be a failure.
+	case slices.Contains(x.settings.ReleaseOn, rec.status) || respells(x.address, rec.status, rec.final):
+		return released, ""
+	case rec.status == http.StatusRequestTimeout:
+		return inDoubt, claim.TimedOut // Timeout middleware answers so while the handler goes on.
 	}
-	return first
+	return first, ""
 }
 
 func (x *execution) storeOutcome(ctx context.Context, rec *recorder) outcome {
 	x.stopWatching()
-	result := x.outcomeOf(rec.status)
+	result, why := x.outcomeOf(rec)
 	switch result {
 	case released:
 		x.release(ctx)
 	case inDoubt:
-		x.storeInDoubt(ctx, claim.NoAnswer)
+		x.storeInDoubt(ctx, why)
 	default:
 		answer := rec.answer(x.engine.stores)
 		x.store(ctx, answer, func(ctx context.Context) (bool, error) { return x.engine.rows.Save(ctx, x.id, answer) })

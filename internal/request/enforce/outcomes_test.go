@@ -50,13 +50,50 @@ func TestOutcomes(t *testing.T) {
 			request{Key: "left"}.Await(t, w.A, "201 replayed")
 			equal(t, "runs", w.app.Count("left"), 1)
 		})
-		t.Run("401, 403, 408 and 429 release the key, or what the route lists", func(t *testing.T) {
-			for status, path := range map[int]string{401: "", 403: "", 408: "", 429: "", 503: "/strict/"} {
+		t.Run("401, 403 and 429 release the key, or what the route lists", func(t *testing.T) {
+			for status, path := range map[int]string{401: "", 403: "", 429: "", 503: "/strict/"} {
 				q := request{Key: fmt.Sprint("release-", status), Path: path}
 				w.app.Hold(t, q.Key, requesttest.Answering(status))()
 				q.Expect(t, w.A, fmt.Sprint(status))
 				q.Expect(t, w.A, "201")
 				equal(t, "items", w.items(q.Key), "")
+			}
+		})
+		t.Run("a 408 is in doubt, since the handler behind it may go on", func(t *testing.T) {
+			q := request{Key: "timed-out"}
+			w.app.Hold(t, q.Key, requesttest.Answering(http.StatusRequestTimeout))()
+			q.Expect(t, w.A, "408")
+			q.Expect(t, w.A, "500 in-doubt")
+			equal(t, "items", w.items(q.Key), "in_doubt held timeout")
+		})
+		t.Run("a redirect to another spelling of the path leads to one payment", func(t *testing.T) {
+			for i, c := range []struct {
+				status   int
+				from, to string
+			}{{307, "/pay/now/", "/pay/now"}, {308, "/pay/now?a=1", "/pay/now/?a=1"}, {307, "/pay/Now", "/pay/now"}} {
+				q := request{Key: fmt.Sprint("redirected-", i), Path: c.from}
+				w.app.On(q.Key, func(w http.ResponseWriter, r *http.Request, run int) {
+					if r.URL.RequestURI() == c.to {
+						requesttest.Charge(w, r, run)
+					} else {
+						http.Redirect(w, r, c.to, c.status)
+					}
+				})
+				q.Expect(t, w.A, "201")
+				q.Expect(t, w.A, "201 replayed")
+				equal(t, "calls, one of them the redirect", w.app.Count(q.Key), 2)
+			}
+		})
+		t.Run("a redirect to a receipt is the answer of a request that ran", func(t *testing.T) {
+			for status, to := range map[int]string{302: "/pay/now/", 303: "/pay/now", 307: "/pay/receipt", 308: "/pay/now?paid"} {
+				q := request{Key: fmt.Sprint("receipt-", status), Path: "/pay/now"}
+				w.app.Hold(t, q.Key, func(w http.ResponseWriter, r *http.Request, _ int) { http.Redirect(w, r, to, status) })()
+				for _, replayed := range []string{"", "true"} {
+					response, err := requesttest.Client.Transport.RoundTrip(q.Build(t.Context(), w.A))
+					must(t, err)
+					must(t, response.Body.Close())
+					equal(t, "the answer", fmt.Sprint(response.StatusCode, response.Header.Get("Idempotent-Replayed")), fmt.Sprint(status, replayed))
+				}
 			}
 		})
 		t.Run("a refused connection releases the key", func(t *testing.T) {
@@ -175,6 +212,21 @@ func TestOutcomes(t *testing.T) {
 			request{Key: "purged"}.Expect(t, w.A, "201 replayed")
 		})
 	})
+}
+
+func TestHandlerThatWroteNothingIsNoSuccess(t *testing.T) {
+	t.Parallel()
+	w := start(t, middleware, nil)
+	silent, spared := request{Key: "silent"}, request{Key: "spared"}
+	w.app.On(silent.Key, func(http.ResponseWriter, *http.Request, int) {})
+	silent.Expect(t, w.A, "500 in-doubt")
+	silent.Expect(t, w.A, "500 in-doubt")
+	equal(t, "items", w.items(silent.Key), "in_doubt held no_answer")
+	contains(t, w.A.Log(), "wrote no answer")
+
+	w.app.Hold(t, spared.Key, func(_ http.ResponseWriter, r *http.Request, _ int) { idempotency.MarkNotRun(r.Context()) })()
+	spared.Expect(t, w.A, "500 not-run")
+	spared.Expect(t, w.A, "201")
 }
 
 func TestDuplicateWaitsForTheFirstAnswer(t *testing.T) {

@@ -18,7 +18,7 @@ func (e *Engine) newBidder() *quorum.Bidder { return e.Router.NewBidder(e.pool) 
 
 // claimGranted is claim for a quorum route. The grant comes first, so that a
 // loser never writes a row, which would replicate as a rival.
-func (rt *Route) claimGranted(ctx context.Context, key keytable.Key, payload string, ended *claim.Row) (admission, error) {
+func (rt *Route) claimGranted(ctx context.Context, key keytable.Key, asked payload, ended *claim.Row) (admission, error) {
 	_, span := rt.engine.Tracer.Start(ctx, "quorum.acquire")
 	hold, err := rt.engine.bidder.Acquire(key, rt.settings.TTL)
 	if held, lost := errors.AsType[*quorum.HeldError](err); lost {
@@ -29,7 +29,7 @@ func (rt *Route) claimGranted(ctx context.Context, key keytable.Key, payload str
 	if err != nil {
 		return admission{outcome: unavailable, refusal: rt.engine.Router.NoMajority(key, err)}, nil
 	}
-	a, err := rt.claim(ctx, key, payload, ended, hold)
+	a, err := rt.claim(ctx, key, asked, ended, hold)
 	switch x := a.execution; {
 	case err == nil:
 	case x.id.Born != 0:

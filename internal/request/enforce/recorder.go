@@ -97,7 +97,6 @@ func (rec *recorder) cutShort() bool {
 // answer returns what a retry is to get. Headers that outer handlers had set
 // are left out, since those will set them again.
 func (rec *recorder) answer(stores func(header string) bool) claim.Response {
-	rec.WriteHeader(http.StatusOK)
 	answer := claim.Response{Status: rec.status, Header: http.Header{}}
 	if !rec.overflowed {
 		answer.Body = rec.body
@@ -126,7 +125,6 @@ func (rec *recorder) send() {
 
 // finish sends whatever is still held back, trailers included.
 func (rec *recorder) finish() {
-	rec.WriteHeader(http.StatusOK)
 	if !rec.overflowed {
 		rec.send()
 	}

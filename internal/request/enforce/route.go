@@ -9,7 +9,6 @@ import (
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/problem"
-	"github.com/idemesh/idemesh/internal/request/fingerprint"
 	"github.com/idemesh/idemesh/internal/request/forward"
 	"github.com/idemesh/idemesh/internal/request/requestkey"
 	"github.com/idemesh/idemesh/routing"
@@ -45,7 +44,7 @@ func (e *Engine) Route(spec requestkey.Spec, settings config.Enforcement) (*Rout
 	settings.TTL = cmp.Or(settings.TTL, mapping.TTL, 24*time.Hour)
 	settings.Timeout = cmp.Or(settings.Timeout, config.DefaultTimeout)
 	if len(settings.ReleaseOn) == 0 {
-		settings.ReleaseOn = []int{http.StatusUnauthorized, http.StatusForbidden, http.StatusRequestTimeout, http.StatusTooManyRequests}
+		settings.ReleaseOn = []int{http.StatusUnauthorized, http.StatusForbidden, http.StatusTooManyRequests}
 	}
 	return &Route{engine: e, settings: settings, Keys: keys}, nil
 }
@@ -64,16 +63,16 @@ func (rt *Route) Handler(next http.Handler) forward.Handler {
 }
 
 func (rt *Route) serve(w http.ResponseWriter, r *http.Request, key keytable.Key, next http.Handler) outcome {
-	limit, payload := int64(rt.engine.Config.Requests.MaxBody), ""
+	limit, asked := int64(rt.engine.Config.Requests.MaxBody), payload{}
 	r, body, refusal := requestkey.Buffer(w, r, limit)
 	if refusal == nil {
-		payload, refusal = fingerprint.Request(r, body, limit)
+		asked, refusal = payloadOf(r, body, limit)
 	}
 	if refusal != nil {
 		problem.Refuse(w, r, refusal)
 		return invalid
 	}
-	a := rt.admit(r.Context(), key, payload)
+	a := rt.admit(r.Context(), key, asked)
 	switch {
 	case a.refusal != nil:
 		problem.Write(w, a.refusal)

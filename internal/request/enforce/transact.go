@@ -44,10 +44,10 @@ func (rt *Route) Transact(ctx context.Context, t Transaction) (result []byte, re
 	defer tx.Rollback(ctx)
 
 	// With the scope in it, two scopes that share a table's key are refused, not confused.
-	payload := fingerprint.Of([]byte(t.Scope), t.Payload)
+	asked := fingerprint.Of([]byte(t.Scope), t.Payload)
 	rows := rt.engine.rows.In(tx)
 	checking, span := rt.engine.Tracer.Start(ctx, checkSpan)
-	a, err = rt.admitIn(checking, rows, claim.Claim{Key: key, Fingerprint: payload, TTL: rt.settings.TTL})
+	a, err = rt.admitIn(checking, rows, claim.Claim{Key: key, Fingerprint: asked, TTL: rt.settings.TTL})
 	tracing.End(span, err)
 	switch {
 	case err != nil:
@@ -94,7 +94,7 @@ func (rt *Route) admitIn(ctx context.Context, rows *claim.Rows, c claim.Claim) (
 		case err != nil:
 			return admission{outcome: unavailable}, err
 		case !phase.Vacant():
-			return rt.engine.duplicate(row, phase, c.Fingerprint), nil
+			return rt.engine.duplicate(row, phase, payload{fingerprint: c.Fingerprint}), nil
 		}
 		id, err := rt.engine.insert(ctx, rows, c, row)
 		if err == nil {

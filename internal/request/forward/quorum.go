@@ -6,6 +6,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/loop"
@@ -126,7 +127,7 @@ func (rt *Router) servedHere(ctx context.Context, key keytable.Key, ttl time.Dur
 	switch {
 	case err != nil:
 		return "", rt.grantsUnavailable(key, err)
-	case summarize(records).State == routing.Completed:
+	case summarize(records).State == routing.Completed && succeeded(rt.Store.Table().Outcome(records[0].Shown.Row)):
 		return routing.CompletedHere, nil
 	case tenure == nil:
 		return "", nil
@@ -138,4 +139,12 @@ func (rt *Router) servedHere(ctx context.Context, key keytable.Key, ttl time.Dur
 		return routing.QuorumHolder, nil
 	}
 	return "", nil
+}
+
+// succeeded reports whether a finished row shows a success. The application may run any other again, which only the holder may let it do.
+func succeeded(o crdt.Outcome) bool {
+	if o.Status == 0 {
+		return o.Effect != ""
+	}
+	return o.Status >= 200 && o.Status < 400
 }
