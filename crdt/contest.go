@@ -50,6 +50,14 @@ func (c *contest) beat(loser, winner *Version) {
 
 func (c *contest) stands(v *Version) bool { return !v.Deleted && c.beatenBy[v] == nil }
 
+// standingVersion returns the winning version of a row's execution, or nil unless there is a row and that stands.
+func (c *contest) standingVersion(row *Version) *Version {
+	if row == nil || !c.stands(find(c.all, row.ID())) {
+		return nil
+	}
+	return find(c.all, row.ID())
+}
+
 // top returns the execution that the table should show, or nil.
 func (c *contest) top() *Version {
 	var top *Version

@@ -84,7 +84,8 @@ func (r *Rules) Merge(in Input) Result {
 		out.Shown, out.LeaseEnds = in.Shown, end
 	}
 	if top := out.Shown; top != nil && top.Expiry <= in.Now && (in.Shown == nil || top.ID() != in.Shown.ID() && top.Expiry <= in.Shown.Born) {
-		out.Shown = nil // Each region purges its own rows; do not bring back one from the key's last use.
+		// Each region purges its own rows: do not bring back one from the key's last use, or remove the next for it.
+		out.Shown = contest.standingVersion(in.Shown)
 	}
 	for _, v := range known {
 		out.LastExpiry = max(out.LastExpiry, v.Expiry)

@@ -41,7 +41,7 @@ func everyWrite(renamed ...string) string {
 		INSERT INTO claims (token) VALUES ('emptied') ON CONFLICT DO NOTHING; TRUNCATE claims;
 		INSERT INTO claims (token) VALUES (:key); UPDATE claims SET state = 'failed'; UPDATE claims SET state = 'pending';
 		DELETE FROM claims; INSERT INTO claims (token) VALUES (:key); UPDATE claims SET token = token || 'x';
-		UPDATE claims SET state = 'completed'; UPDATE claims SET reply = '{}'; UPDATE claims SET state = 'pending'`)
+		UPDATE claims SET state = 'completed'; UPDATE claims SET state = 'pending'; UPDATE claims SET state = 'completed'; UPDATE claims SET reply = '{}'`)
 }
 
 func TestWritesSurviveAnAlterOrTheAlterIsRefused(t *testing.T) {

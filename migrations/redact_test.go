@@ -17,18 +17,20 @@ func TestRedaction(t *testing.T) {
 			URL: db.URL(pgtest.Owner), AgentRole: pgtest.Agent, Region: "a", Mapping: keytable.Mapping{Effect: "response.id", Redact: redact},
 		})
 	}
-	// refuse has the trigger record a conflict, with a copy of the row on each side.
-	refuse := func(key string) string {
+	// conflict records one, with a copy of the row on each side.
+	conflict := func(key string) string {
 		db.Exec(pgtest.Owner, `INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, state, response, response_body)
 			VALUES ('t', 's', $1, 'h', 'completed', '{"id": "ch_1", "secret": "hush"}', 'hush')`, key)
-		db.Exec(pgtest.Owner, `UPDATE idempotency_keys SET state = 'pending' WHERE key = $1`, key)
+		db.Exec(pgtest.Owner, `INSERT INTO idemesh.conflicts (id, kind, rule, key, key_parts, loser, winner)
+			SELECT key, 'duplicate', 'later_start', '{}', ARRAY[key], side, side
+			FROM idempotency_keys t, jsonb_build_object('region', 'a', 'row', idemesh.row_json(t.*)) side WHERE key = $1`, key)
 		return pgtest.Value[string](db, "SELECT string_agg(c::text, '') FROM idemesh.conflicts c")
 	}
 	if err := migrate(); err != nil {
 		t.Fatal(err)
 	}
 	db.Exec(pgtest.Agent, `INSERT INTO idemesh.evidence (compensation_id, operation, "row") VALUES ('x', 'update', '{"response": {"secret": "hush"}}'), ('x', 'delete', NULL)`)
-	if before := refuse("before"); !strings.Contains(before, "hush") {
+	if before := conflict("before"); !strings.Contains(before, "hush") {
 		t.Fatalf("without table.redact, the conflict is %s", before)
 	}
 
@@ -45,7 +47,7 @@ func TestRedaction(t *testing.T) {
 		if err := migrate("response.secret"); err != nil {
 			t.Fatal(err)
 		}
-		copies := refuse("after") + pgtest.Value[string](db, "SELECT string_agg(e::text, '') FROM idemesh.evidence e")
+		copies := conflict("after") + pgtest.Value[string](db, "SELECT string_agg(e::text, '') FROM idemesh.evidence e")
 		if strings.Contains(copies, "hush") || strings.Contains(copies, "68757368") || strings.Count(copies, "ch_1") != 4 {
 			t.Errorf("the copies are %s", copies)
 		}

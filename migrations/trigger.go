@@ -129,14 +129,6 @@ func (p triggerParts) SameKey(a, b string) string {
 	return p.eachKeyColumn(" AND ", func(_ int, column string) string { return keytable.Quote(a, column) + " = " + keytable.Quote(b, column) })
 }
 
-func (p triggerParts) KeyJSON(row string) string {
-	pairs := make([]string, len(p.table.Mapping.Key))
-	for i, column := range p.table.Mapping.Key {
-		pairs[i] = keytable.Literal(column) + ", " + keytable.Quote(row, column)
-	}
-	return "jsonb_build_object(" + strings.Join(pairs, ", ") + ")"
-}
-
 func (p triggerParts) StateChanged(a, b string) string {
 	return p.table.StepSQL(a) + " IS DISTINCT FROM " + p.table.StepSQL(b)
 }

@@ -111,7 +111,7 @@ BEGIN
             THEN clock + {{.Lifetime}} ELSE expiry END;
         new.idemesh_floor := next_floor;
         new.idemesh_flags := becomes + {{template "format" .}}
-            + CASE meaning WHEN 'reuse' THEN 0 WHEN 'retry' THEN old.idemesh_flags & {{.TakenOver}} ELSE {{.TakenOver}} END;
+            + CASE meaning WHEN 'reuse' THEN 0 WHEN 'reopening' THEN 0 WHEN 'retry' THEN old.idemesh_flags & {{.TakenOver}} ELSE {{.TakenOver}} END;
     END IF;
     new.idemesh_edit := moment;
     new.idemesh_editor := {{.Region}};
@@ -207,9 +207,16 @@ BEGIN
     END IF;
 
     CASE meaning
-    WHEN 'late', 'reopening' THEN
-        PERFORM idemesh.refuse(OLD, NEW, wanted, CASE meaning WHEN 'late' THEN doubt END);
-        RETURN OLD;
+    WHEN 'late' THEN
+        INSERT INTO idemesh.evidence (compensation_id, operation, "row") VALUES (doubt, 'update', idemesh.row_json(NEW));
+        RAISE WARNING 'idemesh: the row was left as it is: another region completed this key while an execution here is in doubt';
+        -- A retry that is told that it reopened the row would run again.
+        RETURN CASE idemesh.app_state(NEW) WHEN {{.Completed}} THEN OLD END;
+    WHEN 'reopening' THEN
+        -- The floor is the results' last write, not now: another region may have reopened them too, and finished since.
+        next_floor := greatest(next_floor, OLD.idemesh_edit, (idemesh.history(OLD, wanted, {{.Never}}, false)).next_floor);
+        PERFORM idemesh.delete_row(OLD, wanted, TG_RELID, clock, moment, contested, NULL);
+        moment := moment + 1; -- It carries on none of the executions that ended.
     WHEN 'reuse', 'revival' THEN
         PERFORM idemesh.remove_row(OLD, wanted, TG_RELID, clock, moment, contested);
         next_floor := greatest(next_floor, CASE was WHEN {{.Completed}} THEN OLD.idemesh_edit END);
@@ -258,5 +265,8 @@ BEGIN
     UPDATE idemesh.region SET truncations = truncations + 1;
     RETURN NULL;
 END $idemesh$;
+
+-- What the triggers of earlier releases called.
+DROP FUNCTION IF EXISTS idemesh.app_key_json, idemesh.refuse;
 
 REVOKE ALL ON FUNCTION idemesh.stamp_insert, idemesh.stamp_change, idemesh.before_truncate FROM PUBLIC;

@@ -9,9 +9,6 @@
 CREATE OR REPLACE FUNCTION idemesh.app_key(r {{.Table}}) RETURNS text[] STABLE
 {{.KeyParts "r" | $.Quoted}};
 
-CREATE OR REPLACE FUNCTION idemesh.app_key_json(r {{.Table}}) RETURNS jsonb STABLE
-{{.KeyJSON "r" | $.Quoted}};
-
 CREATE OR REPLACE FUNCTION idemesh.app_same_key(a {{.Table}}, b {{.Table}}) RETURNS boolean STABLE
 {{.SameKey "a" "b" | $.Quoted}};
 

@@ -164,19 +164,3 @@ BEGIN
     PERFORM idemesh.remove_row(old, wanted, relation, clock, moment, contested);
     RETURN true;
 END $idemesh$;
-
--- Records an update that leaves a completed row as it is: with the item in doubt if there is one, or as a conflict.
-CREATE OR REPLACE FUNCTION idemesh.refuse(old anyelement, new anyelement, wanted text[], doubt text) RETURNS void
-LANGUAGE plpgsql {{template "settings"}} AS $idemesh$
-BEGIN
-    IF doubt IS NOT NULL THEN
-        INSERT INTO idemesh.evidence (compensation_id, operation, "row") VALUES (doubt, 'update', idemesh.row_json(new));
-        RAISE WARNING 'idemesh: the row was left as it is: another region completed this key while an execution here is in doubt';
-    ELSE
-        INSERT INTO idemesh.conflicts (id, kind, rule, key, key_parts, loser, winner)
-        VALUES (replace(gen_random_uuid()::text, '-', ''), 'refused_update', 'completed_is_final', idemesh.app_key_json(old), wanted,
-                jsonb_build_object('region', {{.Region}}::text, 'row', idemesh.row_json(new)),
-                jsonb_build_object('region', old.idemesh_origin, 'row', idemesh.row_json(old)));
-        RAISE WARNING 'idemesh: the row was left as it is: a completed key stays completed until it expires or is deleted';
-    END IF;
-END $idemesh$;

@@ -1,9 +1,6 @@
 CREATE OR REPLACE FUNCTION idemesh.app_key(r "Billing"."Keys") RETURNS text[] STABLE
 LANGUAGE sql AS 'SELECT ARRAY[r."Token"::text]';
 
-CREATE OR REPLACE FUNCTION idemesh.app_key_json(r "Billing"."Keys") RETURNS jsonb STABLE
-LANGUAGE sql AS 'SELECT jsonb_build_object(''Token'', r."Token")';
-
 CREATE OR REPLACE FUNCTION idemesh.app_same_key(a "Billing"."Keys", b "Billing"."Keys") RETURNS boolean STABLE
 LANGUAGE sql AS 'SELECT a."Token" = b."Token"';
 
@@ -280,22 +277,6 @@ BEGIN
     RETURN true;
 END $idemesh$;
 
--- Records an update that leaves a completed row as it is: with the item in doubt if there is one, or as a conflict.
-CREATE OR REPLACE FUNCTION idemesh.refuse(old anyelement, new anyelement, wanted text[], doubt text) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, idemesh, pg_temp SET enable_seqscan = off SET jit = off AS $idemesh$
-BEGIN
-    IF doubt IS NOT NULL THEN
-        INSERT INTO idemesh.evidence (compensation_id, operation, "row") VALUES (doubt, 'update', idemesh.row_json(new));
-        RAISE WARNING 'idemesh: the row was left as it is: another region completed this key while an execution here is in doubt';
-    ELSE
-        INSERT INTO idemesh.conflicts (id, kind, rule, key, key_parts, loser, winner)
-        VALUES (replace(gen_random_uuid()::text, '-', ''), 'refused_update', 'completed_is_final', idemesh.app_key_json(old), wanted,
-                jsonb_build_object('region', 'east'::text, 'row', idemesh.row_json(new)),
-                jsonb_build_object('region', old.idemesh_origin, 'row', idemesh.row_json(old)));
-        RAISE WARNING 'idemesh: the row was left as it is: a completed key stays completed until it expires or is deleted';
-    END IF;
-END $idemesh$;
-
 CREATE OR REPLACE FUNCTION idemesh.save_merged() RETURNS trigger
 LANGUAGE plpgsql AS $idemesh$
 BEGIN
@@ -414,7 +395,7 @@ BEGIN
             THEN clock + 259200000000 ELSE expiry END;
         new.idemesh_floor := next_floor;
         new.idemesh_flags := becomes + (CASE idemesh.written_format() WHEN 1 THEN 0 ELSE 64 END)
-            + CASE meaning WHEN 'reuse' THEN 0 WHEN 'retry' THEN old.idemesh_flags & 8 ELSE 8 END;
+            + CASE meaning WHEN 'reuse' THEN 0 WHEN 'reopening' THEN 0 WHEN 'retry' THEN old.idemesh_flags & 8 ELSE 8 END;
     END IF;
     new.idemesh_edit := moment;
     new.idemesh_editor := 'east';
@@ -504,9 +485,16 @@ BEGIN
     END IF;
 
     CASE meaning
-    WHEN 'late', 'reopening' THEN
-        PERFORM idemesh.refuse(OLD, NEW, wanted, CASE meaning WHEN 'late' THEN doubt END);
-        RETURN OLD;
+    WHEN 'late' THEN
+        INSERT INTO idemesh.evidence (compensation_id, operation, "row") VALUES (doubt, 'update', idemesh.row_json(NEW));
+        RAISE WARNING 'idemesh: the row was left as it is: another region completed this key while an execution here is in doubt';
+        -- A retry that is told that it reopened the row would run again.
+        RETURN CASE idemesh.app_state(NEW) WHEN 2 THEN OLD END;
+    WHEN 'reopening' THEN
+        -- The floor is the results' last write, not now: another region may have reopened them too, and finished since.
+        next_floor := greatest(next_floor, OLD.idemesh_edit, (idemesh.history(OLD, wanted, 9000000000000000000, false)).next_floor);
+        PERFORM idemesh.delete_row(OLD, wanted, TG_RELID, clock, moment, contested, NULL);
+        moment := moment + 1; -- It carries on none of the executions that ended.
     WHEN 'reuse', 'revival' THEN
         PERFORM idemesh.remove_row(OLD, wanted, TG_RELID, clock, moment, contested);
         next_floor := greatest(next_floor, CASE was WHEN 2 THEN OLD.idemesh_edit END);
@@ -555,5 +543,8 @@ BEGIN
     UPDATE idemesh.region SET truncations = truncations + 1;
     RETURN NULL;
 END $idemesh$;
+
+-- What the triggers of earlier releases called.
+DROP FUNCTION IF EXISTS idemesh.app_key_json, idemesh.refuse;
 
 REVOKE ALL ON FUNCTION idemesh.stamp_insert, idemesh.stamp_change, idemesh.before_truncate FROM PUBLIC;

@@ -20,8 +20,11 @@ import (
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
-// First is the commit of the first release.
-const First = "6d61a8b"
+// The commits of the releases.
+const (
+	First  = "6d61a8b"
+	Second = "fdf93b0"
+)
 
 // Use has regions migrate, run and take commands with a commit's binary. Call it
 // between meshtest.New and Start.

@@ -233,14 +233,24 @@ func TestRaceIsOwedThoughBothRowsExpiredAndWerePurgedBeforeHealing(t *testing.T)
 	ending{conflicts: "duplicate", a: aLostToB}.check(t, m, "k")
 }
 
-func TestCompletedRowCannotBeReopened(t *testing.T) {
+func TestReopeningEndsTheResultAndStartsAnExecution(t *testing.T) {
 	t.Parallel()
 	m := meshtest.Start(t, payments(2, longLease))
-	k := keyIn(m, "k")
-	k.a.run()
+	once, twice := keyIn(m, "once"), keyIn(m, "twice")
+	once.a.run()
+	twice.a.run()
 	m.CatchUp()
-	k.a.fail()
-	k.b.update("state = 'pending'")
+	once.b.update("state = 'pending'")
+	once.b.complete()
+
+	// One database would have let only one of these two reopen the row.
+	m.Cut()
+	for _, h := range []key{twice.a, twice.b} {
+		h.update("state = 'pending'")
+		h.complete()
+	}
+	m.Heal()
 	settle(t, m)
-	ending{row: "completed by a", conflicts: "refused_update"}.check(t, m, "k")
+	ending{row: "completed by b"}.check(t, m, "once")
+	ending{row: "completed by b", conflicts: "duplicate", a: aLostToB}.check(t, m, "twice")
 }

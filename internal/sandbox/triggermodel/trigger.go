@@ -27,7 +27,8 @@ const (
 	revival
 	takeover
 	retry
-	refused
+	reopening
+	late
 )
 
 // history returns the time and the floor for a write.
@@ -157,8 +158,10 @@ func (r *Region) meaning(c Content, inDoubt bool) meaning {
 			return revival
 		case expired && (renewed || c.State != crdt.Completed):
 			return reuse
-		case inDoubt && old.Expiry > r.Clock && !onlyExpiryChanged, c.State != crdt.Completed:
-			return refused
+		case inDoubt && old.Expiry > r.Clock && !onlyExpiryChanged:
+			return late
+		case c.State != crdt.Completed:
+			return reopening
 		}
 	}
 	return edit
@@ -178,8 +181,17 @@ func (r *Region) update(c Content) {
 	inDoubt := r.inDoubt()
 	meant := r.meaning(c, inDoubt)
 	switch meant {
-	case refused:
+	case late:
 		return
+	case reopening:
+		for _, v := range r.Versions() {
+			if v.State == crdt.Completed {
+				floor = max(floor, v.Edit)
+			}
+		}
+		r.endHidden(moment, crdt.Failed, crdt.Completed)
+		r.removeRow(moment)
+		moment++
 	case reuse, revival:
 		r.removeRow(moment)
 		if old.State == crdt.Completed {

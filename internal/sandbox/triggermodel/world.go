@@ -16,7 +16,7 @@ type Style struct {
 	// RaceFree has a region receive all that was sent to it before it writes.
 	// The others still receive in any order.
 	RaceFree bool
-	// Lasting leaves out deletion and expiry of completed rows.
+	// Lasting leaves out deletion, reopening and expiry of completed rows.
 	Lasting bool
 	// Forks takes regions back to a backup, as a restore or a promotion does.
 	Forks bool
@@ -250,6 +250,9 @@ func (w *World) write(r *Region) {
 		c = now
 	case n < 12:
 		c.Expires = now.Expires
+	}
+	if w.style.Lasting && now.State == crdt.Completed && c.State != crdt.Completed {
+		c = now
 	}
 	w.do(Step{Region: r, Action: Update, Content: c})
 }
