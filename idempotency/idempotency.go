@@ -60,8 +60,9 @@ type Options struct {
 type Service struct {
 	engine *enforce.Engine
 	// tenant is nil for a single-tenant API.
-	tenant func(*http.Request) (string, error)
-	close  func()
+	tenant     func(*http.Request) (string, error)
+	tenantFrom config.Tenant
+	close      func()
 }
 
 // Open connects to the region's database, which must have been migrated. ctx bounds only the opening.
@@ -77,7 +78,7 @@ func Open(ctx context.Context, opts Options) (_ *Service, err error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Service{tenant: opts.Tenant}
+	s := &Service{tenant: opts.Tenant, tenantFrom: tenant}
 	if s.tenant == nil {
 		s.tenant = requestkey.TenantOf(tenant)
 	}
@@ -158,6 +159,6 @@ func (o Options) tenant(file *config.Gateway) (config.Tenant, error) {
 // keySpec takes the key's header and columns from the file, so that they are the gateway's too.
 func (s *Service) keySpec(route config.Route) requestkey.Spec {
 	spec := requestkey.SpecOf(s.engine.Config, route)
-	spec.Tenant = s.tenant
+	spec.Tenant, spec.TenantFrom = s.tenant, s.tenantFrom
 	return spec
 }

@@ -67,7 +67,7 @@ func (s *Service) Route(opts RouteOptions) (*Route, error) {
 	if err := key.Validate(); err != nil {
 		return nil, fmt.Errorf("idempotency: route %q: %w", opts.Scope, err)
 	}
-	spec := s.keySpec(config.Route{Scope: opts.Scope, Columns: opts.Columns, RequireKey: opts.RequireKey, Key: key})
+	spec := s.keySpec(config.Route{Scope: opts.Scope, Columns: opts.Columns, RequireKey: opts.RequireKey, Key: key, TTL: opts.TTL})
 	route, err := s.engine.Route(spec, config.Enforcement{
 		TTL: opts.TTL, Timeout: opts.Timeout, Rerun: opts.Rerun, ReleaseOn: opts.ReleaseOn, Quorum: opts.Quorum,
 	})

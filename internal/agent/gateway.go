@@ -25,7 +25,7 @@ func (a *agent) openGateway(ctx context.Context, group *errgroup.Group) error {
 	a.closers = append(a.closers, node.Close)
 	book := override.NewBook(a.pool, a.Logger)
 	drain := forward.New(forward.Options{Config: a.Config, Overrides: book, Node: node, Logger: a.Logger})
-	if a.gateway, err = gateway.New(gateway.Options{Config: a.Config, Logger: a.Logger, Drain: drain}); err != nil {
+	if a.gateway, err = gateway.New(gateway.Options{Config: a.Config, Logger: a.Logger, Registerer: a.registry, Drain: drain}); err != nil {
 		return err
 	}
 	a.closers = append(a.closers, a.gateway.Close)

@@ -9,16 +9,16 @@ func TestCallerSettingsAreChecked(t *testing.T) {
 	const head = "region: a\nsecret: ssssssssssssssssssssssssssssssss\nregions: {a: {database: 'postgres://idemesh@127.0.0.1/app'}}\ngateway:\n  upstream: http://127.0.0.1:3000\n  "
 	const route = "tenant: {single: true}\n  routes:\n  - {match: POST /pay, mode: route, "
 	for text, want := range map[string]string{
-		"tenant: {header: A, credential: B}":                                "line 6: gateway.tenant must be one of",
-		"tenant: {credential: two words}":                                   "not a header name",
-		"tenant: {credential: A, hash_key: hush}":                           "hash_key goes with credential",
-		"tenant: {single: true}\n  auth: {url: /whoami}":                    "line 7: gateway.auth.url",
-		route + "key: {json: a, form: b}}":                                  "key must be one of",
-		route + "key: {json: $.id}}":                                        "names joined by dots",
-		route + "key: {json: 'events[0].id'}}":                              "names joined by dots",
-		route + "key: id}":                                                  "must hold settings",
-		route + "}\n  - {match: POST /Pay, mode: route, ignore_case: true}": "overlaps",
-		"tenant: {single: true}\nrequests: {unstored_headers: 'X-A: b'}":    "unstored_headers",
+		"tenant: {header: A, credential: B}":                             "line 6: gateway.tenant must be one of",
+		"tenant: {credential: two words}":                                "not a header name",
+		"tenant: {credential: A, hash_key: hush}":                        "hash_key goes with credential",
+		"tenant: {single: true}\n  auth: {url: /whoami}":                 "line 7: gateway.auth.url",
+		route + "key: {json: a, form: b}}":                               "key must be one of",
+		route + "key: {json: $.id}}":                                     "names joined by dots",
+		route + "key: {json: 'events[0].id'}}":                           "names joined by dots",
+		route + "key: id}":                                               "must hold settings",
+		route + "}\n  - {match: POST /Pay, mode: route}":                 "overlaps",
+		"tenant: {single: true}\nrequests: {unstored_headers: 'X-A: b'}": "unstored_headers",
 	} {
 		if _, err := loadText(t, head+text, ""); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hush") {
 			t.Errorf("%s: got %v, want %q", text, err, want)

@@ -34,7 +34,7 @@ type Route struct {
 	Scope      string    `yaml:"scope"`
 	Mode       string    `yaml:"mode"`
 	RequireKey bool      `yaml:"require_key"`
-	IgnoreCase bool      `yaml:"ignore_case"`
+	IgnoreCase *bool     `yaml:"ignore_case"`
 	Key        KeySource `yaml:"key"`
 	// ShareAnswers says that whoever reaches the route may have the answer to another's request.
 	ShareAnswers bool `yaml:"share_answers"`
@@ -64,12 +64,18 @@ func Keyed(method string) bool {
 	return method == http.MethodPost || method == http.MethodPut || method == http.MethodPatch || method == http.MethodDelete
 }
 
-// Pattern returns Match, with the fixed parts of its path in lower case if the route ignores case.
+// IgnoresCase is true unless the file says otherwise, as many frameworks take /Pay for /pay.
+func (r Route) IgnoresCase() bool { return r.IgnoreCase == nil || *r.IgnoreCase }
+
+// Pattern returns Match with its host in lower case, and also its path if the route ignores case.
 func (r Route) Pattern() string {
-	if r.IgnoreCase {
-		return r.LowerPattern()
+	match := r.Match
+	if r.IgnoresCase() {
+		match = r.LowerPattern()
 	}
-	return r.Match
+	path := max(strings.Index(match, "/"), 0)
+	host := strings.LastIndexAny(match[:path], " \t") + 1
+	return match[:host] + strings.ToLower(match[host:path]) + match[path:]
 }
 
 // LowerPattern returns Match with the fixed parts of its path in lower case.
@@ -129,7 +135,7 @@ func (g *Gateway) validateRoute(route Route, earlier []Route) error {
 	}
 	for _, other := range earlier {
 		if !validPatterns(other.Pattern(), route.Pattern()) {
-			return fmt.Errorf("match %q overlaps %q, and neither is more specific: narrow one of them", route.Match, other.Match)
+			return fmt.Errorf("match %q overlaps %q, and neither is more specific: narrow one of them or, if they differ in case, give both ignore_case: false", route.Match, other.Match)
 		}
 	}
 	switch {

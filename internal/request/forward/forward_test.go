@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/idemesh/idemesh/idempotency"
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
@@ -162,5 +163,21 @@ func TestSignatureHoldsOnlyForTheRequestThatWasForwarded(t *testing.T) {
 		changed.Header = http.Header{"Idemesh-Forward": {<-proofs}}
 		change(&changed)
 		requesttest.Equal(t, "whether it holds with a change of "+name, changed.To(t, a).Header.Get("Idemesh-Route") == "forwarded", name == "nothing")
+	}
+}
+
+func TestForwardKeepsTheHeadersThatMakeTheKey(t *testing.T) {
+	app, a, b := pair(t, nil)
+	service, err := idempotency.Open(t.Context(), idempotency.Options{ConfigFile: b.ConfigFile(), Logger: b.Logger})
+	requesttest.Equal(t, "the error", err, nil)
+	t.Cleanup(service.Close)
+	route, err := service.Route(idempotency.RouteOptions{Scope: "pay"})
+	requesttest.Equal(t, "the error", err, nil)
+
+	request{Key: "k", Body: "{}"}.Expect(t, a, "201")
+	for _, door := range []requesttest.Door{b, requesttest.URL(requesttest.Serve(t, route.Wrap(app)).URL)} {
+		for _, name := range []string{"Idempotency-Key", requesttest.TenantHeader, "Content-Type"} {
+			expect(t, request{Key: "k", Body: "{}", Header: http.Header{"Connection": {name}}}, door, "201 replayed a found_at_peer")
+		}
 	}
 }

@@ -1,6 +1,7 @@
 package forward
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net/http"
@@ -19,6 +20,7 @@ var ErrDatabaseUnavailable = problem.New(http.StatusServiceUnavailable, "databas
 
 // KeyReader returns the reader of spec's requests for the store's table.
 func KeyReader(spec requestkey.Spec, st *merge.Store) (*requestkey.Reader, error) {
+	spec.TTL = cmp.Or(spec.TTL, st.Table().Mapping.TTL, 24*time.Hour)
 	return requestkey.NewReader(spec, st.Table().Mapping.Key, func(ctx context.Context, parts []string) (keytable.Key, error) {
 		key, err := st.CanonicalKey(ctx, parts)
 		switch {

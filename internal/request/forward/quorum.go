@@ -49,7 +49,7 @@ func (rt *Router) choose(ctx context.Context, key keytable.Key, from routing.Arr
 	d := routing.Decision{Action: routing.Forward, Reason: routing.Override, Region: rt.targets()[rt.Config.Region]}
 	var refusal *problem.Problem
 	if !rt.MayForward(ctx, d.Region) {
-		d, refusal = rt.place(ctx, key, cmp.Or(ttl, rt.Store.Table().Mapping.TTL, 24*time.Hour))
+		d, refusal = rt.place(ctx, key, ttl)
 	}
 	if refusal != nil {
 		d.Action = routing.Refuse

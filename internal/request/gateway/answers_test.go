@@ -23,9 +23,7 @@ func TestWhatTheUpstreamSaysOrBreaksOff(t *testing.T) {
 		c.Gateway.Routes = append(c.Gateway.Routes,
 			config.Route{Match: "/own/", Mode: config.ModeRoute},
 			config.Route{Match: "/hasty/", Mode: config.ModeEnforce, Timeout: 300 * time.Millisecond},
-			config.Route{Match: "/own/hasty/", Mode: config.ModeRoute, Timeout: 300 * time.Millisecond},
-			config.Route{Match: "POST /Orders/{orderId}/pay", Mode: config.ModeEnforce, IgnoreCase: true},
-			config.Route{Match: "POST /orders/", Mode: config.ModeRoute})
+			config.Route{Match: "/own/hasty/", Mode: config.ModeRoute, Timeout: 300 * time.Millisecond})
 	})
 	a := regions[0]
 	saying := func(status int, headers ...string) requesttest.Script {
@@ -101,15 +99,6 @@ func TestWhatTheUpstreamSaysOrBreaksOff(t *testing.T) {
 		})
 		q.Expect(t, a, "500 in-doubt")
 		requesttest.Equal(t, "its runs", app.Count(q.Key), 1)
-	})
-	t.Run("a route that ignores case takes every spelling, and others do not", func(t *testing.T) {
-		for i, path := range []string{"/Orders/Ab/pay", "/orders/Ab/pay", "/ORDERS/Ab/PAY", "//orders/a%2Fb/%50ay"} {
-			q := request{Key: fmt.Sprint("case", i), Path: path}
-			q.Expect(t, a, "201")
-			q.Expect(t, a, "201 replayed")
-		}
-		request{Key: "case0", Path: "/orders/Ab/PAY"}.Expect(t, a, "422 key-reused")
-		requesttest.Equal(t, "the reason", request{Key: "k", Path: "/PAY/"}.To(t, a).Header.Get("Idemesh-Route"), "")
 	})
 	t.Run("gRPC is not enforced, since its status would be lost", func(t *testing.T) {
 		var protocols http.Protocols

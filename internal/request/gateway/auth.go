@@ -7,10 +7,12 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"maps"
 	"net/http"
 	"net/http/httputil"
 	"net/url"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
@@ -74,7 +76,7 @@ func (a *authenticator) authenticate(w http.ResponseWriter, r *http.Request) (al
 		tenant, err := a.read(resp)
 		if errors.Is(err, errAllowed) {
 			if allowed = r.Clone(r.Context()); a.tenantHeader != "" {
-				allowed.Header.Set(a.tenantHeader, tenant)
+				setOnly(allowed.Header, a.tenantHeader, tenant)
 			}
 		}
 		return err
@@ -94,6 +96,14 @@ func (a *authenticator) authenticate(w http.ResponseWriter, r *http.Request) (al
 		problem.DiscardBody(w, r)
 	}
 	return allowed
+}
+
+// setOnly also removes the spellings with underscores, which CGI, WSGI and Rack take for the same header.
+func setOnly(header http.Header, name, value string) {
+	maps.DeleteFunc(header, func(other string, _ []string) bool {
+		return strings.EqualFold(strings.ReplaceAll(other, "_", "-"), strings.ReplaceAll(name, "_", "-"))
+	})
+	header.Set(name, value)
 }
 
 // read returns errAllowed for a 2xx, and nil for a refusal, which it leaves ready to be sent on.

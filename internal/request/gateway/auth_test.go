@@ -90,6 +90,15 @@ func TestAuthDecidesWhoGetsAnAnswer(t *testing.T) {
 		requesttest.Equal(t, "bob's answer", borrowed.Expect(t, a, "200").Body, "[bob] {} 2")
 		requesttest.Equal(t, "ignored forwards", a.Metric("idemesh_routing_ignored_forwards_total"), 1)
 	})
+	t.Run("the client can neither remove the tenant nor add to it", func(t *testing.T) {
+		app.On("listed", func(w http.ResponseWriter, r *http.Request, _ int) {
+			fmt.Fprint(w, r.Header[requesttest.TenantHeader], r.Header["X_tenant"], r.Header["Authorization"], r.Header["X-Hop"])
+		})
+		q := as("bob-1", request{Key: "listed"})
+		q.Header["Connection"] = []string{"x-hop , x-tenant", "Authorization,IDEMPOTENCY-KEY"}
+		q.Header["X-Hop"], q.Header["X_tenant"] = []string{"1"}, []string{"alice"}
+		requesttest.Equal(t, "what the application got", q.Expect(t, a, "200").Body, "[bob] [] [bob-1] []")
+	})
 	t.Run("what matches no route is not checked", func(t *testing.T) {
 		as("stranger", request{Path: "/login"}).Expect(t, a, "201")
 	})

@@ -8,6 +8,8 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/problem"
@@ -23,6 +25,8 @@ const startWait = 5 * time.Second
 type Options struct {
 	Config *config.Config
 	Logger *slog.Logger
+	// Registerer may be nil.
+	Registerer prometheus.Registerer
 	// Drain, unless it is nil, forwards a drained region's requests until Start.
 	Drain *forward.Router
 }
@@ -30,10 +34,10 @@ type Options struct {
 // Gateway routes the requests that match a route, and passes all others to the upstream.
 type Gateway struct {
 	Options
-	routes      []*route
-	patterns    *http.ServeMux
-	ignoresCase bool
-	upstream    *upstream
+	routes    []*route
+	patterns  *http.ServeMux
+	unmatched *unmatched
+	upstream  *upstream
 	// auth is nil without gateway.auth.
 	auth *authenticator
 	// statusPath is empty if no route is enforced.
@@ -47,6 +51,7 @@ type Gateway struct {
 
 type route struct {
 	settings config.Route
+	spec     requestkey.Spec
 	http.Handler
 	keys *requestkey.Reader
 }
@@ -67,10 +72,11 @@ func New(opts Options) (_ *Gateway, err error) {
 		g.statusPath = opts.Config.Requests.StatusPath
 	}
 	for _, settings := range settings.Routes {
-		r := &route{settings: settings}
+		r := &route{settings: settings, spec: requestkey.SpecOf(opts.Config, settings)}
 		g.patterns.Handle(settings.Pattern(), r)
-		g.routes, g.ignoresCase = append(g.routes, r), g.ignoresCase || settings.IgnoreCase
+		g.routes = append(g.routes, r)
 	}
+	g.unmatched = newUnmatched(g.routes, opts.Logger, opts.Registerer)
 	return g, nil
 }
 
@@ -88,17 +94,16 @@ func (g *Gateway) Start(router *forward.Router, engine *enforce.Engine, scopes *
 }
 
 func (g *Gateway) connect(r *route, engine *enforce.Engine) (err error) {
-	spec := requestkey.SpecOf(g.Config, r.settings)
-	if r.keys, err = forward.KeyReader(spec, g.router.Store); err != nil {
+	if r.keys, err = forward.KeyReader(r.spec, g.router.Store); err != nil {
 		return err
 	}
 	keyed := g.upstream.routed(r.settings.Timeout)
 	if r.settings.Mode == config.ModeEnforce {
-		enforced, err := engine.Route(spec, r.settings.Enforcement())
+		enforced, err := engine.Route(r.spec, r.settings.Enforcement())
 		if err != nil {
 			return err
 		}
-		g.scopes.Add(spec.Scope, enforced)
+		g.scopes.Add(r.spec.Scope, enforced)
 		keyed = withoutGRPC(enforced.Handler(g.upstream.enforced()))
 	}
 	r.Handler = g.router.Wrap(r.keys, func(w http.ResponseWriter, r *http.Request, key keytable.Key) {
@@ -130,8 +135,12 @@ func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	matched := g.match(r)
 	if matched == nil && !asksStatus {
+		g.unmatched.note(r)
 		g.upstream.serveUnkeyed(w, r)
 		return
+	}
+	if matched != nil {
+		r = matched.spec.KeepHeaders(r) // Auth and a drained region's forward come before the key is read.
 	}
 	if g.auth != nil {
 		if r = g.auth.authenticate(w, r); r == nil {

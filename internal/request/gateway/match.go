@@ -15,12 +15,13 @@ func (g *Gateway) match(r *http.Request) *route {
 	if !config.Keyed(r.Method) {
 		return nil
 	}
-	matched := g.matchAnySlashes(r)
+	host := strings.TrimSuffix(strings.Replace(strings.ToLower(r.Host), ".:", ":", 1), ".") // A name may end in a dot.
+	matched := g.matchAnySlashes(&http.Request{Method: r.Method, Host: host, URL: r.URL})
 	// A pattern with capitals that matches as it stands is the closer one.
-	if !g.ignoresCase || matched != nil && matched.settings.Pattern() != matched.settings.LowerPattern() {
+	if strings.ToLower(r.URL.Path) == r.URL.Path || matched != nil && !matched.settings.IgnoresCase() && matched.settings.Match != matched.settings.LowerPattern() {
 		return matched
 	}
-	if folded := g.matchAnySlashes(&http.Request{Method: r.Method, Host: r.Host, URL: lowerPath(r.URL)}); folded != nil && folded.settings.IgnoreCase {
+	if folded := g.matchAnySlashes(&http.Request{Method: r.Method, Host: host, URL: lowerPath(r.URL)}); folded != nil && folded.settings.IgnoresCase() {
 		return folded
 	}
 	return matched

@@ -39,9 +39,7 @@ func (t carefulTransport) RoundTrip(r *http.Request) (*http.Response, error) {
 	var last *attempt // nil on a new connection
 	response, err := t.reused.RoundTrip(r.WithContext(httptrace.WithClientTrace(r.Context(), &httptrace.ClientTrace{
 		GotConn: func(got httptrace.GotConnInfo) {
-			if last = nil; got.Reused {
-				last = beginAttempt(got.Conn, r.Header)
-			}
+			last = beginAttempt(got, r.Header)
 		},
 	})))
 	if err == nil || last == nil || !last.withdraw() || r.Body != nil && r.GetBody == nil {
@@ -65,8 +63,9 @@ const (
 	withdrawn
 )
 
-// beginAttempt also makes this request an old connection's last.
-func beginAttempt(conn net.Conn, header http.Header) *attempt {
+// beginAttempt returns nil on a new connection. It also makes this request an old connection's last.
+func beginAttempt(got httptrace.GotConnInfo, header http.Header) *attempt {
+	conn := got.Conn
 	if secure, ok := conn.(*tls.Conn); ok {
 		conn = secure.NetConn()
 	}
@@ -74,10 +73,19 @@ func beginAttempt(conn net.Conn, header http.Header) *attempt {
 	if !ok {
 		return nil
 	}
-	if time.Since(checked.opened) > connectionLife && header.Get("Connection") == "" {
+	a := &attempt{}
+	if checked.retired.Load() {
+		a.withdraw()
+	} else if time.Since(checked.opened) > connectionLife && header.Get("Connection") == "" {
 		header.Set("Connection", "close")
 	}
-	a := &attempt{}
+	// The header may also be left from an attempt on another connection.
+	if header.Get("Connection") == "close" {
+		checked.retired.Store(true)
+	}
+	if !got.Reused {
+		return nil
+	}
 	checked.current.Store(a)
 	return a
 }
@@ -88,11 +96,14 @@ func (a *attempt) withdraw() bool {
 	return a.state.Load() == withdrawn
 }
 
-// checkedConn refuses a request's first bytes if the server has closed it.
+// checkedConn refuses a request's first bytes if the server has closed it, or is about to.
 type checkedConn struct {
 	net.Conn
 	opened  time.Time
 	current atomic.Pointer[attempt]
+	// retired is set once a request has said Connection: close. The server reads no other
+	// (RFC 9112, 9.6), but Transport keeps the connection unless the answer says so too.
+	retired atomic.Bool
 }
 
 var errClosedWhileIdle = errors.New("the upstream closed an idle connection")

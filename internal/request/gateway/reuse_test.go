@@ -88,9 +88,41 @@ func TestOnlyARequestThatNeverLeftMovesToANewConnection(t *testing.T) {
 	}
 }
 
-func TestAnOldConnectionIsRetired(t *testing.T) {
-	header := http.Header{}
-	if beginAttempt(&checkedConn{}, header); header.Get("Connection") != "close" {
-		t.Errorf("its request has the headers %v", header)
+func TestNoRequestFollowsConnectionClose(t *testing.T) {
+	// This server neither repeats the header nor hurries to close, and reads nothing after it.
+	var retired atomic.Int64
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		body, _ := io.ReadAll(r.Body)
+		if !r.Close || retired.Add(1) > 1 {
+			fmt.Fprint(w, string(body))
+			return
+		}
+		conn, buffer, err := http.NewResponseController(w).Hijack()
+		if err != nil {
+			t.Error(err)
+			return
+		}
+		defer conn.Close()
+		fmt.Fprintf(conn, "HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n%s", len(body), body)
+		_, _ = buffer.ReadByte()
+	}))
+	defer server.Close()
+	transport := newCarefulTransport(&http.Transport{DialContext: (&net.Dialer{}).DialContext})
+	defer transport.reused.CloseIdleConnections()
+	pay := func() {
+		r, _ := http.NewRequestWithContext(t.Context(), http.MethodPost, server.URL, strings.NewReader("pay"))
+		response, err := transport.RoundTrip(r)
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer response.Body.Close()
+		if got, err := io.ReadAll(response.Body); string(got) != "pay" {
+			t.Fatalf("got %q, %v", got, err)
+		}
 	}
+	wait.For(t, "a connection to be retired", func() bool {
+		pay()
+		return retired.Load() > 0
+	})
+	pay()
 }

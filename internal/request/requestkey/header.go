@@ -6,6 +6,8 @@ import (
 	"strings"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/dunglas/httpsfv"
 )
 
 // maxLength bounds a key and a tenant, in characters.
@@ -29,15 +31,16 @@ func parseHeader(value string) (string, error) {
 	return key, checkText(key)
 }
 
-// unquote reads a String of RFC 8941, section 4.2.5.
+// unquote reads a String of RFC 8941, section 4.2.5, and ignores its parameters.
 func unquote(quoted string) (string, error) {
 	var text strings.Builder
 	for i := 1; i < len(quoted); i++ {
 		c := quoted[i]
 		switch c {
 		case '"':
-			if i != len(quoted)-1 {
-				return "", errors.New("has text after its closing quote: send one key")
+			// The library would refuse a key that is not ASCII, so it gets only what follows.
+			if _, err := httpsfv.UnmarshalItem([]string{`""` + quoted[i+1:]}); err != nil {
+				return "", errors.New("has text after its closing quote that is not a parameter such as ;v=1: send one key")
 			}
 			return text.String(), nil
 		case '\\':

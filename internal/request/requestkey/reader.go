@@ -28,9 +28,9 @@ type Spec struct {
 	MaxBody int64
 	// Tenant is nil for a single-tenant API. Its error is shown to the client.
 	Tenant func(*http.Request) (string, error)
-	// HashedTenant is set where Tenant returns a hash, which no application writes.
-	HashedTenant bool
-	Scope        string
+	// TenantFrom names the header that Tenant reads, if that is known.
+	TenantFrom config.Tenant
+	Scope      string
 	// Columns holds templates, such as "{tenant}:{key}", by key column. Columns
 	// left out are filled according to their names.
 	Columns map[string]string
@@ -41,16 +41,16 @@ type Spec struct {
 	Replays bool
 	// Quorum is set where a key runs only once a majority of regions grant it.
 	Quorum bool
-	// TTL is how long such a grant lasts where the application writes the rows. Zero is the default.
+	// TTL is how long a key is kept or, where the application writes the rows, such a grant.
 	TTL time.Duration
 }
 
 // SpecOf returns how a route of the file is keyed.
 func SpecOf(cfg *config.Config, route config.Route) Spec {
 	g := &cfg.Gateway
-	route.Key.Header = cmp.Or(route.Key.Header, g.KeyHeader)
+	route.Key.Header = cmp.Or(route.Key.Header, g.KeyHeader, defaultHeader)
 	return Spec{
-		Key: route.Key, MaxBody: int64(cfg.Requests.MaxBody), Tenant: TenantOf(g.Tenant), HashedTenant: g.Tenant.Credential != "",
+		Key: route.Key, MaxBody: int64(cfg.Requests.MaxBody), Tenant: TenantOf(g.Tenant), TenantFrom: g.Tenant,
 		Scope: route.KeyScope(), Columns: g.KeyColumns(route),
 		Required: route.RequireKey, Replays: route.Mode == config.ModeEnforce, Quorum: route.Enforcement().Quorum, TTL: route.TTL,
 	}
@@ -78,7 +78,7 @@ func NewReader(spec Spec, columns []string, canonical Canonical) (*Reader, error
 		return nil, errors.New(`no key column holds {tenant}, so one tenant could get another's answer: add it to columns, as in "{tenant}:{key}"`)
 	case !spec.Replays && spec.Tenant == nil && l.uses(config.TenantField):
 		return nil, errors.New("the table's key has a tenant, but the API is single-tenant: give that column, in columns, the value that the application writes")
-	case !spec.Replays && spec.HashedTenant && l.uses(config.TenantField):
+	case !spec.Replays && spec.TenantFrom.Credential != "" && l.uses(config.TenantField):
 		return nil, errors.New("the application writes its own tenant, which the hash of a credential would never match: use gateway.auth with tenant.header")
 	}
 	if !l.uses(config.TenantField) {
@@ -90,6 +90,7 @@ func NewReader(spec Spec, columns []string, canonical Canonical) (*Reader, error
 // Read returns the request's key, or "" if it has none and needs none. Use the
 // request that it returns: if the key is in the body, only that one still has it.
 func (k *Reader) Read(w http.ResponseWriter, r *http.Request) (*http.Request, keytable.Key, *problem.Problem) {
+	r = k.spec.KeepHeaders(r)
 	if !k.spec.Key.InBody() {
 		key, refusal := k.ReadHeader(r)
 		return r, key, refusal
@@ -144,6 +145,9 @@ func (k *Reader) withTenant(r *http.Request, fields Fields) (keytable.Key, *prob
 		var err error
 		if fields.Tenant, err = k.spec.Tenant(r); err != nil {
 			return "", problem.New(http.StatusBadRequest, "bad-tenant", "The tenant is unknown: %v.", err)
+		}
+		if name := k.spec.TenantFrom.Credential; name != "" && expiresWithin(r.Header.Get(name), k.spec.TTL) {
+			return "", errCredentialExpires
 		}
 	}
 	return k.Build(r.Context(), fields)

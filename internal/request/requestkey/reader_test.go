@@ -8,6 +8,7 @@ import (
 	"testing"
 	"unicode/utf8"
 
+	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
@@ -73,7 +74,7 @@ func TestUnsafeOrUnclearLayoutsAreRefused(t *testing.T) {
 	}{
 		"another's answer":   {Spec{Tenant: tenant, Replays: true}, []string{"key"}},
 		"application writes": {Spec{}, scoped},
-		"would never match":  {Spec{Tenant: tenant, HashedTenant: true}, scoped},
+		"would never match":  {Spec{Tenant: tenant, TenantFrom: config.Tenant{Credential: "Tenant"}}, scoped},
 		"nothing says":       {Spec{Tenant: tenant}, []string{"org", "user", "key"}},
 		"table's key is":     {Spec{Columns: map[string]string{"id": "{key}"}}, []string{"key"}},
 		"holds {key}":        {Spec{Columns: map[string]string{"key": "{scope}"}}, []string{"key"}},
@@ -88,7 +89,7 @@ func TestUnsafeOrUnclearLayoutsAreRefused(t *testing.T) {
 }
 
 func FuzzParse(f *testing.F) {
-	for _, seed := range []string{"k", `"k"`, `"a\"b"`, `"`, `"\`, "a,b", " é\t", "\x00", "\xff"} {
+	for _, seed := range []string{"k", `"k"`, `"k";a=1;b="x";c=:aGk=:;d=@1;e=%"%c3%a9"`, `"a\"b"`, `"`, `"\`, "a,b", " é\t", "\x00", "\xff"} {
 		f.Add(seed)
 	}
 	quoter := strings.NewReplacer(`\`, `\\`, `"`, `\"`)

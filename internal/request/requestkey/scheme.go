@@ -33,7 +33,7 @@ func SchemeOf(cfg *config.Config) Scheme {
 	}
 	for _, route := range cfg.Gateway.Routes {
 		spec := SpecOf(cfg, route)
-		source := "header " + http.CanonicalHeaderKey(cmp.Or(spec.Key.Header, defaultHeader))
+		source := "header " + http.CanonicalHeaderKey(spec.Key.Header)
 		if spec.Key.InBody() {
 			source = spec.Key.BodyPlace()
 		}

@@ -102,7 +102,7 @@ func (r *Region) start() {
 		must(t, err)
 		t.Cleanup(engine.Close)
 	}
-	r.Gateway, err = gateway.New(gateway.Options{Config: c, Logger: logger})
+	r.Gateway, err = gateway.New(gateway.Options{Config: c, Logger: logger, Registerer: r.Registry})
 	must(t, err)
 	must(t, r.Gateway.Start(router, engine, &enforce.Scopes{}))
 
