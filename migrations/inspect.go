@@ -11,6 +11,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/keytable/sample"
 )
 
 //go:embed create_table.sql
@@ -36,6 +37,9 @@ type database struct {
 	agent    string
 	// anyRole leaves out the checks of whether the connected role may migrate.
 	anyRole bool
+
+	// rowsHidden says why a new mapping could not be held against the rows, if it could not.
+	rowsHidden string
 
 	// now is the server's clock.
 	now int64
@@ -87,7 +91,24 @@ func inspect(ctx context.Context, conn session, opts Options) (*database, error)
 	if err != nil {
 		return nil, err
 	}
-	return s, errors.Join(s.checkSameKey(), s.checkTable(ctx, tx))
+	if err := errors.Join(s.checkSameKey(), s.checkTable(ctx, tx)); err != nil {
+		return nil, err
+	}
+	return s, s.checkRows(ctx, tx)
+}
+
+// checkRows holds a new mapping against the rows. One that is already in force is left to doctor,
+// since refusing it would stop an upgrade or a repair, and protect nothing.
+func (s *database) checkRows(ctx context.Context, db keytable.Querier) error {
+	if s.migrated && !s.changesMapping() {
+		return nil
+	}
+	rows, err := sample.Take(ctx, db, s.table)
+	if err != nil {
+		return err
+	}
+	s.rowsHidden = rows.Hidden
+	return rows.Check(ctx)
 }
 
 func (s *database) checkServer(ctx context.Context, db keytable.Querier, opts Options, fresh *keytable.Identity) error {

@@ -77,6 +77,9 @@ func Run(ctx context.Context, opts Options) error {
 	if err != nil {
 		return err
 	}
+	if db.rowsHidden != "" && !opts.DryRun {
+		_, _ = fmt.Fprintf(opts.Out, "The mapping is not checked against the rows, as %s. Run `idemesh doctor` before you start the agent.\n", db.rowsHidden)
+	}
 	steps, err := schemaSteps(ctx, conn)
 	if err != nil {
 		return err

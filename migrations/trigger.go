@@ -126,7 +126,9 @@ func (p triggerParts) Expiry(row, start string) string {
 }
 
 func (p triggerParts) SameKey(a, b string) string {
-	return p.eachKeyColumn(" AND ", func(_ int, column string) string { return keytable.Quote(a, column) + " = " + keytable.Quote(b, column) })
+	return p.eachKeyColumn(" AND ", func(_ int, column string) string {
+		return keytable.Quote(a, column) + " = " + keytable.Quote(b, column)
+	})
 }
 
 func (p triggerParts) StateChanged(a, b string) string {

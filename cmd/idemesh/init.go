@@ -13,6 +13,7 @@ import (
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/keytable/sample"
 	"github.com/idemesh/idemesh/internal/ops/initconfig"
 	"github.com/idemesh/idemesh/migrations"
 )
@@ -62,22 +63,32 @@ func (o initOptions) run(cmd *cobra.Command) error {
 	if err != nil {
 		return err
 	}
-	if err := o.write(cmd.OutOrStdout(), initconfig.File(o.region, address, found)); err != nil {
-		return err
-	}
 	if found == nil {
+		if err := o.write(cmd.OutOrStdout(), initconfig.File(o.region, address, nil)); err != nil {
+			return err
+		}
 		_, err := fmt.Fprintln(cmd.ErrOrStderr(), "No idempotency table was found, so migrate would create one. If you have one, start again with --table NAME.")
 		return err
-	}
-	for _, unsure := range found.Unsure {
-		_, _ = fmt.Fprintf(escaping{cmd.ErrOrStderr()}, "Unsure of table.%s: %s\n", unsure.Setting, unsure.Why)
 	}
 	table, err := keytable.Inspect(cmd.Context(), pool, found.Mapping)
 	if err == nil {
 		_, err = migrations.CheckTable(cmd.Context(), pool, table, pool.Config().ConnConfig.User)
 	}
 	if err != nil {
-		_, _ = fmt.Fprintf(escaping{cmd.ErrOrStderr()}, "The table cannot be adopted yet: %v\n", err)
+		return fmt.Errorf("nothing was written, as the table cannot be adopted yet: %w", err)
+	}
+	rows, err := sample.Take(cmd.Context(), pool, table)
+	if err != nil {
+		return err
+	}
+	if err := o.write(cmd.OutOrStdout(), initconfig.File(o.region, address, found)); err != nil {
+		return err
+	}
+	for _, unsure := range found.Unsure {
+		_, _ = fmt.Fprintf(escaping{cmd.ErrOrStderr()}, "Unsure of table.%s: %s\n", unsure.Setting, unsure.Why)
+	}
+	if err := rows.Check(cmd.Context()); err != nil {
+		_, _ = fmt.Fprintf(escaping{cmd.ErrOrStderr()}, "Settle this in the file, or migrate will refuse it: %v\n", err)
 	}
 	return nil
 }

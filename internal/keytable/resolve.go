@@ -14,6 +14,9 @@ var KeyTypes = []string{"text", "varchar", "bpchar", "int2", "int4", "int8", "uu
 // TimeTypes are the types that table.created and table.expires may have.
 var TimeTypes = []string{"timestamptz", "timestamp", "date", "int4", "int8", "numeric", "float8"}
 
+// DocumentTypes are the types into which table.effect may give a path.
+var DocumentTypes = []string{"json", "jsonb", "text", "varchar", "bytea"}
+
 // resolve fills in the mapping's defaults and checks it against the columns.
 func (t *Table) resolve(m Mapping) error {
 	m.Name = cmp.Or(m.Name, defaultName)
@@ -77,6 +80,10 @@ func (t *Table) checkKey(key []string) error {
 		if key[i] == "" {
 			return t.noSuchColumn("key", "")
 		}
+		if column, _ := t.Column(t.spelled(key[i])); column.Base == "citext" {
+			return fmt.Errorf("table.key: column %q is citext, so regions could spell one key in two ways; have the application write and look up its keys in lower case, and run: ALTER TABLE %s ALTER COLUMN %s TYPE text USING lower(%[3]s)",
+				column.Name, t.SQLName, Quote("", column.Name))
+		}
 		if err := t.resolveColumn("key", &key[i], "", KeyTypes); err != nil {
 			return cmp.Or(t.CheckPartitioning(slices.Delete(slices.Clone(key), i, i+1)), err)
 		}
@@ -138,10 +145,11 @@ func (t *Table) resolveEffect(effect *string) error {
 		return t.noSuchColumn("effect", *effect)
 	}
 	*effect = strings.Join(append([]string{t.effectColumn}, t.effectPath...), ".")
-	return t.resolveColumn("effect", &t.effectColumn, "", []string{"json", "jsonb", "text", "varchar", "bytea"})
+	return t.resolveColumn("effect", &t.effectColumn, "", DocumentTypes)
 }
 
-// resolveLocal adds the serial columns, whose values would collide between regions.
+// resolveLocal adds the serial columns, whose values would collide between regions, and the
+// surrogate ids, by which a running handler finds its row.
 func (t *Table) resolveLocal() error {
 	m, shared := &t.Mapping, t.SharedColumns()
 	for i := range m.Local {
@@ -158,6 +166,7 @@ func (t *Table) resolveLocal() error {
 			m.Local = append(m.Local, c.Name)
 		}
 	}
+	m.Local = append(m.Local, t.Surrogates(m.Key)...)
 	slices.Sort(m.Local)
 	m.Local = slices.Compact(m.Local)
 	return nil

@@ -84,16 +84,16 @@ func printKeyPart(column Column, value string) string {
 // of zoneless times; empty means the session's.
 func (t *Table) ExpirySQL(alias, start, zone string) string {
 	m := t.Mapping
-	expiry := t.instantSQL(alias, m.Expires, zone)
+	expiry := t.InstantSQL(alias, m.Expires, zone)
 	if m.TTL > 0 && m.TTL != Forever {
-		expiry = fmt.Sprintf("coalesce(%s, coalesce(%s, %s) + %d)", expiry, t.instantSQL(alias, m.Created, zone), start, m.TTL.Microseconds())
+		expiry = fmt.Sprintf("coalesce(%s, coalesce(%s, %s) + %d)", expiry, t.InstantSQL(alias, m.Created, zone), start, m.TTL.Microseconds())
 	}
 	// least ignores NULL, so a row without an expiry never expires.
 	return fmt.Sprintf("greatest(least(%s, %d), 1)::bigint", expiry, crdt.Never)
 }
 
-// instantSQL is a time column in microseconds, as a float that may be NULL or infinite.
-func (t *Table) instantSQL(alias, name, zone string) string {
+// InstantSQL is a time column in microseconds, as a float that may be NULL or infinite.
+func (t *Table) InstantSQL(alias, name, zone string) string {
 	column, found := t.Column(name)
 	value := Quote(alias, name)
 	switch {

@@ -90,7 +90,7 @@ func setFlags(v *crdt.Version, flags int64) {
 func (t *Table) StampsSQL(alias string, a Identity) []string {
 	derived := [StampCount]string{
 		OriginAt: Literal(a.Region),
-		BornAt:   fmt.Sprintf("least(greatest(%s, 0), %d)::bigint", t.instantSQL(alias, t.Mapping.Created, a.TimeZone), a.Adopted),
+		BornAt:   fmt.Sprintf("least(greatest(%s, 0), %d)::bigint", t.InstantSQL(alias, t.Mapping.Created, a.TimeZone), a.Adopted),
 		StampAt:  "1",
 		EditAt:   "1",
 		EditorAt: "''",

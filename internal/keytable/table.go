@@ -140,12 +140,3 @@ func Describe(ctx context.Context, db Querier, m Mapping) (*Table, error) {
 	slices.SortFunc(t.Columns, func(a, b Column) int { return strings.Compare(a.Name, b.Name) })
 	return t, nil
 }
-
-// Sample is SQL for some of the table's rows, as t: enough to show how it is used, and quick to read.
-func (t *Table) Sample() string { return "(SELECT * FROM " + t.SQLName + " LIMIT 100000) t" }
-
-// SampleValues returns up to 50 values that a column has in the sample, as text.
-func (t *Table) SampleValues(ctx context.Context, db Querier, column string) ([]string, error) {
-	rows, _ := db.Query(ctx, fmt.Sprintf("SELECT DISTINCT %s::text FROM %s WHERE %[1]s IS NOT NULL ORDER BY 1 LIMIT 50", Quote("t", column), t.Sample()))
-	return pgx.CollectRows(rows, pgx.RowTo[string])
-}

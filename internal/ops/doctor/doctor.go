@@ -14,6 +14,7 @@ import (
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db/claim"
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/keytable/sample"
 )
 
 // Level is how bad a finding is.
@@ -59,6 +60,7 @@ type visit struct {
 	role      string
 	identity  *keytable.Identity
 	table     *keytable.Table
+	rows      *sample.Sample
 	clock     *clockReading
 	sequences []string
 	encoding  string

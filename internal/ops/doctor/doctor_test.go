@@ -174,7 +174,7 @@ func TestWhatWouldDisturbAMergeIsNamedSlow(t *testing.T) {
 		CREATE TRIGGER audit AFTER INSERT ON idempotency_keys FOR EACH ROW EXECUTE FUNCTION touch();
 		CREATE TRIGGER careful BEFORE INSERT ON idempotency_keys FOR EACH ROW
 			WHEN (current_setting('idemesh.merging', true) IS DISTINCT FROM 'on') EXECUTE FUNCTION touch();
-		INSERT INTO idempotency_keys (key, state) VALUES ('a', 'SUCCESS'), ('b', 'completed')`})
+		INSERT INTO idempotency_keys (key, state) VALUES ('a', 'PARKED'), ('b', 'completed')`})
 	m.B.DB.Exec(pgtest.Owner, "ALTER TABLE idempotency_keys ADD note text, ALTER receipt TYPE varchar(8)")
 	m.B.Config.Table.Effect = "receipt"
 	m.B.Config.Regions["gone"] = m.B.Config.Regions["a"]
@@ -185,8 +185,7 @@ func TestWhatWouldDisturbAMergeIsNamedSlow(t *testing.T) {
 	m.A.Config.Gateway.Routes = []config.Route{{Mode: config.ModeEnforce}}
 	e := examine(t, m.A.Config)
 	e.expect("a", "enforce", Problem, "cannot keep the rows")
-	e.expect("a", "states", Warning, `["SUCCESS"]`)
-	e.expect("a", "unique_keys", Problem, `"id" is a surrogate id`)
+	e.expect("a", "states", Warning, `["PARKED"]`)
 	e.expect("a", "unique_keys", Warning, "idempotency_keys_receipt_key")
 	e.expect("a", "triggers", Warning, `"audit" also fires`)
 	e.expect("a", "foreign_keys", Warning, "its parent is in shops")
@@ -203,7 +202,7 @@ func TestWhatWouldDisturbAMergeIsNamedSlow(t *testing.T) {
 		t.Error("a trigger that skips merges, or whose changes are undone, is reported")
 	}
 
-	m.A.Config.Table.Local = []string{"id"}
+	m.A.Config.Table.Local = []string{"shop"}
 	examine(t, m.A.Config).expect("a", "table", Problem, "table.local")
 	m.A.Config.Regions["a"], m.A.Config.Regions["b"] = m.A.Config.Regions["b"], m.A.Config.Regions["a"]
 	examine(t, m.A.Config).expect("a", "migration", Problem, `belongs to region "b"`)

@@ -4,83 +4,76 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/jackc/pgerrcode"
-	"github.com/jackc/pgx/v5"
 
-	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/keytable/sample"
 	"github.com/idemesh/idemesh/internal/ops/initconfig"
 )
 
-// checkRows holds the mapping against a sample of the rows.
+// checkRows holds the mapping against a sample of the rows. What `migrate` would refuse in a new mapping is a problem.
 func (v *visit) checkRows(ctx context.Context) {
-	readable := true
-	v.run(ctx, "states", func(ctx context.Context) error {
-		err := v.checkStates(ctx)
-		if keytable.SQLState(err) != pgerrcode.InsufficientPrivilege {
-			return err
-		}
-		readable = false
-		v.note(Warning, "the rows were not looked at; run `idemesh doctor` again after `idemesh migrate` has granted access")
-		return nil
-	})
-	if readable {
-		v.run(ctx, "results", v.checkResults)
-		v.run(ctx, "lifetime", v.checkLifetime)
-		v.run(ctx, "effect", v.checkEffect)
+	if v.run(ctx, "states", v.checkStates); v.rows == nil || v.rows.Hidden != "" {
+		return
 	}
-}
-
-func (v *visit) completed() string {
-	return fmt.Sprintf("(%s) = %d", v.table.StateSQL("t"), crdt.Completed)
-}
-
-// count returns how many rows of the sample meet each of two conditions on t.
-func (v *visit) count(ctx context.Context, first, second string) (a, b int, err error) {
-	err = v.conn.QueryRow(ctx, fmt.Sprintf("SELECT count(*) FILTER (WHERE %s), count(*) FILTER (WHERE %s) FROM %s", first, second, v.table.Sample())).Scan(&a, &b)
-	return a, b, err
+	v.run(ctx, "results", v.checkResults)
+	v.run(ctx, "lifetime", v.checkLifetime)
+	v.run(ctx, "effect", v.checkEffect)
 }
 
 // manyRows is more than would all be running at once.
 const manyRows = 100
 
-func (v *visit) checkStates(ctx context.Context) error {
+func (v *visit) checkStates(ctx context.Context) (err error) {
+	if v.rows, err = sample.Take(ctx, v.conn, v.table); err != nil {
+		return err
+	}
+	if v.rows.Hidden != "" {
+		v.note(Warning, "the rows were not looked at; run `idemesh doctor` again after `idemesh migrate` has granted access")
+		return nil
+	}
+	if err := v.rows.CheckState(ctx); err != nil {
+		return err
+	}
 	states := v.table.Mapping.State
-	rows, completed, err := v.count(ctx, "true", v.completed())
+	completed, err := v.rows.Count(ctx, v.rows.CompletedSQL())
 	if err != nil {
 		return err
 	}
-	if rows >= manyRows && completed == 0 {
-		v.note(Warning, "none of %d rows counts as completed, so no double execution is found; correct table.state, and run `idemesh migrate`", rows)
+	if v.rows.Rows >= manyRows && completed == 0 {
+		v.note(Warning, "none of %d rows counts as completed, so no double execution is found; correct table.state, and run `idemesh migrate`", v.rows.Rows)
 	}
 	if states.Column == "" {
 		return nil
 	}
-	values, err := v.table.SampleValues(ctx, v.conn, states.Column)
-	listed := slices.Concat(states.Pending, states.Completed, states.Failed)
-	if values = slices.DeleteFunc(values, func(value string) bool { return slices.Contains(listed, value) }); len(values) > 0 {
+	usage, err := v.rows.Usage(ctx, states.Column, "")
+	var unlisted []string
+	for _, u := range usage {
+		if !slices.Contains(slices.Concat(states.Pending, states.Completed, states.Failed), u.Value) {
+			unlisted = append(unlisted, u.Value)
+		}
+	}
+	if len(unlisted) > 0 {
 		v.note(Warning, "column %q holds %.40q, which table.state does not list, so they count as pending and never as a double execution; list each under pending, completed or failed, and run `idemesh migrate`",
-			states.Column, values)
+			states.Column, unlisted)
 	}
 	return err
 }
 
-// checkResults looks for claims that count as results.
+// checkResults looks for claims that count as results, and for requests that are not told apart.
 func (v *visit) checkResults(ctx context.Context) error {
-	const harm = "can replace the real result in a race"
-	columns := initconfig.ResultColumns(v.table)
-	hasResult := []string{"false"}
-	for _, name := range columns {
-		hasResult = append(hasResult, v.table.IsSetSQL("t", name))
+	if err := v.rows.CheckRequestHash(ctx); err != nil {
+		v.note(Problem, "%v", err)
 	}
-	anySet := "(" + strings.Join(hasResult, " OR ") + ")"
-	empty, filled, err := v.count(ctx, v.completed()+" AND NOT "+anySet, anySet)
+	const harm = "can replace the real result in a race"
+	columns := sample.ResultColumns(v.table)
+	n, err := v.rows.Counts(ctx, v.rows.CompletedSQL()+" AND NOT "+v.rows.HasResultSQL(), v.rows.HasResultSQL())
 	if err != nil {
 		return err
 	}
+	empty, filled := n[0], n[1]
 	if v.table.Mapping.State.Mapped() {
 		if empty > 0 && filled > 0 {
 			v.note(Warning, "%d rows count as completed and look empty, with nothing in %q; if they are unfinished, such a row %s and have it refunded; correct table.state, and run `idemesh migrate`", empty, columns, harm)
@@ -106,8 +99,6 @@ func (v *visit) checkResults(ctx context.Context) error {
 		v.note(Warning, "no state is mapped, but rows are filled in after their insert, %s, and an unfinished row %s; %s", held, harm, fix)
 	case seen == keytable.ClaimReleased:
 		v.note(Warning, "no state is mapped, but rows are deleted soon after their insert, as a failed run's claim is, %s; %s; if every row is a result, name a key column there", held, fix)
-	case len(columns) > 0 && empty > 0:
-		v.note(Warning, "no state is mapped, so every row counts as a result, but %d look empty, with nothing in %q; an unfinished row %s; %s", empty, columns, harm, fix)
 	case len(columns) > 0 && filled == 0:
 		v.note(Warning, "no state is mapped, so every row will count as a result; if one is inserted before its run has finished, it %s; %s", harm, fix)
 	}
@@ -116,6 +107,9 @@ func (v *visit) checkResults(ctx context.Context) error {
 
 // checkLifetime looks for rows that the application may still honour, and that count as expired.
 func (v *visit) checkLifetime(ctx context.Context) error {
+	if err := v.rows.CheckExpiry(ctx); err != nil {
+		return err
+	}
 	m := v.table.Mapping
 	identity := keytable.Identity{TimeZone: "UTC", Adopted: time.Now().UnixMicro()}
 	start := fmt.Sprint(identity.Adopted)
@@ -127,7 +121,7 @@ func (v *visit) checkLifetime(ctx context.Context) error {
 	var longest int64
 	err := v.conn.QueryRow(ctx, fmt.Sprintf(`SELECT count(*), count(*) FILTER (WHERE overdue > 0), count(*) FILTER (WHERE overdue > 0 AND by_ttl),
 		coalesce(max(overdue) FILTER (WHERE by_ttl), 0) FROM (SELECT %s - %s AS overdue, %s AS by_ttl FROM %s) ages`,
-		keytable.NowSQL, v.table.ExpirySQL("t", start, identity.TimeZone), byTTL, v.table.Sample())).Scan(&rows, &expired, &expiredByTTL, &longest)
+		keytable.NowSQL, v.table.ExpirySQL("t", start, identity.TimeZone), byTTL, v.rows.From)).Scan(&rows, &expired, &expiredByTTL, &longest)
 	const harm = "such a key is not copied to other regions, where it runs again unnoticed"
 	switch {
 	case expiredByTTL > 0:
@@ -140,17 +134,28 @@ func (v *visit) checkLifetime(ctx context.Context) error {
 }
 
 func (v *visit) checkEffect(ctx context.Context) error {
-	column := v.table.EffectColumn()
-	if column == "" {
-		return nil
+	const harm = "so each double execution is held for a person"
+	m := v.table.Mapping
+	if m.Effect == "" {
+		taken := slices.DeleteFunc(slices.Concat(v.table.SharedColumns(), m.Local), func(name string) bool { return name == m.State.CompletedIfSet })
+		found, err := initconfig.FindEffects(ctx, v.rows, taken)
+		example := "response.id"
+		if len(found.Candidates) > 0 {
+			example = fmt.Sprintf("one of %q", found.Candidates)
+		}
+		v.note(Warning, "table.effect is not set, %s; set it to the column or JSON path with the provider's id of the charge, such as %s, and run `idemesh migrate`", harm, example)
+		return err
 	}
-	// In the text format, which is how a merge reads them.
-	rows, _ := v.conn.Query(ctx, fmt.Sprintf("SELECT %s FROM %s WHERE %s ORDER BY %[1]s IS NULL LIMIT 500", keytable.Quote("t", column), v.table.Sample(), v.completed()), pgx.QueryExecModeExec)
-	named, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (bool, error) {
-		return v.table.Outcome(crdt.Row{Columns: []string{column}, Values: row.RawValues()}).Effect != "", nil
-	})
-	if len(named) > 0 && !slices.Contains(named, true) {
-		v.note(Warning, "%q is missing in all of %d completed rows, so each double execution is held for a person; correct table.effect or remove it, and run `idemesh migrate`", v.table.Mapping.Effect, len(named))
+	if err := v.rows.CheckEffect(ctx); err != nil {
+		return err
+	}
+	completed, err := v.rows.Count(ctx, v.rows.CompletedSQL())
+	if err != nil {
+		return err
+	}
+	effects, err := v.rows.Effects(ctx)
+	if completed > 0 && len(effects) == 0 && err == nil {
+		v.note(Warning, "%q is missing in the completed rows, %s; correct table.effect, and run `idemesh migrate`", m.Effect, harm)
 	}
 	return err
 }

@@ -114,17 +114,9 @@ func (v *visit) checkPrivileges(ctx context.Context) error {
 
 func (v *visit) checkUniqueKeys(context.Context) error {
 	m := v.table.Mapping
-	surrogates := v.table.Surrogates(m.Key)
-	for _, column := range surrogates {
-		if !slices.Contains(m.Local, column) {
-			v.note(Problem, "column %q is a surrogate id, and a merge would overwrite it under the application; add it to table.local, and run `idemesh migrate`", column)
-		}
-	}
 	for _, unique := range v.table.UniqueKeys {
 		implied := !slices.ContainsFunc(m.Key, func(column string) bool { return !slices.Contains(unique.Columns, column) })
-		local := slices.ContainsFunc(unique.Columns, func(column string) bool {
-			return slices.Contains(m.Local, column) || slices.Contains(surrogates, column)
-		})
+		local := slices.ContainsFunc(unique.Columns, func(column string) bool { return slices.Contains(m.Local, column) })
 		if !implied && !local {
 			v.note(Warning, "a peer's row that collides in unique index %q is set aside; make sure that %q cannot repeat between regions, or drop the index", unique.Index, unique.Columns)
 		}

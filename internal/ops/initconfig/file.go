@@ -68,7 +68,9 @@ regions:
 		return f.String()
 	}
 	f.unsure = found.Unsure
-	f.linef("# Check each guess against the application, then run `idemesh doctor`.\ntable:\n  name: %s", scalar(found.Name))
+	f.linef("# Check each guess against the application, then run `idemesh doctor`.\ntable:")
+	f.warn("name")
+	f.linef("  name: %s", scalar(found.Name))
 	f.warn("key")
 	f.linef("  key: %s  # guess: the unique key that a request is looked up by", list(found.Key))
 	f.states(found.State)
@@ -83,10 +85,7 @@ regions:
 	if found.Zoneless {
 		f.linef("  # time_zone: UTC  # the times have no zone; name the one in which the application writes them")
 	}
-	f.column("effect", found.Effect, "the provider's id of the charge, as a column or a JSON path; runs that share it are not refunded")
-	if len(found.Local) > 0 {
-		f.linef("  local: %s  # guess: surrogate ids, which a merge never overwrites", list(found.Local))
-	}
+	f.column("effect", found.Effect, "the provider's id of the charge, as a column or a JSON path; a run is refunded without a person only if the two ids differ")
 	return f.String()
 }
 

@@ -9,6 +9,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/keytable/sample"
 	"github.com/idemesh/idemesh/internal/ops/initconfig"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 )
@@ -33,7 +34,7 @@ var shapes = []struct {
 		CREATE TABLE orders (idempotency_key text UNIQUE);
 		CREATE TABLE idempotency (id uuid PRIMARY KEY DEFAULT gen_random_uuid(), buyer uuid NOT NULL, idempotency_key text NOT NULL,
 			status text DEFAULT 'PENDING', error_code text, psp_txn_id text, updated_at timestamp, expiry_at timestamp, UNIQUE (buyer, idempotency_key))`,
-		keytable.Mapping{Name: "idempotency", Key: list("buyer", "idempotency_key"), Expires: "expiry_at", Effect: "psp_txn_id", Local: list("id"),
+		keytable.Mapping{Name: "idempotency", Key: list("buyer", "idempotency_key"), Expires: "expiry_at", Effect: "psp_txn_id",
 			State: states("status", list("PENDING"), list("COMPLETED", "COMPLETE", "SUCCESS", "SUCCEEDED", "SUCCESSFUL", "FINISHED", "DONE"), list("FAILED"))}},
 	{"no state and no expiry", "CREATE TABLE processed_messages (key text PRIMARY KEY, result text NOT NULL, created_at timestamptz)",
 		keytable.Mapping{Name: "processed_messages", Key: list("key"), Created: "created_at", TTL: keytable.Forever}},
@@ -42,11 +43,11 @@ var shapes = []struct {
 			locked_at timestamptz, reply_code int, UNIQUE (shop, token));
 		CREATE TABLE trips (id serial PRIMARY KEY, request_key_id int REFERENCES request_keys);
 		INSERT INTO request_keys (shop, token, step) VALUES (1, 'a', 'finished'), (1, 'b', 'card_charged')`,
-		keytable.Mapping{Name: "request_keys", Key: list("shop", "token"), StatusCode: "reply_code", TTL: keytable.Forever, Local: list("id"),
+		keytable.Mapping{Name: "request_keys", Key: list("shop", "token"), StatusCode: "reply_code", TTL: keytable.Forever,
 			State: states("step", list("card_charged", "started"), list("finished"), list("failed"))}},
 	{"short names", `
 		CREATE TABLE api_calls (idem_key text PRIMARY KEY, body jsonb, expires_at timestamptz);
-		INSERT INTO api_calls VALUES ('a', '{"payment_id": "p"}')`,
+		INSERT INTO api_calls VALUES ('a', '{"payment_id": "pi_1"}')`,
 		keytable.Mapping{Name: "api_calls", Key: list("idem_key"), Expires: "expires_at", Effect: "body.payment_id"}},
 	{"a hash with an unusual name", "CREATE TABLE calls (idempotency_key text PRIMARY KEY, order_sha text, expires int8)",
 		keytable.Mapping{Name: "calls", Key: list("idempotency_key"), Expires: "expires", RequestHash: "order_sha"}},
@@ -87,7 +88,7 @@ var shapes = []struct {
 		INSERT INTO idempotency VALUES ('a', 'active', true)`,
 		keytable.Mapping{Name: "idempotency", Key: list("key"), TTL: keytable.Forever, State: states("is_completed", list("false"), list("true"), []string{})}},
 	{"a key to which an ORM gave a default", "CREATE TABLE requests (id text PRIMARY KEY, idempotency_key text NOT NULL DEFAULT '' UNIQUE)",
-		keytable.Mapping{Name: "requests", Key: list("idempotency_key"), TTL: keytable.Forever, Local: list("id")}},
+		keytable.Mapping{Name: "requests", Key: list("idempotency_key"), TTL: keytable.Forever}},
 	{"a boolean for a state", "CREATE TABLE idempotency (key text PRIMARY KEY, is_done boolean, valid_until date)",
 		keytable.Mapping{Name: "idempotency", Key: list("key"), Expires: "valid_until", State: states("is_done", list("false"), list("true"), []string{})}},
 }
@@ -111,8 +112,11 @@ func TestWrittenConfigurationMapsTheTable(t *testing.T) {
 			if !reflect.DeepEqual(cfg.Table, shape.want) {
 				t.Errorf("got  %#v\nwant %#v", cfg.Table, shape.want)
 			}
-			_, err = keytable.Inspect(t.Context(), pool, cfg.Table)
+			table, err := keytable.Inspect(t.Context(), pool, cfg.Table)
 			must(t, err)
+			rows, err := sample.Take(t.Context(), pool, table)
+			must(t, err)
+			must(t, rows.Check(t.Context()))
 		})
 	}
 }

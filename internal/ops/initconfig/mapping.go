@@ -5,10 +5,10 @@ import (
 	"fmt"
 	"regexp"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/keytable/sample"
 )
 
 // Guess is a mapping, with what its reader has to know to check it.
@@ -23,12 +23,7 @@ type Guess struct {
 type Unsure struct{ Setting, Why string }
 
 var (
-	textTypes    = []string{"text", "varchar", "bpchar", "enum"}
-	integerTypes = []string{"int2", "int4", "int8"}
-
 	keyName = regexp.MustCompile(`(?i)idempoten|key|token|request_?id|nonce`)
-	// An id that the client sends, such as an order's, would make every double charge look like one.
-	effectName = regexp.MustCompile(`(?i)(charge|txn|transaction|payment|transfer|payout|resource)_?(id|ref|reference)$`)
 	// These hold a length of time, not a moment.
 	durationName = regexp.MustCompile(`(?i)_(in|after)(_?(s|ms|secs?|seconds))?$|(seconds|minutes|hours|days|ttl)$`)
 )
@@ -36,23 +31,24 @@ var (
 // guesser reads one table, which has no mapping yet.
 type guesser struct {
 	Guess
-	db    keytable.Querier
+	rows  *sample.Sample
 	table *keytable.Table
 	// taken are the columns that already have a part.
 	taken []string
-	// rows is the size of the sample.
-	rows int
 }
 
 // Table guesses the mapping of the named table.
 func Table(ctx context.Context, db keytable.Querier, name string) (_ Guess, err error) {
-	g := &guesser{db: db}
+	g := &guesser{}
 	g.Name = name
 	if g.table, err = keytable.Describe(ctx, db, g.Mapping); err != nil {
 		return Guess{}, err
 	}
-	if g.rows, err = g.count(ctx, "true"); err != nil {
+	if g.rows, err = sample.Take(ctx, db, g.table); err != nil {
 		return Guess{}, err
+	}
+	if g.rows.Hidden != "" {
+		g.unsure("name", "No row was read, as %s, so every guess goes by the catalog alone. For better ones, connect as a role that sees all rows.", g.rows.Hidden)
 	}
 	// Each step leaves alone the columns that an earlier one took.
 	for _, step := range []func(context.Context) error{g.lifetime, g.key, g.statusCode, g.request, g.state, g.effect} {
@@ -69,19 +65,7 @@ func (g *guesser) unsure(setting, format string, args ...any) {
 
 // free returns the columns without a part that have one of the types, in the order of the patterns that they match.
 func (g *guesser) free(types []string, patterns ...string) []keytable.Column {
-	return slices.DeleteFunc(matching(g.table, types, patterns...), func(c keytable.Column) bool { return slices.Contains(g.taken, c.Name) })
-}
-
-func matching(t *keytable.Table, types []string, patterns ...string) (found []keytable.Column) {
-	for _, pattern := range patterns {
-		name := regexp.MustCompile("(?i)" + pattern)
-		for _, c := range t.Columns {
-			if name.MatchString(c.Name) && !c.Generated && (types == nil || slices.Contains(types, c.Base)) && !slices.Contains(found, c) {
-				found = append(found, c)
-			}
-		}
-	}
-	return found
+	return slices.DeleteFunc(sample.Matching(g.table, types, patterns...), func(c keytable.Column) bool { return slices.Contains(g.taken, c.Name) })
 }
 
 // take gives the first of the columns a part and returns its name, or "" if there is none.
@@ -119,7 +103,7 @@ func (g *guesser) checkExpiry(ctx context.Context) error {
 	const week = 7 * 24 * time.Hour
 	mapped := *g.table
 	mapped.Mapping.Expires = g.Expires
-	kept, err := g.count(ctx, fmt.Sprintf("%s < %d", mapped.ExpirySQL("t", "0", ""), time.Now().Add(-week).UnixMicro()))
+	kept, err := g.rows.Count(ctx, fmt.Sprintf("%s < %d", mapped.ExpirySQL("t", "0", ""), time.Now().Add(-week).UnixMicro()))
 	if kept > 0 {
 		g.unsure("expires", "%d rows are over a week past %q, and will not be copied to other regions. If the application still honours them, replace this setting with ttl: never.", kept, g.Expires)
 	}
@@ -142,11 +126,7 @@ func (g *guesser) key(context.Context) error {
 		}
 		return fmt.Errorf("%s has no unique key that could be the idempotency key, without a time in it; run: CREATE UNIQUE INDEX CONCURRENTLY ON %[1]s (its key columns)", g.table.SQLName)
 	}
-	g.Local = slices.DeleteFunc(g.table.Surrogates(g.Key), func(name string) bool { return slices.Contains(g.taken, name) })
-	if len(g.Local) == 0 {
-		g.Local = nil
-	}
-	g.taken = slices.Concat(g.taken, g.Key, g.Local)
+	g.taken = slices.Concat(g.taken, g.Key, g.table.Surrogates(g.Key))
 	return nil
 }
 
@@ -182,17 +162,17 @@ var httpStatus = regexp.MustCompile(`^[1-5]\d\d( |$)`)
 
 // statusCode goes by the values where there are any, since a column named status may hold either that or a state.
 func (g *guesser) statusCode(ctx context.Context) error {
-	named := g.free(slices.Concat(integerTypes, textTypes), `^status_?code$`, `(response|reply|http|resp_|res_).*(status|code)`)
-	for i, column := range append(named, g.free(slices.Concat(integerTypes, textTypes), `^(status|code)$|^result_?(status|code)$`)...) {
-		v, err := g.values(ctx, column)
+	named := g.free(slices.Concat(sample.IntegerTypes, sample.TextTypes), `^status_?code$`, `(response|reply|http|resp_|res_).*(status|code)`)
+	for i, column := range append(named, g.free(slices.Concat(sample.IntegerTypes, sample.TextTypes), `^(status|code)$|^result_?(status|code)$`)...) {
+		v, err := g.rows.Range(ctx, column)
 		if err != nil {
 			return err
 		}
-		fits := slices.ContainsFunc(v.all, httpStatus.MatchString)
-		if known := slices.DeleteFunc(slices.Clone(v.all), func(value string) bool { return value == "0" }); len(known) == 0 {
+		fits := slices.ContainsFunc(v.All, httpStatus.MatchString)
+		if known := slices.DeleteFunc(slices.Clone(v.All), func(value string) bool { return value == "0" }); len(known) == 0 {
 			// A state is there from the start, beside a result that comes later.
-			likeState := column.HasDefault || column.NotNull && len(ResultColumns(g.table)) > 0
-			fits = slices.Contains(integerTypes, column.Base) && (i < len(named) || !likeState)
+			likeState := column.HasDefault || column.NotNull && len(sample.ResultColumns(g.table)) > 0
+			fits = slices.Contains(sample.IntegerTypes, column.Base) && (i < len(named) || !likeState)
 		}
 		if fits {
 			g.StatusCode = g.take(column)
@@ -202,48 +182,34 @@ func (g *guesser) statusCode(ctx context.Context) error {
 	return nil
 }
 
+// notOfTheRequest matches the names of other columns that can look like a hash.
+var notOfTheRequest = regexp.MustCompile(`(?i)owner|lock|lease|token|trace|session|etag|respon|result|id$`)
+
 // request takes what tells most about a request. Equal values count as one request, whatever they are.
-func (g *guesser) request(context.Context) error {
-	g.RequestHash = g.take(g.free(nil,
-		`^request_?hash$`, `^(request|payload|body|params?)?.?(hash|fingerprint|digest|checksum)$`, `^(request|req_|input|args|param|payload|body).*(hash|fingerprint|digest|checksum|sha\d*|md5)`,
-		`^(request_?|req_)?(params|parameters|args|arguments|input)$`, `^(request|req)_?(body|payload|data|json)?$`)...)
-	if g.RequestHash != "" {
+func (g *guesser) request(ctx context.Context) error {
+	if g.RequestHash = g.take(g.free(nil, `^request_?hash$`, sample.RequestHashName)...); g.RequestHash != "" {
+		return nil
+	}
+	if g.RequestHash = g.take(g.free(nil, `^(request_?|req_)?(params|parameters|args|arguments|input)$`, `^(request|req)_?(body|payload|data|json)?$`)...); g.RequestHash != "" {
 		return nil
 	}
 	// A wrong guess holds items for a person, where no guess would refund one of two different requests.
-	if g.RequestHash = g.take(g.free(nil, `(hash|fingerprint|digest|checksum|sha\d*|md5)$`)...); g.RequestHash != "" {
-		g.unsure("request_hash", "It is named like a hash. If it is not one of the request, remove this setting.")
-		return nil
+	var hashes []keytable.Column
+	for _, column := range g.free([]string{"text", "varchar", "bpchar", "bytea"}, `.`) {
+		digests, err := g.rows.HoldsDigests(ctx, column.Name)
+		if err != nil {
+			return err
+		}
+		if digests && !notOfTheRequest.MatchString(column.Name) {
+			hashes = append(hashes, column)
+		}
 	}
-	if g.RequestHash = g.take(g.free(textTypes, `^(request_?|req_|http_)?(path|url|uri|endpoint|route)$`)...); g.RequestHash != "" {
+	if g.RequestHash = g.take(append(hashes, g.free(nil, `(hash|fingerprint|digest|checksum|sha\d*|md5)$`)...)...); g.RequestHash != "" {
+		g.unsure("request_hash", "It looks like a hash. If it is not one of the request, remove this setting.")
+	} else if g.RequestHash = g.take(g.free(sample.TextTypes, `^(request_?|req_|http_)?(path|url|uri|endpoint|route)$`)...); g.RequestHash != "" {
 		g.unsure("request_hash", "Only the path tells requests apart, so two with different bodies under one key count as duplicates.")
-	}
-	return nil
-}
-
-func (g *guesser) effect(ctx context.Context) error {
-	free := func(c keytable.Column) bool {
-		return !slices.Contains(g.taken, c.Name) || c.Name == g.State.CompletedIfSet
-	}
-	for _, column := range matching(g.table, nil, effectName.String()) {
-		set, err := g.count(ctx, g.table.IsSetSQL("t", column.Name))
-		if err != nil {
-			return err
-		}
-		if free(column) && (set > 0 || g.rows == 0) {
-			g.Effect = column.Name
-			return nil
-		}
-	}
-	for _, column := range matching(g.table, []string{"json", "jsonb"}, `^(response|result|reply)_?(body|payload|data|json)?$|^body$`) {
-		members, err := g.members(ctx, column.Name)
-		if err != nil {
-			return err
-		}
-		if i := slices.IndexFunc(members, effectName.MatchString); free(column) && i >= 0 && !strings.Contains(members[i], ".") {
-			g.Effect = column.Name + "." + members[i]
-			return nil
-		}
+	} else {
+		g.unsure("request_hash", "Nothing tells requests apart, so any two under one key count as duplicates. If the application compares a column, name it.")
 	}
 	return nil
 }
