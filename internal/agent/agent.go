@@ -118,6 +118,7 @@ func (a *agent) assemble(ctx context.Context) error {
 		a.addUpgrade,
 		a.addReplication,
 		a.addRouting,
+		a.addKeyCheck,
 		a.addFailover,
 		a.addStatus,
 		a.addGossip,

@@ -91,7 +91,7 @@ func (c *Config) Validate() error {
 		c.validateTiming,
 		c.validateTable,
 		c.Routing.validate,
-		c.Gateway.validate,
+		c.validateGateway,
 		c.Requests.validate,
 		c.Cache.validate,
 		c.validateHousekeeping,

@@ -42,7 +42,7 @@ func mustLoad(t *testing.T, text, region string) *Config {
 }
 
 func TestSettingsLieOverDefaults(t *testing.T) {
-	c := mustLoad(t, minimal+`
+	c := mustLoad(t, strings.Replace(minimal, "lima: {", "lima: {agent: 'http://127.0.0.1:7071', ", 1)+`
 lease: 1m30s
 listen: {gossip: "[::1]:1"}
 replication: {max_retained_wal: 1.5 GB, verify_every: 0}

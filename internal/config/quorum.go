@@ -46,15 +46,5 @@ func (c *Config) validateConsistency(route Route) error {
 			return fmt.Errorf("%q has the same scope and another mode: give both one mode, or each its own scope", other.Match)
 		}
 	}
-	return c.CheckQuorum()
-}
-
-// CheckQuorum returns an error unless every region can be asked for its vote.
-func (c *Config) CheckQuorum() error {
-	for _, region := range c.Peers() {
-		if c.Regions[region].Agent == "" {
-			return fmt.Errorf("regions.%s has no agent, which quorum routes need: add its URL, such as https://agent.example:7070", region)
-		}
-	}
 	return nil
 }

@@ -68,6 +68,16 @@ func (c *Config) validateRegions() error {
 	return nil
 }
 
+// CheckAgents returns an error unless every peer can be asked about a key, or for its vote.
+func (c *Config) CheckAgents() error {
+	for _, region := range c.Peers() {
+		if c.Regions[region].Agent == "" {
+			return fmt.Errorf("regions.%s has no agent, so routes cannot ask it whether a key has run there: add its URL, such as https://agent.example:7070", region)
+		}
+	}
+	return nil
+}
+
 func (r Region) validate() error {
 	if err := CheckDatabaseURL(r.Database); err != nil {
 		return fmt.Errorf("database %w", err)

@@ -41,7 +41,7 @@ func (v *visit) checkKeys(ctx context.Context) error {
 		v.note(Warning, "its gateway's settings were not compared, as an earlier release does not give them; finish the upgrade (%v)", err)
 		return nil
 	}
-	if len(theirs.Routes) == 0 {
+	if !theirs.Known() {
 		v.note(Warning, "it has no gateway.routes, so nothing was compared; if its application uses the Go middleware, give that the tenant, scopes and keys of %s", v.cfg.Region)
 		return nil
 	}
@@ -49,8 +49,8 @@ func (v *visit) checkKeys(ctx context.Context) error {
 	for _, difference := range theirs.OtherDifferences(ours) {
 		v.note(Warning, "%s in %s; a retry in the other region runs again unless both find the same key, so give both the same gateway settings", difference, v.cfg.Region)
 	}
-	if difference := theirs.TenantDifference(ours); difference != "" {
-		return fmt.Errorf("%s in %s, so a retry in the other region is a new key and runs again; give both the same gateway.tenant and restart the agent, which makes that region's existing keys new", difference, v.cfg.Region)
+	if difference := theirs.Conflict(ours); difference != "" {
+		return fmt.Errorf("%s in %s, so a retry in the other region would be a new key, and an agent with this file does not run; give both the same gateway settings", difference, v.cfg.Region)
 	}
 	return nil
 }

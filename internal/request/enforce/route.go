@@ -27,11 +27,6 @@ func (e *Engine) Route(spec requestkey.Spec, settings config.Enforcement) (*Rout
 	if err := settings.Validate(); err != nil {
 		return nil, err
 	}
-	if settings.Quorum {
-		if err := e.Config.CheckQuorum(); err != nil {
-			return nil, err
-		}
-	}
 	spec.Replays, spec.Quorum = true, settings.Quorum
 	keys, err := forward.KeyReader(spec, e.Store)
 	if err != nil {

@@ -20,12 +20,14 @@ type Scheme struct {
 	SampleHash string `json:"sample_hash"`
 	// Routes describes each route's keys, by its pattern.
 	Routes map[string]string `json:"routes"`
+	// Scopes holds each enforced route's scope, by its pattern.
+	Scopes map[string]string `json:"scopes"`
 }
 
 // SchemeOf returns the scheme of a configuration's gateway.
 func SchemeOf(cfg *config.Config) Scheme {
 	tenant := cfg.Gateway.Tenant
-	s := Scheme{Tenant: "single", TenantHeader: http.CanonicalHeaderKey(cmp.Or(tenant.Header, tenant.Credential)), Routes: map[string]string{}}
+	s := Scheme{Tenant: "single", TenantHeader: http.CanonicalHeaderKey(cmp.Or(tenant.Header, tenant.Credential)), Routes: map[string]string{}, Scopes: map[string]string{}}
 	if tenant.Header != "" {
 		s.Tenant = "header"
 	} else if tenant.Credential != "" {
@@ -38,17 +40,30 @@ func SchemeOf(cfg *config.Config) Scheme {
 			source = spec.Key.BodyPlace()
 		}
 		s.Routes[route.Match] = fmt.Sprintf("key in %s, scope %q, columns %q", source, spec.Scope, spec.Columns)
+		if spec.Replays {
+			s.Scopes[route.Match] = spec.Scope
+		}
 	}
 	return s
 }
 
-// TenantDifference names the setting by which every caller is another tenant under the other scheme, or is empty.
-func (s Scheme) TenantDifference(other Scheme) string {
+// Known is false for a file that leaves tenants and routes to the Go middleware.
+func (s Scheme) Known() bool { return len(s.Routes) > 0 || s.Tenant != "single" }
+
+// Conflict names a setting by which one request is another key under the other scheme, or is empty.
+func (s Scheme) Conflict(other Scheme) string {
 	switch {
+	case !s.Known() || !other.Known():
+		return ""
 	case s.Tenant != other.Tenant:
 		return fmt.Sprintf("gateway.tenant is %s against %s", s.Tenant, other.Tenant)
 	case s.SampleHash != other.SampleHash:
 		return "gateway.tenant.hash_key differs from that"
+	}
+	for _, match := range slices.Sorted(maps.Keys(s.Scopes)) {
+		if theirs, both := other.Scopes[match]; both && theirs != s.Scopes[match] {
+			return fmt.Sprintf("route %q has the scope %q against %q", match, s.Scopes[match], theirs)
+		}
 	}
 	return ""
 }
