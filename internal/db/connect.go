@@ -26,6 +26,7 @@ var Application = fmt.Sprintf("idemesh/%d", keytable.Format)
 // role or database defaults that would break a merge or end a link.
 var sessionSettings = map[string]string{
 	"client_encoding":                     "UTF8",
+	"client_min_messages":                 "notice",
 	"DateStyle":                           "ISO, YMD",
 	"TimeZone":                            "UTC",
 	"IntervalStyle":                       "postgres",
@@ -112,7 +113,7 @@ func parse(url string) (*pgxpool.Config, error) {
 	maps.Copy(conn.RuntimeParams, sessionSettings)
 	conn.RuntimeParams["application_name"] = cmp.Or(conn.RuntimeParams["application_name"], Application)
 	conn.ConnectTimeout = cmp.Or(conn.ConnectTimeout, QuickTimeout)
-	conn.AfterConnect = adaptToServer
+	conn.AfterConnect, conn.OnNotice = adaptToServer, noteCancelledWait
 	if conn.ValidateConnect == nil {
 		// Of several hosts, follow whichever has been promoted.
 		conn.ValidateConnect = requirePrimary

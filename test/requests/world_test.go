@@ -233,7 +233,7 @@ func items(r *meshtest.Region, key string) string {
 // stall makes a key's last write look older than the lease, as if its owner had been paused.
 func stall(r *meshtest.Region, key string) {
 	r.DB.Exec(pgtest.Owner, `DO $$ BEGIN SET LOCAL idemesh.merging = on;
-		UPDATE idempotency_keys SET idemesh_edit = idemesh_edit - 3700e6 WHERE key = '`+key+`'; END $$`)
+		UPDATE idempotency_keys SET idemesh_edit = idemesh_edit - 3700e6, if_lost = regexp_replace(if_lost, '[0-9]+$', '1') WHERE key = '`+key+`'; END $$`)
 }
 
 func must(t testing.TB, err error) {

@@ -25,18 +25,20 @@ type need struct {
 	// types are those that will do, the best first.
 	types    []string
 	nullable bool
+	// length is that of the longest text that it must hold.
+	length int
 }
 
 func needs(m keytable.Mapping) []need {
 	text := []string{"text", "varchar"}
 	return []need{
-		{cmp.Or(m.State.Column, "state"), "text NOT NULL DEFAULT 'completed'", nil, false},
-		{cmp.Or(m.RequestHash, "request_hash"), "text", []string{"text", "varchar", "bpchar", "bytea"}, false},
-		{cmp.Or(m.StatusCode, "status_code"), "smallint", []string{"int2", "int4", "int8"}, true},
-		{headersColumn, "jsonb", []string{"jsonb", "json"}, true},
-		{bodyColumn, "bytea", []string{"bytea"}, true},
-		{ifLostColumn, "text", text, true},
-		{keytable.DoubtColumn, "text", text, true},
+		{cmp.Or(m.State.Column, "state"), "text NOT NULL DEFAULT 'completed'", nil, false, 0},
+		{cmp.Or(m.RequestHash, "request_hash"), "text", []string{"text", "varchar", "bpchar", "bytea"}, false, 64},
+		{cmp.Or(m.StatusCode, "status_code"), "smallint", []string{"int2", "int4", "int8"}, true, 0},
+		{headersColumn, "jsonb", []string{"jsonb", "json"}, true, 0},
+		{bodyColumn, "bytea", []string{"bytea"}, true, 0},
+		{ifLostColumn, "text", text, true, maxMark},
+		{keytable.DoubtColumn, "text", text, true, 0},
 	}
 }
 
@@ -55,7 +57,7 @@ func Check(t *keytable.Table) error {
 		switch column, found := t.Column(n.name); {
 		case !found:
 			changes = append(changes, "ADD COLUMN "+keytable.Quote("", n.name)+" "+n.definition)
-		case n.types != nil && !slices.Contains(n.types, column.Base) || n.name == t.Mapping.RequestHash && tooShort(column):
+		case n.types != nil && !slices.Contains(n.types, column.Base) || shorterThan(column, n.length):
 			changes = append(changes, fmt.Sprintf("ALTER COLUMN %s TYPE %s USING %[1]s::text::%[2]s", keytable.Quote("", n.name), n.definition))
 		case n.nullable && column.NotNull:
 			changes = append(changes, "ALTER COLUMN "+keytable.Quote("", n.name)+" DROP NOT NULL")
@@ -78,7 +80,10 @@ func Check(t *keytable.Table) error {
 
 func checkMapping(t *keytable.Table) error {
 	m := t.Mapping
+	created, _ := t.Column(m.Created)
 	switch {
+	case m.Expires == "" && m.TTL != keytable.Forever && !isTimestamp(t, m.Created) && !created.HasDefault:
+		return errors.New("a row must say when its table.ttl began; add the column `created_at timestamptz NOT NULL DEFAULT now()`, and name it in table.created")
 	case m.Expires != "" && !isTimestamp(t, m.Expires):
 		return fmt.Errorf("it writes an expiry only as a timestamp, and %q is none; add a timestamptz column and name it in table.expires", m.Expires)
 	case m.State.CompletedIfSet != "":
@@ -89,12 +94,12 @@ func checkMapping(t *keytable.Table) error {
 	return nil
 }
 
-// tooShort reports whether a column's length limit is below that of a fingerprint.
-func tooShort(column keytable.Column) bool {
+// shorterThan reports whether a column has a limit below that length.
+func shorterThan(column keytable.Column, length int) bool {
 	var limit int
 	_, modifier, _ := strings.Cut(column.FullType, "(")
 	_, err := fmt.Sscanf(modifier, "%d)", &limit)
-	return err == nil && limit < 64
+	return err == nil && limit < length
 }
 
 func isTimestamp(t *keytable.Table, name string) bool {

@@ -10,26 +10,26 @@ import (
 
 // GiveUp is called by the process that runs an execution, to record that its outcome is unknown.
 func (r *Rows) GiveUp(ctx context.Context, e Execution, why Doubt) error {
-	return r.doubt(ctx, e, why, 0)
+	return r.doubt(ctx, e, why, "")
 }
 
 // Lapse is GiveUp for an owner that has gone. It does nothing if the lease was renewed since the row was read.
 func (r *Rows) Lapse(ctx context.Context, row *Row) error {
-	return r.doubt(ctx, row.Execution, LeaseExpired, row.Edit)
+	return r.doubt(ctx, Execution{row.Key, row.Token}, LeaseExpired, row.Version)
 }
 
 // doubt marks the row first, so that an owner who answers after all knows to
-// withdraw the item. It clears if_lost last, so that Lost finds unfinished work.
-func (r *Rows) doubt(ctx context.Context, e Execution, why Doubt, edit int64) error {
+// withdraw the item. It notes the report last, so that Lost finds unfinished work.
+func (r *Rows) doubt(ctx context.Context, e Execution, why Doubt, version string) error {
 	var ifLost IfLost
-	err := r.db.QueryRow(ctx, r.sql.doubt, e.args(string(why), edit)...).Scan(&why, &ifLost)
+	err := r.db.QueryRow(ctx, r.sql.doubt, e.args(string(why), version)...).Scan(&why, &ifLost)
 	if err != nil || ifLost != Hold {
 		return gone(err)
 	}
 	if err := r.store.ReportInDoubt(ctx, e.Key, string(why)); err != nil {
 		return err
 	}
-	if err := r.change(ctx, r.sql.markReported, e); !errors.Is(err, ErrGone) {
+	if err := r.change(ctx, r.sql.markReported, e.args()...); !errors.Is(err, ErrGone) {
 		return err
 	}
 	return nil
@@ -48,8 +48,12 @@ func (r *Rows) ReportLate(ctx context.Context, e Execution, answer Response) err
 	if err := r.store.Rejudge(ctx, e.Key); err != nil {
 		return err
 	}
-	if answer.Status == 0 {
-		return r.store.AddEvidence(ctx, e.Key, e.ID, "delete", nil)
+	operation, row := "delete", []byte(nil)
+	if answer.Status != 0 {
+		operation, row = "update", evidence(answer)
 	}
-	return r.store.AddEvidence(ctx, e.Key, e.ID, "update", evidence(answer))
+	_, err := r.db.Exec(ctx, `INSERT INTO idemesh.evidence (compensation_id, operation, "row")
+		SELECT c.id, $3, $4 FROM idemesh.compensations c, LATERAL (SELECT c.loser -> 'row' ->> 'if_lost') t (if_lost)
+		WHERE c.key_parts = $1 AND `+tokenSQL+` = $2 AND c.kind = 'in_doubt' AND c.reason <> 'withdrawn'`, e.args(operation, row)...)
+	return err
 }

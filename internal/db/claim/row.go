@@ -1,9 +1,10 @@
 // Package claim reads and writes the application's table on behalf of
-// requests. Its writes pass through the trigger like any application's, and
-// each names the execution that it is meant for, so none can touch a newer one.
+// requests. It writes as any application might, and goes by the table's own columns.
+// Each write names the claim that it is meant for, so none can touch a newer one.
 package claim
 
 import (
+	"crypto/rand"
 	"net/http"
 	"time"
 
@@ -14,8 +15,12 @@ import (
 // Execution is one run for one key.
 type Execution struct {
 	Key keytable.Key
-	crdt.ID
+	// Token is that of its Mark.
+	Token string
 }
+
+// NewExecution names a run that has yet to claim its key.
+func NewExecution(key keytable.Key) Execution { return Execution{key, rand.Text()} }
 
 // Response is a stored answer.
 type Response struct {
@@ -27,30 +32,22 @@ type Response struct {
 
 // Row is a key's row as it was read. Times are microseconds since 1970.
 type Row struct {
-	Execution
-	State        crdt.State
-	Edit, Expiry int64
-	Fingerprint  string
+	Key keytable.Key
+	Mark
+	State       crdt.State
+	Expiry      int64
+	Fingerprint string
 	// Response has status 0 until the execution has answered.
 	Response Response
-	IfLost   IfLost
 	Doubt    Doubt
 	// Now is the database's clock just before the read.
 	Now int64
-	// Heard is how far, by its own clock, the origin's writes had arrived. It is
-	// Now for a row of this region, or of one that has left the mesh.
+	// Heard is how far, by its own clock, the writes of the mark's region had arrived.
+	// It is Now for this region, and for one that has left the mesh.
 	Heard int64
+	// Version changes with every write. It is the row's xmin, except from ReadForCache.
+	Version string
 }
-
-// IfLost says what follows if a run's outcome is lost. It is empty once
-// nothing more is to be done, and in rows that the application writes.
-type IfLost string
-
-// The values of the if_lost column.
-const (
-	Hold  IfLost = "hold"
-	Rerun IfLost = "rerun"
-)
 
 // Doubt says why an outcome is unknown. It is also the in_doubt item's reason.
 type Doubt string
@@ -78,15 +75,18 @@ const (
 // Vacant reports whether the key has no live row, so that a request may claim it.
 func (p Phase) Vacant() bool { return p == Absent || p == Expired }
 
-// Phase judges a row, which may be nil. A lease has lapsed only once the origin's writes have
+// Phase judges a row, which may be nil. A lease has lapsed only once its region's writes have
 // arrived up to its end, so lag and clock skew do not make a handler look dead.
+// A pending row without a token shows no signs of life, so only its own region can end it.
 func (r *Row) Phase(lease time.Duration) Phase {
-	switch {
-	case r == nil:
+	if r == nil {
 		return Absent
-	case r.State == crdt.Pending && r.Doubt == "" && r.Edit+lease.Microseconds() > r.Heard && r.Expiry+lease.Microseconds() > r.Now:
+	}
+	open, leaseEnd := r.State == crdt.Pending && r.Doubt == "", r.Renewed+lease.Microseconds()
+	switch {
+	case open && (r.Token == "" || leaseEnd > r.Heard) && r.Expiry+lease.Microseconds() > r.Now:
 		return Running
-	case r.State == crdt.Pending && r.Doubt == "" && r.Edit+lease.Microseconds() > r.Now:
+	case open && leaseEnd > r.Now:
 		return Running // The handler has outlived its key, and still renews.
 	case r.Expiry <= r.Now:
 		return Expired

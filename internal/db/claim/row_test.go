@@ -9,17 +9,20 @@ import (
 
 func TestPhase(t *testing.T) {
 	const lease = 10 * time.Microsecond
+	renewed := func(at int64) Mark { return Mark{Token: "t", Renewed: at} }
 	for name, c := range map[string]struct {
 		row  Row
 		want Phase
 	}{
-		"renewed":                      {Row{Edit: 95, Heard: 100, Expiry: 500}, Running},
-		"lapsed":                       {Row{Edit: 90, Heard: 100, Expiry: 500}, InDoubt},
-		"its origin lags":              {Row{Edit: 50, Heard: 55, Expiry: 500}, Running},
-		"its origin is long silent":    {Row{Edit: 50, Heard: 55, Expiry: 80}, Expired},
-		"renewed past its expiry":      {Row{Edit: 95, Heard: 100, Expiry: 20}, Running},
-		"given up":                     {Row{Edit: 95, Heard: 100, Expiry: 500, Doubt: TimedOut}, InDoubt},
-		"failed by a reaper":           {Row{State: crdt.Failed, Edit: 95, Heard: 100, Expiry: 500}, InDoubt},
+		"renewed":                      {Row{Mark: renewed(95), Heard: 100, Expiry: 500}, Running},
+		"lapsed":                       {Row{Mark: renewed(90), Heard: 100, Expiry: 500}, InDoubt},
+		"its origin lags":              {Row{Mark: renewed(50), Heard: 55, Expiry: 500}, Running},
+		"its origin is long silent":    {Row{Mark: renewed(50), Heard: 55, Expiry: 80}, Expired},
+		"renewed past its expiry":      {Row{Mark: renewed(95), Heard: 100, Expiry: 20}, Running},
+		"without a token":              {Row{Heard: 100, Expiry: 500}, Running},
+		"without a token, and expired": {Row{Heard: 100, Expiry: 80}, Expired},
+		"given up":                     {Row{Mark: renewed(95), Heard: 100, Expiry: 500, Doubt: TimedOut}, InDoubt},
+		"failed by a reaper":           {Row{State: crdt.Failed, Mark: renewed(95), Heard: 100, Expiry: 500}, InDoubt},
 		"answered after it was failed": {Row{State: crdt.Failed, Expiry: 500, Doubt: LeaseExpired, Response: Response{Status: 402}}, Answered},
 		"completed and expired":        {Row{State: crdt.Completed, Expiry: 100}, Expired},
 	} {

@@ -24,7 +24,8 @@ type DB interface {
 
 // Rows is one region's table. On a pool it is safe for concurrent use.
 type Rows struct {
-	db            DB
+	db DB
+	// store serves only items and final answers.
 	store         *merge.Store
 	sql           statements
 	keepsDocument bool
@@ -36,7 +37,13 @@ func New(db DB, st *merge.Store) (*Rows, error) {
 	if err := Check(t); err != nil {
 		return nil, err
 	}
-	return &Rows{db: db, store: st, sql: newStatements(t, st.Identity()), keepsDocument: builder{Table: t}.keepsDocument()}, nil
+	rows := newRows(db, t, st.Identity())
+	rows.store = st
+	return rows, nil
+}
+
+func newRows(db DB, t *keytable.Table, identity keytable.Identity) *Rows {
+	return &Rows{db: db, sql: newStatements(t, identity), keepsDocument: builder{Table: t}.keepsDocument()}
 }
 
 // In returns the table as a transaction of the application sees it. Its role
@@ -49,7 +56,17 @@ func (r *Rows) In(tx pgx.Tx) *Rows {
 
 // Read returns the key's row, or nil.
 func (r *Rows) Read(ctx context.Context, key keytable.Key) (*Row, error) {
-	found, _ := r.db.Query(ctx, r.sql.read, key.Parts())
+	return r.read(ctx, r.sql.read, key)
+}
+
+// ReadForCache is Read with the Version by which the cache's trigger announces a change to the row.
+// That is empty for a row from before adoption, whose changes go unannounced.
+func (r *Rows) ReadForCache(ctx context.Context, key keytable.Key) (*Row, error) {
+	return r.read(ctx, r.sql.readForCache, key)
+}
+
+func (r *Rows) read(ctx context.Context, sql string, key keytable.Key) (*Row, error) {
+	found, _ := r.db.Query(ctx, sql, key.Parts())
 	row, err := pgx.CollectOneRow(found, scanRow)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return nil, nil
@@ -61,15 +78,16 @@ func scanRow(source pgx.CollectableRow) (*Row, error) {
 	var row Row
 	var parts []string
 	var header []byte
-	err := source.Scan(&parts, &row.Origin, &row.Born, &row.State, &row.Edit, &row.Expiry, &row.Fingerprint,
-		&row.Response.Status, &header, &row.Response.Body, &row.IfLost, &row.Doubt, &row.Now, &row.Heard)
-	row.Key, row.Response.Header = keytable.NewKey(parts...), decodeHeader(header)
+	var mark string
+	err := source.Scan(&parts, &mark, &row.State, &row.Expiry, &row.Fingerprint,
+		&row.Response.Status, &header, &row.Response.Body, &row.Doubt, &row.Now, &row.Heard, &row.Version)
+	row.Key, row.Mark, row.Response.Header = keytable.NewKey(parts...), ParseMark(mark), decodeHeader(header)
 	return &row, err
 }
 
 // Claim describes a run that is about to start.
 type Claim struct {
-	Key         keytable.Key
+	Execution
 	Fingerprint string
 	// TTL is ignored by a table without an expiry column.
 	TTL    time.Duration
@@ -77,21 +95,23 @@ type Claim struct {
 }
 
 // Claim inserts a pending row, and reports false if the key has a row already.
-func (r *Rows) Claim(ctx context.Context, c Claim) (e Execution, claimed bool, err error) {
-	e.Key = c.Key
-	err = r.db.QueryRow(ctx, r.sql.claim, c.Key.Parts(), c.Fingerprint, c.TTL.Microseconds(), string(c.IfLost)).Scan(&e.Origin, &e.Born)
+// It waits for a transaction that is inserting one.
+func (r *Rows) Claim(ctx context.Context, c Claim) (claimed bool, err error) {
+	err = r.db.QueryRow(ctx, r.sql.claim, c.args(c.Fingerprint, c.TTL.Microseconds(), string(c.IfLost))...).Scan(&claimed)
 	if errors.Is(err, pgx.ErrNoRows) {
-		return e, false, nil
+		return false, nil
 	}
-	return e, err == nil, err
+	return claimed, err
 }
 
 // Renew starts the execution's lease anew.
-func (r *Rows) Renew(ctx context.Context, e Execution) error { return r.change(ctx, r.sql.renew, e) }
+func (r *Rows) Renew(ctx context.Context, e Execution) error {
+	return r.change(ctx, r.sql.renew, e.args()...)
+}
 
 // Remove deletes a row unless it has been written since it was read.
 func (r *Rows) Remove(ctx context.Context, row *Row) error {
-	return r.change(ctx, r.sql.remove, row.Execution, row.Edit)
+	return r.change(ctx, r.sql.remove, row.Key.Parts(), row.Version)
 }
 
 // Release deletes the row of an execution that has not answered, and reports whether it was in doubt.
@@ -101,6 +121,7 @@ func (r *Rows) Release(ctx context.Context, e Execution) (wasInDoubt bool, err e
 }
 
 // Save completes or fails the execution, by the status of its answer, and reports whether it was in doubt.
+// That ends the claim, so a repeat returns ErrGone.
 func (r *Rows) Save(ctx context.Context, e Execution, answer Response) (wasInDoubt bool, err error) {
 	err = r.withAnswer(ctx, r.sql.save, e.args(), answer, &wasInDoubt)
 	return wasInDoubt, err
@@ -131,8 +152,8 @@ func (r *Rows) inSavepoint(ctx context.Context, do func(DB) error) error {
 	return do(r.db)
 }
 
-func (r *Rows) change(ctx context.Context, sql string, e Execution, more ...any) error {
-	tag, err := r.db.Exec(ctx, sql, e.args(more...)...)
+func (r *Rows) change(ctx context.Context, sql string, args ...any) error {
+	tag, err := r.db.Exec(ctx, sql, args...)
 	if err == nil && tag.RowsAffected() == 0 {
 		return ErrGone
 	}
@@ -140,7 +161,7 @@ func (r *Rows) change(ctx context.Context, sql string, e Execution, more ...any)
 }
 
 func (e Execution) args(more ...any) []any {
-	return append([]any{e.Key.Parts(), e.Origin, e.Born}, more...)
+	return append([]any{e.Key.Parts(), e.Token}, more...)
 }
 
 func gone(err error) error {

@@ -10,6 +10,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/loop/batch"
 )
 
@@ -26,6 +27,9 @@ const (
 
 // errRunAlone answers the statements of a shared transaction that was rolled back.
 var errRunAlone = errors.New("the statement must run alone")
+
+// ErrUnsure comes with the error of a shared statement that may have committed, or may yet.
+var ErrUnsure = errors.New("the write's outcome is unknown")
 
 // sharedPool is a pool on which concurrent calls of QueryRow share a round trip and a commit.
 type sharedPool struct {
@@ -73,13 +77,22 @@ func (r sharedRow) alone() error {
 }
 
 // send waits for a connection under ctx, and then gives the work its whole time.
-// A claim that was cut off could still commit, and block its key with no handler behind it.
 func (s *sharedPool) send(ctx context.Context, work func(context.Context, *pgxpool.Conn) error) error {
 	return s.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.queue.Timeout)
 		defer cancel()
-		return work(ctx, conn)
+		err := db.Confirmed(conn.Conn().PgConn(), func() error { return work(ctx, conn) })
+		if err == nil || errors.Is(err, pgx.ErrNoRows) || rolledBack(err) {
+			return err
+		}
+		return fmt.Errorf("%w: %w", ErrUnsure, err)
 	})
+}
+
+// rolledBack is true of an ERROR. After a FATAL, the commit may have happened.
+func rolledBack(err error) bool {
+	refusal, ok := errors.AsType[*pgconn.PgError](err)
+	return ok && refusal.SeverityUnlocalized == "ERROR"
 }
 
 func (s *sharedPool) run(ctx context.Context, rows []sharedRow) ([]error, error) {
@@ -90,8 +103,7 @@ func (s *sharedPool) run(ctx context.Context, rows []sharedRow) ([]error, error)
 	err := s.send(ctx, func(ctx context.Context, conn *pgxpool.Conn) error {
 		return sendTogether(ctx, conn, rows, results)
 	})
-	// Only after an ERROR is it certain that nothing was committed.
-	if refusal, _ := errors.AsType[*pgconn.PgError](err); refusal != nil && refusal.SeverityUnlocalized == "ERROR" {
+	if rolledBack(err) {
 		for i := range results {
 			results[i] = errRunAlone
 		}

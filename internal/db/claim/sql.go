@@ -10,12 +10,11 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
-// statements take the key's parts as $1. Those that change a row take its
-// execution's origin and birth as $2 and $3.
+// statements take the key's parts as $1. Those that write for a claim take its token as $2.
 type statements struct {
-	read, readPlainly, lost              string
-	claim, renew, save                   string
-	release, remove, doubt, markReported string
+	read, readPlainly, readForCache, lost string
+	claim, renew, save                    string
+	release, remove, doubt, markReported  string
 	// printAnswer takes only an answer, and returns the text of answerColumns.
 	printAnswer   string
 	answerColumns []string
@@ -26,55 +25,63 @@ const statementStart = `(date_part('epoch', statement_timestamp()) * 1000000)::b
 
 type builder struct {
 	*keytable.Table
-	stamps []string
+	identity keytable.Identity
 }
 
 func newStatements(t *keytable.Table, identity keytable.Identity) statements {
-	b := builder{t, t.StampsSQL("t", identity)}
+	b := builder{t, identity}
 	key := t.KeyMatch("t", "$1::text[]")
-	execution := fmt.Sprintf("%s AND %s = $2 AND %s = $3", key, b.stamps[keytable.OriginAt], b.stamps[keytable.BornAt])
-	status := keytable.Quote("t", t.Mapping.StatusCode)
-	unanswered := fmt.Sprintf("%s <> %d AND %s IS NULL", t.StateSQL("t"), crdt.Completed, status)
-	update := func(set, where string) string {
-		return fmt.Sprintf("UPDATE %s t SET %s WHERE %s AND %s", t.SQLName, set, execution, where)
-	}
-	remove := "DELETE FROM " + t.SQLName + " t WHERE " + execution
-	heard := "coalesce((SELECT heard FROM idemesh.peers WHERE region = t.idemesh_origin), " + statementStart + ")"
-	answerColumns, saved := b.answer(4)
+	unanswered := fmt.Sprintf("%s <> %d AND %s IS NULL", t.StateSQL("t"), crdt.Completed, keytable.Quote("t", t.Mapping.StatusCode))
+	claimed := fmt.Sprintf(" WHERE %s AND %s = $2 AND %s", key, tokenSQL, unanswered)
+	update := func(set string) string { return "UPDATE " + t.SQLName + " t SET " + set + claimed }
+	remove := "DELETE FROM " + t.SQLName + " t"
+	heard := "coalesce((SELECT heard FROM idemesh.peers WHERE region = " + regionSQL + "), " + statementStart + ")"
+	const xmin = "t.xmin::text"
+	answerColumns, saved := b.answer(3)
 	_, printed := b.answer(1)
 	setAnswer := "(" + keytable.QuoteAll("", answerColumns) + ") = (" + strings.Join(saved, ", ") + ")"
 	return statements{
-		read:        b.selection(heard) + " WHERE " + key,
-		readPlainly: b.selection(statementStart) + " WHERE " + key,
-		lost: b.selection(statementStart) + fmt.Sprintf(` WHERE t.if_lost = '%s' AND t.idemesh_origin = %s AND %s
-			AND (t.doubt IS NOT NULL OR t.idemesh_edit + $1 <= %s) LIMIT 1000`, Hold, keytable.Literal(identity.Region), unanswered, statementStart),
-		claim: b.claim(),
-		renew: update("if_lost = t.if_lost", unanswered),
-		// A save whose acknowledgement was lost may be repeated.
-		save:          update(setAnswer+", "+b.finalState(), "("+unanswered+" OR "+status+" = $4::int)") + " RETURNING t.doubt IS NOT NULL",
+		read:         b.selection(heard, xmin) + " WHERE " + key,
+		readPlainly:  b.selection(statementStart, xmin) + " WHERE " + key,
+		readForCache: b.selection(heard, "coalesce(t.idemesh_born || ' ' || t.idemesh_edit, '')") + " WHERE " + key,
+		lost: b.selection(statementStart, xmin) + fmt.Sprintf(` WHERE t.if_lost IS NOT NULL AND %s = '%s' AND %s = %s AND %s
+			AND (t.doubt IS NOT NULL OR %s + $1 <= %s) LIMIT 1000`, ifLostSQL, Hold, regionSQL, keytable.Literal(identity.Region), unanswered, renewedSQL, statementStart),
+		claim:         b.claim(),
+		renew:         update("if_lost = " + markSQL(ifLostSQL, tokenSQL, regionSQL, keytable.NowSQL)),
+		save:          update(setAnswer+", "+b.finalState()) + " RETURNING t.doubt IS NOT NULL",
 		answerColumns: answerColumns,
 		printAnswer:   "SELECT ARRAY[" + strings.Join(printed, "::text, ") + "::text]",
-		release:       remove + " AND " + unanswered + " RETURNING t.doubt IS NOT NULL",
-		remove:        remove + " AND " + b.stamps[keytable.EditAt] + " = $4",
-		doubt:         update("doubt = coalesce(t.doubt, $4)", unanswered+" AND ($5::bigint = 0 OR t.doubt IS NOT NULL OR t.idemesh_edit = $5)") + " RETURNING t.doubt, coalesce(t.if_lost, '')",
-		markReported:  update("if_lost = NULL", "t.doubt IS NOT NULL"),
+		release:       remove + claimed + " RETURNING t.doubt IS NOT NULL",
+		remove:        remove + " WHERE " + key + " AND " + xmin + " = $2",
+		doubt:         update("doubt = coalesce(t.doubt, $3)") + " AND (t.doubt IS NOT NULL OR $4 IN ('', " + xmin + ")) RETURNING t.doubt, " + ifLostSQL,
+		markReported:  update("if_lost = "+markSQL(keytable.Literal(string(Reported)), tokenSQL, regionSQL, renewedSQL)) + " AND t.doubt IS NOT NULL",
 	}
 }
 
+// expiry is a row's, by its own columns.
+func (b builder) expiry() string {
+	expiry := b.ExpirySQL("t", statementStart, b.Mapping.TimeZone)
+	// Without table.time_zone, a zoneless time may be in this session's zone or in the application's. A key must not end early.
+	if theirs := b.ExpirySQL("t", statementStart, b.identity.TimeZone); b.Mapping.TimeZone == "" && theirs != expiry {
+		return "greatest(" + expiry + ", " + theirs + ")"
+	}
+	return expiry
+}
+
 // selection lists what scanRow reads.
-func (b builder) selection(heard string) string {
+func (b builder) selection(heard, version string) string {
 	hash := keytable.Quote("t", b.Mapping.RequestHash)
 	if column, _ := b.Column(b.Mapping.RequestHash); column.Base == "bytea" {
 		hash = "encode(" + hash + ", 'escape')"
 	}
 	return "SELECT " + strings.Join([]string{
-		b.KeyParts("t"), b.stamps[keytable.OriginAt], b.stamps[keytable.BornAt], b.StateSQL("t"), b.stamps[keytable.EditAt], b.stamps[keytable.ExpiryAt],
+		b.KeyParts("t"), "coalesce(t.if_lost, '')", b.StateSQL("t"), b.expiry(),
 		"coalesce(" + hash + "::text, '')", "coalesce(" + keytable.Quote("t", b.Mapping.StatusCode) + "::int, 0)",
-		"t.response_headers::text", "t.response_body", "coalesce(t.if_lost, '')", "coalesce(t.doubt, '')", statementStart, heard,
+		"t.response_headers::text", "t.response_body", "coalesce(t.doubt, '')", statementStart, heard, version,
 	}, ", ") + " FROM " + b.SQLName + " t"
 }
 
-// claim takes the fingerprint, the time to live in microseconds and if_lost as $2 to $4.
+// claim takes the fingerprint, the time to live in microseconds and an IfLost as $3 to $5.
 func (b builder) claim() string {
 	m := b.Mapping
 	var columns, values []string
@@ -82,18 +89,18 @@ func (b builder) claim() string {
 	for i, name := range m.Key {
 		set(name, b.cast(fmt.Sprintf("($1::text[])[%d]", i+1), name))
 	}
-	set(m.RequestHash, b.cast("$2::text", m.RequestHash))
+	set(m.RequestHash, b.cast("$3::text", m.RequestHash))
 	set(m.State.Column, keytable.Literal(m.State.Pending[0]))
 	set(m.StatusCode, "NULL")
-	set(ifLostColumn, "nullif($4::text, '')")
+	set(ifLostColumn, markSQL("$5::text", "$2::text", keytable.Literal(b.identity.Region), keytable.NowSQL))
 	if m.Expires != "" {
 		set(m.Expires, b.instant("given.expiry", m.Expires))
 	}
 	if isTimestamp(b.Table, m.Created) {
 		set(m.Created, b.instant("clock_timestamp()", m.Created))
 	}
-	return fmt.Sprintf(`INSERT INTO %s (%s) SELECT %s FROM (SELECT clock_timestamp() + $3::bigint * interval '1 microsecond') given (expiry)
-		ON CONFLICT (%s) DO NOTHING RETURNING idemesh_origin, idemesh_born`,
+	return fmt.Sprintf(`INSERT INTO %s (%s) SELECT %s FROM (SELECT clock_timestamp() + $4::bigint * interval '1 microsecond') given (expiry)
+		ON CONFLICT (%s) DO NOTHING RETURNING true`,
 		b.SQLName, keytable.QuoteAll("", columns), strings.Join(values, ", "), keytable.QuoteAll("", m.Key))
 }
 
@@ -125,7 +132,7 @@ func (b builder) keepsDocument() bool {
 
 func (b builder) finalState() string {
 	states := b.Mapping.State
-	state := fmt.Sprintf("(CASE WHEN $4::int < 400 THEN %s ELSE %s END)", keytable.Literal(states.Completed[0]), keytable.Literal(states.Failed[0]))
+	state := fmt.Sprintf("(CASE WHEN $3::int < 400 THEN %s ELSE %s END)", keytable.Literal(states.Completed[0]), keytable.Literal(states.Failed[0]))
 	return keytable.Quote("", states.Column) + " = " + b.cast(state, states.Column) + ", if_lost = NULL"
 }
 

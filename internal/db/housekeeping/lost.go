@@ -3,8 +3,10 @@ package housekeeping
 import (
 	"context"
 	"errors"
+	"fmt"
 
 	"github.com/idemesh/idemesh/internal/db/claim"
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // reportLost queues in_doubt for the runs of the gateway and the middleware whose process has gone.
@@ -16,6 +18,9 @@ func (k *Keeper) reportLost(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if err := k.markEarlierClaims(ctx); err != nil {
+		return err
+	}
 	lost, err := rows.Lost(ctx, k.Config.Lease)
 	for _, row := range lost {
 		switch failure := rows.Lapse(ctx, row); {
@@ -25,5 +30,13 @@ func (k *Keeper) reportLost(ctx context.Context) error {
 			err = failure
 		}
 	}
+	return err
+}
+
+// markEarlierClaims gives a whole claim.Mark to the lost claims of earlier releases, which kept owner and lease only in the stamps.
+func (k *Keeper) markEarlierClaims(ctx context.Context) error {
+	_, err := k.Store.Pool().Exec(ctx, fmt.Sprintf(`UPDATE %s t SET if_lost = concat_ws(' ', if_lost, idemesh_born, idemesh_origin, idemesh_edit)
+		WHERE if_lost IN ('%s', '%s') AND %s AND (doubt IS NOT NULL OR idemesh_edit + $1 <= %s)`,
+		k.Store.Table().SQLName, claim.Hold, claim.Rerun, k.ownPending(), keytable.NowSQL), k.Config.Lease.Microseconds())
 	return err
 }

@@ -76,10 +76,11 @@ func failure(t *keytable.Table) (string, error) {
 // Both steps pass over a row that has been renewed or replaced since the scan.
 func (k *Keeper) endOrphan(ctx context.Context, key keytable.Key, moment int64, end, action string) error {
 	err := k.Store.ReportInDoubtIf(ctx, key, crdt.LeaseExpired, func(v *crdt.Version) bool {
-		ifLost, _ := v.Row.Get("if_lost")
+		mark, _ := v.Row.Get(keytable.IfLostColumn)
+		ifLost := claim.ParseMark(string(mark)).IfLost
 		doubt, _ := v.Row.Get(keytable.DoubtColumn)
-		reported := ifLost == nil && doubt != nil
-		return v.Edit < moment-k.Config.OrphanAge().Microseconds() && !reported && claim.IfLost(ifLost) != claim.Rerun
+		reported := ifLost != claim.Hold && doubt != nil
+		return v.Edit < moment-k.Config.OrphanAge().Microseconds() && !reported && ifLost != claim.Rerun
 	})
 	if err != nil {
 		return err

@@ -7,6 +7,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
+	"github.com/idemesh/idemesh/internal/db/claim"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
@@ -78,14 +79,39 @@ func TestPurgeReportsLostRunsButNoneThatCameBack(t *testing.T) {
 	}
 }
 
+func TestLostClaimsOfEarlierReleasesAreReportedOrMayRunAgain(t *testing.T) {
+	m := meshtest.Start(t, meshtest.Options{Regions: 1, Configure: func(c *config.Config) { c.Lease, c.Housekeeping.Every = time.Hour, 20*time.Millisecond }})
+	m.A.DB.Exec(pgtest.Superuser, `INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, if_lost, doubt) VALUES
+			('t', 's', 'crashed', 'h', 'hold', NULL), ('t', 's', 'unreported', 'h', 'hold', 'panic'), ('t', 's', 'reported', 'h', NULL, 'panic'),
+			('t', 's', 'repeatable', 'h', 'rerun', NULL), ('t', 's', 'running', 'h', 'hold', NULL);
+		SET LOCAL idemesh.merging = 'on';
+		UPDATE idempotency_keys SET idemesh_edit = idemesh_edit - 3700e6 WHERE key IN ('crashed', 'repeatable')`)
+	wait.Equal(t, "in doubt", "[crashed unreported]", func() string { return keysOf(m.A, doubted) })
+	rows, err := claim.New(m.A.DB.Pool(pgtest.Agent), openStore(t, m.A))
+	must(t, err)
+	for key, want := range map[string]claim.Phase{
+		"crashed": claim.InDoubt, "unreported": claim.InDoubt, "reported": claim.InDoubt, "repeatable": claim.InDoubt, "running": claim.Running,
+	} {
+		row, err := rows.Read(t.Context(), keytable.NewKey("t", "s", key))
+		if must(t, err); row.Phase(time.Hour) != want {
+			t.Errorf("%s: %+v is not in phase %d", key, row, want)
+		}
+	}
+}
+
+func openStore(t *testing.T, r *meshtest.Region) *merge.Store {
+	pool, err := db.Connect(t.Context(), r.DB.URL(pgtest.Agent))
+	must(t, err)
+	t.Cleanup(pool.Close)
+	st, err := merge.Open(t.Context(), pool, merge.Options{Region: r.Name})
+	must(t, err)
+	return st
+}
+
 func TestRowThatReplacedAMarkedOneIsNotReported(t *testing.T) {
 	m := meshtest.New(t, meshtest.Options{Regions: 1})
 	m.A.Migrate()
-	pool, err := db.Connect(t.Context(), m.A.DB.URL(pgtest.Agent))
-	must(t, err)
-	defer pool.Close()
-	st, err := merge.Open(t.Context(), pool, merge.Options{Region: "a"})
-	must(t, err)
+	st := openStore(t, m.A)
 	m.A.DB.Exec(pgtest.App, `INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, doubt)
 		VALUES ('t', 's', 'marked', 'h', 'timeout'), ('t', 's', 'fresh', 'h', NULL)`)
 	for _, key := range []string{"marked", "fresh"} {

@@ -7,7 +7,9 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/mesh/quorum/protocol"
 )
 
@@ -58,7 +60,13 @@ func (l ledger) read(ctx context.Context, rest string, args ...any) (own seat, f
 // Start records that the hold is used, and commits that together with what claim
 // writes. claim may be nil. After an error nothing may run: call [Hold.Abandon].
 func (h *Hold) Start(ctx context.Context, claim func(pgx.Tx) error) error {
-	return pgx.BeginFunc(ctx, h.voters.options.Pool, func(tx pgx.Tx) error {
+	return h.voters.options.Pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
+		return db.Confirmed(conn.Conn().PgConn(), func() error { return h.start(ctx, conn.Conn(), claim) })
+	})
+}
+
+func (h *Hold) start(ctx context.Context, conn *pgx.Conn, claim func(pgx.Tx) error) error {
+	return pgx.BeginFunc(ctx, conn, func(tx pgx.Tx) error {
 		var (
 			own   seat
 			found []stored

@@ -79,7 +79,7 @@ func (rt *Route) act(ctx context.Context, key keytable.Key, asked payload, row *
 	case !asked.is(row.Fingerprint) || phase != claim.InDoubt:
 		return rt.engine.duplicate(row, phase, asked), nil
 	case rt.settings.Rerun:
-		rt.engine.Logger.Warn("running a request again whose outcome is unknown", "key", key.String(), "origin", row.Origin)
+		rt.engine.Logger.Warn("running a request again whose outcome is unknown", "key", key.String(), "origin", row.Region)
 		return rt.claim(ctx, key, asked, row, nil)
 	}
 	return outcomeUnknown(), rt.engine.reportLapse(ctx, row)
@@ -99,40 +99,71 @@ func (e *Engine) duplicate(row *claim.Row, phase claim.Phase, asked payload) adm
 
 // claim starts an execution in place of the row that was read, which may be nil. hold is nil on a local route.
 func (rt *Route) claim(ctx context.Context, key keytable.Key, asked payload, ended *claim.Row, hold *quorum.Hold) (admission, error) {
-	c := claim.Claim{Key: key, Fingerprint: asked.fingerprint, TTL: rt.settings.TTL, IfLost: claim.Hold}
+	c := claim.Claim{Execution: claim.NewExecution(key), Fingerprint: asked.fingerprint, TTL: rt.settings.TTL, IfLost: claim.Hold}
 	if rt.settings.Rerun {
 		c.IfLost = claim.Rerun
 	}
-	x := &execution{engine: rt.engine, settings: &rt.settings, hold: hold}
-	err := rt.engine.traced(ctx, checkSpan, func(ctx context.Context) (err error) {
+	x := &execution{engine: rt.engine, settings: &rt.settings, id: c.Execution, hold: hold}
+	err := rt.engine.traced(ctx, checkSpan, func(ctx context.Context) error {
 		if hold != nil {
 			return x.insertGranted(ctx, c, ended)
 		}
-		x.id, err = rt.engine.insert(ctx, rt.engine.rows, c, ended)
-		return err
+		return rt.engine.insert(ctx, rt.engine.rows, c, ended)
 	})
 	x.claimed = time.Now()
+	if errors.Is(err, claim.ErrUnsure) {
+		rt.engine.background(func() { x.writeOrRetry(ctx, func(ctx context.Context) error { return x.withdraw(ctx, c) }) })
+	}
 	return admission{outcome: first, execution: x}, err
 }
 
 // insert returns claim.ErrGone if another request got there first.
-func (e *Engine) insert(ctx context.Context, rows *claim.Rows, c claim.Claim, ended *claim.Row) (claim.Execution, error) {
+func (e *Engine) insert(ctx context.Context, rows *claim.Rows, c claim.Claim, ended *claim.Row) error {
 	if ended != nil {
 		if err := rows.Remove(ctx, ended); err != nil {
-			return claim.Execution{}, err
+			return err
 		}
 	}
-	id, claimed, err := rows.Claim(ctx, c)
+	claimed, err := rows.Claim(ctx, c)
 	if err == nil && !claimed {
 		e.Metrics.violations.Inc()
 		err = claim.ErrGone
 	}
-	return id, err
+	return err
+}
+
+// withdraw frees the key of a claim that may have committed, and whose request was refused.
+func (x *execution) withdraw(ctx context.Context, c claim.Claim) error {
+	if x.hold == nil { // A hold does its own waiting.
+		if err := x.engine.awaitClaim(ctx, c); err != nil {
+			return err
+		}
+	}
+	switch wasInDoubt, err := x.unclaim(ctx); {
+	case wasInDoubt:
+		return x.engine.rows.ReportLate(ctx, x.id, claim.Response{})
+	case errors.Is(err, claim.ErrGone):
+		return nil
+	default:
+		return err
+	}
+}
+
+// awaitClaim waits until a claim has committed or failed. While it waits for a standby no
+// deletion can see its row, but a second insert waits for it.
+func (e *Engine) awaitClaim(ctx context.Context, c claim.Claim) error {
+	tx, err := e.pool.Begin(ctx)
+	if err != nil {
+		return err
+	}
+	defer tx.Rollback(ctx)
+	_, err = e.rows.In(tx).Claim(ctx, c)
+	return err
 }
 
 // reportLapse queues the in_doubt item before a retry is told of the doubt. Each region reports only its own.
 func (e *Engine) reportLapse(ctx context.Context, row *claim.Row) error {
-	if row.Origin != e.Config.Region || row.IfLost != claim.Hold {
+	if row.Region != e.Config.Region || row.IfLost != claim.Hold {
 		return nil
 	}
 	ctx, cancel := queryContext(ctx)

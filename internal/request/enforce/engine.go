@@ -23,8 +23,8 @@ import (
 )
 
 const (
-	// The server gives up on a statement before we do. A claim that we abandoned
-	// could otherwise commit later, and block its key with no handler behind it.
+	// The server gives up on a statement before we do, so that its outcome is known.
+	// Only a commit that waits for a standby outlasts these.
 	lockTimeout      = time.Second
 	statementTimeout = 4 * time.Second
 	databaseTimeout  = 6 * time.Second
@@ -67,6 +67,8 @@ func New(ctx context.Context, opts Options) (_ *Engine, err error) {
 	settings.MaxConns = max(settings.MaxConns, minConnections)
 	settings.ConnConfig.RuntimeParams["lock_timeout"] = fmt.Sprint(lockTimeout.Milliseconds())
 	settings.ConnConfig.RuntimeParams["statement_timeout"] = fmt.Sprint(statementTimeout.Milliseconds())
+	// A request runs on the strength of its claim, so that must outlive a crash or a promotion.
+	settings.ConnConfig.RuntimeParams["synchronous_commit"] = "on"
 	// Every statement finds one row by its key; planning each would cost more than running it.
 	settings.ConnConfig.RuntimeParams["plan_cache_mode"] = "force_generic_plan"
 	settings.ConnConfig.RuntimeParams["enable_seqscan"] = "off"
@@ -79,7 +81,7 @@ func New(ctx context.Context, opts Options) (_ *Engine, err error) {
 	e.life, e.stop = context.WithCancel(context.WithoutCancel(ctx))
 	if e.rows, err = claim.New(claim.Share(e.pool, databaseTimeout), opts.Store); err == nil && opts.Config.Cache.Redis != "" {
 		e.cache, err = replaycache.New(ctx, replaycache.Options{
-			Settings: opts.Config.Cache, Secret: opts.Config.Secret, Store: opts.Store, Read: e.read, Metrics: opts.Metrics.cache, Tracer: opts.Tracer, Logger: opts.Logger,
+			Settings: opts.Config.Cache, Secret: opts.Config.Secret, Store: opts.Store, Read: e.readForCache, Metrics: opts.Metrics.cache, Tracer: opts.Tracer, Logger: opts.Logger,
 		})
 	}
 	if err != nil {
@@ -129,28 +131,52 @@ func (e *Engine) traced(ctx context.Context, name string, do func(context.Contex
 }
 
 // read returns the key's row from Postgres, or nil.
-func (e *Engine) read(ctx context.Context, key keytable.Key) (row *claim.Row, err error) {
+func (e *Engine) read(ctx context.Context, key keytable.Key) (*claim.Row, error) {
+	return e.readWith(ctx, key, e.rows.Read)
+}
+
+func (e *Engine) readForCache(ctx context.Context, key keytable.Key) (*claim.Row, error) {
+	return e.readWith(ctx, key, e.rows.ReadForCache)
+}
+
+func (e *Engine) readWith(ctx context.Context, key keytable.Key, read func(context.Context, keytable.Key) (*claim.Row, error)) (row *claim.Row, err error) {
 	err = e.traced(ctx, checkSpan, func(ctx context.Context) error {
-		row, err = e.rows.Read(ctx, key)
+		row, err = read(ctx, key)
 		return err
 	})
 	return row, err
 }
 
-// lookUp is read through the cache, if there is one.
+// lookUp is read through the cache, if there is one. Only an answer is taken from there: a write needs the Version that read gives.
 func (e *Engine) lookUp(ctx context.Context, key keytable.Key) (*claim.Row, error) {
-	if e.cache == nil {
-		return e.read(ctx, key)
+	if e.cache != nil {
+		if row, err := e.cache.Lookup(context.WithoutCancel(ctx), key); err != nil || row == nil || e.phase(row) == claim.Answered {
+			return row, err
+		}
 	}
-	return e.cache.Lookup(context.WithoutCancel(ctx), key)
+	return e.read(ctx, key)
 }
 
-// phase is Row.Phase, except that a drained origin's lease runs out even if that region is not heard.
+// phase is Row.Phase, except that a drained region's lease runs out even if that region is not heard.
 func (e *Engine) phase(row *claim.Row) claim.Phase {
-	if row != nil && e.Router.Overrides.State().Targets[row.Origin] != "" {
+	if row != nil && e.Router.Overrides.State().Targets[row.Region] != "" {
 		abandoned := *row
 		abandoned.Heard = row.Now
 		row = &abandoned
 	}
 	return row.Phase(e.Config.Lease)
+}
+
+// origin returns the region where a row's request ran. An answered row no longer says so itself.
+func (e *Engine) origin(ctx context.Context, row *claim.Row) (string, error) {
+	if row.Region != "" {
+		return row.Region, nil
+	}
+	ctx, cancel := queryContext(ctx)
+	defer cancel()
+	records, err := e.Store.Fetch(ctx, row.Key)
+	if err != nil || records[0].Shown == nil {
+		return e.Config.Region, err
+	}
+	return records[0].Shown.Origin, nil
 }

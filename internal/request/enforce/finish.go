@@ -55,12 +55,16 @@ var errAlreadyFinal = problem.New(http.StatusConflict, CodeAlreadyFinal, "This k
 
 // nothingToFinish says why a key has no run that could take a final answer.
 func (e *Engine) nothingToFinish(ctx context.Context, key keytable.Key, region string, answer claim.Response, allPeersAsked bool) *problem.Problem {
+	var ranIn string
 	row, err := e.read(ctx, key)
+	if err == nil && row != nil {
+		ranIn, err = e.origin(ctx, row)
+	}
 	if err != nil {
 		return e.failed(key, err).refusal
 	}
 	switch phase := e.phase(row); {
-	case phase.Vacant() || region != "" && row.Origin != region:
+	case phase.Vacant() || region != "" && ranIn != region:
 		if !allPeersAsked {
 			return errPeerUnreachable
 		}

@@ -55,7 +55,7 @@ func (x *execution) storeOutcome(ctx context.Context, rec *recorder) outcome {
 	result, why := x.outcomeOf(rec)
 	switch result {
 	case released:
-		x.release(ctx)
+		x.store(ctx, claim.Response{}, x.unclaim)
 	case inDoubt:
 		x.storeInDoubt(ctx, why)
 	default:
@@ -65,14 +65,12 @@ func (x *execution) storeOutcome(ctx context.Context, rec *recorder) outcome {
 	return result
 }
 
-// release frees the key of a request that surely did not run.
-func (x *execution) release(ctx context.Context) {
-	x.store(ctx, claim.Response{}, func(ctx context.Context) (bool, error) {
-		if x.hold != nil {
-			return x.releaseGranted(ctx)
-		}
-		return x.engine.rows.Release(ctx, x.id)
-	})
+// unclaim frees the key of a request that surely did not run.
+func (x *execution) unclaim(ctx context.Context) (wasInDoubt bool, err error) {
+	if x.hold != nil {
+		return x.releaseGranted(ctx)
+	}
+	return x.engine.rows.Release(ctx, x.id)
 }
 
 // storePanic follows a handler that did not return, and lets its panic go on.
@@ -100,14 +98,16 @@ func (x *execution) storeInDoubt(ctx context.Context, why claim.Doubt) {
 
 // store writes a known outcome. If the key was already in doubt, it adds the outcome to that item.
 func (x *execution) store(ctx context.Context, answer claim.Response, write func(context.Context) (wasInDoubt bool, err error)) {
-	written := false
+	written, unsure := false, false
 	x.writeOrRetry(ctx, func(ctx context.Context) error {
 		if !written {
 			wasInDoubt, err := write(ctx)
 			switch {
+			case errors.Is(err, claim.ErrGone) && unsure: // The try that was not heard has probably ended the claim.
 			case errors.Is(err, claim.ErrGone):
 				x.engine.Logger.Error("a request ended after it had lost its key; its outcome is not replayed", "key", x.id.Key.String(), "status", answer.Status)
 			case err != nil:
+				unsure = unsure || errors.Is(err, claim.ErrUnsure)
 				return err
 			default:
 				x.engine.Metrics.pending.Observe(time.Since(x.claimed).Seconds())

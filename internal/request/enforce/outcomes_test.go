@@ -229,6 +229,31 @@ func TestHandlerThatWroteNothingIsNoSuccess(t *testing.T) {
 	spared.Expect(t, w.A, "201")
 }
 
+func TestClaimsAreDurableWhateverTheDatabaseDefaultsTo(t *testing.T) {
+	t.Parallel()
+	w := start(t, gateway, nil)
+	w.A.DB.Exec(pgtest.Superuser, "ALTER DATABASE "+w.A.DB.Name+" SET synchronous_commit = off")
+	w.A.DB.Exec(pgtest.Owner, `CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'this commit would not wait for the disk'; END $$;
+		CREATE TRIGGER refuse AFTER INSERT OR UPDATE ON idempotency_keys WHEN (current_setting('synchronous_commit') = 'off') EXECUTE FUNCTION refuse()`)
+	request{Key: "k"}.Expect(t, w.A, "201")
+	request{Key: "k"}.Expect(t, w.A, "201 replayed")
+}
+
+func TestRequestsNeedNeitherTriggerNorStamps(t *testing.T) {
+	t.Parallel()
+	w := start(t, gateway, nil)
+	w.A.DB.Exec(pgtest.Superuser, "ALTER TABLE idempotency_keys DISABLE TRIGGER USER")
+	request{Key: "paid"}.Expect(t, w.A, "201")
+	request{Key: "paid"}.Expect(t, w.A, "201 replayed")
+	for status, retry := range map[int]string{429: "201", 408: "500 in-doubt"} {
+		q := request{Key: fmt.Sprint(status)}
+		w.app.Hold(t, q.Key, requesttest.Answering(status))()
+		q.Expect(t, w.A, q.Key)
+		q.Expect(t, w.A, retry)
+	}
+	equal(t, "stamped rows", pgtest.Value[int](w.A.DB, "SELECT count(idemesh_born) FROM idempotency_keys"), 0)
+}
+
 func TestDuplicateWaitsForTheFirstAnswer(t *testing.T) {
 	throughBoth(t, func(c *config.Config) { c.Requests.Wait = time.Minute }, func(t *testing.T, w *world) {
 		letGo := w.app.Hold(t, "k", requesttest.Charge)
@@ -238,7 +263,7 @@ func TestDuplicateWaitsForTheFirstAnswer(t *testing.T) {
 		duplicate := request{Key: "k"}.Begin(t.Context(), w.A)
 		wait.For(t, "the duplicate to look at the row", func() bool {
 			return pgtest.Value[bool](w.A.DB, `SELECT count(*) > 0 FROM pg_stat_activity WHERE datname = current_database()
-				AND query LIKE '%FROM idemesh.peers WHERE region = t.%' AND query_start > $1 AND pid <> pg_backend_pid()`, since)
+				AND query LIKE '%FROM idemesh.peers WHERE region = split_part%' AND query_start > $1 AND pid <> pg_backend_pid()`, since)
 		})
 		letGo()
 		equal(t, "the answers", (<-first).Summary()+", "+(<-duplicate).Summary(), "201, 201 replayed")
@@ -252,7 +277,7 @@ func TestHandlerThatOutlastsTheLeaseRenewsIt(t *testing.T) {
 		letGo := w.app.Hold(t, q.Key, requesttest.Charge)
 		first := q.Begin(t.Context(), w.A)
 		wait.For(t, "a renewal past the first lease", func() bool {
-			return pgtest.Value[bool](w.A.DB, "SELECT count(*) = 1 FROM idempotency_keys WHERE idemesh_edit > idemesh_born + $1", lease.Microseconds())
+			return pgtest.Value[bool](w.A.DB, "SELECT count(*) = 1 FROM idempotency_keys WHERE split_part(if_lost, ' ', 4)::bigint > extract(epoch FROM created_at) * 1e6 + $1", lease.Microseconds())
 		})
 		q.Expect(t, w.A, "409 in-flight")
 		letGo()

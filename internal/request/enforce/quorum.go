@@ -3,6 +3,7 @@ package enforce
 import (
 	"context"
 	"errors"
+	"fmt"
 
 	"github.com/jackc/pgx/v5"
 
@@ -30,17 +31,7 @@ func (rt *Route) claimGranted(ctx context.Context, key keytable.Key, asked paylo
 		return admission{outcome: unavailable, refusal: rt.engine.Router.NoMajority(key, err)}, nil
 	}
 	a, err := rt.claim(ctx, key, asked, ended, hold)
-	switch x := a.execution; {
-	case err == nil:
-	case x.id.Born != 0:
-		// The commit's outcome was not heard, so the row may be there.
-		x.writeOrRetry(ctx, func(ctx context.Context) error {
-			if _, err := x.releaseGranted(ctx); !errors.Is(err, claim.ErrGone) {
-				return err
-			}
-			return nil
-		})
-	default:
+	if err != nil && !errors.Is(err, claim.ErrUnsure) {
 		rt.engine.free(key, hold)
 	}
 	return a, err
@@ -48,12 +39,17 @@ func (rt *Route) claimGranted(ctx context.Context, key keytable.Key, asked paylo
 
 // insertGranted commits the row with the record that the grant is used, so that neither is ever there alone.
 func (x *execution) insertGranted(ctx context.Context, c claim.Claim, ended *claim.Row) error {
-	err := x.hold.Start(ctx, func(tx pgx.Tx) (err error) {
-		x.id, err = x.engine.insert(ctx, x.engine.rows.In(tx), c, ended)
+	inserted := false
+	err := x.hold.Start(ctx, func(tx pgx.Tx) error {
+		err := x.engine.insert(ctx, x.engine.rows.In(tx), c, ended)
+		inserted = err == nil
 		return err
 	})
-	if errors.Is(err, quorum.ErrAbandoned) {
+	switch {
+	case errors.Is(err, quorum.ErrAbandoned):
 		return claim.ErrGone
+	case err != nil && inserted:
+		return fmt.Errorf("%w: %w", claim.ErrUnsure, err)
 	}
 	return err
 }

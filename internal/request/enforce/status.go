@@ -50,7 +50,11 @@ func (rt *Route) status(r *http.Request) (*keyStatus, *problem.Problem) {
 	if refusal != nil {
 		return nil, refusal
 	}
-	status := &keyStatus{State: "completed", StatusCode: row.Response.Status, Region: row.Origin}
+	region, err := rt.engine.origin(r.Context(), row)
+	if err != nil {
+		return nil, rt.engine.failed(key, err).refusal
+	}
+	status := &keyStatus{State: "completed", StatusCode: row.Response.Status, Region: region}
 	if row.Expiry != crdt.Never {
 		status.ExpiresAt = time.UnixMicro(row.Expiry).UTC()
 	}

@@ -47,7 +47,7 @@ func (rt *Route) Transact(ctx context.Context, t Transaction) (result []byte, re
 	asked := fingerprint.Of([]byte(t.Scope), t.Payload)
 	rows := rt.engine.rows.In(tx)
 	checking, span := rt.engine.Tracer.Start(ctx, checkSpan)
-	a, err = rt.admitIn(checking, rows, claim.Claim{Key: key, Fingerprint: asked, TTL: rt.settings.TTL})
+	a, err = rt.admitIn(checking, rows, claim.Claim{Execution: claim.NewExecution(key), Fingerprint: asked, TTL: rt.settings.TTL, IfLost: claim.Hold})
 	tracing.End(span, err)
 	switch {
 	case err != nil:
@@ -96,9 +96,9 @@ func (rt *Route) admitIn(ctx context.Context, rows *claim.Rows, c claim.Claim) (
 		case !phase.Vacant():
 			return rt.engine.duplicate(row, phase, payload{fingerprint: c.Fingerprint}), nil
 		}
-		id, err := rt.engine.insert(ctx, rows, c, row)
+		err = rt.engine.insert(ctx, rows, c, row)
 		if err == nil {
-			return admission{outcome: first, execution: &execution{id: id, claimed: time.Now()}}, nil
+			return admission{outcome: first, execution: &execution{id: c.Execution, claimed: time.Now()}}, nil
 		}
 		if !errors.Is(err, claim.ErrGone) {
 			return admission{outcome: unavailable}, err

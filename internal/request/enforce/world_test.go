@@ -129,10 +129,9 @@ func (w *world) items(key string) string {
 	return strings.Join(pgtest.Column[string](w.A.DB, "SELECT concat_ws(' ', kind, state, reason) FROM idemesh.compensations WHERE key->>'key' = $1", key), ",")
 }
 
-// stall makes a key's last write look older than the lease, as if its owner had been paused.
+// stall makes a claim's last renewal look older than the lease, as if its owner had been paused.
 func (w *world) stall(key string) {
-	w.A.DB.Exec(pgtest.Owner, `DO $$ BEGIN SET LOCAL idemesh.merging = on;
-		UPDATE idempotency_keys SET idemesh_edit = idemesh_edit - 3700e6 WHERE key = '`+key+`'; END $$`)
+	w.A.DB.Exec(pgtest.Owner, `UPDATE idempotency_keys SET if_lost = regexp_replace(if_lost, '[0-9]+$', '1') WHERE key = $1`, key)
 }
 
 func must(t testing.TB, err error) {

@@ -128,7 +128,7 @@ func (c *Cache) get(ctx context.Context, key keytable.Key) (row *claim.Row) {
 
 // put keeps only what is final: a failure may yield to another region's success, and a 202 to its final answer.
 func (c *Cache) put(ctx context.Context, row *claim.Row, age time.Duration) {
-	if row.State != crdt.Completed || row.Response.Status == http.StatusAccepted || len(row.Response.Body) > maxBody || !c.news.stillCurrent(row) {
+	if row.Version == "" || row.State != crdt.Completed || row.Response.Status == http.StatusAccepted || len(row.Response.Body) > maxBody || !c.news.stillCurrent(row) {
 		return
 	}
 	life := time.Duration(min(row.Expiry-row.Now, c.Settings.TTL.Microseconds())) * time.Microsecond
@@ -158,5 +158,5 @@ func (c *Cache) call(ctx context.Context, do func(context.Context) error) error 
 // name keeps apart the regions that share a Redis.
 func (c *Cache) name(key keytable.Key) string {
 	sum := sha256.Sum256([]byte(key))
-	return "idemesh:2:" + c.Store.Identity().Instance + ":" + hex.EncodeToString(sum[:])
+	return "idemesh:3:" + c.Store.Identity().Instance + ":" + hex.EncodeToString(sum[:])
 }

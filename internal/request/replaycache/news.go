@@ -3,7 +3,6 @@ package replaycache
 import (
 	"context"
 	"errors"
-	"fmt"
 	"maps"
 	"sync"
 	"time"
@@ -45,7 +44,7 @@ func (n *news) stillCurrent(row *claim.Row) bool {
 	defer n.mu.RUnlock()
 	quiet := time.Since(n.pulsed)
 	now := n.clock + quiet.Microseconds()
-	_, changed := n.stale[fmt.Sprint(row.Born, row.Edit)]
+	_, changed := n.stale[row.Version]
 	return n.since > 0 && quiet < silence && !changed && row.Now > n.since && row.Expiry > now && row.Now+n.keep.Microseconds() > now
 }
 
