@@ -1,6 +1,7 @@
 #!/bin/sh
 # Tests run against real programs and never skip. This installs the missing ones
-# when run as root on Debian or Ubuntu, and names them anywhere else.
+# when run as root on Debian or Ubuntu, and names them anywhere else. As root it
+# also brings the distribution's Postgres up to its newest minor release.
 set -eu
 
 PATH=$PATH:/usr/sbin
@@ -34,6 +35,17 @@ if [ "$(uname)" = Linux ]; then
 	if [ -d /usr/share/postgresql-common ]; then need postgres postgresql /usr/lib/postgresql/*/bin/postgres; fi
 fi
 
+# Minor releases differ in what they allow, and users run the newest.
+if [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null; then
+	export DEBIAN_FRONTEND=noninteractive
+	apt-get update -qq || echo "The package lists could not be updated, so the ones at hand are used." >&2
+	for server in /usr/lib/postgresql/*/bin/postgres; do
+		if owner=$(dpkg-query --search "$server" 2>/dev/null); then
+			apt-get install -qq --no-install-recommends --only-upgrade "${owner%%:*}"
+		fi
+	done
+fi
+
 if [ -n "$programs" ]; then
 	echo "The tests need:$programs"
 	if ! command -v apt-get >/dev/null; then
@@ -44,8 +56,6 @@ if [ -n "$programs" ]; then
 		echo "Install them with: sudo apt-get install --no-install-recommends$packages" >&2
 		exit 1
 	fi
-	export DEBIAN_FRONTEND=noninteractive
-	apt-get update -qq
 	# shellcheck disable=SC2086
 	apt-get install -qq --no-install-recommends $packages
 fi
