@@ -145,6 +145,9 @@ func (s *database) checkServer(ctx context.Context, db keytable.Querier, opts Op
 }
 
 func (s *database) tryCreating(ctx context.Context, tx pgx.Tx, m keytable.Mapping, missing error) error {
+	if err := s.checkNoneWasMeant(ctx, tx, m); err != nil {
+		return fmt.Errorf("%w; %w", missing, err)
+	}
 	s.create = strings.ReplaceAll(createTableSQL, "{{.}}", m.SQLName())
 	_, err := tx.Exec(ctx, s.create)
 	if err == nil {
@@ -154,6 +157,22 @@ func (s *database) tryCreating(ctx context.Context, tx pgx.Tx, m keytable.Mappin
 		return fmt.Errorf("%w; nor can it be created: %w", missing, err)
 	}
 	return nil
+}
+
+// checkNoneWasMeant keeps a vague name from making an empty table, which would replicate well while the application's did not.
+func (s *database) checkNoneWasMeant(ctx context.Context, db keytable.Querier, m keytable.Mapping) error {
+	name := m.Identifier()
+	if s.migrated || len(name) > 1 {
+		return nil
+	}
+	var other string
+	err := db.QueryRow(ctx, `SELECT coalesce(min(format('%s.%I', relnamespace::regnamespace, relname)), '') FROM pg_class
+		WHERE relkind IN ('r', 'p') AND NOT relispartition AND relnamespace::regnamespace::text !~ '^(pg_|information_schema$|idemesh$)'
+		  AND (lower(relname) = lower($1) OR $2 AND relname ~* 'idempoten')`, name[0], m.Name == "").Scan(&other)
+	if other != "" {
+		return fmt.Errorf("to adopt %s, name that; to create a table beside it, give the new name with its schema", other)
+	}
+	return err
 }
 
 // checkTable makes sure that publishing the table cannot make the application's updates fail.

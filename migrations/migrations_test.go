@@ -224,6 +224,19 @@ func TestWrongSettingsAreRefusedWithTheFix(t *testing.T) {
 	})
 }
 
+func TestNoTableIsCreatedBesideTheOneThatWasProbablyMeant(t *testing.T) {
+	t.Parallel()
+	db := pgtest.New(t)
+	db.Exec(pgtest.Owner, `CREATE SCHEMA shop; CREATE TABLE shop.idempotency (key text PRIMARY KEY); CREATE TABLE shop."Claims" (key text PRIMARY KEY)`)
+	opts := options(db)
+	for name, meant := range map[string]string{"": "shop.idempotency", "claims": `shop."Claims"`} {
+		opts.Mapping = keytable.Mapping{Name: name}
+		refusal(t, db, opts, meant)
+	}
+	opts.Mapping.Name = "public.claims"
+	must(t, migrations.Run(t.Context(), opts))
+}
+
 func TestServerThatCannotPublishIsRefused(t *testing.T) {
 	t.Parallel()
 	server := pgtest.NewServer(t, pgserver.Options{Settings: map[string]string{"wal_level": "replica"}})

@@ -16,9 +16,9 @@ const (
 	// A larger table gives about maxPages of its pages, from all over it: the first ones hold only its oldest rows.
 	maxPages = 2000
 	maxRows  = 100_000
-	// Values are read from at most maxValues rows, and only where they take at most maxValueSize bytes.
+	// Values are read from at most maxValues rows, and cut at maxValueSize characters.
 	maxValues    = 500
-	maxValueSize = 16 << 10
+	maxValueSize = 128 << 10
 	// maxWordSize is more than a state or a digest takes.
 	maxWordSize = 200
 )
@@ -83,8 +83,8 @@ func (s *Sample) Counts(ctx context.Context, conditions ...string) ([]int, error
 
 // Values returns a column's values, as a merge reads them, from some of the rows that meet a condition. It leaves out NULL.
 func (s *Sample) Values(ctx context.Context, column, condition string) ([]string, error) {
-	rows, _ := s.db.Query(ctx, fmt.Sprintf("SELECT concat(%s) FROM %s WHERE pg_column_size(%[1]s) <= %[3]d AND %s LIMIT %d",
-		keytable.Quote("t", column), s.From, maxValueSize, condition, maxValues))
+	rows, _ := s.db.Query(ctx, fmt.Sprintf("SELECT left(concat(%s), %d) FROM %s WHERE %[1]s IS DISTINCT FROM NULL AND %[4]s LIMIT %d",
+		keytable.Quote("t", column), maxValueSize, s.From, condition, maxValues))
 	values, err := pgx.CollectRows(rows, pgx.RowTo[string])
 	return values, s.failed(err)
 }

@@ -82,9 +82,7 @@ regions:
 	} else {
 		f.linef("  ttl: never")
 	}
-	if found.Zoneless {
-		f.linef("  # time_zone: UTC  # the times have no zone; name the one in which the application writes them")
-	}
+	f.warn("time_zone")
 	f.column("effect", found.Effect, "the provider's id of the charge, as a column or a JSON path; a run is refunded without a person only if the two ids differ")
 	return f.String()
 }

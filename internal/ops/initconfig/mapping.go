@@ -15,8 +15,6 @@ import (
 type Guess struct {
 	keytable.Mapping
 	Unsure []Unsure
-	// Zoneless is set if the times that matter have no zone.
-	Zoneless bool
 }
 
 // Unsure says why a setting needs a closer look than the others.
@@ -86,13 +84,10 @@ func (g *guesser) lifetime(ctx context.Context) error {
 	if g.Expires == "" {
 		g.TTL = keytable.Forever
 		g.unsure("ttl", "No column holds an expiry, so a key lives until its row is deleted. Set a length only if the application ignores older rows that it still has.")
-	}
-	for _, name := range []string{g.Created, g.Expires} {
-		column, _ := g.table.Column(name)
-		g.Zoneless = g.Zoneless || column.Zoneless()
-	}
-	if g.Expires == "" {
 		return nil
+	}
+	if column, _ := g.table.Column(g.Expires); column.Zoneless() {
+		g.unsure("time_zone", "%q has no zone, so it is read in that of the session that writes it. Set table.time_zone if the application writes another, or keys expire hours early or late.", g.Expires)
 	}
 	return g.checkExpiry(ctx)
 }

@@ -91,6 +91,14 @@ func TestFinishedValueThatNothingExplainsIsLeftForAPerson(t *testing.T) {
 	}
 }
 
+func TestExpiryWithoutAZoneIsPointedOut(t *testing.T) {
+	t.Parallel()
+	found := guess(t, pgtest.New(t), "expires_at timestamp", "")
+	if file := initconfig.File("a", "postgres://", &found); !strings.Contains(file, "Set table.time_zone") {
+		t.Error(file)
+	}
+}
+
 func TestRequestHashIsFoundByItsValues(t *testing.T) {
 	t.Parallel()
 	found := guess(t, pgtest.New(t), "owner text, signature bytea", "md5('o'), sha256(i::text::bytea)")
