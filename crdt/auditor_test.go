@@ -70,7 +70,7 @@ func audit(seed uint64, style model.Style, story *strings.Builder) *auditor {
 	})
 	a.checkConvergence(world.Regions)
 	a.checkNothingSilent(world.Regions)
-	if style.Lasting {
+	if style.Lasting && !style.NoEffects {
 		a.checkOneSurvivor(world.Regions)
 	}
 	return a
@@ -208,6 +208,10 @@ func (a *auditor) watchSend(r *model.Region) {
 		}
 		if run := a.attempts[id.ID]; run != nil && !a.style.Forks && run.relocked > a.attempts[a.survivor().id].started {
 			a.failf("the client's answer stands: %v is sent, though its row was locked again after %v started", id, a.survivor().id)
+		}
+		named := func(c model.Content) bool { return c.Effect != "" && c.Effect != item.Effect }
+		if item.Effect == "" || !slices.ContainsFunc(a.survivor().contents, named) {
+			a.failf("only what is proven: %v is sent, and the two runs are not known to have two effects", id)
 		}
 		for _, v := range r.Versions() {
 			if c := a.first(v.ID()); c != nil && !slices.ContainsFunc(c.contents, func(c model.Content) bool { return c.Status == 201 }) {

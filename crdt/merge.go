@@ -11,7 +11,7 @@ type Rules struct {
 	Local []string
 	// Read extracts from a row what a verdict depends on.
 	Read func(Row) Outcome
-	// NeedsEffect is set when rows are expected to name their side effect.
+	// NeedsEffect is set when rows are expected to name their side effect. It only orders the reasons to hold an item.
 	NeedsEffect bool
 	// Upgraded is when this region left the release that took a provisional
 	// outcome for a result, or zero. Rows last written before then keep their verdict.

@@ -15,6 +15,7 @@ var styles = map[string]triggermodel.Style{
 	"races between keepers":   {Lasting: true},
 	"no race":                 {RaceFree: true},
 	"no race between keepers": {RaceFree: true, Lasting: true},
+	"no effects":              {NoEffects: true, Lasting: true},
 	"restores":                {Forks: true},
 	"restores of keepers":     {Forks: true, Lasting: true},
 	"an upgrade":              {Upgrades: true},
@@ -36,7 +37,7 @@ func TestRandomHistoriesKeepEveryPromise(t *testing.T) {
 				}
 				refunds += len(a.everQueued)
 			}
-			if !style.RaceFree && uint64(refunds) < *histories/40 {
+			if !style.RaceFree && !style.NoEffects && uint64(refunds) < *histories/40 {
 				t.Errorf("only %d refunds: the histories hardly race", refunds)
 			}
 		})

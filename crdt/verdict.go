@@ -43,7 +43,7 @@ const (
 // Reason says why a compensation is owed in the way that it is.
 type Reason string
 
-// Only a Plain compensation may be delivered without a person.
+// Only a Plain compensation may be delivered without a person. Its two rows name two effects.
 const (
 	Plain            Reason = "plain"
 	Provisional      Reason = "provisional"
@@ -192,6 +192,7 @@ func (r *Rules) conflictKind(c contest, loser, winner *Version) Kind {
 // duplicateReason returns Plain, or the first thing that makes a refund doubtful.
 func (r *Rules) duplicateReason(c contest, loser, winner *Version) Reason {
 	lost, won := r.Read(loser.Row), r.Read(winner.Row)
+	unproven := lost.Effect == "" || won.Effect == ""
 	switch {
 	case c.moreThanTwo(loser):
 		return MoreThanTwo
@@ -205,11 +206,14 @@ func (r *Rules) duplicateReason(c contest, loser, winner *Version) Reason {
 		return WinnerDeleted
 	case loser.Deleted && loser.Edit <= winner.Stamp, loser.Expiry <= winner.Stamp:
 		return LoserEndedFirst
-	case r.NeedsEffect && (lost.Effect == "" || won.Effect == ""):
+	case r.NeedsEffect && unproven:
 		return EffectMissing
 	case loser.Relocked && loser.Stamp > winner.Born:
 		// The client may have come back to the loser's row after it gave up on the winner.
 		return Relocked
+	case unproven:
+		// Where no row can name an effect, this hides no other doubt from a user who lets it through.
+		return EffectMissing
 	}
 	return Plain
 }

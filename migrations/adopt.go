@@ -70,6 +70,10 @@ func (s *database) record(sql *script, peers []string) {
 VALUES (%s, %d, %s, %t, %s, %d)
 ON CONFLICT (only_row) DO UPDATE SET name = excluded.name, mapping = excluded.mapping, time_zone = excluded.time_zone`,
 		keytable.Literal(s.identity.Region), keytable.FirstFormat, keytable.Literal(string(text)), s.create != "", keytable.Literal(s.identity.TimeZone), s.identity.Adopted)
+	if !s.migrated {
+		// Only a region that has run an earlier release waits for its peers: see package formatswitch.
+		sql.addf("SELECT idemesh.write_format_2()")
+	}
 	for _, peer := range peers {
 		sql.addf("INSERT INTO idemesh.peers (region) VALUES (%s) ON CONFLICT DO NOTHING", keytable.Literal(peer))
 	}

@@ -118,34 +118,6 @@ func TestWritesSurviveANewOwner(t *testing.T) {
 	}
 }
 
-func TestTableWithoutAStateIsWatchedForClaims(t *testing.T) {
-	t.Parallel()
-	db := pgtest.New(t)
-	db.Exec(pgtest.Owner, `CREATE TABLE seen (token text PRIMARY KEY, step text DEFAULT 'open', status_code int DEFAULT 0, busy boolean DEFAULT true,
-		reply text, locked_at timestamptz DEFAULT now(), hit_count int DEFAULT 0, expires int8 DEFAULT 4e9, node text DEFAULT 'one')`)
-	opts := options(db)
-	opts.Mapping = keytable.Mapping{Name: "seen", Key: []string{"token"}, Expires: "expires", Local: []string{"node"}}
-	must(t, migrations.Run(t.Context(), opts))
-	for _, c := range []struct {
-		status, change string
-		want           int
-	}{
-		{"0", "reply = 'paid'", keytable.ClaimFilledIn},
-		{"0", "step = 'paid'", keytable.ClaimFilledIn},
-		{"0", "status_code = 201", keytable.ClaimFilledIn},
-		{"0", "busy = false", keytable.ClaimFilledIn},
-		{"0", "locked_at = NULL", keytable.ClaimFilledIn},
-		{"201", "locked_at = now(), hit_count = hit_count + 1, expires = expires + 60, node = 'two'", 0},
-		{"202", "status_code = 201, step = 'paid'", 0},
-	} {
-		db.Exec(pgtest.Owner, "TRUNCATE seen; ALTER SEQUENCE idemesh.claims_seen RESTART; INSERT INTO seen (token, status_code) VALUES ('k', "+c.status+")")
-		db.Exec(pgtest.Owner, "UPDATE seen SET "+c.change)
-		if seen := pgtest.Value[int](db, "SELECT "+keytable.ClaimsSeenSQL); seen != c.want {
-			t.Errorf("after %s the trigger has seen %d, want %d", c.change, seen, c.want)
-		}
-	}
-}
-
 func TestAlterThatLeavesNoTableToAdoptChangesNothing(t *testing.T) {
 	t.Parallel()
 	db, opts := adoptClaims(t)
@@ -262,5 +234,14 @@ func TestNamesMayBeQuotedAsInSQL(t *testing.T) {
 	must(t, migrations.Run(t.Context(), opts))
 	if plain := pgtest.Value[string](db, stored); plain != quoted {
 		t.Errorf("the quoted mapping is stored as %s, and the plain one as %s", quoted, plain)
+	}
+}
+
+func TestNewRegionWritesTheNewestFormatBeforeItHasMetAPeer(t *testing.T) {
+	t.Parallel()
+	db, _ := adoptClaims(t)
+	db.Exec(pgtest.App, "INSERT INTO claims (token) VALUES ('k')")
+	if flags := pgtest.Value[int](db, "SELECT idemesh_flags FROM claims"); flags&keytable.FlagFormat2 == 0 {
+		t.Errorf("its first row has the flags %b", flags)
 	}
 }

@@ -28,11 +28,8 @@ type triggerParts struct {
 	identity keytable.Identity
 
 	Table, Region, Now           string
-	ByTTL, HasState              bool
+	ByTTL                        bool
 	Lifetime, RelockAfter, Never int64
-
-	ClaimsSeen         string
-	FilledIn, Released int
 
 	Pending, Failed, Completed                                               crdt.State
 	State, Deleted, TakenOver, Adopted, FinishedElsewhere, Format2, Relocked int
@@ -47,8 +44,7 @@ func triggerFunctions(t *keytable.Table, identity keytable.Identity) (string, er
 	err := triggerTemplate.Execute(&sql, triggerParts{
 		table: t, identity: identity,
 		Table: t.SQLName, Region: keytable.Literal(identity.Region), Now: keytable.NowSQL,
-		ByTTL: t.Mapping.Expires == "", HasState: t.Mapping.State.Mapped(), Lifetime: lifetime.Microseconds(), Never: crdt.Never,
-		ClaimsSeen: keytable.ClaimsSeenSQL, FilledIn: keytable.ClaimFilledIn, Released: keytable.ClaimReleased,
+		ByTTL: t.Mapping.Expires == "", Lifetime: lifetime.Microseconds(), Never: crdt.Never,
 		Pending: crdt.Pending, Failed: crdt.Failed, Completed: crdt.Completed,
 		State: keytable.FlagState, Deleted: keytable.FlagDeleted, TakenOver: keytable.FlagTakenOver,
 		Adopted: keytable.FlagAdopted, FinishedElsewhere: keytable.FlagFinishedElsewhere, Format2: keytable.FlagFormat2,
@@ -189,30 +185,5 @@ func (p triggerParts) Local() string {
 }
 
 func (p triggerParts) TableLiteral() string { return keytable.Literal(p.Table) }
-
-// StatusCode is the name of that column as a literal, or empty if there is none.
-func (p triggerParts) StatusCode() string {
-	if p.table.Mapping.StatusCode == "" {
-		return ""
-	}
-	return keytable.Literal(p.table.Mapping.StatusCode)
-}
-
-var counterName = regexp.MustCompile(`(?i)count|hits|attempt|retries|replay|seen|version|_at$|time`)
-
-// Bookkeeping is an array of the times, keys and counters, which change in a result as well as in a claim.
-func (p triggerParts) Bookkeeping() string {
-	m := p.table.Mapping
-	var names []string
-	for _, c := range p.table.Columns {
-		isCounter := strings.HasPrefix(c.Base, "int") && counterName.MatchString(c.Name)
-		if c.IsTime() || isCounter || c.Generated || c.Name == m.Created || c.Name == m.Expires || slices.Contains(m.Key, c.Name) {
-			names = append(names, c.Name)
-		}
-	}
-	return textArray(names)
-}
-
-func (p triggerParts) EmptyValues() string { return textArray(keytable.EmptyValues) }
 
 func textArray(texts []string) string { return keytable.Literal(keytable.NewKey(texts...).Literal()) }

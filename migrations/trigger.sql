@@ -12,9 +12,6 @@
 {{template "trigger_columns.sql" .}}
 {{template "trigger_records.sql" .}}
 {{template "trigger_merges.sql" .}}
-{{- if not .HasState}}
-{{template "trigger_claims.sql" .}}
-{{- end}}
 CREATE OR REPLACE FUNCTION idemesh.stamp_insert() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER {{template "settings"}} AS $idemesh$
 #variable_conflict use_variable
@@ -171,12 +168,6 @@ BEGIN
         END IF;
         meaning := 'edit';
     END IF;
-    {{- if not .HasState}}
-
-    IF {{.ClaimsSeen}} = 0 THEN
-        PERFORM idemesh.watch_for_claim(OLD, NEW, TG_OP, clock);
-    END IF;
-    {{- end}}
 
     IF OLD.idemesh_origin IS NULL THEN
         SELECT * INTO {{.StampColumns "OLD"}} FROM idemesh.app_stamps(OLD);
@@ -267,6 +258,6 @@ BEGIN
 END $idemesh$;
 
 -- What the triggers of earlier releases called.
-DROP FUNCTION IF EXISTS idemesh.app_key_json, idemesh.refuse;
+DROP FUNCTION IF EXISTS idemesh.app_key_json, idemesh.refuse, idemesh.watch_for_claim;
 
 REVOKE ALL ON FUNCTION idemesh.stamp_insert, idemesh.stamp_change, idemesh.before_truncate FROM PUBLIC;

@@ -24,8 +24,6 @@ type marker struct {
 	written int64
 	// Every transaction below oldestXid had ended when it was written.
 	oldestXid int64
-	// claimsSeen is the peer's value of keytable.ClaimsSeenSQL. The stream does not bring it back.
-	claimsSeen int
 }
 
 // markerInterval leaves most of the SLO to the link itself.
@@ -46,17 +44,9 @@ func (s *session) sendMarkers(ctx context.Context) error {
 	if err := prepareMarker(ctx, conn); err != nil {
 		return fmt.Errorf("write a marker: %w", err)
 	}
-	claimsNoted := false
 	for {
-		m, _, err := s.sendMarker(ctx, conn)
-		if err != nil {
+		if _, _, err := s.sendMarker(ctx, conn); err != nil {
 			return err
-		}
-		if m.claimsSeen != 0 && !claimsNoted {
-			if err := s.Store.NoteClaims(ctx, m.claimsSeen); err != nil {
-				return fmt.Errorf("note that rows can be unfinished: %w", err)
-			}
-			claimsNoted = true
 		}
 		if !loop.AwaitNext(ctx, markerInterval(s.Config.LagSLO)) {
 			return nil
@@ -83,7 +73,7 @@ func (s *session) sendMarker(ctx context.Context, conn *pgx.Conn) (m marker, xid
 	m = marker{process: s.process, sent: time.Since(started)}
 	durable, standbyNames := s.durable.Load(), ""
 	args := []any{s.tableOID, s.source, s.Config.Region, m.process, durable.MarkerSeq, int64(m.sent), durable.Heard}
-	err = db.QueryRow(ctx, conn, sendMarkerSQL, args, &m.seq, &m.written, &m.oldestXid, &xid, &standbyNames, &m.claimsSeen)
+	err = db.QueryRow(ctx, conn, sendMarkerSQL, args, &m.seq, &m.written, &m.oldestXid, &xid, &standbyNames)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return m, 0, fmt.Errorf("the tables, publications or mapping of %s have changed, or another agent now reads it as region %s, or this region was removed there", s.peer, s.Config.Region)
 	}

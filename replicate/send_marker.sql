@@ -3,7 +3,4 @@ UPDATE idemesh.markers SET seq = seq + 1, sent = $6, acknowledged = $7,
     written = (date_part('epoch', clock_timestamp()) * 1000000)::bigint,
     oldest_xid = pg_snapshot_xmin(pg_current_snapshot())::text::bigint
 WHERE reader = $3 AND process = $4 AND seq >= $5 AND $2 = ({source})
-RETURNING seq, written, oldest_xid, pg_current_xact_id()::text::bigint, current_setting('synchronous_standby_names'),
-    -- A peer that an earlier release migrated has no such sequence.
-    coalesce(CASE WHEN has_sequence_privilege(to_regclass('idemesh.claims_seen'), 'USAGE')
-        THEN pg_sequence_last_value(to_regclass('idemesh.claims_seen')) END, 0)
+RETURNING seq, written, oldest_xid, pg_current_xact_id()::text::bigint, current_setting('synchronous_standby_names')

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/idemesh/idemesh/internal/agent"
+	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
@@ -92,7 +93,7 @@ func TestRegionThatIsCutOffStaysReadyAndReportsIt(t *testing.T) {
 }
 
 func TestRaceBetweenRegionsLeavesOneChargeAndOneCompensation(t *testing.T) {
-	m := meshtest.Start(t, meshtest.Options{Regions: 2})
+	m := meshtest.Start(t, meshtest.Options{Regions: 2, Mapping: keytable.Mapping{Effect: "response"}})
 	m.Cut()
 	for _, r := range m.Regions {
 		r.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash) VALUES ('t', 's', 'k', 'h')")

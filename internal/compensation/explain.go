@@ -20,7 +20,7 @@ var rules = map[string]string{
 }
 
 var reasons = map[string]string{
-	"plain":             "the same request succeeded in exactly two regions",
+	"plain":             "the same request succeeded in exactly two regions, each with an effect of its own",
 	"provisional":       "one execution has no final answer yet, and may still be declined",
 	"completed_twice":   "it completed again after a restore or a promotion, and may have had a second effect",
 	"effect_changed":    "a write replaced this effect in the completed row, so no row names it any more",
@@ -32,8 +32,8 @@ var reasons = map[string]string{
 	"error_status":      "one execution answered 400 or more, and may have had no effect",
 	"winner_deleted":    "the winner was deleted, and may have been undone already",
 	"loser_ended_first": "the loser was deleted or had expired before the winner completed",
-	"effect_missing":    "one row does not name its effect, so the two may share one",
-	"unmapped_state":    "the table has no state mapped, and its rows are filled in or released after their insert, so one of these may be no result",
+	"effect_missing":    "one row does not name its effect, or table.effect is not set, so the two may share one",
+	"unmapped_state":    "the table has no state mapped, so one of these rows may be no result",
 	"mapping_changed":   "one row was stamped under an earlier mapping of the table, and may be no result",
 	"server_error":      "the execution answered 5xx, perhaps after its effect",
 	"lease_expired":     "the handler stored no outcome within its lease",

@@ -14,7 +14,7 @@ import (
 
 // Format is the version of what regions read from each other: the stamps,
 // the hidden executions and the markers. A release reads every format up to its own.
-// A database starts with FirstFormat, and package formatswitch moves it on.
+// A new database writes Format. Package formatswitch moves on one that began with FirstFormat.
 const (
 	FirstFormat = 1
 	Format      = 2

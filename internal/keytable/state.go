@@ -87,12 +87,3 @@ func (t *Table) Fills(row, other crdt.Row) bool {
 }
 
 func isEmpty(value []byte) bool { return slices.Contains(EmptyValues, string(value)) }
-
-// ClaimsSeenSQL is 0, or what the trigger has seen of a table without a state: ClaimFilledIn or ClaimReleased.
-const ClaimsSeenSQL = "coalesce(pg_sequence_last_value('idemesh.claims_seen'), 0)"
-
-// The ways in which a row shows that it was not a result when it was inserted.
-const (
-	ClaimFilledIn = 1
-	ClaimReleased = 2
-)

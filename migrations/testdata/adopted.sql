@@ -545,6 +545,6 @@ BEGIN
 END $idemesh$;
 
 -- What the triggers of earlier releases called.
-DROP FUNCTION IF EXISTS idemesh.app_key_json, idemesh.refuse;
+DROP FUNCTION IF EXISTS idemesh.app_key_json, idemesh.refuse, idemesh.watch_for_claim;
 
 REVOKE ALL ON FUNCTION idemesh.stamp_insert, idemesh.stamp_change, idemesh.before_truncate FROM PUBLIC;

@@ -63,7 +63,7 @@ func (b *bench) drainWithConflicts(ctx context.Context) (took time.Duration, err
 	if err != nil {
 		return 0, err
 	}
-	owed, err := value[int](ctx, p.target, "SELECT count(*) FROM idemesh.compensations WHERE state = 'queued'")
+	owed, err := value[int](ctx, p.target, "SELECT count(*) FROM idemesh.compensations WHERE kind = 'duplicate'")
 	if want := (b.backlog + 10) / 20; err == nil && owed != want {
 		err = fmt.Errorf("the target owes %d compensations, not %d", owed, want)
 	}

@@ -138,5 +138,5 @@ func TestRivalsFarIntoAScanAreStillJudged(t *testing.T) {
 	expect(t, "the later completion", count(m.B, "idempotency_keys WHERE key = 'k-2' AND idemesh_origin = 'a'"), 1)
 	expect(t, "rows that a deleted completion beat", count(m.B, "idempotency_keys WHERE key = 'k-8'"), 0)
 	expect(t, "conflicts", count(m.B, "idemesh.conflicts"), 2)
-	expect(t, "refunds", count(m.B, "idemesh.compensations WHERE state = 'queued' AND key ->> 'key' = 'k-2'"), 1)
+	expect(t, "duplicates", count(m.B, "idemesh.compensations WHERE kind = 'duplicate' AND key ->> 'key' = 'k-2'"), 1)
 }

@@ -33,7 +33,7 @@ func TestLongBacklogIsReadFromTheTableWithTheSameResult(t *testing.T) {
 	m.Converge()
 	expectCompleted(t, append(completed, "taken"), m.B)
 	expect(t, "rows", count(m.B, "idempotency_keys WHERE key NOT LIKE 'trickle%'"), 20+1+9000-2)
-	expect(t, "duplicates", count(m.B, "idemesh.compensations WHERE state = 'queued'"), 5)
+	expect(t, "duplicates", count(m.B, "idemesh.compensations WHERE kind = 'duplicate'"), 5)
 	expect(t, "resyncs", resyncs(m.B, m.A), 1)
 }
 

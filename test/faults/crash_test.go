@@ -51,7 +51,7 @@ func TestEitherPostgresCrashingLosesNothing(t *testing.T) {
 	completed := stop()
 	m.Converge()
 	expectCompleted(t, completed, m.A, m.B)
-	expect(t, "duplicates owed by a", count(m.A, "idemesh.compensations WHERE kind = 'duplicate' AND state = 'queued'"), 50)
+	expect(t, "duplicates owed by a", count(m.A, "idemesh.compensations WHERE reason = 'effect_missing'"), 50)
 	expect(t, "duplicates owed by b", count(m.B, "idemesh.compensations WHERE kind = 'duplicate'"), 0)
 	expect(t, "resyncs", resyncs(m.A, m.B)+resyncs(m.B, m.A), 2)
 }

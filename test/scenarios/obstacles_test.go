@@ -43,7 +43,7 @@ func TestForcedRowSecurityIsNamedAndThenEveryTenantReplicates(t *testing.T) {
 	for _, r := range m.Regions {
 		expect(t, "the rows of "+r.Name, text(r, "SELECT concat_ws(' ', tenant, token, answer) FROM guarded ORDER BY 1"), "north old b; south raced b")
 	}
-	expect(t, "owed by a", count(m.A, "idemesh.compensations WHERE state = 'queued'"), 1)
+	expect(t, "owed by a", count(m.A, "idemesh.compensations WHERE kind = 'duplicate'"), 1)
 }
 
 func TestRowsFlowThroughAPartitionAddedLater(t *testing.T) {

@@ -146,7 +146,11 @@ func TestTablesAreAdoptedByConfigurationAlone(t *testing.T) {
 					expect(t, name+" in "+r.Name, text(r, s.read, name), answer)
 				}
 			}
-			expect(t, "owed by a", text(m.A, "SELECT kind || ' ' || state FROM idemesh.compensations"), "duplicate queued")
+			owed := "duplicate queued"
+			if s.mapping.Effect == "" {
+				owed = "duplicate held"
+			}
+			expect(t, "owed by a", text(m.A, "SELECT kind || ' ' || state FROM idemesh.compensations"), owed)
 			expect(t, "owed by b", count(m.B, "idemesh.compensations"), 0)
 		})
 	}

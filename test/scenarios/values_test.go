@@ -117,7 +117,7 @@ func TestValuesAreEqualWhateverEachRegionsSettings(t *testing.T) {
 		expect(t, "keys that the trigger and the agent spell differently in "+r.Name,
 			count(r, "(SELECT FROM idemesh.executions GROUP BY key_parts) spellings"), 3*4)
 	}
-	expect(t, "owed by a", count(m.A, "idemesh.compensations WHERE state = 'queued'"), 4)
+	expect(t, "owed by a", count(m.A, "idemesh.compensations WHERE kind = 'duplicate'"), 4)
 	expect(t, "items with an exact large integer", count(m.A, "idemesh.compensations WHERE loser->'row'->>'big' = '9007199254740993'"), 1)
 }
 

@@ -9,8 +9,6 @@ type application struct {
 	fail, retake string
 	// read returns the :who of a result, and clean removes a row.
 	read, clean string
-	// held is why a double execution waits for a person, if it does.
-	held string
 }
 
 var applications = []application{{
@@ -100,7 +98,6 @@ var applications = []application{{
 	fail:  "DELETE FROM seen_events WHERE event_key = :key",
 	read:  "SELECT seen_by FROM seen_events WHERE event_key = :key",
 	clean: "DELETE FROM seen_events WHERE event_key = :key",
-	held:  "unmapped_state",
 }, {
 	name: "an expiry in the primary key, beside a unique key without it",
 	ddl: `CREATE TABLE idempotency_records (key text, expires_at timestamptz DEFAULT now() + '1 day', PRIMARY KEY (key, expires_at), UNIQUE (key),

@@ -40,70 +40,65 @@ func race(t *testing.T, m *mesh, writes func()) {
 	judged(t, m)
 }
 
-func TestUnmappedClaimsAreNeverRefundedWithoutAPerson(t *testing.T) {
+func TestOnlyTwoNamedEffectsAreRefundedWithoutAPerson(t *testing.T) {
 	t.Parallel()
-	const held = "a: duplicate held unmapped_state"
 	for name, c := range map[string]struct {
-		writes      func(m *mesh)
-		owed, found string
+		state           keytable.States
+		effect          string
+		results, claims string
 	}{
-		"results from the start": {func(m *mesh) { store(m.A, "k"); store(m.B, "k") }, "a: duplicate queued plain", ""},
-		"results that are edited": {func(m *mesh) {
-			store(m.A, "k")
-			store(m.B, "k")
-			m.A.DB.Exec(pgtest.App, "UPDATE jobs SET completed_at = now()")
-		}, "a: duplicate queued plain", ""},
-		"the only run loses to a claim": {func(m *mesh) { claim(m.A, "k"); finish(m.A, "k"); claim(m.B, "k") }, held, "filled in"},
-		"a claim loses to the only run": {func(m *mesh) { claim(m.A, "k"); claim(m.B, "k"); finish(m.B, "k") }, held, ""},
-		"two claims, after another row was filled in": {func(m *mesh) {
-			claim(m.A, "other")
-			finish(m.A, "other")
-			claim(m.A, "k")
-			claim(m.B, "k")
-		}, held, "filled in"},
-		"two claims, after a row was filled in elsewhere": {func(m *mesh) {
-			claim(m.B, "other")
-			finish(m.B, "other")
-			claim(m.A, "k")
-			claim(m.B, "k")
-		}, held, "filled in"},
-		"a released claim": {func(m *mesh) {
-			claim(m.A, "k")
-			claim(m.B, "k")
-			m.A.DB.Exec(pgtest.App, "DELETE FROM jobs")
-		}, held, "deleted soon after"},
+		"no state and no effect": {results: "a: duplicate held unmapped_state", claims: "a: duplicate held unmapped_state"},
+		"no state":               {effect: "answer", results: "a: duplicate queued plain", claims: "a: duplicate held unmapped_state"},
+		"no effect":              {state: byFinish, results: "a: duplicate held effect_missing", claims: "a: in_doubt held lease_expired"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			m := meshtest.Start(t, adopting(jobsTable, unmapped))
-			race(t, m, func() { c.writes(m) })
-			m.CatchUp() // No item is sent before the peers have been heard again.
-			judged(t, m)
-			expect(t, "owed", owed(m, "k"), c.owed)
-			if c.found != "" {
-				found := findings(t, m.A, "results")
-				contains(t, found, c.found)
-				contains(t, found, "table.state.completed_if_set: completed_at")
-			}
+			mapping := unmapped
+			mapping.State, mapping.Effect = c.state, c.effect
+			m := meshtest.Start(t, adopting(jobsTable, mapping))
+			race(t, m, func() {
+				store(m.A, "results")
+				store(m.B, "results")
+				claim(m.A, "claims")
+				claim(m.B, "claims")
+			})
+			expect(t, "owed for two results", owed(m, "results"), c.results)
+			wait.Equal(t, "owed for two claims", c.claims, func() string { return owed(m, "claims") })
 		})
 	}
 }
 
-func TestQueuedItemIsHeldOnceAnyRowIsFilledIn(t *testing.T) {
+// A user who asks for no proof is still spared every other doubt.
+func TestListingEffectMissingLetsNoOtherDoubtThrough(t *testing.T) {
 	t.Parallel()
-	m := meshtest.Start(t, adopting(jobsTable, unmapped))
-	race(t, m, func() { claim(m.A, "k"); claim(m.B, "k") })
-	expect(t, "owed at first", owed(m, "k"), "a: duplicate queued plain")
-	claim(m.A, "other")
-	finish(m.A, "other")
-	judged(t, m)
-	expect(t, "owed", owed(m, "k"), "a: duplicate held unmapped_state")
+	mapping := unmapped
+	mapping.State = byFinish
+	m := meshtest.New(t, adopting(jobsTable, mapping))
+	m.A.Config.Compensation.DeliverHeld, m.A.Config.Lease = []string{"effect_missing"}, time.Hour
+	m.Start()
+	race(t, m, func() {
+		claim(m.A, "relocked")
+		store(m.B, "relocked")
+		time.Sleep(keytable.RelockAfter)
+		m.A.DB.Exec(pgtest.App, "UPDATE jobs SET locked_at = now()")
+		finish(m.A, "relocked")
+		store(m.A, "twice")
+		store(m.B, "twice")
+	})
+	wait.Equal(t, "owed for two results", "a: duplicate queued effect_missing", func() string { return owed(m, "twice") })
+	expect(t, "owed for a relocked row", owed(m, "relocked"), "a: duplicate held relocked")
+
+	m.A.Config.Table.TTL *= 2
+	m.A.Migrate()
+	expect(t, "owed once the mapping has changed", owed(m, "twice"), "a: duplicate held mapping_changed")
 }
 
 func TestMappingIsCorrectedOneRegionAtATimeWithoutAFalseRefund(t *testing.T) {
 	t.Parallel()
-	m := meshtest.Start(t, adopting(jobsTable, unmapped))
-	race(t, m, func() { claim(m.A, "queued"); claim(m.B, "queued") })
+	mapping := unmapped
+	mapping.Effect = "answer"
+	m := meshtest.Start(t, adopting(jobsTable, mapping))
+	race(t, m, func() { store(m.A, "queued"); store(m.B, "queued") })
 	expect(t, "owed under the wrong mapping", owed(m, "queued"), "a: duplicate queued plain")
 	claim(m.A, "running")
 	claim(m.A, "slow")
@@ -135,7 +130,7 @@ func TestMappingIsCorrectedOneRegionAtATimeWithoutAFalseRefund(t *testing.T) {
 		store(m.B, "twice")
 	})
 	m.Converge()
-	expect(t, "the results", text(m.B, "SELECT token || ' ' || answer FROM jobs WHERE answer IS NOT NULL ORDER BY 1"), "hung a; once a; running a; slow b; twice b")
+	expect(t, "the results", text(m.B, "SELECT token || ' ' || answer FROM jobs WHERE answer IS NOT NULL ORDER BY 1"), "hung a; once a; queued b; running a; slow b; twice b")
 	expect(t, "owed for the claim that was under way", owed(m, "running"), "")
 	expect(t, "owed for an earlier claim that both regions finished", owed(m, "slow"), "a: duplicate held taken_over")
 	expect(t, "owed for one run", owed(m, "once"), "b: in_doubt held lease_expired")

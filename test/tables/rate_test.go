@@ -30,7 +30,6 @@ func BenchmarkWriteRate(b *testing.B) {
 	release.Use(b, release.First, m.B)
 	m.B.Migrate()
 	m.C.Migrate()
-	m.C.DB.Exec(pgtest.Agent, "SELECT idemesh.write_format_2()")
 	var conns []*pgx.Conn
 	for _, r := range m.Regions {
 		conns = append(conns, r.DB.Connect(pgtest.App))

@@ -171,8 +171,11 @@ func (app application) races(t *testing.T, m *mesh, a, b client) {
 		}
 	}
 	want := "a: duplicate queued plain"
-	if app.held != "" {
-		want = "a: duplicate held " + app.held
+	switch stored := pgtest.Value[keytable.Mapping](m.A.DB, "SELECT mapping FROM idemesh.region"); {
+	case stored.Effect == "" && stored.State.Mapped():
+		want = "a: duplicate held effect_missing"
+	case stored.Effect == "":
+		want = "a: duplicate held unmapped_state"
 	}
 	expect(t, "owed for two results", owed(m, "twice"), want)
 }

@@ -116,8 +116,8 @@ func (s *Store) transact(ctx context.Context, conn *pgx.Conn, p *plan, j job) (e
 
 // open begins a merge, waits for its turn, gives the plan its times, and reads.
 func (s *Store) open(ctx context.Context, conn *pgx.Conn, p *plan, reads ...statement) error {
-	clock := statement{sql: "SELECT " + keytable.NowSQL + ", idemesh.horizon(), " + keytable.ClaimsSeenSQL + ", " + lockTimeout + ", " + p.undoRewrites, row: func(values [][]byte) error {
-		p.now, p.horizon, p.claimsSeen = number(values[0]), number(values[1]), number(values[2]) != 0
+	clock := statement{sql: "SELECT " + keytable.NowSQL + ", idemesh.horizon(), " + lockTimeout + ", " + p.undoRewrites, row: func(values [][]byte) error {
+		p.now, p.horizon = number(values[0]), number(values[1])
 		return nil
 	}}
 	// Loaded before the rows are read, so that they hold the writes of every transaction that it covers.

@@ -12,8 +12,6 @@ import (
 type plan struct {
 	*shape
 	now, horizon, endedBefore int64
-	// claimsSeen is set once the trigger has seen a row filled in or released, in a table without a state.
-	claimsSeen bool
 
 	rows                     []*rowSet
 	removed                  tuples

@@ -1,28 +1,22 @@
 package merge
 
-import (
-	"context"
-	"strconv"
+import "github.com/idemesh/idemesh/crdt"
 
-	"github.com/jackc/pgx/v5/pgxpool"
-
-	"github.com/idemesh/idemesh/crdt"
-)
-
-// Reasons to hold a plain duplicate because one of its rows may be only a claim, which the stamps take for a result.
+// Reasons to hold a duplicate because one of its rows may be only a claim, which the stamps take for a result.
 const (
 	UnmappedState  crdt.Reason = "unmapped_state"
 	MappingChanged crdt.Reason = "mapping_changed"
 )
 
-// holdIfUnsure gives those reasons to the plain duplicates that they apply to.
+// holdIfUnsure gives those reasons to the duplicates that they apply to, and that could otherwise go out
+// by themselves, or because compensation.deliver_held asks for no proof.
 func (p *plan) holdIfUnsure(owed []crdt.Compensation) {
 	for i, c := range owed {
 		switch {
-		case c.Reason != crdt.Plain:
+		case c.Reason != crdt.Plain && c.Reason != crdt.EffectMissing:
 		case p.stampedByAnotherMapping(c.Loser) || p.stampedByAnotherMapping(c.Winner):
 			owed[i].Reason = MappingChanged
-		case !p.Mapping.State.Mapped() && (p.claimsSeen || c.Loser.Deleted || p.filledIn(c.Loser, c.Winner) || p.filledIn(c.Winner, c.Loser)):
+		case !p.Mapping.State.Mapped() && (c.Reason == crdt.EffectMissing || c.Loser.Deleted || p.filledIn(c.Loser, c.Winner) || p.filledIn(c.Winner, c.Loser)):
 			owed[i].Reason = UnmappedState
 		}
 	}
@@ -38,15 +32,4 @@ func (p *plan) stampedByAnotherMapping(v *crdt.Version) bool {
 // filledIn reports whether v was written after its insert, and has a value that the other row lacks.
 func (p *plan) filledIn(v, other *crdt.Version) bool {
 	return v.Edit > v.Born && p.Fills(v.Row, other.Row)
-}
-
-// NoteClaims takes over a peer's value of keytable.ClaimsSeenSQL: every region runs
-// the same application. What was queued here before that is judged again.
-func (s *Store) NoteClaims(ctx context.Context, seen int) error {
-	if s.Identity().Mapping.State.Mapped() {
-		return nil
-	}
-	return s.pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
-		return inTurn(ctx, conn.Conn(), statement{sql: "SELECT idemesh.note_claims($1::text::integer)", args: [][]byte{[]byte(strconv.Itoa(seen))}})
-	})
 }

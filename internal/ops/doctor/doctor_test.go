@@ -148,7 +148,7 @@ func TestDefaultColumnAddedAfterAdoptionNeedsAMigrationSlow(t *testing.T) {
 	m.A.Migrate()
 	examine(t, m.A.Config).expectNoProblem()
 	m.A.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys (key, state) VALUES ('k', 'pending')")
-	if err, flags := open(false), pgtest.Value[int](m.A.DB, "SELECT idemesh_flags FROM idempotency_keys"); err != nil || flags != int(crdt.Pending) {
+	if err, flags := open(false), pgtest.Value[int](m.A.DB, "SELECT idemesh_flags & 3 FROM idempotency_keys"); err != nil || flags != int(crdt.Pending) {
 		t.Errorf("after migrating: %v, and a pending row has the flags %d", err, flags)
 	}
 }

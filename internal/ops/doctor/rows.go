@@ -6,7 +6,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/jackc/pgerrcode"
 
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/keytable/sample"
@@ -81,25 +80,12 @@ func (v *visit) checkResults(ctx context.Context) error {
 		return nil
 	}
 
-	var seen int
-	if v.identity != nil {
-		err = v.conn.QueryRow(ctx, "SELECT "+keytable.ClaimsSeenSQL).Scan(&seen)
-		if err != nil && keytable.SQLState(err) != pgerrcode.UndefinedTable { // An earlier release does not watch for them.
-			return err
-		}
-	}
 	column := "the column that a finished run sets"
 	if len(columns) > 0 {
 		column = columns[0]
 	}
 	fix := fmt.Sprintf("set table.state.completed_if_set: %s, and run `idemesh migrate`", column)
-	const held = "so each double execution is held for a person"
-	switch {
-	case seen == keytable.ClaimFilledIn:
-		v.note(Warning, "no state is mapped, but rows are filled in after their insert, %s, and an unfinished row %s; %s", held, harm, fix)
-	case seen == keytable.ClaimReleased:
-		v.note(Warning, "no state is mapped, but rows are deleted soon after their insert, as a failed run's claim is, %s; %s; if every row is a result, name a key column there", held, fix)
-	case len(columns) > 0 && filled == 0:
+	if len(columns) > 0 && filled == 0 {
 		v.note(Warning, "no state is mapped, so every row will count as a result; if one is inserted before its run has finished, it %s; %s", harm, fix)
 	}
 	return nil

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/ops/remove"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
@@ -15,8 +16,8 @@ import (
 )
 
 func insert(r *meshtest.Region, state string, keys ...string) {
-	r.DB.Exec(pgtest.App, `INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, state)
-		SELECT 't', 's', unnest($1::text[]), '', $2`, keys, state)
+	r.DB.Exec(pgtest.App, `INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, state, response)
+		SELECT 't', 's', unnest($1::text[]), '', $2, to_jsonb($3::text)`, keys, state, r.Name)
 }
 
 func expect(t *testing.T, r *meshtest.Region, query, want string) {
@@ -85,7 +86,7 @@ func TestRemovedRegionHandsOnItsLastRowsAndWhatItOwesSlow(t *testing.T) {
 
 func TestLostRegionIsRemovedAndDeliveryStopsWaitingForItSlow(t *testing.T) {
 	t.Parallel()
-	m := meshtest.Start(t, meshtest.Options{})
+	m := meshtest.Start(t, meshtest.Options{Mapping: keytable.Mapping{Effect: "response"}})
 	m.Cut()
 	insert(m.C, "completed", "beaten")
 	insert(m.C, "pending", "running")

@@ -83,7 +83,7 @@ func TestUninstallRefusesToLoseWorkUnlessForcedSlow(t *testing.T) {
 	m.CatchUp()
 	m.Stop()
 	expectRefusal(t, m.A, uninstall(m.A), "1 compensations are open", "wait for a merge or are set aside", "view debts")
-	expect(t, m.A, items, "race duplicate queued plain")
+	expect(t, m.A, items, "race duplicate held effect_missing")
 	m.Cut()
 	if out := m.A.Command(uninstall(m.A, "--force")...); !strings.Contains(out, "A slot may remain in b") {
 		t.Errorf("it prints %s", out)

@@ -84,6 +84,7 @@ type Region struct {
 	Conflicts []crdt.Conflict
 
 	flaws     Flaws
+	noEffects bool
 	leaseEnds int64
 	// written collects what the publications would send.
 	written []crdt.Version
@@ -109,8 +110,11 @@ func (r *Region) copyOf() *Region {
 
 // merge does what package store does. With nothing incoming it is a revisit.
 func (r *Region) merge(incoming []crdt.Version) {
-	rules := crdt.Rules{Region: r.Name, Lease: Lease, NeedsEffect: true, Read: func(row crdt.Row) crdt.Outcome {
+	rules := crdt.Rules{Region: r.Name, Lease: Lease, NeedsEffect: !r.noEffects, Read: func(row crdt.Row) crdt.Outcome {
 		c := ContentOf(row)
+		if r.noEffects {
+			c.Effect = ""
+		}
 		return crdt.Outcome{Status: c.Status, Effect: c.Effect, Provisional: c.Status == 202}
 	}}
 	result := rules.Merge(crdt.Input{Shown: r.Shown, Hidden: r.Hidden, Incoming: incoming, Now: r.Clock, Horizon: r.Horizon})

@@ -22,7 +22,9 @@ type Style struct {
 	Forks bool
 	// Upgrades has the regions begin with format 1, and move to format 2 one by one.
 	Upgrades bool
-	Flaws    Flaws
+	// NoEffects leaves table.effect out of the mapping.
+	NoEffects bool
+	Flaws     Flaws
 }
 
 // Action is what a step does.
@@ -111,7 +113,7 @@ func Play(seed uint64, regions int, style Style, observe func(Step)) *World {
 	skew := []int64{1, 20, 400}[w.random.IntN(3)]
 	for i := range regions {
 		w.Regions = append(w.Regions, &Region{
-			Name: string(rune('a' + i)), Clock: Epoch + 1000 + w.random.Int64N(skew), Items: map[ItemID]Item{}, flaws: style.Flaws,
+			Name: string(rune('a' + i)), Clock: Epoch + 1000 + w.random.Int64N(skew), Items: map[ItemID]Item{}, flaws: style.Flaws, noEffects: style.NoEffects,
 		})
 	}
 	for _, r := range w.Regions {
