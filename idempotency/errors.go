@@ -22,8 +22,7 @@ var (
 	ErrUnknownKey = errors.New("idempotency: unknown key")
 	// ErrAlreadyFinal means that the key has a different answer, which is not a 202.
 	ErrAlreadyFinal = errors.New("idempotency: the key has its final answer")
-	// ErrAmbiguous means that a final answer names none of the key's runs, and there is more
-	// than one. A run that is in doubt or answered 5xx counts.
+	// ErrAmbiguous means that a final answer names none of the key's runs, by region or by effect.
 	ErrAmbiguous = errors.New("idempotency: the answer could belong to more than one run")
 )
 

@@ -113,9 +113,9 @@ type Response struct {
 // single-tenant API.
 //
 // It fails with [ErrUnknownKey], [ErrInFlight] if the 202 is not stored yet,
-// [ErrInDoubt] or [ErrAlreadyFinal]. If the key has two runs, even if one is in
-// doubt, the answer goes to the run with the same table.effect, or it fails with
-// [ErrAmbiguous].
+// [ErrInDoubt] or [ErrAlreadyFinal]. Where there are several regions, the answer
+// goes to the run whose 202 has the same table.effect, or it fails with
+// [ErrAmbiguous]: prefer [Route.FinishRun].
 func (r *Route) Finish(ctx context.Context, tenant, key string, final Response) error {
 	return r.FinishRun(ctx, "", tenant, key, final)
 }

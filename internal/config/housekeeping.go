@@ -22,7 +22,8 @@ const (
 	OrphansKeep   = "keep"
 )
 
-var defaultHousekeeping = Housekeeping{Every: time.Minute, Orphans: OrphansFail}
+// An orphan may have had its effect, and an application may run a failed or deleted key again.
+var defaultHousekeeping = Housekeeping{Every: time.Minute, Orphans: OrphansKeep}
 
 // OrphanAge is how long a pending row may go unwritten before housekeeping ends it.
 func (c *Config) OrphanAge() time.Duration {

@@ -22,6 +22,15 @@ func (t *Table) Outcome(row crdt.Row) crdt.Outcome {
 	return crdt.Outcome{RequestHash: string(hash), Status: status, Effect: t.effect(row), Provisional: status == http.StatusAccepted || unanswered}
 }
 
+// Succeeded reports whether a version, which may be nil, shows a success. An application may run any other again.
+func (t *Table) Succeeded(v *crdt.Version) bool {
+	if v == nil || v.State != crdt.Completed {
+		return false
+	}
+	o := t.Outcome(v.Row)
+	return o.Status >= 200 && o.Status < 400 || o.Status == 0 && o.Effect != ""
+}
+
 // EffectColumn is the column that holds table.effect, or empty.
 func (t *Table) EffectColumn() string { return t.effectColumn }
 

@@ -15,18 +15,18 @@ import (
 
 const finalBody = `{"id": "py_1", "done": true}`
 
-// finish gives a final answer as each door's users do, and returns the package's name for a refusal.
+// finish gives a run in region a its final answer as each door's users do, and returns the package's name for a refusal.
 func (w *world) finish(t *testing.T, r *meshtest.Region, key string, status int) error {
 	t.Helper()
 	if w.door == middleware {
-		err := w.doors[r].routes["pay"].Finish(t.Context(), "acme", key, idempotency.Response{Status: status, Body: []byte(finalBody)})
+		err := w.doors[r].routes["pay"].FinishRun(t.Context(), "a", "acme", key, idempotency.Response{Status: status, Body: []byte(finalBody)})
 		if known := errors.Unwrap(err); known != nil {
 			return known
 		}
 		return err
 	}
 	call, err := http.NewRequest(http.MethodPost, r.AgentURL()+"/v1/keys/finish",
-		strings.NewReader(fmt.Sprintf(`{"tenant": "acme", "scope": "pay", "key": %q, "status": %d, "json": %s}`, key, status, finalBody)))
+		strings.NewReader(fmt.Sprintf(`{"tenant": "acme", "scope": "pay", "key": %q, "region": "a", "status": %d, "json": %s}`, key, status, finalBody)))
 	must(t, err)
 	call.Header.Set("Authorization", "Bearer "+r.Config.AdminToken)
 	a, err := requesttest.Send(call)

@@ -13,6 +13,7 @@ import (
 
 func eager(c *config.Config) {
 	c.Housekeeping.Every, c.Lease, c.Housekeeping.OrphanAfter = 20*time.Millisecond, time.Second, time.Second
+	c.Housekeeping.Orphans = config.OrphansFail
 }
 
 func insert(r *meshtest.Region, prefix, state string, count int, life string) {

@@ -13,20 +13,20 @@ import (
 
 // Why a final answer was not stored, beside ErrGone.
 var (
-	ErrAmbiguous    = errors.New("the answer could belong to more than one run")
+	ErrAmbiguous    = errors.New("the answer does not say which run it is for")
 	ErrRunning      = errors.New("the answer may belong to a run that has not answered yet")
 	ErrAlreadyFinal = errors.New("the run has another final answer")
 )
 
 // Finish replaces the 202 of the execution that an answer belongs to, shown or
-// not. region, if not empty, is where that execution ran. It returns ErrGone if
-// there is no such execution. Giving the same answer again does nothing.
-func (r *Rows) Finish(ctx context.Context, key keytable.Key, region string, answer Response) error {
+// not. region, if not empty, is where that execution ran. alone says that this region
+// has no peers. It returns ErrGone if there is no such execution. Giving the same answer again does nothing.
+func (r *Rows) Finish(ctx context.Context, key keytable.Key, region string, alone bool, answer Response) error {
 	values, err := r.print(ctx, answer)
 	if err != nil {
 		return err
 	}
-	final := finalAnswer{region: region, values: values, read: r.store.Table().Outcome, lease: r.store.Lease().Microseconds()}
+	final := finalAnswer{region: region, alone: alone, values: values, read: r.store.Table().Outcome, lease: r.store.Lease().Microseconds()}
 	return r.store.Edit(ctx, key, values, final.choose)
 }
 
@@ -48,6 +48,7 @@ func (r *Rows) print(ctx context.Context, answer Response) (crdt.Row, error) {
 // finalAnswer finds the executions that an answer is for.
 type finalAnswer struct {
 	region string
+	alone  bool
 	values crdt.Row
 	read   func(crdt.Row) crdt.Outcome
 	lease  int64
@@ -57,16 +58,17 @@ func (a finalAnswer) choose(executions []*crdt.Version, now int64) ([]*crdt.Vers
 	current := only(executions, func(v *crdt.Version) bool { return !v.Deleted && v.Expiry > now })
 	running := func(v *crdt.Version) bool { return v.State == crdt.Pending && v.Edit+a.lease > now }
 	live := only(current, func(v *crdt.Version) bool { return v.State == crdt.Completed || running(v) })
-	named := only(live, a.hasEffect(a.read(a.values).Effect))
-	if len(named) == 0 {
-		named = live
-		if a.region == "" { // It names nothing, so it could also be for a run in doubt.
-			named = only(current, a.mayHaveReachedProvider)
-		}
-	}
 	inRegion := func(v *crdt.Version) bool { return a.region == "" || v.Origin == a.region }
 	if !slices.ContainsFunc(live, inRegion) {
 		return nil, ErrGone
+	}
+	named := only(live, a.hasEffect(a.read(a.values).Effect))
+	switch {
+	case len(named) > 0:
+	case a.region != "" || a.alone && len(current) == 1 || slices.ContainsFunc(live, running):
+		named = live
+	default:
+		return nil, ErrAmbiguous // Even if only one run is known: the answer's own may be out of reach, or lost in a restore.
 	}
 	if named = only(named, inRegion); len(named) == 0 {
 		return nil, ErrAmbiguous // Its effect names one run, and its region another.
@@ -87,11 +89,6 @@ func (a finalAnswer) choose(executions []*crdt.Version, now int64) ([]*crdt.Vers
 		return nil, ErrAlreadyFinal
 	}
 	return waiting, nil
-}
-
-// mayHaveReachedProvider is true of every run but one that was refused with a 4xx.
-func (a finalAnswer) mayHaveReachedProvider(v *crdt.Version) bool {
-	return v.State != crdt.Failed || a.read(v.Row).Status/100 != 4
 }
 
 func (a finalAnswer) hasEffect(effect string) func(*crdt.Version) bool {

@@ -1,5 +1,5 @@
 // Package housekeeping deals with the rows that no request will come back for:
-// it reports lost runs, ends orphaned pending rows and purges expired ones.
+// it reports lost runs and orphaned pending rows, and purges expired rows.
 package housekeeping
 
 import (
@@ -60,10 +60,10 @@ func (k *Keeper) Run(ctx context.Context) {
 	})
 	if enabled {
 		tasks.Go(func() { k.repeat(ctx, "purge expired rows", settings.Every, k.purgeExpired) })
-	}
-	if enabled && settings.Orphans != config.OrphansKeep {
 		// No index finds pending rows, so they are looked for less often.
-		tasks.Go(func() { k.repeat(ctx, "end orphaned rows", max(settings.Every, k.Config.OrphanAge()/6), k.endOrphans) })
+		tasks.Go(func() {
+			k.repeat(ctx, "look for orphaned rows", max(settings.Every, k.Config.OrphanAge()/6), k.endOrphans)
+		})
 	}
 	tasks.Wait()
 }

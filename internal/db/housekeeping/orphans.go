@@ -12,7 +12,7 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
-// endOrphans fails or deletes the pending rows that this region began and has
+// endOrphans reports, and may fail or delete, the pending rows that this region began and has
 // not written for long. Only the row's own region can know that no later write is in transit.
 func (k *Keeper) endOrphans(ctx context.Context) error {
 	var now int64
@@ -43,6 +43,10 @@ func (k *Keeper) endOrphansAt(ctx context.Context, moment int64, condition, acti
 	}
 	// A row from before adoption has no known last write, so its time starts then.
 	orphaned := fmt.Sprintf("%s AND %s AND greatest(t.idemesh_edit, %d) < $1::bigint - %d", condition, k.ownPending(), k.Store.Identity().Adopted, age)
+	if action == config.OrphansKeep { // The row stays, and one report is enough.
+		orphaned += " AND NOT EXISTS (SELECT FROM idemesh.compensations c WHERE c.key_parts = " + t.KeyParts("t") +
+			" AND c.kind = 'in_doubt' AND c.judged_at > to_timestamp(coalesce(t.idemesh_edit, 0) / 1e6))"
+	}
 	end += fmt.Sprintf(" WHERE %s AND EXISTS (SELECT FROM %s t WHERE %[1]s FOR UPDATE SKIP LOCKED)", t.KeyMatch("t", "$2::text[]")+" AND "+orphaned, t.SQLName)
 
 	rows, _ := k.Store.Pool().Query(ctx, fmt.Sprintf("SELECT %s FROM %s t WHERE %s LIMIT %d", t.KeyParts("t"), t.SQLName, orphaned, scanSize), moment)
@@ -82,7 +86,7 @@ func (k *Keeper) endOrphan(ctx context.Context, key keytable.Key, moment int64, 
 		reported := ifLost != claim.Hold && doubt != nil
 		return v.Edit < moment-k.Config.OrphanAge().Microseconds() && !reported && ifLost != claim.Rerun
 	})
-	if err != nil {
+	if err != nil || action == config.OrphansKeep {
 		return err
 	}
 	tag, err := k.Store.Pool().Exec(ctx, end, moment, key.Parts())

@@ -18,6 +18,7 @@ import (
 func TestOrphanStaysInDoubtWhenItsKeyCompletesLater(t *testing.T) {
 	m := meshtest.Start(t, meshtest.Options{Regions: 1, Configure: func(c *config.Config) {
 		c.Lease, c.Housekeeping.OrphanAfter, c.Housekeeping.Every = 100*time.Millisecond, 100*time.Millisecond, time.Second
+		c.Housekeeping.Orphans = config.OrphansFail
 	}})
 	count := func(from string) func() int {
 		return func() int { return pgtest.Value[int](m.A.DB, "SELECT count(*) FROM "+from) }
@@ -35,6 +36,20 @@ func TestOrphanStaysInDoubtWhenItsKeyCompletesLater(t *testing.T) {
 		if got := count(from)(); got != want {
 			t.Errorf("%d of %s, want %d", got, from, want)
 		}
+	}
+}
+
+func TestOrphanIsReportedAndByDefaultLeftPending(t *testing.T) {
+	m := meshtest.Start(t, meshtest.Options{Regions: 1, Configure: func(c *config.Config) {
+		c.Lease, c.Housekeeping.OrphanAfter, c.Housekeeping.Every = 100*time.Millisecond, 100*time.Millisecond, 20*time.Millisecond
+	}})
+	// The second report shows that the round of the first is over.
+	for _, step := range [][2]string{{"a", "[a]"}, {"b", "[a b]"}} {
+		m.A.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys VALUES ('t', 's', $1, 'h')", step[0])
+		wait.Equal(t, "in doubt", step[1], func() string { return keysOf(m.A, doubted) })
+	}
+	if m.A.DB.Exec(pgtest.App, "UPDATE idempotency_keys SET state = 'pending' WHERE state = 'failed'") != 0 {
+		t.Error("an application that retries failures would run a key in doubt again")
 	}
 }
 

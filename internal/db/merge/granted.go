@@ -12,12 +12,12 @@ import (
 // rowLost is the reason of an item for a key that a quorum granted, and whose row may have been lost.
 const rowLost crdt.Reason = "row_lost"
 
-// ReportRowLost holds an in_doubt item for a granted key that is not completed. It is about this
+// ReportRowLost holds an in_doubt item for a granted key that has no successful result. It is about this
 // region's pending row, if there is one, and otherwise about the bid, whose row holds only the key.
 func (s *Store) ReportRowLost(ctx context.Context, key keytable.Key, bid crdt.ID, expiry int64) error {
 	return s.judgeKey(ctx, key, func(v *verdicts, t *keytable.Table, row *crdt.Version) {
 		switch {
-		case row != nil && row.State == crdt.Completed && row.Expiry > bid.Born:
+		case t.Succeeded(row) && row.Expiry > bid.Born:
 			return
 		case row == nil || row.State != crdt.Pending || row.Origin != s.Identity().Region:
 			row = &crdt.Version{Origin: bid.Origin, Born: bid.Born, Row: crdt.Row{Columns: t.Mapping.Key}}

@@ -56,7 +56,9 @@ func (d Doubts) Examine(ctx context.Context, q Inquiry) (inDoubt bool, err error
 	if err != nil {
 		return false, err
 	}
-	if row := liveRow(rows[0], own.now); row != nil && (fate == protocol.Serving || row.State == crdt.Completed || d.running(row, own.now)) {
+	// An application may have run a stored failure again, in the history that was lost.
+	row := liveRow(rows[0], own.now)
+	if row != nil && (fate == protocol.Serving || q.Claimed && row.State == crdt.Completed || d.Store.Table().Succeeded(row) || d.running(row, own.now)) {
 		return false, nil
 	}
 	if grant.Step == protocol.Reported {
@@ -166,7 +168,7 @@ func (d Doubts) check(ctx context.Context, grant stored, row *crdt.Version, now 
 	switch {
 	case grant.Expires <= now:
 		return true, nil
-	case grant.Step == protocol.Reported && row != nil && row.State == crdt.Completed:
+	case grant.Step == protocol.Reported && d.Store.Table().Succeeded(row):
 		return true, d.Store.WithdrawRowLost(ctx, grant.Text, grant.id())
 	case grant.Step == protocol.Reported:
 		return false, nil

@@ -106,19 +106,21 @@ func (l ledger) apply(ctx context.Context, changes []change) ([]protocol.Vote, e
 	var (
 		own   seat
 		found []entry
+		heard map[string]int64
 		votes []protocol.Vote
 	)
 	err := l.transact(ctx, func(b *pgx.Batch) {
 		b.Queue(`SELECT pg_advisory_xact_lock_shared(` + seatLock + `)`)
 		b.Queue(`SELECT pg_advisory_xact_lock(`+keyLocks+`, n) FROM unnest($1::integer[]) n`, locks)
 		b.Queue(seatSQL).QueryRow(own.scan)
+		b.Queue(`SELECT jsonb_object_agg(region, heard) FROM idemesh.peers`).QueryRow(func(row pgx.Row) error { return row.Scan(&heard) })
 		b.Queue(l.selection()+` FROM idemesh.quorum_grants WHERE key = ANY($1)`, keys).Query(func(rows pgx.Rows) (err error) {
 			found, err = pgx.CollectRows(rows, scanEntry)
 			return err
 		})
 	}, func(b *pgx.Batch) {
 		var changed []stored
-		votes, changed = decideAll(own, found, changes)
+		votes, changed = decideAll(own, heard, found, changes)
 		l.queueEntries(b, changed)
 		queueAnnouncements(b, own.standing, changes)
 	})
@@ -128,8 +130,8 @@ func (l ledger) apply(ctx context.Context, changes []change) ([]protocol.Vote, e
 	return votes, nil
 }
 
-// decideAll returns a vote for each bid, and the grants to store.
-func decideAll(own seat, found []entry, changes []change) (votes []protocol.Vote, changed []stored) {
+// decideAll returns a vote for each bid, and the grants to store. heard is how far each peer's writes have been read.
+func decideAll(own seat, heard map[string]int64, found []entry, changes []change) (votes []protocol.Vote, changed []stored) {
 	held := map[digest]protocol.Grants{}
 	for _, e := range found {
 		held[e.Key] = held[e.Key].Merge(e.Grant)
@@ -150,7 +152,7 @@ func decideAll(own seat, found []entry, changes []change) (votes []protocol.Vote
 			next.Step = protocol.Unchecked // A peer's copy of an own bid. It counts only if there is no record here.
 		}
 		if c.bid {
-			held[c.Key], votes[i] = held[c.Key].Ask(own.shown(), c.Grant, min(own.now, c.Now))
+			held[c.Key], votes[i] = held[c.Key].Ask(own.shown(), c.Grant, before.Clock(min(own.now, c.Now), c.Region, heard))
 		} else {
 			held[c.Key] = before.Merge(c.Grant)
 		}
@@ -295,10 +297,10 @@ func (l ledger) markSent(ctx context.Context, peer string, entries []entry) erro
 	return err
 }
 
-// purge deletes a page of grants that expired an hour ago, which leaves room
-// for a clock that runs fast. It reports whether there may be more.
+// purge deletes a page of grants that expired an hour before the writes of every peer
+// that were last read. The hour leaves room for a clock that runs fast. It reports whether there may be more.
 func (l ledger) purge(ctx context.Context) (more bool, err error) {
 	tag, err := l.pool.Exec(ctx, `DELETE FROM idemesh.quorum_grants WHERE ctid = ANY(ARRAY(
-		SELECT ctid FROM idemesh.quorum_grants WHERE expires < (SELECT `+keytable.NowSQL+` - 3600000000) ORDER BY expires LIMIT $1))`, pageSize)
+		SELECT ctid FROM idemesh.quorum_grants WHERE expires < (SELECT least(`+keytable.NowSQL+`, min(heard)) - 3600000000 FROM idemesh.peers) ORDER BY expires LIMIT $1))`, pageSize)
 	return tag.RowsAffected() == pageSize, err
 }

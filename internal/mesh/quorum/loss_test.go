@@ -40,6 +40,8 @@ func TestAKeyWhoseRowAPromotionLostIsInDoubtAndNeverFreedSlow(t *testing.T) {
 	for _, path := range paths {
 		a.expectCharge(post(a.A, path, "-replicated"), path+"-replicated")
 	}
+	a.expectCharge(post(a.A, ownPath, "-failed"), "own-failed")
+	a.A.DB.Exec(pgtest.App, "UPDATE idempotency_keys SET status_code = 503 WHERE key = 'own-failed'")
 	a.CatchUp()
 	a.CutDatabases()
 	for _, path := range paths {
@@ -65,8 +67,8 @@ func TestAKeyWhoseRowAPromotionLostIsInDoubtAndNeverFreedSlow(t *testing.T) {
 	}
 
 	// One turns out to be completed, and a person releases the other.
-	a.A.DB.Exec(pgtest.App, `INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, state, response)
-		VALUES ('0', 'POST /own', 'own-lost é', '', 'completed', to_jsonb('{"charge":"own-lost é/1"}'::text))`)
+	a.A.DB.Exec(pgtest.App, `INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, state, status_code, response)
+		VALUES ('0', 'POST /own', 'own-lost é', '', 'completed', 201, to_jsonb('{"charge":"own-lost é/1"}'::text))`)
 	a.expectWaiting(a.A, "quorum-lost é")
 	a.expectCharge(post(a.B, ownPath, "-lost é"), "own-lost é")
 	a.B.Command("keys", "release", "--force", "0", "POST /quorum", "quorum-lost é")
@@ -74,6 +76,10 @@ func TestAKeyWhoseRowAPromotionLostIsInDoubtAndNeverFreedSlow(t *testing.T) {
 		t.Errorf("after the release: %d %s", got.status, got.body)
 	}
 	a.expectWaiting(a.A)
+
+	// The lost history may have held a retry of a stored failure.
+	a.expectRefusal(post(a.B, ownPath, "-failed"), http.StatusInternalServerError, "in-doubt")
+	a.expectWaiting(a.A, "own-failed")
 }
 
 func TestAKeyThatWasGrantedAndNotClaimedRunsAfterARestartSlow(t *testing.T) {

@@ -51,7 +51,8 @@ type Grant struct {
 
 // ReadGrants returns the live grants that one region holds for key.
 func ReadGrants(ctx context.Context, pool *pgxpool.Pool, key keytable.Key) ([]Grant, error) {
-	entries, err := ledger{pool: pool, grantsOnly: true}.entries(ctx, `idemesh.quorum_grants WHERE key = $1 AND NOT freed AND expires > `+keytable.NowSQL+` ORDER BY execution`, digestOf(key))
+	entries, err := ledger{pool: pool, grantsOnly: true}.entries(ctx, `idemesh.quorum_grants g WHERE key = $1 AND NOT freed
+		AND expires > least(`+keytable.NowSQL+`, (SELECT heard FROM idemesh.peers p WHERE p.region = g.region)) ORDER BY execution`, digestOf(key))
 	grants := make([]Grant, len(entries))
 	for i, e := range entries {
 		grants[i] = Grant{e.Execution, e.Region, startOf(e.Execution).UTC(), time.UnixMicro(e.Expires).UTC()}

@@ -75,6 +75,41 @@ func TestOnlyASuccessIsServedWithoutItsHolderSlow(t *testing.T) {
 	}
 }
 
+func TestARowThatOutlivesItsGrantStillStopsASecondRunSlow(t *testing.T) {
+	t.Parallel()
+	a := startAPI(t, meshtest.Options{Configure: func(c *config.Config) {
+		unrouted(c)
+		c.Gateway.Routes[0].TTL = time.Second // The application keeps its rows for a day.
+	}})
+	url := a.B.GatewayURL() + "/" + ownPath
+	runUnseen := func(key string) {
+		wait.Equal(t, "the first answer", http.StatusCreated, func() int { return a.post(a.A.GatewayURL()+"/"+ownPath, key).status })
+		a.A.DB.Exec(pgtest.Superuser, "SELECT pg_sleep_until(to_timestamp(max(expires) / 1e6)) FROM idemesh.quorum_grants")
+	}
+
+	// Only b cannot read a, so a and c let the grant expire.
+	a.Path(a.B, a.A).Database.Cut()
+	runUnseen("stalled")
+	wait.For(t, "c to read past the grant", func() bool {
+		return pgtest.Value[bool](a.C.DB, "SELECT heard > (SELECT max(expires) FROM idemesh.quorum_grants) FROM idemesh.peers WHERE region = 'a'")
+	})
+	if got := a.post(url, "stalled"); got.status != http.StatusCreated || a.upstream.count("stalled") != 1 {
+		t.Errorf("while replication stalls: %d %s after %d runs", got.status, got.body, a.upstream.count("stalled"))
+	}
+
+	a.CutDatabases()
+	runUnseen("isolated")
+	a.Isolate(a.A)
+	if got := a.post(url, "isolated"); got.status != http.StatusServiceUnavailable || a.upstream.count("isolated") != 1 {
+		t.Errorf("while the holder is cut off: %d %s after %d runs", got.status, got.body, a.upstream.count("isolated"))
+	}
+	a.must(a.Path(a.B, a.C).Heal())
+	a.B.Command("keys", "release", "--force", "0", "POST /own", "isolated")
+	if got := a.post(url, "isolated"); got.status != http.StatusCreated {
+		t.Errorf("after a release: %d %s", got.status, got.body)
+	}
+}
+
 func TestAnOverrideMovesOnlyNewQuorumKeysSlow(t *testing.T) {
 	t.Parallel()
 	a := startAPI(t, meshtest.Options{Configure: unrouted})

@@ -34,7 +34,7 @@ func (rt *Route) Finish(ctx context.Context, fields requestkey.Fields, region st
 	}
 	writing, cancel := queryContext(ctx)
 	defer cancel()
-	switch err := e.rows.Finish(writing, key, region, answer); {
+	switch err := e.rows.Finish(writing, key, region, len(e.Config.Peers()) == 0, answer); {
 	case err == nil:
 		return nil
 	case errors.Is(err, claim.ErrRunning):
@@ -43,7 +43,7 @@ func (rt *Route) Finish(ctx context.Context, fields requestkey.Fields, region st
 		return errAlreadyFinal
 	case errors.Is(err, claim.ErrAmbiguous):
 		return problem.New(http.StatusConflict, CodeAmbiguous,
-			"This key has more than one run, counting any that is in doubt or answered 5xx, and the answer does not say which run it is for. Name the region that answered 202, or set table.effect to something that the 202 and the final answer share.")
+			"The answer does not say which run it is for, and this key may have run in more than one region. Name the region that answered 202, or set table.effect to something that the 202 and the final answer share.")
 	case errors.Is(err, claim.ErrGone):
 		return e.nothingToFinish(ctx, key, region, answer, complete)
 	default:

@@ -44,6 +44,14 @@ func (rt *Router) Lagging() []string {
 	return peers
 }
 
+// lagsBy reports whether some peer's writes may be that far behind.
+func (rt *Router) lagsBy(limit time.Duration) bool {
+	return slices.ContainsFunc(rt.gates, func(gate *lagGate) bool {
+		lag, known := rt.Lag(gate.peer)
+		return !known || lag > limit
+	})
+}
+
 func (rt *Router) watchLag(ctx context.Context) {
 	var before []string
 	loop.Tick(ctx, sampleEvery, func() {

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"time"
 
-	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/loop"
@@ -81,6 +80,12 @@ func (rt *Router) placeOnce(ctx context.Context, key keytable.Key, ttl time.Dura
 		d.Reason = cmp.Or(reason, d.Reason)
 		return d, refusal
 	}
+	// The voters may have let a grant expire whose row has yet to arrive here. Whoever did so has the row.
+	if rt.lagsBy(ttl / 2) {
+		if _, refusal := rt.Gather(ctx, key, rt.Config.Peers()); refusal != nil {
+			return d, refusal
+		}
+	}
 	hold, err := rt.bidder.Acquire(key, ttl)
 	if held, lost := errors.AsType[*quorum.HeldError](err); lost {
 		d = routing.Decision{Action: routing.Forward, Reason: routing.QuorumHolder, Region: held.Region}
@@ -127,7 +132,7 @@ func (rt *Router) servedHere(ctx context.Context, key keytable.Key, ttl time.Dur
 	switch {
 	case err != nil:
 		return "", rt.grantsUnavailable(key, err)
-	case summarize(records).State == routing.Completed && succeeded(rt.Store.Table().Outcome(records[0].Shown.Row)):
+	case summarize(records).State == routing.Completed && rt.Store.Table().Succeeded(records[0].Shown):
 		return routing.CompletedHere, nil
 	case tenure == nil:
 		return "", nil
@@ -139,12 +144,4 @@ func (rt *Router) servedHere(ctx context.Context, key keytable.Key, ttl time.Dur
 		return routing.QuorumHolder, nil
 	}
 	return "", nil
-}
-
-// succeeded reports whether a finished row shows a success. The application may run any other again, which only the holder may let it do.
-func succeeded(o crdt.Outcome) bool {
-	if o.Status == 0 {
-		return o.Effect != ""
-	}
-	return o.Status >= 200 && o.Status < 400
 }

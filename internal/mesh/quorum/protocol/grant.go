@@ -82,6 +82,18 @@ func (held Grants) live(now int64) Grants {
 	return slices.DeleteFunc(slices.Clone(held), func(g Grant) bool { return g.Freed || g.Expires <= now })
 }
 
+// Clock returns the time by which a voter judges expiry for a bidder. A row may outlive its grant, and
+// then protects the key only where it has arrived. So a grant lasts until the voter has read its
+// region's writes past its end. heard says how far that is, for each peer. A region has its own rows.
+func (held Grants) Clock(now int64, bidder string, heard map[string]int64) int64 {
+	for _, g := range held {
+		if until, isPeer := heard[g.Region]; isPeer && !g.Freed && g.Region != bidder && g.Expires > until {
+			now = min(now, g.Expires-1)
+		}
+	}
+	return now
+}
+
 // Vote is a region's answer to a bid.
 type Vote struct {
 	Voter   Standing `json:"voter"`
