@@ -32,6 +32,8 @@ type attempt struct {
 	upgraded bool
 	// relocked is the time of the last write that may have been a retry taking its own region's lock.
 	relocked int64
+	// replayed is the last time that a client was given its stored answer.
+	replayed int64
 	// running is set until its handler reports.
 	running bool
 	// released is set once its own region has deleted its unfinished row.
@@ -60,6 +62,9 @@ func audit(seed uint64, style model.Style, story *strings.Builder) *auditor {
 			a.watchMerge(s)
 		case model.Insert, model.Update, model.Delete:
 			a.watchWrite(s)
+		case model.Replay:
+			run := a.attempts[s.Before.ID()]
+			run.replayed = max(run.replayed, s.Region.Clock)
 		case model.Seed:
 			a.seeded = true
 		case model.Restore:
@@ -70,10 +75,18 @@ func audit(seed uint64, style model.Style, story *strings.Builder) *auditor {
 	})
 	a.checkConvergence(world.Regions)
 	a.checkNothingSilent(world.Regions)
+	if style.Lasting && !style.Forks {
+		a.checkFailures(world.Regions)
+	}
 	if style.Lasting && !style.NoEffects {
 		a.checkOneSurvivor(world.Regions)
 	}
 	return a
+}
+
+// executionsIn leaves out the records of replays.
+func executionsIn(r *model.Region) []crdt.Version {
+	return slices.DeleteFunc(r.Versions(), func(v crdt.Version) bool { return v.Replay })
 }
 
 func (a *auditor) failf(format string, args ...any) {
@@ -131,7 +144,7 @@ func (a *auditor) watchWriteToUnfinished(s model.Step) {
 	}
 	ended := 0
 	for _, v := range r.Hidden {
-		if s.Action == model.Delete && v.Deleted && v.Editor == r.Name && v.Edit == r.Hidden[len(r.Hidden)-1].Edit && v.ID() != before.ID() && before.Expiry > r.Clock {
+		if s.Action == model.Delete && v.Deleted && !v.Replay && v.Editor == r.Name && v.Edit == r.Hidden[len(r.Hidden)-1].Edit && v.ID() != before.ID() && before.Expiry > r.Clock {
 			ended++
 		}
 	}
@@ -153,7 +166,7 @@ func (a *auditor) watchMerge(s model.Step) {
 	if before != nil && before.State == crdt.Completed && !a.completedDeleted && (after == nil || after.State != crdt.Completed) {
 		// Another region's clock may say that a completed row has expired.
 		expired := false
-		for _, v := range append(r.Versions(), *before) {
+		for _, v := range append(executionsIn(r), *before) {
 			expired = expired || v.State == crdt.Completed && (v.Expiry <= r.Clock || after != nil && v.Expiry <= after.Born)
 		}
 		if !expired || a.style.Lasting {
@@ -172,7 +185,7 @@ func (a *auditor) watchMerge(s model.Step) {
 			a.everQueued[id] = true
 		}
 		// An application may overwrite an effect with no race, and that is reported.
-		if a.style.RaceFree && item.Kind != crdt.InDoubt && id.Second == "" {
+		if a.style.RaceFree && (item.Kind != crdt.InDoubt && id.Second == "" || item.Reason == crdt.Declined) {
 			a.failf("no false refund: %s owes %v without a race", r.Name, item)
 		}
 	}
@@ -209,11 +222,14 @@ func (a *auditor) watchSend(r *model.Region) {
 		if run := a.attempts[id.ID]; run != nil && !a.style.Forks && run.relocked > a.attempts[a.survivor().id].started {
 			a.failf("the client's answer stands: %v is sent, though its row was locked again after %v started", id, a.survivor().id)
 		}
+		if run := a.attempts[id.ID]; run != nil && !a.style.Forks && max(run.replayed, run.started) > a.attempts[a.survivor().id].started {
+			a.failf("the client's answer stands: %v is sent, though it was started or replayed after %v started", id, a.survivor().id)
+		}
 		named := func(c model.Content) bool { return c.Effect != "" && c.Effect != item.Effect }
 		if item.Effect == "" || !slices.ContainsFunc(a.survivor().contents, named) {
 			a.failf("only what is proven: %v is sent, and the two runs are not known to have two effects", id)
 		}
-		for _, v := range r.Versions() {
+		for _, v := range executionsIn(r) {
 			if c := a.first(v.ID()); c != nil && !slices.ContainsFunc(c.contents, func(c model.Content) bool { return c.Status == 201 }) {
 				a.failf("no false refund: %v is sent, though %v never succeeded", id, v.ID())
 			}
@@ -278,7 +294,7 @@ func (a *auditor) checkNothingSilent(regions []*model.Region) {
 	for id, run := range a.attempts {
 		r := regions[id.Origin[0]-'a']
 		// A restore also loses the record that a row had expired, or its own region deleted it, under its handler.
-		ended := !slices.ContainsFunc(r.Versions(), func(v crdt.Version) bool {
+		ended := !slices.ContainsFunc(executionsIn(r), func(v crdt.Version) bool {
 			return v.ID() == id && (!v.Deleted || v.Editor != v.Origin) && v.Expiry > r.Clock
 		})
 		if run.running && !accounted(id) && (!a.restored[r.Name] || !ended) {
@@ -292,6 +308,27 @@ func (a *auditor) checkNothingSilent(regions []*model.Region) {
 		case run.released && run.upgraded && len(a.restored) == 0:
 			a.failf("no false refund: %v gave its row up, and %s still owes %v", id, r.Name, item)
 		}
+	}
+}
+
+// checkFailures looks at the keys that ran just twice. It wants an item if the second try was declined after
+// the first had been paid, or if both failed in a way that may have followed a charge.
+func (a *auditor) checkFailures(regions []*model.Region) {
+	runs := slices.SortedFunc(slices.Values(executionsIn(regions[0])), func(x, y crdt.Version) int { return cmp.Compare(x.Born, y.Born) })
+	if a.seeded || len(a.attempts) != 2 || len(runs) != 2 || runs[0].Born == runs[1].Born || runs[0].Deleted || runs[1].Deleted {
+		return
+	}
+	ended := func(v crdt.Version, state crdt.State, status int) bool {
+		return v.State == state && model.ContentOf(v.Row).Status == status
+	}
+	owed := ended(runs[0], crdt.Completed, 201) && ended(runs[1], crdt.Failed, 402) || ended(runs[0], crdt.Failed, 503) && ended(runs[1], crdt.Failed, 503)
+	for _, r := range regions {
+		for _, item := range r.Items {
+			owed = owed && item.Reason == model.Withdrawn
+		}
+	}
+	if owed {
+		a.failf("nothing silent: no region has an item for %s", model.Describe(runs...))
 	}
 }
 
@@ -335,7 +372,7 @@ func (a *auditor) checkOneSurvivor(regions []*model.Region) {
 	standing, unnamed, anyBlanked := model.ContentOf(shown.Row).Effect, 0, false
 	for _, c := range a.completions {
 		var last crdt.Version
-		for _, v := range regions[0].Versions() {
+		for _, v := range executionsIn(regions[0]) {
 			if v.ID() == c.id && v.Stamp == c.at && cmp.Or(cmp.Compare(v.Edit, last.Edit), cmp.Compare(v.Editor, last.Editor)) > 0 {
 				last = v
 			}

@@ -10,6 +10,8 @@ type contest struct {
 	beatenBy map[*Version]*Version
 	// ranTwice holds the executions with a second result that stands for another run.
 	ranTwice []ID
+	// replays holds the last replay of each execution that has any.
+	replays []*Version
 }
 
 func newContest(all []*Version) contest {

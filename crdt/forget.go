@@ -35,7 +35,9 @@ func dropForgotten(known []*Version, in Input) []*Version {
 	}
 	stored := make(map[ID]bool, len(in.Hidden))
 	for i := range in.Hidden {
-		stored[in.Hidden[i].ID()] = true
+		if !in.Hidden[i].Replay {
+			stored[in.Hidden[i].ID()] = true
+		}
 	}
 	var kept []*Version
 	for _, era := range eras(known) {

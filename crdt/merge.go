@@ -13,6 +13,8 @@ type Rules struct {
 	Read func(Row) Outcome
 	// NeedsEffect is set when rows are expected to name their side effect. It only orders the reasons to hold an item.
 	NeedsEffect bool
+	// NoStatus is set if rows store no status, so that any failed row may be a decline.
+	NoStatus bool
 	// Upgraded is when this region left the release that took a provisional
 	// outcome for a result, or zero. Rows last written before then keep their verdict.
 	Upgraded int64
@@ -35,7 +37,7 @@ type Input struct {
 
 // holds reports whether the region knew of an execution before Incoming.
 func (in Input) holds(id ID) bool {
-	return in.Shown != nil && in.Shown.ID() == id || slices.ContainsFunc(in.Hidden, func(v Version) bool { return v.ID() == id })
+	return in.Shown != nil && in.Shown.ID() == id || slices.ContainsFunc(in.Hidden, func(v Version) bool { return v.ID() == id && !v.Replay })
 }
 
 // Result is the key's new state. Its versions point into the Input, so that
@@ -69,9 +71,10 @@ func (r *Rules) Merge(in Input) Result {
 	known = dropForgotten(known, in)
 	second = slices.DeleteFunc(second, func(v *Version) bool { return find(known, v.ID()) == nil })
 	r.judgeRecovery(known, in, &out)
+	replays := lastReplays(in)
 
 	// A lone execution is by far the commonest case, and needs no judging.
-	if len(known) == 1 && len(second)+len(in.Hidden) == 0 && len(in.Incoming) > 0 && !known[0].Deleted && known[0].Expiry > in.Now {
+	if len(known) == 1 && len(second)+len(replays)+len(in.Hidden) == 0 && len(in.Incoming) > 0 && !known[0].Deleted && known[0].Expiry > in.Now {
 		if known[0] == in.Shown || r.leaseEnd(in.Shown) <= in.Now {
 			out.Shown, out.LastExpiry = known[0], known[0].Expiry
 			return out
@@ -79,6 +82,7 @@ func (r *Rules) Merge(in Input) Result {
 	}
 
 	contest := newContest(known)
+	contest.replays = replays
 	out.Shown = contest.top()
 	if end := r.leaseEnd(in.Shown); out.Shown != in.Shown && end > in.Now {
 		out.Shown, out.LeaseEnds = in.Shown, end
@@ -98,6 +102,7 @@ func (r *Rules) Merge(in Input) Result {
 		// What waits for the handler may be the end of its own row, however old.
 		out.Hidden, _ = keepHidden(known, second, out.Shown, 0)
 	}
+	keepReplays(replays, in.Horizon, &out)
 	return out
 }
 
@@ -134,6 +139,7 @@ func (r *Rules) latest(in Input, out *Result) (known, second []*Version) {
 	for i := range in.Incoming {
 		all = append(all, &in.Incoming[i])
 	}
+	all = slices.DeleteFunc(all, func(v *Version) bool { return v.Replay })
 	// Stable, so that on a tie what is already stored stays and nothing is written.
 	slices.SortStableFunc(all, func(a, b *Version) int { return a.ID().compare(b.ID()) })
 

@@ -1,6 +1,9 @@
 package crdt
 
-import "slices"
+import (
+	"cmp"
+	"slices"
+)
 
 // Outcome is what a row says of its request and result. Zero values are unknown.
 type Outcome struct {
@@ -58,6 +61,8 @@ const (
 	WinnerDeleted    Reason = "winner_deleted"
 	LoserEndedFirst  Reason = "loser_ended_first"
 	EffectMissing    Reason = "effect_missing"
+	LoserAnswered    Reason = "loser_answered"
+	Declined         Reason = "declined"
 	ServerError      Reason = "server_error"
 	LeaseExpired     Reason = "lease_expired"
 )
@@ -94,6 +99,9 @@ type Withdrawal struct {
 
 func (r *Rules) judge(c contest, in Input, out *Result) {
 	for _, v := range c.all {
+		if v.State == Failed && v.Origin == r.Region {
+			r.judgeDecline(c, v, out)
+		}
 		switch {
 		case v.State == Completed:
 			r.judgeCompleted(c, v, in.Now, out)
@@ -124,7 +132,7 @@ func judgeUnshown(c contest, v *Version, in Input, out *Result) {
 		// No merge displaces a row that a restore has lost. It comes back from a peer, live or deleted there.
 		endedElsewhere && !in.holds(v.ID()),
 		!v.Deleted && (c.beatenBy[v] != nil || v.Format2 && v.Expiry > in.Now):
-		out.Owed = append(out.Owed, Compensation{Kind: InDoubt, Reason: LeaseExpired, Loser: v, Winner: out.Shown})
+		out.Owed = append(out.Owed, Compensation{Kind: InDoubt, Reason: LeaseExpired, Loser: v, Winner: cmp.Or(c.beatenBy[v], out.Shown)})
 	}
 }
 
@@ -206,6 +214,8 @@ func (r *Rules) duplicateReason(c contest, loser, winner *Version) Reason {
 		return WinnerDeleted
 	case loser.Deleted && loser.Edit <= winner.Stamp, loser.Expiry <= winner.Stamp:
 		return LoserEndedFirst
+	case c.loserAnswered(loser, winner):
+		return LoserAnswered
 	case r.NeedsEffect && unproven:
 		return EffectMissing
 	case loser.Relocked && loser.Stamp > winner.Born:
@@ -218,18 +228,47 @@ func (r *Rules) duplicateReason(c contest, loser, winner *Version) Reason {
 	return Plain
 }
 
-// judgeFailed doubts a 5xx that another execution completed past: the server
-// may have failed after the side effect. It is no race if the failed row was
-// deleted or taken over first.
+// judgeFailed doubts a 5xx that another execution completed past, or failed
+// past: the server may have failed after the side effect.
 func (r *Rules) judgeFailed(c contest, v *Version, out *Result) {
 	if r.Read(v.Row).Status < 500 {
 		return
 	}
 	for _, done := range slices.Backward(c.completed) {
-		if rivals(v, done) && (!v.Deleted || v.Edit > done.Stamp) {
+		if racedFailure(v, done) {
 			out.Owed = append(out.Owed, Compensation{Kind: InDoubt, Reason: ServerError, Loser: v, Winner: done})
 			return
 		}
 	}
+	for _, other := range c.all {
+		if other.State == Failed && compareExecutions(other, v) > 0 && racedFailure(v, other) {
+			out.Owed = append(out.Owed, Compensation{Kind: InDoubt, Reason: ServerError, Loser: v, Winner: other})
+			return
+		}
+	}
 	out.Withdrawn = append(out.Withdrawn, Withdrawal{Loser: v.ID(), Only: ServerError})
+}
+
+// racedFailure reports whether a failed execution raced another. It did not if its row was deleted or taken over first.
+func racedFailure(failed, other *Version) bool {
+	return rivals(failed, other) && (!failed.Deleted || failed.Edit > other.Stamp)
+}
+
+// judgeDecline holds an item if the last try was declined while an earlier one's result
+// stands: the client has paid, and was told that it has not. The item has an id of its
+// own, since a row that was given up as failed may also be in doubt.
+func (r *Rules) judgeDecline(c contest, v *Version, out *Result) {
+	const name = "decline"
+	declined := func(status int) bool { return status >= 400 && status < 500 }
+	if !r.NoStatus && !declined(r.Read(v.Row).Status) {
+		return
+	}
+	triedAgain := c.lastSuccessor(v) != v || slices.ContainsFunc(c.completed, func(done *Version) bool { return done.Born > v.Born && rivals(v, done) })
+	for _, done := range slices.Backward(c.completed) {
+		if !triedAgain && done.Born <= v.Born && racedFailure(v, done) && !declined(r.Read(done.Row).Status) {
+			out.Owed = append(out.Owed, Compensation{Kind: InDoubt, Reason: Declined, Loser: v, Winner: done, Second: name})
+			return
+		}
+	}
+	out.Withdrawn = append(out.Withdrawn, Withdrawal{Loser: v.ID(), Second: name})
 }

@@ -59,6 +59,9 @@ type Version struct {
 	// Relocked marks an execution whose own region changed its row, and left it pending, well
 	// after the start. A handler renews its lock or takes a step that way, but so does a retry take the row.
 	Relocked bool
+	// Replay marks a version that is no write. It says that Editor gave the execution's
+	// stored answer to a client at the time Edit: see [NewReplay].
+	Replay bool
 
 	Row Row
 }

@@ -60,7 +60,7 @@ CREATE OR REPLACE FUNCTION idemesh.item_in_doubt(wanted text[], clock bigint) RE
 LANGUAGE plpgsql {{template "settings"}} AS $idemesh$
 BEGIN
     RETURN (SELECT c.id FROM idemesh.compensations c
-        WHERE c.key_parts = wanted AND c.kind = 'in_doubt' AND c.reason NOT IN ('server_error', 'region_removed')
+        WHERE c.key_parts = wanted AND c.kind = 'in_doubt' AND c.reason NOT IN ('server_error', 'declined', 'region_removed')
           -- An item sent without a person says nothing of whether its handler is gone.
           AND (c.state IN ('held', 'queued', 'dead') OR c.state = 'done' AND c.decided_by = 'compensation.deliver_held' AND c.keep_until > clock)
         ORDER BY c.created_at DESC LIMIT 1);

@@ -55,6 +55,7 @@ const (
 	FlagFinishedElsewhere = 32
 	FlagFormat2           = 64
 	FlagRelocked          = 128
+	FlagReplay            = 256
 )
 
 // isStampColumn reports whether adoption added the column.
@@ -72,7 +73,7 @@ func Flags(v *crdt.Version) int64 {
 	}
 	return int64(v.State) | bit(v.Deleted, FlagDeleted) | bit(v.TakenOver, FlagTakenOver) |
 		bit(v.Adopted, FlagAdopted) | bit(v.FinishedElsewhere, FlagFinishedElsewhere) | bit(v.Format2, FlagFormat2) |
-		bit(v.Relocked, FlagRelocked)
+		bit(v.Relocked, FlagRelocked) | bit(v.Replay, FlagReplay)
 }
 
 func setFlags(v *crdt.Version, flags int64) {
@@ -83,6 +84,7 @@ func setFlags(v *crdt.Version, flags int64) {
 	v.FinishedElsewhere = flags&FlagFinishedElsewhere != 0
 	v.Format2 = flags&FlagFormat2 != 0
 	v.Relocked = flags&FlagRelocked != 0
+	v.Replay = flags&FlagReplay != 0
 }
 
 // StampsSQL gives a row's stamps in the order of StampColumns. Rows from

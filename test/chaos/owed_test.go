@@ -29,7 +29,7 @@ func (k *keyCheck) checkItem(it item) {
 		k.broke(noFalseRefund, "item %s is not held, though the requests differ", it.id)
 	case (loser.request == winner.request) != (it.kind == "duplicate") && !k.rewound():
 		k.broke(oneSurvivor, "item %s is of the wrong kind", it.id)
-	case k.plain() && it.state != "done" && !k.heldByRestore(it):
+	case k.plain() && it.state != "done" && !k.heldByRestore(it) && !k.mayHoldLosersAnswer(it):
 		k.broke(oneSurvivor, "item %s is the plain case, and was not delivered", it.id)
 	case it.state == "dead" || it.state == "queued" && !k.unanswered && !slices.ContainsFunc(k.runs, k.ledger.doubtful):
 		k.broke(oneSurvivor, "item %s is stuck", it.id)
@@ -41,6 +41,10 @@ func (k *keyCheck) checkDoubt(it item) {
 	switch {
 	case it.state != "held":
 		k.broke(noFalseRefund, "item %s is in doubt, and not held", it.id)
+	case it.reason == "declined" && slices.ContainsFunc(own, func(r *run) bool { return r.outcome == harmless }):
+		if !slices.ContainsFunc(k.runs, func(r *run) bool { return r.effect != "" }) {
+			k.broke(noFalseRefund, "item %s reports a charge behind a decline, and there is none", it.id)
+		}
 	case !k.unanswered && !slices.ContainsFunc(own, k.ledger.doubtful):
 		k.broke(noFalseRefund, "item %s is in doubt without cause", it.id)
 	case k.resumed():
@@ -79,6 +83,11 @@ func (k *keyCheck) heldByRestore(it item) bool {
 	return it.state == "held" && it.reason == "restored" && slices.ContainsFunc(k.ledger.rewinds, func(w *rewind) bool {
 		return w.region == it.region && (w.rejoined.IsZero() || w.rejoined.After(k.first))
 	})
+}
+
+// mayHoldLosersAnswer is true of an item that is held because a gateway replayed its loser, or the first release's ranking let the later start lose.
+func (k *keyCheck) mayHoldLosersAnswer(it item) bool {
+	return it.reason == "loser_answered" && (k.viaGateway || slices.ContainsFunc(k.runs, k.ledger.underOldRules))
 }
 
 func (k *keyCheck) checkRefunds() {

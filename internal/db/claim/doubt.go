@@ -41,6 +41,15 @@ func (r *Rows) Lost(ctx context.Context, lease time.Duration) ([]*Row, error) {
 	return pgx.CollectRows(found, scanRow)
 }
 
+// Prolong keeps this region's keys in doubt from expiring while their items are open. A retry would otherwise run again.
+func (r *Rows) Prolong(ctx context.Context) error {
+	if r.sql.prolong == "" {
+		return nil
+	}
+	_, err := r.db.Exec(ctx, r.sql.prolong)
+	return err
+}
+
 // ReportLate tells the execution's in_doubt item, if there is one, how it ended
 // after all. answer has status 0 if it did not run.
 func (r *Rows) ReportLate(ctx context.Context, e Execution, answer Response) error {

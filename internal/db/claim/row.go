@@ -5,7 +5,9 @@ package claim
 
 import (
 	"crypto/rand"
+	"encoding/hex"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/idemesh/idemesh/crdt"
@@ -47,6 +49,12 @@ type Row struct {
 	Heard int64
 	// Version changes with every write. It is the row's xmin, except from ReadForCache.
 	Version string
+}
+
+// GaveAnswer reports whether an execution's row holds the answer that this one does.
+func (r *Row) GaveAnswer(v *crdt.Version) bool {
+	body, _ := v.Row.Get(bodyColumn)
+	return strings.TrimPrefix(string(body), `\x`) == hex.EncodeToString(r.Response.Body)
 }
 
 // Doubt says why an outcome is unknown. It is also the in_doubt item's reason.

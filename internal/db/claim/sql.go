@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/keytable"
@@ -15,6 +16,8 @@ type statements struct {
 	read, readPlainly, readForCache, lost string
 	claim, renew, save                    string
 	release, remove, doubt, markReported  string
+	// prolong takes nothing, and is empty for a table without an expiry column.
+	prolong string
 	// printAnswer takes only an answer, and returns the text of answerColumns.
 	printAnswer   string
 	answerColumns []string
@@ -54,6 +57,7 @@ func newStatements(t *keytable.Table, identity keytable.Identity) statements {
 		release:       remove + claimed + " RETURNING t.doubt IS NOT NULL",
 		remove:        remove + " WHERE " + key + " AND " + xmin + " = $2",
 		doubt:         update("doubt = coalesce(t.doubt, $3)") + " AND (t.doubt IS NOT NULL OR $4 IN ('', " + xmin + ")) RETURNING t.doubt, " + ifLostSQL,
+		prolong:       b.prolong(unanswered),
 		markReported:  update("if_lost = "+markSQL(keytable.Literal(string(Reported)), tokenSQL, regionSQL, renewedSQL)) + " AND t.doubt IS NOT NULL",
 	}
 }
@@ -66,6 +70,19 @@ func (b builder) expiry() string {
 		return "greatest(" + expiry + ", " + theirs + ")"
 	}
 	return expiry
+}
+
+// prolong gives two more hours to the rows in doubt that have less than one left, and an open item.
+func (b builder) prolong(unanswered string) string {
+	expires := b.Mapping.Expires
+	if expires == "" {
+		return ""
+	}
+	return fmt.Sprintf(`UPDATE %s t SET %s = %s FROM idemesh.compensations c
+		WHERE c.kind = 'in_doubt' AND c.state IN ('queued', 'held', 'dead') AND %s AND %s = %s AND t.doubt IS NOT NULL AND %s
+			AND %s - %s BETWEEN 1 AND %d`,
+		b.SQLName, keytable.Quote("", expires), b.instant("(clock_timestamp() + interval '2 hours')", expires),
+		b.KeyMatch("t", "c.key_parts"), regionSQL, keytable.Literal(b.identity.Region), unanswered, b.expiry(), keytable.NowSQL, time.Hour.Microseconds())
 }
 
 // selection lists what scanRow reads.

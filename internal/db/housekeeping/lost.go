@@ -9,7 +9,8 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
-// reportLost queues in_doubt for the runs of the gateway and the middleware whose process has gone.
+// reportLost queues in_doubt for the runs of the gateway and the middleware whose process has gone,
+// and keeps their keys until a person has decided.
 func (k *Keeper) reportLost(ctx context.Context) error {
 	if claim.Check(k.Store.Table()) != nil {
 		return nil // Neither of them can have written to such a table.
@@ -30,7 +31,7 @@ func (k *Keeper) reportLost(ctx context.Context) error {
 			err = failure
 		}
 	}
-	return err
+	return errors.Join(err, rows.Prolong(ctx))
 }
 
 // markEarlierClaims gives a whole claim.Mark to the lost claims of earlier releases, which kept owner and lease only in the stamps.

@@ -20,10 +20,7 @@ func (s *Store) ReportRowLost(ctx context.Context, key keytable.Key, bid crdt.ID
 		case t.Succeeded(row) && row.Expiry > bid.Born:
 			return
 		case row == nil || row.State != crdt.Pending || row.Origin != s.Identity().Region:
-			row = &crdt.Version{Origin: bid.Origin, Born: bid.Born, Row: crdt.Row{Columns: t.Mapping.Key}}
-			for _, part := range key.Parts() {
-				row.Row.Values = append(row.Row.Values, []byte(part))
-			}
+			row = &crdt.Version{Origin: bid.Origin, Born: bid.Born, Row: keyRow(t, key)}
 		}
 		v.addOwed(t, key, crdt.Compensation{Kind: crdt.InDoubt, Reason: rowLost, Loser: row}, max(expiry, row.Expiry))
 	})

@@ -59,7 +59,7 @@ func owedBy(rules crdt.Rules, held *stored) (owed []crdt.Compensation, lastExpir
 	result := rules.Merge(in)
 	owed = result.Owed
 	for _, v := range append(result.Hidden, result.Shown) {
-		if v == nil || v.Origin != rules.Region || v.State != crdt.Pending {
+		if v == nil || v.Replay || v.Origin != rules.Region || v.State != crdt.Pending {
 			continue
 		}
 		// Another region's cleaner cannot know whether the handler had its effect.

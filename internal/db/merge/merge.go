@@ -166,7 +166,7 @@ func (s *Store) decide(ctx context.Context, conn *pgx.Conn, p *plan, j job) erro
 func (s *Store) rules(t *keytable.Table) crdt.Rules {
 	return crdt.Rules{
 		Region: s.region, Lease: s.lease.Microseconds(), Upgraded: s.Identity().Upgraded,
-		Local: t.Mapping.Local, Read: t.Outcome, NeedsEffect: t.Mapping.Effect != "",
+		Local: t.Mapping.Local, Read: t.Outcome, NeedsEffect: t.Mapping.Effect != "", NoStatus: t.Mapping.StatusCode == "",
 	}
 }
 

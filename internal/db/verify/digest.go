@@ -85,7 +85,7 @@ func (d *digester) versions(shown, hidden string) string {
 	}
 	if len(d.editors) == 0 {
 		// Each region forgets these in its own time. One that has missed such a deletion still differs, by its row.
-		hidden += fmt.Sprintf(" AND NOT (e.expiry = %d AND e.flags & %d <> 0)", crdt.Never, keytable.FlagDeleted)
+		hidden += fmt.Sprintf(" AND NOT (e.expiry = %d AND e.flags & %d <> 0) AND e.flags & %d = 0", crdt.Never, keytable.FlagDeleted, keytable.FlagReplay)
 	}
 	return branch(d.table.StampsSQL("t", d.Reader.Identity()), d.table.KeyParts("t"), keytable.QuoteAll("t", d.columns), d.table.SQLName+" t", shown) +
 		" UNION ALL " +

@@ -6,7 +6,6 @@ import (
 	"slices"
 	"time"
 
-
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/keytable/sample"
 	"github.com/idemesh/idemesh/internal/ops/initconfig"

@@ -7,6 +7,7 @@ import (
 
 	"github.com/jackc/pgerrcode"
 
+	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/db/claim"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
@@ -77,7 +78,7 @@ func (rt *Route) act(ctx context.Context, key keytable.Key, asked payload, row *
 	case phase.Vacant():
 		return rt.claim(ctx, key, asked, row, nil)
 	case !asked.is(row.Fingerprint) || phase != claim.InDoubt:
-		return rt.engine.duplicate(row, phase, asked), nil
+		return rt.duplicate(ctx, row, phase, asked), nil
 	case rt.settings.Rerun:
 		rt.engine.Logger.Warn("running a request again whose outcome is unknown", "key", key.String(), "origin", row.Region)
 		return rt.claim(ctx, key, asked, row, nil)
@@ -86,12 +87,17 @@ func (rt *Route) act(ctx context.Context, key keytable.Key, asked payload, row *
 }
 
 // duplicate answers a request whose key is in use.
-func (e *Engine) duplicate(row *claim.Row, phase claim.Phase, asked payload) admission {
+func (rt *Route) duplicate(ctx context.Context, row *claim.Row, phase claim.Phase, asked payload) admission {
+	e := rt.engine
 	switch {
 	case !asked.is(row.Fingerprint):
 		return admission{outcome: mismatched, refusal: problem.New(e.Config.Requests.MismatchStatus, CodeMismatch,
 			"This key was used for a different request. Nothing ran. Repeat that request exactly, or use a new key.")}
 	case phase == claim.Answered:
+		if row.State == crdt.Completed {
+			latestEnd := row.Expiry - rt.settings.TTL.Microseconds() + rt.settings.Timeout.Microseconds()
+			e.Router.NoteReplay(ctx, row.Key, latestEnd, row.GaveAnswer)
+		}
 		return admission{outcome: replayed, answer: row.Response}
 	}
 	return e.busy()

@@ -94,7 +94,7 @@ func (rt *Route) admitIn(ctx context.Context, rows *claim.Rows, c claim.Claim) (
 		case err != nil:
 			return admission{outcome: unavailable}, err
 		case !phase.Vacant():
-			return rt.engine.duplicate(row, phase, payload{fingerprint: c.Fingerprint}), nil
+			return rt.duplicate(ctx, row, phase, payload{fingerprint: c.Fingerprint}), nil
 		}
 		err = rt.engine.insert(ctx, rows, c, row)
 		if err == nil {

@@ -67,7 +67,7 @@ func tombstones(records []merge.Record) []crdt.Version {
 	if len(records) == 0 {
 		return nil
 	}
-	return slices.DeleteFunc(slices.Clone(records[0].Hidden), func(v crdt.Version) bool { return !v.Deleted })
+	return slices.DeleteFunc(slices.Clone(records[0].Hidden), func(v crdt.Version) bool { return !v.Deleted || v.Replay })
 }
 
 // ignoreDeleted forgets the rows that a peer shows only because it has not yet heard of their deletion.

@@ -3,6 +3,7 @@
 package forward
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -56,6 +57,7 @@ type Router struct {
 	proxies  map[string]*httputil.ReverseProxy
 	outbound *Transport
 	metrics  *metrics
+	replays  recentReplays
 	// bidder and rows serve quorum routes with mode route.
 	bidder *quorum.Bidder
 	rows   *batch.Queue[keytable.Key, merge.Record]
@@ -174,6 +176,10 @@ func (rt *Router) decide(ctx context.Context, key keytable.Key, arrival routing.
 			rt.Logger.Warn("cannot bring a key from a peer", "peer", d.Merge, "key", key.String(), "error", err)
 			d = routing.Decision{Action: routing.Refuse, Reason: mergeFailed, Region: d.Merge}
 		}
+	}
+	if here := s.Sightings[cmp.Or(d.Merge, rt.Config.Region)]; d.Action == routing.Serve && here.State == routing.Completed {
+		// The application may replay it by itself.
+		rt.NoteReplay(ctx, key, here.Stamp, func(v *crdt.Version) bool { return v.Origin == here.Origin && v.Born == here.Born })
 	}
 	rt.metrics.decisions.WithLabelValues(string(d.Action), string(d.Reason)).Inc()
 	return d

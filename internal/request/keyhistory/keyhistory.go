@@ -138,7 +138,9 @@ func (r *Region) read(ctx context.Context, key keytable.Key) (err error) {
 			r.add(r.Shown)
 		}
 		for i := range records[0].Hidden {
-			r.add(&records[0].Hidden[i])
+			if v := &records[0].Hidden[i]; !v.Replay {
+				r.add(v)
+			}
 		}
 		return conn.QueryRow(ctx, "SELECT "+keytable.NowSQL).Scan(&r.Now)
 	})

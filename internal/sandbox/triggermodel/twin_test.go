@@ -49,7 +49,7 @@ func TestRandomSQLHistoriesAgreeWithTheModel(t *testing.T) {
 		})
 	}
 	t.Logf("steps played: %v", played)
-	if len(played) != 7 {
+	if len(played) != 8 {
 		t.Errorf("not every kind of step was played: %v", played)
 	}
 }
@@ -112,6 +112,8 @@ func (r *region) play(key keytable.Key, s triggermodel.Step) {
 		r.db.Exec(pgtest.App, "UPDATE runs SET (key, state, status, effect, expires, lock) = ("+values+") WHERE key = $1", string(key))
 	case triggermodel.Delete:
 		r.db.Exec(pgtest.App, "DELETE FROM runs WHERE key = $1", string(key))
+	case triggermodel.Replay:
+		err = r.store.RecordReplay(r.t.Context(), key, func(v *crdt.Version) bool { return v.ID() == s.Before.ID() })
 	case triggermodel.BackUp, triggermodel.Restore:
 		for i, table := range []string{"runs", "idemesh.executions", "idemesh.compensations"} {
 			sql := "DROP TABLE IF EXISTS backup%d; CREATE TABLE backup%[1]d AS TABLE %s"

@@ -36,6 +36,7 @@ const (
 	Insert  Action = "insert"
 	Update  Action = "update"
 	Delete  Action = "delete"
+	Replay  Action = "replay"
 	Merge   Action = "merge"
 	Upgrade Action = "upgrade"
 	BackUp  Action = "back up"
@@ -81,9 +82,9 @@ func Describe(versions ...crdt.Version) string {
 		c, id := ContentOf(v.Row), v.ID()
 		text := fmt.Sprintf("%s@%d %s stamp=%d edit=%d%s expiry=%d/%d floor=%d %d %q lock=%d", id.Origin, short(id.Born),
 			StateNames[v.State], short(v.Stamp), short(v.Edit), v.Editor, short(v.Expiry), short(c.Expires), short(v.Floor), c.Status, c.Effect, c.Lock)
-		for i, marked := range []bool{v.Deleted, v.TakenOver, v.Adopted, v.FinishedElsewhere, v.Relocked, !v.Format2} {
+		for i, marked := range []bool{v.Deleted, v.TakenOver, v.Adopted, v.FinishedElsewhere, v.Relocked, !v.Format2, v.Replay} {
 			if marked {
-				text += []string{" deleted", " taken-over", " adopted", " finished-elsewhere", " relocked", " format-1"}[i]
+				text += []string{" deleted", " taken-over", " adopted", " finished-elsewhere", " relocked", " format-1", " replay"}[i]
 			}
 		}
 		texts = append(texts, "{"+text+"}")
@@ -137,6 +138,8 @@ func Play(seed uint64, regions int, style Style, observe func(Step)) *World {
 			w.fork()
 		case n < 52 && style.Upgrades:
 			w.do(Step{Region: r, Action: Upgrade})
+		case n >= 78 && n < 82 && r.Shown != nil && r.Shown.State == crdt.Completed && !r.Shown.Adopted:
+			w.do(Step{Region: r, Action: Replay})
 		case n < 82:
 			w.deliver(r)
 		case n < 90:
@@ -322,6 +325,8 @@ func (w *World) do(s Step) {
 		r.update(s.Content)
 	case Delete:
 		r.delete()
+	case Replay:
+		r.hide(crdt.NewReplay(r.Shown.ID(), r.Name, r.Clock, Content{}.row()))
 	case Merge:
 		r.merge(s.Incoming)
 	case Upgrade:

@@ -33,6 +33,9 @@ UPDATE "Billing"."Keys" t SET doubt = coalesce(t.doubt, $3) WHERE t."Token" = ($
 -- markReported
 UPDATE "Billing"."Keys" t SET if_lost = concat_ws(' ', 'reported', split_part(t.if_lost, ' ', 2), split_part(t.if_lost, ' ', 3), substring(t.if_lost FROM ' ([0-9]{1,18})$')::bigint) WHERE t."Token" = ($1::text[])[1]::uuid AND split_part(t.if_lost, ' ', 2) = $2 AND CASE WHEN t."step"::text IN ('2', '3') THEN 2 WHEN t."step"::text IN ('1') THEN 1 ELSE 0 END <> 2 AND t."http" IS NULL AND t.doubt IS NOT NULL;
 
+-- prolong
+;
+
 -- printAnswer
 SELECT ARRAY[$1::int::text, $3::bytea::text, $2::text::json::text];
 
