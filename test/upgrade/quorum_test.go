@@ -33,10 +33,11 @@ func TestQuorumKeysRunOnceWhileRegionsAreOnTheFirstRelease(t *testing.T) {
 		c.Gateway.Upstream, c.Gateway.Tenant, c.Gateway.TrustedProxy = application.URL, config.Tenant{Single: true}, true
 		c.Gateway.Routes = []config.Route{{Match: "POST /pay", Scope: "pay", Mode: config.ModeEnforce, Consistency: config.ConsistencyQuorum}}
 	}})
+	release.Use(t, release.First, m.Regions...)
+	m.Start()
 	m.A.Config.Gateway.Routes = append(m.A.Config.Gateway.Routes,
 		config.Route{Match: "POST /own", Mode: config.ModeRoute, Consistency: config.ConsistencyQuorum, Columns: map[string]string{"tenant_id": "0"}})
-	release.Use(t, release.First, m.B, m.C)
-	m.Start()
+	release.Upgrade(t, m.A)
 	await := func(r *meshtest.Region, path, key, want string) error {
 		ctx, cancel := context.WithTimeout(t.Context(), wait.Patience)
 		defer cancel()
