@@ -10,6 +10,8 @@ type contest struct {
 	beatenBy map[*Version]*Version
 	// ranTwice holds the executions with a second result that stands for another run.
 	ranTwice []ID
+	// next is the execution that a pinned table is about to show.
+	next *Version
 	// replays holds the last replay of each execution that has any.
 	replays []*Version
 }
@@ -17,7 +19,7 @@ type contest struct {
 func newContest(all []*Version) contest {
 	c := contest{all: all}
 	for _, v := range all {
-		if v.State == Completed {
+		if v.isResult() {
 			c.completed = append(c.completed, v)
 		}
 	}

@@ -15,6 +15,8 @@ type Rules struct {
 	NeedsEffect bool
 	// NoStatus is set if rows store no status, so that any failed row may be a decline.
 	NoStatus bool
+	// Skew is by how much the regions' clocks are known to differ.
+	Skew int64
 	// Upgraded is when this region left the release that took a provisional
 	// outcome for a result, or zero. Rows last written before then keep their verdict.
 	Upgraded int64
@@ -33,6 +35,8 @@ type Input struct {
 	Now  int64
 	// Horizon is the time past which this region and all its peers have heard each other.
 	Horizon int64
+	// Pinned keeps Shown in the table, whatever should stand.
+	Pinned bool
 }
 
 // holds reports whether the region knew of an execution before Incoming.
@@ -54,6 +58,8 @@ type Result struct {
 	// LeaseEnds, if not zero, is when to merge again because a running handler
 	// is keeping other versions waiting.
 	LeaseEnds int64
+	// Waits is set if the table was pinned, and should show something else.
+	Waits bool
 	// Forget, if not zero, is the horizon past which a merge drops hidden versions.
 	Forget int64
 	// LastExpiry is the latest expiry among the key's executions.
@@ -75,7 +81,7 @@ func (r *Rules) Merge(in Input) Result {
 
 	// A lone execution is by far the commonest case, and needs no judging.
 	if len(known) == 1 && len(second)+len(replays)+len(in.Hidden) == 0 && len(in.Incoming) > 0 && !known[0].Deleted && known[0].Expiry > in.Now {
-		if known[0] == in.Shown || r.leaseEnd(in.Shown) <= in.Now {
+		if known[0] == in.Shown || !in.Pinned && r.leaseEnd(in.Shown) <= in.Now {
 			out.Shown, out.LastExpiry = known[0], known[0].Expiry
 			return out
 		}
@@ -91,12 +97,15 @@ func (r *Rules) Merge(in Input) Result {
 		// Each region purges its own rows: do not bring back one from the key's last use, or remove the next for it.
 		out.Shown = contest.standingVersion(in.Shown)
 	}
+	if in.Pinned && out.Shown != in.Shown {
+		contest.next, out.Shown, out.Waits = out.Shown, in.Shown, true
+	}
 	for _, v := range known {
 		out.LastExpiry = max(out.LastExpiry, v.Expiry)
 	}
 	r.judgeSecondResults(&contest, second, &out)
 	r.judge(contest, in, &out)
-	if out.LeaseEnds == 0 {
+	if out.LeaseEnds == 0 && !out.Waits {
 		out.Hidden, out.Forget = keepHidden(known, second, out.Shown, in.Horizon)
 	} else {
 		// What waits for the handler may be the end of its own row, however old.

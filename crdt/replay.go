@@ -51,5 +51,5 @@ func keepReplays(replays []*Version, horizon int64, out *Result) {
 // loserAnswered reports whether the last answer that the client got may be the loser's. Only format 1 lets the later start lose.
 func (c *contest) loserAnswered(loser, winner *Version) bool {
 	replay := find(c.replays, loser.ID())
-	return loser.Born > winner.Born || replay != nil && replay.Edit+ReplayInterval > winner.Born
+	return loser.start() > winner.start() || replay != nil && replay.Edit+ReplayInterval > winner.start()
 }

@@ -35,6 +35,16 @@ func (r Row) With(changes Row) Row {
 	return r
 }
 
+// set returns a copy of the row with a value in a column, which it may lack.
+func (r Row) set(column string, value []byte) Row {
+	i, found := slices.BinarySearch(r.Columns, column)
+	if r.Values = slices.Clone(r.Values); found {
+		r.Values[i] = value
+		return r
+	}
+	return Row{Columns: slices.Insert(slices.Clone(r.Columns), i, column), Values: slices.Insert(r.Values, i, value)}
+}
+
 // Size is the length of all values together.
 func (r Row) Size() (size int) {
 	for _, value := range r.Values {

@@ -65,6 +65,8 @@ const (
 	Declined         Reason = "declined"
 	ServerError      Reason = "server_error"
 	LeaseExpired     Reason = "lease_expired"
+	UnseenWrite      Reason = "unseen_write"
+	OrderUnknown     Reason = "order_unknown"
 )
 
 // Conflict is two rows of which only one could stand.
@@ -110,7 +112,7 @@ func (r *Rules) judge(c contest, in Input, out *Result) {
 			out.Withdrawn = append(out.Withdrawn, Withdrawal{Loser: v.ID()})
 		case v.State == Failed:
 			r.judgeFailed(c, v, out)
-		case out.Shown == nil || out.Shown.ID() != v.ID():
+		case v != c.next && (out.Shown == nil || out.Shown.ID() != v.ID()):
 			judgeUnshown(c, v, in, out)
 		}
 	}
@@ -206,6 +208,8 @@ func (r *Rules) duplicateReason(c contest, loser, winner *Version) Reason {
 		return MoreThanTwo
 	case loser.Adopted || winner.Adopted:
 		return BeforeAdoption
+	case loser.Unseen || winner.Unseen:
+		return UnseenWrite
 	case loser.TakenOver || winner.TakenOver:
 		return TakenOver
 	case lost.Status >= 400 || won.Status >= 400:
@@ -218,9 +222,11 @@ func (r *Rules) duplicateReason(c contest, loser, winner *Version) Reason {
 		return LoserAnswered
 	case r.NeedsEffect && unproven:
 		return EffectMissing
-	case loser.Relocked && loser.Stamp > winner.Born:
+	case loser.Relocked && loser.Stamp > winner.start():
 		// The client may have come back to the loser's row after it gave up on the winner.
 		return Relocked
+	case loser.Unordered || winner.Unordered || winner.rank()-loser.rank() < r.Skew:
+		return OrderUnknown
 	case unproven:
 		// Where no row can name an effect, this hides no other doubt from a user who lets it through.
 		return EffectMissing
@@ -263,9 +269,9 @@ func (r *Rules) judgeDecline(c contest, v *Version, out *Result) {
 	if !r.NoStatus && !declined(r.Read(v.Row).Status) {
 		return
 	}
-	triedAgain := c.lastSuccessor(v) != v || slices.ContainsFunc(c.completed, func(done *Version) bool { return done.Born > v.Born && rivals(v, done) })
+	triedAgain := c.lastSuccessor(v) != v || slices.ContainsFunc(c.completed, func(done *Version) bool { return done.start() > v.Born && rivals(v, done) })
 	for _, done := range slices.Backward(c.completed) {
-		if !triedAgain && done.Born <= v.Born && racedFailure(v, done) && !declined(r.Read(done.Row).Status) {
+		if !triedAgain && done.start() <= v.Born && racedFailure(v, done) && !declined(r.Read(done.Row).Status) {
 			out.Owed = append(out.Owed, Compensation{Kind: InDoubt, Reason: Declined, Loser: v, Winner: done, Second: name})
 			return
 		}

@@ -27,6 +27,8 @@ type Version struct {
 	// Origin and Born identify the execution: where and when it started.
 	Origin string
 	Born   int64
+	// Start, if not 0, is when its work began, where that was before any of it was committed.
+	Start int64
 	// Stamp is when State last changed, or the row was relocked. It is frozen
 	// once completed, or a later edit would look like a second completion.
 	Stamp int64
@@ -50,7 +52,8 @@ type Version struct {
 	// execution; Origin then only names a region where it was found.
 	Adopted bool
 	// FinishedElsewhere marks a deleted version whose row was completed by the
-	// region that took it over, so its outcome is not lost.
+	// region that took it over, so its outcome is not lost. A row that was found
+	// in a table and is only a copy of another execution's ends this way too.
 	FinishedElsewhere bool
 	// Format2 marks an execution that started once every region read format 2.
 	// The mark never changes, so an upgrade changes no winner. Such an execution
@@ -59,6 +62,12 @@ type Version struct {
 	// Relocked marks an execution whose own region changed its row, and left it pending, well
 	// after the start. A handler renews its lock or takes a step that way, but so does a retry take the row.
 	Relocked bool
+	// Unordered marks a result of which only the end is known, not the start.
+	Unordered bool
+	// Unseen marks an execution of whose key some write left no WAL record, so it may not have raced at all.
+	Unseen bool
+	// Found marks an execution that began as such a write, and has not been written since.
+	Found bool
 	// Replay marks a version that is no write. It says that Editor gave the execution's
 	// stored answer to a client at the time Edit: see [NewReplay].
 	Replay bool
@@ -93,6 +102,8 @@ func compareVersions(a, b *Version) int {
 	return cmp.Or(
 		compareBools(a.State == Completed, b.State == Completed),
 		byStamp,
+		// That a row is a copy holds only until somebody writes it.
+		compareBools(!a.asFound(), !b.asFound()),
 		compareBools(a.Deleted, b.Deleted),
 		compareBools(a.FinishedElsewhere, b.FinishedElsewhere),
 		compareBools(a.released(), b.released()),
@@ -115,10 +126,18 @@ func (v *Version) released() bool {
 // that it gave up on often completes last.
 func (v *Version) rank() int64 {
 	if v.State == Completed && v.Format2 {
-		return v.Born
+		return v.start()
 	}
 	return v.Stamp
 }
+
+func (v *Version) start() int64 { return cmp.Or(v.Start, v.Born) }
+
+// asFound reports whether v is a row that nothing has written since it was found in a table.
+func (v *Version) asFound() bool { return v.Found || v.Editor == "" }
+
+// isResult reports whether v has completed, and is no mere copy of a result.
+func (v *Version) isResult() bool { return v.State == Completed && !v.FinishedElsewhere }
 
 // compareExecutions orders different executions; the higher wins.
 func compareExecutions(a, b *Version) int {

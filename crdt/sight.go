@@ -1,0 +1,103 @@
+package crdt
+
+import "slices"
+
+// Sighting is what a query found in the table for one key.
+type Sighting struct {
+	// Row has no columns if the query found none.
+	Row Row
+	// Mark is that of a transaction that began after the query.
+	Mark Place
+	// Saw reports whether the query's snapshot showed a transaction.
+	Saw func(Tx) bool
+}
+
+// Sight adds to an entry what the table shows and no WAL record explains. Capture must have passed the
+// sighting's mark, so that the ledger holds every write that the query can have seen.
+func (r *LedgerRules) Sight(e *Entry, s Sighting, at Progress) Captured {
+	e.Pass(at)
+	table := &e.Table
+	// If the ledger has a later write, that told it the row. A commit that waits for a standby is decoded before it is visible.
+	if e.Current().Mark > s.Mark || table.State == Deleting || table.Tx.ID != 0 && !s.Saw(table.Tx) {
+		return Captured{}
+	}
+	c := capturing{LedgerRules: r, entry: e, gap: at.Gap, tx: Tx{Commit: at.Commit, Time: at.Clock}, asOf: table.Mark}
+	switch {
+	case s.Row.Columns == nil || table.State == NoRow && at.Gap.State != GapAdoption:
+		c.compare(s.Row)
+	case table.State == NoRow:
+		c.adopt(s.Row)
+	case compareRows(table.Stored, s.Row, r.Local) == 0, !table.stale(at.Gap) && r.sameMeaning(table.Stored, s.Row):
+		// With no gap, no handler wrote this. A migration did, and each region runs its own.
+		c.respell(s.Row)
+	default:
+		c.compare(s.Row)
+	}
+	return c.out
+}
+
+func (r *LedgerRules) sameMeaning(a, b Row) bool {
+	x, y := r.Facts(a), r.Facts(b)
+	return x.State == y.State && r.Read(a) == r.Read(b)
+}
+
+// respell notes how the table now stores the shown version. A new column gets the value that was waiting for it.
+func (c *capturing) respell(row Row) {
+	table := &c.entry.Table
+	if compareRows(c.carry(row), row, nil) != 0 {
+		table.State = Outdated
+	}
+	table.Stored = row
+}
+
+// adopt takes in a row from before the first slot. All its copies, in any region, are one execution.
+func (c *capturing) adopt(row Row) {
+	facts := c.Facts(row)
+	v := &Known{Version: Version{
+		Origin: c.Region, Born: min(max(facts.Created, 0), c.gap.Until), Stamp: 1, Edit: 1,
+		Expiry: c.expiry(facts, c.gap.Until), State: facts.State, Adopted: true, Row: row,
+	}}
+	c.entry.Versions, c.out.Versions = append(c.entry.Versions, v), append(c.out.Versions, v)
+	c.entry.Table = Table{State: Showing, Shown: v, Stored: row, Tx: c.tx}
+}
+
+// compare takes a row, or its absence, for a write of unknown time.
+func (c *capturing) compare(row Row) {
+	table := &c.entry.Table
+	c.untimed = true
+	// What arrived since the row was last known may have come after the write.
+	c.asOf = min(c.asOf, max(table.Mark, table.Tx.Commit))
+	old, gone := table.Shown, row.Columns == nil
+	same := slices.IndexFunc(c.entry.Versions, func(v *Known) bool {
+		return !gone && v != old && (!v.Deleted || v.isResult()) && compareRows(v.Row, row, c.Local) == 0
+	})
+	switch {
+	case gone && old == nil:
+		return
+	case gone && old.State != Completed && table.stale(c.gap):
+		c.delete()
+	case gone:
+		c.vanish()
+	case same >= 0 && (old == nil || c.changed(row)):
+		c.vanish()
+		shown := *c.entry.Versions[same]
+		shown.Deleted = false
+		c.show(&shown, row)
+	case old == nil || old.State == Completed && old.Expiry > c.tx.Time && c.Facts(row).State != Completed:
+		c.vanish()
+		c.start(false, row)
+	default:
+		c.update(row)
+	}
+	table.Tx = c.tx
+}
+
+// vanish takes note that the shown row, if there is one, has left the table with no record. That ends
+// no execution, since a truncated or detached partition looks the same, so a merge puts the row back.
+func (c *capturing) vanish() {
+	table := &c.entry.Table
+	if old := table.Shown; old != nil {
+		c.entry.Missing = c.entry.Missing || old.State == Completed && old.Expiry > c.tx.Time
+		c.showNothing()
+	}
+}
