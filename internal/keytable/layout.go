@@ -33,7 +33,7 @@ func (t *Table) Layout(names []string) (*Layout, error) {
 		}
 	}
 	for _, name := range slices.Sorted(slices.Values(names)) {
-		if column, _ := t.Column(name); !column.Generated && !isStampColumn(name) {
+		if column, _ := t.Column(name); !column.Generated && !IsStampColumn(name) {
 			l.columns = append(l.columns, name)
 			l.from = append(l.from, slices.Index(names, name))
 		}

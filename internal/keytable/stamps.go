@@ -58,8 +58,8 @@ const (
 	FlagReplay            = 256
 )
 
-// isStampColumn reports whether adoption added the column.
-func isStampColumn(name string) bool {
+// IsStampColumn reports whether adoption added the column.
+func IsStampColumn(name string) bool {
 	return slices.ContainsFunc(StampColumns, func(c StampColumn) bool { return c.Name == name })
 }
 

@@ -51,25 +51,10 @@ func isAmong(column string, values []string) string {
 	return column + "::text IN (" + strings.Join(literals, ", ") + ")"
 }
 
-// IsCompleted is StateSQL in Go, for completion alone. A row's stamps say the same unless the mapping has changed.
+// IsCompleted reports whether a row is a result. Its stamps say the same unless the mapping has changed.
 func (t *Table) IsCompleted(row crdt.Row) bool {
-	states := t.Mapping.State
-	if !states.Mapped() {
-		return true
-	}
-	column, _ := t.Column(states.Column + states.CompletedIfSet)
-	value, _ := row.Get(column.Name)
-	text := string(value)
-	switch column.Base {
-	case "bool":
-		text = fmt.Sprint(text == "t")
-	case "bpchar":
-		text = strings.TrimRight(text, " ")
-	}
-	if states.Column != "" {
-		return value != nil && slices.Contains(states.Completed, text)
-	}
-	return value != nil && (column.Base != "bool" || text == "true")
+	state, _ := t.state(row)
+	return state == crdt.Completed
 }
 
 // EmptyValues are those that a claim has, besides NULL, where its result will go.

@@ -120,7 +120,7 @@ func Describe(ctx context.Context, db Querier, m Mapping) (*Table, error) {
 		&t.OID, &t.Schema, &t.Name, &kind, &t.RowSecurity, &t.Signature, &t.PartitionKey, &t.UniqueKeys,
 		&c.Name, &c.Type, &c.FullType, &c.Base, &c.Domain, &c.NotNull, &c.HasDefault, &c.Generated, &c.Serial, &c.Exact,
 	}, func() error {
-		if isStampColumn(c.Name) {
+		if IsStampColumn(c.Name) {
 			stamps++
 		} else {
 			t.Columns = append(t.Columns, c)

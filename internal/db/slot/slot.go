@@ -40,13 +40,22 @@ func Advance(ctx context.Context, conn keytable.Querier, name string, lsn pglogr
 	return take(ctx, conn, name, "pg_replication_slot_advance($1, '"+lsn.String()+"') FROM generate_series(1, 2)")
 }
 
+// Free ends the connection that holds a slot, if there is one.
+func Free(ctx context.Context, conn keytable.Querier, name string) error {
+	return act(ctx, conn, name, "pg_terminate_backend(active_pid, 2000) FROM pg_replication_slots WHERE slot_name = $1 AND active_pid <> pg_backend_pid()")
+}
+
 func take(ctx context.Context, conn keytable.Querier, name, action string) error {
-	const release = "pg_terminate_backend(active_pid, 2000) FROM pg_replication_slots WHERE slot_name = $1 AND active_pid <> pg_backend_pid()"
-	for _, sql := range []string{release, action} {
-		rows, _ := conn.Query(ctx, "SELECT "+sql, name)
-		if rows.Close(); rows.Err() != nil {
-			return fmt.Errorf("slot %s: %w", name, rows.Err())
-		}
+	if err := Free(ctx, conn, name); err != nil {
+		return err
+	}
+	return act(ctx, conn, name, action)
+}
+
+func act(ctx context.Context, conn keytable.Querier, name, action string) error {
+	rows, _ := conn.Query(ctx, "SELECT "+action, name)
+	if rows.Close(); rows.Err() != nil {
+		return fmt.Errorf("slot %s: %w", name, rows.Err())
 	}
 	return nil
 }

@@ -1,0 +1,321 @@
+package ledger
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/db/slot"
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+// Capture adds to the ledger what [Writer.Read] has returned, in as many commits as that takes.
+func (w *Writer) Capture(ctx context.Context, changes []Change) error {
+	for len(changes) > 0 {
+		if c := &changes[0]; w.at.Has(c.Tx) || c.kind < committed && c.n <= w.at.part {
+			changes = changes[1:]
+			continue
+		}
+		if changes[0].kind == committed && w.at.part > 0 {
+			if err := w.finishDeletions(ctx); err != nil {
+				return err
+			}
+		}
+		c := capturing{step: w.newStep(), keysByID: map[int64][]keytable.Key{}}
+		done, err := c.run(ctx, changes[:min(len(changes), 2*batchKeys)])
+		if err != nil {
+			return err
+		}
+		changes = changes[done:]
+	}
+	return nil
+}
+
+// capturing is a step that captures.
+type capturing struct {
+	*step
+	// keysByID has the keys whose rows may have each rowID.
+	keysByID map[int64][]keytable.Key
+	// written is the keys that the step has changed, and deleting those whose transaction has yet to end.
+	written  map[*record]bool
+	deleting []*record
+	// fetched is the size of the rows that it has asked the table for.
+	fetched int
+}
+
+// write is a change with its tuples as rows.
+type write struct {
+	*Change
+	before, after crdt.Row
+	// from and to are the keys before and after, where the WAL names them. If it lacks from, there may be an id.
+	from, to keytable.Key
+	named    bool
+	id       int64
+}
+
+// run captures some of the changes, at least one, and returns how many.
+func (c *capturing) run(ctx context.Context, changes []Change) (int, error) {
+	writes, err := c.read(ctx, changes)
+	if err != nil {
+		return 0, err
+	}
+	if writes, err = c.loadFor(ctx, writes); err != nil {
+		return 0, err
+	}
+	c.written = map[*record]bool{}
+	// The deletions of a transaction's earlier parts must be finished before its end.
+	begunEarlier := c.at.part > 0 && changes[0].kind != committed
+	done := 0
+	for ; done < len(writes) && c.fetched < batchBytes; done++ {
+		if begunEarlier && writes[done].kind == committed {
+			break
+		}
+		if err := c.capture(ctx, &writes[done]); err != nil {
+			return 0, err
+		}
+	}
+	for _, r := range c.order {
+		if c.written[r] {
+			if err := c.judge(ctx, r); err != nil {
+				return 0, err
+			}
+		}
+	}
+	return done, c.commit(ctx)
+}
+
+// read gives each change its rows and keys.
+func (c *capturing) read(ctx context.Context, changes []Change) ([]write, error) {
+	t, writes := c.table, make([]write, len(changes))
+	var names []string
+	var l layout
+	for i := range changes {
+		w := &writes[i]
+		if w.Change = &changes[i]; w.kind >= committed {
+			continue
+		}
+		if !slices.Equal(w.names, names) {
+			if err := t.CheckColumns(w.names); err != nil {
+				return nil, c.giveUpSlot(ctx, err)
+			}
+			names, l = w.names, t.layoutOf(w.names)
+		}
+		if w.Change.after != nil {
+			w.after = l.row(w.Change.after)
+		}
+		identity := w.after
+		if w.Change.before != nil {
+			w.before = l.row(w.Change.before)
+			identity = w.before
+		}
+		// KeyOf fails for a row that lacks a part of its key, which the WAL may leave out.
+		w.to, _ = t.KeyOf(w.after)
+		from, err := t.KeyOf(identity)
+		if w.named = err == nil && (w.Change.before != nil || !t.surrogate); w.named {
+			w.from = from
+		} else if w.kind != inserted {
+			w.id = t.rowID(identity)
+		}
+	}
+	return writes, nil
+}
+
+// giveUpSlot deals with rows from before a mapped column had its name. If the table has it now, a scan takes their place.
+func (c *capturing) giveUpSlot(ctx context.Context, cause error) error {
+	if _, err := inspect(ctx, c.conn, c.options); err != nil {
+		return err
+	}
+	return errors.Join(fmt.Errorf("in rows from before the table changed, %w", cause), slot.Drop(ctx, c.conn, c.slot))
+}
+
+// loadFor reads the entries for as many of the writes as fit in a batch, and returns those writes.
+func (c *capturing) loadFor(ctx context.Context, writes []write) ([]write, error) {
+	if err := c.findIDs(ctx, writes); err != nil {
+		return nil, err
+	}
+	var keys []keytable.Key
+	listed := map[keytable.Key]bool{}
+	// needs[i] is how many of the keys the writes up to i need.
+	needs := make([]int, len(writes))
+	for i, w := range writes {
+		candidates := slices.Clone(c.keysByID[w.id])
+		if w.named {
+			candidates = append(candidates, w.from)
+		}
+		if w.hasKey(c.table) {
+			candidates = append(candidates, w.to)
+		}
+		for _, key := range candidates {
+			if !listed[key] {
+				keys, listed[key] = append(keys, key), true
+			}
+		}
+		needs[i] = len(keys)
+	}
+	if len(keys) == 0 {
+		return writes, nil
+	}
+	loaded, err := c.load(ctx, keys, max(needs[0], 1))
+	fit, _ := slices.BinarySearch(needs, loaded+1)
+	return writes[:fit], err
+}
+
+// hasKey reports whether the new row has its whole key. The key may be empty.
+func (w *write) hasKey(t *table) bool {
+	_, err := t.KeyOf(w.after)
+	return err == nil
+}
+
+func (c *capturing) findIDs(ctx context.Context, writes []write) error {
+	var ids []int64
+	for _, w := range writes {
+		if w.id != 0 {
+			ids = append(ids, w.id)
+		}
+	}
+	if len(ids) == 0 {
+		return nil
+	}
+	rows, _ := c.conn.Query(ctx, `SELECT id, l.key FROM unnest($2::bigint[]) id,
+		LATERAL (SELECT key FROM idemesh.ledger WHERE table_id + 0 = $1 AND (row_id = id OR next_row_id = id) OFFSET 0) l`,
+		c.at.tableID, slices.Compact(slices.Sorted(slices.Values(ids))))
+	var id int64
+	var key []byte
+	_, err := pgx.ForEachRow(rows, []any{&id, &key}, func() error {
+		c.keysByID[id] = append(c.keysByID[id], keytable.Key(key))
+		return nil
+	})
+	return err
+}
+
+func (c *capturing) capture(ctx context.Context, w *write) error {
+	switch w.kind {
+	case passedOver:
+		c.at.Commit = w.Tx.Commit
+	case committed:
+		for _, r := range c.deleting {
+			r.note(c.table.rules.Commit(r.Entry))
+		}
+		c.at.Progress, c.at.part, c.deleting = c.at.After(w.Tx, w.mark), 0, nil
+	default:
+		c.at.part = w.n
+		return c.captureWrite(ctx, w)
+	}
+	return nil
+}
+
+func (c *capturing) captureWrite(ctx context.Context, w *write) error {
+	var from, to *record
+	if w.hasKey(c.table) {
+		to = c.records[w.to]
+	}
+	if w.kind != inserted {
+		from = c.holderOf(w)
+	}
+	if w.kind == updated && from == nil {
+		from = to // The scan has not reached the row.
+	} else if w.kind == updated && to == nil {
+		to = from // The key is large, and unchanged.
+	}
+	// A merge's own writes are in the ledger already. What the application's triggers then write to other keys is not.
+	merged := func(r *record) bool { return r != nil && w.mark != 0 && r.WrittenBy(w.mark) }
+	if merged(from) || merged(to) {
+		return nil
+	}
+	row, whole := w.after, true
+	if to != nil && w.kind == updated {
+		var err error
+		if row, whole, err = c.fill(ctx, from, to.Key, w); err != nil {
+			return err
+		}
+	}
+	add := func(r *record, op crdt.Op, row crdt.Row) {
+		r.note(c.table.rules.Capture(r.Entry, crdt.Write{Op: op, Row: row, Place: w.place, Tx: w.Tx}, c.at.Progress))
+		if c.written[r] = true; r.Table.State == crdt.Deleting {
+			c.deleting = append(c.deleting, r)
+		}
+		if id := c.table.rowID(row); id != 0 && !slices.Contains(c.keysByID[id], r.Key) {
+			c.keysByID[id] = append(c.keysByID[id], r.Key)
+		}
+	}
+	if from != nil && from != to {
+		add(from, crdt.Delete, crdt.Row{})
+	}
+	switch {
+	case to == nil || !whole:
+	case from == nil:
+		add(to, crdt.Insert, row)
+	case from == to:
+		add(to, crdt.Update, row)
+	default:
+		add(to, crdt.Move, row)
+	}
+	return nil
+}
+
+// holderOf returns the key whose row an update or a delete has changed, or nil if the ledger does not know the row.
+func (c *capturing) holderOf(w *write) *record {
+	if w.named {
+		return c.records[w.from]
+	}
+	for _, key := range c.keysByID[w.id] {
+		r := c.records[key]
+		r.Pass(c.at.Progress)
+		if c.table.rowID(r.Table.Stored) == w.id && r.Table.State != crdt.Deleting {
+			return r
+		}
+	}
+	return nil
+}
+
+// fill completes an update's row, from the ledger or else from the table. If neither
+// has a value, the row has been deleted or moved since, and the WAL will say so.
+func (c *capturing) fill(ctx context.Context, from *record, key keytable.Key, w *write) (row crdt.Row, whole bool, err error) {
+	unchanged := slices.DeleteFunc(slices.Clone(w.unchanged), func(name string) bool { return !slices.Contains(w.after.Columns, name) })
+	row, sure := from.Fill(w.after, unchanged, c.at.Progress)
+	if sure {
+		return row, true, nil
+	}
+	seen, err := c.lookUp(ctx, []keytable.Key{key}, 0)
+	if err != nil {
+		return row, false, err
+	}
+	now := seen.rows[key]
+	c.fetched += now.Size()
+	whole = true
+	for _, name := range unchanged {
+		at := slices.Index(row.Columns, name)
+		if value, _ := now.Get(name); value != nil {
+			row.Values[at] = value
+		}
+		whole = whole && row.Values[at] != nil
+	}
+	return row, whole, nil
+}
+
+// finishDeletions ends the results that a transaction has deleted, when it was too large for one commit.
+func (w *Writer) finishDeletions(ctx context.Context) error {
+	for {
+		keys, err := w.keysWhere(ctx, "waits = 'commit'")
+		if err != nil || len(keys) == 0 {
+			return err
+		}
+		s := w.newStep()
+		if _, err := s.load(ctx, keys, 1); err != nil {
+			return err
+		}
+		for _, r := range s.order {
+			r.note(s.table.rules.Commit(r.Entry))
+			if err := s.judge(ctx, r); err != nil {
+				return err
+			}
+		}
+		if err := s.commit(ctx); err != nil {
+			return err
+		}
+	}
+}

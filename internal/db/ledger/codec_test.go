@@ -1,0 +1,73 @@
+package ledger
+
+import (
+	"reflect"
+	"testing"
+
+	"github.com/idemesh/idemesh/crdt"
+)
+
+// fill gives every field of a value something other than zero, so that the codec cannot forget a new one.
+func fill(v reflect.Value, n *int64) {
+	switch *n++; v.Kind() {
+	case reflect.Struct:
+		for i := range v.NumField() {
+			fill(v.Field(i), n)
+		}
+	case reflect.Pointer:
+		v.Set(reflect.New(v.Type().Elem()))
+		fill(v.Elem(), n)
+	case reflect.Slice:
+		v.Set(reflect.MakeSlice(v.Type(), 2, 2))
+		fill(v.Index(0), n)
+		fill(v.Index(1), n)
+	case reflect.Bool:
+		v.SetBool(true)
+	case reflect.String:
+		v.SetString(string(rune(0x100 + *n)))
+	case reflect.Int64:
+		v.SetInt(*n << 40)
+	default:
+		v.SetUint(uint64(1 + *n%200))
+	}
+}
+
+func fullEntry() *crdt.Entry {
+	e := &crdt.Entry{}
+	fill(reflect.ValueOf(e).Elem(), new(int64))
+	e.Ahead[0].Shown, e.Ahead[0].Stored = e.Versions[1], e.Versions[1].Row
+	e.Versions[0].Row.Values = [][]byte{nil, {}}
+	return e
+}
+
+func TestAnEntryIsReadAsItWasWritten(t *testing.T) {
+	for _, want := range []*crdt.Entry{fullEntry(), {}} {
+		got, err := decodeEntry(encodeEntry(want))
+		if err != nil || !reflect.DeepEqual(got, want) {
+			t.Fatalf("got %+v, %v\nwant %+v", got, err, want)
+		}
+		if len(want.Ahead) > 0 && got.Ahead[0].Shown != got.Versions[1] {
+			t.Error("the shown version is no longer one of the entry's")
+		}
+	}
+}
+
+func TestAnEntryThatIsCutShortIsRefused(t *testing.T) {
+	data := encodeEntry(fullEntry())
+	for size := range data {
+		if _, err := decodeEntry(data[:size]); err == nil {
+			t.Errorf("%d of %d bytes were read as an entry", size, len(data))
+		}
+	}
+}
+
+func FuzzDecodeEntry(f *testing.F) {
+	f.Add(encodeEntry(fullEntry()))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		if e, err := decodeEntry(data); err == nil {
+			if _, err := decodeEntry(encodeEntry(e)); err != nil {
+				t.Errorf("an entry that was read cannot be written: %v", err)
+			}
+		}
+	})
+}

@@ -1,0 +1,58 @@
+package ledger
+
+import (
+	"context"
+	"time"
+
+	"github.com/idemesh/idemesh/crdt"
+)
+
+// tendDueKeys merges, or looks for, the keys whose time has come by capture's clock.
+func (w *Writer) tendDueKeys(ctx context.Context) error {
+	if w.nextDue > w.at.Clock {
+		return w.windClock(ctx)
+	}
+	if err := w.mergeWhere(ctx, "waits = 'merge' AND due <= $2 ORDER BY due", w.at.Clock); err != nil {
+		return err
+	}
+	if w.sighting == nil {
+		if err := w.tryLook(func() error { return w.lookAtDueKeys(ctx) }); err != nil {
+			return err
+		}
+	}
+	const first = "(SELECT min(due) FROM idemesh.ledger WHERE table_id = $1 AND waits = "
+	return w.conn.QueryRow(ctx, "SELECT least("+first+"'merge'), "+first+"'look'), $2::bigint)", w.at.tableID, crdt.Never).Scan(&w.nextDue)
+}
+
+// windClock gives capture a commit to read when a key should be due, since its clock stands still in a quiet database.
+func (w *Writer) windClock(ctx context.Context) error {
+	if w.nextDue-w.at.Clock > time.Since(w.clockRead).Microseconds() || w.at.Passed < w.lastMark {
+		return nil
+	}
+	_, err := w.writeMark(ctx)
+	return err
+}
+
+func (w *Writer) mergeWhere(ctx context.Context, condition string, limit int64) error {
+	keys, err := w.keysWhere(ctx, condition, limit)
+	if err != nil {
+		return err
+	}
+	incoming := make([]Incoming, len(keys))
+	for i, key := range keys {
+		incoming[i].Key = key
+	}
+	return w.Merge(ctx, incoming)
+}
+
+func (w *Writer) lookAtDueKeys(ctx context.Context) error {
+	keys, err := w.keysWhere(ctx, "waits = 'look' AND due <= $2 ORDER BY due", w.at.Clock)
+	if err != nil || len(keys) == 0 {
+		return err
+	}
+	seen, _, err := w.lookForEntries(ctx, keys, true)
+	if err != nil {
+		return err
+	}
+	return w.sight(ctx, &sighting{look: seen})
+}

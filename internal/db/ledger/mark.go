@@ -1,0 +1,32 @@
+package ledger
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/idemesh/idemesh/crdt"
+)
+
+// mark is the place of one of the writer's own transactions, which capture meets in the WAL.
+type mark struct {
+	place crdt.Place
+	// xid is that transaction's id. Any with a higher one commits after place.
+	xid int64
+}
+
+// writeMark must be the first write of its transaction.
+func (w *Writer) writeMark(ctx context.Context) (m mark, err error) {
+	err = w.conn.QueryRow(ctx, `UPDATE idemesh.marks SET mark = (pg_current_wal_insert_lsn() - '0/0')::bigint + $1
+		RETURNING mark, pg_current_xact_id()::text::bigint`, w.at.shift).Scan(&m.place, &m.xid)
+	if err != nil {
+		return m, fmt.Errorf("mark a place in the WAL: %w", err)
+	}
+	w.lastMark = m.place
+	return m, nil
+}
+
+// Mark returns a place that capture has passed once it has read every commit made so far.
+func (w *Writer) Mark(ctx context.Context) (crdt.Place, error) {
+	m, err := w.writeMark(ctx)
+	return m.place, err
+}

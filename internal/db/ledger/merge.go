@@ -1,0 +1,168 @@
+package ledger
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgerrcode"
+
+	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+// How long a key waits after its row was busy or differed, and after the table refused it.
+const (
+	lookAgainAfter = 50 * time.Millisecond
+	retryAfter     = 5 * time.Second
+)
+
+// Incoming is versions of one key from other regions.
+type Incoming struct {
+	Key      keytable.Key
+	Versions []crdt.Version
+}
+
+var errTableChanged = errors.New("the table's columns have changed")
+
+// Merge adds peers' versions to the ledger, and has the table show what stands. Where the table is ahead
+// of the ledger, or refuses a row, the versions are kept all the same, and the row is written later.
+func (w *Writer) Merge(ctx context.Context, incoming []Incoming) error {
+	var keys []keytable.Key
+	versions := map[keytable.Key][]crdt.Version{}
+	for _, in := range incoming {
+		if _, listed := versions[in.Key]; !listed {
+			keys = append(keys, in.Key)
+		}
+		versions[in.Key] = append(versions[in.Key], in.Versions...)
+	}
+	for len(keys) > 0 {
+		count, err := w.newStep().merge(ctx, keys[:min(len(keys), batchKeys)], versions)
+		if errors.Is(err, errTableChanged) {
+			if _, err = w.conn.Exec(ctx, "ROLLBACK"); err == nil {
+				w.lastMark = 0
+				err = w.watchCatalog(ctx)
+			}
+		}
+		if err != nil {
+			return err
+		}
+		keys = keys[count:]
+	}
+	return nil
+}
+
+// merging is one key in a merge.
+type merging struct {
+	*record
+	news crdt.News
+	plan crdt.Plan
+	// stored is the row as the table holds it, once written is set. refusal is why it would not.
+	stored  crdt.Row
+	written bool
+	refusal error
+}
+
+// merge commits as many of the keys as fit in a batch, and returns how many.
+func (s *step) merge(ctx context.Context, keys []keytable.Key, versions map[keytable.Key][]crdt.Version) (int, error) {
+	count, err := s.load(ctx, keys, 1)
+	if err != nil {
+		return 0, err
+	}
+	// A row is locked for only as long as this process keeps talking, and no lock is waited for long.
+	if _, err := s.conn.Exec(ctx, "BEGIN; SET LOCAL idle_in_transaction_session_timeout = '10s'; SET CONSTRAINTS ALL IMMEDIATE"); err != nil {
+		return 0, err
+	}
+	mark, err := s.writeMark(ctx)
+	if err != nil {
+		return 0, err
+	}
+	all := make([]*merging, count)
+	var writes []*merging
+	for i, r := range s.order {
+		m := &merging{record: r, news: crdt.News{Incoming: versions[r.Key], Mark: mark.place, Horizon: s.horizon()}}
+		if err := s.recall(ctx, r, m.news.Incoming); err != nil {
+			return 0, err
+		}
+		if all[i], m.plan = m, s.table.rules.Plan(r.Entry, m.news, s.at.Progress); m.plan.Writes {
+			writes = append(writes, m)
+		}
+	}
+	if err := s.writeTable(ctx, writes); err != nil {
+		return 0, err
+	}
+	for _, m := range all {
+		s.conclude(m)
+	}
+	return count, s.commit(ctx)
+}
+
+func (s *step) conclude(m *merging) {
+	missed := m.plan.Writes && !m.written
+	if missed {
+		m.news.Pinned = true
+		m.plan = s.table.rules.Plan(m.Entry, m.news, s.at.Progress)
+	}
+	s.apply(m.record, m.plan, m.stored)
+	for _, v := range m.Entry.Versions {
+		m.gained = m.gained || v.Arrived == m.news.Mark
+	}
+	switch code := keytable.SQLState(m.refusal); {
+	case !missed:
+	case m.refusal == nil || code == pgerrcode.LockNotAvailable || code == pgerrcode.DeadlockDetected:
+		m.waits, m.due = forLook, s.at.Clock+lookAgainAfter.Microseconds()
+	default:
+		// The server's message can quote the row.
+		s.options.Logger.Warn("the table refuses a row; it is kept in the ledger and tried again", "key", m.Key.String(), "sqlstate", code)
+		m.waits, m.due = forMerge, s.at.Clock+retryAfter.Microseconds()
+	}
+}
+
+// writeTable carries out the plans whose rows are still as the ledger has them.
+func (s *step) writeTable(ctx context.Context, writes []*merging) error {
+	if len(writes) == 0 {
+		return nil
+	}
+	if _, err := s.conn.Exec(ctx, "SET LOCAL lock_timeout = '20ms'"); err != nil {
+		return err
+	}
+	var signature string
+	refusal, err := s.attempt(ctx, func() error {
+		if _, err := s.conn.Exec(ctx, fmt.Sprintf("LOCK %s IN ROW EXCLUSIVE MODE", s.table.SQLName)); err != nil {
+			return err
+		}
+		return s.conn.QueryRow(ctx, "SELECT "+keytable.SignatureSQL(s.table.OID)).Scan(&signature)
+	})
+	switch {
+	case err != nil:
+		return err
+	case refusal != nil:
+		for _, m := range writes {
+			m.refusal = refusal
+		}
+	case signature != s.table.Signature:
+		return errTableChanged
+	default:
+		if err := s.writeRows(ctx, writes); err != nil {
+			return err
+		}
+	}
+	_, err = s.conn.Exec(ctx, "SET LOCAL lock_timeout = 0")
+	return err
+}
+
+// attempt undoes work that Postgres refuses, and returns why. After any other error the transaction is lost.
+func (s *step) attempt(ctx context.Context, work func() error) (refusal, err error) {
+	if _, err := s.conn.Exec(ctx, "SAVEPOINT attempt"); err != nil {
+		return nil, err
+	}
+	end := "RELEASE attempt"
+	if refusal = work(); keytable.SQLState(refusal) != "" {
+		end = "ROLLBACK TO attempt; " + end
+	} else if refusal != nil {
+		return nil, refusal
+	}
+	_, err = s.conn.Exec(ctx, end)
+	return refusal, err
+}

@@ -1,0 +1,133 @@
+package ledger
+
+import (
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+)
+
+func TestAMergeWaitsForAWriteThatCaptureHasNotSeen(t *testing.T) {
+	a, b := newRegion(t, "a", plainTable), newRegion(t, "b", plainTable)
+	b.app(claim("taken"))
+	a.hear(b)
+	a.catchUp()
+
+	a.app(claim("raced"), complete("raced", "ch_a"), complete("taken", "ch_a"))
+	b.app(claim("raced"), complete("raced", "ch_b"), complete("taken", "ch_b"))
+	a.hear(b)
+	if charges := pgtest.Column[string](a.db, "SELECT charge FROM keys"); !slices.Equal(charges, []string{"ch_a", "ch_a"}) {
+		t.Fatalf("a merge replaced rows that the ledger did not have yet: %q", charges)
+	}
+	b.hear(a)
+	for _, r := range []*region{a, b} {
+		r.shows("raced completed ch_b", "taken completed ch_a")
+	}
+	a.owes("raced ch_a: plain")
+	b.owes("taken ch_b: taken_over")
+}
+
+func TestAClaimGetsNoFloorFromADeletionThatArrivesAfterIt(t *testing.T) {
+	a, b := newRegion(t, "a", plainTable), newRegion(t, "b", plainTable)
+	a.app(claim("committed"))
+	open := a.db.Connect(pgtest.App)
+	_, err := open.Exec(t.Context(), "BEGIN; "+claim("open"))
+	a.must(err)
+	for _, key := range []string{"committed", "open", "later"} {
+		b.app(claim(key), complete(key, "ch_b"), remove(key))
+	}
+	a.hear(b)
+	_, err = open.Exec(t.Context(), "COMMIT")
+	a.must(err)
+	a.app(claim("later"), complete("committed", "ch_a"), complete("open", "ch_a"), complete("later", "ch_a"))
+	b.hear(a)
+	a.owes("committed ch_a: winner_deleted")
+	b.owes("open ch_b: loser_ended_first")
+}
+
+func TestALeaseEndsByWhatCaptureHasRead(t *testing.T) {
+	a, b := newRegion(t, "a", plainTable), newRegion(t, "b", plainTable)
+	const lease = time.Second
+	a.setLease(lease)
+	a.app(claim("k"))
+	a.catchUp()
+	b.app(claim("k"), complete("k", "ch_b"))
+
+	// The handler renews its lease, which changes no value, while capture stands still for longer than that.
+	for range 12 {
+		a.app("UPDATE keys SET state = state; SELECT pg_sleep(0.1)")
+	}
+	a.hear(b)
+	if state := pgtest.Value[string](a.db, "SELECT state FROM keys"); state != "pending" {
+		t.Fatal("a slow capture looked like a silent handler")
+	}
+	a.workUntil("the lease to end", func() bool { return len(a.items) > 0 })
+	a.shows("k completed ch_b")
+	a.owes("k: lease_expired")
+}
+
+func TestALateWriteIsEvidenceAndTheResultIsPutBack(t *testing.T) {
+	a, b := newRegion(t, "a", surrogateTable), newRegion(t, "b", surrogateTable)
+	a.setLease(time.Microsecond)
+	a.app(claim("k"))
+	b.app(claim("k"), complete("k", "ch_b"))
+	a.hear(b)
+	a.shows("k completed ch_b")
+	a.means("k#1 pending")
+
+	for _, late := range []string{complete("k", "ch_a"), remove("k"), "UPDATE keys SET state = 'failed', charge = 'declined'"} {
+		a.app(late)
+		a.shows("k completed ch_b")
+	}
+	a.means()
+	if want := []string{"ch_a", "", "declined"}; !slices.Equal(a.evidence, want) {
+		t.Errorf("the evidence is %q, want %q", a.evidence, want)
+	}
+
+	// The dead claim does not come back when the other region frees the key.
+	b.hear(a)
+	b.app(remove("k"))
+	a.hear(b)
+	a.shows()
+	b.shows()
+}
+
+func TestTheTablesOwnTriggersAreLivedWith(t *testing.T) {
+	const ddl = plainTable + `; ALTER TABLE keys ADD updated_at timestamptz;
+		CREATE FUNCTION touch() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN NEW.updated_at := clock_timestamp(); RETURN NEW; END $$;
+		CREATE TRIGGER touch BEFORE INSERT OR UPDATE ON keys FOR EACH ROW EXECUTE FUNCTION touch()`
+	a := newRegion(t, "a", ddl)
+	b := newRegion(t, "b", ddl+`;
+		CREATE FUNCTION follow() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN INSERT INTO keys (key) VALUES ('receipt'); RETURN NULL; END $$;
+		CREATE TRIGGER follow AFTER UPDATE ON keys FOR EACH ROW WHEN (NEW.charge = 'ch_a' AND OLD.charge IS NULL) EXECUTE FUNCTION follow();
+		ALTER TABLE keys ADD CHECK (key <> 'refused')`)
+	a.app(claim("k"), claim("refused"))
+	b.hear(a)
+	b.means()
+	a.app(complete("k", "ch_a"))
+	b.hear(a)
+	b.means("receipt#1 pending")
+	a.app("UPDATE keys SET body = 'edited' WHERE key = 'k'")
+	b.hear(a)
+	b.means()
+	b.shows("k completed ch_a", "receipt pending")
+	if body := pgtest.Value[string](b.db, "SELECT body FROM keys WHERE key = 'k'"); body != "edited" {
+		t.Errorf("the row's body is %q", body)
+	}
+	if versions := b.entry("refused").Versions; len(versions) != 1 {
+		t.Errorf("the ledger has %d versions of the row that the table refused", len(versions))
+	}
+}
+
+func TestAnExpiredKeyLeavesTheLedgerOnceEveryPeerIsHeard(t *testing.T) {
+	a := newRegion(t, "a", plainTable)
+	a.app("INSERT INTO keys (key, state, expires_at) VALUES ('k', 'completed', now() - interval '1 s')", remove("k"))
+	a.means("k#1 completed")
+	entries := func() int { return pgtest.Value[int](a.db, "SELECT count(*) FROM idemesh.ledger") }
+	if entries() != 1 {
+		t.Fatal("the key was forgotten while a rival could still arrive")
+	}
+	a.horizon = a.writer.Progress().Clock
+	a.workUntil("the key to be forgotten", func() bool { return entries() == 0 })
+}

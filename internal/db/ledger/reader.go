@@ -1,0 +1,214 @@
+package ledger
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/jackc/pglogrepl"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/idemesh/idemesh/internal/db"
+	"github.com/idemesh/idemesh/internal/loop"
+)
+
+const (
+	statusInterval = time.Second
+	// passOverAfter is how much WAL of other tables is worth a commit, so that the slot lets go of it.
+	passOverAfter = 1 << 20
+)
+
+// reader owns the replication connection. Its goroutine reads ahead of the writer by at most one batch.
+type reader struct {
+	conn    *pgconn.PgConn
+	decoder decoder
+	// durable is how far the slot may be confirmed.
+	durable atomic.Uint64
+	// received is the end of the WAL that has been sent, and handed that of what the writer has been given.
+	received, handed, confirmed pglogrepl.LSN
+	nextStatus                  time.Time
+
+	// ready is signalled when there is something to take, and taken when there is room again.
+	ready, taken chan struct{}
+	stop         func()
+
+	mu      sync.Mutex
+	changes []Change
+	size    int
+	// whole is how many of the changes belong to whole transactions.
+	whole int
+	err   error
+}
+
+func startReader(ctx context.Context, url, name string, at position) (*reader, error) {
+	config, err := db.ConnConfig(url)
+	if err != nil {
+		return nil, err
+	}
+	config.RuntimeParams["replication"] = "database"
+	conn, err := db.Dial(ctx, config)
+	if err != nil {
+		return nil, fmt.Errorf("open a replication connection, which a pooler cannot carry: %w", err)
+	}
+	r := &reader{
+		conn: conn.PgConn(), decoder: decoder{shift: at.shift, relations: map[uint32]relation{}}, handed: at.lsn(),
+		ready: make(chan struct{}, 1), taken: make(chan struct{}, 1),
+	}
+	r.durable.Store(uint64(at.lsn()))
+	err = pglogrepl.StartReplication(ctx, r.conn, name, at.lsn(), pglogrepl.StartReplicationOptions{
+		PluginArgs: []string{"proto_version '1'", "publication_names '" + publication + "'"},
+	})
+	if err != nil {
+		db.Close(r.conn)
+		return nil, fmt.Errorf("read slot %s: %w", name, err)
+	}
+	stopping, stopped := make(chan struct{}), make(chan struct{})
+	r.stop = sync.OnceFunc(func() {
+		close(stopping)
+		_ = r.conn.Conn().Close() // Cheaper than a context on each of many small reads.
+		<-stopped
+	})
+	go func() {
+		defer close(stopped)
+		err := r.run(stopping)
+		db.Close(r.conn)
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		r.err = fmt.Errorf("read slot %s: %w", name, err)
+		loop.Offer(r.ready, struct{}{})
+	}()
+	return r, nil
+}
+
+// take returns the whole transactions that have been read, or a part of one that fills a batch.
+func (r *reader) take() ([]Change, error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	count := r.whole
+	if count == 0 && r.size >= batchBytes {
+		count = len(r.changes)
+	}
+	if count == 0 {
+		return nil, r.err
+	}
+	changes := r.changes[:count]
+	r.changes, r.size, r.whole = append([]Change(nil), r.changes[count:]...), 0, 0
+	for i := range r.changes {
+		r.size += r.changes[i].size()
+	}
+	if r.size >= batchBytes || r.err != nil {
+		loop.Offer(r.ready, struct{}{})
+	}
+	loop.Offer(r.taken, struct{}{})
+	return changes, nil
+}
+
+func (r *reader) put(c Change) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.changes, r.size = append(r.changes, c), r.size+c.size()
+	if c.kind >= committed {
+		r.whole, r.handed = len(r.changes), pglogrepl.LSN(int64(c.Tx.Commit)-r.decoder.shift)
+	}
+	if r.whole > 0 || r.size >= batchBytes {
+		loop.Offer(r.ready, struct{}{})
+	}
+}
+
+func (r *reader) full() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.size >= batchBytes
+}
+
+func (r *reader) run(stopping <-chan struct{}) error {
+	for {
+		// However long the writer is busy, the sender must not time out.
+		if !time.Now().Before(r.nextStatus) {
+			if err := r.sendStatus(); err != nil {
+				return err
+			}
+		}
+		if r.full() {
+			select {
+			case <-stopping:
+				return context.Canceled
+			case <-r.taken:
+			case <-time.After(time.Until(r.nextStatus)):
+			}
+			continue
+		}
+		message, err := r.conn.ReceiveMessage(context.Background()) // The deadline and stop end it.
+		switch m := message.(type) {
+		case *pgproto3.CopyData:
+			err = r.receive(m.Data)
+		case *pgproto3.ErrorResponse:
+			err = pgconn.ErrorResponseToPgError(m)
+		case *pgproto3.CopyDone, *pgproto3.CommandComplete:
+			err = errors.New("the server ended the stream")
+		}
+		if err != nil && !pgconn.Timeout(err) {
+			return err
+		}
+	}
+}
+
+func (r *reader) receive(data []byte) error {
+	if data[0] == pglogrepl.XLogDataByteID {
+		wal, err := pglogrepl.ParseXLogData(data[1:])
+		if err != nil {
+			return err
+		}
+		change, err := r.decoder.decode(wal.WALStart, wal.WALData)
+		if change != nil {
+			r.put(*change)
+		}
+		return err
+	}
+	keepalive, err := pglogrepl.ParsePrimaryKeepaliveMessage(data[1:])
+	if err != nil {
+		return err
+	}
+	if r.received = keepalive.ServerWALEnd; r.decoder.open.Tx.Commit == 0 && r.received > r.handed+passOverAfter {
+		passed := Change{kind: passedOver}
+		passed.Tx.Commit = r.decoder.place(r.received)
+		r.put(passed)
+	}
+	if keepalive.ReplyRequested {
+		return r.sendStatus()
+	}
+	return nil
+}
+
+// sendStatus lets the slot move on. Postgres takes any sender whose last status gave a flushed position
+// for a synchronous standby, if synchronous_standby_names matches it, and that setting can change at any time.
+// So the position given is one that the real standbys have confirmed already, which releases no commit.
+// And a status that gives none follows in the same write, so that no commit waits for this reader.
+func (r *reader) sendStatus() error {
+	r.nextStatus = time.Now().Add(loop.UntilNext(statusInterval))
+	if durable := pglogrepl.LSN(r.durable.Load()); durable > r.confirmed {
+		r.conn.Frontend().Send(statusMessage(durable, durable))
+		r.confirmed = durable
+	}
+	// A server that is shutting down waits until all that it has sent is reported as written.
+	r.conn.Frontend().Send(statusMessage(r.received, 0))
+	socket := r.conn.Conn()
+	return errors.Join(socket.SetWriteDeadline(time.Now().Add(db.QuickTimeout)), r.conn.Frontend().Flush(), socket.SetReadDeadline(r.nextStatus))
+}
+
+var postgresEpoch = time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC)
+
+// statusMessage is a standby status update. The library's own cannot leave the flushed position out.
+func statusMessage(written, flushed pglogrepl.LSN) *pgproto3.CopyData {
+	data, _ := binary.Append([]byte{pglogrepl.StandbyStatusUpdateByteID}, binary.BigEndian, struct { // It has a fixed size, so it always encodes.
+		Written, Flushed, Applied pglogrepl.LSN
+		Clock                     int64
+		WantReply                 bool
+	}{written, flushed, 0, time.Since(postgresEpoch).Microseconds(), false})
+	return &pgproto3.CopyData{Data: data}
+}

@@ -1,0 +1,124 @@
+package ledger
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+// writeRows writes some keys' rows. If Postgres refuses, it halves them until the row at fault is alone.
+func (s *step) writeRows(ctx context.Context, writes []*merging) error {
+	refusal, err := s.attempt(ctx, func() error {
+		held, err := s.lockRows(ctx, writes)
+		if err != nil {
+			return err
+		}
+		return s.sendRows(ctx, held)
+	})
+	if err != nil || refusal == nil {
+		return err
+	}
+	for _, m := range writes {
+		m.written, m.stored = false, crdt.Row{}
+	}
+	if len(writes) == 1 {
+		writes[0].refusal = refusal
+		return nil
+	}
+	if err := s.writeRows(ctx, writes[:len(writes)/2]); err != nil {
+		return err
+	}
+	return s.writeRows(ctx, writes[len(writes)/2:])
+}
+
+// lockRows returns the writes whose rows hold what the ledger expects. Where it expects none, the insert will tell.
+func (s *step) lockRows(ctx context.Context, writes []*merging) ([]*merging, error) {
+	var keys []keytable.Key
+	for _, m := range writes {
+		if m.Current().State != crdt.NoRow {
+			keys = append(keys, m.Key)
+		}
+	}
+	var locked look
+	if len(keys) > 0 {
+		if err := s.readRows(ctx, &locked, false, s.table.byKeysSQL("FOR NO KEY UPDATE SKIP LOCKED"), keyColumns(keys)...); err != nil {
+			return nil, err
+		}
+	}
+	return slices.DeleteFunc(slices.Clone(writes), func(m *merging) bool { return !s.table.rules.Holds(m.Entry, locked.rows[m.Key]) }), nil
+}
+
+func (s *step) sendRows(ctx context.Context, writes []*merging) error {
+	if len(writes) == 0 {
+		return nil
+	}
+	// Removals go first, since they may free a value in a second unique index.
+	removes := func(m *merging) bool { return m.plan.Shown == nil }
+	writes = slices.Concat(slices.DeleteFunc(slices.Clone(writes), func(m *merging) bool { return !removes(m) }), slices.DeleteFunc(writes, removes))
+	var batch pgconn.Batch
+	for _, m := range writes {
+		sql, args := s.table.writeSQL(m.Key, m.Current().Shown, m.plan.Shown)
+		batch.ExecParams(sql+" RETURNING *", args, nil, nil, nil)
+	}
+	results := s.conn.PgConn().ExecBatch(ctx, &batch)
+	var l layout
+	for i := 0; results.NextResult(); i++ {
+		result := results.ResultReader()
+		for m := writes[i]; result.NextRow(); {
+			if l.columns == nil {
+				l = s.table.layoutOfResult(result.FieldDescriptions())
+			}
+			m.written, m.stored = true, l.row(result.Values())
+		}
+		_, _ = result.Close() // results keeps the error.
+	}
+	return results.Close()
+}
+
+// statement collects the values of one statement, as text of whatever type Postgres wants there.
+type statement struct{ args [][]byte }
+
+func (s *statement) value(text []byte) string {
+	s.args = append(s.args, text)
+	return fmt.Sprint("$", len(s.args))
+}
+
+// writeSQL returns the statement that puts one version in the place of another. Either may be nil.
+func (t *table) writeSQL(key keytable.Key, old *crdt.Known, next *crdt.Version) (string, [][]byte) {
+	var s statement
+	if old == nil {
+		var names, values []string
+		for i, name := range next.Row.Columns {
+			if column, found := t.Column(name); found && !column.Generated && !(column.HasDefault && slices.Contains(t.Mapping.Local, name)) {
+				names, values = append(names, name), append(values, s.value(next.Row.Values[i]))
+			}
+		}
+		return fmt.Sprintf("INSERT INTO %s (%s) OVERRIDING SYSTEM VALUE VALUES (%s) ON CONFLICT (%s) DO NOTHING",
+			t.SQLName, keytable.QuoteAll("", names), strings.Join(values, ", "), keytable.QuoteAll("", t.Mapping.Key)), s.args
+	}
+	parts := key.PartBytes()
+	where := t.KeyEquals("t", func(i int) string { return s.value(parts[i]) })
+	if next == nil {
+		return fmt.Sprintf("DELETE FROM %s t WHERE %s", t.SQLName, where), s.args
+	}
+	var sets []string
+	for _, column := range t.Columns {
+		switch value, brought := next.Row.Get(column.Name); {
+		case column.Generated || slices.Contains(t.Mapping.Local, column.Name) || slices.Contains(t.Mapping.Key, column.Name):
+		case brought:
+			sets = append(sets, keytable.Quote("", column.Name)+" = "+s.value(value))
+		case old.ID() != next.ID(): // Another execution keeps no value of the one before.
+			sets = append(sets, keytable.Quote("", column.Name)+" = DEFAULT")
+		}
+	}
+	if len(sets) == 0 {
+		sets = []string{fmt.Sprintf("%s = %[1]s", keytable.Quote("", t.Mapping.Key[0]))}
+	}
+	return fmt.Sprintf("UPDATE %s t SET %s WHERE %s", t.SQLName, strings.Join(sets, ", "), where), s.args
+}

@@ -1,0 +1,10 @@
+-- Fails, on the NULL, if another writer has taken over.
+WITH saved AS (
+    UPDATE idemesh.capture SET writer = CASE WHEN writer = @writer::uuid THEN writer END,
+        source = @source::text, shift = @shift::bigint, place = @place::bigint, passed = @passed::bigint,
+        clock = @clock::bigint, part = @part::bigint, seq = @seq::bigint
+    RETURNING true)
+UPDATE idemesh.tables SET (shape, gap, gap_from, gap_until, gap_place, scan, scan_after)
+    = (@shape::text, @gap::text, @gap_from::bigint, @gap_until::bigint, @gap_place::bigint, @scan::text, @scan_after::bytea)
+FROM saved WHERE id = @table::smallint AND (shape, gap, gap_place, scan, scan_after)
+    IS DISTINCT FROM (@shape::text, @gap::text, @gap_place::bigint, @scan::text, @scan_after::bytea)

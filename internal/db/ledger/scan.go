@@ -1,0 +1,165 @@
+package ledger
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+// scanStage is how far the comparison of the whole table with the ledger has come.
+type scanStage string
+
+const (
+	// scanWaiting lets the transactions end that were open when the scan began. One
+	// whose commit waits for a standby may be neither in the slot nor visible.
+	scanWaiting scanStage = "waiting"
+	// scanEntries looks for the rows that the ledger expects, and scanRows for all others.
+	scanEntries scanStage = "entries"
+	scanRows    scanStage = "rows"
+	scanDone    scanStage = "done"
+)
+
+// scanPatience is how long a scan waits for a table that a migration has locked, before capture goes on.
+const scanPatience = 100 * time.Millisecond
+
+// sighting is a look that waits for capture to pass its mark.
+type sighting struct {
+	*look
+	mark mark
+	// stage and after are where the scan is once the look is taken in. stage is empty for a look at keys that were due.
+	stage scanStage
+	after []byte
+}
+
+func (p *position) startScan(shape string) { p.shape, p.scan, p.scanAfter = shape, scanWaiting, nil }
+
+// Scanning reports whether the table may hold writes that the ledger lacks, and that the WAL will not bring.
+func (w *Writer) Scanning() bool { return w.at.scan != scanDone }
+
+// lookFurther takes the scan's next look, if it may.
+func (w *Writer) lookFurther(ctx context.Context) error {
+	switch w.at.scan {
+	case scanWaiting:
+		return w.awaitTransactions(ctx)
+	case scanEntries:
+		return w.lookAtEntries(ctx)
+	case scanRows:
+		return w.lookAtRows(ctx)
+	case scanDone:
+	}
+	return nil
+}
+
+func (w *Writer) awaitTransactions(ctx context.Context) error {
+	if w.scanXid == 0 {
+		m, err := w.writeMark(ctx)
+		if err != nil {
+			return err
+		}
+		w.scanXid = m.xid
+	}
+	// Without a gap nothing was missed by the slot, and a long transaction need not hold the scan up.
+	ended := w.at.Gap.State == crdt.GapClosed
+	if !ended {
+		if err := w.conn.QueryRow(ctx, "SELECT pg_snapshot_xmin(pg_current_snapshot())::text::bigint > $1", w.scanXid).Scan(&ended); err != nil || !ended {
+			return err
+		}
+	}
+	s := w.newStep()
+	s.at.scan = scanEntries
+	return s.commit(ctx)
+}
+
+func (w *Writer) lookAtEntries(ctx context.Context) error {
+	var after [16]byte
+	copy(after[:], w.at.scanAfter)
+	keys, err := w.keysWhere(ctx, "key_hash > $2 ORDER BY key_hash", after)
+	if err != nil {
+		return err
+	}
+	if len(keys) == 0 {
+		return w.sight(ctx, &sighting{look: &look{}, stage: scanRows})
+	}
+	seen, last, err := w.lookForEntries(ctx, keys, false)
+	if err != nil {
+		return err
+	}
+	after = hashOf(last)
+	return w.sight(ctx, &sighting{look: seen, stage: scanEntries, after: after[:]})
+}
+
+// lookForEntries reads the rows of as many of the keys as fit in a batch, by the size of their
+// entries, and returns the last of those keys. Unless all is set, it skips those that should have no row.
+func (w *Writer) lookForEntries(ctx context.Context, keys []keytable.Key, all bool) (*look, keytable.Key, error) {
+	s := w.newStep()
+	count, err := s.load(ctx, keys, 1)
+	if err != nil {
+		return nil, "", err
+	}
+	last := keys[count-1]
+	if keys = slices.DeleteFunc(keys[:count], func(key keytable.Key) bool { return !all && s.records[key].Current().State == crdt.NoRow }); len(keys) == 0 {
+		return &look{}, last, nil
+	}
+	seen, err := w.lookUp(ctx, keys, scanPatience)
+	return seen, last, err
+}
+
+func (w *Writer) lookAtRows(ctx context.Context) error {
+	// Rows past a batch are sent and dropped, so the limit follows what has fitted.
+	limit := max(w.scanLimit, 1)
+	seen, err := w.lookAfter(ctx, w.at.scanAfter, limit, scanPatience)
+	if err != nil {
+		return err
+	}
+	w.scanLimit = min(2*len(seen.keys), batchKeys)
+	if !seen.full && len(seen.keys) < limit {
+		return w.sight(ctx, &sighting{look: seen, stage: scanDone})
+	}
+	return w.sight(ctx, &sighting{look: seen, stage: scanRows, after: append([]byte{}, seen.keys[len(seen.keys)-1]...)})
+}
+
+// sight marks a look's place. Every write that the look saw is in the WAL before that.
+func (w *Writer) sight(ctx context.Context, s *sighting) (err error) {
+	if s.mark, err = w.writeMark(ctx); err == nil {
+		w.sighting = s
+	}
+	return err
+}
+
+// saw reports whether the look's snapshot showed a transaction. The WAL gives only the low half of its id.
+func (s *sighting) saw(tx crdt.Tx, gap crdt.Gap) bool {
+	if tx.Commit > s.mark.place || tx.Commit <= gap.Place {
+		return tx.Commit <= gap.Place
+	}
+	later := int64(tx.ID-uint32(s.next)) < s.mark.xid-s.next
+	return !later && !slices.ContainsFunc(s.running, func(xid int64) bool { return uint32(xid) == tx.ID })
+}
+
+// takeIn compares a look with the ledger, once capture has passed its mark.
+func (w *Writer) takeIn(ctx context.Context, seen *sighting) error {
+	saw := func(tx crdt.Tx) bool { return seen.saw(tx, w.at.Gap) }
+	for keys := seen.keys; ; {
+		s := w.newStep()
+		count, err := s.load(ctx, keys, 1)
+		if err != nil {
+			return err
+		}
+		for _, r := range s.order {
+			r.note(s.table.rules.Sight(r.Entry, crdt.Sighting{Row: seen.rows[r.Key], Mark: seen.mark.place, Saw: saw}, s.at.Progress))
+			if err := s.judge(ctx, r); err != nil {
+				return err
+			}
+		}
+		if keys = keys[count:]; len(keys) == 0 && seen.stage != "" {
+			if s.at.scan, s.at.scanAfter = seen.stage, seen.after; seen.stage == scanDone {
+				s.at.Gap.State = crdt.GapClosed
+			}
+		}
+		if err := s.commit(ctx); err != nil || len(keys) == 0 {
+			return err
+		}
+	}
+}

@@ -1,0 +1,173 @@
+package ledger
+
+import (
+	"fmt"
+	"testing"
+
+	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+)
+
+const oldRow = "; INSERT INTO keys (key, state, charge, body, created_at, expires_at) VALUES ('old', 'completed', 'ch_0', " + large + ", '2020-01-01', '2100-01-01')"
+
+func TestAdoptionLeavesTheTableAsItWas(t *testing.T) {
+	db := pgtest.New(t)
+	db.Exec(pgtest.Owner, plainTable+oldRow)
+	const definition = `SELECT concat_ws(' ', c.relfilenode, c.relnatts, c.relreplident, c.relhastriggers, k.xmin,
+		(SELECT count(*) FROM pg_depend WHERE refobjid = c.oid AND classid <> 'pg_publication_rel'::regclass)) FROM pg_class c, keys k WHERE c.relname = 'keys'`
+	before := pgtest.Value[string](db, definition)
+	a := install(t, db, "a", "SELECT")
+	a.open()
+	a.means("old#1 completed ch_0 adopted")
+	if after := pgtest.Value[string](db, definition); after != before {
+		t.Errorf("the table was %q, and is now %q", before, after)
+	}
+}
+
+func TestCopiesFromBeforeAdoptionAreOneExecution(t *testing.T) {
+	a := newRegion(t, "a", plainTable+oldRow)
+	// b's row is written before the scan reaches it, and the WAL leaves out its body.
+	b := install(t, pgtest.New(t), "b", plainTable+oldRow)
+	b.open()
+	b.app("UPDATE keys SET state = state")
+	b.means("old#1 completed ch_0 unseen")
+	b.hear(a)
+	a.hear(b)
+	for _, r := range []*region{a, b} {
+		r.shows("old completed ch_0")
+		r.owes()
+		if shown := r.entry("old").Current().Shown; !shown.Adopted {
+			t.Errorf("%s shows an execution of %s", r.options.Region, shown.Origin)
+		}
+	}
+}
+
+func TestWritesWhileTheSlotWasLostAreFoundAndHeld(t *testing.T) {
+	a, b := newRegion(t, "a", surrogateTable), newRegion(t, "b", surrogateTable)
+	a.app(claim("finished"), claim("released"), claim("paid"), complete("paid", "ch_a"), claim("reopened"), complete("reopened", "ch_a"), claim("same"))
+	b.hear(a)
+	a.news()
+
+	a.loseSlot()
+	a.app(complete("finished", "ch_a"), remove("released"), remove("paid"), claim("raced"), complete("raced", "ch_a"),
+		"UPDATE keys SET state = 'pending', charge = NULL WHERE key = 'reopened'")
+	b.app(claim("raced"), complete("raced", "ch_b"))
+	a.open()
+	a.means("finished#1 completed ch_a unseen", "raced#6 completed ch_a unseen", "released#3 pending deleted", "reopened#7 pending unseen")
+	a.hear(b)
+	b.hear(a)
+	a.shows("finished completed ch_a", "paid completed ch_a", "raced completed ch_b", "reopened pending", "same pending")
+	b.shows("finished completed ch_a", "paid completed ch_a", "raced completed ch_b", "reopened completed ch_a", "same pending")
+	a.owes("raced ch_a: unseen_write")
+	b.owes()
+}
+
+func TestASlotThatDoesNotFitTheLedgerIsAGap(t *testing.T) {
+	for name, sql := range map[string]string{
+		"it was advanced":           "SELECT pg_replication_slot_advance(slot_name, pg_current_wal_lsn()) FROM pg_replication_slots WHERE database = current_database()",
+		"the table was left out":    "ALTER PUBLICATION idemesh ADD TABLE keys",
+		"the WAL began again lower": "UPDATE idemesh.capture SET place = place + (1::bigint << 40)",
+	} {
+		t.Run(name, func(t *testing.T) {
+			a := newRegion(t, "a", plainTable)
+			a.close()
+			a.db.Exec(pgtest.Superuser, "SELECT pg_terminate_backend(active_pid, 5000) FROM pg_replication_slots WHERE database = current_database()")
+			if name == "the table was left out" {
+				a.db.Exec(pgtest.Owner, "ALTER PUBLICATION idemesh DROP TABLE keys")
+			}
+			a.app(claim("missed"))
+			a.db.Exec(pgtest.Superuser, sql)
+			before := crdt.Place(pgtest.Value[int64](a.db, "SELECT place FROM idemesh.capture"))
+			a.open()
+			a.means("missed#1 pending unseen")
+			a.app(claim("next"))
+			a.means("next#2 pending")
+			if now := a.writer.Progress().Gap.Place; now <= before {
+				t.Errorf("places went back from %d to %d", before, now)
+			}
+		})
+	}
+}
+
+func TestResultsThatLeaveWithoutARecordAreRefilled(t *testing.T) {
+	for _, sql := range []string{"TRUNCATE keys", "TRUNCATE early", "ALTER TABLE keys DETACH PARTITION early; CREATE TABLE new PARTITION OF keys DEFAULT"} {
+		a := newRegion(t, "a", partitionedTable)
+		a.app(claim("k"), complete("k", "ch_1"), claim("z"))
+		a.means("k#1 pending", "k#1 completed ch_1", "z#2 pending")
+		a.db.Exec(pgtest.Owner, sql)
+		a.shows("k completed ch_1", "z pending")
+		a.means()
+		a.owes()
+	}
+}
+
+func TestRowsThatAPolicyHidesAreNotMissing(t *testing.T) {
+	a := newRegion(t, "a", plainTable)
+	a.app(claim("k"))
+	a.means("k#1 pending")
+	a.loseSlot()
+	a.db.Exec(pgtest.Owner, "ALTER TABLE keys ENABLE ROW LEVEL SECURITY; CREATE POLICY application ON keys TO app USING (true)")
+	a.open()
+	a.workUntil("the scan to be refused", func() bool { return !a.writer.nextLook.IsZero() })
+
+	// The WAL shows what the policy hides, so capture goes on.
+	a.app(claim("new"))
+	if a.captureAll(); !a.writer.Scanning() {
+		t.Fatal("a scan that could see no row has ended")
+	}
+	a.db.Exec(pgtest.Owner, "CREATE POLICY agent ON keys TO agent USING (true)")
+	a.means("new#2 pending")
+}
+
+func TestTheApplicationsMigrationsOweNothing(t *testing.T) {
+	a, b := newRegion(t, "a", surrogateTable), newRegion(t, "b", surrogateTable)
+	var want []string
+	for n, change := range []string{
+		"ADD tries int NOT NULL DEFAULT 0", "ADD token uuid DEFAULT gen_random_uuid()", "ALTER key TYPE varchar(300)",
+		"ALTER tries TYPE numeric(5, 2)", "ALTER created_at TYPE timestamp", "DROP tries", "DROP CONSTRAINT keys_pkey, ADD PRIMARY KEY (key)",
+	} {
+		for _, pair := range [][2]*region{{a, b}, {b, a}} {
+			here, there := pair[0], pair[1]
+			own, other := fmt.Sprint(n, here.options.Region, " own"), fmt.Sprint(n, here.options.Region, " other")
+			there.app(claim(other))
+			here.hear(there)
+			here.app(claim(own))
+			here.db.Exec(pgtest.Owner, "ALTER TABLE keys "+change)
+			here.app(complete(own, "ch"))
+			there.hear(here)
+			there.app(complete(other, "ch"))
+			here.hear(there)
+			want = append(want, other+" completed ch", own+" completed ch")
+		}
+	}
+	for _, r := range []*region{a, b} {
+		r.shows(want...)
+		r.owes()
+	}
+}
+
+func TestARewriteThatChangesAResultIsAWriteOfUnknownTime(t *testing.T) {
+	a := newRegion(t, "a", plainTable)
+	a.app(claim("k"), complete("k", "ch_1"), claim("p"))
+	a.means("k#1 pending", "k#1 completed ch_1", "p#2 pending")
+	a.db.Exec(pgtest.Owner, "ALTER TABLE keys ALTER body TYPE jsonb USING '{}'")
+	a.means()
+	a.db.Exec(pgtest.Owner, "ALTER TABLE keys ALTER charge TYPE text USING replace(charge, 'ch', 'py')")
+	a.means("k#1 completed py_1 unseen")
+	a.owes("k ch_1: effect_changed")
+}
+
+func TestAValueWaitsForItsColumn(t *testing.T) {
+	a, b := newRegion(t, "a", plainTable+"; ALTER TABLE keys ADD note text"), newRegion(t, "b", plainTable)
+	a.app("INSERT INTO keys (key, state, note) VALUES ('k', 'completed', 'kept')")
+	b.hear(a)
+	b.app("UPDATE keys SET body = 'edited'")
+	a.hear(b)
+	b.db.Exec(pgtest.Owner, "ALTER TABLE keys ADD note text")
+	for _, r := range []*region{a, b} {
+		r.catchUp()
+		if got := pgtest.Value[string](r.db, "SELECT concat(body, ' ', note) FROM keys"); got != "edited kept" {
+			t.Errorf("%s has %q", r.options.Region, got)
+		}
+	}
+}

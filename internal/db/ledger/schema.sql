@@ -1,0 +1,84 @@
+-- Times are microseconds since 1970, by this database's clock. A place is a position in
+-- the WAL plus capture.shift. Only the process named in capture.writer writes these tables.
+
+-- How far capture has read. It commits with the entries, so it is never ahead of them or behind.
+CREATE TABLE idemesh.capture (
+    only_row boolean PRIMARY KEY DEFAULT true CHECK (only_row),
+    -- Each writer sets a new value when it starts. A commit that finds another fails.
+    writer   uuid   NOT NULL DEFAULT gen_random_uuid(),
+    -- The cluster and the publication that the slot reads. Empty before the first slot.
+    source   text   NOT NULL DEFAULT '',
+    -- Keeps places rising when the WAL begins again in another cluster.
+    shift    bigint NOT NULL DEFAULT 0,
+    -- As in crdt.Progress. The slot is never confirmed past place.
+    place    bigint NOT NULL DEFAULT 0,
+    passed   bigint NOT NULL DEFAULT 0,
+    clock    bigint NOT NULL DEFAULT 0,
+    -- How many changes of the next transaction are captured, if it is too large for one commit.
+    part     bigint NOT NULL DEFAULT 0,
+    -- The highest seq given out.
+    seq      bigint NOT NULL DEFAULT 0
+) WITH (fillfactor = 10);
+INSERT INTO idemesh.capture DEFAULT VALUES;
+
+-- The only table of idemesh that is published. A transaction that updates it is the writer's own,
+-- and the new value is its place.
+CREATE TABLE idemesh.marks (
+    only_row boolean PRIMARY KEY DEFAULT true CHECK (only_row),
+    mark     bigint NOT NULL DEFAULT 0
+) WITH (fillfactor = 10);
+INSERT INTO idemesh.marks DEFAULT VALUES;
+
+-- The application's tables.
+CREATE TABLE idemesh.tables (
+    id         smallint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
+    name       text   NOT NULL UNIQUE,
+    -- The table's files, columns and replica identity when the last scan began. Any change starts another.
+    shape      text   NOT NULL DEFAULT '',
+    -- As in crdt.Gap. The scan that ends closes it.
+    gap        text   NOT NULL DEFAULT 'closed' CHECK (gap IN ('closed', 'adoption', 'lost_slot')),
+    gap_from   bigint NOT NULL DEFAULT 0,
+    gap_until  bigint NOT NULL DEFAULT 0,
+    gap_place  bigint NOT NULL DEFAULT 0,
+    -- A scan waits for earlier transactions, goes through the ledger's entries, and then through the table's rows.
+    scan       text   NOT NULL DEFAULT 'done' CHECK (scan IN ('waiting', 'entries', 'rows', 'done')),
+    -- The last key that this stage has compared, or NULL at its start.
+    scan_after bytea
+) WITH (fillfactor = 10);
+
+-- One row for each key: a crdt.Entry.
+CREATE TABLE idemesh.ledger (
+    table_id    smallint NOT NULL,
+    -- Half of the key's SHA-256. The key itself may be too long for an index.
+    key_hash    uuid     NOT NULL,
+    -- Rises whenever the entry gains a version.
+    seq         bigint   NOT NULL,
+    -- When to look at the key again, by capture's clock. NULL exactly if waits is.
+    due         bigint,
+    -- The horizon past which a merge forgets some of the entry.
+    forget      bigint,
+    -- Hashes of the row's replica identity, where that lacks a part of the key: where capture has
+    -- read to, and after the merges since if that is another. A delete names nothing else.
+    row_id      bigint,
+    next_row_id bigint,
+    -- For the end of the transaction that deleted its row, for a look at the table, or for a merge.
+    waits       text CHECK (waits IN ('commit', 'look', 'merge')),
+    key         bytea    NOT NULL,
+    entry       bytea    NOT NULL,
+    PRIMARY KEY (table_id, key_hash)
+) WITH (fillfactor = 90);
+CREATE INDEX ledger_due ON idemesh.ledger (table_id, waits, due) WHERE waits IS NOT NULL;
+CREATE INDEX ledger_forget ON idemesh.ledger (table_id, forget) WHERE forget IS NOT NULL;
+CREATE INDEX ledger_row_id ON idemesh.ledger (row_id) WHERE row_id IS NOT NULL;
+CREATE INDEX ledger_next_row_id ON idemesh.ledger (next_row_id) WHERE next_row_id IS NOT NULL;
+
+-- The versions that an entry's crdt.Past sums up. They go when that does.
+CREATE TABLE idemesh.retired (
+    table_id smallint NOT NULL,
+    key_hash uuid     NOT NULL,
+    edit     bigint   NOT NULL,
+    seq      bigint   NOT NULL,
+    -- An entry that holds just this version.
+    entry    bytea    NOT NULL,
+    PRIMARY KEY (table_id, key_hash, edit, seq)
+);

@@ -1,0 +1,221 @@
+// Package ledger keeps a region's ledger in Postgres: the newest version of every execution, beside an
+// application's table that it does not change. It reads the region's own WAL, compares the table where
+// the WAL has a gap, and merges other regions' versions. What each of those means is decided in package crdt.
+package ledger
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/jackc/pgerrcode"
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/db"
+	"github.com/idemesh/idemesh/internal/db/slot"
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+const (
+	// tick is how often a writer looks up while a key or a scan is waiting.
+	tick = 50 * time.Millisecond
+	// watchInterval is how often it looks at the catalog and the horizon.
+	watchInterval = time.Second
+)
+
+// Options describes a region and its table.
+type Options struct {
+	URL     string
+	Region  string
+	Mapping keytable.Mapping
+	// TimeZone is the zone of times that have none. The WAL does not say in which zone they were written.
+	TimeZone *time.Location
+	Lease    time.Duration
+	Listener Listener
+	Logger   *slog.Logger
+}
+
+// Listener joins the ledger to what lies beside it: the items, and the other regions. The writer's goroutine calls it.
+type Listener interface {
+	// Record may add statements to the commit that makes these outcomes.
+	Record(commit *pgx.Batch, outcomes []Outcome)
+	// Committed is called once that commit is durable. No version may leave the region earlier.
+	Committed(outcomes []Outcome)
+	// Horizon is the time past which this region and all its peers have heard each other.
+	Horizon() int64
+}
+
+// Writer is the one process that writes a region's ledger. It is not safe for concurrent use.
+// After any error it must be closed. The next one goes on from the last commit.
+type Writer struct {
+	options Options
+	conn    *pgx.Conn
+	slot    string
+	reader  *reader
+	table   *table
+	at      position
+
+	// sighting is the one look that waits for capture, or nil.
+	sighting *sighting
+	// scanXid is an id above those of the transactions that a waiting scan must see end, or 0.
+	scanXid int64
+	// scanLimit is how many rows the scan asks for next.
+	scanLimit int
+	// nextDue is no later than the first time at which a key is due.
+	nextDue int64
+	// clockRead is when capture's clock was last set.
+	clockRead time.Time
+	// lastMark is that of the writer's last transaction that had one.
+	lastMark crdt.Place
+	// nextLook is when to try again after a look that failed.
+	nextWatch, nextLook time.Time
+}
+
+// Open takes over a region's ledger, and begins to read its slot. If there is
+// no slot that goes on from the ledger, it makes one, and a scan fills the gap.
+func Open(ctx context.Context, options Options) (*Writer, error) {
+	config, err := db.ConnConfig(options.URL)
+	if err != nil {
+		return nil, err
+	}
+	config.RuntimeParams["synchronous_commit"] = "on"
+	w := &Writer{options: options, slot: SlotName(config.Database)}
+	if w.conn, err = db.Dial(ctx, config); err != nil {
+		return nil, err
+	}
+	if err := w.open(ctx); err != nil {
+		w.Close()
+		return nil, err
+	}
+	return w, nil
+}
+
+func (w *Writer) open(ctx context.Context) error {
+	err := db.Confirmed(w.conn.PgConn(), func() (err error) {
+		w.at, err = takePosition(ctx, w.conn)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if w.table, err = inspect(ctx, w.conn, w.options); err != nil {
+		return err
+	}
+	// Postgres may not know yet that the last writer is dead.
+	if err := slot.Free(ctx, w.conn, w.slot); err != nil {
+		return err
+	}
+	gap, err := w.findGap(ctx)
+	if err != nil {
+		return err
+	}
+	if gap != "" {
+		w.options.Logger.Info("comparing the table with the ledger", "reason", gap)
+		if err := w.makeSlot(ctx); err != nil {
+			return err
+		}
+	}
+	if err := w.watchCatalog(ctx); err != nil {
+		return err
+	}
+	w.reader, err = startReader(ctx, w.options.URL, w.slot, w.at)
+	return err
+}
+
+// Close ends the writer's connections.
+func (w *Writer) Close() {
+	if w.reader != nil {
+		w.reader.stop()
+	}
+	db.Close(w.conn)
+}
+
+// Progress is how far capture has read, durably.
+func (w *Writer) Progress() crdt.Progress { return w.at.Progress }
+
+// Step captures what the slot has, waiting a moment if that is nothing, and then does what has become due.
+func (w *Writer) Step(ctx context.Context) error {
+	changes, err := w.Read(ctx)
+	if err != nil {
+		return err
+	}
+	if err := w.Capture(ctx, changes); err != nil {
+		return err
+	}
+	return w.Tend(ctx)
+}
+
+// Read returns the next changes of the WAL, at most a batch. It returns none if other work may have become due first.
+func (w *Writer) Read(ctx context.Context) ([]Change, error) {
+	patience := time.Until(w.nextWatch)
+	if w.Scanning() || w.nextDue != crdt.Never {
+		patience = tick
+	}
+	select {
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	case <-w.reader.ready:
+	case <-time.After(patience):
+	}
+	return w.reader.take()
+}
+
+// Tend does one round of the work that the WAL does not bring: keys that are due, and the scan.
+func (w *Writer) Tend(ctx context.Context) error {
+	if !time.Now().Before(w.nextWatch) {
+		if err := w.watchCatalog(ctx); err != nil {
+			return err
+		}
+		if err := w.mergeWhere(ctx, "forget < $2", w.horizon()); err != nil {
+			return err
+		}
+	}
+	if seen := w.sighting; seen != nil && w.at.Passed >= seen.mark.place {
+		w.sighting = nil
+		if err := w.takeIn(ctx, seen); err != nil {
+			return err
+		}
+	}
+	if err := w.tendDueKeys(ctx); err != nil || w.sighting != nil {
+		return err
+	}
+	return w.tryLook(func() error { return w.lookFurther(ctx) })
+}
+
+// tryLook lets capture go on while the table is locked or hidden.
+func (w *Writer) tryLook(look func() error) error {
+	if time.Now().Before(w.nextLook) {
+		return nil
+	}
+	err := look()
+	if !errors.Is(err, errHidden) && keytable.SQLState(err) != pgerrcode.LockNotAvailable {
+		return err
+	}
+	w.options.Logger.Warn("cannot compare the table with the ledger; retrying", "error", err.Error())
+	w.nextLook = time.Now().Add(watchInterval)
+	return nil
+}
+
+// watchCatalog starts a scan if the table's shape has changed.
+func (w *Writer) watchCatalog(ctx context.Context) error {
+	w.nextWatch = time.Now().Add(watchInterval)
+	now, err := readCatalog(ctx, w.conn, w.table.OID)
+	if err != nil || now.Source == w.at.source && now.Shape == w.at.shape && now.Shape == w.table.Shape {
+		return err
+	}
+	if w.table, err = inspect(ctx, w.conn, w.options); err != nil {
+		return err
+	}
+	if w.table.Source != w.at.source {
+		return fmt.Errorf("%s or its publication has changed, so the slot may lack some of its writes", w.table.SQLName)
+	}
+	s := w.newStep()
+	s.at.startScan(w.table.Shape)
+	w.sighting, w.nextDue = nil, 0
+	// The table may now take the rows that it refused.
+	s.batch.Queue("UPDATE idemesh.ledger SET due = 0 WHERE table_id = $1 AND waits = 'merge'", s.at.tableID)
+	return s.commit(ctx)
+}

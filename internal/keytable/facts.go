@@ -1,0 +1,88 @@
+package keytable
+
+import (
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/idemesh/idemesh/crdt"
+)
+
+// Facts reads a row's state and times. zone is that of times which have none.
+func (t *Table) Facts(row crdt.Row, zone *time.Location) crdt.Facts {
+	created, _ := row.Get(t.Mapping.Created)
+	expires, _ := row.Get(t.Mapping.Expires)
+	facts := crdt.Facts{Created: instant(string(created), zone), Expires: instant(string(expires), zone)}
+	facts.State, facts.Step = t.state(row)
+	return facts
+}
+
+// state is StateSQL and StepSQL in Go.
+func (t *Table) state(row crdt.Row) (state crdt.State, step string) {
+	switch states := t.Mapping.State; {
+	case states.Column != "":
+		step, set := t.text(row, states.Column)
+		if set && slices.Contains(states.Completed, step) {
+			state = crdt.Completed
+		} else if set && slices.Contains(states.Failed, step) {
+			state = crdt.Failed
+		}
+		return state, step
+	case !states.Mapped() || t.isSet(row, states.CompletedIfSet):
+		state = crdt.Completed
+	case t.isSet(row, states.FailedIfSet):
+		state = crdt.Failed
+	}
+	return state, strconv.Itoa(int(state))
+}
+
+// text returns a value as a cast to text gives it, and whether it is not NULL.
+func (t *Table) text(row crdt.Row, name string) (string, bool) {
+	value, _ := row.Get(name)
+	switch column, _ := t.Column(name); {
+	case value == nil:
+		return "", false
+	case column.Base == "bool":
+		return strconv.FormatBool(string(value) == "t"), true
+	case column.Base == "bpchar":
+		return strings.TrimRight(string(value), " "), true
+	}
+	return string(value), true
+}
+
+func (t *Table) isSet(row crdt.Row, name string) bool {
+	column, _ := t.Column(name)
+	text, set := t.text(row, name)
+	return set && (column.Base != "bool" || text == "true")
+}
+
+// The forms in which the agent's sessions print times.
+var timeLayouts = []string{"2006-01-02 15:04:05Z07", time.DateTime, time.DateOnly}
+
+// instant is a time column's value in microseconds, from 1 to crdt.Never, or 0 for NULL.
+// It goes by the text, since the WAL may hold rows from before the column changed its type.
+func instant(text string, zone *time.Location) int64 {
+	if text == "" {
+		return 0
+	}
+	for _, layout := range timeLayouts {
+		if parsed, err := time.ParseInLocation(layout, text, zone); err == nil {
+			return max(parsed.UnixMicro(), 1)
+		}
+	}
+	// That reads infinity too. What is left is a year before 1 or after 9999.
+	number, err := strconv.ParseFloat(text, 64)
+	switch {
+	case strings.HasSuffix(text, " BC"):
+		return 1
+	case err != nil || math.IsNaN(number):
+		return crdt.Never
+	case number < 1e11: // Epoch seconds, milliseconds and microseconds are centuries apart in size.
+		number *= 1e6
+	case number < 1e14:
+		number *= 1e3
+	}
+	return int64(math.Round(min(max(number, 1), float64(crdt.Never))))
+}
