@@ -54,6 +54,12 @@ func TestRandomSQLHistoriesAgreeWithTheModel(t *testing.T) {
 	}
 }
 
+const runsTable = `
+	CREATE TABLE runs (key text PRIMARY KEY, state text NOT NULL, status int NOT NULL, effect text NOT NULL, expires bigint NOT NULL, lock int NOT NULL);
+	GRANT SELECT, INSERT, UPDATE, DELETE ON runs TO app`
+
+var runsMapping = keytable.Mapping{Name: "runs", Key: []string{"key"}, StatusCode: "status", Effect: "effect", Expires: "expires"}
+
 type region struct {
 	t              *testing.T
 	db             *pgtest.DB
@@ -70,11 +76,8 @@ func newRegion(t *testing.T, name string) *region {
 		ALTER FUNCTION pg_catalog.clock_timestamp RENAME TO real_clock_timestamp;
 		CREATE FUNCTION pg_catalog.clock_timestamp() RETURNS timestamptz LANGUAGE plpgsql SECURITY DEFINER
 		AS $$ BEGIN RETURN (SELECT timestamptz 'epoch' + micros * interval '1 microsecond' FROM public.clock); END $$`, triggermodel.Epoch))
-	r.db.Exec(pgtest.Owner, `
-		CREATE TABLE runs (key text PRIMARY KEY, state text NOT NULL, status int NOT NULL, effect text NOT NULL, expires bigint NOT NULL, lock int NOT NULL);
-		GRANT SELECT, INSERT, UPDATE, DELETE ON runs TO app`)
-	mapping := keytable.Mapping{Name: "runs", Key: []string{"key"}, StatusCode: "status", Effect: "effect", Expires: "expires"}
-	err := migrations.Run(t.Context(), migrations.Options{URL: r.db.URL(pgtest.Owner), AgentRole: pgtest.Agent, Region: name, Peers: []string{"z"}, Mapping: mapping})
+	r.db.Exec(pgtest.Owner, runsTable)
+	err := migrations.Run(t.Context(), migrations.Options{URL: r.db.URL(pgtest.Owner), AgentRole: pgtest.Agent, Region: name, Peers: []string{"z"}, Mapping: runsMapping})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -84,7 +87,7 @@ func newRegion(t *testing.T, name string) *region {
 		t.Fatal(err)
 	}
 	t.Cleanup(pool.Close)
-	if r.store, err = merge.Open(t.Context(), pool, merge.Options{Region: name, Mapping: mapping, Lease: triggermodel.Lease * time.Microsecond}); err != nil {
+	if r.store, err = merge.Open(t.Context(), pool, merge.Options{Region: name, Mapping: runsMapping, Lease: triggermodel.Lease * time.Microsecond}); err != nil {
 		t.Fatal(err)
 	}
 	return r
@@ -100,18 +103,10 @@ func (r *region) play(key keytable.Key, s triggermodel.Step) {
 		r.format2 = s.Region.Format2
 		r.db.Exec(pgtest.Owner, fmt.Sprintf("CREATE OR REPLACE FUNCTION idemesh.written_format() RETURNS integer LANGUAGE sql IMMUTABLE RETURN 1 + %t::int", r.format2))
 	}
-	c := s.Content
-	values := fmt.Sprintf("'%s', '%s', %d, '%s', %d, %d", string(key), triggermodel.StateNames[c.State], c.Status, c.Effect, c.Expires, c.Lock)
 	var err error
 	switch s.Action {
-	case triggermodel.Seed:
-		r.db.Exec(pgtest.Owner, "SET LOCAL idemesh.merging = on; INSERT INTO runs VALUES ("+values+")")
-	case triggermodel.Insert:
-		r.db.Exec(pgtest.App, "INSERT INTO runs VALUES ("+values+")")
-	case triggermodel.Update:
-		r.db.Exec(pgtest.App, "UPDATE runs SET (key, state, status, effect, expires, lock) = ("+values+") WHERE key = $1", string(key))
-	case triggermodel.Delete:
-		r.db.Exec(pgtest.App, "DELETE FROM runs WHERE key = $1", string(key))
+	case triggermodel.Seed, triggermodel.Insert, triggermodel.Update, triggermodel.Delete:
+		apply(r.db, key, s)
 	case triggermodel.Replay:
 		err = r.store.RecordReplay(r.t.Context(), key, func(v *crdt.Version) bool { return v.ID() == s.Before.ID() })
 	case triggermodel.BackUp, triggermodel.Restore:
@@ -136,6 +131,22 @@ func (r *region) play(key keytable.Key, s triggermodel.Step) {
 	}
 	if err != nil {
 		r.t.Fatalf("%s: %v", s, err)
+	}
+}
+
+// apply makes one of the application's writes.
+func apply(db *pgtest.DB, key keytable.Key, s triggermodel.Step) {
+	c := s.Content
+	values := fmt.Sprintf("'%s', '%s', %d, '%s', %d, %d", string(key), triggermodel.StateNames[c.State], c.Status, c.Effect, c.Expires, c.Lock)
+	switch s.Action {
+	case triggermodel.Seed:
+		db.Exec(pgtest.Owner, "SET LOCAL idemesh.merging = on; INSERT INTO runs VALUES ("+values+")")
+	case triggermodel.Insert:
+		db.Exec(pgtest.App, "INSERT INTO runs VALUES ("+values+")")
+	case triggermodel.Update:
+		db.Exec(pgtest.App, "UPDATE runs SET (key, state, status, effect, expires, lock) = ("+values+") WHERE key = $1", string(key))
+	default:
+		db.Exec(pgtest.App, "DELETE FROM runs WHERE key = $1", string(key))
 	}
 }
 
