@@ -48,8 +48,10 @@ func keepReplays(replays []*Version, horizon int64, out *Result) {
 	}
 }
 
-// loserAnswered reports whether the last answer that the client got may be the loser's. Only format 1 lets the later start lose.
-func (c *contest) loserAnswered(loser, winner *Version) bool {
+// loserAnswered reports whether the last answer that the client got may be the loser's.
+func (r *Rules) loserAnswered(c contest, loser, winner *Version) bool {
+	// Only format 1 lets the later start lose. What its release has already judged keeps that verdict.
+	startedLast := loser.start() > winner.start() && max(loser.Stamp, winner.Stamp) > r.Upgraded
 	replay := find(c.replays, loser.ID())
-	return loser.start() > winner.start() || replay != nil && replay.Edit+ReplayInterval > winner.start()
+	return startedLast || replay != nil && replay.Edit+ReplayInterval > winner.start()
 }

@@ -218,7 +218,7 @@ func (r *Rules) duplicateReason(c contest, loser, winner *Version) Reason {
 		return WinnerDeleted
 	case loser.Deleted && loser.Edit <= winner.Stamp, loser.Expiry <= winner.Stamp:
 		return LoserEndedFirst
-	case c.loserAnswered(loser, winner):
+	case r.loserAnswered(c, loser, winner):
 		return LoserAnswered
 	case r.NeedsEffect && unproven:
 		return EffectMissing
@@ -247,7 +247,7 @@ func (r *Rules) judgeFailed(c contest, v *Version, out *Result) {
 		}
 	}
 	for _, other := range c.all {
-		if other.State == Failed && compareExecutions(other, v) > 0 && racedFailure(v, other) {
+		if other.State == Failed && !other.Deleted && compareExecutions(other, v) > 0 && racedFailure(v, other) {
 			out.Owed = append(out.Owed, Compensation{Kind: InDoubt, Reason: ServerError, Loser: v, Winner: other})
 			return
 		}

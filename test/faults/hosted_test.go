@@ -181,6 +181,7 @@ func TestAPausedRegionHasNoSlotsUntilItResumes(t *testing.T) {
 	t.Parallel()
 	m := meshtest.New(t, meshtest.Options{Regions: 3, Dedicated: true})
 	release.Use(t, release.First, m.C)
+	release.Began(t, release.First, m.A, m.B)
 	m.Start()
 	expect(t, "pause", strings.Contains(m.A.Command("region", "pause", "--yes"), "dropped 2 slots"), true)
 	complete(m.A, "during", 3)

@@ -35,6 +35,18 @@ func Use(t testing.TB, commit string, regions ...*meshtest.Region) {
 	}
 }
 
+// Began has a commit's binary set up the databases of regions that then run this checkout, as after
+// an upgrade. The first release does not read a region that began with a later one.
+func Began(t testing.TB, commit string, regions ...*meshtest.Region) {
+	t.Helper()
+	for _, r := range regions {
+		binary, encode, migrator := r.Binary, r.Encode, r.Migrator
+		Use(t, commit, r)
+		r.Migrate()
+		r.Binary, r.Encode, r.Migrator = binary, encode, migrator
+	}
+}
+
 // Assign gives a region a binary that may not know every setting of this checkout.
 func Assign(r *localmesh.Region, binary string) {
 	r.Binary, r.Encode, r.Migrator = binary, changedSettings, migrate

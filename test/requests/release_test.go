@@ -31,6 +31,7 @@ func TestForwardsAreBelievedToAndFromTheFirstRelease(t *testing.T) {
 	t.Parallel()
 	m := releasedSettings(t, 2, func(c *config.Config) { c.LagSLO = 0 })
 	release.Use(t, release.First, m.A)
+	release.Began(t, release.First, m.B)
 	m.Start()
 	m.CutDatabases()
 	for from, to := range map[*meshtest.Region]*meshtest.Region{m.A: m.B, m.B: m.A} {
