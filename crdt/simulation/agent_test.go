@@ -260,22 +260,32 @@ func (r *region) scan() {
 			waiting = r.open.id
 		}
 		found := r.visible()
-		if found != nil && flaws.noCopies {
-			other := *found
-			other.touched = r.world.next()
-			found = &other
-		}
 		mark := r.mark()
 		r.sighting = &crdt.Sighting{Row: found.encode(), Mark: mark, Saw: func(tx crdt.Tx) bool { return tx.Commit < mark && tx.ID != waiting }}
 	case r.at.Passed >= s.Mark:
 		if r.entry.Pass(r.at); flaws.missingRowsEnd && s.Row.Columns == nil && r.entry.Table.Shown != nil && len(r.entry.Ahead) == 0 {
 			r.record(r.rules.Capture(r.entry, crdt.Write{Op: crdt.Release, Tx: crdt.Tx{Commit: r.at.Commit, Time: r.at.Clock}}, r.at))
 		}
-		r.record(r.rules.Sight(r.entry, *s, r.at))
+		r.record(r.sight(*s))
 		r.sighting, r.scanOwed, r.at.Gap.State = nil, false, crdt.GapClosed
 		r.judge()
 		r.world.tell(r, "has scanned and found %v", decode(s.Row))
 	}
+}
+
+func (r *region) sight(s crdt.Sighting) crdt.Captured {
+	if !r.world.flaws.noCopies || r.entry.Table.Shown != nil {
+		return r.rules.Sight(r.entry, s, r.at)
+	}
+	// The row is compared with no version, now or later.
+	known := r.entry.Versions
+	r.entry.Versions = nil
+	captured := r.rules.Sight(r.entry, s, r.at)
+	r.entry.Versions = append(r.entry.Versions, known...)
+	for _, v := range captured.Versions {
+		v.Found = false
+	}
+	return captured
 }
 
 // deliver sends each plain item once every region has been heard since its verdict.

@@ -113,7 +113,7 @@ func (w *world) advance(h *run) {
 	}
 	next := *old
 	switch n := w.random.IntN(12); {
-	case n < 3 && (old.token == h.token || !w.style.calm):
+	case (n < 3 || n < 10 && w.style.slow) && (old.token == h.token || !w.style.calm):
 		if n == 0 && !w.sameClaims {
 			next.body = fmt.Sprint("step ", w.next())
 		}

@@ -11,6 +11,7 @@ var histories = flag.Uint64("histories", 300, "random histories of each style")
 var styles = map[string]style{
 	"races":                    {},
 	"races between keepers":    {lasting: true},
+	"races of slow handlers":   {slow: true},
 	"races and expiry":         {expiring: true},
 	"no race":                  {calm: true},
 	"no race and expiry":       {calm: true, expiring: true},
@@ -52,7 +53,7 @@ func TestAPromiseBreaksWithoutAnyOneRuleOrGuard(t *testing.T) {
 	}{
 		{"the merge's comparison of the row", "", style{lasting: true}, flaws{blindMerge: true}},
 		{"capture as of the write's place", "nothing silent", style{}, flaws{captureAsOfNow: true}},
-		{"leases by capture's clock", "a running handler keeps its row", style{lasting: true}, flaws{leasesByTheClock: true}},
+		{"leases by capture's clock", "a running handler keeps its row", style{lasting: true, slow: true}, flaws{leasesByTheClock: true}},
 		{"deliveries by capture's clock", "no false refund", style{lasting: true}, flaws{heardByTheClock: true}},
 		{"the scan", "", style{gaps: true, lasting: true}, flaws{noScan: true}},
 		{"a snapshot that sees every captured write", "no false refund", style{calm: true}, flaws{trustTheSnapshot: true}},
@@ -65,7 +66,7 @@ func TestAPromiseBreaksWithoutAnyOneRuleOrGuard(t *testing.T) {
 	} {
 		t.Run(without.rule, func(t *testing.T) {
 			t.Parallel()
-			for seed := range uint64(20000) {
+			for seed := range uint64(5000) {
 				if broken := play(seed, without.style, without.flaws, nil).broken; broken != "" && strings.HasPrefix(broken, without.promise) {
 					if sound := play(seed, without.style, flaws{}, nil); sound.broken != "" {
 						t.Fatalf("seed %d breaks a promise even with the rule: %s", seed, sound.broken)

@@ -23,8 +23,10 @@ type style struct {
 	calm bool
 	// gaps loses slots and truncates tables. restores takes a region back to a backup.
 	gaps, restores bool
-	// copies has rows appear with no record, as from an attached partition.
+	// copies has rows appear with no record, as from an attached partition. No effect is mapped to tell them by.
 	copies bool
+	// slow has handlers renew their rows many times.
+	slow bool
 }
 
 // flaws each take one rule or guard out of the agent.
@@ -80,7 +82,11 @@ func play(seed uint64, s style, f flaws, story *strings.Builder) *world {
 	w.guards, w.touches, w.sameClaims = w.chance(3), !s.copies && w.chance(4), !s.copies && w.chance(8)
 	w.addRegions(2+int(seed%3), []int64{1, 2e3, 400e3}[w.random.IntN(3)])
 	for range 20 + w.random.IntN(160) {
-		w.now += []int64{0, 0, 0, 100, 100, 20e3, 20e3, 300e3, 700e3, 2500e3}[w.random.IntN(10)]
+		pause := []int64{0, 0, 0, 100, 100, 20e3, 20e3, 300e3, 700e3, 2500e3}[w.random.IntN(10)]
+		if s.slow {
+			pause = min(pause, 300e3)
+		}
+		w.now += pause
 		w.step(w.regions[w.random.IntN(len(w.regions))])
 	}
 	for len(w.active) > 0 {
@@ -102,7 +108,7 @@ func (w *world) addRegions(count int, skew int64) {
 	for i := range count {
 		r := &region{world: w, name: string(rune('a' + i)), skew: w.random.Int64N(skew), inbox: map[*region][]message{}, heard: map[*region]marker{}}
 		r.database = database{entry: &crdt.Entry{}, items: map[crdt.ItemID]item{}, slotLost: true}
-		r.rules = rules(r.name, skew, []int{1, 2, 32}[w.random.IntN(3)])
+		r.rules = w.rules(r.name, skew, []int{1, 2, 32}[w.random.IntN(3)])
 		w.regions = append(w.regions, r)
 	}
 	// Either the tables have copies of an old result, or adoption is over before the first request.
@@ -120,10 +126,13 @@ func (w *world) addRegions(count int, skew int64) {
 	}
 }
 
-func rules(name string, skew int64, window int) crdt.LedgerRules {
+func (w *world) rules(name string, skew int64, window int) crdt.LedgerRules {
 	return crdt.LedgerRules{
 		Rules: crdt.Rules{Region: name, Lease: lease, Skew: skew, Read: func(encoded crdt.Row) crdt.Outcome {
 			r := decode(encoded)
+			if w.style.copies {
+				r.effect = ""
+			}
 			return crdt.Outcome{Status: r.status, Effect: r.effect}
 		}},
 		Facts: func(encoded crdt.Row) crdt.Facts {
@@ -188,11 +197,15 @@ func (w *world) prepare(r *region) bool {
 		peer.catchUp()
 	}
 	// Its own capture may stay behind, unless a merge has to wait for it.
-	for r.drain(); r.waits || r.rules.Plan(r.entry, crdt.News{}, r.at).LeaseEnds != 0; r.drain() {
+	for range 10 {
+		if r.drain(); !r.waits && r.rules.Plan(r.entry, crdt.News{}, r.at).LeaseEnds == 0 {
+			return true
+		}
 		w.now += lease
 		r.catchUp()
 	}
-	return true
+	w.failf("convergence: a merge in %s waits for ever", r.name)
+	return false
 }
 
 func (w *world) fault(r *region) {
