@@ -11,7 +11,7 @@ import (
 )
 
 // The table has no primary key, so adoption also changes its replica identity.
-const ddl = `CREATE TABLE idempotency_keys (tenant_id text NOT NULL, scope text NOT NULL, key text NOT NULL, request_hash text,
+const ddl = `CREATE TABLE idempotency_keys (tenant_id text NOT NULL, scope text NOT NULL, key text NOT NULL, response jsonb, request_hash text,
 	state text, expires_at timestamptz DEFAULT now() + interval '1 day', UNIQUE (tenant_id, scope, key))`
 
 const catalog = `
