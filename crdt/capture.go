@@ -113,6 +113,16 @@ func (r *LedgerRules) Commit(e *Entry) Captured {
 	return c.out
 }
 
+// Abandon takes the place of Commit for a transaction whose rest is lost with the slot.
+// That may have put the result back, so it does not end, and the scan looks for its row.
+func (r *LedgerRules) Abandon(e *Entry) Captured {
+	c := capturing{LedgerRules: r, entry: e}
+	if e.Table.State == Deleting {
+		c.show(e.Table.Shown, e.Table.Stored)
+	}
+	return c.out
+}
+
 // Fill gives a row of the WAL the large values that its update left out as unchanged.
 // If it reports false, the ledger cannot vouch for them, and the table must be asked.
 func (e *Entry) Fill(row Row, unchanged []string, at Progress) (Row, bool) {

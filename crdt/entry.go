@@ -115,8 +115,11 @@ func (e *Entry) Doubt(item ItemID) {
 	}
 }
 
+// Written is the place of the row's last write, by a merge or by the application.
+func (t *Table) Written() Place { return max(t.Mark, t.Tx.Commit) }
+
 // before reports whether the row was last written before a gap, and so may have been written in it.
-func (t *Table) before(gap Gap) bool { return max(t.Mark, t.Tx.Commit) < gap.Place }
+func (t *Table) before(gap Gap) bool { return t.Written() < gap.Place }
 
 // stale reports whether the row may differ from Stored by a write in a gap.
 func (t *Table) stale(gap Gap) bool { return gap.State != GapClosed && t.before(gap) }

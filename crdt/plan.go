@@ -33,8 +33,11 @@ type Plan struct {
 // Only its content can tell: a write under a savepoint has another transaction id than the WAL gives.
 func (r *LedgerRules) Holds(e *Entry, row Row) bool {
 	table := e.Current()
-	return (table.State == NoRow) == (row.Columns == nil) && compareRows(table.Stored, row, r.Local) == 0
+	return (table.State == NoRow) == (row.Columns == nil) && r.SameRow(table.Stored, row)
 }
+
+// SameRow reports whether two rows agree in the replicated columns that both have.
+func (r *LedgerRules) SameRow(a, b Row) bool { return compareRows(a, b, r.Local) == 0 }
 
 // Plan merges one key, as of the time that capture has read to.
 func (r *LedgerRules) Plan(e *Entry, news News, at Progress) Plan {

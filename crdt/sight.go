@@ -66,7 +66,7 @@ func (c *capturing) compare(row Row) {
 	table := &c.entry.Table
 	c.untimed = true
 	// What arrived since the row was last known may have come after the write.
-	c.asOf = min(c.asOf, max(table.Mark, table.Tx.Commit))
+	c.asOf = min(c.asOf, table.Written())
 	old, gone := table.Shown, row.Columns == nil
 	same := slices.IndexFunc(c.entry.Versions, func(v *Known) bool {
 		return !gone && v != old && (!v.Deleted || v.isResult()) && compareRows(v.Row, row, c.Local) == 0

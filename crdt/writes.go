@@ -29,8 +29,9 @@ func (c *capturing) begin(v Version, row Row) {
 
 // startEarlier dates a result that no committed claim came before. Its commit says when it ended, not when it began.
 func (c *capturing) startEarlier(v *Version, facts Facts, atLeast int64) {
-	// Whole seconds are too coarse to order two runs, and an old value is left from the key's last use.
-	if facts.Created%1e6 != 0 && facts.Created <= c.tx.Time-atLeast && facts.Created > v.Floor {
+	// Whole seconds are too coarse to order two runs, and an old value is left from the key's last use or try.
+	earlierTry := func(k *Known) bool { return k.ID() != v.ID() && c.Facts(k.Row).Created == facts.Created }
+	if facts.Created%1e6 != 0 && facts.Created <= c.tx.Time-atLeast && facts.Created > v.Floor && !slices.ContainsFunc(c.entry.Versions, earlierTry) {
 		v.Start = facts.Created
 	} else {
 		v.Unordered = true

@@ -16,12 +16,13 @@ import (
 // Capture adds to the ledger what [Writer.Read] has returned, in as many commits as that takes.
 func (w *Writer) Capture(ctx context.Context, changes []Change) error {
 	for len(changes) > 0 {
-		if c := &changes[0]; w.at.Has(c.Tx) || c.kind < committed && c.n <= w.at.part {
+		// A transaction that was captured in part comes again from its start, perhaps after WAL that is passed over.
+		if c := &changes[0]; w.at.Has(c.Tx) || w.at.part > 0 && c.kind != committed && c.n <= w.at.part {
 			changes = changes[1:]
 			continue
 		}
 		if changes[0].kind == committed && w.at.part > 0 {
-			if err := w.finishDeletions(ctx); err != nil {
+			if err := w.finishDeletions(ctx, w.table.rules.Commit); err != nil {
 				return err
 			}
 		}
@@ -45,6 +46,8 @@ type capturing struct {
 	deleting []*record
 	// fetched is the size of the rows that it has asked the table for.
 	fetched int
+	// leftByID is set once a key has lost its row to a write that named only an id.
+	leftByID bool
 }
 
 // write is a change with its tuples as rows.
@@ -75,6 +78,12 @@ func (c *capturing) run(ctx context.Context, changes []Change) (int, error) {
 			break
 		}
 		if err := c.capture(ctx, &writes[done]); err != nil {
+			return 0, err
+		}
+	}
+	// The WAL does not say that a migration has renumbered the rows. The catalog does, as it is read later.
+	if c.leftByID {
+		if err := c.checkSource(ctx); err != nil {
 			return 0, err
 		}
 	}
@@ -215,6 +224,7 @@ func (c *capturing) captureWrite(ctx context.Context, w *write) error {
 	}
 	if w.kind != inserted {
 		from = c.holderOf(w)
+		c.outdateSighting(w)
 	}
 	if w.kind == updated && from == nil {
 		from = to // The scan has not reached the row.
@@ -244,6 +254,7 @@ func (c *capturing) captureWrite(ctx context.Context, w *write) error {
 	}
 	if from != nil && from != to {
 		add(from, crdt.Delete, crdt.Row{})
+		c.leftByID = c.leftByID || !w.named
 	}
 	switch {
 	case to == nil || !whole:
@@ -258,18 +269,33 @@ func (c *capturing) captureWrite(ctx context.Context, w *write) error {
 }
 
 // holderOf returns the key whose row an update or a delete has changed, or nil if the ledger does not know the row.
-func (c *capturing) holderOf(w *write) *record {
+func (c *capturing) holderOf(w *write) (holder *record) {
 	if w.named {
 		return c.records[w.from]
 	}
 	for _, key := range c.keysByID[w.id] {
 		r := c.records[key]
 		r.Pass(c.at.Progress)
-		if c.table.rowID(r.Table.Stored) == w.id && r.Table.State != crdt.Deleting {
-			return r
+		// A truncation can free an id before the scan has found its row gone. The id is then its latest row's.
+		if c.table.rowID(r.Table.Stored) == w.id && r.Table.State != crdt.Deleting && (holder == nil || r.Table.Written() >= holder.Table.Written()) {
+			holder = r
 		}
 	}
-	return nil
+	return holder
+}
+
+// outdateSighting takes a row out of the look that waits, if a later write has changed it. The ledger
+// may keep no entry for a row that has gone, and the look would then bring that row back.
+func (c *capturing) outdateSighting(w *write) {
+	seen := c.sighting
+	if seen == nil || seen.saw(w.Tx, c.at.Gap) {
+		return
+	}
+	if w.named {
+		delete(seen.rows, w.from)
+	} else if key, found := seen.keyByID[w.id]; found {
+		delete(seen.rows, key)
+	}
 }
 
 // fill completes an update's row, from the ledger or else from the table. If neither
@@ -297,8 +323,8 @@ func (c *capturing) fill(ctx context.Context, from *record, key keytable.Key, w 
 	return row, whole, nil
 }
 
-// finishDeletions ends the results that a transaction has deleted, when it was too large for one commit.
-func (w *Writer) finishDeletions(ctx context.Context) error {
+// finishDeletions deals with the results that a transaction has deleted, when it was too large for one commit.
+func (w *Writer) finishDeletions(ctx context.Context, finish func(*crdt.Entry) crdt.Captured) error {
 	for {
 		keys, err := w.keysWhere(ctx, "waits = 'commit'")
 		if err != nil || len(keys) == 0 {
@@ -309,7 +335,7 @@ func (w *Writer) finishDeletions(ctx context.Context) error {
 			return err
 		}
 		for _, r := range s.order {
-			r.note(s.table.rules.Commit(r.Entry))
+			r.note(finish(r.Entry))
 			if err := s.judge(ctx, r); err != nil {
 				return err
 			}

@@ -152,3 +152,26 @@ func TestAKeyCostsNoMoreForItsHistory(t *testing.T) {
 		t.Errorf("a step on these keys read this many versions, round by round: %v", sizes)
 	}
 }
+
+func TestARetryDoesNotStartWhenItsRowWasCreated(t *testing.T) {
+	a, b := newRegion(t, "a", plainTable), newRegion(t, "b", plainTable)
+	a.app(claim("k"), "UPDATE keys SET state = 'failed'")
+	b.app(claim("k"), complete("k", "ch_b"))
+	// The client has given up on b, and gets this answer.
+	a.app("BEGIN; UPDATE keys SET state = 'pending'; " + complete("k", "ch_a") + "COMMIT")
+	a.hear(b)
+	b.hear(a)
+	a.owes()
+	b.owes("k ch_b: order_unknown")
+}
+
+func TestAnIDThatIsGivenOutAgainNamesItsNewRow(t *testing.T) {
+	a := newRegion(t, "a", surrogateTable)
+	a.app(claim("k"), complete("k", "ch_k"), claim("l"), complete("l", "ch_l"))
+	a.catchUp()
+	a.news()
+	a.db.Exec(pgtest.Owner, "TRUNCATE keys RESTART IDENTITY")
+	a.app(claim("paid"), complete("paid", "ch_new"), claim("released"), remove("released"))
+	a.means("paid#3 pending", "paid#3 completed ch_new", "released#4 pending", "released#4 pending deleted")
+	a.shows("k completed ch_k", "l completed ch_l", "paid completed ch_new")
+}

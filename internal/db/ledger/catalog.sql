@@ -1,4 +1,4 @@
--- What capture must know of the table $1, as the fields of catalog. It waits for no lock.
+-- What capture must know of the table $1, with the publication $2 and the key $3, as the fields of catalog. It waits for no lock.
 WITH RECURSIVE tree (oid) AS (
     SELECT $1::oid UNION ALL SELECT inhrelid FROM pg_inherits JOIN tree ON inhparent = tree.oid
 ), identity AS (
@@ -13,11 +13,18 @@ WITH RECURSIVE tree (oid) AS (
 )
 SELECT
     -- Any change of the publication gives another name, even if it is undone, since the WAL in between may lack rows.
-    (SELECT CASE WHEN count(*) = 2 THEN concat_ws(' ', (SELECT system_identifier FROM pg_control_system()), string_agg(concat(p.xmin, '.', r.oid), ' ' ORDER BY r.oid)) ELSE '' END
+    -- So does any change of a surrogate id's columns, since the ids in the WAL may then not be the ledger's.
+    (SELECT CASE WHEN count(*) = 2 THEN concat_ws(' ', (SELECT system_identifier FROM pg_control_system()), string_agg(concat(p.xmin, '.', r.oid), ' ' ORDER BY r.oid),
+        (SELECT string_agg(concat(attnum, ':', a.xmin), ',' ORDER BY attnum) FROM pg_attribute a, identity
+         WHERE attrelid = $1::oid AND attname = ANY (columns) AND NOT columns @> $3::text[])) ELSE '' END
      FROM pg_publication p JOIN pg_publication_rel r ON r.prpubid = p.oid
      WHERE p.pubname = $2 AND p.pubinsert AND p.pubupdate AND p.pubdelete AND p.pubviaroot AND r.prattrs IS NULL AND r.prqual IS NULL
        AND r.prrelid IN ($1::oid, to_regclass('idemesh.marks'))),
     md5(concat_ws(' ',
+        -- A table that is renamed stays in the publication, while the application goes on with another.
+        (pg_identify_object('pg_class'::regclass, $1::oid, 0)).identity,
+        -- A partition is not published while it is detached.
+        (SELECT string_agg(xmin::text, ' ' ORDER BY inhrelid) FROM pg_inherits WHERE inhparent = ANY (ARRAY(TABLE tree))),
         (SELECT string_agg(concat(oid, '.', relfilenode), ' ' ORDER BY oid) FROM pg_class WHERE oid = ANY (ARRAY(TABLE tree))),
         (SELECT string_agg(concat(attname, ':', atttypid), ',' ORDER BY attnum) FROM pg_attribute WHERE attrelid = $1::oid AND attnum > 0 AND NOT attisdropped),
         (SELECT columns FROM identity))),

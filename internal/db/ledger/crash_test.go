@@ -230,3 +230,28 @@ func TestACommitThatIsDecodedButNotVisibleIsNoDifference(t *testing.T) {
 		t.Errorf("the scan took the old row for a write: %q", history(e))
 	}
 }
+
+func TestAPartIsNotCapturedAgainAfterAKeepalive(t *testing.T) {
+	a := newRegion(t, "a", plainTable)
+	a.app("BEGIN; " + claim("k") + claim("l") + "COMMIT")
+	changes := a.readAll()
+	a.must(a.writer.Capture(t.Context(), changes[:1]))
+	// A new writer gets the transaction from its start, and Postgres may first say how far it has read.
+	keepalive := Change{kind: passedOver, Tx: crdt.Tx{Commit: changes[0].Tx.Commit - 1}}
+	a.must(a.writer.Capture(t.Context(), append([]Change{keepalive}, changes...)))
+	a.means("k#1 pending", "l#1 pending")
+}
+
+func TestASlotThatIsLostHalfwayThroughAnOverwriteEndsNoResult(t *testing.T) {
+	a := newRegion(t, "a", plainTable)
+	const fill = "INSERT INTO keys (key, state, charge, created_at, expires_at) VALUES ('k', 'completed', 'ch_1', '2020-01-01', '2100-01-01');"
+	a.app(fill)
+	a.catchUp()
+	a.news()
+	a.app("BEGIN; " + remove("k") + fill + "COMMIT")
+	a.must(a.writer.Capture(t.Context(), a.readAll()[:1]))
+	a.loseSlot()
+	a.open()
+	a.shows("k completed ch_1")
+	a.means()
+}

@@ -238,3 +238,16 @@ func (r *region) loseSlot() {
 		return r.db.Database.Exec(r.t.Context(), pgtest.Superuser, "SELECT pg_drop_replication_slot($1)", SlotName(r.db.Name))
 	})
 }
+
+// readAll returns the changes of every commit made so far, and captures none.
+func (r *region) readAll() (changes []Change) {
+	r.t.Helper()
+	mark, err := r.writer.Mark(r.t.Context())
+	r.must(err)
+	for len(changes) == 0 || changes[len(changes)-1].mark < mark {
+		more, err := r.writer.Read(r.t.Context())
+		r.must(err)
+		changes = append(changes, more...)
+	}
+	return changes
+}

@@ -26,7 +26,7 @@ func InstallSQL(ctx context.Context, conn keytable.Querier, t *keytable.Table, a
 	addf("GRANT SELECT, INSERT, UPDATE, DELETE ON idemesh.capture, idemesh.marks, idemesh.tables, idemesh.ledger, idemesh.retired, %s TO %s",
 		t.SQLName, keytable.Quote("", agentRole))
 
-	catalog, err := readCatalog(ctx, conn, t.OID)
+	catalog, err := readCatalog(ctx, conn, t)
 	switch {
 	case err != nil:
 		return "", err

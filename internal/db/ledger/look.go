@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/jackc/pgerrcode"
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/crdt"
@@ -31,11 +32,42 @@ var errHidden = errors.New("the table cannot be compared with the ledger")
 
 // lookUp reads the rows of some keys. It waits for a lock on the table no longer than patience, unless that is 0.
 func (w *Writer) lookUp(ctx context.Context, keys []keytable.Key, patience time.Duration) (*look, error) {
-	seen, err := w.query(ctx, patience, false, w.table.byKeysSQL(""), keyColumns(keys)...)
+	find := func(keys []keytable.Key) (*look, error) {
+		return w.query(ctx, patience, false, w.table.byKeysSQL(""), w.table.keyColumns(keys)...)
+	}
+	seen, err := find(keys)
+	if isBadValue(err) {
+		var possible []keytable.Key
+		if possible, err = possibleKeys(keys, find); err == nil {
+			seen, err = find(possible)
+		}
+	}
 	if err == nil {
 		seen.keys = keys
 	}
 	return seen, err
+}
+
+// possibleKeys leaves out the keys that the table's types or encoding cannot hold, and that therefore
+// have no row. They come from a peer, or from before a migration.
+func possibleKeys(keys []keytable.Key, find func([]keytable.Key) (*look, error)) ([]keytable.Key, error) {
+	if _, err := find(keys); !isBadValue(err) {
+		return keys, err
+	}
+	if len(keys) == 1 {
+		return nil, nil
+	}
+	first, err := possibleKeys(keys[:len(keys)/2], find)
+	if err != nil {
+		return nil, err
+	}
+	second, err := possibleKeys(keys[len(keys)/2:], find)
+	return slices.Concat(first, second), err
+}
+
+func isBadValue(err error) bool {
+	code := keytable.SQLState(err)
+	return pgerrcode.IsDataException(code) || code == pgerrcode.CheckViolation // That of a domain.
 }
 
 // lookAfter reads the rows that follow a key, or the first ones if that is nil.
@@ -66,8 +98,8 @@ func (t *table) byKeysSQL(locking string) string {
 }
 
 // keyColumns returns one array for each column of the key.
-func keyColumns(keys []keytable.Key) []any {
-	columns := make([][]string, len(keys[0].Parts()))
+func (t *table) keyColumns(keys []keytable.Key) []any {
+	columns := make([][]string, len(t.Mapping.Key))
 	for _, key := range keys {
 		for i, part := range key.Parts() {
 			columns[i] = append(columns[i], part)

@@ -58,7 +58,7 @@ type merging struct {
 	*record
 	news crdt.News
 	plan crdt.Plan
-	// stored is the row as the table holds it, once written is set. refusal is why it would not.
+	// stored is the row as the table holds it, once it is locked or written. refusal is why it would not be written.
 	stored  crdt.Row
 	written bool
 	refusal error

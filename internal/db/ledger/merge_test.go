@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"fmt"
 	"slices"
 	"testing"
 	"time"
@@ -130,4 +131,40 @@ func TestAnExpiredKeyLeavesTheLedgerOnceEveryPeerIsHeard(t *testing.T) {
 	}
 	a.horizon = a.writer.Progress().Clock
 	a.workUntil("the key to be forgotten", func() bool { return entries() == 0 })
+}
+
+func TestAnUpdateThatATriggerSkipsAsRedundantIsDone(t *testing.T) {
+	const skip = "; CREATE TRIGGER skip BEFORE UPDATE ON keys FOR EACH ROW EXECUTE FUNCTION suppress_redundant_updates_trigger()"
+	a, b := newRegion(t, "a", plainTable+skip), newRegion(t, "b", plainTable+skip)
+	a.app(claim("k"), complete("k", "ch_1"))
+	b.hear(a)
+	a.app("UPDATE keys SET body = 'draft'", "UPDATE keys SET body = NULL")
+	b.hear(a)
+	if shown, want := b.entry("k").Current().Shown, a.entry("k").Table.Shown; shown.Edit != want.Edit {
+		t.Fatal("the merge waits for a row that the table already holds")
+	}
+	b.means()
+}
+
+func TestAKeyThatTheColumnSpellsOtherwiseIsRefused(t *testing.T) {
+	const capitals, small = "00000000-0000-0000-0000-00000000000A", "00000000-0000-0000-0000-00000000000b"
+	a, b := newRegion(t, "a", plainTable), newRegion(t, "b", plainTable+"; ALTER TABLE keys ALTER key TYPE uuid USING key::uuid")
+	a.app(claim(capitals), claim(small))
+	b.hear(a)
+	b.means()
+	b.shows(small + " pending")
+}
+
+func TestKeysOfEveryTypeAreMerged(t *testing.T) {
+	for kind, key := range map[string]string{"char(8)": "pad", "varchar(8)": `"{,\ é`, "bigint": "-7", "bytea": `\x00ff`, "date": "0044-03-15 BC"} {
+		ddl := fmt.Sprintf("CREATE TABLE keys (key %s PRIMARY KEY, %s)", kind, columns)
+		a, b := newRegion(t, "a", ddl), newRegion(t, "b", ddl)
+		for _, sql := range []string{claim(key), complete(key, "ch_1")} {
+			a.app(sql)
+			b.hear(a)
+		}
+		b.db.Exec(pgtest.Owner, "VACUUM FULL keys")
+		b.shows(pgtest.Value[string](a.db, "SELECT concat(key, ' completed ch_1') FROM keys"))
+		b.means()
+	}
 }

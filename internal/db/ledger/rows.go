@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -25,7 +26,7 @@ func (s *step) writeRows(ctx context.Context, writes []*merging) error {
 		return err
 	}
 	for _, m := range writes {
-		m.written, m.stored = false, crdt.Row{}
+		m.written, m.stored, m.refusal = false, crdt.Row{}, nil
 	}
 	if len(writes) == 1 {
 		writes[0].refusal = refusal
@@ -47,11 +48,17 @@ func (s *step) lockRows(ctx context.Context, writes []*merging) ([]*merging, err
 	}
 	var locked look
 	if len(keys) > 0 {
-		if err := s.readRows(ctx, &locked, false, s.table.byKeysSQL("FOR NO KEY UPDATE SKIP LOCKED"), keyColumns(keys)...); err != nil {
+		if err := s.readRows(ctx, &locked, false, s.table.byKeysSQL("FOR NO KEY UPDATE SKIP LOCKED"), s.table.keyColumns(keys)...); err != nil {
 			return nil, err
 		}
 	}
-	return slices.DeleteFunc(slices.Clone(writes), func(m *merging) bool { return !s.table.rules.Holds(m.Entry, locked.rows[m.Key]) }), nil
+	var held []*merging
+	for _, m := range writes {
+		if row := locked.rows[m.Key]; s.table.rules.Holds(m.Entry, row) {
+			m.stored, held = row, append(held, m)
+		}
+	}
+	return held, nil
 }
 
 func (s *step) sendRows(ctx context.Context, writes []*merging) error {
@@ -78,8 +85,18 @@ func (s *step) sendRows(ctx context.Context, writes []*merging) error {
 		}
 		_, _ = result.Close() // results keeps the error.
 	}
+	// Only a trigger skips the write of a row that is locked. Some do so for an update that changes nothing.
+	for _, m := range writes {
+		if !m.written && m.stored.Columns != nil {
+			if m.written = !removes(m) && s.table.rules.SameRow(m.plan.Shown.Row, m.stored); !m.written {
+				m.refusal = errSkipped
+			}
+		}
+	}
 	return results.Close()
 }
+
+var errSkipped = errors.New("a trigger has skipped the write")
 
 // statement collects the values of one statement, as text of whatever type Postgres wants there.
 type statement struct{ args [][]byte }
@@ -96,7 +113,12 @@ func (t *table) writeSQL(key keytable.Key, old *crdt.Known, next *crdt.Version) 
 		var names, values []string
 		for i, name := range next.Row.Columns {
 			if column, found := t.Column(name); found && !column.Generated && !(column.HasDefault && slices.Contains(t.Mapping.Local, name)) {
-				names, values = append(names, name), append(values, s.value(next.Row.Values[i]))
+				value := s.value(next.Row.Values[i])
+				if slices.Contains(t.Mapping.Key, name) {
+					// A key that the column would spell otherwise, as a uuid in capitals, is another key's row. NULL has it refused.
+					value = fmt.Sprintf("CASE WHEN concat(%s::text::%s) = %[1]s::text THEN %[1]s::text::%[2]s END", value, column.FullType)
+				}
+				names, values = append(names, name), append(values, value)
 			}
 		}
 		return fmt.Sprintf("INSERT INTO %s (%s) OVERRIDING SYSTEM VALUE VALUES (%s) ON CONFLICT (%s) DO NOTHING",

@@ -29,6 +29,8 @@ const scanPatience = 100 * time.Millisecond
 type sighting struct {
 	*look
 	mark mark
+	// keyByID has the key of each row that has a rowID.
+	keyByID map[int64]keytable.Key
 	// stage and after are where the scan is once the look is taken in. stage is empty for a look at keys that were due.
 	stage scanStage
 	after []byte
@@ -123,6 +125,12 @@ func (w *Writer) lookAtRows(ctx context.Context) error {
 
 // sight marks a look's place. Every write that the look saw is in the WAL before that.
 func (w *Writer) sight(ctx context.Context, s *sighting) (err error) {
+	s.keyByID = map[int64]keytable.Key{}
+	for key, row := range s.rows {
+		if id := w.table.rowID(row); id != 0 {
+			s.keyByID[id] = key
+		}
+	}
 	if s.mark, err = w.writeMark(ctx); err == nil {
 		w.sighting = s
 	}

@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"errors"
 	"fmt"
 	"testing"
 
@@ -121,10 +122,11 @@ func TestRowsThatAPolicyHidesAreNotMissing(t *testing.T) {
 
 func TestTheApplicationsMigrationsOweNothing(t *testing.T) {
 	a, b := newRegion(t, "a", surrogateTable), newRegion(t, "b", surrogateTable)
+	const rekey = "DROP CONSTRAINT keys_pkey, ADD PRIMARY KEY (key)"
 	var want []string
 	for n, change := range []string{
 		"ADD tries int NOT NULL DEFAULT 0", "ADD token uuid DEFAULT gen_random_uuid()", "ALTER key TYPE varchar(300)",
-		"ALTER tries TYPE numeric(5, 2)", "ALTER created_at TYPE timestamp", "DROP tries", "DROP CONSTRAINT keys_pkey, ADD PRIMARY KEY (key)",
+		"ALTER tries TYPE numeric(5, 2)", "ALTER created_at TYPE timestamp", "DROP tries", rekey,
 	} {
 		for _, pair := range [][2]*region{{a, b}, {b, a}} {
 			here, there := pair[0], pair[1]
@@ -133,6 +135,9 @@ func TestTheApplicationsMigrationsOweNothing(t *testing.T) {
 			here.hear(there)
 			here.app(claim(own))
 			here.db.Exec(pgtest.Owner, "ALTER TABLE keys "+change)
+			if change == rekey {
+				here.open() // That takes a new slot.
+			}
 			here.app(complete(own, "ch"))
 			there.hear(here)
 			there.app(complete(other, "ch"))
@@ -169,5 +174,72 @@ func TestAValueWaitsForItsColumn(t *testing.T) {
 		if got := pgtest.Value[string](r.db, "SELECT concat(body, ' ', note) FROM keys"); got != "edited kept" {
 			t.Errorf("%s has %q", r.options.Region, got)
 		}
+	}
+}
+
+func TestARowThatGoesWhileTheScanHoldsItIsNotAdopted(t *testing.T) {
+	for _, ddl := range []string{plainTable, surrogateTable} {
+		for sql, want := range map[string][]string{remove("old"): nil, "UPDATE keys SET key = 'new'": {"new"}} {
+			a := install(t, pgtest.New(t), "a", ddl+oldRow)
+			a.open()
+			a.workUntil("a look at the row", func() bool { return a.writer.sighting != nil && len(a.writer.sighting.rows) > 0 })
+			a.app(sql)
+			a.must(a.writer.Capture(t.Context(), a.readAll()))
+			a.catchUp()
+			if got := pgtest.Column[string](a.db, "SELECT encode(key, 'escape') FROM idemesh.ledger"); fmt.Sprint(got) != fmt.Sprint(want) {
+				t.Errorf("after %s the ledger has %q", sql, got)
+			}
+		}
+	}
+}
+
+func TestAPartitionThatWasAwayIsScanned(t *testing.T) {
+	a := newRegion(t, "a", partitionedTable)
+	a.db.Exec(pgtest.Owner, "ALTER TABLE keys DETACH PARTITION early")
+	a.db.Exec(pgtest.Owner, "INSERT INTO early (key, state, charge) VALUES ('k', 'completed', 'ch_1')")
+	a.db.Exec(pgtest.Owner, "ALTER TABLE keys ATTACH PARTITION early FOR VALUES FROM (MINVALUE) TO ('m')")
+	a.means("k#1 completed ch_1 unseen")
+}
+
+func TestATableThatIsSwappedForAnotherStopsTheWriter(t *testing.T) {
+	a := newRegion(t, "a", plainTable)
+	a.db.Exec(pgtest.Owner, "CREATE TABLE next (LIKE keys INCLUDING ALL); ALTER TABLE keys RENAME TO previous; ALTER TABLE next RENAME TO keys")
+	if err := a.writer.watchCatalog(t.Context()); err == nil {
+		t.Error("the writer goes on with a table that the application has left")
+	}
+}
+
+func TestAKeyThatTheColumnCannotHoldHasNoRow(t *testing.T) {
+	const uuid = "00000000-0000-0000-0000-000000000001"
+	a := newRegion(t, "a", plainTable)
+	a.app(claim("word"), claim(uuid))
+	a.catchUp()
+	a.db.Exec(pgtest.Owner, "ALTER TABLE keys ALTER key TYPE uuid USING CASE key WHEN 'word' THEN md5(key) ELSE key END::uuid")
+	a.app(complete(uuid, "ch_1"))
+	a.shows(uuid+" completed ch_1", "c47d1870-67c6-cf95-3245-f128b5fde62a pending")
+}
+
+func TestADeleteIsNotMisreadWhenTheIDsChange(t *testing.T) {
+	const (
+		renumber = "ALTER TABLE keys DROP id, ADD id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY;"
+		shift    = "ALTER TABLE keys ALTER id TYPE bigint USING id - 1;"
+		rekey    = "ALTER TABLE keys DROP CONSTRAINT keys_pkey, ADD PRIMARY KEY (key);"
+	)
+	for _, sql := range []string{renumber + remove("released"), shift + remove("released"), remove("released") + rekey} {
+		a := newRegion(t, "a", surrogateTable)
+		a.app(claim("first"), remove("first"), claim("paid"), complete("paid", "ch_1"), claim("released"))
+		a.catchUp()
+		a.news()
+		a.db.Exec(pgtest.Owner, sql)
+		err := a.writer.Capture(t.Context(), a.readAll())
+		if err == nil {
+			err = a.writer.watchCatalog(t.Context())
+		}
+		if !errors.Is(err, errSourceChanged) {
+			t.Errorf("after %s the writer goes on, or fails with %v", sql, err)
+		}
+		a.open()
+		a.means("released#3 pending deleted")
+		a.shows("paid completed ch_1")
 	}
 }

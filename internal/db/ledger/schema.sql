@@ -6,7 +6,7 @@ CREATE TABLE idemesh.capture (
     only_row boolean PRIMARY KEY DEFAULT true CHECK (only_row),
     -- Each writer sets a new value when it starts. A commit that finds another fails.
     writer   uuid   NOT NULL DEFAULT gen_random_uuid(),
-    -- The cluster and the publication that the slot reads. Empty before the first slot.
+    -- The cluster and the publication that the slot reads, and any surrogate id. Empty before the first slot.
     source   text   NOT NULL DEFAULT '',
     -- Keeps places rising when the WAL begins again in another cluster.
     shift    bigint NOT NULL DEFAULT 0,
@@ -33,7 +33,7 @@ INSERT INTO idemesh.marks DEFAULT VALUES;
 CREATE TABLE idemesh.tables (
     id         smallint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
     name       text   NOT NULL UNIQUE,
-    -- The table's files, columns and replica identity when the last scan began. Any change starts another.
+    -- The table's name, files, partitions, columns and replica identity when the last scan began. Any change starts another.
     shape      text   NOT NULL DEFAULT '',
     -- As in crdt.Gap. The scan that ends closes it.
     gap        text   NOT NULL DEFAULT 'closed' CHECK (gap IN ('closed', 'adoption', 'lost_slot')),

@@ -38,7 +38,7 @@ func (w *Writer) findGap(ctx context.Context) (reason string, err error) {
 	case !usable:
 		return "Postgres has invalidated the slot", nil
 	case w.at.source != w.table.Source:
-		return "the cluster, the table or its publication has changed", nil
+		return "the cluster, the table, its id or its publication has changed", nil
 	case confirmed > w.at.lsn() || end < w.at.lsn():
 		return "the slot does not fit the ledger, as after a restore", nil
 	}
@@ -49,7 +49,7 @@ func (w *Writer) findGap(ctx context.Context) (reason string, err error) {
 // open transactions. If this is cut short, the next writer finds a slot that is ahead of the position.
 func (w *Writer) makeSlot(ctx context.Context) error {
 	// No more of a transaction that was captured in part will come.
-	if err := w.finishDeletions(ctx); err != nil {
+	if err := w.finishDeletions(ctx, w.table.rules.Abandon); err != nil {
 		return err
 	}
 	if err := slot.Drop(ctx, w.conn, w.slot); err != nil {

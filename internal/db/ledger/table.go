@@ -35,8 +35,8 @@ type catalog struct {
 	Identity []string
 }
 
-func readCatalog(ctx context.Context, conn keytable.Querier, oid uint32) (catalog, error) {
-	rows, _ := conn.Query(ctx, catalogSQL, oid, publication)
+func readCatalog(ctx context.Context, conn keytable.Querier, t *keytable.Table) (catalog, error) {
+	rows, _ := conn.Query(ctx, catalogSQL, t.OID, publication, t.Mapping.Key)
 	return pgx.CollectOneRow(rows, pgx.RowToStructByPos[catalog])
 }
 
@@ -56,7 +56,7 @@ func inspect(ctx context.Context, conn *pgx.Conn, options Options) (*table, erro
 			return nil, err
 		}
 		t := &table{Table: inspected}
-		if t.catalog, err = readCatalog(ctx, conn, t.OID); err != nil {
+		if t.catalog, err = readCatalog(ctx, conn, inspected); err != nil {
 			return nil, err
 		}
 		if t.Source == "" {

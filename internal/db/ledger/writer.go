@@ -6,7 +6,6 @@ package ledger
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"time"
 
@@ -199,10 +198,21 @@ func (w *Writer) tryLook(look func() error) error {
 	return nil
 }
 
+var errSourceChanged = errors.New("the table, its id or its publication has changed, so the next writer makes a new slot and compares the table with the ledger")
+
+// checkSource fails if what the slot has given may not fit the ledger.
+func (w *Writer) checkSource(ctx context.Context) error {
+	now, err := readCatalog(ctx, w.conn, w.table.Table)
+	if err == nil && now.Source != w.at.source {
+		return errSourceChanged
+	}
+	return err
+}
+
 // watchCatalog starts a scan if the table's shape has changed.
 func (w *Writer) watchCatalog(ctx context.Context) error {
 	w.nextWatch = time.Now().Add(watchInterval)
-	now, err := readCatalog(ctx, w.conn, w.table.OID)
+	now, err := readCatalog(ctx, w.conn, w.table.Table)
 	if err != nil || now.Source == w.at.source && now.Shape == w.at.shape && now.Shape == w.table.Shape {
 		return err
 	}
@@ -210,7 +220,7 @@ func (w *Writer) watchCatalog(ctx context.Context) error {
 		return err
 	}
 	if w.table.Source != w.at.source {
-		return fmt.Errorf("%s or its publication has changed, so the slot may lack some of its writes", w.table.SQLName)
+		return errSourceChanged
 	}
 	s := w.newStep()
 	s.at.startScan(w.table.Shape)
