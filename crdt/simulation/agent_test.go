@@ -23,8 +23,8 @@ type region struct {
 	inbox map[*region][]message
 	heard map[*region]marker
 	// readTo is the true time up to which the ledger holds every write.
-	readTo   int64
-	restored bool
+	readTo                   int64
+	restored, heardOfAnother bool
 }
 
 // message is a part of a feed: versions, or a marker.
@@ -195,6 +195,7 @@ func (r *region) recall(incoming []crdt.Version) {
 
 func (r *region) merge(incoming []crdt.Version) {
 	r.recall(incoming)
+	r.heardOfAnother = r.heardOfAnother || len(incoming) > 0
 	at, news := r.at, crdt.News{Incoming: incoming, Mark: r.nextPlace(), Horizon: r.horizon()}
 	if r.world.flaws.leasesByTheClock {
 		at.Clock = r.clock()

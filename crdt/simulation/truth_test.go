@@ -120,6 +120,9 @@ func (w *world) watchRestore(r *region) {
 
 func (w *world) watchMerge(r *region, next *row) {
 	old, now := r.row, r.clock()
+	if !r.heardOfAnother && !w.gapped && !w.truncated && !w.style.copies {
+		w.failf("do no harm: with no row from another region, %s replaces %v by %v", r.name, old, next)
+	}
 	if !w.style.expiring && w.ended == 0 && old.isResult(now) && !next.isResult(now) && !w.charges[old.effect].isLost() {
 		w.failf("completed stays: %s replaces %v by %v", r.name, old, next)
 	}
