@@ -2,10 +2,8 @@ package clients
 
 import (
 	"fmt"
-	"net"
 	"net/http"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"sync/atomic"
@@ -13,7 +11,6 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/sandbox/requesttest"
-	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 // follow starts a gateway from a recipe's block, in front of an application that knows alice and bob.
@@ -85,27 +82,7 @@ func TestRecipeForWebhooks(t *testing.T) {
 func TestRecipeForNginx(t *testing.T) {
 	const heading = "nginx in front"
 	gateway, application := follow(t, heading)
-	dir, address := t.TempDir(), freeAddress(t)
-	conf := "daemon off; master_process off; pid nginx.pid; events {}\nhttp { access_log off;\n"
-	for _, use := range []string{"client_body", "proxy", "fastcgi", "uwsgi", "scgi"} {
-		conf += use + "_temp_path " + use + ";\n"
-	}
-	conf += strings.NewReplacer("127.0.0.1:8000", address, "http://127.0.0.1:8080", gateway.GatewayURL(), "http://127.0.0.1:3000", application).Replace(block(t, heading, "nginx")) + "}"
-	must(t, os.WriteFile(filepath.Join(dir, "nginx.conf"), []byte(conf), 0o600))
-	binary, err := exec.LookPath("nginx")
-	if err != nil {
-		binary = "/usr/sbin/nginx" // Only root has it on the PATH.
-	}
-	nginx := exec.CommandContext(t.Context(), binary, "-p", dir, "-c", "nginx.conf", "-e", "stderr")
-	nginx.Stderr = t.Output()
-	must(t, nginx.Start())
-	t.Cleanup(func() { _ = nginx.Wait() })
-	wait.NoError(t, "nginx", func() error {
-		conn, err := net.Dial("tcp", address)
-		if err != nil {
-			return err
-		}
-		return conn.Close()
-	})
+	address := freeAddress(t)
+	startNginx(t, address, strings.NewReplacer("127.0.0.1:8000", address, "http://127.0.0.1:8080", gateway.GatewayURL(), "http://127.0.0.1:3000", application).Replace(block(t, heading, "nginx")))
 	expectEachUserGetsTheirOwn(t, requesttest.URL("http://"+address))
 }

@@ -53,19 +53,25 @@ func (n *Node) Ping(ctx context.Context, region string) error {
 	return err
 }
 
-func (n *Node) exchange(ctx context.Context, region, name string, body []byte) ([]byte, error) {
+// post makes a signed call, and also returns its signature.
+func (n *Node) post(ctx context.Context, region, name string, body []byte) (*http.Response, string, error) {
 	base := n.agents[region]
 	if base == "" {
-		return nil, fmt.Errorf("%w: set regions.%s.agent", ErrNoAddress, region)
+		return nil, "", fmt.Errorf("%w: set regions.%s.agent", ErrNoAddress, region)
 	}
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, strings.TrimRight(base, "/")+Prefix+name, bytes.NewReader(body))
 	if err != nil {
-		return nil, err
+		return nil, "", err
 	}
 	signature := n.Sign(region, "call", name, digest(body))
 	req.Header.Set("Content-Type", "application/json")
 	req.Header.Set(signatureHeader, signature)
 	resp, err := n.client.Do(req)
+	return resp, signature, err
+}
+
+func (n *Node) exchange(ctx context.Context, region, name string, body []byte) ([]byte, error) {
+	resp, signature, err := n.post(ctx, region, name, body)
 	if err != nil {
 		return nil, err
 	}
@@ -86,9 +92,13 @@ func (n *Node) exchange(ctx context.Context, region, name string, body []byte) (
 	case resp.StatusCode == http.StatusOK:
 		return nil, fmt.Errorf("the answer is not signed with this mesh's secret: check regions.%s.agent", region)
 	default:
-		// Anyone may have written this, so it is only quoted.
-		return nil, fmt.Errorf("refused with status %d: %.300q", resp.StatusCode, problem.Parse(resp.StatusCode, answer).Detail)
+		return nil, unsignedRefusal(resp.StatusCode, answer)
 	}
+}
+
+// unsignedRefusal only quotes an answer, since anyone may have written it.
+func unsignedRefusal(status int, answer []byte) error {
+	return fmt.Errorf("refused with status %d: %.300q", status, problem.Parse(status, answer).Detail)
 }
 
 // signAnswer ties an answer to the one call that it belongs to.
@@ -103,9 +113,9 @@ func signAnswer(key []byte, callSignature string, status int, body []byte) strin
 // has just restarted: a handler must be safe to repeat.
 func Handle[Request, Answer any](n *Node, name string, handler func(ctx context.Context, from string, request Request) (Answer, error)) {
 	n.handle(name, func(ctx context.Context, from string, body []byte) ([]byte, error) {
-		var request Request
-		if err := json.Unmarshal(body, &request); err != nil {
-			return nil, problem.New(http.StatusBadRequest, "bad-request", "The call cannot be read: %v.", err)
+		request, err := decodeRequest[Request](body)
+		if err != nil {
+			return nil, err
 		}
 		answer, err := handler(ctx, from, request)
 		if err != nil {
@@ -115,29 +125,47 @@ func Handle[Request, Answer any](n *Node, name string, handler func(ctx context.
 	})
 }
 
+func decodeRequest[Request any](body []byte) (request Request, err error) {
+	if err := json.Unmarshal(body, &request); err != nil {
+		return request, problem.New(http.StatusBadRequest, "bad-request", "The call cannot be read: %v.", err)
+	}
+	return request, nil
+}
+
 func (n *Node) handle(name string, handler func(ctx context.Context, from string, body []byte) ([]byte, error)) {
+	n.accept(name, func(w http.ResponseWriter, r *http.Request, call verified) {
+		status, contentType := http.StatusOK, "application/json"
+		answer, err := handler(r.Context(), call.from, call.body)
+		if err != nil {
+			failure := problem.From(err)
+			status, contentType, answer = failure.Status, problem.ContentType, failure.JSON()
+		}
+		w.Header().Set("Content-Type", contentType)
+		w.Header().Set(signatureHeader, signAnswer(call.key, call.signature, status, answer))
+		w.WriteHeader(status)
+		_, _ = w.Write(answer) // A caller that has gone needs no answer.
+	})
+}
+
+// verified is a call whose signature matched key.
+type verified struct {
+	from, signature string
+	key, body       []byte
+}
+
+func (n *Node) accept(name string, serve func(http.ResponseWriter, *http.Request, verified)) {
 	n.calls.HandleFunc("POST "+Prefix+name, func(w http.ResponseWriter, r *http.Request) {
 		body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxRequest))
 		if err != nil {
 			problem.Write(w, problem.FromBodyError(err))
 			return
 		}
-		signature := r.Header.Get(signatureHeader)
-		from, key, err := n.verify(signature, "call", name, digest(body))
-		if err != nil {
+		call := verified{signature: r.Header.Get(signatureHeader), body: body}
+		if call.from, call.key, err = n.verify(call.signature, "call", name, digest(body)); err != nil {
 			problem.Write(w, problem.New(http.StatusUnauthorized, "bad-signature", "Refused: %v.", err))
 			return
 		}
-		status, contentType := http.StatusOK, "application/json"
-		answer, err := handler(r.Context(), from, body)
-		if err != nil {
-			failure := problem.From(err)
-			status, contentType, answer = failure.Status, problem.ContentType, failure.JSON()
-		}
-		w.Header().Set("Content-Type", contentType)
-		w.Header().Set(signatureHeader, signAnswer(key, signature, status, answer))
-		w.WriteHeader(status)
-		_, _ = w.Write(answer) // A caller that has gone needs no answer.
+		serve(w, r, call)
 	})
 }
 
