@@ -23,7 +23,7 @@ func InstallSQL(ctx context.Context, conn keytable.Querier, t *keytable.Table, a
 	sql.WriteString(schemaSQL)
 	addf("INSERT INTO idemesh.tables (name) VALUES (%s)", keytable.Literal(defaultTable))
 	addf("GRANT USAGE ON SCHEMA idemesh TO %s", keytable.Quote("", agentRole))
-	addf("GRANT SELECT, INSERT, UPDATE, DELETE ON idemesh.capture, idemesh.marks, idemesh.tables, idemesh.ledger, idemesh.retired, %s TO %s",
+	addf("GRANT SELECT, INSERT, UPDATE, DELETE ON idemesh.capture, idemesh.marks, idemesh.tables, idemesh.ledger, idemesh.retired, idemesh.epochs, idemesh.feeds, %s TO %s",
 		t.SQLName, keytable.Quote("", agentRole))
 
 	catalog, err := readCatalog(ctx, conn, t)

@@ -67,6 +67,7 @@ CREATE TABLE idemesh.ledger (
     entry       bytea    NOT NULL,
     PRIMARY KEY (table_id, key_hash)
 ) WITH (fillfactor = 90);
+CREATE INDEX ledger_seq ON idemesh.ledger (seq);
 CREATE INDEX ledger_due ON idemesh.ledger (table_id, waits, due) WHERE waits IS NOT NULL;
 CREATE INDEX ledger_forget ON idemesh.ledger (table_id, forget) WHERE forget IS NOT NULL;
 CREATE INDEX ledger_row_id ON idemesh.ledger (row_id) WHERE row_id IS NOT NULL;
@@ -82,3 +83,23 @@ CREATE TABLE idemesh.retired (
     entry    bytea    NOT NULL,
     PRIMARY KEY (table_id, key_hash, edit, seq)
 );
+CREATE INDEX retired_seq ON idemesh.retired (seq);
+
+-- The writers before the present one. A peer's position that is in none of them belongs to a history that was lost.
+CREATE TABLE idemesh.epochs (
+    writer   uuid   PRIMARY KEY,
+    last_seq bigint NOT NULL
+);
+
+-- How far each peer's feed has been merged. It is written after the merges, so it is never ahead of them.
+CREATE TABLE idemesh.feeds (
+    region       text PRIMARY KEY,
+    -- The peer's own versions are here up to the first position, and all that it holds up to the second.
+    own_epoch    text    NOT NULL,
+    own_seq      bigint  NOT NULL,
+    all_epoch    text    NOT NULL,
+    all_seq      bigint  NOT NULL,
+    -- All that the peer committed up to heard, by its clock, is here. It has this region's up to acknowledged.
+    heard        bigint  NOT NULL,
+    acknowledged bigint  NOT NULL
+) WITH (fillfactor = 10);

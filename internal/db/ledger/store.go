@@ -6,6 +6,7 @@ import (
 	"crypto/sha256"
 	_ "embed"
 	"fmt"
+	"slices"
 
 	"github.com/jackc/pgx/v5"
 
@@ -49,6 +50,8 @@ type record struct {
 	// stored and storedIndex are what the ledger holds. stored is nil if it has no such key.
 	stored      []byte
 	storedIndex index
+	// recalled has the seq of each version that the step has taken back from idemesh.retired.
+	recalled map[*crdt.Known]int64
 	// hadPast is set if the key may have rows in idemesh.retired.
 	hadPast bool
 }
@@ -99,26 +102,33 @@ func (s *step) recall(ctx context.Context, r *record, incoming []crdt.Version) e
 		return nil
 	}
 	const from = " FROM idemesh.retired WHERE table_id = $1 AND key_hash = $2 AND edit >= $3"
-	rows, _ := s.conn.Query(ctx, "SELECT entry"+from, s.at.tableID, r.hash, since)
+	rows, _ := s.conn.Query(ctx, "SELECT seq, entry"+from, s.at.tableID, r.hash, since)
 	var versions []*crdt.Known
+	var seq int64
 	var data []byte
-	_, err := pgx.ForEachRow(rows, []any{&data}, func() error {
+	r.recalled = map[*crdt.Known]int64{}
+	_, err := pgx.ForEachRow(rows, []any{&seq, &data}, func() error {
 		retired, err := decodeEntry(data)
 		if err == nil {
-			versions = append(versions, retired.Versions...)
+			versions, r.recalled[retired.Versions[0]] = append(versions, retired.Versions[0]), seq
 		}
 		return err
 	})
 	r.Recall(since, versions)
-	r.gained = r.gained || len(versions) > 0
 	s.batch.Queue("DELETE"+from, s.at.tableID, r.hash, since)
 	return err
 }
 
 func (s *step) retire(r *record, versions []*crdt.Known) {
+	// A version that only goes back is no news. Two peers would otherwise send it to and fro for ever.
+	r.gained = r.gained || slices.ContainsFunc(r.Entry.Versions, func(v *crdt.Known) bool { return r.recalled[v] != 0 })
 	for _, v := range versions {
+		seq := r.recalled[v]
+		if seq == 0 {
+			seq = s.nextSeq()
+		}
 		s.batch.Queue("INSERT INTO idemesh.retired (table_id, key_hash, edit, seq, entry) VALUES ($1, $2, $3, $4, $5)",
-			s.at.tableID, r.hash, v.Edit, s.nextSeq(), encodeEntry(&crdt.Entry{Versions: []*crdt.Known{v}}))
+			s.at.tableID, r.hash, v.Edit, seq, encodeEntry(&crdt.Entry{Versions: []*crdt.Known{v}}))
 	}
 }
 

@@ -1,0 +1,97 @@
+package ledger
+
+import (
+	"context"
+	_ "embed"
+	"fmt"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+// Position is a point in the order in which a ledger gained its versions. The zero value is before all of them.
+type Position struct {
+	// Epoch names a writer. After a restore, the same Seq is another point.
+	Epoch string `json:"epoch"`
+	Seq   int64  `json:"seq"`
+}
+
+// Head is how far the ledger has come, durably.
+type Head struct {
+	Position
+	// The ledger holds every write before the mark Passed, and the time Clock. Both are 0 while a gap is open.
+	Passed crdt.Place `json:"passed"`
+	Clock  int64      `json:"clock"`
+}
+
+// Head returns the ledger's head.
+func (w *Writer) Head() Head {
+	head := Head{Position: Position{Epoch: w.at.writer.String(), Seq: w.at.seq}}
+	if w.at.Gap.State == crdt.GapClosed {
+		head.Passed, head.Clock = w.at.Passed, w.at.Clock
+	}
+	return head
+}
+
+// Knows reports whether a position is in the ledger's history.
+func Knows(ctx context.Context, conn keytable.Querier, p Position) (known bool, err error) {
+	err = conn.QueryRow(ctx, `SELECT EXISTS (SELECT FROM (SELECT writer, seq FROM idemesh.capture UNION ALL TABLE idemesh.epochs) e
+		WHERE writer::text = $1 AND seq >= $2)`, p.Epoch, p.Seq).Scan(&known)
+	return known || p == Position{}, err
+}
+
+// Page is the keys that gained a version in some stretch of a ledger's history, with all that it holds of them now.
+type Page struct {
+	Keys []Incoming
+	// Last is where the stretch ends. More is set unless that was the end of the history.
+	Last int64
+	More bool
+}
+
+//go:embed read_after.sql
+var readAfterSQL string
+
+// ReadAfter returns a batch of the keys that have gained a version after seq. A key that gains
+// another meanwhile moves to the end, so nothing is known to be whole until a page has no More.
+func ReadAfter(ctx context.Context, conn keytable.Querier, seq int64) (Page, error) {
+	page := Page{Last: seq}
+	var key, data []byte
+	rows, _ := conn.Query(ctx, readAfterSQL, pgx.StrictNamedArgs{"seq": seq, "count": batchKeys, "bytes": batchBytes})
+	tag, err := pgx.ForEachRow(rows, []any{&seq, &key, &data}, func() error {
+		if page.More = data == nil; page.More {
+			return nil
+		}
+		versions, err := DecodeVersions(data)
+		page.Keys, page.Last = append(page.Keys, Incoming{Key: keytable.Key(key), Versions: versions}), seq
+		return err
+	})
+	if err != nil {
+		return Page{}, fmt.Errorf("read the ledger: %w", err)
+	}
+	page.More = page.More || tag.RowsAffected() == batchKeys
+	return page, nil
+}
+
+// EncodeVersions writes versions as an entry that holds nothing else.
+func EncodeVersions(versions []crdt.Version) []byte {
+	var e crdt.Entry
+	for _, v := range versions {
+		e.Versions = append(e.Versions, &crdt.Known{Version: v})
+	}
+	return encodeEntry(&e)
+}
+
+// DecodeVersions returns an entry's versions. Their rows point into data.
+func DecodeVersions(data []byte) ([]crdt.Version, error) {
+	e, err := decodeEntry(data)
+	if err != nil {
+		return nil, err
+	}
+	versions := make([]crdt.Version, len(e.Versions))
+	for i, v := range e.Versions {
+		versions[i] = v.Version
+	}
+	return versions, nil
+}

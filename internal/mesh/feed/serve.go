@@ -1,0 +1,113 @@
+package feed
+
+import (
+	"context"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/db/ledger"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
+	"github.com/idemesh/idemesh/internal/problem"
+)
+
+// heartbeat is the longest pause between two frames.
+const heartbeat = peer.MaxSilence / 5
+
+func (f *Feeds) serveMarker(ctx context.Context, _ string, _ struct{}) (crdt.Place, error) {
+	return ledger.Marker(ctx, f.Pool)
+}
+
+// serve sends a peer every version after its position, until either end stops.
+func (f *Feeds) serve(ctx context.Context, from string, asked request, send func([]byte) error) error {
+	t := f.term.Load()
+	if err := f.admit(t, from, asked); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(t.ctx, cancel)()
+
+	s := sender{term: t, link: t.links[from], send: send, all: asked.All, seq: asked.After.Seq}
+	known, err := ledger.Knows(ctx, f.Pool, asked.After)
+	if !known {
+		s.seq = 0 // The position is in a history that this region has lost.
+	}
+	for err == nil {
+		err = s.next(ctx)
+	}
+	if t.ctx.Err() != nil {
+		return errNotLeading
+	}
+	return err
+}
+
+var errNotLeading = problem.New(http.StatusServiceUnavailable, "not-leading", "This agent does not lead its region just now.")
+
+func (f *Feeds) admit(t *term, from string, asked request) error {
+	switch {
+	case asked.Format != format:
+		return problem.New(http.StatusConflict, "other-format", "Region %s has a feed of format %d, and %s reads format %d; upgrade the one with the lower.", f.Ledger.Region, format, from, asked.Format)
+	case !slices.Contains(f.Peers, from):
+		return problem.New(http.StatusForbidden, "not-a-peer", "Region %s does not list %s under regions.", f.Ledger.Region, from)
+	case t == nil:
+		return errNotLeading
+	}
+	if difference := t.table.Load().Mapping.Disagreement(asked.Mapping); difference != "" {
+		return problem.New(http.StatusConflict, "other-mapping", "In %s and %s, %s; map the table alike in every region.", f.Ledger.Region, from, difference)
+	}
+	return nil
+}
+
+// sender is one peer's connection.
+type sender struct {
+	*term
+	link *link
+	send func([]byte) error
+	all  bool
+	// seq is how far the peer has been sent.
+	seq int64
+	// caughtUp is set while the peer has all that the ledger held at seq, so that later commits alone will do.
+	caughtUp bool
+}
+
+// next sends one frame, and then waits until there is more to send.
+func (s *sender) next(ctx context.Context) error {
+	before, changed := s.outbox.watch()
+	keys, head, found := s.outbox.after(s.seq)
+	if !found || !s.caughtUp || s.all {
+		page, err := ledger.ReadAfter(ctx, s.Pool, s.seq)
+		if err != nil {
+			return err
+		}
+		keys, head, s.caughtUp = s.encode(page.Keys), before, !page.More
+		if head.Seq = max(head.Seq, page.Last); page.More {
+			head = ledger.Head{Position: ledger.Position{Epoch: head.Epoch, Seq: page.Last}}
+		}
+	}
+	if err := s.send(encodeFrame(header{Head: head, Heard: s.link.read().heard}, keys)); err != nil {
+		return err
+	}
+	if s.seq = head.Seq; s.seq < before.Seq || !s.caughtUp {
+		return nil
+	}
+	select {
+	case <-ctx.Done():
+	case <-changed:
+	case <-time.After(heartbeat):
+	}
+	return ctx.Err()
+}
+
+// encode leaves out the keys in which this region has no part, unless all were asked for. It sends
+// the others whole, since a third region's version may have replaced one that the peer still lacks.
+func (s *sender) encode(page []ledger.Incoming) (keys []byte) {
+	own := func(v crdt.Version) bool { return v.Origin == s.Ledger.Region || v.Editor == s.Ledger.Region }
+	for _, in := range page {
+		if s.all && len(in.Versions) > 0 || slices.ContainsFunc(in.Versions, own) {
+			keys = appendKey(keys, in)
+		}
+	}
+	return keys
+}
