@@ -47,10 +47,13 @@ func (r *region) capture(count int) {
 	var marked *commit
 	for ; count > 0 && r.read < len(r.wal); count, r.read = count-1, r.read+1 {
 		if c := r.wal[r.read]; !r.at.Has(c.Tx) {
-			if r.captureCommit(c); c.mark != 0 {
+			written = written || len(c.changes) > 0
+			if !r.captureCommit(c) {
+				break
+			}
+			if c.mark != 0 {
 				marked = &c
 			}
-			written = written || len(c.changes) > 0
 		}
 	}
 	if written {
@@ -65,9 +68,11 @@ func (r *region) capture(count int) {
 	}
 }
 
-func (r *region) captureCommit(c commit) {
+// captureCommit reports false if it has stopped halfway, as in a large transaction. Anything may happen before it goes on.
+func (r *region) captureCommit(c commit) bool {
 	flaws := r.world.flaws
-	for _, change := range c.changes {
+	for _, change := range c.changes[r.part:] {
+		r.part++
 		filled, whole := r.fill(change)
 		if !whole {
 			continue
@@ -83,13 +88,13 @@ func (r *region) captureCommit(c commit) {
 		if flaws.noOverwrites {
 			r.record(r.rules.Commit(r.entry))
 		}
-		// A large transaction is captured in parts, with merges between them.
-		if r.world.chance(8) {
-			r.judge()
+		if r.world.chance(6) {
+			return false
 		}
 	}
 	r.record(r.rules.Commit(r.entry))
-	r.at = r.at.After(c.Tx, c.mark)
+	r.at, r.part = r.at.After(c.Tx, c.mark), 0
+	return true
 }
 
 func (r *region) announce(at, clock int64) {
@@ -225,7 +230,9 @@ func (r *region) merge(incoming []crdt.Version) {
 
 func (r *region) apply(plan crdt.Plan, stored *row) {
 	r.past = append(r.past, r.rules.Apply(r.entry, plan, stored.encode())...)
-	r.waits = plan.Waits
+	if r.waits = plan.Waits; r.entry.Empty() && r.sighting == nil {
+		r.entry = &crdt.Entry{}
+	}
 	r.send(plan.Versions)
 	for _, owed := range plan.Owed {
 		id := crdt.ItemID{Loser: owed.Loser.ID(), Second: owed.Second}
@@ -255,6 +262,8 @@ func (r *region) scan() {
 	case r.slotLost || !r.scanOwed:
 	case flaws.noScan:
 		r.scanOwed, r.at.Gap.State = false, crdt.GapClosed
+	case s == nil && r.open != nil && r.open.row == nil && r.open.id != 0 && crdt.Place(r.open.id) <= r.at.Commit && !flaws.trustTheSnapshot:
+		// A delete has been captured, and may have left no entry to tell that the look is older.
 	case s == nil:
 		var waiting uint32
 		if r.open != nil && !flaws.trustTheSnapshot {
@@ -316,7 +325,8 @@ func (r *region) crash() {
 func (r *region) makeSlot() {
 	if r.slotLost && r.open == nil {
 		r.slotLost, r.scanOwed, r.sighting, r.wal, r.read, r.confirmed = false, true, nil, nil, 0, 0
-		r.at = r.at.Resume(r.nextPlace(), r.clock())
+		r.record(r.rules.Abandon(r.entry))
+		r.at, r.part = r.at.Resume(r.nextPlace(), r.clock()), 0
 		r.world.tell(r, "makes a slot")
 	}
 }

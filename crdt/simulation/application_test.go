@@ -32,7 +32,7 @@ type run struct {
 	// renewed is when it last wrote its pending row. lapsed is set once that was a lease ago.
 	renewed int64
 	lapsed  bool
-	// retook is set if it took a row over, and next are the runs that took over its own.
+	// retook is set if it took a pending row over, and next are the runs that took over its own.
 	retook bool
 	next   []*run
 	// reported is set once it has written an outcome, or its region has deleted its row.
@@ -67,7 +67,10 @@ func (w *world) request(r *region) {
 	case old.state == crdt.Pending && (w.sameClaims || !w.chance(2) && now < old.created+lease):
 		return
 	default:
-		claim.created, claim.expires, claim.body, h.retook = old.created, old.expires, old.body, old.state != crdt.Completed
+		claim.created, claim.expires, claim.body, h.retook = old.created, old.expires, old.body, old.state == crdt.Pending
+		if old.state == crdt.Failed && w.chance(2) {
+			h.habit = oneTransaction
+		}
 	}
 	w.runs, w.active = append(w.runs, h), append(w.active, h)
 	w.tell(r, "run %d begins, with habit %d", h.token, h.habit)
@@ -126,13 +129,13 @@ func (w *world) advance(h *run) {
 		r.open = nil
 		w.end(h)
 		return
-	case n < 7 && w.style.lasting && old.state == crdt.Completed && !w.protected(r, old):
+	case n < 9 && w.style.lasting && old.state == crdt.Completed && !w.protected(r, old):
 		r.open = nil
 		w.end(h)
 		return
 	case n < 6:
 		w.write(h, nil)
-	case n < 7:
+	case n < 7 || n < 9 && w.style.failing:
 		next.state, next.status, next.effect = crdt.Failed, 402, ""
 		w.write(h, &next)
 	default:

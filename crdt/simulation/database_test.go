@@ -48,6 +48,8 @@ type database struct {
 	entry *crdt.Entry
 	past  []*crdt.Known
 	at    crdt.Progress
+	// part is how many changes of the next commit are captured.
+	part int
 	// scanOwed is set until the table has been compared with the ledger.
 	scanOwed bool
 	// waits is set while the key must be merged again.

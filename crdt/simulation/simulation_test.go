@@ -9,18 +9,19 @@ import (
 var histories = flag.Uint64("histories", 300, "random histories of each style")
 
 var styles = map[string]style{
-	"races":                    {},
-	"races between keepers":    {lasting: true},
-	"races of slow handlers":   {slow: true},
-	"races and expiry":         {expiring: true},
-	"no race":                  {calm: true},
-	"no race and expiry":       {calm: true, expiring: true},
-	"no race and copies":       {calm: true, copies: true, lasting: true},
-	"no race and lost slots":   {calm: true, gaps: true, expiring: true},
-	"lost slots":               {gaps: true},
-	"lost slots of keepers":    {gaps: true, lasting: true},
-	"restores of keepers":      {restores: true, lasting: true},
-	"restores and every fault": {restores: true, gaps: true, expiring: true},
+	"races":                     {},
+	"races between keepers":     {lasting: true},
+	"races of slow handlers":    {slow: true},
+	"races of failing handlers": {failing: true, lasting: true},
+	"races and expiry":          {expiring: true},
+	"no race":                   {calm: true},
+	"no race and expiry":        {calm: true, expiring: true},
+	"no race and copies":        {calm: true, copies: true, lasting: true},
+	"no race and lost slots":    {calm: true, gaps: true, expiring: true},
+	"lost slots":                {gaps: true},
+	"lost slots of keepers":     {gaps: true, lasting: true},
+	"restores of keepers":       {restores: true, lasting: true},
+	"restores and every fault":  {restores: true, gaps: true, expiring: true},
 }
 
 func TestRandomHistoriesKeepEveryPromise(t *testing.T) {

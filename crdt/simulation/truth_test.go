@@ -97,9 +97,13 @@ func (w *world) watchTruncation(r *region) {
 
 func (w *world) watchSlotLoss(r *region) {
 	w.gapped = true
+	last := r.row
+	if r.open != nil {
+		last = r.open.row
+	}
 	for effect, c := range w.charges {
 		if c.run.region == r && !r.at.Has(c.tx) {
-			c.unlogged, c.lost = true, c.lost || r.row == nil || r.row.effect != effect
+			c.unlogged, c.lost = true, c.lost || last == nil || last.effect != effect
 		}
 	}
 }

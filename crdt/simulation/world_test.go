@@ -25,8 +25,8 @@ type style struct {
 	gaps, restores bool
 	// copies has rows appear with no record, as from an attached partition. No effect is mapped to tell them by.
 	copies bool
-	// slow has handlers renew their rows many times.
-	slow bool
+	// slow has handlers renew their rows many times, and failing has them fail often.
+	slow, failing bool
 }
 
 // flaws each take one rule or guard out of the agent.

@@ -224,7 +224,7 @@ func (c *capturing) captureWrite(ctx context.Context, w *write) error {
 	}
 	if w.kind != inserted {
 		from = c.holderOf(w)
-		c.outdateSighting(w)
+		c.outdateLooks(w)
 	}
 	if w.kind == updated && from == nil {
 		from = to // The scan has not reached the row.
@@ -282,20 +282,6 @@ func (c *capturing) holderOf(w *write) (holder *record) {
 		}
 	}
 	return holder
-}
-
-// outdateSighting takes a row out of the look that waits, if a later write has changed it. The ledger
-// may keep no entry for a row that has gone, and the look would then bring that row back.
-func (c *capturing) outdateSighting(w *write) {
-	seen := c.sighting
-	if seen == nil || seen.saw(w.Tx, c.at.Gap) {
-		return
-	}
-	if w.named {
-		delete(seen.rows, w.from)
-	} else if key, found := seen.keyByID[w.id]; found {
-		delete(seen.rows, key)
-	}
 }
 
 // fill completes an update's row, from the ledger or else from the table. If neither

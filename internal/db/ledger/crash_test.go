@@ -255,3 +255,19 @@ func TestASlotThatIsLostHalfwayThroughAnOverwriteEndsNoResult(t *testing.T) {
 	a.shows("k completed ch_1")
 	a.means()
 }
+
+func TestARowWhoseDeletionIsDecodedButNotVisibleIsNotAdopted(t *testing.T) {
+	a := install(t, pgtest.NewOn(t, pgtest.NewServer(t, pgserver.Options{})), "a", surrogateTable+oldRow)
+	a.open()
+	_, err := a.writer.conn.Exec(t.Context(), "SET synchronous_commit = local")
+	a.must(err)
+	a.workUntil("the scan to come to the rows", func() bool { return a.writer.at.scan == scanRows })
+	a.writer.sighting = nil
+	standbyNames(a, "absent")
+	commitAndWait(a, remove("old"))
+	for range 3 {
+		a.captureAll()
+	}
+	standbyNames(a, "")
+	a.means()
+}

@@ -12,7 +12,7 @@ func (w *Writer) tendDueKeys(ctx context.Context) error {
 	if w.nextDue > w.at.Clock {
 		return w.windClock(ctx)
 	}
-	if err := w.mergeWhere(ctx, "waits = 'merge' AND due <= $2 ORDER BY due", w.at.Clock); err != nil {
+	if _, err := w.mergeWhere(ctx, "waits = 'merge' AND due <= $2 ORDER BY due", w.at.Clock); err != nil {
 		return err
 	}
 	if w.sighting == nil {
@@ -33,16 +33,17 @@ func (w *Writer) windClock(ctx context.Context) error {
 	return err
 }
 
-func (w *Writer) mergeWhere(ctx context.Context, condition string, limit int64) error {
+// mergeWhere merges a batch of keys again, and returns how many.
+func (w *Writer) mergeWhere(ctx context.Context, condition string, limit int64) (int, error) {
 	keys, err := w.keysWhere(ctx, condition, limit)
 	if err != nil {
-		return err
+		return 0, err
 	}
 	incoming := make([]Incoming, len(keys))
 	for i, key := range keys {
 		incoming[i].Key = key
 	}
-	return w.Merge(ctx, incoming)
+	return len(keys), w.Merge(ctx, incoming)
 }
 
 func (w *Writer) lookAtDueKeys(ctx context.Context) error {

@@ -25,17 +25,6 @@ const (
 // scanPatience is how long a scan waits for a table that a migration has locked, before capture goes on.
 const scanPatience = 100 * time.Millisecond
 
-// sighting is a look that waits for capture to pass its mark.
-type sighting struct {
-	*look
-	mark mark
-	// keyByID has the key of each row that has a rowID.
-	keyByID map[int64]keytable.Key
-	// stage and after are where the scan is once the look is taken in. stage is empty for a look at keys that were due.
-	stage scanStage
-	after []byte
-}
-
 func (p *position) startScan(shape string) { p.shape, p.scan, p.scanAfter = shape, scanWaiting, nil }
 
 // Scanning reports whether the table may hold writes that the ledger lacks, and that the WAL will not bring.
@@ -121,53 +110,4 @@ func (w *Writer) lookAtRows(ctx context.Context) error {
 		return w.sight(ctx, &sighting{look: seen, stage: scanDone})
 	}
 	return w.sight(ctx, &sighting{look: seen, stage: scanRows, after: append([]byte{}, seen.keys[len(seen.keys)-1]...)})
-}
-
-// sight marks a look's place. Every write that the look saw is in the WAL before that.
-func (w *Writer) sight(ctx context.Context, s *sighting) (err error) {
-	s.keyByID = map[int64]keytable.Key{}
-	for key, row := range s.rows {
-		if id := w.table.rowID(row); id != 0 {
-			s.keyByID[id] = key
-		}
-	}
-	if s.mark, err = w.writeMark(ctx); err == nil {
-		w.sighting = s
-	}
-	return err
-}
-
-// saw reports whether the look's snapshot showed a transaction. The WAL gives only the low half of its id.
-func (s *sighting) saw(tx crdt.Tx, gap crdt.Gap) bool {
-	if tx.Commit > s.mark.place || tx.Commit <= gap.Place {
-		return tx.Commit <= gap.Place
-	}
-	later := int64(tx.ID-uint32(s.next)) < s.mark.xid-s.next
-	return !later && !slices.ContainsFunc(s.running, func(xid int64) bool { return uint32(xid) == tx.ID })
-}
-
-// takeIn compares a look with the ledger, once capture has passed its mark.
-func (w *Writer) takeIn(ctx context.Context, seen *sighting) error {
-	saw := func(tx crdt.Tx) bool { return seen.saw(tx, w.at.Gap) }
-	for keys := seen.keys; ; {
-		s := w.newStep()
-		count, err := s.load(ctx, keys, 1)
-		if err != nil {
-			return err
-		}
-		for _, r := range s.order {
-			r.note(s.table.rules.Sight(r.Entry, crdt.Sighting{Row: seen.rows[r.Key], Mark: seen.mark.place, Saw: saw}, s.at.Progress))
-			if err := s.judge(ctx, r); err != nil {
-				return err
-			}
-		}
-		if keys = keys[count:]; len(keys) == 0 && seen.stage != "" {
-			if s.at.scan, s.at.scanAfter = seen.stage, seen.after; seen.stage == scanDone {
-				s.at.Gap.State = crdt.GapClosed
-			}
-		}
-		if err := s.commit(ctx); err != nil || len(keys) == 0 {
-			return err
-		}
-	}
 }

@@ -59,10 +59,14 @@ type Writer struct {
 
 	// sighting is the one look that waits for capture, or nil.
 	sighting *sighting
+	// unseen are the transactions that have changed or deleted rows during a scan, and that no look has seen yet.
+	unseen []crdt.Tx
 	// scanXid is an id above those of the transactions that a waiting scan must see end, or 0.
 	scanXid int64
 	// scanLimit is how many rows the scan asks for next.
 	scanLimit int
+	// forgetting is set while there may be keys that the horizon has passed.
+	forgetting bool
 	// nextDue is no later than the first time at which a key is due.
 	nextDue int64
 	// clockRead is when capture's clock was last set.
@@ -168,9 +172,14 @@ func (w *Writer) Tend(ctx context.Context) error {
 		if err := w.watchCatalog(ctx); err != nil {
 			return err
 		}
-		if err := w.mergeWhere(ctx, "forget < $2", w.horizon()); err != nil {
+		w.forgetting = true
+	}
+	if w.forgetting {
+		count, err := w.mergeWhere(ctx, "forget < $2", w.horizon())
+		if err != nil {
 			return err
 		}
+		w.forgetting = count == batchKeys
 	}
 	if seen := w.sighting; seen != nil && w.at.Passed >= seen.mark.place {
 		w.sighting = nil
