@@ -10,47 +10,72 @@ import (
 	"github.com/idemesh/idemesh/internal/agent"
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/requesttest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
-func TestAgentThatWouldMakeOtherKeysThanAPeerDoesNotRun(t *testing.T) {
-	app := requesttest.NewApplication()
-	upstream := requesttest.Serve(t, app)
-	m := meshtest.Start(t, meshtest.Options{Regions: 2, Configure: func(c *config.Config) {
+var payment = requesttest.Request{Key: "k", Header: http.Header{"Authorization": {"sk_1"}}}
+
+func startEnforcing(t *testing.T, regions int) *meshtest.Mesh {
+	upstream := requesttest.Serve(t, requesttest.NewApplication())
+	return meshtest.Start(t, meshtest.Options{Regions: regions, Configure: func(c *config.Config) {
 		c.Gateway = config.Gateway{Upstream: upstream.URL, Tenant: config.Tenant{Credential: "Authorization"}, Routes: []config.Route{
 			{Match: "/pay/", Mode: config.ModeEnforce},
 		}}
 	}})
-	pay := requesttest.Request{Key: "k", Header: http.Header{"Authorization": {"sk_1"}}}
-	pay.Expect(t, m.A, "201")
-	m.B.Stop()
+}
 
+// runAgent runs an agent with that hash key. The function that it returns waits for it to end, and wants those words in its error.
+func runAgent(t *testing.T, cfg config.Config, hashKey string) (expectEnd func(says string)) {
 	ctx, cancel := context.WithTimeout(t.Context(), wait.Patience)
-	defer cancel()
-	other, ended := *m.B.Config, make(chan error, 1)
-	other.Gateway.Tenant.HashKey = strings.Repeat("k", 32)
-	run := func() { ended <- agent.Run(ctx, agent.Options{Config: &other, Logger: slog.New(slog.DiscardHandler)}) }
-	expectRefusal := func() {
+	cfg.Gateway.Tenant.HashKey = hashKey
+	var err error
+	ended := make(chan struct{})
+	go func() {
+		defer close(ended)
+		err = agent.Run(ctx, agent.Options{Config: &cfg, Logger: slog.New(slog.DiscardHandler)})
+	}()
+	t.Cleanup(func() { cancel(); <-ended })
+	return func(says string) {
 		t.Helper()
-		if err := <-ended; err == nil || !strings.Contains(err.Error(), "hash_key differs") {
+		if <-ended; err == nil || !strings.Contains(err.Error(), says) {
 			t.Fatalf("the agent ended with %v", err)
 		}
 	}
+}
 
-	go run()
-	wait.For(t, "the agent to end", func() bool {
-		_, _ = pay.Try(ctx, m.B) // It may or may not be listening.
-		return len(ended) > 0 || app.Count("k") > 1
-	})
-	requesttest.Equal(t, "runs", app.Count("k"), 1)
-	expectRefusal()
+const otherHashKey = "kkkkkkkkkkkkkkkkkkkkkkkkkkkkkkkk"
 
-	// A region that is cut off must serve, so it finds out later.
-	m.Cut()
-	go run()
+func TestOnlyTheAgentWithTheNewerKeySettingsStops(t *testing.T) {
+	m := startEnforcing(t, 2)
+	m.B.Stop()
+	runAgent(t, *m.B.Config, otherHashKey)("hash_key differs")
+
+	// With no peer to ask, it must serve. That must not keep the other from coming back.
+	m.A.Stop()
+	expectEnd := runAgent(t, *m.B.Config, otherHashKey)
 	awaitReady(t, m.B)
-	m.Heal()
-	expectRefusal()
-	pay.Expect(t, m.A, "201 replayed")
+	runAgent(t, *m.A.Config, "")
+	expectEnd("hash_key differs")
+	payment.Expect(t, m.A, "201")
+
+	// The refused setting has left nothing behind, although the table now has a key.
+	m.B.DB.Exec(pgtest.Owner, "INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash) VALUES ('acme', 'pay', 'other', 'h')")
+	runAgent(t, *m.B.Config, "")
+	awaitReady(t, m.B)
+	payment.Await(t, m.B, "201 replayed")
+}
+
+func TestKeySettingsDoNotChangeUnderStoredKeysUnasked(t *testing.T) {
+	m := startEnforcing(t, 1)
+	payment.Expect(t, m.A, "201")
+	m.A.Stop()
+	const consent = "DELETE FROM idemesh.key_settings"
+	runAgent(t, *m.A.Config, otherHashKey)(consent)
+
+	m.A.DB.Exec(pgtest.Agent, consent)
+	runAgent(t, *m.A.Config, otherHashKey)
+	awaitReady(t, m.A)
+	payment.Expect(t, m.A, "201")
 }

@@ -50,7 +50,7 @@ func (v *visit) checkKeys(ctx context.Context) error {
 		v.note(Warning, "%s in %s; a retry in the other region runs again unless both find the same key, so give both the same gateway settings", difference, v.cfg.Region)
 	}
 	if difference := theirs.Conflict(ours); difference != "" {
-		return fmt.Errorf("%s in %s, so a retry in the other region would be a new key, and an agent with this file does not run; give both the same gateway settings", difference, v.cfg.Region)
+		return fmt.Errorf("%s in %s, so a retry in the other region would be a new key, and one of the two agents would stop; give both the same gateway settings", difference, v.cfg.Region)
 	}
 	return nil
 }

@@ -39,3 +39,8 @@ const schemeCall = "key-scheme"
 func AskScheme(ctx context.Context, node *peer.Node, region string) (requestkey.Scheme, error) {
 	return peer.Call[requestkey.Scheme](ctx, node, region, schemeCall, struct{}{})
 }
+
+// AnswerScheme makes a node answer AskScheme.
+func AnswerScheme(node *peer.Node, current func() *requestkey.Scheme) {
+	peer.Handle(node, schemeCall, func(context.Context, string, struct{}) (*requestkey.Scheme, error) { return current(), nil })
+}

@@ -14,7 +14,6 @@ import (
 	"github.com/idemesh/idemesh/internal/loop"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/problem"
-	"github.com/idemesh/idemesh/internal/request/requestkey"
 	"github.com/idemesh/idemesh/routing"
 )
 
@@ -37,9 +36,6 @@ func (rt *Router) AnswerPeers() {
 	})
 	peer.Handle(rt.Node, recordCall, func(ctx context.Context, _ string, key keytable.Key) ([]merge.Record, error) {
 		return rt.Store.Fetch(ctx, key)
-	})
-	peer.Handle(rt.Node, schemeCall, func(context.Context, string, struct{}) (requestkey.Scheme, error) {
-		return requestkey.SchemeOf(rt.Config), nil
 	})
 }
 

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"net/http"
 	"slices"
+	"strconv"
 
 	"github.com/idemesh/idemesh/internal/config"
 )
@@ -22,6 +23,9 @@ type Scheme struct {
 	Routes map[string]string `json:"routes"`
 	// Scopes holds each enforced route's scope, by its pattern.
 	Scopes map[string]string `json:"scopes"`
+	// Ranks says, for each of Settings, which of two regions that differ in it may go on: the higher.
+	// It is when the last agent started that saw a peer agree or, until one has, minus the time of its first use.
+	Ranks map[string]int64 `json:"ranks"`
 }
 
 // SchemeOf returns the scheme of a configuration's gateway.
@@ -48,22 +52,61 @@ func SchemeOf(cfg *config.Config) Scheme {
 }
 
 // Known is false for a file that leaves tenants and routes to the Go middleware.
-func (s Scheme) Known() bool { return len(s.Routes) > 0 || s.Tenant != "single" }
+func (s Scheme) Known() bool { return len(s.Routes) > 0 || s.Tenant != "single" && s.Tenant != "" }
+
+// The names in Settings.
+const (
+	tenantSetting  = "gateway.tenant"
+	hashKeySetting = "gateway.tenant.hash_key"
+	// RouteSetting is followed by an enforced route's pattern.
+	RouteSetting = "route "
+)
+
+// Settings returns, by name, the values that decide which key a request has.
+func (s Scheme) Settings() map[string]string {
+	settings := map[string]string{}
+	if s.Known() {
+		settings[tenantSetting] = s.Tenant
+	}
+	if s.SampleHash != "" {
+		settings[hashKeySetting] = s.SampleHash
+	}
+	for match := range s.Scopes {
+		settings[RouteSetting+strconv.Quote(match)] = s.Routes[match]
+	}
+	return settings
+}
+
+// Difference is a setting that has two values.
+type Difference struct{ Name, Ours, Theirs string }
+
+func (d Difference) String() string {
+	switch d.Name {
+	case tenantSetting:
+		return fmt.Sprintf("%s is %s against %s", d.Name, d.Ours, d.Theirs)
+	case hashKeySetting:
+		return d.Name + " differs from that"
+	}
+	return fmt.Sprintf("%s has (%s) against (%s)", d.Name, d.Ours, d.Theirs)
+}
+
+// Compare sorts the settings that both have into those that agree and those that do not.
+func (s Scheme) Compare(theirs map[string]string) (same []string, different []Difference) {
+	ours := s.Settings()
+	for _, name := range slices.Sorted(maps.Keys(ours)) {
+		if value, both := theirs[name]; both && value == ours[name] {
+			same = append(same, name)
+		} else if both {
+			different = append(different, Difference{name, ours[name], value})
+		}
+	}
+	return same, different
+}
 
 // Conflict names a setting by which one request is another key under the other scheme, or is empty.
 func (s Scheme) Conflict(other Scheme) string {
-	switch {
-	case !s.Known() || !other.Known():
-		return ""
-	case s.Tenant != other.Tenant:
-		return fmt.Sprintf("gateway.tenant is %s against %s", s.Tenant, other.Tenant)
-	case s.SampleHash != other.SampleHash:
-		return "gateway.tenant.hash_key differs from that"
-	}
-	for _, match := range slices.Sorted(maps.Keys(s.Scopes)) {
-		if theirs, both := other.Scopes[match]; both && theirs != s.Scopes[match] {
-			return fmt.Sprintf("route %q has the scope %q against %q", match, s.Scopes[match], theirs)
-		}
+	if _, different := s.Compare(other.Settings()); len(different) > 0 {
+		return different[0].String()
 	}
 	return ""
 }

@@ -20,6 +20,8 @@ func TestSchemesConflictOnlyWhereOneRequestIsSurelyTwoKeys(t *testing.T) {
 		"another kind of tenant":   {scheme(config.Tenant{Single: true}, pay), "gateway.tenant is"},
 		"the middleware's tenant":  {scheme(config.Tenant{Credential: "Authorization"}), "gateway.tenant is"},
 		"another scope":            {scheme(header, config.Route{Match: pay.Match, Mode: pay.Mode}), "scope"},
+		"another source":           {scheme(header, config.Route{Match: pay.Match, Scope: pay.Scope, Mode: pay.Mode, Key: config.KeySource{JSON: "id"}}), "JSON member id"},
+		"other columns":            {scheme(header, config.Route{Match: pay.Match, Scope: pay.Scope, Mode: pay.Mode, Columns: map[string]string{"key": "v2:{key}"}}), "v2:"},
 		"another header":           {scheme(config.Tenant{Header: "X-User"}, pay), ""},
 		"a route being rolled out": {scheme(header, pay, config.Route{Match: "POST /ship", Mode: pay.Mode}), ""},
 		"no gateway":               {scheme(config.Tenant{}), ""},

@@ -1,0 +1,83 @@
+package agent
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/request/requestkey"
+)
+
+// loadRanks ranks the settings by this region's record. It refuses one that would make new keys of those that are stored.
+func (k *keyCheck) loadRanks(ctx context.Context, ours requestkey.Scheme) (map[string]int64, error) {
+	var (
+		name, value   string
+		rank          int64
+		enforced      bool
+		values, saved = map[string]string{}, map[string]int64{}
+	)
+	rows, _ := k.pool.Query(ctx, "SELECT name, value, rank FROM idemesh.key_settings")
+	_, err := pgx.ForEachRow(rows, []any{&name, &value, &rank}, func() error {
+		values[name], saved[name] = value, rank
+		enforced = enforced || strings.HasPrefix(name, requestkey.RouteSetting)
+		return nil
+	})
+	if err != nil {
+		return nil, fmt.Errorf("read the gateway's earlier settings: %w", err)
+	}
+	same, different := ours.Compare(values)
+	if enforced && len(different) > 0 {
+		if err := k.checkNoKeysLive(ctx, different[0]); err != nil {
+			return nil, err
+		}
+	}
+	ranks := map[string]int64{}
+	for name := range ours.Settings() {
+		ranks[name] = -k.began
+	}
+	for _, name := range same {
+		ranks[name] = saved[name]
+	}
+	return ranks, nil
+}
+
+func (k *keyCheck) checkNoKeysLive(ctx context.Context, change requestkey.Difference) error {
+	t, live := k.store.Table(), false
+	err := k.pool.QueryRow(ctx, fmt.Sprintf("SELECT EXISTS (SELECT FROM %s t WHERE %s > %s)",
+		t.SQLName, t.ExpirySQL("t", keytable.NowSQL, k.store.Identity().TimeZone), keytable.NowSQL)).Scan(&live)
+	if live {
+		return fmt.Errorf("%s when the table's keys were stored, so a retry of one would run again; set it back or, "+
+			"if no retries are outstanding, stop every agent and run in each region: DELETE FROM idemesh.key_settings", change)
+	}
+	return err
+}
+
+// record stores the scheme if it has changed. A database that takes no writes must not stop the agent, so the next round tries again.
+func (k *keyCheck) record(ctx context.Context) {
+	ours := k.scheme.Load()
+	if k.recorded == ours {
+		return
+	}
+	var batch pgx.Batch
+	settings := ours.Settings()
+	for _, name := range slices.Sorted(maps.Keys(settings)) { // In order, as a standby agent writes them too.
+		batch.Queue("INSERT INTO idemesh.key_settings VALUES ($1, $2, $3) ON CONFLICT (name) DO UPDATE SET value = $2, rank = $3", name, settings[name], ours.Ranks[name])
+	}
+	if err := k.pool.SendBatch(ctx, &batch).Close(); err != nil {
+		k.Logger.Warn("cannot record the gateway's settings yet", "error", err)
+		return
+	}
+	k.recorded = ours
+}
+
+// forgetUnconfirmed lets an agent that has lost to a peer start with that peer's settings.
+func (k *keyCheck) forgetUnconfirmed(ctx context.Context) {
+	if _, err := k.pool.Exec(ctx, "DELETE FROM idemesh.key_settings WHERE rank < 0"); err != nil {
+		k.Logger.Warn("cannot forget the gateway's refused settings", "error", err)
+	}
+}
