@@ -96,6 +96,8 @@ func (r *Row) Phase(lease time.Duration) Phase {
 		return Running
 	case open && leaseEnd > r.Now:
 		return Running // The handler has outlived its key, and still renews.
+	case r.State == crdt.Pending && r.Doubt != "" && r.Expiry > r.Heard:
+		return InDoubt // Its region may have prolonged it.
 	case r.Expiry <= r.Now:
 		return Expired
 	case r.State == crdt.Completed || r.State == crdt.Failed && r.Response.Status != 0:

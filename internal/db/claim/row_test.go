@@ -22,6 +22,8 @@ func TestPhase(t *testing.T) {
 		"without a token":              {Row{Heard: 100, Expiry: 500}, Running},
 		"without a token, and expired": {Row{Heard: 100, Expiry: 80}, Expired},
 		"given up":                     {Row{Mark: renewed(95), Heard: 100, Expiry: 500, Doubt: TimedOut}, InDoubt},
+		"perhaps prolonged, unheard":   {Row{Mark: renewed(50), Heard: 70, Expiry: 80, Doubt: TimedOut}, InDoubt},
+		"given up, and expired":        {Row{Mark: renewed(50), Heard: 90, Expiry: 80, Doubt: TimedOut}, Expired},
 		"failed by a reaper":           {Row{State: crdt.Failed, Mark: renewed(95), Heard: 100, Expiry: 500}, InDoubt},
 		"answered after it was failed": {Row{State: crdt.Failed, Expiry: 500, Doubt: LeaseExpired, Response: Response{Status: 402}}, Answered},
 		"completed and expired":        {Row{State: crdt.Completed, Expiry: 100}, Expired},

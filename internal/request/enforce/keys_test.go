@@ -106,7 +106,7 @@ func TestKeysAndPayloads(t *testing.T) {
 
 func TestHeaderNamesAndStatusesAreSettable(t *testing.T) {
 	throughBoth(t, func(c *config.Config) {
-		c.Gateway.KeyHeader, c.Gateway.Tenant = "Request-Id", config.Tenant{Single: true}
+		c.Gateway.KeyHeader, c.Gateway.Tenant, c.Gateway.TrustedProxy = "Request-Id", config.Tenant{Single: true}, true
 		c.Requests.ReplayHeader, c.Requests.MismatchStatus, c.Requests.InFlightStatus = "Seen-Before", 409, 425
 	}, func(t *testing.T, w *world) {
 		q := request{Header: http.Header{"Request-Id": {"k"}, requesttest.TenantHeader: nil}}

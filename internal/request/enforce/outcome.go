@@ -44,8 +44,10 @@ func (x *execution) outcomeOf(rec *recorder) (outcome, claim.Doubt) {
 		return inDoubt, claim.NoAnswer // A framework may have taken the answer past us, and it may be a failure.
 	case slices.Contains(x.settings.ReleaseOn, rec.status) || respells(x.address, rec.status, rec.final):
 		return released, ""
-	case rec.status == http.StatusRequestTimeout:
+	case rec.status == http.StatusRequestTimeout || rec.status == http.StatusGatewayTimeout:
 		return inDoubt, claim.TimedOut // Timeout middleware answers so while the handler goes on.
+	case rec.status == http.StatusBadGateway || rec.status == http.StatusServiceUnavailable:
+		return inDoubt, claim.NoAnswer // So does http.TimeoutHandler, and a proxy whose upstream broke off.
 	}
 	return first, ""
 }

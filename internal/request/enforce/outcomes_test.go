@@ -59,12 +59,14 @@ func TestOutcomes(t *testing.T) {
 				equal(t, "items", w.items(q.Key), "")
 			}
 		})
-		t.Run("a 408 is in doubt, since the handler behind it may go on", func(t *testing.T) {
-			q := request{Key: "timed-out"}
-			w.app.Hold(t, q.Key, requesttest.Answering(http.StatusRequestTimeout))()
-			q.Expect(t, w.A, "408")
-			q.Expect(t, w.A, "500 in-doubt")
-			equal(t, "items", w.items(q.Key), "in_doubt held timeout")
+		t.Run("what a timeout middleware or a proxy answers is in doubt, since the handler behind it may go on", func(t *testing.T) {
+			for status, reason := range map[int]string{408: "timeout", 502: "no_answer", 503: "no_answer", 504: "timeout"} {
+				q := request{Key: fmt.Sprint("timed-out-", status)}
+				w.app.Hold(t, q.Key, requesttest.Answering(status))()
+				q.Expect(t, w.A, fmt.Sprint(status))
+				q.Expect(t, w.A, "500 in-doubt")
+				equal(t, "items", w.items(q.Key), "in_doubt held "+reason)
+			}
 		})
 		t.Run("a redirect to another spelling of the path leads to one payment", func(t *testing.T) {
 			for i, c := range []struct {
@@ -85,7 +87,7 @@ func TestOutcomes(t *testing.T) {
 			}
 		})
 		t.Run("a redirect to a receipt is the answer of a request that ran", func(t *testing.T) {
-			for status, to := range map[int]string{302: "/pay/now/", 303: "/pay/now", 307: "/pay/receipt", 308: "/pay/now?paid"} {
+			for status, to := range map[int]string{301: "/pay/now", 302: "/pay/now/", 303: "/pay/now", 307: "/pay/receipt", 308: "/pay/now?paid"} {
 				q := request{Key: fmt.Sprint("receipt-", status), Path: "/pay/now"}
 				w.app.Hold(t, q.Key, func(w http.ResponseWriter, r *http.Request, _ int) { http.Redirect(w, r, to, status) })()
 				for _, replayed := range []string{"", "true"} {

@@ -52,6 +52,13 @@ func respells(asked *url.URL, status int, header http.Header) bool {
 	}
 	location := header.Get("Location")
 	target, err := asked.Parse(location)
-	return location != "" && err == nil && strings.EqualFold(path.Clean(target.Path), path.Clean(asked.Path)) &&
+	if location == "" || err != nil {
+		return false
+	}
+	// A form may be sent back to its own page after it ran. Only a redirect that keeps the method can mean another scheme or host.
+	if target.EscapedPath() == asked.EscapedPath() && (status == http.StatusMovedPermanently || target.Host == asked.Host) {
+		return false
+	}
+	return strings.EqualFold(path.Clean(target.Path), path.Clean(asked.Path)) &&
 		target.Query().Encode() == asked.Query().Encode() && target.Fragment == ""
 }

@@ -42,7 +42,7 @@ func TestWhatTheUpstreamSaysOrBreaksOff(t *testing.T) {
 			retry         string
 		}{
 			{"/pay/", "not-run", 503, "201"}, {"/pay/", "Not-Run", 200, "201"}, {"/pay/", "unknown", 429, "500 in-doubt"},
-			{"/pay/", "maybe", 503, "503 replayed"}, {"/own/", "not-run", 503, "201"}, {"/other", "unknown", 503, "201"},
+			{"/pay/", "maybe", 500, "500 replayed"}, {"/own/", "not-run", 503, "201"}, {"/other", "unknown", 503, "201"},
 		} {
 			q := request{Key: fmt.Sprint("outcome", i), Path: c.path}
 			app.Hold(t, q.Key, saying(c.status, "Idemesh-Outcome: "+c.outcome))()
@@ -51,7 +51,7 @@ func TestWhatTheUpstreamSaysOrBreaksOff(t *testing.T) {
 		}
 	})
 	t.Run("a replayed failure asks for no retry, and an unstored header goes to the first caller only", func(t *testing.T) {
-		for status, want := range map[int]string{503: "||false", 202: "|1|true"} {
+		for status, want := range map[int]string{500: "||false", 202: "|1|true"} {
 			q := request{Key: fmt.Sprint("again", status)}
 			app.On(q.Key, saying(status, "X-Session: hush", "Retry-After: 1", "Stripe-Should-Retry: true"))
 			headers := func(a requesttest.Answer) string {
