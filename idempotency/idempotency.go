@@ -63,6 +63,9 @@ type Service struct {
 	tenant     func(*http.Request) (string, error)
 	tenantFrom config.Tenant
 	close      func()
+	// quorum says, for each scope that has a route, whether it takes a vote.
+	quorum      map[string]bool
+	quorumMutex sync.Mutex
 }
 
 // Open connects to the region's database, which must have been migrated. ctx bounds only the opening.
@@ -78,7 +81,10 @@ func Open(ctx context.Context, opts Options) (_ *Service, err error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Service{tenant: opts.Tenant, tenantFrom: tenant}
+	s := &Service{tenant: opts.Tenant, tenantFrom: tenant, quorum: map[string]bool{}}
+	for _, route := range cfg.Gateway.Routes {
+		s.quorum[route.KeyScope()] = route.Enforcement().Quorum
+	}
 	if s.tenant == nil {
 		s.tenant = requestkey.TenantOf(tenant)
 	}
@@ -145,6 +151,9 @@ func (o Options) tenant(file *config.Gateway) (config.Tenant, error) {
 		case given.Header != "" && !file.TrustedProxy:
 			return given, errors.New("idempotency: any client could name another's tenant in gateway.tenant.header: authenticate outside the middleware, " +
 				"and set Options.Tenant; or set gateway.trusted_proxy: true, if a proxy in front overwrites that header")
+		case given.Single && !file.TrustedProxy:
+			return given, errors.New("idempotency: with gateway.tenant.single any caller could get another's answer: set Options.Tenant; " +
+				"or, if all callers are one party, Options.SingleTenant")
 		}
 	}
 	if o.Tenant != nil || given.Validate() != nil {

@@ -72,10 +72,24 @@ func (s *Service) Route(opts RouteOptions) (*Route, error) {
 	route, err := s.engine.Route(spec, config.Enforcement{
 		TTL: opts.TTL, Timeout: opts.Timeout, Rerun: opts.Rerun, ReleaseOn: opts.ReleaseOn, Quorum: opts.Quorum,
 	})
+	if err == nil {
+		err = s.joinScope(opts.Scope, opts.Quorum)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("idempotency: route %q: %w", opts.Scope, err)
 	}
 	return &Route{s.engine, route, opts.Scope}, nil
+}
+
+// joinScope refuses a route that would run a quorum route's keys without a vote, whichever of the two comes first.
+func (s *Service) joinScope(scope string, quorum bool) error {
+	s.quorumMutex.Lock()
+	defer s.quorumMutex.Unlock()
+	if other, known := s.quorum[scope]; known && other != quorum {
+		return errors.New("another route has this scope, and only one of the two takes a vote: give both Quorum, or each its own scope")
+	}
+	s.quorum[scope] = quorum
+	return nil
 }
 
 func checkScope(scope string) error {

@@ -48,6 +48,8 @@ func TestMiddlewareTakesNoTenantThatNobodyVouchesFor(t *testing.T) {
 		{config.Gateway{Tenant: header}, idempotency.Options{}, "set Options.Tenant"},
 		{config.Gateway{Tenant: header, Auth: auth, TrustedProxy: true}, idempotency.Options{}, "set Options.Tenant"},
 		{config.Gateway{Tenant: config.Tenant{Single: true}, Auth: auth}, idempotency.Options{}, "set Options.Tenant"},
+		{config.Gateway{Tenant: config.Tenant{Single: true}}, idempotency.Options{}, "Options.SingleTenant"},
+		{config.Gateway{Tenant: config.Tenant{Single: true}, TrustedProxy: true}, idempotency.Options{}, ""},
 		{config.Gateway{}, idempotency.Options{TenantHeader: "Authorization"}, "{credential: Authorization}"},
 		{config.Gateway{Tenant: header, TrustedProxy: true}, idempotency.Options{}, ""},
 		{config.Gateway{Tenant: header, Auth: auth}, own, ""},
@@ -68,5 +70,28 @@ func TestRouteNeedsEveryPeersAgent(t *testing.T) {
 	}
 	if _, err := service.Route(idempotency.RouteOptions{Scope: "pay"}); err == nil || !strings.Contains(err.Error(), "regions.eu-west has no agent") {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestScopeHasOneConsistency(t *testing.T) {
+	service, err := openWith(t, idempotency.Options{SingleTenant: true}, func(cfg *config.Config) {
+		cfg.Gateway = config.Gateway{Upstream: "http://127.0.0.1:3000", Tenant: config.Tenant{Single: true}, TrustedProxy: true, Routes: []config.Route{
+			{Match: "POST /wire", Scope: "wire", Mode: config.ModeEnforce, Consistency: config.ConsistencyQuorum},
+		}}
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, c := range []struct {
+		scope           string
+		quorum, refused bool
+	}{
+		{"pay", true, false}, {"pay", true, false}, {"pay", false, true},
+		{"ship", false, false}, {"ship", true, true},
+		{"wire", false, true}, {"wire", true, false},
+	} {
+		if _, err := service.Route(idempotency.RouteOptions{Scope: c.scope, Quorum: c.quorum}); (err != nil) != c.refused {
+			t.Errorf("%+v: got %v", c, err)
+		}
 	}
 }
