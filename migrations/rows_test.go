@@ -94,6 +94,16 @@ func TestRightMappingIsAcceptedWhateverElseTheRowsShow(t *testing.T) {
 	}
 }
 
+func TestEmptyTableWithRoomForAResultNeedsAState(t *testing.T) {
+	t.Parallel()
+	db := pgtest.New(t)
+	db.Exec(pgtest.Owner, "CREATE TABLE seen (token text PRIMARY KEY, answer text)")
+	refusal(t, db, options(db), `{completed_if_set: "answer"}`)
+	for _, column := range []string{"answer", "token"} {
+		must(t, migrations.Run(t.Context(), dryRun(db, ifSet(column))))
+	}
+}
+
 func TestRowsStopAChangeOfMappingButNoUpgradeOrRepair(t *testing.T) {
 	t.Parallel()
 	db := pgtest.New(t)
@@ -123,7 +133,7 @@ func TestRowsBehindAForcedPolicyAreLeftToDoctor(t *testing.T) {
 func TestSurrogateIDIsLocalWithoutASetting(t *testing.T) {
 	t.Parallel()
 	db := pgtest.New(t)
-	db.Exec(pgtest.Owner, "CREATE TABLE seen (id uuid PRIMARY KEY, token text NOT NULL UNIQUE, receipt text UNIQUE)")
+	db.Exec(pgtest.Owner, "CREATE TABLE seen (id uuid PRIMARY KEY, token text NOT NULL UNIQUE, receipt text NOT NULL UNIQUE)")
 	must(t, migrations.Run(t.Context(), options(db)))
 	if got := pgtest.Value[string](db, "SELECT mapping ->> 'local' FROM idemesh.region"); got != `["id"]` {
 		t.Errorf("the local columns are %s", got)

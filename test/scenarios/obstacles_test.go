@@ -19,7 +19,7 @@ func TestForcedRowSecurityIsNamedAndThenEveryTenantReplicates(t *testing.T) {
 		CREATE TABLE guarded (tenant text, token text, answer text, PRIMARY KEY (tenant, token));
 		ALTER TABLE guarded ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
 		CREATE POLICY own_rows ON guarded USING (tenant = current_setting('app.tenant'))`,
-		keytable.Mapping{Name: "guarded", Key: []string{"tenant", "token"}, TTL: time.Hour}))
+		keytable.Mapping{Name: "guarded", Key: []string{"tenant", "token"}, State: keytable.States{CompletedIfSet: "token"}, TTL: time.Hour}))
 	as := func(r *region, tenant, sql string) {
 		r.DB.Exec(pgtest.App, fmt.Sprintf("BEGIN; SET LOCAL app.tenant = %s; %s; COMMIT", tenant, sql))
 	}
@@ -71,7 +71,7 @@ func TestRowThatCannotBeStoredIsSetAsideAndRetried(t *testing.T) {
 	m := meshtest.Start(t, adopting(`
 		CREATE TABLE owners (id int PRIMARY KEY);
 		CREATE TABLE picky (token text PRIMARY KEY, owner int REFERENCES owners, payer int REFERENCES owners DEFERRABLE INITIALLY DEFERRED, note text, receipt text)`,
-		keytable.Mapping{Name: "picky", Key: []string{"token"}, TTL: time.Hour}))
+		keytable.Mapping{Name: "picky", Key: []string{"token"}, State: keytable.States{CompletedIfSet: "token"}, TTL: time.Hour}))
 	m.B.DB.Exec(pgtest.Owner, "ALTER TABLE picky ADD CONSTRAINT short CHECK (length(note) < 5), ADD CONSTRAINT once UNIQUE (receipt)")
 	m.B.DB.Exec(pgtest.App, "INSERT INTO picky (token, receipt) VALUES ('first', 'r1')")
 	m.A.DB.Exec(pgtest.App, `INSERT INTO owners VALUES (1); INSERT INTO picky VALUES

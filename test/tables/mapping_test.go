@@ -15,6 +15,9 @@ import (
 const jobsTable = `CREATE TABLE jobs (token text PRIMARY KEY, locked_at timestamptz, completed_at timestamptz, answer text,
 	created_at timestamptz NOT NULL DEFAULT now())`
 
+// usedJobsTable has one result, long expired, so nothing shows that its rows start as claims.
+const usedJobsTable = jobsTable + "; INSERT INTO jobs VALUES ('past', NULL, '2020-01-01', NULL, '2020-01-01')"
+
 var (
 	unmapped = keytable.Mapping{Name: "jobs", Key: []string{"token"}, TTL: 72 * time.Hour}
 	byFinish = keytable.States{CompletedIfSet: "completed_at"}
@@ -55,7 +58,7 @@ func TestOnlyTwoNamedEffectsAreRefundedWithoutAPerson(t *testing.T) {
 			t.Parallel()
 			mapping := unmapped
 			mapping.State, mapping.Effect = c.state, c.effect
-			m := meshtest.Start(t, adopting(jobsTable, mapping))
+			m := meshtest.Start(t, adopting(usedJobsTable, mapping))
 			race(t, m, func() {
 				store(m.A, "results")
 				store(m.B, "results")
@@ -97,7 +100,7 @@ func TestMappingIsCorrectedOneRegionAtATimeWithoutAFalseRefund(t *testing.T) {
 	t.Parallel()
 	mapping := unmapped
 	mapping.Effect = "answer"
-	m := meshtest.Start(t, adopting(jobsTable, mapping))
+	m := meshtest.Start(t, adopting(usedJobsTable, mapping))
 	race(t, m, func() { store(m.A, "queued"); store(m.B, "queued") })
 	expect(t, "owed under the wrong mapping", owed(m, "queued"), "a: duplicate queued plain")
 	claim(m.A, "running")

@@ -27,7 +27,7 @@ func newRegion(t *testing.T, name, ddl string) *region {
 	r.Exec(pgtest.Owner, ddl)
 	must(t, migrations.Run(t.Context(), migrations.Options{
 		URL: r.URL(pgtest.Owner), AgentRole: pgtest.Agent, Region: name, Peers: []string{"elsewhere"},
-		Mapping: keytable.Mapping{Name: "runs", Key: []string{"token"}, TTL: time.Hour},
+		Mapping: keytable.Mapping{Name: "runs", Key: []string{"token"}, State: keytable.States{CompletedIfSet: "token"}, TTL: time.Hour},
 	}))
 	pool, err := db.Connect(t.Context(), r.URL(pgtest.Agent))
 	must(t, err)

@@ -15,7 +15,7 @@ import (
 // What a right mapping can also show, such as an empty result or a row past its expiry, is left to doctor's warnings.
 func (s *Sample) Check(ctx context.Context) error {
 	if s.Rows == 0 {
-		return nil
+		return s.CheckState(ctx)
 	}
 	return errors.Join(s.CheckState(ctx), s.CheckRequestHash(ctx), s.CheckExpiry(ctx), s.CheckEffect(ctx))
 }
@@ -30,6 +30,8 @@ func (s *Sample) inState(state crdt.State) string {
 // CheckState is Check for table.state.
 func (s *Sample) CheckState(ctx context.Context) error {
 	switch states := s.Table.Mapping.State; {
+	case s.Rows == 0:
+		return s.checkWithoutRows()
 	case states.Column != "":
 		return s.checkLists(ctx, states)
 	case states.CompletedIfSet != "":
@@ -39,8 +41,21 @@ func (s *Sample) CheckState(ctx context.Context) error {
 	if sign == "" || err != nil {
 		return err
 	}
+	return s.stateNeeded(sign, fix)
+}
+
+func (s *Sample) stateNeeded(sign, fix string) error {
 	return fmt.Errorf("table.state is not set, but %s, and an unfinished row could replace a result; set table.state: %s, or if every row is a result when it commits, {completed_if_set: %q}",
 		sign, fix, s.Table.Mapping.Key[0])
+}
+
+// checkWithoutRows goes by the catalog, as nothing will stop a wrong mapping once it is in force.
+func (s *Sample) checkWithoutRows() error {
+	results := ResultColumns(s.Table)
+	if s.Hidden != "" || s.Table.Mapping.State.Mapped() || len(results) == 0 {
+		return nil
+	}
+	return s.stateNeeded(fmt.Sprintf("%q may be NULL", results[0]), fmt.Sprintf("{completed_if_set: %q}", results[0]))
 }
 
 // signOfClaims says what shows that a row is not a result from the start, and the mapping that would follow from it.

@@ -84,7 +84,8 @@ func (s *Sample) FinishTimes(ctx context.Context, created string, taken []string
 			continue
 		}
 		lag := t.InstantSQL("t", name, "") + " - " + t.InstantSQL("t", created, "")
-		n, err := s.Counts(ctx, "true", t.IsSetSQL("t", name), fmt.Sprintf("%s BETWEEN 0 AND %d", lag, (24*time.Hour).Microseconds()), lag+" > 0")
+		withinADay := fmt.Sprintf("%s BETWEEN 0 AND %d", lag, (24 * time.Hour).Microseconds())
+		n, err := s.Counts(ctx, "true", t.IsSetSQL("t", name), withinADay, withinADay+" AND "+lag+" > 0")
 		if err != nil {
 			return nil, err
 		}
