@@ -27,13 +27,13 @@ type commit struct {
 
 // item is a compensation.
 type item struct {
-	kind                crdt.Kind
-	reason              crdt.Reason
-	loser, winner       string
-	withdrawn, waits    bool
-	judged              int64
-	evidence            []string
-	restored, delivered bool
+	kind             crdt.Kind
+	reason           crdt.Reason
+	loser, winner    string
+	withdrawn, waits bool
+	judged           int64
+	evidence         []string
+	delivered        bool
 }
 
 // database is all that a backup holds.

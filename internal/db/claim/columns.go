@@ -80,10 +80,9 @@ func Check(t *keytable.Table) error {
 
 func checkMapping(t *keytable.Table) error {
 	m := t.Mapping
-	created, _ := t.Column(m.Created)
 	switch {
-	case m.Expires == "" && m.TTL != keytable.Forever && !isTimestamp(t, m.Created) && !created.HasDefault:
-		return errors.New("a row must say when its table.ttl began; add the column `created_at timestamptz NOT NULL DEFAULT now()`, and name it in table.created")
+	case m.Expires == "" && m.TTL != keytable.Forever:
+		return errors.New("a key in doubt must outlast table.ttl, or it would run again; add a timestamptz column, and name it in table.expires")
 	case m.Expires != "" && !isTimestamp(t, m.Expires):
 		return fmt.Errorf("it writes an expiry only as a timestamp, and %q is none; add a timestamptz column and name it in table.expires", m.Expires)
 	case m.State.CompletedIfSet != "":

@@ -104,11 +104,15 @@ func TestZonelessExpiryOfTheApplicationDoesNotEndEarly(t *testing.T) {
 
 func TestTableThatCannotHoldAClaimIsRefused(t *testing.T) {
 	for fix, columns := range map[string]string{
-		`ALTER COLUMN "if_lost" TYPE text`: "if_lost varchar(10), created_at timestamptz",
-		"name it in table.created":         "if_lost text",
+		`ALTER COLUMN "if_lost" TYPE text`: "if_lost varchar(10), expires_at timestamptz",
+		"name it in table.expires":         "if_lost text, created_at timestamptz",
 	} {
 		t.Run(columns, func(t *testing.T) {
-			table, _ := bareTable(t, columns, keytable.Mapping{TTL: time.Hour})
+			mapping := keytable.Mapping{}
+			if !strings.Contains(columns, "expires_at") {
+				mapping.TTL = time.Hour
+			}
+			table, _ := bareTable(t, columns, mapping)
 			if err := Check(table); err == nil || !strings.Contains(err.Error(), fix) {
 				t.Errorf("got %v, want %s", err, fix)
 			}

@@ -105,7 +105,7 @@ func (s *step) conclude(m *merging) {
 		m.plan = s.table.rules.Plan(m.Entry, m.news, s.at.Progress)
 	}
 	s.apply(m.record, m.plan, m.stored)
-	for _, v := range m.Entry.Versions {
+	for _, v := range m.Versions {
 		m.gained = m.gained || v.Arrived == m.news.Mark
 	}
 	switch code := keytable.SQLState(m.refusal); {

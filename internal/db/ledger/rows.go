@@ -112,7 +112,7 @@ func (t *table) writeSQL(key keytable.Key, old *crdt.Known, next *crdt.Version) 
 	if old == nil {
 		var names, values []string
 		for i, name := range next.Row.Columns {
-			if column, found := t.Column(name); found && !column.Generated && !(column.HasDefault && slices.Contains(t.Mapping.Local, name)) {
+			if column, found := t.Column(name); found && !column.Generated && (!column.HasDefault || !slices.Contains(t.Mapping.Local, name)) {
 				value := s.value(next.Row.Values[i])
 				if slices.Contains(t.Mapping.Key, name) {
 					// A key that the column would spell otherwise, as a uuid in capitals, is another key's row. NULL has it refused.

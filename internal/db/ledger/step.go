@@ -75,7 +75,7 @@ func (s *step) apply(r *record, plan crdt.Plan, stored crdt.Row) {
 		r.waits, r.due = forMerge, 0
 	case plan.LeaseEnds != 0:
 		r.waits, r.due = forMerge, plan.LeaseEnds
-	case len(r.Entry.Versions) == 0 && len(r.Ahead) > 0: // The entry can go once capture has passed this merge.
+	case len(r.Versions) == 0 && len(r.Ahead) > 0: // The entry can go once capture has passed this merge.
 		r.waits, r.due = forMerge, s.at.Clock+1
 	default:
 		r.waits, r.due = forNothing, 0

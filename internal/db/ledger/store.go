@@ -121,7 +121,7 @@ func (s *step) recall(ctx context.Context, r *record, incoming []crdt.Version) e
 
 func (s *step) retire(r *record, versions []*crdt.Known) {
 	// A version that only goes back is no news. Two peers would otherwise send it to and fro for ever.
-	r.gained = r.gained || slices.ContainsFunc(r.Entry.Versions, func(v *crdt.Known) bool { return r.recalled[v] != 0 })
+	r.gained = r.gained || slices.ContainsFunc(r.Versions, func(v *crdt.Known) bool { return r.recalled[v] != 0 })
 	for _, v := range versions {
 		seq := r.recalled[v]
 		if seq == 0 {
