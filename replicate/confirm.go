@@ -1,15 +1,14 @@
 package replicate
 
 import (
-	"encoding/binary"
 	"errors"
 	"strings"
 	"time"
 
 	"github.com/jackc/pglogrepl"
-	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/idemesh/idemesh/internal/db"
+	"github.com/idemesh/idemesh/internal/db/slot"
 	"github.com/idemesh/idemesh/internal/loop"
 )
 
@@ -37,22 +36,10 @@ func (r *receiver) sendStatus() error {
 	r.lastStatus = time.Now()
 	r.nextStatus = r.lastStatus.Add(loop.UntilNext(statusInterval))
 	if lsn := pglogrepl.LSN(s.confirmable.Load()); lsn > s.slotAt {
-		r.conn.Frontend().Send(statusMessage(lsn, lsn, false))
+		r.conn.Frontend().Send(slot.Status(lsn, lsn, false))
 		s.slotAt = lsn
 	}
 	// Asking for a reply keeps a sender that is passing over a backlog from seeming silent.
-	r.conn.Frontend().Send(statusMessage(s.durable.Load().LSN, 0, time.Since(r.heard) > time.Second))
+	r.conn.Frontend().Send(slot.Status(s.durable.Load().LSN, 0, time.Since(r.heard) > time.Second))
 	return errors.Join(socket.SetWriteDeadline(time.Now().Add(db.QuickTimeout)), r.conn.Frontend().Flush(), socket.SetReadDeadline(r.nextStatus))
-}
-
-var postgresEpoch = time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC)
-
-// statusMessage is a standby status update. The library's own cannot leave the flushed position out.
-func statusMessage(written, flushed pglogrepl.LSN, wantReply bool) *pgproto3.CopyData {
-	data, _ := binary.Append([]byte{pglogrepl.StandbyStatusUpdateByteID}, binary.BigEndian, struct { // It has a fixed size, so it always encodes.
-		Written, Flushed, Applied pglogrepl.LSN
-		Clock                     int64
-		WantReply                 bool
-	}{written, flushed, 0, time.Since(postgresEpoch).Microseconds(), wantReply})
-	return &pgproto3.CopyData{Data: data}
 }

@@ -31,7 +31,7 @@ const (
 
 // RelockAfter is how long after its start a run may still be setting up its pending row.
 // A change after that may be a retry taking the row's lock: see crdt.Version.Relocked.
-const RelockAfter = time.Second
+const RelockAfter = time.Duration(crdt.RelockAfter) * time.Microsecond
 
 // Positions in StampColumns. Those before StampCount describe a version.
 const (

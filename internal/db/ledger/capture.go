@@ -2,14 +2,9 @@ package ledger
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"slices"
 
-	"github.com/jackc/pgx/v5"
-
 	"github.com/idemesh/idemesh/crdt"
-	"github.com/idemesh/idemesh/internal/db/slot"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
@@ -50,16 +45,6 @@ type capturing struct {
 	leftByID bool
 }
 
-// write is a change with its tuples as rows.
-type write struct {
-	*Change
-	before, after crdt.Row
-	// from and to are the keys before and after, where the WAL names them. If it lacks from, there may be an id.
-	from, to keytable.Key
-	named    bool
-	id       int64
-}
-
 // run captures some of the changes, at least one, and returns how many.
 func (c *capturing) run(ctx context.Context, changes []Change) (int, error) {
 	writes, err := c.read(ctx, changes)
@@ -95,110 +80,6 @@ func (c *capturing) run(ctx context.Context, changes []Change) (int, error) {
 		}
 	}
 	return done, c.commit(ctx)
-}
-
-// read gives each change its rows and keys.
-func (c *capturing) read(ctx context.Context, changes []Change) ([]write, error) {
-	t, writes := c.table, make([]write, len(changes))
-	var names []string
-	var l layout
-	for i := range changes {
-		w := &writes[i]
-		if w.Change = &changes[i]; w.kind >= committed {
-			continue
-		}
-		if !slices.Equal(w.names, names) {
-			if err := t.CheckColumns(w.names); err != nil {
-				return nil, c.giveUpSlot(ctx, err)
-			}
-			names, l = w.names, t.layoutOf(w.names)
-		}
-		if w.Change.after != nil {
-			w.after = l.row(w.Change.after)
-		}
-		identity := w.after
-		if w.Change.before != nil {
-			w.before = l.row(w.Change.before)
-			identity = w.before
-		}
-		// KeyOf fails for a row that lacks a part of its key, which the WAL may leave out.
-		w.to, _ = t.KeyOf(w.after)
-		from, err := t.KeyOf(identity)
-		if w.named = err == nil && (w.Change.before != nil || !t.surrogate); w.named {
-			w.from = from
-		} else if w.kind != inserted {
-			w.id = t.rowID(identity)
-		}
-	}
-	return writes, nil
-}
-
-// giveUpSlot deals with rows from before a mapped column had its name. If the table has it now, a scan takes their place.
-func (c *capturing) giveUpSlot(ctx context.Context, cause error) error {
-	if _, err := inspect(ctx, c.conn, c.options); err != nil {
-		return err
-	}
-	return errors.Join(fmt.Errorf("in rows from before the table changed, %w", cause), slot.Drop(ctx, c.conn, c.slot))
-}
-
-// loadFor reads the entries for as many of the writes as fit in a batch, and returns those writes.
-func (c *capturing) loadFor(ctx context.Context, writes []write) ([]write, error) {
-	if err := c.findIDs(ctx, writes); err != nil {
-		return nil, err
-	}
-	var keys []keytable.Key
-	listed := map[keytable.Key]bool{}
-	// needs[i] is how many of the keys the writes up to i need.
-	needs := make([]int, len(writes))
-	for i, w := range writes {
-		candidates := slices.Clone(c.keysByID[w.id])
-		if w.named {
-			candidates = append(candidates, w.from)
-		}
-		if w.hasKey(c.table) {
-			candidates = append(candidates, w.to)
-		}
-		for _, key := range candidates {
-			if !listed[key] {
-				keys, listed[key] = append(keys, key), true
-			}
-		}
-		needs[i] = len(keys)
-	}
-	if len(keys) == 0 {
-		return writes, nil
-	}
-	loaded, err := c.load(ctx, keys, max(needs[0], 1))
-	fit, _ := slices.BinarySearch(needs, loaded+1)
-	return writes[:fit], err
-}
-
-// hasKey reports whether the new row has its whole key. The key may be empty.
-func (w *write) hasKey(t *table) bool {
-	_, err := t.KeyOf(w.after)
-	return err == nil
-}
-
-func (c *capturing) findIDs(ctx context.Context, writes []write) error {
-	var ids []int64
-	for _, w := range writes {
-		if w.id != 0 {
-			ids = append(ids, w.id)
-		}
-	}
-	if len(ids) == 0 {
-		return nil
-	}
-	rows, _ := c.conn.Query(ctx, `SELECT id, l.key FROM unnest($2::bigint[]) id,
-		LATERAL (SELECT key FROM idemesh.ledger WHERE table_id + 0 = $1 AND (row_id = id OR next_row_id = id) OFFSET 0) l`,
-		c.at.tableID, slices.Compact(slices.Sorted(slices.Values(ids))))
-	var id int64
-	var key []byte
-	_, err := pgx.ForEachRow(rows, []any{&id, &key}, func() error {
-		c.keysByID[id] = append(c.keysByID[id], keytable.Key(key))
-		return nil
-	})
-	return err
 }
 
 func (c *capturing) capture(ctx context.Context, w *write) error {
@@ -266,22 +147,6 @@ func (c *capturing) captureWrite(ctx context.Context, w *write) error {
 		add(to, crdt.Move, row)
 	}
 	return nil
-}
-
-// holderOf returns the key whose row an update or a delete has changed, or nil if the ledger does not know the row.
-func (c *capturing) holderOf(w *write) (holder *record) {
-	if w.named {
-		return c.records[w.from]
-	}
-	for _, key := range c.keysByID[w.id] {
-		r := c.records[key]
-		r.Pass(c.at.Progress)
-		// A truncation can free an id before the scan has found its row gone. The id is then its latest row's.
-		if c.table.rowID(r.Table.Stored) == w.id && r.Table.State != crdt.Deleting && (holder == nil || r.Table.Written() >= holder.Table.Written()) {
-			holder = r
-		}
-	}
-	return holder
 }
 
 // fill completes an update's row, from the ledger or else from the table. If neither

@@ -2,7 +2,6 @@ package ledger
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"sync"
@@ -14,6 +13,7 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/idemesh/idemesh/internal/db"
+	"github.com/idemesh/idemesh/internal/db/slot"
 	"github.com/idemesh/idemesh/internal/loop"
 )
 
@@ -192,23 +192,11 @@ func (r *reader) receive(data []byte) error {
 func (r *reader) sendStatus() error {
 	r.nextStatus = time.Now().Add(loop.UntilNext(statusInterval))
 	if durable := pglogrepl.LSN(r.durable.Load()); durable > r.confirmed {
-		r.conn.Frontend().Send(statusMessage(durable, durable))
+		r.conn.Frontend().Send(slot.Status(durable, durable, false))
 		r.confirmed = durable
 	}
 	// A server that is shutting down waits until all that it has sent is reported as written.
-	r.conn.Frontend().Send(statusMessage(r.received, 0))
+	r.conn.Frontend().Send(slot.Status(r.received, 0, false))
 	socket := r.conn.Conn()
 	return errors.Join(socket.SetWriteDeadline(time.Now().Add(db.QuickTimeout)), r.conn.Frontend().Flush(), socket.SetReadDeadline(r.nextStatus))
-}
-
-var postgresEpoch = time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC)
-
-// statusMessage is a standby status update. The library's own cannot leave the flushed position out.
-func statusMessage(written, flushed pglogrepl.LSN) *pgproto3.CopyData {
-	data, _ := binary.Append([]byte{pglogrepl.StandbyStatusUpdateByteID}, binary.BigEndian, struct { // It has a fixed size, so it always encodes.
-		Written, Flushed, Applied pglogrepl.LSN
-		Clock                     int64
-		WantReply                 bool
-	}{written, flushed, 0, time.Since(postgresEpoch).Microseconds(), false})
-	return &pgproto3.CopyData{Data: data}
 }
