@@ -93,8 +93,11 @@ func (p triggerParts) KeyColumns(row string) string {
 	return p.eachKeyColumn(", ", func(_ int, column string) string { return keytable.Quote(row, column) })
 }
 
-func (p triggerParts) KeyTypes() string {
-	return p.eachKeyColumn(", ", func(_ int, column string) string { return keytable.Quote(p.Table, column) + "%TYPE" })
+// KeyArguments have names, since pg_dump cannot print a body that refers to one without.
+func (p triggerParts) KeyArguments() string {
+	return p.eachKeyColumn(", ", func(i int, column string) string {
+		return fmt.Sprintf("idemesh_key_%d %s%%TYPE", i+1, keytable.Quote(p.Table, column))
+	})
 }
 
 func (p triggerParts) KeyIsArguments(row string) string {

@@ -40,7 +40,7 @@ CREATE OR REPLACE FUNCTION idemesh.app_stamps(r {{.Table}}) RETURNS TABLE ({{tem
 CREATE OR REPLACE FUNCTION idemesh.app_readable() RETURNS boolean STABLE
 RETURN has_table_privilege({{.TableLiteral}}::regclass, 'SELECT');
 
-CREATE OR REPLACE FUNCTION idemesh.app_stored_under({{.KeyTypes}}) RETURNS TABLE ({{template "stamps"}}) STABLE
+CREATE OR REPLACE FUNCTION idemesh.app_stored_under({{.KeyArguments}}) RETURNS TABLE ({{template "stamps"}}) STABLE
 BEGIN ATOMIC
     SELECT {{.Stamps "t"}} FROM {{.Table}} t WHERE {{.KeyIsArguments "t"}};
 END;

@@ -39,7 +39,7 @@ LANGUAGE sql AS 'SELECT coalesce(r.idemesh_origin, ''east''),
 CREATE OR REPLACE FUNCTION idemesh.app_readable() RETURNS boolean STABLE
 RETURN has_table_privilege('"Billing"."Keys"'::regclass, 'SELECT');
 
-CREATE OR REPLACE FUNCTION idemesh.app_stored_under("Billing"."Keys"."Token"%TYPE) RETURNS TABLE (origin text, born bigint, stamp bigint, edit bigint, editor text, expiry bigint, floor bigint, flags smallint) STABLE
+CREATE OR REPLACE FUNCTION idemesh.app_stored_under(idemesh_key_1 "Billing"."Keys"."Token"%TYPE) RETURNS TABLE (origin text, born bigint, stamp bigint, edit bigint, editor text, expiry bigint, floor bigint, flags smallint) STABLE
 BEGIN ATOMIC
     SELECT coalesce(t.idemesh_origin, 'east'),
         coalesce(t.idemesh_born, least(greatest((date_part('epoch', (t."created"::timestamp AT TIME ZONE 'UTC')) * 1000000), 0), 1700000000000000)::bigint),

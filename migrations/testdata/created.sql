@@ -39,7 +39,7 @@ LANGUAGE sql AS 'SELECT coalesce(r.idemesh_origin, ''east''),
 CREATE OR REPLACE FUNCTION idemesh.app_readable() RETURNS boolean STABLE
 RETURN has_table_privilege('"public"."idempotency_keys"'::regclass, 'SELECT');
 
-CREATE OR REPLACE FUNCTION idemesh.app_stored_under("public"."idempotency_keys"."tenant_id"%TYPE, "public"."idempotency_keys"."scope"%TYPE, "public"."idempotency_keys"."key"%TYPE) RETURNS TABLE (origin text, born bigint, stamp bigint, edit bigint, editor text, expiry bigint, floor bigint, flags smallint) STABLE
+CREATE OR REPLACE FUNCTION idemesh.app_stored_under(idemesh_key_1 "public"."idempotency_keys"."tenant_id"%TYPE, idemesh_key_2 "public"."idempotency_keys"."scope"%TYPE, idemesh_key_3 "public"."idempotency_keys"."key"%TYPE) RETURNS TABLE (origin text, born bigint, stamp bigint, edit bigint, editor text, expiry bigint, floor bigint, flags smallint) STABLE
 BEGIN ATOMIC
     SELECT coalesce(t.idemesh_origin, 'east'),
         coalesce(t.idemesh_born, least(greatest((date_part('epoch', t."created_at") * 1000000), 0), 1700000000000000)::bigint),

@@ -1,0 +1,43 @@
+package migrations_test
+
+import (
+	osexec "os/exec"
+	"path/filepath"
+	"testing"
+
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/migrations"
+)
+
+// Postgres prints a parsed function anew for a dump, and can print what it cannot read.
+func TestADumpOfAMigratedDatabaseCanBeRestored(t *testing.T) {
+	t.Parallel()
+	installation, err := pgserver.Find(t.Context())
+	must(t, err)
+	// The server may have been found through a link, away from its clients.
+	postgres, err := filepath.EvalSymlinks(filepath.Join(installation.Dir, "postgres"))
+	must(t, err)
+	run := func(program string, args ...string) {
+		t.Helper()
+		if out, err := osexec.CommandContext(t.Context(), filepath.Join(filepath.Dir(postgres), program), args...).CombinedOutput(); err != nil {
+			t.Fatalf("%s: %v\n%s", program, err, out)
+		}
+	}
+	original, restored, dump := pgtest.New(t), pgtest.New(t), filepath.Join(t.TempDir(), "dump")
+	opts := options(original)
+	opts.Mapping = keytable.Mapping{}
+	must(t, migrations.Run(t.Context(), opts))
+	original.Exec(pgtest.Owner, "INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash) VALUES ('t', 's', 'old', 'h')")
+	run("pg_dump", "-Fc", "-f", dump, original.URL(pgtest.Superuser))
+
+	// Into an empty database, and then in place.
+	for range 2 {
+		run("pg_restore", "--clean", "--if-exists", "--single-transaction", "-d", restored.URL(pgtest.Superuser), dump)
+		restored.Exec(pgtest.Owner, "UPDATE idempotency_keys SET state = 'completed'; INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash) VALUES ('t', 's', 'new', 'h')")
+		if stamped := pgtest.Value[int](restored, "SELECT count(idemesh_born) FROM idempotency_keys"); stamped != 2 {
+			t.Errorf("%d of 2 rows have stamps", stamped)
+		}
+	}
+}
