@@ -115,6 +115,11 @@ func (e *Entry) Doubt(item ItemID) {
 	}
 }
 
+// lastDoubted reports whether v is of the run that a late write would be put down to.
+func (e *Entry) lastDoubted(v *Known) bool {
+	return len(e.Doubts) > 0 && v.ID() == e.Doubts[len(e.Doubts)-1].Loser
+}
+
 // Written is the place of the row's last write, by a merge or by the application.
 func (t *Table) Written() Place { return max(t.Mark, t.Tx.Commit) }
 

@@ -96,9 +96,9 @@ func differ(effect, other string) bool { return effect != other && effect != "" 
 // inDoubt reports whether a write to the shown row may come from a run of this region that has lost its own.
 // A run has nothing to do with the key's next use.
 func (c *capturing) inDoubt() bool {
-	old, doubts := c.entry.Table.Shown, c.entry.Doubts
-	sameUse := func(v *Known) bool { return v.ID() == doubts[len(doubts)-1].Loser && old.Floor <= v.Born }
-	return len(doubts) > 0 && slices.ContainsFunc(c.entry.Versions, sameUse) &&
+	old := c.entry.Table.Shown
+	sameUse := func(v *Known) bool { return c.entry.lastDoubted(v) && old.Floor <= v.Born }
+	return slices.ContainsFunc(c.entry.Versions, sameUse) &&
 		(old.Origin != c.Region || old.State == Failed || old.State == Pending && old.TakenOver)
 }
 

@@ -179,7 +179,8 @@ func (r *Rules) pick(held, other *Version, in Input, out *Result) *Version {
 	if order < 0 {
 		winner, loser = other, held
 	}
-	untouched := held.Editor == "" && other.Editor == ""
+	// After a restore a write can be captured again, with another large value fetched for it.
+	untouched := held.Editor == "" && other.Editor == "" || order == 0 && held.Unseen && other.Unseen
 	fromWriter := order == 0 && held == in.Shown && other.Editor == in.From && in.From != r.Region
 	if !untouched && !fromWriter {
 		return winner

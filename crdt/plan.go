@@ -44,7 +44,8 @@ func (r *LedgerRules) Plan(e *Entry, news News, at Progress) Plan {
 	e.Pass(at)
 	table := e.Current()
 	p := Plan{at: at, news: news}
-	in := Input{Now: at.Clock, Horizon: news.Horizon, Pinned: news.Pinned || table.State == Deleting}
+	// Capture may be inside a transaction, which has then not yet set its clock.
+	in := Input{Now: max(at.Clock, e.Table.Tx.Time), Horizon: news.Horizon, Pinned: news.Pinned || table.State == Deleting}
 	// A handler may have renewed its lease in a gap.
 	grace := at.Gap.Until + r.Lease
 	graced := table.Shown != nil && table.Shown.State == Pending && table.Shown.Origin == r.Region && grace > at.Clock
@@ -138,9 +139,8 @@ func (r *LedgerRules) Apply(e *Entry, p Plan, stored Row) (retired []*Known) {
 	if e.Past.Expiry < p.news.Horizon {
 		e.Past = Past{}
 	}
-	retired = r.retire(e, p.at)
 	e.updateDoubts(p.Result)
-	return retired
+	return r.retire(e, p.at)
 }
 
 // updateDoubts keeps Doubts in step with the items that a merge opens, changes and withdraws.

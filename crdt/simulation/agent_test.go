@@ -73,11 +73,7 @@ func (r *region) captureCommit(c commit) bool {
 	flaws := r.world.flaws
 	for _, change := range c.changes[r.part:] {
 		r.part++
-		filled, whole := r.fill(change)
-		if !whole {
-			continue
-		}
-		w, at := crdt.Write{Op: change.op, Row: filled, Place: change.place, Tx: c.Tx}, r.at
+		w, at := crdt.Write{Op: change.op, Row: r.fill(change), Place: change.place, Tx: c.Tx}, r.at
 		if flaws.captureAsOfNow {
 			w.Place, at.Passed = r.place, r.place
 		}
@@ -104,19 +100,23 @@ func (r *region) announce(at, clock int64) {
 	}
 }
 
-// fill completes a record that leaves out the body, unless the row has gone and the ledger never had it.
-func (r *region) fill(c change) (filled crdt.Row, whole bool) {
+// fill completes a record that leaves out the body. That stays empty if the row has gone and the ledger never had it.
+func (r *region) fill(c change) crdt.Row {
 	if !c.sameBody {
-		return c.row.encode(), true
+		return c.row.encode()
 	}
 	partial := *c.row
 	partial.body = ""
 	filled, sure := r.entry.Fill(partial.encode(), []string{"body"}, r.at)
-	if now := r.visible(); !sure && now != nil && !r.world.flaws.noFetch {
+	switch now := r.visible(); {
+	case sure || r.world.flaws.noFetch:
+	case now == nil:
+		r.world.bodyLost = true
+	default:
 		partial.body = now.body
-		return partial.encode(), true
+		return partial.encode()
 	}
-	return filled, decode(filled).body != "" || r.world.flaws.noFetch
+	return filled
 }
 
 func (r *region) record(captured crdt.Captured) {

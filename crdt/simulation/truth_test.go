@@ -18,8 +18,10 @@ type truth struct {
 	// ended is when a result was first deleted or reopened, or 0.
 	ended                      int64
 	adopted, gapped, truncated bool
-	refunded                   []string
-	broken                     string
+	// bodyLost is set if a row had gone before its large value could be fetched.
+	bodyLost bool
+	refunded []string
+	broken   string
 }
 
 // charge is an effect that was stored in a row.
@@ -215,7 +217,7 @@ func (w *world) checkConvergence() {
 		if first := w.regions[0]; live(r) != live(first) {
 			w.failf("convergence: %s shows %s, and %s shows %s", r.name, live(r), first.name, live(first))
 		}
-		if r.row != nil && r.row.body == "" {
+		if r.row != nil && r.row.body == "" && !w.bodyLost {
 			w.failf("convergence: %s shows a row without its body", r.name)
 		}
 	}

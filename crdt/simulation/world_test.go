@@ -227,7 +227,10 @@ func (w *world) fault(r *region) {
 		w.watchTruncation(r)
 		r.row, r.scanOwed, r.sighting = nil, true, nil
 	case w.style.copies && r.open == nil && r.row == nil && len(w.active) == 0:
-		if peer := r.peers()[0]; peer.open == nil && peer.row.isResult(r.clock()) {
+		// A copy of a version that has since been replaced equals none that is known.
+		peer := r.peers()[0]
+		differs := func(other *region) bool { return other.open != nil || other.row != nil && *other.row != *peer.row }
+		if peer.row.isResult(r.clock()) && !slices.ContainsFunc(w.regions, differs) {
 			r.row, r.scanOwed, r.sighting = peer.row, true, nil
 			w.tell(r, "is given a copy of %v", r.row)
 			r.catchUp()

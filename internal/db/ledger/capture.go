@@ -117,10 +117,10 @@ func (c *capturing) captureWrite(ctx context.Context, w *write) error {
 	if merged(from) || merged(to) {
 		return nil
 	}
-	row, whole := w.after, true
+	row := w.after
 	if to != nil && w.kind == updated {
 		var err error
-		if row, whole, err = c.fill(ctx, from, to.Key, w); err != nil {
+		if row, err = c.fill(ctx, from, to.Key, w); err != nil {
 			return err
 		}
 	}
@@ -138,7 +138,7 @@ func (c *capturing) captureWrite(ctx context.Context, w *write) error {
 		c.leftByID = c.leftByID || !w.named
 	}
 	switch {
-	case to == nil || !whole:
+	case to == nil:
 	case from == nil:
 		add(to, crdt.Insert, row)
 	case from == to:
@@ -149,29 +149,32 @@ func (c *capturing) captureWrite(ctx context.Context, w *write) error {
 	return nil
 }
 
-// fill completes an update's row, from the ledger or else from the table. If neither
-// has a value, the row has been deleted or moved since, and the WAL will say so.
-func (c *capturing) fill(ctx context.Context, from *record, key keytable.Key, w *write) (row crdt.Row, whole bool, err error) {
+// fill completes an update's row, from the ledger or else from the table. A column of which
+// neither has the value is left out: the row has gone since, and the rest may still name a charge.
+func (c *capturing) fill(ctx context.Context, from *record, key keytable.Key, w *write) (crdt.Row, error) {
 	unchanged := slices.DeleteFunc(slices.Clone(w.unchanged), func(name string) bool { return !slices.Contains(w.after.Columns, name) })
 	row, sure := from.Fill(w.after, unchanged, c.at.Progress)
 	if sure {
-		return row, true, nil
+		return row, nil
 	}
 	seen, err := c.lookUp(ctx, []keytable.Key{key}, 0)
 	if err != nil {
-		return row, false, err
+		return row, err
 	}
 	now := seen.rows[key]
 	c.fetched += now.Size()
-	whole = true
+	parts := key.PartBytes()
 	for _, name := range unchanged {
 		at := slices.Index(row.Columns, name)
-		if value, _ := now.Get(name); value != nil {
+		if part := slices.Index(c.table.Mapping.Key, name); part >= 0 {
+			row.Values[at] = parts[part]
+		} else if value, _ := now.Get(name); value != nil {
 			row.Values[at] = value
+		} else if row.Values[at] == nil {
+			row = crdt.Row{Columns: slices.Delete(slices.Clone(row.Columns), at, at+1), Values: slices.Delete(row.Values, at, at+1)}
 		}
-		whole = whole && row.Values[at] != nil
 	}
-	return row, whole, nil
+	return row, nil
 }
 
 // finishDeletions deals with the results that a transaction has deleted, when it was too large for one commit.

@@ -243,3 +243,19 @@ func TestADeleteIsNotMisreadWhenTheIDsChange(t *testing.T) {
 		a.shows("paid completed ch_1")
 	}
 }
+
+func TestAChargeIsKeptThoughItsLargeValueHasGone(t *testing.T) {
+	a := newRegion(t, "a", plainTable)
+	a.loseSlot()
+	a.app("INSERT INTO keys (key, body) VALUES ('k', " + large + ")")
+	a.open()
+	a.app(complete("k", "ch_1"), "TRUNCATE keys")
+	a.shows("k completed ch_1")
+}
+
+func TestAScanEndsThoughItBeginsWithADeletion(t *testing.T) {
+	a := install(t, pgtest.New(t), "a", surrogateTable+oldRow)
+	a.open()
+	a.app(remove("old"))
+	a.means()
+}

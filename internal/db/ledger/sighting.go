@@ -30,8 +30,9 @@ func (w *Writer) sight(ctx context.Context, s *sighting) (err error) {
 	if s.mark, err = w.writeMark(ctx); err != nil {
 		return err
 	}
-	// A look that is older than a captured write is dropped, and taken again.
-	if w.unseen = slices.DeleteFunc(w.unseen, func(tx crdt.Tx) bool { return s.saw(tx, w.at.Gap) }); len(w.unseen) == 0 {
+	// A look that found rows, and is older than a captured write, is dropped and taken again.
+	w.unseen = slices.DeleteFunc(w.unseen, func(tx crdt.Tx) bool { return s.saw(tx, w.at.Gap) })
+	if len(w.unseen) == 0 || len(s.rows) == 0 {
 		w.sighting = s
 	}
 	return nil
