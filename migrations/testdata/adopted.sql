@@ -484,6 +484,13 @@ BEGIN
         meaning := idemesh.meaning(OLD, NEW, TG_RELID, clock, doubt IS NOT NULL);
     END IF;
 
+    -- Closing an item stops no handler, and a late failure must not free a key that another region has paid.
+    IF meaning = 'reopening' AND OLD.idemesh_origin <> 'east' THEN
+        SELECT c.id INTO doubt FROM idemesh.compensations c
+        WHERE c.key_parts = wanted AND c.reason = 'lease_expired' AND c.keep_until > clock ORDER BY c.created_at DESC LIMIT 1;
+        meaning := CASE WHEN doubt IS NULL THEN meaning ELSE 'late' END;
+    END IF;
+
     CASE meaning
     WHEN 'late' THEN
         INSERT INTO idemesh.evidence (compensation_id, operation, "row") VALUES (doubt, 'update', idemesh.row_json(NEW));

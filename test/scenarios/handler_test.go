@@ -4,6 +4,7 @@ import (
 	"testing"
 
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
@@ -123,6 +124,22 @@ func TestHandlerPastItsLeaseIsInDoubt(t *testing.T) {
 				WHERE c.key->>'key' = $1`, c.name), c.evidence)
 		})
 	}
+}
+
+func TestLateFailureAfterADismissalEndsNoResult(t *testing.T) {
+	t.Parallel()
+	m := meshtest.Start(t, payments(2, shortLease))
+	k := keyIn(m, "k")
+	m.CutDatabases()
+	k.a.run()
+	k.b.claim()
+	m.Heal()
+	wait.Equal(t, "the lease to end", "in_doubt held lease_expired: b lost to a", k.b.owed)
+	m.B.DB.Exec(pgtest.Agent, "UPDATE idemesh.compensations SET state = 'dismissed', decided_by = 'operator'")
+	k.b.fail()
+	settle(t, m)
+	expect(t, "a's row", k.a.row(), "completed by a")
+	expect(t, "b's row", k.b.row(), "completed by a")
 }
 
 func TestNoCompletionGoesUnreportedWhenLeasesEnd(t *testing.T) {
