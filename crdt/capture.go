@@ -160,15 +160,10 @@ func (c *capturing) seen() []*Known {
 // history returns the time and the floor for the write. The time is above all that the
 // region has seen of the key, so a wrong clock cannot put a write before its cause.
 func (c *capturing) history() (moment, floor int64) {
-	past := c.entry.Past
-	if moment = c.tx.Time; past.Arrived <= c.asOf {
+	past, earliest := c.entry.Past, c.earliest()
+	if moment = max(c.tx.Time, past.Until+1); past.Arrived <= c.asOf {
 		floor = past.Floor
 	}
-	if c.untimed && c.entry.Table.stale(c.gap) {
-		moment = c.gap.From
-	}
-	earliest := moment
-	moment = max(moment, past.Until+1)
 	for _, v := range c.seen() {
 		moment = max(moment, v.Born+1, v.Edit+1)
 		if v.isResult() && (v.Deleted || v.Expiry <= earliest) {
@@ -176,6 +171,14 @@ func (c *capturing) history() (moment, floor int64) {
 		}
 	}
 	return moment, floor
+}
+
+// earliest is the first time at which the write can have been made.
+func (c *capturing) earliest() int64 {
+	if c.untimed && c.gap.State != GapClosed {
+		return c.gap.From
+	}
+	return c.tx.Time
 }
 
 // add puts a new version into the entry.

@@ -14,10 +14,10 @@ type era struct {
 
 func eras(known []*Version) []era {
 	byBirth := slices.Clone(known)
-	slices.SortFunc(byBirth, func(a, b *Version) int { return cmp.Compare(a.Born, b.Born) })
+	slices.SortFunc(byBirth, func(a, b *Version) int { return cmp.Compare(a.beginning(), b.beginning()) })
 	var out []era
 	for _, v := range byBirth {
-		if len(out) == 0 || v.Born >= out[len(out)-1].end {
+		if len(out) == 0 || v.beginning() >= out[len(out)-1].end {
 			out = append(out, era{end: v.Expiry})
 		}
 		last := &out[len(out)-1]

@@ -20,7 +20,7 @@ type Past struct {
 func (e *Entry) Needs(incoming []Version) (since int64, needed bool) {
 	since = Never
 	for _, v := range incoming {
-		if since = min(since, v.Born); v.Floor < e.Past.Floor {
+		if since = min(since, v.beginning()); v.Floor < e.Past.Floor {
 			since = min(since, v.Floor+1)
 		}
 	}
@@ -70,7 +70,7 @@ func (v *Known) mattersTo(w *Known) bool {
 	switch {
 	case v == w:
 		return false
-	case v.ID() == w.ID():
+	case v.ID() == w.ID(), !w.Deleted && v.Editor == w.Origin && v.Edit == w.Born: // w carries on v's row.
 		return true
 	case w.isResult():
 		return v.isResult() && rivals(&v.Version, &w.Version)

@@ -109,6 +109,12 @@ func compareVersions(a, b *Version) int {
 		compareBools(a.released(), b.released()),
 		cmp.Compare(a.Edit, b.Edit),
 		cmp.Compare(a.Editor, b.Editor),
+		// After a restore one write can be captured again, by a ledger that knows more or less. The doubt wins.
+		compareBools(a.Unseen, b.Unseen),
+		compareBools(a.Unordered, b.Unordered),
+		compareBools(a.TakenOver, b.TakenOver),
+		cmp.Compare(b.Floor, a.Floor),
+		cmp.Compare(a.Start, b.Start),
 		// Only copies from before adoption can differ from here on.
 		cmp.Compare(a.State, b.State),
 		cmp.Compare(a.Expiry, b.Expiry),
@@ -154,7 +160,15 @@ func compareBools(a, b bool) int {
 	return -1
 }
 
-func overlap(a, b *Version) bool { return a.Born < b.end() && b.Born < a.end() }
+func overlap(a, b *Version) bool { return a.beginning() < b.end() && b.beginning() < a.end() }
+
+// beginning is when an execution's lifetime begins. One that was found in a table is born only then.
+func (v *Version) beginning() int64 {
+	if v.Unseen {
+		return v.start()
+	}
+	return v.Born
+}
 
 // end is when an execution's lifetime ends. Without an expiry that is its deletion:
 // each region then forgets it in its own time, so the key's next use may have no floor.

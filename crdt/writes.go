@@ -15,13 +15,15 @@ func (c *capturing) start(takenOver bool, row Row) {
 func (c *capturing) begin(v Version, row Row) {
 	facts := c.Facts(row)
 	v.Origin, v.State, v.Format2 = c.Region, facts.State, true
-	v.Stamp = max(v.Born, c.tx.Time)
-	v.Edit = v.Stamp
+	v.Stamp, v.Edit = v.Born, v.Born
 	// Whoever took a missing result away may have meant to free the key.
 	v.Unseen, v.Found = c.untimed || c.entry.Missing, c.untimed
 	// A result that names no effect yet may be a claim that is filled in later.
 	if c.untimed || v.State == Completed && c.Read(row).Effect != "" {
 		c.startEarlier(&v, facts, shortestWork)
+	}
+	if c.untimed && v.Unordered {
+		v.Start = c.earliest()
 	}
 	c.show(c.add(v), row)
 	c.entry.Table.Claimed = v.State != Completed
@@ -31,7 +33,7 @@ func (c *capturing) begin(v Version, row Row) {
 func (c *capturing) startEarlier(v *Version, facts Facts, atLeast int64) {
 	// Whole seconds are too coarse to order two runs, and an old value is left from the key's last use or try.
 	earlierTry := func(k *Known) bool { return k.ID() != v.ID() && c.Facts(k.Row).Created == facts.Created }
-	if facts.Created%1e6 != 0 && facts.Created <= c.tx.Time-atLeast && facts.Created > v.Floor && !slices.ContainsFunc(c.entry.Versions, earlierTry) {
+	if facts.Created%1e6 != 0 && facts.Created <= c.tx.Time-atLeast && facts.Created > v.Floor && !slices.ContainsFunc(c.seen(), earlierTry) {
 		v.Start = facts.Created
 	} else {
 		v.Unordered = true
@@ -50,7 +52,7 @@ func (c *capturing) update(row Row) {
 		}
 		return
 	case edit, relock:
-		c.edit(row, max(moment, c.tx.Time), meant == relock)
+		c.edit(row, moment, meant == relock)
 	case late:
 		c.giveEvidence(row)
 		if c.Facts(row).State != Pending {
@@ -149,7 +151,6 @@ func (c *capturing) carry(row Row) Row {
 func (c *capturing) delete() {
 	old := c.entry.Table.Shown
 	moment, _ := c.history()
-	moment = max(moment, c.tx.Time)
 	switch {
 	case old.State != Completed || old.Expiry <= c.tx.Time:
 		c.remove(moment) // A handler that gives up its own row frees no more than that.
@@ -208,7 +209,7 @@ func (c *capturing) finishEarlier(result *Known) {
 	seen := c.seen()
 	for successors := []*Known{result}; len(successors) > 0; successors = successors[1:] {
 		for _, v := range seen {
-			if v.Deleted && v.State != Completed && v.Editor == successors[0].Origin && v.Edit == successors[0].Born {
+			if v.Deleted && v.State != Completed && v.Editor == successors[0].Origin && v.Edit == successors[0].Born && v.Born < v.Edit {
 				finished := v.Version
 				finished.FinishedElsewhere = true
 				c.end(finished, result.Edit)

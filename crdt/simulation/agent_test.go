@@ -262,7 +262,7 @@ func (r *region) scan() {
 	case r.slotLost || !r.scanOwed:
 	case flaws.noScan:
 		r.scanOwed, r.at.Gap.State = false, crdt.GapClosed
-	case s == nil && r.open != nil && r.open.row == nil && r.open.id != 0 && crdt.Place(r.open.id) <= r.at.Commit && !flaws.trustTheSnapshot:
+	case s == nil && r.open != nil && r.open.row == nil && r.open.id != 0 && (crdt.Place(r.open.id) <= r.at.Commit || r.part > 0) && !flaws.trustTheSnapshot:
 		// A delete has been captured, and may have left no entry to tell that the look is older.
 	case s == nil:
 		var waiting uint32

@@ -190,7 +190,8 @@ func (w *world) check() {
 		w.checkCharges(named)
 	}
 	for _, h := range w.runs {
-		if h.displaced && !w.accounted(h) && open == 0 && !w.gapped && !w.style.expiring {
+		// One that retook a row of its own region is the same execution as the run before it.
+		if h.displaced && !h.retook && !w.accounted(h) && open == 0 && !w.gapped && !w.style.expiring {
 			w.failf("nothing silent: run %d lost its row, and there is no item", h.token)
 		}
 	}
