@@ -24,7 +24,7 @@ func TestClaimThatNoStandbyConfirmedDoesNotRunAndIsFreed(t *testing.T) {
 			awaitStandbys("absent")
 			// The setting takes effect some time after the reload.
 			probe := database.Connect(pgtest.Superuser)
-			probed := make(chan error)
+			probed := make(chan struct{})
 			go func() {
 				var err error
 				for err == nil {
