@@ -9,6 +9,9 @@ import (
 // DefaultTimeout is when an enforced request counts as hung.
 const DefaultTimeout = time.Minute
 
+// DefaultTTL is how long a key is kept if neither its route nor table.ttl says.
+const DefaultTTL = 24 * time.Hour
+
 // Enforcement is the part of a route that applies where idemesh keeps the rows.
 // Zero values stand for the defaults.
 type Enforcement struct {

@@ -57,8 +57,8 @@ func (t *Table) IsCompleted(row crdt.Row) bool {
 	return state == crdt.Completed
 }
 
-// EmptyValues are those that a claim has, besides NULL, where its result will go.
-var EmptyValues = []string{"", "{}", "null", `\x`}
+// emptyValues are those that a claim has, besides NULL, where its result will go.
+var emptyValues = []string{"", "{}", "null", `\x`}
 
 // Fills reports whether a row has a value where the other's is NULL or empty. Local columns do not count.
 func (t *Table) Fills(row, other crdt.Row) bool {
@@ -71,4 +71,4 @@ func (t *Table) Fills(row, other crdt.Row) bool {
 	return false
 }
 
-func isEmpty(value []byte) bool { return slices.Contains(EmptyValues, string(value)) }
+func isEmpty(value []byte) bool { return slices.Contains(emptyValues, string(value)) }

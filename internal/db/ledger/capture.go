@@ -100,7 +100,7 @@ func (c *capturing) capture(ctx context.Context, w *write) error {
 
 func (c *capturing) captureWrite(ctx context.Context, w *write) error {
 	var from, to *record
-	if w.hasKey(c.table) {
+	if w.hasTo {
 		to = c.records[w.to]
 	}
 	if w.kind != inserted {
@@ -117,7 +117,7 @@ func (c *capturing) captureWrite(ctx context.Context, w *write) error {
 	if merged(from) || merged(to) {
 		return nil
 	}
-	row := w.after
+	row := w.row
 	if to != nil && w.kind == updated {
 		var err error
 		if row, err = c.fill(ctx, from, to.Key, w); err != nil {
@@ -135,7 +135,7 @@ func (c *capturing) captureWrite(ctx context.Context, w *write) error {
 	}
 	if from != nil && from != to {
 		add(from, crdt.Delete, crdt.Row{})
-		c.leftByID = c.leftByID || !w.named
+		c.leftByID = c.leftByID || !w.hasFrom
 	}
 	switch {
 	case to == nil:
@@ -152,8 +152,8 @@ func (c *capturing) captureWrite(ctx context.Context, w *write) error {
 // fill completes an update's row, from the ledger or else from the table. A column of which
 // neither has the value is left out: the row has gone since, and the rest may still name a charge.
 func (c *capturing) fill(ctx context.Context, from *record, key keytable.Key, w *write) (crdt.Row, error) {
-	unchanged := slices.DeleteFunc(slices.Clone(w.unchanged), func(name string) bool { return !slices.Contains(w.after.Columns, name) })
-	row, sure := from.Fill(w.after, unchanged, c.at.Progress)
+	unchanged := slices.DeleteFunc(slices.Clone(w.unchanged), func(name string) bool { return !slices.Contains(w.row.Columns, name) })
+	row, sure := from.Fill(w.row, unchanged, c.at.Progress)
 	if sure {
 		return row, nil
 	}

@@ -13,14 +13,15 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
-// write is a change with its tuples as rows.
+// write is a change with its row and its keys.
 type write struct {
 	*Change
-	before, after crdt.Row
-	// from and to are the keys before and after, where the WAL names them. If it lacks from, there may be an id.
-	from, to keytable.Key
-	named    bool
-	id       int64
+	row crdt.Row
+	// from and to are the keys before and after, if hasFrom and hasTo are set: a key may be empty.
+	from, to       keytable.Key
+	hasFrom, hasTo bool
+	// id is the old row's rowID, where the WAL does not name its key.
+	id int64
 }
 
 // read gives each change its rows and keys.
@@ -39,19 +40,20 @@ func (c *capturing) read(ctx context.Context, changes []Change) ([]write, error)
 			}
 			names, l = w.names, t.layoutOf(w.names)
 		}
-		if w.Change.after != nil {
-			w.after = l.row(w.Change.after)
-		}
-		identity := w.after
-		if w.Change.before != nil {
-			w.before = l.row(w.Change.before)
-			identity = w.before
+		if w.after != nil {
+			w.row = l.row(w.after)
 		}
 		// KeyOf fails for a row that lacks a part of its key, which the WAL may leave out.
-		w.to, _ = t.KeyOf(w.after)
-		from, err := t.KeyOf(identity)
-		if w.named = err == nil && (w.Change.before != nil || !t.surrogate); w.named {
-			w.from = from
+		to, err := t.KeyOf(w.row)
+		w.to, w.hasTo = to, err == nil
+		identity, from, hasFrom := w.row, to, w.hasTo && !t.surrogate
+		if w.before != nil {
+			identity = l.row(w.before)
+			from, err = t.KeyOf(identity)
+			hasFrom = err == nil
+		}
+		if hasFrom {
+			w.from, w.hasFrom = from, true
 		} else if w.kind != inserted {
 			w.id = t.rowID(identity)
 		}
@@ -78,10 +80,10 @@ func (c *capturing) loadFor(ctx context.Context, writes []write) ([]write, error
 	needs := make([]int, len(writes))
 	for i, w := range writes {
 		candidates := slices.Clone(c.keysByID[w.id])
-		if w.named {
+		if w.hasFrom {
 			candidates = append(candidates, w.from)
 		}
-		if w.hasKey(c.table) {
+		if w.hasTo {
 			candidates = append(candidates, w.to)
 		}
 		for _, key := range candidates {
@@ -97,12 +99,6 @@ func (c *capturing) loadFor(ctx context.Context, writes []write) ([]write, error
 	loaded, err := c.load(ctx, keys, max(needs[0], 1))
 	fit, _ := slices.BinarySearch(needs, loaded+1)
 	return writes[:fit], err
-}
-
-// hasKey reports whether the new row has its whole key. The key may be empty.
-func (w *write) hasKey(t *table) bool {
-	_, err := t.KeyOf(w.after)
-	return err == nil
 }
 
 func (c *capturing) findIDs(ctx context.Context, writes []write) error {
@@ -129,7 +125,7 @@ func (c *capturing) findIDs(ctx context.Context, writes []write) error {
 
 // holderOf returns the key whose row an update or a delete has changed, or nil if the ledger does not know the row.
 func (c *capturing) holderOf(w *write) (holder *record) {
-	if w.named {
+	if w.hasFrom {
 		return c.records[w.from]
 	}
 	for _, key := range c.keysByID[w.id] {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // mark is the place of one of the writer's own transactions, which capture meets in the WAL.
@@ -14,10 +15,11 @@ type mark struct {
 	xid int64
 }
 
+const markSQL = "UPDATE idemesh.marks SET mark = (pg_current_wal_insert_lsn() - '0/0')::bigint + (SELECT shift FROM idemesh.capture)"
+
 // writeMark must be the first write of its transaction.
 func (w *Writer) writeMark(ctx context.Context) (m mark, err error) {
-	err = w.conn.QueryRow(ctx, `UPDATE idemesh.marks SET mark = (pg_current_wal_insert_lsn() - '0/0')::bigint + $1
-		RETURNING mark, pg_current_xact_id()::text::bigint`, w.at.shift).Scan(&m.place, &m.xid)
+	err = w.conn.QueryRow(ctx, markSQL+" RETURNING mark, pg_current_xact_id()::text::bigint").Scan(&m.place, &m.xid)
 	if err != nil {
 		return m, fmt.Errorf("mark a place in the WAL: %w", err)
 	}
@@ -29,4 +31,13 @@ func (w *Writer) writeMark(ctx context.Context) (m mark, err error) {
 func (w *Writer) Mark(ctx context.Context) (crdt.Place, error) {
 	m, err := w.writeMark(ctx)
 	return m.place, err
+}
+
+// Marker is [Writer.Mark] for any process. It need only reach the local disk, where capture reads it.
+func Marker(ctx context.Context, conn keytable.Querier) (place crdt.Place, err error) {
+	err = conn.QueryRow(ctx, markSQL+" WHERE set_config('synchronous_commit', 'local', true) IS NOT NULL RETURNING mark").Scan(&place)
+	if err != nil {
+		return 0, fmt.Errorf("write a marker: %w", err)
+	}
+	return place, nil
 }

@@ -2,11 +2,9 @@ package ledger
 
 import (
 	"context"
-	"fmt"
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/loop"
 )
@@ -22,14 +20,4 @@ func (w *Writer) Exec(ctx context.Context, sql string, args pgx.StrictNamedArgs)
 	s := w.newStep()
 	s.batch.Queue(sql, args)
 	return s.commit(ctx)
-}
-
-// Marker is [Writer.Mark] for any process. It need only reach the local disk, where capture reads it.
-func Marker(ctx context.Context, conn keytable.Querier) (mark crdt.Place, err error) {
-	err = conn.QueryRow(ctx, `UPDATE idemesh.marks SET mark = (pg_current_wal_insert_lsn() - '0/0')::bigint + (SELECT shift FROM idemesh.capture)
-		WHERE set_config('synchronous_commit', 'local', true) IS NOT NULL RETURNING mark`).Scan(&mark)
-	if err != nil {
-		return 0, fmt.Errorf("write a marker: %w", err)
-	}
-	return mark, nil
 }

@@ -85,7 +85,7 @@ func (c *capturing) outdateLooks(w *write) {
 	if seen == nil || seen.saw(w.Tx, c.at.Gap) {
 		return
 	}
-	if w.named {
+	if w.hasFrom {
 		delete(seen.rows, w.from)
 	} else if key, found := seen.keyByID[w.id]; found {
 		delete(seen.rows, key)

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"math"
 	"slices"
-	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -29,8 +28,7 @@ type connection struct {
 	reached            ledger.Position
 	reachedAt, savedAt time.Time
 
-	markersMu sync.Mutex
-	// markers have been written, and have not come back. The oldest is first.
+	// markers have been written, and have not come back. The oldest is first. The link's mu guards them, and passed.
 	markers []marker
 	// passed is the last mark that the merged frames have passed.
 	passed crdt.Place
@@ -73,8 +71,8 @@ func (c *connection) askForMarker(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	c.markersMu.Lock()
-	defer c.markersMu.Unlock()
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	c.markers = append(c.markers[:min(len(c.markers), maxMarkers-1)], marker{mark, asked})
 	c.noteMarkers()
 	return nil
@@ -82,15 +80,13 @@ func (c *connection) askForMarker(ctx context.Context) error {
 
 // pass notes how far the merged frames go. A marker's frame can come before its own answer.
 func (c *connection) pass(mark crdt.Place) {
-	c.markersMu.Lock()
-	defer c.markersMu.Unlock()
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	c.passed = mark
 	c.noteMarkers()
 }
 
 func (c *connection) noteMarkers() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
 	for ; len(c.markers) > 0 && c.markers[0].mark <= c.passed; c.markers = c.markers[1:] {
 		c.heardAt = c.markers[0].asked
 	}

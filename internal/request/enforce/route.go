@@ -36,7 +36,7 @@ func (e *Engine) Route(spec requestkey.Spec, settings config.Enforcement) (*Rout
 	if mapping.Expires == "" && settings.TTL != 0 && settings.TTL != mapping.TTL {
 		return nil, errors.New("ttl needs an expiry column: this table keeps every key for table.ttl")
 	}
-	settings.TTL = cmp.Or(settings.TTL, mapping.TTL, 24*time.Hour)
+	settings.TTL = cmp.Or(settings.TTL, mapping.TTL, config.DefaultTTL)
 	settings.Timeout = cmp.Or(settings.Timeout, config.DefaultTimeout)
 	if len(settings.ReleaseOn) == 0 {
 		settings.ReleaseOn = []int{http.StatusUnauthorized, http.StatusForbidden, http.StatusTooManyRequests}

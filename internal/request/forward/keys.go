@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
@@ -20,7 +21,7 @@ var ErrDatabaseUnavailable = problem.New(http.StatusServiceUnavailable, "databas
 
 // KeyReader returns the reader of spec's requests for the store's table.
 func KeyReader(spec requestkey.Spec, st *merge.Store) (*requestkey.Reader, error) {
-	spec.TTL = cmp.Or(spec.TTL, st.Table().Mapping.TTL, 24*time.Hour)
+	spec.TTL = cmp.Or(spec.TTL, st.Table().Mapping.TTL, config.DefaultTTL)
 	return requestkey.NewReader(spec, st.Table().Mapping.Key, func(ctx context.Context, parts []string) (keytable.Key, error) {
 		key, err := st.CanonicalKey(ctx, parts)
 		switch {
