@@ -4,7 +4,7 @@ GOLANGCI_LINT ?= bin/$(GOLANGCI_LINT_VERSION)/golangci-lint
 # The tests often wait on servers, so more run at once than there are cores. make lint vets.
 TEST := test -vet=off -count=1 -timeout 20m -p 3 -parallel 3
 # The packages whose goroutines share state.
-CONCURRENT := ./idempotency ./replicate ./internal/agent ./internal/compensation/delivery ./internal/dashboard ./internal/db/... ./internal/mesh/... ./internal/request/...
+CONCURRENT := ./idempotency ./internal/agent ./internal/compensation/delivery ./internal/dashboard ./internal/db/... ./internal/mesh/... ./internal/request/...
 COMPOSE := docker compose -f docker-compose.multiregion.yml
 
 .PHONY: compose-up compose-cut compose-heal compose-down

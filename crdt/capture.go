@@ -34,8 +34,6 @@ const (
 	Update
 	Delete
 	Move
-	// Release is an operator's delete, which frees the key whatever is in doubt.
-	Release
 )
 
 // Write is one change of a row in the WAL.
@@ -82,8 +80,6 @@ func (r *LedgerRules) Capture(e *Entry, w Write, at Progress) Captured {
 	c := capturing{LedgerRules: r, entry: e, gap: at.Gap, tx: w.Tx, asOf: max(w.Place, e.Table.Mark)}
 	e.Table.Claimed = e.Table.Claimed && e.Table.Tx == w.Tx
 	switch table, adds := &e.Table, w.Op == Insert || w.Op == Move; {
-	case w.Op == Release:
-		c.release()
 	case table.State == Deleting && adds:
 		c.update(w.Row)
 	case adds:

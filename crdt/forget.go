@@ -12,17 +12,26 @@ type era struct {
 	end     int64
 }
 
+// keptUntil is the horizon past which v bears on nothing. Without an expiry, that is just after its
+// deletion, so that it shares an era with the run that took it over. A copy's end has no time of its own.
+func (v *Version) keptUntil() int64 {
+	if v.Deleted && v.Expiry == Never && !v.Found {
+		return v.Edit + 1
+	}
+	return v.Expiry
+}
+
 func eras(known []*Version) []era {
 	byBirth := slices.Clone(known)
 	slices.SortFunc(byBirth, func(a, b *Version) int { return cmp.Compare(a.beginning(), b.beginning()) })
 	var out []era
 	for _, v := range byBirth {
 		if len(out) == 0 || v.beginning() >= out[len(out)-1].end {
-			out = append(out, era{end: v.Expiry})
+			out = append(out, era{end: v.keptUntil()})
 		}
 		last := &out[len(out)-1]
 		last.members = append(last.members, v)
-		last.end = max(last.end, v.Expiry)
+		last.end = max(last.end, v.keptUntil())
 	}
 	return out
 }
@@ -30,7 +39,7 @@ func eras(known []*Version) []era {
 // dropForgotten ignores what arrives of an era that this region has already
 // judged and forgotten: a part of it could be judged differently from the whole.
 func dropForgotten(known []*Version, in Input) []*Version {
-	if !slices.ContainsFunc(known, func(v *Version) bool { return v.Expiry < in.Horizon }) {
+	if !slices.ContainsFunc(known, func(v *Version) bool { return v.keptUntil() < in.Horizon }) {
 		return known
 	}
 	stored := make(map[ID]bool, len(in.Hidden))

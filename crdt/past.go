@@ -55,7 +55,7 @@ func (r *LedgerRules) retire(e *Entry, at Progress) (retired []*Known) {
 	for _, v := range ended[:max(len(ended)-r.Window, 0)] {
 		if v != waiting && !e.lastDoubted(v) && v.Arrived <= at.Commit && !slices.ContainsFunc(e.Versions, v.mattersTo) {
 			retired = append(retired, v)
-			e.Past.Until, e.Past.Expiry = max(e.Past.Until, v.Edit), max(e.Past.Expiry, v.Expiry)
+			e.Past.Until, e.Past.Expiry = max(e.Past.Until, v.Edit), max(e.Past.Expiry, v.keptUntil())
 			if v.isResult() {
 				e.Past.Floor, e.Past.Arrived = max(e.Past.Floor, v.Stamp), max(e.Past.Arrived, v.Arrived)
 			}

@@ -12,7 +12,6 @@ const ReplayInterval int64 = 100_000
 const replayLifetime int64 = 600_000_000
 
 // NewReplay records that a region gave a client the stored answer of an execution. key is a row with only the key's columns.
-// To a release that knows no replays, it is an outdated version.
 func NewReplay(of ID, region string, now int64, key Row) Version {
 	return Version{
 		Origin: of.Origin, Born: of.Born, Stamp: of.Born, Edit: now, Editor: region, Expiry: now + replayLifetime,

@@ -35,8 +35,8 @@ func (r Row) With(changes Row) Row {
 	return r
 }
 
-// set returns a copy of the row with a value in a column, which it may lack.
-func (r Row) set(column string, value []byte) Row {
+// Set returns a copy of the row with a value in a column, which it may lack.
+func (r Row) Set(column string, value []byte) Row {
 	i, found := slices.BinarySearch(r.Columns, column)
 	if r.Values = slices.Clone(r.Values); found {
 		r.Values[i] = value

@@ -73,6 +73,9 @@ func (r *Rules) judgeSecondResults(c *contest, second []*Version, out *Result) {
 	}
 }
 
+// AfterRecovery is the Second of the item that judgeRecovery holds.
+const AfterRecovery = "recovery"
+
 // judgeRecovery doubts a run that took up a pending row after a restore and has not reported,
 // when a peer brings back how that row had ended before. The table is about to show that ending.
 func (r *Rules) judgeRecovery(known []*Version, in Input, out *Result) {
@@ -80,7 +83,7 @@ func (r *Rules) judgeRecovery(known []*Version, in Input, out *Result) {
 		return
 	}
 	if before := find(known, in.Shown.ID()); before.State != Pending && before.Stamp < in.Shown.Edit {
-		out.Owed = append(out.Owed, Compensation{Kind: InDoubt, Reason: LeaseExpired, Loser: in.Shown, Winner: before, Second: "recovery"})
+		out.Owed = append(out.Owed, Compensation{Kind: InDoubt, Reason: LeaseExpired, Loser: in.Shown, Winner: before, Second: AfterRecovery})
 	}
 }
 

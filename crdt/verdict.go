@@ -90,6 +90,9 @@ type Compensation struct {
 	Second string
 }
 
+// Item returns what the id of its item derives from.
+func (c Compensation) Item() ItemID { return ItemID{c.Loser.ID(), c.Second} }
+
 // Withdrawal says that an execution owes nothing, whatever was judged before.
 type Withdrawal struct {
 	Loser ID

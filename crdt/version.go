@@ -1,5 +1,5 @@
 // Package crdt holds the merge rules for one idempotency key. It does no I/O
-// and reads no clock, so streaming, resync and repair all decide alike.
+// and reads no clock, so every region decides alike.
 //
 // An execution is one run of the handler for one key in one region. Regions
 // exchange versions of executions, and [Rules.Merge] reduces any collection

@@ -142,7 +142,7 @@ func (c *capturing) carry(row Row) Row {
 	for i, column := range table.Shown.Row.Columns {
 		_, had := table.Stored.Get(column)
 		if value, _ := row.Get(column); !had && value == nil && !slices.Contains(c.Local, column) {
-			row = row.set(column, table.Shown.Row.Values[i])
+			row = row.Set(column, table.Shown.Row.Values[i])
 		}
 	}
 	return row
@@ -161,13 +161,6 @@ func (c *capturing) delete() {
 		c.free(moment)
 	}
 	c.showNothing()
-}
-
-func (c *capturing) release() {
-	moment, _ := c.history()
-	c.free(moment)
-	c.showNothing()
-	c.entry.Doubts, c.entry.Missing = nil, false
 }
 
 // remove ends the shown execution, unless it has expired: each region purges its own rows.

@@ -26,7 +26,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/request/enforce"
 	"github.com/idemesh/idemesh/internal/request/forward"
 	"github.com/idemesh/idemesh/internal/request/requestkey"
@@ -103,7 +103,7 @@ func Open(ctx context.Context, opts Options) (_ *Service, err error) {
 		}
 	}()
 	logger := cmp.Or(opts.Logger, slog.Default()).With("region", cfg.Region)
-	st, err := merge.Open(ctx, pool, merge.Options{Region: cfg.Region, Mapping: cfg.Table, Lease: cfg.Lease, Logger: logger, Registerer: opts.Registerer})
+	st, err := ledger.OpenStore(ctx, pool, ledger.StoreOptions{Region: cfg.Region, Mapping: cfg.Table, Lease: cfg.Lease})
 	if err != nil {
 		return nil, err
 	}

@@ -44,17 +44,11 @@ type database struct {
 	// now is the server's clock.
 	now int64
 
-	hasTriggers, isPublished, needsIdentity bool
-	// triggersCurrent is set if they are this release's, and cover the table's own BEFORE triggers.
-	triggersCurrent bool
-	// missedWrites is set if an adopted table has been without its triggers.
-	missedWrites bool
-	// rewritesInserts is set if the table has a BEFORE INSERT trigger of its own.
-	rewritesInserts bool
-	// stampLost is set if some of the stamp columns were dropped, and others are still there.
-	stampLost bool
-	// identityIndex is the index of the replica identity, if it has one.
-	identityIndex string
+	isPublished, needsIdentity bool
+	// captured is set once capture has a place to read from.
+	captured bool
+	// upgrades is set if an earlier release has adopted the table, and hasPeerSlots while its slots are left.
+	upgrades, hasPeerSlots bool
 	// closedSchemas hold the table or its columns' types, and the agent may not use them yet.
 	closedSchemas, sequences []string
 }
@@ -77,6 +71,9 @@ func inspect(ctx context.Context, conn session, opts Options) (*database, error)
 		return nil, fmt.Errorf("this database belongs to region %q, not %q; correct regions.%[2]s.database, or add --cloned if it is a copy that is to become %[2]q",
 			s.identity.Region, opts.Region)
 	}
+	if err := s.checkSchema(ctx, conn); err != nil {
+		return nil, err
+	}
 
 	// A missing table is created only to be looked at, and rolled back.
 	tx, err := conn.Begin(ctx)
@@ -95,6 +92,16 @@ func inspect(ctx context.Context, conn session, opts Options) (*database, error)
 		return nil, err
 	}
 	return s, s.checkRows(ctx, tx)
+}
+
+func (s *database) checkSchema(ctx context.Context, db keytable.Querier) error {
+	if !s.migrated {
+		return nil
+	}
+	if s.upgrades = s.identity.Format < keytable.Format; s.upgrades {
+		return nil
+	}
+	return db.QueryRow(ctx, "SELECT place > 0, EXISTS (SELECT FROM "+peerSlots+") FROM idemesh.capture").Scan(&s.captured, &s.hasPeerSlots)
 }
 
 // checkRows holds a new mapping against the rows. One that is already in force is left to doctor,
@@ -180,14 +187,12 @@ func (s *database) checkTable(ctx context.Context, db keytable.Querier) error {
 	t := s.table
 	var owns, generatedIdentity bool
 	var owner, otherTable, unlogged, rule string
-	err := db.QueryRow(ctx, tableStateSQL, t.OID, s.agent, keytable.Publications).
-		Scan(&owns, &owner, &s.hasTriggers, &s.isPublished, &s.needsIdentity, &generatedIdentity, &s.closedSchemas, &unlogged, &s.sequences, &otherTable,
-			&rule, &s.identityIndex, &s.triggersCurrent, &s.rewritesInserts, &s.stampLost)
-	s.missedWrites = s.migrated && !s.hasTriggers
+	err := db.QueryRow(ctx, tableStateSQL, t.OID, s.agent, keytable.Publication).
+		Scan(&owns, &owner, &s.isPublished, &s.needsIdentity, &generatedIdentity, &s.closedSchemas, &unlogged, &s.sequences, &otherTable, &rule)
 	switch {
 	case err != nil:
 		return fmt.Errorf("inspect %s: %w", t.SQLName, err)
-	case otherTable != "":
+	case otherTable != "" && s.migrated && s.identity.Mapping.Name != t.FullName(): // Under the same name, it has taken the other's place.
 		return fmt.Errorf("this database already replicates %s, and can have only one such table; correct table.name, or run `idemesh uninstall` first", otherTable)
 	case !owns && !s.anyRole:
 		return fmt.Errorf("only the owner of %s can adopt it; pass a connection as role %s in --database", t.SQLName, owner)
@@ -212,10 +217,8 @@ func CheckServer(ctx context.Context, db keytable.Querier, m keytable.Mapping) e
 
 // Adoption is how a table stands.
 type Adoption struct {
-	// Intact is set if its triggers are enabled, and it is published and has a replica identity.
+	// Intact is set if it is published and has a replica identity.
 	Intact bool
-	// Current is set if its triggers are this release's, and undo what its own triggers change in merged rows.
-	Current bool
 	// Sequences feed its defaults, so an agent must be able to use them.
 	Sequences []string
 }
@@ -224,5 +227,5 @@ type Adoption struct {
 func CheckTable(ctx context.Context, db keytable.Querier, t *keytable.Table, agentRole string) (Adoption, error) {
 	s := &database{anyRole: true, table: t, agent: agentRole}
 	err := s.checkTable(ctx, db)
-	return Adoption{Intact: s.hasTriggers && s.isPublished && !s.needsIdentity, Current: s.triggersCurrent, Sequences: s.sequences}, err
+	return Adoption{Intact: s.isPublished && !s.needsIdentity, Sequences: s.sequences}, err
 }

@@ -1,7 +1,6 @@
--- What would be lost with the schema: open items, undecided keys, and the user's objects. $1 is the flag of a deleted version.
+-- What would be lost with the schema: open items, undecided keys, and the user's objects.
 SELECT (SELECT count(*) FROM idemesh.compensations WHERE state IN ('queued', 'held', 'dead') OR overturned),
-       (SELECT count(DISTINCT key_parts) FROM idemesh.executions e WHERE flags & $1 = 0 AND expiry > extract(epoch FROM clock_timestamp()) * 1000000
-        AND EXISTS (SELECT FROM idemesh.revisits r WHERE r.key_parts = e.key_parts AND (r.due IS NOT NULL OR r.error IS NOT NULL))),
+       (SELECT count(*) FROM idemesh.ledger WHERE waits IS NOT NULL AND (expiry IS NOT NULL OR stuck_since IS NOT NULL)),
        ARRAY(SELECT DISTINCT pg_describe_object(d.classid, d.objid, 0) FROM pg_depend d
              LEFT JOIN pg_rewrite w ON d.classid = 'pg_rewrite'::regclass AND w.oid = d.objid
              LEFT JOIN pg_constraint k ON d.classid = 'pg_constraint'::regclass AND k.oid = d.objid

@@ -4,7 +4,9 @@
 package migrations
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -22,16 +24,16 @@ type Options struct {
 	URL string
 	// AgentRole is granted what the agent needs. Empty means the connected role.
 	AgentRole string
-	Region    string
-	Peers     []string
-	Mapping   keytable.Mapping
-	// Cached says that replays are cached, so that changes must be announced.
-	Cached bool
+	// AgentURL connects as that role, which makes the slot. Empty means URL.
+	AgentURL string
+	Region   string
+	Peers    []string
+	Mapping  keytable.Mapping
 	// DryRun prints the SQL and changes nothing.
 	DryRun bool
 	// Cloned gives this region's name to a database that was copied from another region.
 	Cloned bool
-	// Alter is SQL that changes the adopted table in a way that is otherwise refused. Mapping describes the result.
+	// Alter is SQL that changes the adopted table together with its mapping. Mapping describes the result.
 	Alter string
 	// Out receives progress, or the SQL of a dry run.
 	Out io.Writer
@@ -43,6 +45,10 @@ type step struct {
 	sql   string
 	// commitsItself is set if it is many transactions instead.
 	commitsItself bool
+	// asAgent is set if it needs the right to replicate.
+	asAgent bool
+	// version is the number of its file, if it has one.
+	version int
 }
 
 const (
@@ -84,29 +90,31 @@ func Run(ctx context.Context, opts Options) error {
 	if err != nil {
 		return err
 	}
-	adoption, err := db.adoptionStep(opts)
-	if err != nil {
-		return err
-	}
-	announcing, err := announceSteps(ctx, conn, db.table, opts.Cached)
-	if err != nil {
-		return err
+	if db.upgrades && !opts.DryRun {
+		if err := checkEarlierStopped(ctx, conn); err != nil {
+			return err
+		}
 	}
 	redacting, err := redactionSteps(db.table)
 	if err != nil {
 		return err
 	}
-	steps = slices.Concat(steps, []step{adoption}, announcing, redacting, db.lengthenSteps())
+	steps = db.withUpgrade(steps)
+	steps = slices.Concat(steps, []step{db.adoptionStep(opts)}, db.captureSteps(), db.leftoverSteps(), redacting)
+	steps = slices.DeleteFunc(steps, func(s step) bool { return s.sql == "" })
 	for i, s := range steps {
 		if opts.DryRun {
-			_, err = fmt.Fprintf(opts.Out, "-- %s\n%s\n\n", s.title, s.transaction())
+			_, err = fmt.Fprintf(opts.Out, "-- %s\n%s\n\n", s.heading(), s.transaction())
 		} else {
 			_, _ = fmt.Fprintf(opts.Out, "[%d/%d] %s\n", i+1, len(steps), s.title)
-			err = s.run(ctx, conn, opts.Out)
+			err = s.runAs(ctx, conn, opts)
 		}
 		if err != nil {
 			return fmt.Errorf("%s: %w", s.title, err)
 		}
+	}
+	if db.table.Stamped && !opts.DryRun {
+		_, _ = fmt.Fprintf(opts.Out, "The columns idemesh_* are no longer used. When it suits the application, you can run:\n  %s\n", oneLine.Replace(dropStampsSQL(db.table.SQLName)))
 	}
 	return nil
 }
@@ -120,6 +128,43 @@ func lockMigrations(ctx context.Context, conn *pgx.Conn) error {
 }
 
 var setLockTimeout = fmt.Sprintf("SET LOCAL lock_timeout = %d;", lockTimeout.Milliseconds())
+
+func (s step) heading() string {
+	if s.asAgent {
+		return s.title + " (as the agent's role)"
+	}
+	return s.title
+}
+
+func (s step) runAs(ctx context.Context, owner *pgx.Conn, opts Options) error {
+	if !s.asAgent {
+		return s.run(ctx, owner, opts.Out)
+	}
+	agent, err := pgx.Connect(ctx, cmp.Or(opts.AgentURL, opts.URL))
+	if err != nil {
+		return fmt.Errorf("connect to regions.%s.database: %w", opts.Region, err)
+	}
+	defer agent.Close(context.WithoutCancel(ctx))
+	if err := CheckSameDatabase(ctx, owner, agent, opts.Region); err != nil {
+		return err
+	}
+	err = s.run(ctx, agent, opts.Out)
+	if keytable.SQLState(err) == pgerrcode.InsufficientPrivilege {
+		return fmt.Errorf("%w; run: ALTER ROLE %s REPLICATION (or grant it your provider's replication role)", err, keytable.Quote("", agent.Config().User))
+	}
+	return err
+}
+
+// CheckSameDatabase keeps a wrong address from costing a live region its slot.
+func CheckSameDatabase(ctx context.Context, owner, agent keytable.Querier, region string) error {
+	const which = "SELECT current_database() || ' since ' || extract(epoch FROM pg_postmaster_start_time())"
+	var owners, agents string
+	err := errors.Join(owner.QueryRow(ctx, which).Scan(&owners), agent.QueryRow(ctx, which).Scan(&agents))
+	if err == nil && owners != agents {
+		return fmt.Errorf("--database and regions.%s.database are not the same database; correct one of them, or --region", region)
+	}
+	return err
+}
 
 func (s step) transaction() string {
 	if s.commitsItself {

@@ -1,15 +1,11 @@
 package migrations
 
 import (
-	_ "embed"
 	"fmt"
 	"slices"
 
 	"github.com/idemesh/idemesh/internal/keytable"
 )
-
-//go:embed lengthen.sql
-var lengthenSQL string
 
 // changesMapping reports whether rows will mean something else than they did.
 func (s *database) changesMapping() bool {
@@ -22,14 +18,8 @@ func (s *database) remap(sql *script) {
 	history.Earlier, history.Changed = append(history.Earlier, s.identity.Mapping), s.now
 
 	// Merges after this one's commit read the new mapping.
-	sql.addf("SELECT pg_advisory_xact_lock(%s)", keytable.MergeLockSQL)
+	sql.addf("SELECT pg_advisory_xact_lock(%s)", keytable.VerdictLockSQL)
 	sql.addf("SELECT idemesh.hold_for_new_mapping()")
-	for _, r := range s.renames() {
-		sql.addf("UPDATE idemesh.executions SET columns = array_replace(columns, %s, %s) WHERE %[1]s = ANY (columns) AND %[2]s <> ALL (columns)",
-			keytable.Literal(r.from), keytable.Literal(r.to))
-	}
-	// Each peer's link ends at its next marker, finds the change, and copies the table again.
-	sql.addf("UPDATE idemesh.markers SET process = 0")
 }
 
 type rename struct{ from, to string }
@@ -61,17 +51,4 @@ func (s *database) checkSameKey() error {
 		return fmt.Errorf("table.key was %q when the table was adopted; to change it, run `idemesh uninstall` in every region first", s.identity.Mapping.Key)
 	}
 	return nil
-}
-
-// lengthenSteps gives stamped rows the longer life that a changed mapping allows them. Every run
-// repeats it, in case one was interrupted. A life is never shortened: the key may be in use.
-func (s *database) lengthenSteps() []step {
-	t := s.table
-	if !slices.ContainsFunc(s.identity.History.Earlier, func(m keytable.Mapping) bool {
-		return m.TTL != t.Mapping.TTL || m.Expires != t.Mapping.Expires
-	}) {
-		return nil
-	}
-	body := fmt.Sprintf(lengthenSQL, t.SQLName, keytable.Literal(t.SQLName), t.ExpirySQL("t", "t.idemesh_born", s.identity.TimeZone))
-	return []step{{title: "extend the rows' lifetimes", sql: "DO " + keytable.Literal(body) + ";", commitsItself: true}}
 }

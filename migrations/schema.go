@@ -52,7 +52,7 @@ func schemaSteps(ctx context.Context, db keytable.Querier) ([]step, error) {
 			continue
 		}
 		sql, _ := numbered.ReadFile("sql/" + file.Name())
-		steps = append(steps, step{title: "apply " + file.Name(), sql: fmt.Sprintf("%sINSERT INTO idemesh.migrations (version) VALUES (%d);", sql, version)})
+		steps = append(steps, step{version: version, title: "apply " + file.Name(), sql: fmt.Sprintf("%sINSERT INTO idemesh.migrations (version) VALUES (%d);", sql, version)})
 	}
 	return steps, nil
 }

@@ -48,11 +48,14 @@ func PlanRemoval(ctx context.Context, conn *pgx.Conn, region string) (*Removal, 
 		return nil, err
 	case identity.Region != region:
 		return nil, fmt.Errorf("this database belongs to region %q, not %q; correct --region or --database", identity.Region, region)
+	case identity.Format < keytable.Format:
+		return nil, errors.New("an earlier release has migrated this database; uninstall with that release, or run `idemesh migrate` first")
 	default:
-		if err := errors.Join(r.findLosses(ctx, conn), releaseTable(ctx, conn, identity.Mapping, &sql)); err != nil {
+		if err := errors.Join(r.findLosses(ctx, conn), resetIdentity(ctx, conn, &sql)); err != nil {
 			return nil, err
 		}
 	}
+	sql.addf("DROP PUBLICATION IF EXISTS %s", keytable.Publication)
 	sql.addf("DROP SCHEMA idemesh CASCADE")
 	r.step = step{title: "remove idemesh", sql: strings.TrimSpace(sql.String())}
 	return r, nil
@@ -74,12 +77,11 @@ func (r *Removal) Run(ctx context.Context, conn *pgx.Conn, out io.Writer) error 
 	return r.step.run(ctx, conn, out)
 }
 
-// findLosses counts only the hidden executions that a merge has yet to decide.
-// The others were deleted, or were beaten and have their compensation.
+// findLosses counts only the keys that a merge has yet to decide. Other hidden executions were deleted, or have their compensation.
 func (r *Removal) findLosses(ctx context.Context, db keytable.Querier) error {
 	var open, undecided int
 	var dependents []string
-	err := db.QueryRow(ctx, lossesSQL, keytable.FlagDeleted).Scan(&open, &undecided, &dependents)
+	err := db.QueryRow(ctx, lossesSQL).Scan(&open, &undecided, &dependents)
 	if err != nil {
 		return fmt.Errorf("look for what would be lost: %w", err)
 	}
@@ -95,42 +97,17 @@ func (r *Removal) findLosses(ctx context.Context, db keytable.Querier) error {
 	return nil
 }
 
-// releaseTable finds the table by its trigger, since it may have been renamed, or dropped.
-func releaseTable(ctx context.Context, db keytable.Querier, m keytable.Mapping, sql *script) error {
-	var name string
-	var resetIdentity bool
-	err := db.QueryRow(ctx, `
-		SELECT format('%s.%I', c.relnamespace::regnamespace, c.relname),
-		       c.relreplident = 'i' AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisprimary)
-		       AND NOT EXISTS (SELECT FROM pg_publication_tables p WHERE p.pubname <> ALL ($2)
-		                       AND p.schemaname = (SELECT nspname FROM pg_namespace WHERE oid = c.relnamespace) AND p.tablename = c.relname)
-		FROM pg_class c WHERE c.oid = coalesce((SELECT min(tgrelid) FROM pg_trigger WHERE tgname = 'zz_idemesh_truncate'), to_regclass($1))`,
-		m.SQLName(), keytable.Publications).Scan(&name, &resetIdentity)
-	dropPublications := "DROP PUBLICATION IF EXISTS " + strings.Join(keytable.Publications, ", ")
-	if errors.Is(err, pgx.ErrNoRows) {
-		sql.addf("%s", dropPublications)
-		return nil
-	}
-	if err != nil {
-		return fmt.Errorf("look up the table: %w", err)
-	}
-	sql.addf("LOCK TABLE %s IN ACCESS EXCLUSIVE MODE", name)
-	sql.addf("%s", dropPublications)
-	sql.addf("%s", dropAppFunctions)
-	for _, event := range []string{"insert", "change", "truncate"} {
-		sql.addf("DROP TRIGGER IF EXISTS zz_idemesh_%s ON %s", event, name)
-	}
-	sql.addf("%s", dropStamps(name, ""))
-	if resetIdentity {
+// resetIdentity takes back the replica identity that adoption gave. It finds the table by the publication, since it may have been renamed.
+func resetIdentity(ctx context.Context, db keytable.Querier, sql *script) error {
+	rows, _ := db.Query(ctx, `
+		SELECT format('%s.%I', c.relnamespace::regnamespace, c.relname)
+		FROM pg_publication own JOIN pg_publication_rel r ON r.prpubid = own.oid JOIN pg_class c ON c.oid = r.prrelid
+		WHERE own.pubname = $1 AND c.relreplident = 'i' AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisprimary)
+		  AND NOT EXISTS (SELECT FROM pg_publication_tables p WHERE p.pubname <> $1
+		                  AND p.schemaname = (SELECT nspname FROM pg_namespace WHERE oid = c.relnamespace) AND p.tablename = c.relname)`, keytable.Publication)
+	names, err := pgx.CollectRows(rows, pgx.RowTo[string])
+	for _, name := range names {
 		sql.addf("ALTER TABLE %s REPLICA IDENTITY DEFAULT", name)
 	}
-	return nil
-}
-
-func dropStamps(table, option string) string {
-	drops := make([]string, len(keytable.StampColumns))
-	for i, column := range keytable.StampColumns {
-		drops[i] = "\n    DROP COLUMN IF EXISTS " + column.Name + option
-	}
-	return "ALTER TABLE " + table + strings.Join(drops, ",")
+	return err
 }

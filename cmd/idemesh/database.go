@@ -6,8 +6,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
-	"github.com/idemesh/idemesh/internal/db/merge"
-	"github.com/idemesh/idemesh/migrations"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 )
 
 // withDatabase runs a command on the region's database, so it works while the agent is down.
@@ -18,10 +17,7 @@ func withDatabase(cmd *cobra.Command, run func(cmd *cobra.Command, args []string
 			return err
 		}
 		defer pool.Close()
-		if _, err := merge.NewReader(cmd.Context(), pool, cfg.Region); err != nil {
-			return err
-		}
-		if err := migrations.Check(cmd.Context(), pool); err != nil {
+		if _, err := ledger.OpenStore(cmd.Context(), pool, ledger.StoreOptions{Region: cfg.Region, AsAdopted: true}); err != nil {
 			return err
 		}
 		return run(cmd, args, pool)

@@ -17,8 +17,8 @@ func newMigrate() *cobra.Command {
 		Long: `Creates the table, or adopts the one that exists, and sets up the idemesh
 schema. It is safe to repeat, and to run while the application does.
 
-Adoption adds columns named idemesh_*. A prepared or positionally scanned
-SELECT * will notice them.`,
+The table only joins a publication, and gets a replica identity if it has none.
+From then on a replication slot keeps its writes until the agent has read them.`,
 		Example: `  idemesh migrate --dry-run
   idemesh migrate --database postgres://owner@db.example/app
   idemesh migrate --alter 'ALTER TABLE claims ALTER shop TYPE bigint'`,
@@ -31,8 +31,7 @@ SELECT * will notice them.`,
 		if options.URL, err = ownerURL(cfg); err != nil {
 			return err
 		}
-		options.Cached = cfg.Cache.Redis != ""
-		options.AgentRole = cfg.Local().Role()
+		options.AgentRole, options.AgentURL = cfg.Local().Role(), cfg.Local().Database
 		options.Region, options.Peers, options.Mapping = cfg.Region, cfg.Peers(), cfg.Table
 		if options.DryRun {
 			// Escaping would change what the SQL does.

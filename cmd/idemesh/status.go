@@ -14,8 +14,8 @@ import (
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/mesh/gossip"
+	"github.com/idemesh/idemesh/internal/mesh/replicate"
 	regionreport "github.com/idemesh/idemesh/internal/regionstatus"
-	"github.com/idemesh/idemesh/replicate"
 )
 
 func newStatus() *cobra.Command {

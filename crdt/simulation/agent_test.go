@@ -274,7 +274,9 @@ func (r *region) scan() {
 		r.sighting = &crdt.Sighting{Row: found.encode(), Mark: mark, Saw: func(tx crdt.Tx) bool { return tx.Commit < mark && tx.ID != waiting }}
 	case r.at.Passed >= s.Mark:
 		if r.entry.Pass(r.at); flaws.missingRowsEnd && s.Row.Columns == nil && r.entry.Table.Shown != nil && len(r.entry.Ahead) == 0 {
-			r.record(r.rules.Capture(r.entry, crdt.Write{Op: crdt.Release, Tx: crdt.Tx{Commit: r.at.Commit, Time: r.at.Clock}}, r.at))
+			r.entry.Doubts = nil
+			r.record(r.rules.Capture(r.entry, crdt.Write{Op: crdt.Delete, Place: r.at.Commit, Tx: crdt.Tx{Commit: r.at.Commit, Time: r.at.Clock}}, crdt.Progress{}))
+			r.record(r.rules.Commit(r.entry))
 		}
 		r.record(r.sight(*s))
 		r.sighting, r.scanOwed, r.at.Gap.State = nil, false, crdt.GapClosed

@@ -20,15 +20,15 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
+	"github.com/idemesh/idemesh/internal/mesh/replicate"
 	"github.com/idemesh/idemesh/internal/regionstatus"
 	"github.com/idemesh/idemesh/internal/request/enforce"
 	"github.com/idemesh/idemesh/internal/request/forward"
 	"github.com/idemesh/idemesh/internal/request/gateway"
 	"github.com/idemesh/idemesh/internal/request/requestkey"
-	"github.com/idemesh/idemesh/replicate"
 )
 
 // Options describe an agent.
@@ -47,7 +47,7 @@ type agent struct {
 	// Until then only assemble may touch the fields below.
 	notReady atomic.Pointer[string]
 
-	store      *merge.Store
+	store      *ledger.Store
 	replicator *replicate.Replicator
 	node       *peer.Node
 	book       *override.Book
@@ -69,6 +69,9 @@ type agent struct {
 // Run serves a region until ctx ends, and returns nil once all has stopped.
 // While its database is down or not migrated, it waits and says why.
 func Run(ctx context.Context, options Options) error {
+	if err := options.Config.CheckAgents(); err != nil {
+		return err
+	}
 	options.Logger = requestkey.SafeLogger(options.Logger, options.Config.Gateway.Tenant.Header)
 	a := &agent{Options: options, registry: prometheus.NewRegistry(), admin: http.NewServeMux()}
 	defer a.close()
@@ -115,7 +118,6 @@ func Run(ctx context.Context, options Options) error {
 func (a *agent) assemble(ctx context.Context) error {
 	for _, add := range []func(context.Context) error{
 		a.addStore,
-		a.addUpgrade,
 		a.addReplication,
 		a.addRouting,
 		a.addKeyCheck,

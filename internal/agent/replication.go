@@ -4,17 +4,18 @@ import (
 	"context"
 	"time"
 
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/loop"
-	"github.com/idemesh/idemesh/replicate"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
+	"github.com/idemesh/idemesh/internal/mesh/replicate"
 )
 
 // addStore waits out any failure. A person can mend each of them in the
 // database, so regions can be migrated and started in any order.
 func (a *agent) addStore(ctx context.Context) error {
-	options := merge.Options{Region: a.Config.Region, Mapping: a.Config.Table, Lease: a.Config.Lease, Logger: a.Logger, Registerer: a.registry}
+	options := ledger.StoreOptions{Region: a.Config.Region, Mapping: a.Config.Table, Lease: a.Config.Lease}
 	loop.Loop{What: "use the database", Logger: a.Logger, Timeout: 30 * time.Second}.Run(ctx, loop.Every(0, func(ctx context.Context) (err error) {
-		if a.store, err = merge.Open(ctx, a.pool, options); err == nil {
+		if a.store, err = ledger.OpenStore(ctx, a.pool, options); err == nil {
 			return loop.ErrDone
 		}
 		a.notReady.Store(new(err.Error()))
@@ -23,8 +24,12 @@ func (a *agent) addStore(ctx context.Context) error {
 	return ctx.Err()
 }
 
-func (a *agent) addReplication(context.Context) error {
-	a.replicator = replicate.New(replicate.Options{Config: a.Config, Store: a.store, Logger: a.Logger, Registerer: a.registry})
+func (a *agent) addReplication(context.Context) (err error) {
+	if a.node, err = peer.FromConfig(a.Config); err != nil {
+		return err
+	}
+	a.closers = append(a.closers, a.node.Close)
+	a.replicator = replicate.New(replicate.Options{Config: a.Config, Pool: a.pool, Node: a.node, Logger: a.Logger, Registerer: a.registry})
 	a.tasks = append(a.tasks, a.replicator.Run)
 	return nil
 }

@@ -5,16 +5,10 @@ import (
 
 	"github.com/idemesh/idemesh/internal/mesh/failover"
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
-	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/request/forward"
 )
 
-func (a *agent) addRouting(context.Context) (err error) {
-	if a.node, err = peer.FromConfig(a.Config); err != nil {
-		return err
-	}
-	a.closers = append(a.closers, a.node.Close)
-
+func (a *agent) addRouting(context.Context) error {
 	a.book = override.NewBook(a.pool, a.Logger)
 	a.registry.MustRegister(a.book)
 

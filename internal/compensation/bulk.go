@@ -10,7 +10,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/verdicts"
 )
 
 // Count is the items that an action would change, if it were taken on all that match a filter.
@@ -70,7 +70,7 @@ func (q *Queue) Count(ctx context.Context, action Action, f Filter) (c Count, er
 	if s.Region, err = q.region(ctx); err != nil {
 		return c, err
 	}
-	if s.AsOf, err = merge.CommittedUntil(ctx, q.pool); err != nil {
+	if s.AsOf, err = verdicts.CommittedUntil(ctx, q.pool); err != nil {
 		return c, err
 	}
 	where, args := s.where()

@@ -53,6 +53,7 @@ var waitsAndLaterVerdicts = map[string]string{
 
 	"peers":    "a peer has not been heard since the verdict, or since Postgres started",
 	"rival":    "another execution of the key is still pending",
+	"capture":  "the agent has not read this region's own latest writes",
 	"merge":    "the key has changed or was set aside, and is to be merged again",
 	"backoff":  "the last attempt failed",
 	"answer":   "an attempt is in flight",

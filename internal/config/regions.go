@@ -68,11 +68,11 @@ func (c *Config) validateRegions() error {
 	return nil
 }
 
-// CheckAgents returns an error unless every peer can be asked about a key, or for its vote.
+// CheckAgents returns an error unless every peer can be called.
 func (c *Config) CheckAgents() error {
 	for _, region := range c.Peers() {
 		if c.Regions[region].Agent == "" {
-			return fmt.Errorf("regions.%s has no agent, so routes cannot ask it whether a key has run there: add its URL, such as https://agent.example:7070", region)
+			return fmt.Errorf("regions.%s has no agent, so its keys cannot reach this region: add its URL, such as https://agent.example:7070", region)
 		}
 	}
 	return nil

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/idemesh/idemesh/replicate"
+	"github.com/idemesh/idemesh/internal/mesh/replicate"
 )
 
 // gap is regions that are all behind the same others.

@@ -7,7 +7,7 @@ import (
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
-	"github.com/idemesh/idemesh/replicate"
+	"github.com/idemesh/idemesh/internal/mesh/replicate"
 )
 
 type testMesh struct {

@@ -4,8 +4,8 @@ import (
 	"context"
 
 	"github.com/idemesh/idemesh/internal/compensation"
+	"github.com/idemesh/idemesh/internal/mesh/replicate"
 	"github.com/idemesh/idemesh/internal/request/forward"
-	"github.com/idemesh/idemesh/replicate"
 )
 
 // regionReport is a report.Region as the page and other regions' dashboards, of any release, expect it.

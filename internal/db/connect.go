@@ -19,7 +19,7 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
-// Application names this release's sessions by the format that it reads. The first release named them "idemesh".
+// Application names this release's sessions by its format.
 var Application = fmt.Sprintf("idemesh/%d", keytable.Format)
 
 // sessionSettings make every server print and read values alike, and undo

@@ -1,14 +1,30 @@
 package keytable
 
 import (
+	"fmt"
 	"math"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
+	_ "time/tzdata" // The image has no zones of its own.
 
 	"github.com/idemesh/idemesh/crdt"
 )
+
+// Zone loads the named zone, unless the mapped times have their own.
+func (t *Table) Zone(name string) (*time.Location, error) {
+	created, _ := t.Column(t.Mapping.Created)
+	expires, _ := t.Column(t.Mapping.Expires)
+	if !created.Zoneless() && !expires.Zoneless() {
+		return time.UTC, nil
+	}
+	zone, err := time.LoadLocation(name)
+	if err != nil {
+		return nil, fmt.Errorf("%w; set table.time_zone to a name such as UTC or Europe/Paris, and run `idemesh migrate`", err)
+	}
+	return zone, nil
+}
 
 // Facts reads a row's state and times. zone is that of times which have none.
 func (t *Table) Facts(row crdt.Row, zone *time.Location) crdt.Facts {
@@ -19,7 +35,7 @@ func (t *Table) Facts(row crdt.Row, zone *time.Location) crdt.Facts {
 	return facts
 }
 
-// state is StateSQL and StepSQL in Go.
+// state is StateSQL in Go. step also changes between two values of one state.
 func (t *Table) state(row crdt.Row) (state crdt.State, step string) {
 	switch states := t.Mapping.State; {
 	case states.Column != "":

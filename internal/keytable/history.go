@@ -14,7 +14,7 @@ type History struct {
 const MappingVersionSQL = "(SELECT md5(mapping::text) FROM idemesh.region WHERE only_row)"
 
 // Disagreement is that of two regions' mappings, or empty if they agreed once: then a change is under way,
-// one region at a time. Winners are chosen by stamps, so such regions still agree on them.
+// one region at a time. Winners are chosen by versions, so such regions still agree on them.
 func (a Identity) Disagreement(b Identity) string {
 	for _, ours := range append(slices.Clone(a.History.Earlier), a.Mapping) {
 		agrees := func(theirs Mapping) bool { return ours.Disagreement(theirs) == "" }

@@ -12,22 +12,14 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 )
 
-// Format is the version of what regions read from each other: the stamps,
-// the hidden executions and the markers. A release reads every format up to its own.
-// A new database writes Format. Package formatswitch moves on one that began with FirstFormat.
-const (
-	FirstFormat = 1
-	Format      = 2
-)
+// Format is the version of what a region stores, and sends to its peers.
+const Format = 3
 
-// The publications through which a region's writes leave it.
-const (
-	InsertPublication = "idemesh_inserts"
-	UpdatePublication = "idemesh_updates"
-)
+// Publication is the one through which a region's writes are captured.
+const Publication = "idemesh"
 
-// Publications lists both.
-var Publications = []string{InsertPublication, UpdatePublication}
+// SlotNameSQL names the slot that reads it. Slots belong to the whole server.
+const SlotNameSQL = "'idemesh_' || left(encode(sha256(convert_to(current_database(), getdatabaseencoding())), 'hex'), 12)"
 
 // ErrNotMigrated means that the database is not, or not fully, set up for this release.
 var ErrNotMigrated = errors.New("the database is not migrated; run `idemesh migrate`")
@@ -37,15 +29,14 @@ type Identity struct {
 	Region string
 	// Instance tells apart two databases that claim one region.
 	Instance string
-	// Format is what the region writes, and ReadsFormat what all its processes read.
-	Format, ReadsFormat int
-	// Mapping is the one that the trigger was generated from, with defaults resolved.
+	Format   int
+	// Mapping has its defaults resolved.
 	Mapping Mapping
 	History History
 	// MappingVersion is the value of MappingVersionSQL.
 	MappingVersion string
 	TableCreated   bool
-	// TimeZone is the zone of zoneless times in rows from before adoption.
+	// TimeZone is the zone of zoneless times.
 	TimeZone string
 	// Adopted is the time of adoption in microseconds.
 	Adopted int64
@@ -55,8 +46,8 @@ type Identity struct {
 
 // ReadIdentity returns a database's identity, or ErrNotMigrated.
 func ReadIdentity(ctx context.Context, db Querier) (Identity, error) {
-	// Through JSON, since an earlier release's database lacks the two columns.
-	rows, _ := db.Query(ctx, `SELECT name, instance::text, format, coalesce((to_jsonb(r) ->> 'reads_format')::int, format), mapping, mapping,
+	// Through JSON, since a database of format 1 lacks the last column.
+	rows, _ := db.Query(ctx, `SELECT name, instance::text, format, mapping, mapping,
 		md5(mapping::text), table_created, time_zone, adopted, coalesce((to_jsonb(r) ->> 'upgraded')::bigint, 0) FROM idemesh.region r`)
 	identity, err := pgx.CollectOneRow(rows, pgx.RowToStructByPos[Identity])
 	switch code := SQLState(err); {

@@ -8,6 +8,8 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/jackc/pgx/v5"
+
 	"github.com/idemesh/idemesh/crdt"
 )
 
@@ -18,8 +20,13 @@ type Key string
 // NewKey joins parts, which must be as Postgres prints them and free of NUL.
 func NewKey(parts ...string) Key { return Key(strings.Join(parts, "\x00")) }
 
-// KeyFromBytes is NewKey for the values of a row that Postgres sent.
-func KeyFromBytes(parts [][]byte) Key { return Key(bytes.Join(parts, []byte{0})) }
+// CollectKeys reads rows of one text[] each.
+func CollectKeys(rows pgx.Rows) ([]Key, error) {
+	return pgx.CollectRows(rows, func(row pgx.CollectableRow) (Key, error) {
+		parts, err := pgx.RowTo[[]string](row)
+		return NewKey(parts...), err
+	})
+}
 
 // Parts returns one value for each key column.
 func (k Key) Parts() []string { return strings.Split(string(k), "\x00") }

@@ -30,6 +30,13 @@ type Mapping struct {
 	Redact []string `yaml:"redact" json:"redact,omitempty"`
 }
 
+// In a table whose rows idemesh keeps, DoubtColumn says why a run's outcome is
+// unknown, and IfLostColumn what to do if its handler never reports.
+const (
+	DoubtColumn  = "doubt"
+	IfLostColumn = "if_lost"
+)
+
 // Forever is the TTL of keys that live until the application deletes them. It
 // is short enough to add to any time, and an earlier release reads it as it stands.
 const Forever = 200 * 365 * 24 * time.Hour

@@ -12,8 +12,8 @@ import (
 // NowSQL is the database's clock in microseconds.
 const NowSQL = `(date_part('epoch', clock_timestamp()) * 1000000)::bigint`
 
-// MergeLockSQL is "idemesh" and 1, as an advisory lock. Only its holder merges.
-const MergeLockSQL = "x'6964656d65736801'::bigint"
+// VerdictLockSQL is "idemesh" and 1, as an advisory lock. Only its holder stores verdicts.
+const VerdictLockSQL = "x'6964656d65736801'::bigint"
 
 // Quote returns a column's name for SQL, behind alias if that is not empty.
 func Quote(alias, column string) string {

@@ -21,14 +21,6 @@ func (t *Table) StateSQL(alias string) string {
 	return fmt.Sprintf("CASE WHEN %s THEN %d WHEN %s THEN %d ELSE %d END", completed, crdt.Completed, failed, crdt.Failed, crdt.Pending)
 }
 
-// StepSQL is text that changes with a row's state, and also between two values of one state.
-func (t *Table) StepSQL(alias string) string {
-	if column := t.Mapping.State.Column; column != "" {
-		return Quote(alias, column) + "::text"
-	}
-	return "(" + t.StateSQL(alias) + ")::text"
-}
-
 // IsSetSQL is true where a column is not NULL, or for a boolean where it is true. A missing column is never set.
 func (t *Table) IsSetSQL(alias, name string) string {
 	switch column, found := t.Column(name); {
@@ -51,7 +43,7 @@ func isAmong(column string, values []string) string {
 	return column + "::text IN (" + strings.Join(literals, ", ") + ")"
 }
 
-// IsCompleted reports whether a row is a result. Its stamps say the same unless the mapping has changed.
+// IsCompleted reports whether a row is a result. Its version says the same unless the mapping has changed.
 func (t *Table) IsCompleted(row crdt.Row) bool {
 	state, _ := t.state(row)
 	return state == crdt.Completed

@@ -42,7 +42,7 @@ type Table struct {
 	RowSecurity bool
 	// Columns are the application's, sorted by name.
 	Columns []Column
-	// Stamped reports whether the idemesh_* columns are there.
+	// Stamped reports whether it still has the StampColumns.
 	Stamped bool
 	// UniqueKeys has the primary key first.
 	UniqueKeys []UniqueKey

@@ -10,12 +10,12 @@ import (
 
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 	"github.com/idemesh/idemesh/internal/mesh/gossip"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
+	"github.com/idemesh/idemesh/internal/mesh/replicate"
 	"github.com/idemesh/idemesh/internal/request/forward"
-	"github.com/idemesh/idemesh/replicate"
 )
 
 // Region is a region's state, as `idemesh status --json` prints it.
@@ -42,7 +42,7 @@ type Process struct {
 
 // Read returns what the region's database knows. It needs no agent.
 func Read(ctx context.Context, pool *pgxpool.Pool, cfg *config.Config) (r *Region, err error) {
-	if _, err := merge.NewReader(ctx, pool, cfg.Region); err != nil {
+	if _, err := ledger.OpenStore(ctx, pool, ledger.StoreOptions{Region: cfg.Region, AsAdopted: true}); err != nil {
 		return nil, err
 	}
 	r = &Region{Region: cfg.Region, LagSLOSeconds: cfg.LagSLO.Seconds()}

@@ -9,7 +9,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/db"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/db/verify"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh"
@@ -174,7 +174,7 @@ func sideOf(ctx context.Context, r *localmesh.Region) (side verify.Side, err err
 	}
 	config.RuntimeParams[verify.OneCore] = "0"
 	if side.Conn, err = db.Dial(ctx, config); err == nil {
-		side.Reader, err = merge.NewReader(ctx, side.Conn, r.Name)
+		side.Reader, err = ledger.OpenStore(ctx, side.Conn, ledger.StoreOptions{Region: r.Name, AsAdopted: true})
 	}
 	return side, err
 }

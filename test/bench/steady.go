@@ -219,7 +219,7 @@ type usage struct {
 func usageOf(ctx context.Context, m *localmesh.Mesh) (u usage, err error) {
 	r := m.Regions[0]
 	for _, peer := range m.Regions[1:] {
-		u.received += float64(m.Path(r, peer).Database.Bytes(loopback.ToClient))
+		u.received += float64(m.Path(r, peer).Feed.Bytes(loopback.ToClient))
 	}
 	u.processor = processorTime(r.Process())
 	u.logged, err = logPosition(ctx, r)

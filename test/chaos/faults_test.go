@@ -110,7 +110,7 @@ func (f fault) String() string {
 func onLinks(harm func(*loopback.Link)) func(*trial, context.Context, fault) error {
 	return func(t *trial, _ context.Context, f fault) error {
 		path := t.mesh.Path(f.region, f.other)
-		links := []*loopback.Link{path.Database, path.Agent, path.Gateway}
+		links := []*loopback.Link{path.Feed, path.Agent, path.Gateway}
 		for _, l := range links {
 			harm(l)
 		}

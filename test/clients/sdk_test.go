@@ -31,7 +31,7 @@ func stalledPair(t *testing.T, configure func(*config.Config)) *meshtest.Mesh {
 		c.LagSLO, c.Lease, c.Routing.LookupTimeout = 0, time.Hour, wait.Patience
 		configure(c)
 	}})
-	m.CutDatabases()
+	m.CutFeeds()
 	return m
 }
 

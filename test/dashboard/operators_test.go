@@ -75,7 +75,7 @@ func TestAViewerFollowsAKeyToItsTimeLineAndCannotDecide(t *testing.T) {
 		r.DB.Exec(pgtest.App, `UPDATE idempotency_keys SET state = 'completed', status_code = $2,
 			response = jsonb_build_object('charge_id', $1::text, 'client_secret', 's3cret')`, charge, status)
 	}
-	m.CutDatabases()
+	m.CutFeeds()
 	start(m.A)
 	start(m.B)
 	complete(m.A, "ch_3NqFirst", 402)

@@ -54,7 +54,7 @@ func signsIn(b *browser, m *meshtest.Mesh) {
 }
 
 func seesLagRise(b *browser, m *meshtest.Mesh) {
-	m.CutDatabases()
+	m.CutFeeds()
 	const cell = `[data-link="a<b"].bad`
 	lag := func() float64 {
 		seconds, _ := strconv.ParseFloat(regexp.MustCompile(`^[\d.]*`).FindString(b.text(cell)), 64)

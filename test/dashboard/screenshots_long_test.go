@@ -36,7 +36,7 @@ func TestEveryPageFitsAPhoneLong(t *testing.T) {
 	b.see("main", "No open compensations")
 	b.shoot("compensations-none")
 
-	m.CutDatabases()
+	m.CutFeeds()
 	for i, key := range []string{"order-1041", "0b6f1c52-7d0e-4a39-9c57-3f1be4a7d210", htmlKey, "order\u202e-77\t"} {
 		charge(m.Regions[i%2], key, "ch_3Nq"+rand.Text()[:12], 4200)
 		charge(m.C, key, "ch_3Nq"+rand.Text()[:12], 4200+i%2*800)

@@ -15,7 +15,7 @@ func TestAgentKilledBetweenApplyAndConfirmOwesNothingTwice(t *testing.T) {
 	m.B.Stop()
 	sender(t, m.A, m.B)
 	// B's changes still reach A, but nothing that A says reaches B.
-	m.Path(m.A, m.B).Database.HangOneWay(loopback.ToServer)
+	m.Path(m.A, m.B).Feed.HangOneWay(loopback.ToServer)
 	complete(m.A, "race", 1)
 	written := pgtest.Value[string](m.B.DB, "SELECT pg_current_wal_insert_lsn()::text")
 	complete(m.B, "race", 1)

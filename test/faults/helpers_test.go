@@ -15,7 +15,7 @@ import (
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
-	"github.com/idemesh/idemesh/replicate"
+	"github.com/idemesh/idemesh/internal/mesh/replicate"
 )
 
 type region = meshtest.Region

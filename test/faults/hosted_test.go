@@ -12,7 +12,7 @@ import (
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/leader"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/db/verify"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/ops/doctor"
@@ -132,7 +132,7 @@ func TestAnAgentFrozenWhileItRecordsAnItemDoesNotStopMerges(t *testing.T) {
 	pool, err := db.Connect(t.Context(), m.B.Config.Local().Database)
 	must(t, err)
 	defer pool.Close()
-	store, err := merge.Open(t.Context(), pool, merge.Options{Region: "b", AsAdopted: true})
+	store, err := ledger.OpenStore(t.Context(), pool, ledger.StoreOptions{Region: "b", AsAdopted: true})
 	must(t, err)
 	frozen, thaw := context.WithCancel(t.Context())
 	defer thaw()

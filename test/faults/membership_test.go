@@ -8,11 +8,11 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
-	"github.com/idemesh/idemesh/replicate"
+	"github.com/idemesh/idemesh/internal/mesh/replicate"
 )
 
 func TestKeysOfADestroyedRegionArriveThroughAThird(t *testing.T) {
@@ -77,7 +77,7 @@ func TestSecondAgentStandsByAndTakesOver(t *testing.T) {
 	pool, err := db.Connect(t.Context(), m.B.Config.Local().Database)
 	must(t, err)
 	defer pool.Close()
-	st, err := merge.Open(t.Context(), pool, merge.Options{Region: "b", Lease: m.B.Config.Lease})
+	st, err := ledger.OpenStore(t.Context(), pool, ledger.StoreOptions{Region: "b", Lease: m.B.Config.Lease})
 	must(t, err)
 	second := replicate.New(replicate.Options{Config: m.B.Config, Store: st, Logger: slog.New(slog.NewTextHandler(io.Discard, nil))})
 	ctx, cancel := context.WithCancel(t.Context())

@@ -39,7 +39,7 @@ func TestHungLinkShowsAsLagAndIsReplaced(t *testing.T) {
 	t.Parallel()
 	m := meshtest.Start(t, meshtest.Options{Regions: 2})
 	stranded := sender(t, m.B, m.A)
-	m.Path(m.B, m.A).Database.Strand()
+	m.Path(m.B, m.A).Feed.Strand()
 	complete(m.A, "k", 3)
 	wait.For(t, "lag to pass the SLO", func() bool { return lag(m.B, m.A) > 2 })
 	expect(t, "within the SLO", view(t, m.B, m.A).WithinSLO, false)

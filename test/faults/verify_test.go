@@ -33,7 +33,7 @@ func TestVerifyFindsAndRepairsSingleValues(t *testing.T) {
 	corrupt(m.B, `UPDATE idempotency_keys SET status_code = 500 WHERE key IN ('k-1', 'k-999');
 		UPDATE idempotency_keys SET response_body = '' WHERE key = 'k-2048';
 		DELETE FROM idempotency_keys WHERE key = 'k-1000'`)
-	traffic := func() int64 { return m.Path(m.A, m.B).Database.Bytes(loopback.ToClient) }
+	traffic := func() int64 { return m.Path(m.A, m.B).Feed.Bytes(loopback.ToClient) }
 	before := traffic()
 	out, _, err := m.A.TryCommand("verify", "--json")
 	if sent, table := traffic()-before, int64(3000*400); sent > table/4 {
@@ -78,7 +78,7 @@ func TestVerifyIsQuietAboutRowsInFlight(t *testing.T) {
 	}
 	must(t, merges.Close(t.Context()))
 
-	m.Path(m.B, m.A).Database.Delay(100 * time.Millisecond)
+	m.Path(m.B, m.A).Feed.Delay(100 * time.Millisecond)
 	trickle(t, m.A, m.B)
 	awaitTrickle(t, m.B, m.A)
 	for range 2 {

@@ -32,7 +32,7 @@ func TestPurgeWaitsForEveryPeerAndOrphansAreFailed(t *testing.T) {
 	w := start(t, gateway, meshtest.Options{Regions: 2, Configure: eager})
 	w.app.On("lost", func(http.ResponseWriter, *http.Request, int) { panic(http.ErrAbortHandler) })
 	request{Key: "lost"}.Expect(t, w.A, "502 upstream-unanswered")
-	w.CutDatabases()
+	w.CutFeeds()
 	insert(w.A, "expired", "completed", 1200, "1ms")
 	insert(w.A, "live", "completed", 3, "1h")
 	insert(w.A, "orphan", "pending", 1, "1h")

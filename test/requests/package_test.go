@@ -71,7 +71,7 @@ func TestTransactions(t *testing.T) {
 		equal(t, "the error", errors.Unwrap(err), idempotency.ErrBadKey)
 	})
 	t.Run("a lagging region fetches the result", func(t *testing.T) {
-		w.CutDatabases()
+		w.CutFeeds()
 		_, err := transact(w.A, "far", "", succeed)
 		must(t, err)
 		result, err := transact(w.B, "far", "", succeed)
@@ -89,7 +89,7 @@ func TestTransactionsAndStatusDuringAFailover(t *testing.T) {
 		return w.doors[r].service.Consume(t.Context(), r.DB.Pool(pgtest.App), idempotency.Message{Consumer: "ledger", ID: id}, func(pgx.Tx) error { return nil })
 	}
 	wait.Equal(t, "whether B counts A as lagging", 0, func() float64 { return w.metric(t, w.B, `idemesh_routing_peer_lagging{peer="a"}`) })
-	w.CutDatabases()
+	w.CutFeeds()
 	_, err := consume(w.A, "before")
 	must(t, err)
 	request{Key: "paid"}.Expect(t, w.A, "201")

@@ -33,7 +33,7 @@ func TestForwardsAreBelievedToAndFromTheFirstRelease(t *testing.T) {
 	release.Use(t, release.First, m.A)
 	release.Began(t, release.First, m.B)
 	m.Start()
-	m.CutDatabases()
+	m.CutFeeds()
 	for from, to := range map[*meshtest.Region]*meshtest.Region{m.A: m.B, m.B: m.A} {
 		q := request{Key: "first-in-" + to.Name, Body: `{"cents": 5}`}
 		q.Expect(t, to, "201")

@@ -107,7 +107,7 @@ func TestAnswersAcrossRegions(t *testing.T) {
 			equal(t, "runs", w.app.Count("large"), 1)
 		})
 		t.Run("a 202 gets its final answer in a region that has not heard of it", func(t *testing.T) {
-			w.CutDatabases()
+			w.CutFeeds()
 			for key, final := range map[string]int{"paid": 201, "declined": 402} {
 				w.app.On(key, writing(http.StatusAccepted, `{"id": "py_1"}`))
 				request{Key: key}.Expect(t, w.A, "202")
@@ -140,7 +140,7 @@ func TestAnswersAcrossRegions(t *testing.T) {
 			shown := w.B.Command("keys", "show", "acme", "pay", "stuck")
 			equal(t, "regions that show the doubt in "+shown, len(regexp.MustCompile(`table +a +pending, in doubt: no_answer`).FindAllString(shown, -1)), 3)
 
-			w.Path(w.B, w.C).Database.Cut()
+			w.Path(w.B, w.C).Feed.Cut()
 			_, complaint, _ = w.B.TryCommand("keys", "release", "acme", "pay", "stuck")
 			contains(t, complaint, "c may have completed the key")
 			w.Heal()
@@ -166,7 +166,7 @@ func TestAnswersAcrossRegions(t *testing.T) {
 
 func TestRetryIsForwardedWhileReplicationLags(t *testing.T) {
 	throughBoth(t, meshtest.Options{Regions: 2, Configure: func(c *config.Config) { c.LagSLO = 0 }}, func(t *testing.T, w *world) {
-		w.CutDatabases()
+		w.CutFeeds()
 		q := request{Key: "k", Body: `{"a": 1}`}
 		first := q.Expect(t, w.A, "201")
 		retry := q.Expect(t, w.B, "201 replayed")

@@ -39,7 +39,7 @@ func TestSpansAreExportedAndCarriedAcrossAForward(t *testing.T) {
 	w := start(t, gateway, meshtest.Options{Regions: 2, Configure: func(c *config.Config) {
 		c.LagSLO, c.Tracing.Endpoint, c.Cache.Redis = 0, collector.URL, "redis://"+cache.Addr()
 	}})
-	w.CutDatabases()
+	w.CutFeeds()
 	w.app.On("k", func(w http.ResponseWriter, r *http.Request, _ int) {
 		_, _ = io.WriteString(w, r.Header.Get("Traceparent"))
 	})

@@ -184,7 +184,7 @@ func (w *world) status(r *meshtest.Region) agent.Status {
 func (w *world) stall(r *meshtest.Region, peers ...*meshtest.Region) {
 	w.t.Helper()
 	for _, peer := range peers {
-		w.Path(r, peer).Database.Cut()
+		w.Path(r, peer).Feed.Cut()
 	}
 	for _, peer := range peers {
 		wait.For(w.t, r.Name+" to lag "+peer.Name, func() bool {

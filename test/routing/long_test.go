@@ -36,7 +36,7 @@ func TestDuplicatesBetweenStallAndBreachLong(t *testing.T) {
 		t.Run(slo.String(), func(t *testing.T) {
 			w := startWorld(t, 2, func(c *config.Config) { c.LagSLO, c.Routing.RecoverAfter = slo, 0 })
 			wait.For(t, "healthy lag", func() bool { return slo == 0 || len(w.status(w.B).Routing.Asking) == 0 })
-			w.CutDatabases()
+			w.CutFeeds()
 			stalled, duplicates := time.Now(), 0
 			var last time.Duration
 			for i := range keys {

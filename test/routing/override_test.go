@@ -51,7 +51,7 @@ func (w *world) awaitOverrides(want string, regions ...*meshtest.Region) {
 func TestOverrideMovesTrafficAndItsKeys(t *testing.T) {
 	t.Parallel()
 	w := startWorld(t, 3, neverLag)
-	w.CutDatabases()
+	w.CutFeeds()
 	first := w.expect(w.pay(w.A, "before"), "201 a in_sync")
 	w.expectReceipts(w.drain(w.C, "a", "b", ""), "a true true, b true true, c true true")
 
@@ -78,7 +78,7 @@ func TestOverrideMovesTrafficAndItsKeys(t *testing.T) {
 func TestPendingRowThatIsSetAsideDoesNotRunHere(t *testing.T) {
 	t.Parallel()
 	w := startWorld(t, 2, neverLag)
-	w.CutDatabases()
+	w.CutFeeds()
 	w.B.DB.Exec(pgtest.Owner, `ALTER TABLE idempotency_keys ADD CONSTRAINT picky CHECK (request_hash <> 'unfit')`)
 	w.A.DB.Exec(pgtest.App, `INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash) VALUES ('shop', 'pay', 'k', 'unfit')`)
 	w.expectReceipts(w.drain(w.B, "a", "b", `, "force": true`), "a true true, b true true")

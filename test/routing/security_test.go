@@ -47,7 +47,7 @@ func TestAdminRoutesAreGuardedAndProbesAreNot(t *testing.T) {
 func TestSecretRotatesOneRegionAtATime(t *testing.T) {
 	t.Parallel()
 	w := startWorld(t, 2, func(c *config.Config) { alwaysAsk(c); c.OnUnreachable = config.Refuse })
-	w.CutDatabases()
+	w.CutFeeds()
 	old, fresh := w.A.Config.Secret, strings.Repeat("n", 32)
 	for step, secrets := range [][]string{{old, fresh}, {fresh, old}, {fresh, ""}} {
 		for _, r := range w.Regions {
@@ -83,7 +83,7 @@ func TestBothListenersSpeakTLSAndFollowARenewal(t *testing.T) {
 			c.Regions[name] = region
 		}
 	})
-	w.CutDatabases()
+	w.CutFeeds()
 	for _, r := range w.Regions {
 		r.Migrate()
 		r.Launch()

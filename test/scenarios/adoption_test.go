@@ -49,7 +49,7 @@ func TestCloneBecomesARegionAndOwesNothing(t *testing.T) {
 		r.Start()
 	}
 	raced, rerun, running := keyIn(m, "raced"), keyIn(m, "rerun"), keyIn(m, "running")
-	m.CutDatabases()
+	m.CutFeeds()
 	raced.a.run()
 	raced.b.run()
 	rerun.a.run()

@@ -59,7 +59,7 @@ func expectTrueLag(t *testing.T, m *mesh) {
 		}
 	}
 	wait.For(t, "lag to be small", lags(func(s float64) bool { return s >= 0 && s < 10 }))
-	m.CutDatabases()
+	m.CutFeeds()
 	wait.For(t, "lag to grow", lags(func(s float64) bool { return s > 0.5 && s < 100 }))
 	m.Heal()
 }
@@ -68,7 +68,7 @@ func TestEqualTimestampsAreDecidedByRegionName(t *testing.T) {
 	t.Parallel()
 	m := withAdjustableClocks(t, 3)
 	m.Start()
-	m.CutDatabases()
+	m.CutFeeds()
 	instant := time.Now().Format(time.RFC3339Nano)
 	for name, regions := range map[string][]*region{"two": {m.B, m.A}, "three": {m.C, m.B, m.A}} {
 		for _, r := range regions {
@@ -116,7 +116,7 @@ func TestRegionsConvergeWithAClockFiveMinutesOff(t *testing.T) {
 				k.run()
 			}
 			edited.b.update("response = $2", edited.b.response("ch_a"))
-			m.CutDatabases()
+			m.CutFeeds()
 			raced.a.run()
 			raced.b.run()
 			m.Heal()

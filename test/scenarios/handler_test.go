@@ -46,7 +46,7 @@ func TestRunningHandlerKeepsItsRow(t *testing.T) {
 		},
 	}
 	m := meshtest.Start(t, payments(3, longLease))
-	m.CutDatabases()
+	m.CutFeeds()
 	for _, c := range cases {
 		c.apart(keyIn(m, c.name))
 	}
@@ -72,7 +72,7 @@ func TestHandlerFinishesThoughAnotherRegionReapedItsRow(t *testing.T) {
 	t.Parallel()
 	m := meshtest.Start(t, payments(2, longLease))
 	k := keyIn(m, "k")
-	m.CutDatabases()
+	m.CutFeeds()
 	k.a.claim()
 	k.b.claim()
 	m.Heal()
@@ -102,7 +102,7 @@ func TestHandlerPastItsLeaseIsInDoubt(t *testing.T) {
 	}
 	const doubt = "in_doubt held lease_expired: b lost to a"
 	m := meshtest.Start(t, payments(3, shortLease))
-	m.CutDatabases()
+	m.CutFeeds()
 	for _, c := range cases {
 		k := keyIn(m, c.name)
 		k.a.run()
@@ -130,7 +130,7 @@ func TestLateFailureAfterADismissalEndsNoResult(t *testing.T) {
 	t.Parallel()
 	m := meshtest.Start(t, payments(2, shortLease))
 	k := keyIn(m, "k")
-	m.CutDatabases()
+	m.CutFeeds()
 	k.a.run()
 	k.b.claim()
 	m.Heal()
@@ -148,7 +148,7 @@ func TestNoCompletionGoesUnreportedWhenLeasesEnd(t *testing.T) {
 	met, reaped := keyIn(m, "met"), keyIn(m, "reaped")
 	reaped.a.claim()
 	m.CatchUp()
-	m.CutDatabases()
+	m.CutFeeds()
 	reaped.b.delete()
 	met.a.claim()
 	met.b.claim()
@@ -158,7 +158,7 @@ func TestNoCompletionGoesUnreportedWhenLeasesEnd(t *testing.T) {
 
 	// The late handler of a writes over b's claim, which b's handler completes too.
 	// That write looks like a takeover, so it is the last to start, and a person decides.
-	m.CutDatabases()
+	m.CutFeeds()
 	met.a.complete()
 	met.b.complete()
 	m.Heal()

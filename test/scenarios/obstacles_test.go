@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
@@ -34,7 +34,7 @@ func TestForcedRowSecurityIsNamedAndThenEveryTenantReplicates(t *testing.T) {
 		r.DB.Exec(pgtest.Owner, fix)
 	}
 	m.Start()
-	m.CutDatabases()
+	m.CutFeeds()
 	as(m.A, "south", "INSERT INTO guarded VALUES ('south', 'raced', 'a')")
 	as(m.B, "south", "INSERT INTO guarded VALUES ('south', 'raced', 'b'), ('south', 'deleted', 'b'); DELETE FROM guarded WHERE token = 'deleted'")
 	as(m.B, "north", "UPDATE guarded SET answer = 'b'")
@@ -85,7 +85,7 @@ func TestRowThatCannotBeStoredIsSetAsideAndRetried(t *testing.T) {
 	expect(t, "a value is in the log", strings.Contains(m.B.Log(), "private words"), false)
 
 	// With a out of reach, only what b has kept can bring the rows back.
-	m.CutDatabases()
+	m.CutFeeds()
 	m.B.Stop()
 	m.B.DB.Exec(pgtest.Owner, "INSERT INTO owners VALUES (1); ALTER TABLE picky DROP CONSTRAINT short, DROP CONSTRAINT once")
 	m.B.Start()

@@ -178,7 +178,7 @@ func TestRacesEndAlikeWhicheverPeerIsHeardFirst(t *testing.T) {
 				}
 			}
 			m.CatchUp()
-			m.CutDatabases()
+			m.CutFeeds()
 			for _, race := range races {
 				race.apart(keyIn(m, race.name))
 			}
@@ -216,7 +216,7 @@ func TestRaceIsOwedThoughBothRowsExpiredAndWerePurgedBeforeHealing(t *testing.T)
 	t.Parallel()
 	m := meshtest.Start(t, payments(2, longLease))
 	k := keyIn(m, "k")
-	m.CutDatabases()
+	m.CutFeeds()
 	k.a.run()
 	k.b.run()
 	for _, side := range []key{k.a, k.b} {

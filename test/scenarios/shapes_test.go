@@ -134,7 +134,7 @@ func TestTablesAreAdoptedByConfigurationAlone(t *testing.T) {
 			s.run(m.A, "new")
 			s.run(m.A, "removed")
 			m.CatchUp()
-			m.CutDatabases()
+			m.CutFeeds()
 			expect(t, "rows removed", m.B.DB.Exec(pgtest.App, s.remove, "removed"), 1)
 			s.run(m.A, "raced")
 			s.run(m.B, "raced")
@@ -160,7 +160,7 @@ func TestApplicationFindsItsRowByIDAfterAMerge(t *testing.T) {
 	t.Parallel()
 	s := serialShape
 	m := meshtest.Start(t, adopting(s.ddl, s.mapping))
-	m.CutDatabases()
+	m.CutFeeds()
 	// The ids collide: "running" is 1 in a, and 2 in b.
 	m.A.DB.Exec(pgtest.App, s.claim, "running")
 	s.run(m.A, "beaten")

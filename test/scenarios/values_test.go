@@ -29,7 +29,7 @@ func TestLargeValueSurvivesAnUpdateOfAnotherColumn(t *testing.T) {
 	want := map[string][]byte{"lacking": noise(lacking.b)}
 	m.CatchUp()
 
-	m.CutDatabases()
+	m.CutFeeds()
 	m.A.DB.Exec(pgtest.Superuser, "BEGIN; SET LOCAL idemesh.merging = on; DELETE FROM idempotency_keys; COMMIT")
 	lacking.b.update("completed_at = now()")
 	for _, k := range []key{rival.a, rival.b} {
@@ -101,7 +101,7 @@ func TestValuesAreEqualWhateverEachRegionsSettings(t *testing.T) {
 		insertOddRows(r, "deleted from "+r.Name)
 	}
 	m.CatchUp()
-	m.CutDatabases()
+	m.CutFeeds()
 	for _, r := range m.Regions {
 		insertOddRows(r, "raced")
 	}

@@ -39,7 +39,7 @@ func play(t *testing.T, m *mesh, histories []history) {
 	}
 	step(func(h history) func(everywhere) { return h.before })
 	settle(t, m)
-	m.CutDatabases()
+	m.CutFeeds()
 	step(func(h history) func(everywhere) { return h.apart })
 	m.Heal()
 	settle(t, m)
@@ -95,7 +95,7 @@ func TestRetryThatResumesItsOwnRegionsRowByAStepIsHeld(t *testing.T) {
 	options.Mapping = keytable.Mapping{Key: []string{"key"}, Effect: "charge", TTL: time.Hour,
 		State: keytable.States{Column: "state", Pending: []string{"started", "retrying"}, Completed: []string{"done"}}}
 	m := meshtest.Start(t, options)
-	m.CutDatabases()
+	m.CutFeeds()
 	m.A.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys (key) VALUES ('k')")
 	m.B.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys VALUES ('k', 'done', 'ch_b')")
 	m.A.DB.Exec(pgtest.App, "SELECT pg_sleep_until(to_timestamp(idemesh_born / 1e6) + interval '1.01 s') FROM idempotency_keys")
@@ -165,7 +165,7 @@ func TestRunThatRetookItsOwnRowIsNotFinishedByAnother(t *testing.T) {
 	k := keyIn(m, "retaken twice")
 	k.a.claim()
 	settle(t, m)
-	m.CutDatabases()
+	m.CutFeeds()
 	k.a.lockLater()
 	k.b.lock()
 	k.b.complete()
@@ -230,7 +230,7 @@ func TestOverwrittenEffectIsReported(t *testing.T) {
 
 	// The winner once named the loser's effect, so a client may hold that answer.
 	k := keyIn(m, "shared, and then replaced")
-	m.CutDatabases()
+	m.CutFeeds()
 	k.a.run()
 	k.b.claim()
 	k.b.update(completion, k.a.response(""))
@@ -256,7 +256,7 @@ func TestOperatorsReleaseEndsEveryFailure(t *testing.T) {
 	t.Parallel()
 	m := meshtest.Start(t, payments(2, longLease))
 	k := keyIn(m, "k")
-	m.CutDatabases()
+	m.CutFeeds()
 	for _, k := range []key{k.a, k.b} {
 		k.claim()
 		k.fail()
@@ -294,7 +294,7 @@ func TestExecutionThatCompletesAgainAfterARestore(t *testing.T) {
 	options.Dedicated = true
 	m := meshtest.Start(t, options)
 	raced, alone, same := keyIn(m, "raced"), keyIn(m, "alone"), keyIn(m, "same")
-	m.CutDatabases()
+	m.CutFeeds()
 	for _, k := range []key{raced.a, alone.a, same.a} {
 		k.claim()
 	}
@@ -307,7 +307,7 @@ func TestExecutionThatCompletesAgainAfterARestore(t *testing.T) {
 	m.Heal()
 	settle(t, m)
 
-	m.CutDatabases()
+	m.CutFeeds()
 	must(t, m.A.DB.Server.Restore(t.Context(), backup))
 	// A recovery job asks the provider about two keys, and runs the third again.
 	raced.a.completeIfPending()

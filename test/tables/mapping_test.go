@@ -37,7 +37,7 @@ func store(r *region, key string) {
 
 func race(t *testing.T, m *mesh, writes func()) {
 	t.Helper()
-	m.CutDatabases()
+	m.CutFeeds()
 	writes()
 	m.Heal()
 	judged(t, m)
@@ -197,7 +197,7 @@ func TestDeletedRowsWithoutAnExpiryAreForgottenOnceEveryRegionHasHeard(t *testin
 	// One region may have forgotten a deletion that another still has.
 	store(m.C, "again")
 	m.CatchUp()
-	m.CutDatabases()
+	m.CutFeeds()
 	m.C.DB.Exec(pgtest.App, "DELETE FROM jobs WHERE token = 'again'")
 	m.A.DB.Exec(pgtest.Superuser, "BEGIN; SET LOCAL idemesh.merging = on; DELETE FROM jobs WHERE token = 'again'; COMMIT")
 	store(m.A, "again")

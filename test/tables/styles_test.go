@@ -140,7 +140,7 @@ func (app application) behavesAsOnOneDatabase(t *testing.T, m *mesh, clients map
 }
 
 func (app application) races(t *testing.T, m *mesh, a, b client) {
-	m.CutDatabases()
+	m.CutFeeds()
 	a.do("twice", app.claim, app.finish)
 	b.do("twice", app.claim, app.finish)
 	results := map[string]string{"twice": "b"}

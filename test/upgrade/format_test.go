@@ -20,7 +20,7 @@ func TestOldAndNewRegionsAlwaysPickTheSameWinner(t *testing.T) {
 	// The client gives up on slow, which completes last all the same.
 	race := func(key string, slow, retried, winner *meshtest.Region) {
 		t.Helper()
-		m.CutDatabases()
+		m.CutFeeds()
 		if pgtest.Value[int](slow.DB, "SELECT count(*) FROM idempotency_keys WHERE key = $1", key) == 0 {
 			claim(slow, key, "h")
 			claim(retried, key, "h")
@@ -62,7 +62,7 @@ func TestOldAndNewRegionsAlwaysPickTheSameWinner(t *testing.T) {
 		t.Errorf("doctor does not say that the upgrade is unfinished:\n%s", report)
 	}
 
-	m.CutDatabases()
+	m.CutFeeds()
 	claim(m.A, "started before", "h")
 	claim(m.B, "started before", "h")
 	must(t, oldProgram.Close(t.Context()))

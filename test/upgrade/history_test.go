@@ -95,7 +95,7 @@ func releasedMesh(t *testing.T) *meshtest.Mesh {
 	m.Start()
 	pay(t, m.A, "voted")
 
-	m.CutDatabases()
+	m.CutFeeds()
 	// b starts first and completes last, so it wins only as the first release ranks them.
 	for key, request := range map[string]string{"queued": "h", "done": "h", "dead": "h", "held": "other", "dismissed": "other"} {
 		claim(m.B, key, "h")

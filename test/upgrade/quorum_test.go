@@ -65,7 +65,7 @@ func TestQuorumKeysRunOnceWhileRegionsAreOnTheFirstRelease(t *testing.T) {
 	expect(m.B, "/pay", "bid by the first release", "201")
 	expect(m.A, "/own", "granted by the first release", "201")
 	m.CatchUp()
-	m.CutDatabases()
+	m.CutFeeds()
 	// All at once, so that the upgraded region has several questions for one call.
 	var racing sync.WaitGroup
 	for i := range 20 {

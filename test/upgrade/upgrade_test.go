@@ -88,7 +88,7 @@ func TestADumpOfTheFirstReleaseOpensWhole(t *testing.T) {
 		r.Migrate()
 	}
 	expectUnchanged()
-	m.CutDatabases() // A peer would show that the database was restored, and its open items would be held.
+	m.CutFeeds() // A peer would show that the database was restored, and its open items would be held.
 	m.A.Start()
 	expectHistoryOpens(t, m.A)
 }

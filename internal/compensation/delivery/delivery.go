@@ -16,7 +16,7 @@ import (
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db/itemstate"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/loop"
 )
 
@@ -26,7 +26,7 @@ type Options struct {
 	Settings config.Compensation
 	// Pool is delivery's own, so that it never has replication wait for a connection.
 	Pool  *pgxpool.Pool
-	Store *merge.Store
+	Store *ledger.Store
 	// Leading reports whether this agent is the one to work. Leases, not it,
 	// keep two agents from sending one item at once.
 	Leading    func() bool
@@ -73,7 +73,8 @@ func (s *Service) Run(ctx context.Context) error {
 	start("count the compensations", nil, loop.Every(sampleEvery, func(ctx context.Context) error {
 		return s.metrics.sample(ctx, queue)
 	}))
-	start("look at waiting and sent compensations again", s.Leading, loop.Every(tidyEvery, s.review))
+	start("look at waiting compensations again", s.Leading, loop.Every(tidyEvery, s.review))
+	start("look for late writes", s.Leading, loop.Every(time.Second, s.noteLateWrites))
 	if len(s.Settings.DeliverHeld) > 0 {
 		start("queue held compensations", s.Leading, loop.Every(time.Second, s.approveHeld))
 	}

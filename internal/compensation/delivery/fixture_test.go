@@ -124,7 +124,7 @@ func charge(r *meshtest.Region, hash string, keys ...string) {
 
 // chargeTwice leaves a duplicate in a for each key, or a mismatch if the key starts with "other".
 func (s *scene) chargeTwice(keys ...string) {
-	s.CutDatabases()
+	s.CutFeeds()
 	charge(s.A, "h", keys...)
 	for _, key := range keys {
 		if strings.HasPrefix(key, "other") {

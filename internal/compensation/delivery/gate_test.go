@@ -27,7 +27,7 @@ func TestItemWaitsForEveryPeerAndPendingRivalSlow(t *testing.T) {
 	t.Parallel()
 	r := newReceiver(t, nil)
 	s := start(t, r, meshtest.Options{Regions: 3})
-	s.CutDatabases()
+	s.CutFeeds()
 	s.C.DB.Exec(pgtest.App, insertPending, "k")
 	charge(s.A, "h", "k")
 	charge(s.B, "h", "k")
@@ -43,7 +43,7 @@ func TestItemWaitsForEveryPeerAndPendingRivalSlow(t *testing.T) {
 	s.await("k", "done plain")
 
 	// An override stops the wait for a region that is gone.
-	s.CutDatabases()
+	s.CutFeeds()
 	charge(s.A, "h", "later")
 	charge(s.B, "h", "later")
 	if err := s.Path(s.A, s.B).Heal(); err != nil {

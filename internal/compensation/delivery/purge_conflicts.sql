@@ -5,5 +5,5 @@ WITH batch AS (
 ), removed AS (
     DELETE FROM idemesh.conflicts c WHERE seq = ANY (ARRAY(SELECT seq FROM batch))
       AND NOT EXISTS (SELECT FROM idemesh.compensations owed WHERE owed.id = c.id OFFSET 0)
-      AND NOT EXISTS (SELECT FROM idemesh.executions e WHERE e.key_parts = c.key_parts OFFSET 0))
+      AND NOT idemesh.contested(c.key_parts))
 SELECT at, seq FROM batch ORDER BY at DESC, seq DESC LIMIT 1

@@ -30,7 +30,7 @@ func (s *scene) reconnect() {
 
 // chargeTwiceAndForget leaves a duplicate whose key has expired, and whose executions both regions have dropped.
 func (s *scene) chargeTwiceAndForget(key string) {
-	s.CutDatabases()
+	s.CutFeeds()
 	for _, region := range s.Regions {
 		charge(region, "h", key)
 	}
@@ -137,7 +137,7 @@ func TestRecoveredItemIsJudgedByWhatTheRegionAlreadyKnowsSlow(t *testing.T) {
 func TestRecoveredItemOutlastsItsForgottenWinnerSlow(t *testing.T) {
 	t.Parallel()
 	s := start(t, nil, meshtest.Options{Dedicated: true})
-	s.CutDatabases()
+	s.CutFeeds()
 	charge(s.A, "h", "k")
 	s.B.DB.Exec(pgtest.App, insertPending, "k")
 	s.Heal()
@@ -200,7 +200,7 @@ func TestRestartDelaysItemsUntilAPeerIsHeardAndHoldsNoneSlow(t *testing.T) {
 		VALUES ($1, 'b', 'a', 'outage', 'operator', 'a', now())`
 	s.A.DB.Exec(pgtest.Agent, override, "before")
 	restart := func() {
-		s.CutDatabases()
+		s.CutFeeds()
 		s.A.DB.Server.Crash()
 		must(t, s.A.DB.Server.Restart(t.Context()))
 		s.reconnect()

@@ -2,7 +2,6 @@ package delivery
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"sync"
@@ -11,7 +10,6 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/db/itemstate"
-	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/loop"
 )
@@ -34,7 +32,7 @@ const (
 	longestQuiet = time.Minute
 	// recordTimeout bounds how long recording an outcome can delay a shutdown.
 	recordTimeout = 5 * time.Second
-	// Judging waits for the merge's lock, which is slow on a busy database, so many
+	// Judging waits for capture, which is slow on a busy database, so many
 	// items share one wait. The gate still holds back any whose key changes meanwhile.
 	judgedAtOnce = 128
 	verdictFresh = time.Second
@@ -55,7 +53,7 @@ func (s *sender) dispatch(ctx, running context.Context) (pause time.Duration, er
 	}
 	start := time.Now()
 	// The gate keeps back a key that was set aside, and lets the others go.
-	if err := s.Store.Rejudge(ctx, keys...); err != nil && !errors.Is(err, merge.ErrSetAside) {
+	if err := s.Store.Rejudge(ctx, keys...); err != nil {
 		return 0, fmt.Errorf("judge them again: %w", err)
 	}
 	// Merges take turns. Leave nine in ten to replication, however long the queue.

@@ -9,7 +9,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/db/itemstate"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/loop"
 )
 
@@ -21,21 +21,22 @@ func (s *Service) approveHeld(ctx context.Context) error {
 	return err
 }
 
-// review notices two things that cause no merge: a handler in doubt that wrote
-// after its item was sent, and a pending rival that has expired.
+// noteLateWrites has a person look again at an item whose handler in doubt wrote after it was sent or dismissed.
+func (s *Service) noteLateWrites(ctx context.Context) error {
+	var batch pgx.Batch
+	batch.Queue(itemstate.NoteLateWrites, batchSize)
+	batch.Queue(itemstate.Reopen, batchSize)
+	return s.Pool.SendBatch(ctx, &batch).Close()
+}
+
+// review notices a pending rival that has expired, which causes no merge.
 func (s *Service) review(ctx context.Context) error {
-	if _, err := s.Pool.Exec(ctx, itemstate.NoteLateWrites, batchSize); err != nil {
+	rows, _ := s.Pool.Query(ctx, "SELECT key_parts FROM idemesh.gate WHERE waiting_for = 'rival' ORDER BY seq LIMIT $1", batchSize)
+	keys, err := keytable.CollectKeys(rows)
+	if err != nil {
 		return err
 	}
-	rows, _ := s.Pool.Query(ctx, "SELECT key_parts FROM idemesh.gate WHERE waiting_for = 'rival' ORDER BY seq LIMIT $1", batchSize)
-	keys, err := merge.CollectKeys(rows)
-	if err == nil {
-		err = s.Store.Rejudge(ctx, keys...)
-	}
-	if errors.Is(err, merge.ErrSetAside) {
-		return nil
-	}
-	return err
+	return s.Store.Rejudge(ctx, keys...)
 }
 
 //go:embed purge_conflicts.sql

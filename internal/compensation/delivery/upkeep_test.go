@@ -20,7 +20,7 @@ func TestConfigurationOptsInHeldItemsAndLateWritesStillCountSlow(t *testing.T) {
 	s.chargeTwice("other")
 	s.A.DB.Exec(pgtest.Agent, `INSERT INTO idemesh.compensations (id, kind, state, reason, key, key_parts, loser, keep_until)
 		VALUES ('inherited', 'in_doubt', 'held', 'region_removed', '{}', '{t,s,inherited}', '{}', 0)`)
-	s.CutDatabases()
+	s.CutFeeds()
 	s.A.DB.Exec(pgtest.App, insertPending, "lost")
 	charge(s.B, "h", "lost")
 	s.Heal()
@@ -41,7 +41,7 @@ func TestApprovedDoubtCarriesItsEvidenceSlow(t *testing.T) {
 	t.Parallel()
 	r := newReceiver(t, nil)
 	s := start(t, r, meshtest.Options{Configure: func(c *config.Config) { c.Lease = 100 * time.Millisecond }})
-	s.CutDatabases()
+	s.CutFeeds()
 	s.A.DB.Exec(pgtest.App, insertPending, "lost")
 	charge(s.B, "h", "lost")
 	s.Heal()
@@ -56,7 +56,7 @@ func TestApprovedDoubtCarriesItsEvidenceSlow(t *testing.T) {
 func TestExpiredRivalStopsHoldingAnItemBackSlow(t *testing.T) {
 	t.Parallel()
 	s := start(t, newReceiver(t, nil), meshtest.Options{Regions: 3})
-	s.CutDatabases()
+	s.CutFeeds()
 	s.C.DB.Exec(pgtest.App, insertPending, "k")
 	charge(s.A, "h", "k")
 	charge(s.B, "h", "k")
@@ -81,7 +81,7 @@ func TestRetentionRemovesOnlyWhatNoMergeCanBringBackSlow(t *testing.T) {
 		SELECT n, 'duplicate', 'plain', '{}', ARRAY[n::text], '{}', CASE n WHEN 1 THEN 'held' WHEN 2 THEN 'dead' ELSE 'done' END,
 			n = 3, CASE WHEN n > 3 THEN 9e18 ELSE 0 END, now() - interval '1 day' FROM generate_series(1, 600) n`)
 
-	s.CutDatabases()
+	s.CutFeeds()
 	for _, region := range s.Regions {
 		region.DB.Exec(pgtest.App, `
 			INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, state, status_code, response)

@@ -47,7 +47,7 @@ type Row struct {
 	// Heard is how far, by its own clock, the writes of the mark's region had arrived.
 	// It is Now for this region, and for one that has left the mesh.
 	Heard int64
-	// Version changes with every write. It is the row's xmin, except from ReadForCache.
+	// Version changes with every write. It is the row's xmin.
 	Version string
 }
 

@@ -9,7 +9,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
@@ -26,13 +26,13 @@ type DB interface {
 type Rows struct {
 	db DB
 	// store serves only items and final answers.
-	store         *merge.Store
+	store         *ledger.Store
 	sql           statements
 	keepsDocument bool
 }
 
 // New fails as Check does.
-func New(db DB, st *merge.Store) (*Rows, error) {
+func New(db DB, st *ledger.Store) (*Rows, error) {
 	t := st.Table()
 	if err := Check(t); err != nil {
 		return nil, err
@@ -56,17 +56,7 @@ func (r *Rows) In(tx pgx.Tx) *Rows {
 
 // Read returns the key's row, or nil.
 func (r *Rows) Read(ctx context.Context, key keytable.Key) (*Row, error) {
-	return r.read(ctx, r.sql.read, key)
-}
-
-// ReadForCache is Read with the Version by which the cache's trigger announces a change to the row.
-// That is empty for a row from before adoption, whose changes go unannounced.
-func (r *Rows) ReadForCache(ctx context.Context, key keytable.Key) (*Row, error) {
-	return r.read(ctx, r.sql.readForCache, key)
-}
-
-func (r *Rows) read(ctx context.Context, sql string, key keytable.Key) (*Row, error) {
-	found, _ := r.db.Query(ctx, sql, key.Parts())
+	found, _ := r.db.Query(ctx, r.sql.read, key.Parts())
 	row, err := pgx.CollectOneRow(found, scanRow)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return nil, nil

@@ -13,9 +13,9 @@ import (
 
 // statements take the key's parts as $1. Those that write for a claim take its token as $2.
 type statements struct {
-	read, readPlainly, readForCache, lost string
-	claim, renew, save                    string
-	release, remove, doubt, markReported  string
+	read, readPlainly, lost              string
+	claim, renew, save                   string
+	release, remove, doubt, markReported string
 	// prolong takes nothing, and is empty for a table without an expiry column.
 	prolong string
 	// printAnswer takes only an answer, and returns the text of answerColumns.
@@ -25,6 +25,8 @@ type statements struct {
 
 // statementStart is earlier than the statement's snapshot.
 const statementStart = `(date_part('epoch', statement_timestamp()) * 1000000)::bigint`
+
+const xmin = "t.xmin::text"
 
 type builder struct {
 	*keytable.Table
@@ -39,15 +41,13 @@ func newStatements(t *keytable.Table, identity keytable.Identity) statements {
 	update := func(set string) string { return "UPDATE " + t.SQLName + " t SET " + set + claimed }
 	remove := "DELETE FROM " + t.SQLName + " t"
 	heard := "coalesce((SELECT heard FROM idemesh.peers WHERE region = " + regionSQL + "), " + statementStart + ")"
-	const xmin = "t.xmin::text"
 	answerColumns, saved := b.answer(3)
 	_, printed := b.answer(1)
 	setAnswer := "(" + keytable.QuoteAll("", answerColumns) + ") = (" + strings.Join(saved, ", ") + ")"
 	return statements{
-		read:         b.selection(heard, xmin) + " WHERE " + key,
-		readPlainly:  b.selection(statementStart, xmin) + " WHERE " + key,
-		readForCache: b.selection(heard, "coalesce(t.idemesh_born || ' ' || t.idemesh_edit, '')") + " WHERE " + key,
-		lost: b.selection(statementStart, xmin) + fmt.Sprintf(` WHERE t.if_lost IS NOT NULL AND %s = '%s' AND %s = %s AND %s
+		read:        b.selection(heard) + " WHERE " + key,
+		readPlainly: b.selection(statementStart) + " WHERE " + key,
+		lost: b.selection(statementStart) + fmt.Sprintf(` WHERE t.if_lost IS NOT NULL AND %s = '%s' AND %s = %s AND %s
 			AND (t.doubt IS NOT NULL OR %s + $1 <= %s) LIMIT 1000`, ifLostSQL, Hold, regionSQL, keytable.Literal(identity.Region), unanswered, renewedSQL, statementStart),
 		claim:         b.claim(),
 		renew:         update("if_lost = " + markSQL(ifLostSQL, tokenSQL, regionSQL, keytable.NowSQL)),
@@ -86,7 +86,7 @@ func (b builder) prolong(unanswered string) string {
 }
 
 // selection lists what scanRow reads.
-func (b builder) selection(heard, version string) string {
+func (b builder) selection(heard string) string {
 	hash := keytable.Quote("t", b.Mapping.RequestHash)
 	if column, _ := b.Column(b.Mapping.RequestHash); column.Base == "bytea" {
 		hash = "encode(" + hash + ", 'escape')"
@@ -94,7 +94,7 @@ func (b builder) selection(heard, version string) string {
 	return "SELECT " + strings.Join([]string{
 		b.KeyParts("t"), "coalesce(t.if_lost, '')", b.StateSQL("t"), b.expiry(),
 		"coalesce(" + hash + "::text, '')", "coalesce(" + keytable.Quote("t", b.Mapping.StatusCode) + "::int, 0)",
-		"t.response_headers::text", "t.response_body", "coalesce(t.doubt, '')", statementStart, heard, version,
+		"t.response_headers::text", "t.response_body", "coalesce(t.doubt, '')", statementStart, heard, xmin,
 	}, ", ") + " FROM " + b.SQLName + " t"
 }
 

@@ -12,14 +12,14 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/loop"
 )
 
 // Options are a Keeper's parts.
 type Options struct {
 	Config *config.Config
-	Store  *merge.Store
+	Store  *ledger.Store
 	// Leading says whether this is the one agent of its region that does the work.
 	Leading    func() bool
 	Logger     *slog.Logger
@@ -54,10 +54,6 @@ func (k *Keeper) Run(ctx context.Context) {
 	var tasks sync.WaitGroup
 	// Reporting changes no answer and touches only rows that idemesh wrote, so it is not optional.
 	tasks.Go(func() { k.repeat(ctx, "report lost runs", min(k.Config.Lease/2, settings.Every), k.reportLost) })
-	// This touches no row of the application's.
-	tasks.Go(func() {
-		k.repeat(ctx, "forget deleted keys", min(forgetEvery, settings.Every), (&forgetter{Keeper: k}).step)
-	})
 	if enabled {
 		tasks.Go(func() { k.repeat(ctx, "purge expired rows", settings.Every, k.purgeExpired) })
 		// No index finds pending rows, so they are looked for less often.

@@ -4,62 +4,55 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db/claim"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // endOrphans reports, and may fail or delete, the pending rows that this region began and has
 // not written for long. Only the row's own region can know that no later write is in transit.
 func (k *Keeper) endOrphans(ctx context.Context) error {
-	var now int64
-	if err := k.Store.Pool().QueryRow(ctx, "SELECT "+keytable.NowSQL).Scan(&now); err != nil {
-		return err
-	}
-	return k.endOrphansAt(ctx, now, "true", k.Config.Housekeeping.Orphans)
-}
-
-// ownPending is true for a row t that this region began and has not finished.
-func (k *Keeper) ownPending() string {
-	return fmt.Sprintf("%s = %d AND coalesce(t.idemesh_origin, %s) = %[3]s", k.Store.Table().StateSQL("t"), crdt.Pending, keytable.Literal(k.Store.Identity().Region))
-}
-
-// endOrphansAt ends the rows that were orphans at a moment and meet a condition, which has the moment as $1.
-func (k *Keeper) endOrphansAt(ctx context.Context, moment int64, condition, action string) error {
-	t, age := k.Store.Table(), k.Config.OrphanAge().Microseconds()
+	t, action := k.Store.Table(), k.Config.Housekeeping.Orphans
 	if !t.Mapping.State.Mapped() {
 		return nil
 	}
-	end := "DELETE FROM " + t.SQLName + " t"
-	if action == config.OrphansFail {
-		set, err := failure(t)
-		if err != nil {
+	// A slow capture must not look like a silent handler.
+	var captured int64
+	if err := k.Store.Pool().QueryRow(ctx, "SELECT "+ledger.CapturedUntilSQL).Scan(&captured); err != nil {
+		return err
+	}
+	pending := fmt.Sprintf("%s = %d", t.StateSQL("t"), crdt.Pending)
+	_, err := k.Store.Find(ctx, pending, math.MaxInt32, func(records []ledger.Record) error { return k.endAll(ctx, records, captured, action) })
+	return err
+}
+
+// ownPending reports a row that this region began and has not finished.
+func (k *Keeper) ownPending(r ledger.Record) bool {
+	return r.Shown != nil && r.Shown.State == crdt.Pending && r.Shown.Origin == k.Config.Region
+}
+
+// silent reports whether a row had not been written for long at a moment. One from before adoption has no known last write, so its time starts then.
+func (k *Keeper) silent(v *crdt.Version, moment int64) bool {
+	return max(v.Edit, k.Store.Identity().Adopted) < moment-k.Config.OrphanAge().Microseconds()
+}
+
+// endAll ends those of the rows that were orphans at a moment. One that cannot be ended does not hold up the others.
+func (k *Keeper) endAll(ctx context.Context, records []ledger.Record, moment int64, action string) (refused error) {
+	for _, r := range records {
+		if !k.ownPending(r) || !k.silent(r.Shown, moment) {
+			continue
+		}
+		if err := k.endOrphan(ctx, r, moment, action); keytable.SQLState(err) != "" {
+			refused = err
+		} else if err != nil {
 			return err
 		}
-		end = "UPDATE " + t.SQLName + " t SET " + set
 	}
-	// A row from before adoption has no known last write, so its time starts then.
-	orphaned := fmt.Sprintf("%s AND %s AND greatest(t.idemesh_edit, %d) < $1::bigint - %d", condition, k.ownPending(), k.Store.Identity().Adopted, age)
-	if action == config.OrphansKeep { // The row stays, and one report is enough.
-		orphaned += " AND NOT EXISTS (SELECT FROM idemesh.compensations c WHERE c.key_parts = " + t.KeyParts("t") +
-			" AND c.kind = 'in_doubt' AND c.judged_at > to_timestamp(coalesce(t.idemesh_edit, 0) / 1e6))"
-	}
-	end += fmt.Sprintf(" WHERE %s AND EXISTS (SELECT FROM %s t WHERE %[1]s FOR UPDATE SKIP LOCKED)", t.KeyMatch("t", "$2::text[]")+" AND "+orphaned, t.SQLName)
-
-	rows, _ := k.Store.Pool().Query(ctx, fmt.Sprintf("SELECT %s FROM %s t WHERE %s LIMIT %d", t.KeyParts("t"), t.SQLName, orphaned, scanSize), moment)
-	keys, err := merge.CollectKeys(rows)
-	for _, key := range keys {
-		// One row that cannot be ended must not hold up the others.
-		if refused := k.endOrphan(ctx, key, moment, end, action); refused != nil {
-			if err = refused; keytable.SQLState(err) == "" {
-				break
-			}
-		}
-	}
-	return err
+	return refused
 }
 
 // failure is the assignment that marks a row as failed.
@@ -78,25 +71,41 @@ func failure(t *keytable.Table) (string, error) {
 
 // endOrphan reports the row first: once it has ended, nothing shows that an outcome was lost.
 // Both steps pass over a row that has been renewed or replaced since the scan.
-func (k *Keeper) endOrphan(ctx context.Context, key keytable.Key, moment int64, end, action string) error {
-	err := k.Store.ReportInDoubtIf(ctx, key, crdt.LeaseExpired, func(v *crdt.Version) bool {
+func (k *Keeper) endOrphan(ctx context.Context, found ledger.Record, moment int64, action string) (err error) {
+	var set string
+	switch action {
+	case config.OrphansFail:
+		set, err = failure(k.Store.Table())
+	case config.OrphansKeep: // The row stays, and one report is enough.
+		var reported bool
+		err = k.Store.Pool().QueryRow(ctx, "SELECT EXISTS (SELECT FROM idemesh.compensations WHERE key_parts = $1 AND kind = 'in_doubt' AND judged_at > to_timestamp($2::bigint / 1e6))",
+			found.Key.Parts(), found.Shown.Edit).Scan(&reported)
+		if reported {
+			return nil
+		}
+	}
+	if err != nil {
+		return err
+	}
+	r, err := k.Store.ReportInDoubtIf(ctx, found.Key, crdt.LeaseExpired, func(v *crdt.Version) bool {
 		mark, _ := v.Row.Get(keytable.IfLostColumn)
 		ifLost := claim.ParseMark(string(mark)).IfLost
 		doubt, _ := v.Row.Get(keytable.DoubtColumn)
 		reported := ifLost != claim.Hold && doubt != nil
-		return v.Edit < moment-k.Config.OrphanAge().Microseconds() && !reported && ifLost != claim.Rerun
+		return k.silent(v, moment) && !reported && ifLost != claim.Rerun
 	})
-	if err != nil || action == config.OrphansKeep {
+	if err != nil || action == config.OrphansKeep || !k.ownPending(r) || !k.silent(r.Shown, moment) {
 		return err
 	}
-	tag, err := k.Store.Pool().Exec(ctx, end, moment, key.Parts())
-	if err != nil {
-		return err
+	var ended int64
+	if action == config.OrphansFail {
+		ended, err = k.Store.Update(ctx, set, r)
+	} else {
+		ended, err = k.Store.Delete(ctx, r)
 	}
-	if tag.RowsAffected() == 0 {
-		return k.Store.Rejudge(ctx, key) // Its handler has come back.
+	if ended > 0 {
+		k.orphans.Inc()
+		k.Logger.Warn("ended an orphaned pending row", "key", r.Key.String(), "action", action)
 	}
-	k.orphans.Inc()
-	k.Logger.Warn("ended an orphaned pending row", "key", key.String(), "action", action)
-	return nil
+	return err
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/claim"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
@@ -114,11 +114,11 @@ func TestLostClaimsOfEarlierReleasesAreReportedOrMayRunAgain(t *testing.T) {
 	}
 }
 
-func openStore(t *testing.T, r *meshtest.Region) *merge.Store {
+func openStore(t *testing.T, r *meshtest.Region) *ledger.Store {
 	pool, err := db.Connect(t.Context(), r.DB.URL(pgtest.Agent))
 	must(t, err)
 	t.Cleanup(pool.Close)
-	st, err := merge.Open(t.Context(), pool, merge.Options{Region: r.Name})
+	st, err := ledger.OpenStore(t.Context(), pool, ledger.StoreOptions{Region: r.Name})
 	must(t, err)
 	return st
 }

@@ -8,60 +8,38 @@ import (
 	"time"
 
 	"github.com/jackc/pgerrcode"
-	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
-const (
-	// One scan finds up to scanSize rows, which are deleted batchSize to a transaction.
-	scanSize  = 50_000
-	batchSize = 500
-)
+// scanSize is how many rows one scan finds.
+const scanSize = 50_000
 
 // purgeExpired deletes the rows that expired before the horizon. Until a peer's writes
 // have arrived up to a row's expiry, that peer may still hold a rival of the row.
 func (k *Keeper) purgeExpired(ctx context.Context) error {
-	t, pool := k.Store.Table(), k.Store.Pool()
+	t := k.Store.Table()
 	if t.Mapping.Expires == "" && t.Mapping.TTL == keytable.Forever {
 		return nil
 	}
-	stamps := t.StampsSQL("t", k.Store.Identity())
-	expired := stamps[keytable.ExpiryAt] + " < $1::bigint"
-	indexed := "true"
-	if column, _ := t.Column(t.Mapping.Expires); column.Base == "timestamptz" && (t.Mapping.TTL == 0 || t.Mapping.TTL == keytable.Forever) {
-		indexed = keytable.Quote("t", column.Name) + " < to_timestamp($1::bigint / 1e6)"
-	}
-	// This region's pending rows are lost runs, which go one by one, each after its report.
-	plain := fmt.Sprintf("%s AND (%s <> %d OR %s < $1::bigint - %d) AND NOT (%s)",
-		expired, t.StateSQL("t"), crdt.Pending, stamps[keytable.EditAt], k.Config.OrphanAge().Microseconds(), k.ownPending())
-	scan := fmt.Sprintf("SELECT ctid FROM %s t WHERE %s AND %s", t.SQLName, plain, indexed)
-	// Partitions share ctids, hence the condition twice.
-	remove := fmt.Sprintf(`DELETE FROM %s t WHERE %s AND (tableoid, ctid) IN (
-		SELECT tableoid, ctid FROM %[1]s t WHERE ctid = ANY ($2) AND %[2]s FOR UPDATE SKIP LOCKED) AND ctid = ANY ($2)`, t.SQLName, plain)
-
-	var horizon int64
-	if err := pool.QueryRow(ctx, "SELECT idemesh.horizon()").Scan(&horizon); err != nil {
+	p := purge{Keeper: k}
+	if err := k.Store.Pool().QueryRow(ctx, "SELECT idemesh.horizon()").Scan(&p.horizon); err != nil {
 		return err
 	}
-	p := purge{Keeper: k, sql: remove, horizon: horizon}
+	// The row's own columns rule most rows out, by an index where there is one. The ledger may have given it longer.
+	expired := fmt.Sprintf("%s < %d", t.ExpirySQL("t", "0", k.Store.Identity().TimeZone), p.horizon)
+	if column, _ := t.Column(t.Mapping.Expires); column.Base == "timestamptz" && (t.Mapping.TTL == 0 || t.Mapping.TTL == keytable.Forever) {
+		expired = fmt.Sprintf("%s < to_timestamp(%d / 1e6)", keytable.Quote("t", column.Name), p.horizon)
+	}
+	expired += fmt.Sprintf(" AND (SELECT l.expiry FROM idemesh.ledger l WHERE l.table_id = (SELECT id FROM idemesh.tables) AND l.key_hash = idemesh.key_hash(%s)) < %d", t.KeyParts("t"), p.horizon)
 	for {
-		rows, _ := pool.Query(ctx, fmt.Sprintf("%s LIMIT %d", scan, scanSize), horizon)
-		places, err := pgx.CollectRows(rows, pgx.RowTo[pgtype.TID])
-		if err != nil {
-			return err
-		}
 		before := p.deleted
-		for batch := range slices.Chunk(places, batchSize) {
-			if err := p.remove(ctx, batch); err != nil {
-				return err
-			}
-		}
-		if len(places) < scanSize || p.deleted == before || !k.Leading() {
-			return errors.Join(p.refused, k.endOrphansAt(ctx, horizon, expired+" AND "+indexed, config.OrphansDelete))
+		found, err := k.Store.Find(ctx, expired, scanSize, func(records []ledger.Record) error { return p.take(ctx, records) })
+		if err != nil || found < scanSize || p.deleted == before || !k.Leading() {
+			return errors.Join(err, p.refused)
 		}
 	}
 }
@@ -69,30 +47,42 @@ func (k *Keeper) purgeExpired(ctx context.Context) error {
 // purge is one round.
 type purge struct {
 	*Keeper
-	sql     string
 	horizon int64
 	deleted int64
 	refused error
 }
 
+func (p *purge) take(ctx context.Context, records []ledger.Record) error {
+	records = slices.DeleteFunc(records, func(r ledger.Record) bool {
+		return r.Ahead || r.Shown == nil || r.Shown.Expiry >= p.horizon || r.Shown.State == crdt.Pending && !p.silent(r.Shown, p.horizon)
+	})
+	// This region's pending rows are lost runs, which go one by one, each after its report.
+	if err := p.endAll(ctx, records, p.horizon, config.OrphansDelete); keytable.SQLState(err) != "" {
+		p.refused = err
+	} else if err != nil {
+		return err
+	}
+	return p.remove(ctx, slices.DeleteFunc(records, p.ownPending))
+}
+
 // remove skips rows that a foreign key refers to, and pauses for as long as it worked.
-func (p *purge) remove(ctx context.Context, places []pgtype.TID) error {
+func (p *purge) remove(ctx context.Context, records []ledger.Record) error {
 	began := time.Now()
-	tag, err := p.Store.Pool().Exec(ctx, p.sql, p.horizon, places)
+	deleted, err := p.Store.Delete(ctx, records...)
 	switch {
 	case err == nil:
-		p.deleted += tag.RowsAffected()
-		p.purged.Add(float64(tag.RowsAffected()))
+		p.deleted += deleted
+		p.purged.Add(float64(deleted))
 		time.Sleep(min(time.Since(began), 100*time.Millisecond))
 		return nil
 	case !keytable.InClass(err, pgerrcode.IntegrityConstraintViolation):
 		return err
-	case len(places) == 1:
+	case len(records) == 1:
 		p.refused = err
 		return nil
 	}
-	if err := p.remove(ctx, places[:len(places)/2]); err != nil {
+	if err := p.remove(ctx, records[:len(records)/2]); err != nil {
 		return err
 	}
-	return p.remove(ctx, places[len(places)/2:])
+	return p.remove(ctx, records[len(records)/2:])
 }

@@ -1,6 +1,5 @@
 -- Queues up to $2 held items whose kind or reason is in $1. It leaves what a person once dismissed or has
 -- yet to look at, what is not final, and what a removed region or a lost history may have sent.
--- The key table's trigger knows the approver's name.
 WITH approved AS (
     UPDATE idemesh.compensations SET state = 'queued', decided_by = 'compensation.deliver_held'
     WHERE id = ANY (ARRAY(

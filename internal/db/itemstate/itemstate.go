@@ -20,6 +20,7 @@ var (
 	Delivered       = read("delivered")
 	Failed          = read("failed")
 	NoteLateWrites  = read("note_late_writes")
+	Reopen          = read("reopen")
 	HoldRestored    = read("hold_restored")
 	Recover         = read("recover")
 	Adopt           = read("adopt")

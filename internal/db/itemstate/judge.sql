@@ -9,15 +9,18 @@ WITH verdicts AS (
            unnest($5::text[])::text[] AS key_parts, unnest($6::text[])::jsonb AS loser, unnest($7::text[])::jsonb AS winner,
            unnest($8::text[])::boolean AS rival_pending, unnest($9::text[])::bigint AS keep_until,
            -- Whether a history that a restore has lost could have reached this verdict, and acted on it.
-           unnest($10::text[])::bigint <= (SELECT coalesce(max(lost_until), 0) FROM idemesh.peers) AS in_lost_history
+           unnest($10::text[])::bigint <= (SELECT lost_until FROM idemesh.region) AS in_lost_history
 ), looked_up AS MATERIALIZED (
-    SELECT *, (SELECT c.restored OR c.reason = 'withdrawn' AND v.in_lost_history FROM idemesh.compensations c WHERE c.id = v.id) AS stored_restored
-    FROM verdicts v
+    SELECT v.*, c.* FROM verdicts v LEFT JOIN LATERAL (
+        SELECT c.restored OR c.reason = 'withdrawn' AND v.in_lost_history AS stored_restored, c.reason AS stored_reason
+        FROM idemesh.compensations c WHERE c.id = v.id OFFSET 0) c ON true
 ), given AS MATERIALIZED (
     SELECT id, kind, key, key_parts, loser, winner, rival_pending, keep_until, restored, stored_restored IS NOT NULL AS known,
-           CASE WHEN reason = 'plain' AND restored THEN 'restored' ELSE reason END AS reason,
-           CASE WHEN reason = 'plain' AND NOT restored THEN 'queued' ELSE 'held' END AS state
-    FROM looked_up, LATERAL (SELECT coalesce(stored_restored, in_lost_history)) r (restored)
+           final AS reason, CASE final WHEN 'plain' THEN 'queued' ELSE 'held' END AS state
+    FROM looked_up, LATERAL (SELECT coalesce(stored_restored, in_lost_history)) r (restored),
+         -- Clocks that agree again say nothing of a race from when they did not.
+         LATERAL (SELECT CASE WHEN reason <> 'plain' THEN reason WHEN restored THEN 'restored'
+                              WHEN stored_reason = 'order_unknown' THEN stored_reason ELSE reason END) f (final)
 ), revised AS (
     UPDATE idemesh.compensations c SET
         state = CASE WHEN (c.kind, c.reason) = (g.kind, g.reason) THEN c.state

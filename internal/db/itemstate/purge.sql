@@ -6,7 +6,7 @@ WITH batch AS (
 ), removed AS (
     DELETE FROM idemesh.compensations c
     WHERE seq = ANY (ARRAY(SELECT seq FROM batch)) AND state IN ('done', 'dismissed') AND NOT overturned AND keep_until < (SELECT idemesh.horizon())
-      AND NOT EXISTS (SELECT FROM idemesh.executions e WHERE e.key_parts = c.key_parts OFFSET 0)
+      AND NOT idemesh.contested(c.key_parts)
     RETURNING id
 ), evidence AS (DELETE FROM idemesh.evidence WHERE compensation_id = ANY (ARRAY(SELECT id FROM removed)))
 SELECT at, seq FROM batch ORDER BY at DESC, seq DESC LIMIT 1

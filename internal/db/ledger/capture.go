@@ -28,7 +28,7 @@ func (w *Writer) Capture(ctx context.Context, changes []Change) error {
 		}
 		changes = changes[done:]
 	}
-	return nil
+	return w.serveRequests(ctx)
 }
 
 // capturing is a step that captures.
@@ -90,6 +90,7 @@ func (c *capturing) capture(ctx context.Context, w *write) error {
 		for _, r := range c.deleting {
 			r.note(c.table.rules.Commit(r.Entry))
 		}
+		c.requested = c.requested || w.requests
 		c.at.Progress, c.at.part, c.deleting = c.at.After(w.Tx, w.mark), 0, nil
 	default:
 		c.at.part = w.n
@@ -125,6 +126,8 @@ func (c *capturing) captureWrite(ctx context.Context, w *write) error {
 		}
 	}
 	add := func(r *record, op crdt.Op, row crdt.Row) {
+		r.Pass(c.at.Progress)
+		r.outdate(&r.Table, w.Tx.Time)
 		r.note(c.table.rules.Capture(r.Entry, crdt.Write{Op: op, Row: row, Place: w.place, Tx: w.Tx}, c.at.Progress))
 		if c.written[r] = true; r.Table.State == crdt.Deleting {
 			c.deleting = append(c.deleting, r)

@@ -14,13 +14,13 @@ WITH RECURSIVE tree (oid) AS (
 SELECT
     -- Any change of the publication gives another name, even if it is undone, since the WAL in between may lack rows.
     -- So does any change of a surrogate id's columns, since the ids in the WAL may then not be the ledger's.
-    (SELECT CASE WHEN count(*) = 2 THEN concat_ws(' ', (SELECT system_identifier FROM pg_control_system()), string_agg(concat(p.xmin, '.', r.oid), ' ' ORDER BY r.oid),
+    (SELECT CASE WHEN count(*) = 3 THEN concat_ws(' ', (SELECT system_identifier FROM pg_control_system()), string_agg(concat(p.xmin, '.', r.oid), ' ' ORDER BY r.oid),
         (SELECT string_agg(concat(attnum, ':', a.xmin), ',' ORDER BY attnum) FROM pg_attribute a, identity
          WHERE attrelid = $1::oid AND attname = ANY (columns) AND NOT columns @> $3::text[])) ELSE '' END
      FROM pg_publication p JOIN pg_publication_rel r ON r.prpubid = p.oid
      WHERE p.pubname = $2 AND p.pubinsert AND p.pubupdate AND p.pubdelete AND p.pubviaroot AND r.prattrs IS NULL AND r.prqual IS NULL
-       AND r.prrelid IN ($1::oid, to_regclass('idemesh.marks'))),
-    md5(concat_ws(' ',
+       AND r.prrelid IN ($1::oid, to_regclass('idemesh.marks'), to_regclass('idemesh.requests'))),
+    md5(concat_ws(' ', (SELECT mapping::text FROM idemesh.region),
         -- A table that is renamed stays in the publication, while the application goes on with another.
         (pg_identify_object('pg_class'::regclass, $1::oid, 0)).identity,
         -- A partition is not published while it is detached.

@@ -18,6 +18,8 @@ type Change struct {
 	kind changeKind
 	// mark is set if the transaction is the writer's own.
 	mark crdt.Place
+	// requests is set if it has added to idemesh.requests.
+	requests bool
 	// n counts the transaction's writes from 1.
 	n     int64
 	place crdt.Place
@@ -58,8 +60,9 @@ type decoder struct {
 }
 
 type relation struct {
-	names   []string
-	isMarks bool
+	names []string
+	// own is its name if it is one of idemesh's tables.
+	own string
 }
 
 func (d *decoder) place(lsn pglogrepl.LSN) crdt.Place { return crdt.Place(int64(lsn) + d.shift) }
@@ -69,7 +72,10 @@ func (d *decoder) decode(at pglogrepl.LSN, data []byte) (*Change, error) {
 	message, err := pglogrepl.Parse(data)
 	switch m := message.(type) {
 	case *pglogrepl.RelationMessage:
-		r := relation{isMarks: m.Namespace == "idemesh" && m.RelationName == "marks"}
+		var r relation
+		if m.Namespace == "idemesh" {
+			r.own = m.RelationName
+		}
 		for _, column := range m.Columns {
 			r.names = append(r.names, column.Name)
 		}
@@ -98,11 +104,12 @@ func (d *decoder) write(kind changeKind, at pglogrepl.LSN, id uint32, before, af
 	switch {
 	case !described || before != nil && len(c.before) != len(r.names) || after != nil && len(c.after) != len(r.names):
 		return nil, errors.New("the slot gave a row of a table that it has not described")
-	case r.isMarks && after != nil:
+	case r.own == "marks" && after != nil:
 		mark, err := strconv.ParseInt(string(c.after[slices.Index(r.names, "mark")]), 10, 64)
 		d.open.mark = crdt.Place(mark)
 		return nil, err
-	case r.isMarks:
+	case r.own != "":
+		d.open.requests = d.open.requests || kind == inserted
 		return nil, nil
 	}
 	for i := range c.after {

@@ -20,13 +20,16 @@ func (w *Writer) tendDueKeys(ctx context.Context) error {
 			return err
 		}
 	}
+	if err := w.windClock(ctx); err != nil {
+		return err
+	}
 	const first = "(SELECT min(due) FROM idemesh.ledger WHERE table_id = $1 AND waits = "
 	return w.conn.QueryRow(ctx, "SELECT least("+first+"'merge'), "+first+"'look'), $2::bigint)", w.at.tableID, crdt.Never).Scan(&w.nextDue)
 }
 
-// windClock gives capture a commit to read when a key should be due, since its clock stands still in a quiet database.
+// windClock gives capture a commit to read when a key should be due, and at least every second. Its clock stands still in a quiet database.
 func (w *Writer) windClock(ctx context.Context) error {
-	if w.nextDue-w.at.Clock > time.Since(w.clockRead).Microseconds() || w.at.Passed < w.lastMark {
+	if min(w.nextDue-w.at.Clock, watchInterval.Microseconds()/2) > time.Since(w.clockRead).Microseconds() || w.at.Passed < w.lastMark {
 		return nil
 	}
 	_, err := w.writeMark(ctx)

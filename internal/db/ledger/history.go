@@ -24,13 +24,15 @@ type Head struct {
 	// The ledger holds every write before the mark Passed, and the time Clock. Both are 0 while a gap is open.
 	Passed crdt.Place `json:"passed"`
 	Clock  int64      `json:"clock"`
+	// Horizon is idemesh.own_horizon().
+	Horizon int64 `json:"horizon"`
 }
 
 // Head returns the ledger's head.
 func (w *Writer) Head() Head {
 	head := Head{Position: Position{Epoch: w.at.writer.String(), Seq: w.at.seq}}
-	if w.at.Gap.State == crdt.GapClosed {
-		head.Passed, head.Clock = w.at.Passed, w.at.Clock
+	if w.served.Gap.State == crdt.GapClosed && w.at.Gap.State == crdt.GapClosed {
+		head.Passed, head.Clock, head.Horizon = w.served.Passed, w.served.Clock, w.ownHorizon
 	}
 	return head
 }
@@ -89,9 +91,5 @@ func DecodeVersions(data []byte) ([]crdt.Version, error) {
 	if err != nil {
 		return nil, err
 	}
-	versions := make([]crdt.Version, len(e.Versions))
-	for i, v := range e.Versions {
-		versions[i] = v.Version
-	}
-	return versions, nil
+	return e.All(), nil
 }

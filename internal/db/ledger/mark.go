@@ -5,7 +5,6 @@ import (
 	"fmt"
 
 	"github.com/idemesh/idemesh/crdt"
-	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // mark is the place of one of the writer's own transactions, which capture meets in the WAL.
@@ -33,11 +32,5 @@ func (w *Writer) Mark(ctx context.Context) (crdt.Place, error) {
 	return m.place, err
 }
 
-// Marker is [Writer.Mark] for any process. It need only reach the local disk, where capture reads it.
-func Marker(ctx context.Context, conn keytable.Querier) (place crdt.Place, err error) {
-	err = conn.QueryRow(ctx, markSQL+" WHERE set_config('synchronous_commit', 'local', true) IS NOT NULL RETURNING mark").Scan(&place)
-	if err != nil {
-		return 0, fmt.Errorf("write a marker: %w", err)
-	}
-	return place, nil
-}
+// MarkerSQL is [Writer.Mark] for any process. It need only reach the local disk, where capture reads it.
+const MarkerSQL = markSQL + " WHERE set_config('synchronous_commit', 'local', true) IS NOT NULL RETURNING mark"

@@ -4,18 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
-
-	"github.com/jackc/pgerrcode"
 
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/keytable"
-)
-
-// How long a key waits after its row was busy or differed, and after the table refused it.
-const (
-	lookAgainAfter = 50 * time.Millisecond
-	retryAfter     = 5 * time.Second
 )
 
 // Incoming is versions of one key from other regions.
@@ -70,8 +61,7 @@ func (s *step) merge(ctx context.Context, keys []keytable.Key, versions map[keyt
 	if err != nil {
 		return 0, err
 	}
-	// A row is locked for only as long as this process keeps talking, and no lock is waited for long.
-	if _, err := s.conn.Exec(ctx, "BEGIN; SET LOCAL idle_in_transaction_session_timeout = '10s'; SET CONSTRAINTS ALL IMMEDIATE"); err != nil {
+	if _, err := s.conn.Exec(ctx, begin); err != nil {
 		return 0, err
 	}
 	mark, err := s.writeMark(ctx)
@@ -81,7 +71,7 @@ func (s *step) merge(ctx context.Context, keys []keytable.Key, versions map[keyt
 	all := make([]*merging, count)
 	var writes []*merging
 	for i, r := range s.order {
-		m := &merging{record: r, news: crdt.News{Incoming: versions[r.Key], Mark: mark.place, Horizon: s.horizon()}}
+		m := &merging{record: r, news: crdt.News{Incoming: versions[r.Key], Mark: mark.place, Horizon: s.horizon}}
 		if err := s.recall(ctx, r, m.news.Incoming); err != nil {
 			return 0, err
 		}
@@ -104,18 +94,23 @@ func (s *step) conclude(m *merging) {
 		m.news.Pinned = true
 		m.plan = s.table.rules.Plan(m.Entry, m.news, s.at.Progress)
 	}
+	if m.plan.Writes {
+		if m.outdate(m.Current(), s.at.Clock); m.Current().State == crdt.NoRow {
+			s.newRows++
+		}
+	}
 	s.apply(m.record, m.plan, m.stored)
-	for _, v := range m.Versions {
+	for _, v := range m.Entry.Versions {
 		m.gained = m.gained || v.Arrived == m.news.Mark
 	}
-	switch code := keytable.SQLState(m.refusal); {
-	case !missed:
-	case m.refusal == nil || code == pgerrcode.LockNotAvailable || code == pgerrcode.DeadlockDetected:
-		m.waits, m.due = forLook, s.at.Clock+lookAgainAfter.Microseconds()
-	default:
-		// The server's message can quote the row.
-		s.options.Logger.Warn("the table refuses a row; it is kept in the ledger and tried again", "key", m.Key.String(), "sqlstate", code)
-		m.waits, m.due = forMerge, s.at.Clock+retryAfter.Microseconds()
+	// What this region has written, and its ledger lacked, is news to the peers: an edit, a replay, or what a restore had lost.
+	for _, v := range m.news.Incoming {
+		if m.gained && v.Editor == s.options.Region {
+			m.Captured.Versions = append(m.Captured.Versions, &crdt.Known{Version: v})
+		}
+	}
+	if missed {
+		s.postpone(m.record, m.refusal)
 	}
 }
 
@@ -124,7 +119,7 @@ func (s *step) writeTable(ctx context.Context, writes []*merging) error {
 	if len(writes) == 0 {
 		return nil
 	}
-	if _, err := s.conn.Exec(ctx, "SET LOCAL lock_timeout = '20ms'"); err != nil {
+	if _, err := s.conn.Exec(ctx, briefLocks); err != nil {
 		return err
 	}
 	var signature string
@@ -148,7 +143,7 @@ func (s *step) writeTable(ctx context.Context, writes []*merging) error {
 			return err
 		}
 	}
-	_, err = s.conn.Exec(ctx, "SET LOCAL lock_timeout = 0")
+	_, err = s.conn.Exec(ctx, patientLocks)
 	return err
 }
 

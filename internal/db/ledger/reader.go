@@ -14,6 +14,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/slot"
+	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/loop"
 )
 
@@ -61,7 +62,7 @@ func startReader(ctx context.Context, url, name string, at position) (*reader, e
 	}
 	r.durable.Store(uint64(at.lsn()))
 	err = pglogrepl.StartReplication(ctx, r.conn, name, at.lsn(), pglogrepl.StartReplicationOptions{
-		PluginArgs: []string{"proto_version '1'", "publication_names '" + publication + "'"},
+		PluginArgs: []string{"proto_version '1'", "publication_names '" + keytable.Publication + "'"},
 	})
 	if err != nil {
 		db.Close(r.conn)

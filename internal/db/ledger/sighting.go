@@ -61,6 +61,7 @@ func (w *Writer) takeIn(ctx context.Context, seen *sighting) error {
 			if err := s.judge(ctx, r); err != nil {
 				return err
 			}
+			w.refilling = w.refilling || seen.stage != "" && r.Missing
 		}
 		if keys = keys[count:]; len(keys) == 0 && seen.stage != "" {
 			if s.at.scan, s.at.scanAfter = seen.stage, seen.after; seen.stage == scanDone {

@@ -2,7 +2,6 @@ package ledger
 
 import (
 	"context"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 
@@ -13,12 +12,6 @@ import (
 	"github.com/idemesh/idemesh/internal/db/slot"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
-
-// SlotName is the slot through which a database is captured. Slots belong to the whole server.
-func SlotName(database string) string {
-	sum := sha256.Sum256([]byte(database))
-	return fmt.Sprintf("idemesh_%x", sum[:6])
-}
 
 // findGap says why the slot cannot give every commit after the position, or returns "".
 func (w *Writer) findGap(ctx context.Context) (reason string, err error) {
@@ -37,7 +30,7 @@ func (w *Writer) findGap(ctx context.Context) (reason string, err error) {
 		return "", fmt.Errorf("read slot %s: %w", w.slot, err)
 	case !usable:
 		return "Postgres has invalidated the slot", nil
-	case w.at.source != w.table.Source:
+	case w.at.source != w.table.Source && w.at.source != "":
 		return "the cluster, the table, its id or its publication has changed", nil
 	case confirmed > w.at.lsn() || end < w.at.lsn():
 		return "the slot does not fit the ledger, as after a restore", nil

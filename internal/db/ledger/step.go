@@ -11,6 +11,7 @@ import (
 
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/db"
+	"github.com/idemesh/idemesh/internal/db/verdicts"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
@@ -32,6 +33,21 @@ type Outcome struct {
 	Verdicts *crdt.Result
 }
 
+// Commit is what one durable commit of the ledger has changed.
+type Commit struct {
+	Outcomes []Outcome
+	// NewConflicts has the kind of each conflict that was not known before, and NewRows counts the rows that it added to the table.
+	NewConflicts []string
+	NewRows      int
+}
+
+// A transaction keeps its locks for only as long as this process keeps talking. It waits for no other's for long.
+const (
+	begin        = "BEGIN; SET LOCAL idle_in_transaction_session_timeout = '10s'; SET CONSTRAINTS ALL IMMEDIATE; SET LOCAL idemesh.merging = on"
+	briefLocks   = "SET LOCAL lock_timeout = '20ms'"
+	patientLocks = "SET LOCAL lock_timeout = 0"
+)
+
 // step is one commit of the ledger. Until that succeeds, the writer's own position is as before.
 type step struct {
 	*Writer
@@ -39,6 +55,7 @@ type step struct {
 	records map[keytable.Key]*record
 	order   []*record
 	batch   pgx.Batch
+	newRows int
 }
 
 func (w *Writer) newStep() *step {
@@ -50,53 +67,28 @@ func (r *record) note(captured crdt.Captured) {
 	r.gained = r.gained || len(captured.Versions) > 0
 }
 
-// judge merges a key that capture has changed. It leaves the table to a later merge.
-func (s *step) judge(ctx context.Context, r *record) error {
-	if r.Uncontested() {
-		r.waits, r.due, r.forget = forNothing, 0, 0
-		return nil
-	}
-	if err := s.recall(ctx, r, nil); err != nil {
-		return err
-	}
-	s.apply(r, s.table.rules.Plan(r.Entry, crdt.News{Horizon: s.horizon(), Pinned: true}, s.at.Progress), crdt.Row{})
-	return nil
-}
-
-// apply makes a plan the key's state, and says when the key is next due.
-func (s *step) apply(r *record, plan crdt.Plan, stored crdt.Row) {
-	s.retire(r, s.table.rules.Apply(r.Entry, plan, stored))
-	r.note(crdt.Captured{Versions: plan.Versions})
-	r.Verdicts, r.forget = &plan.Result, plan.Forget
-	switch {
-	case r.Table.State == crdt.Deleting:
-		r.waits, r.due = forCommit, 0
-	case plan.Waits:
-		r.waits, r.due = forMerge, 0
-	case plan.LeaseEnds != 0:
-		r.waits, r.due = forMerge, plan.LeaseEnds
-	case len(r.Versions) == 0 && len(r.Ahead) > 0: // The entry can go once capture has passed this merge.
-		r.waits, r.due = forMerge, s.at.Clock+1
-	default:
-		r.waits, r.due = forNothing, 0
-	}
-}
-
 // commit ends the step, and the transaction if one is open. It returns once the commit is durable, on synchronous standbys too.
 func (s *step) commit(ctx context.Context) error {
+	conflicts, err := s.storeVerdicts(ctx)
+	if err != nil {
+		return fmt.Errorf("store verdicts: %w", err)
+	}
 	s.saveEntries()
-	var outcomes []Outcome
+	done := Commit{NewConflicts: conflicts, NewRows: s.newRows}
 	for _, r := range s.order {
 		if r.gained || r.Verdicts != nil || len(r.Evidence) > 0 {
-			outcomes = append(outcomes, r.Outcome)
+			done.Outcomes = append(done.Outcomes, r.Outcome)
+		}
+		for _, evidence := range r.Evidence {
+			verdicts.QueueEvidence(&s.batch, s.table.Table, r.Key, evidence)
 		}
 	}
-	s.options.Listener.Record(&s.batch, outcomes)
+	s.announce()
 	s.at.save(&s.batch)
 	if s.conn.PgConn().TxStatus() != 'I' {
 		s.batch.Queue("COMMIT")
 	}
-	err := db.Confirmed(s.conn.PgConn(), func() error { return s.conn.SendBatch(ctx, &s.batch).Close() })
+	err = db.Confirmed(s.conn.PgConn(), func() error { return s.conn.SendBatch(ctx, &s.batch).Close() })
 	if refusal, ok := errors.AsType[*pgconn.PgError](err); ok && refusal.ColumnName == "writer" {
 		return ErrReplaced
 	} else if err != nil {
@@ -105,7 +97,9 @@ func (s *step) commit(ctx context.Context) error {
 	if s.at.Clock != s.Writer.at.Clock {
 		s.clockRead = time.Now()
 	}
-	s.Writer.at = s.at
+	if s.Writer.at = s.at; !s.requested {
+		s.served = s.at.Progress
+	}
 	for _, r := range s.order {
 		if r.waits == forMerge || r.waits == forLook {
 			s.nextDue = min(s.nextDue, r.due)
@@ -114,14 +108,6 @@ func (s *step) commit(ctx context.Context) error {
 	if s.reader != nil {
 		s.reader.durable.Store(uint64(s.at.lsn()))
 	}
-	s.options.Listener.Committed(outcomes)
+	s.options.Committed(done)
 	return nil
-}
-
-// horizon does not pass what capture has yet to read, or a scan to find.
-func (w *Writer) horizon() int64 {
-	if w.at.Gap.State != crdt.GapClosed {
-		return min(w.options.Listener.Horizon(), w.at.Gap.From)
-	}
-	return min(w.options.Listener.Horizon(), w.at.Clock)
 }

@@ -1,209 +1,97 @@
 package ledger
 
 import (
-	"bytes"
 	"context"
-	"crypto/sha256"
-	_ "embed"
 	"fmt"
-	"slices"
+	"sync/atomic"
+	"time"
 
-	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/migrations"
 )
 
-var (
-	//go:embed load.sql
-	loadSQL string
-	//go:embed save.sql
-	saveSQL string
-)
-
-// awaited is what a key waits for: the values of idemesh.ledger.waits.
-type awaited string
-
-const (
-	forNothing awaited = ""
-	forCommit  awaited = "commit"
-	forLook    awaited = "look"
-	forMerge   awaited = "merge"
-)
-
-// index is the columns of idemesh.ledger by which entries are found. A zero is NULL.
-type index struct {
-	seq              int64
-	waits            awaited
-	due, forget      int64
-	rowID, nextRowID int64
+// StoreOptions describe the region that a Store is for.
+type StoreOptions struct {
+	Region  string
+	Mapping keytable.Mapping
+	// AsAdopted ignores Mapping and takes the database's own.
+	AsAdopted bool
+	Lease     time.Duration
 }
 
-// record is one key during a step.
-type record struct {
-	Outcome
-	*crdt.Entry
-	index
-	hash [16]byte
-	// gained is set if the step has added a version.
-	gained bool
-	// stored and storedIndex are what the ledger holds. stored is nil if it has no such key.
-	stored      []byte
-	storedIndex index
-	// recalled has the seq of each version that the step has taken back from idemesh.retired.
-	recalled map[*crdt.Known]int64
-	// hadPast is set if the key may have rows in idemesh.retired.
-	hadPast bool
+// Store is a region's table and ledger as any process sees them. It reads both, and asks the [Writer] to change
+// the ledger. It follows changes to the table's columns and its mapping, and is safe for concurrent use.
+type Store struct {
+	pool   *pgxpool.Pool
+	region string
+	lease  time.Duration
+	table  atomic.Pointer[table]
 }
 
-func hashOf(key keytable.Key) [16]byte {
-	sum := sha256.Sum256([]byte(key))
-	return [16]byte(sum[:16])
-}
-
-// load reads the entries of as many of the keys as fit in a batch, and at least the first few. It returns how many.
-func (s *step) load(ctx context.Context, keys []keytable.Key, least int) (int, error) {
-	records, hashes := make([]*record, len(keys)), make([][16]byte, len(keys))
-	for i, key := range keys {
-		hashes[i] = hashOf(key)
-		records[i] = &record{Outcome: Outcome{Key: key}, Entry: &crdt.Entry{}, hash: hashes[i]}
+// OpenStore checks that the database was migrated for this region and mapping.
+// It returns keytable.ErrNotMigrated if not. The pool must come from db.Connect.
+func OpenStore(ctx context.Context, pool *pgxpool.Pool, opts StoreOptions) (*Store, error) {
+	s := &Store{pool: pool, region: opts.Region, lease: opts.Lease}
+	if err := s.Inspect(ctx); err != nil {
+		return nil, err
 	}
-	var n int
-	var found index
-	var data []byte
-	rows, _ := s.conn.Query(ctx, loadSQL, pgx.StrictNamedArgs{"table": s.at.tableID, "hashes": hashes, "bytes": batchBytes, "least": least})
-	_, err := pgx.ForEachRow(rows, []any{&n, &found.seq, &found.waits, &found.due, &found.forget, &found.rowID, &found.nextRowID, &data}, func() (err error) {
-		if data == nil {
-			records = records[:min(n-1, len(records))]
-			return nil
+	if err := migrations.Check(ctx, pool); err != nil {
+		return nil, err
+	}
+	if !opts.AsAdopted {
+		if err := CheckMapping(ctx, pool, opts.Mapping, s.Identity().Mapping, s.Table()); err != nil {
+			return nil, err
 		}
-		r := records[n-1]
-		r.index, r.storedIndex, r.stored = found, found, data
-		if r.Entry, err = decodeEntry(data); err != nil {
-			return fmt.Errorf("key %s: %w", r.Key, err)
-		}
-		r.hadPast = r.Past != crdt.Past{}
-		return nil
-	})
-	if err != nil {
-		return 0, fmt.Errorf("read the ledger: %w", err)
 	}
-	for _, r := range records {
-		s.records[r.Key] = r
-	}
-	s.order = records
-	return len(records), nil
+	return s, nil
 }
 
-// recall gives an entry the retired versions that its merge needs.
-func (s *step) recall(ctx context.Context, r *record, incoming []crdt.Version) error {
-	since, needed := r.Needs(incoming)
-	if !needed {
-		return nil
+// Inspect reads the table's columns and mapping again.
+func (s *Store) Inspect(ctx context.Context) error {
+	t, err := describe(ctx, s.pool, s.region, s.lease)
+	if err == nil {
+		err = t.CheckRowSecurity(ctx, s.pool)
 	}
-	const from = " FROM idemesh.retired WHERE table_id = $1 AND key_hash = $2 AND edit >= $3"
-	rows, _ := s.conn.Query(ctx, "SELECT seq, entry"+from, s.at.tableID, r.hash, since)
-	var versions []*crdt.Known
-	var seq int64
-	var data []byte
-	r.recalled = map[*crdt.Known]int64{}
-	_, err := pgx.ForEachRow(rows, []any{&seq, &data}, func() error {
-		retired, err := decodeEntry(data)
-		if err == nil {
-			versions, r.recalled[retired.Versions[0]] = append(versions, retired.Versions[0]), seq
-		}
-		return err
-	})
-	r.Recall(since, versions)
-	s.batch.Queue("DELETE"+from, s.at.tableID, r.hash, since)
+	if err == nil {
+		s.table.Store(t)
+	}
 	return err
 }
 
-func (s *step) retire(r *record, versions []*crdt.Known) {
-	// A version that only goes back is no news. Two peers would otherwise send it to and fro for ever.
-	r.gained = r.gained || slices.ContainsFunc(r.Versions, func(v *crdt.Known) bool { return r.recalled[v] != 0 })
-	for _, v := range versions {
-		seq := r.recalled[v]
-		if seq == 0 {
-			seq = s.nextSeq()
-		}
-		s.batch.Queue("INSERT INTO idemesh.retired (table_id, key_hash, edit, seq, entry) VALUES ($1, $2, $3, $4, $5)",
-			s.at.tableID, r.hash, v.Edit, seq, encodeEntry(&crdt.Entry{Versions: []*crdt.Known{v}}))
+// CheckMapping makes sure that the table was adopted with the mapping that is configured.
+// migrated is the table as inspected with the stored mapping.
+func CheckMapping(ctx context.Context, db keytable.Querier, m, stored keytable.Mapping, migrated *keytable.Table) error {
+	if m.Name == "" || m.SQLName() == keytable.Quote("", migrated.Name) {
+		m.Name = migrated.Mapping.Name // The agent's search_path may not be the owner's.
 	}
-}
-
-func (s *step) nextSeq() int64 {
-	s.at.seq++
-	return s.at.seq
-}
-
-// saveEntries queues the entries that have changed.
-func (s *step) saveEntries() {
-	var saved struct {
-		hashes                                  [][16]byte
-		keys, entries                           [][]byte
-		waits                                   []string
-		seqs, dues, forgets, rowIDs, nextRowIDs []int64
-	}
-	for _, r := range s.order {
-		const of = " WHERE table_id = $1 AND key_hash = $2"
-		if r.hadPast && r.Past == (crdt.Past{}) {
-			s.batch.Queue("DELETE FROM idemesh.retired"+of, s.at.tableID, r.hash)
-		}
-		if r.Empty() && r.waits == forNothing {
-			if r.stored != nil {
-				s.batch.Queue("DELETE FROM idemesh.ledger"+of, s.at.tableID, r.hash)
-			}
-			continue
-		}
-		if r.gained {
-			r.seq = s.nextSeq()
-		}
-		if r.rowID, r.nextRowID = s.table.rowID(r.Table.Stored), s.table.rowID(r.Current().Stored); r.nextRowID == r.rowID {
-			r.nextRowID = 0
-		}
-		if entry := encodeEntry(r.Entry); r.index != r.storedIndex || !bytes.Equal(entry, r.stored) {
-			saved.hashes, saved.keys, saved.entries = append(saved.hashes, r.hash), append(saved.keys, []byte(r.Key)), append(saved.entries, entry)
-			saved.seqs, saved.waits, saved.dues = append(saved.seqs, r.seq), append(saved.waits, string(r.waits)), append(saved.dues, r.due)
-			saved.forgets, saved.rowIDs, saved.nextRowIDs = append(saved.forgets, r.forget), append(saved.rowIDs, r.rowID), append(saved.nextRowIDs, r.nextRowID)
-		}
-	}
-	if len(saved.hashes) > 0 {
-		s.batch.Queue(saveSQL, pgx.StrictNamedArgs{
-			"table": s.at.tableID, "hashes": saved.hashes, "keys": saved.keys, "seqs": saved.seqs, "waits": saved.waits, "dues": saved.dues,
-			"forgets": saved.forgets, "row_ids": saved.rowIDs, "next_row_ids": saved.nextRowIDs, "entries": saved.entries,
-		})
-	}
-}
-
-// keysWhere returns the keys of some entries. The table's id is $1.
-func (w *Writer) keysWhere(ctx context.Context, condition string, args ...any) ([]keytable.Key, error) {
-	rows, _ := w.conn.Query(ctx, fmt.Sprintf("SELECT key FROM idemesh.ledger WHERE table_id = $1 AND %s LIMIT %d", condition, batchKeys), append([]any{w.at.tableID}, args...)...)
-	return pgx.CollectRows(rows, scanKey)
-}
-
-func scanKey(row pgx.CollectableRow) (keytable.Key, error) {
-	key, err := pgx.RowTo[[]byte](row)
-	return keytable.Key(key), err
-}
-
-// Entry returns what the ledger holds of a key, retired versions aside.
-func (w *Writer) Entry(ctx context.Context, key keytable.Key) (*crdt.Entry, error) {
-	s := w.newStep()
-	if _, err := s.load(ctx, []keytable.Key{key}, 1); err != nil {
-		return nil, err
-	}
-	return s.records[key].Entry, nil
-}
-
-// Import makes an entry the key's, as for what a trigger has stamped. Its Table must be what the table holds.
-func (w *Writer) Import(ctx context.Context, key keytable.Key, e *crdt.Entry) error {
-	s := w.newStep()
-	if _, err := s.load(ctx, []keytable.Key{key}, 1); err != nil {
+	configured, err := keytable.Inspect(ctx, db, m)
+	if err != nil {
 		return err
 	}
-	r := s.records[key]
-	r.Entry, r.gained = e.Clone(), true
-	r.Table.Tx, r.waits, r.due = crdt.Tx{Commit: s.at.Commit, Time: s.at.Clock}, forMerge, 0
-	return s.commit(ctx)
+	// Inspecting gave a default name to any such column added since, which changes what rows mean. A new serial column does not.
+	adopted := *migrated
+	adopted.Mapping, adopted.Mapping.Local = stored, migrated.Mapping.Local
+	if difference := configured.Difference(&adopted); difference != "" {
+		return fmt.Errorf("the configuration or the columns have changed since the table was adopted (%s): %w", difference, keytable.ErrNotMigrated)
+	}
+	return nil
+}
+
+// Identity is what the database last said of itself.
+func (s *Store) Identity() keytable.Identity { return s.table.Load().identity }
+
+// Table is the application's table as it was last seen.
+func (s *Store) Table() *keytable.Table { return s.table.Load().Table }
+
+// Lease is how long after its last write a running handler keeps its row.
+func (s *Store) Lease() time.Duration { return s.lease }
+
+// Pool returns the connections to this region's database.
+func (s *Store) Pool() *pgxpool.Pool { return s.pool }
+
+// CanonicalKey turns users' text into the key that a row would have, or keytable.ErrBadKey.
+func (s *Store) CanonicalKey(ctx context.Context, parts []string) (keytable.Key, error) {
+	return s.Table().CanonicalKey(ctx, s.pool, parts)
 }

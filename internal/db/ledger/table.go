@@ -8,6 +8,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -36,58 +37,84 @@ type catalog struct {
 }
 
 func readCatalog(ctx context.Context, conn keytable.Querier, t *keytable.Table) (catalog, error) {
-	rows, _ := conn.Query(ctx, catalogSQL, t.OID, publication, t.Mapping.Key)
+	rows, _ := conn.Query(ctx, catalogSQL, t.OID, keytable.Publication, t.Mapping.Key)
 	return pgx.CollectOneRow(rows, pgx.RowToStructByPos[catalog])
 }
 
 // table is the application's table while its shape stays as it is.
 type table struct {
 	*keytable.Table
+	identity keytable.Identity
+	rules    crdt.LedgerRules
+	// names are its columns.
+	names []string
+	// catalog is known only to the writer.
 	catalog
-	rules crdt.LedgerRules
 	// surrogate is set if the replica identity lacks a part of the key.
 	surrogate bool
 }
 
-func inspect(ctx context.Context, conn *pgx.Conn, options Options) (*table, error) {
-	for {
-		inspected, err := keytable.Inspect(ctx, conn, options.Mapping)
-		if err != nil {
-			return nil, err
-		}
-		t := &table{Table: inspected}
-		if t.catalog, err = readCatalog(ctx, conn, inspected); err != nil {
-			return nil, err
-		}
-		if t.Source == "" {
-			return nil, fmt.Errorf("publication %s does not carry every write to %s; run `idemesh migrate`", publication, t.SQLName)
-		}
-		// The columns may have changed between the two queries.
-		var signature string
-		if err := conn.QueryRow(ctx, "SELECT "+keytable.SignatureSQL(t.OID)).Scan(&signature); err != nil {
-			return nil, err
-		}
-		if signature == t.Signature {
-			t.setRules(options)
-			return t, nil
-		}
-	}
-}
+// tag changes with the table's columns and its mapping.
+func (t *table) tag() string { return t.Signature + t.identity.MappingVersion }
 
-func (t *table) setRules(options Options) {
+// describe reads the table as the database has mapped it. The database must be the named region's.
+func describe(ctx context.Context, conn keytable.Querier, region string, lease time.Duration) (t *table, err error) {
+	t = &table{}
+	switch t.identity, err = keytable.ReadIdentity(ctx, conn); {
+	case err != nil:
+		return nil, err
+	case t.identity.Region != region:
+		return nil, fmt.Errorf("the database given for region %q belongs to region %q; give each region its own database in regions.%[1]s.database", region, t.identity.Region)
+	case t.identity.Format < keytable.Format:
+		return nil, keytable.ErrNotMigrated
+	}
+	if t.Table, err = keytable.Inspect(ctx, conn, t.identity.Mapping); err != nil {
+		return nil, fmt.Errorf("%w; if the table was altered, correct the configuration and run `idemesh migrate` in %s", err, region)
+	}
+	zone, err := t.Zone(t.identity.TimeZone)
+	if err != nil {
+		return nil, err
+	}
+	for _, column := range t.Columns {
+		t.names = append(t.names, column.Name)
+	}
 	m := t.Mapping
-	t.surrogate = slices.ContainsFunc(m.Key, func(name string) bool { return !slices.Contains(t.Identity, name) })
 	t.rules = crdt.LedgerRules{
 		Rules: crdt.Rules{
-			Region: options.Region, Lease: options.Lease.Microseconds(), Local: m.Local, Read: t.Outcome, NeedsEffect: m.Effect != "", NoStatus: m.StatusCode == "",
+			Region: region, Lease: lease.Microseconds(), Local: m.Local, Read: t.Outcome, NeedsEffect: m.Effect != "", NoStatus: m.StatusCode == "",
+			Upgraded: t.identity.Upgraded,
 		},
-		Facts:        func(row crdt.Row) crdt.Facts { return t.Facts(row, options.TimeZone) },
+		Facts:        func(row crdt.Row) crdt.Facts { return t.Facts(row, zone) },
 		ExpiryColumn: cmp.Or(m.Expires, m.Created),
 		DoubtColumns: []string{keytable.DoubtColumn, keytable.IfLostColumn},
 		Window:       window,
 	}
 	if m.TTL != keytable.Forever {
 		t.rules.TTL = m.TTL.Microseconds()
+	}
+	return t, nil
+}
+
+// inspect is describe for the writer.
+func inspect(ctx context.Context, conn *pgx.Conn, options Options) (*table, error) {
+	for {
+		t, err := describe(ctx, conn, options.Region, options.Lease)
+		if err != nil {
+			return nil, err
+		}
+		if t.catalog, err = readCatalog(ctx, conn, t.Table); err != nil {
+			return nil, err
+		}
+		if t.Source == "" {
+			return nil, fmt.Errorf("publication %s does not carry every write to %s; run `idemesh migrate`", keytable.Publication, t.SQLName)
+		}
+		t.surrogate = slices.ContainsFunc(t.Mapping.Key, func(name string) bool { return !slices.Contains(t.Identity, name) })
+		// The table may have changed between the queries.
+		var tag string
+		err = conn.QueryRow(ctx, "SELECT "+keytable.SignatureSQL(t.OID)+" || "+keytable.MappingVersionSQL+", (SELECT coalesce(max(skew), 0) FROM idemesh.peers)").Scan(&tag, &t.rules.Skew)
+		if err != nil || tag == t.tag() {
+			return t, err
+		}
 	}
 }
 

@@ -16,6 +16,7 @@ import (
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/slot"
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/loop"
 )
 
 const (
@@ -25,26 +26,14 @@ const (
 	watchInterval = time.Second
 )
 
-// Options describes a region and its table.
+// Options describes a region.
 type Options struct {
-	URL     string
-	Region  string
-	Mapping keytable.Mapping
-	// TimeZone is the zone of times that have none. The WAL does not say in which zone they were written.
-	TimeZone *time.Location
-	Lease    time.Duration
-	Listener Listener
-	Logger   *slog.Logger
-}
-
-// Listener joins the ledger to what lies beside it: the items, and the other regions. The writer's goroutine calls it.
-type Listener interface {
-	// Record may add statements to the commit that makes these outcomes.
-	Record(commit *pgx.Batch, outcomes []Outcome)
-	// Committed is called once that commit is durable. No version may leave the region earlier.
-	Committed(outcomes []Outcome)
-	// Horizon is the time past which this region and all its peers have heard each other.
-	Horizon() int64
+	URL    string
+	Region string
+	Lease  time.Duration
+	// Committed is called on the writer's goroutine once a commit is durable. No version may leave the region earlier.
+	Committed func(Commit)
+	Logger    *slog.Logger
 }
 
 // Writer is the one process that writes a region's ledger. It is not safe for concurrent use.
@@ -56,6 +45,13 @@ type Writer struct {
 	reader  *reader
 	table   *table
 	at      position
+	// requested is set from when capture has passed a request until that is served. served is the progress before then.
+	requested bool
+	served    crdt.Progress
+	// horizon and ownHorizon are as the database last gave them.
+	horizon, ownHorizon int64
+	// refilling is set from when a scan finds a result missing until it has been put back.
+	refilling bool
 
 	// sighting is the one look that waits for capture, or nil.
 	sighting *sighting
@@ -85,7 +81,7 @@ func Open(ctx context.Context, options Options) (*Writer, error) {
 		return nil, err
 	}
 	config.RuntimeParams["synchronous_commit"] = "on"
-	w := &Writer{options: options, slot: SlotName(config.Database)}
+	w := &Writer{options: options, requested: true}
 	if w.conn, err = db.Dial(ctx, config); err != nil {
 		return nil, err
 	}
@@ -96,8 +92,18 @@ func Open(ctx context.Context, options Options) (*Writer, error) {
 	return w, nil
 }
 
+var errPaused = errors.New("this region is paused; run `idemesh region resume`")
+
 func (w *Writer) open(ctx context.Context) error {
-	err := db.Confirmed(w.conn.PgConn(), func() (err error) {
+	var paused bool
+	err := w.conn.QueryRow(ctx, "SELECT "+keytable.SlotNameSQL+", paused_at IS NOT NULL FROM idemesh.region").Scan(&w.slot, &paused)
+	if err != nil {
+		return err
+	}
+	if paused {
+		return errPaused
+	}
+	err = db.Confirmed(w.conn.PgConn(), func() (err error) {
 		w.at, err = takePosition(ctx, w.conn)
 		return err
 	})
@@ -105,6 +111,12 @@ func (w *Writer) open(ctx context.Context) error {
 		return err
 	}
 	if w.table, err = inspect(ctx, w.conn, w.options); err != nil {
+		return err
+	}
+	if err := w.ReadPeers(ctx); err != nil {
+		return err
+	}
+	if err := w.importEarlier(ctx); err != nil {
 		return err
 	}
 	// Postgres may not know yet that the last writer is dead.
@@ -121,6 +133,7 @@ func (w *Writer) open(ctx context.Context) error {
 			return err
 		}
 	}
+	w.at.source = w.table.Source
 	if err := w.watchCatalog(ctx); err != nil {
 		return err
 	}
@@ -139,6 +152,25 @@ func (w *Writer) Close() {
 // Progress is how far capture has read, durably.
 func (w *Writer) Progress() crdt.Progress { return w.at.Progress }
 
+// Table returns the application's table, as it was last inspected.
+func (w *Writer) Table() *keytable.Table { return w.table.Table }
+
+// Identity is what the database then said of itself.
+func (w *Writer) Identity() keytable.Identity { return w.table.identity }
+
+// Refilling reports whether the table is known to lack results that the ledger holds.
+func (w *Writer) Refilling() bool { return w.refilling }
+
+// Wake ends the wait of [Writer.Step] or [Writer.Read], now or the next time. Any goroutine may call it.
+func (w *Writer) Wake() { loop.Offer(w.reader.ready, struct{}{}) }
+
+// Exec commits statements on the tables beside the ledger, unless another writer has taken over.
+func (w *Writer) Exec(ctx context.Context, batch pgx.Batch) error {
+	s := w.newStep()
+	s.batch = batch
+	return s.commit(ctx)
+}
+
 // Step captures what the slot has, waiting a moment if that is nothing, and then does what has become due.
 func (w *Writer) Step(ctx context.Context) error {
 	changes, err := w.Read(ctx)
@@ -154,7 +186,7 @@ func (w *Writer) Step(ctx context.Context) error {
 // Read returns the next changes of the WAL, at most a batch. It returns none if other work may have become due first.
 func (w *Writer) Read(ctx context.Context) ([]Change, error) {
 	patience := time.Until(w.nextWatch)
-	if w.Scanning() || w.nextDue != crdt.Never {
+	if w.Scanning() || w.requested || w.nextDue-w.at.Clock < 2*watchInterval.Microseconds() {
 		patience = tick
 	}
 	select {
@@ -169,17 +201,19 @@ func (w *Writer) Read(ctx context.Context) ([]Change, error) {
 // Tend does one round of the work that the WAL does not bring: keys that are due, and the scan.
 func (w *Writer) Tend(ctx context.Context) error {
 	if !time.Now().Before(w.nextWatch) {
-		if err := w.watchCatalog(ctx); err != nil {
+		if err := errors.Join(w.watchCatalog(ctx), w.ReadPeers(ctx)); err != nil {
 			return err
 		}
 		w.forgetting = true
 	}
 	if w.forgetting {
-		count, err := w.mergeWhere(ctx, "forget < $2", w.horizon())
+		count, err := w.mergeWhere(ctx, "forget < $2", w.horizon)
 		if err != nil {
 			return err
 		}
-		w.forgetting = count == batchKeys
+		if w.forgetting = count == batchKeys; w.forgetting {
+			w.Wake()
+		}
 	}
 	if seen := w.sighting; seen != nil && w.at.Passed >= seen.mark.place {
 		w.sighting = nil
@@ -190,7 +224,14 @@ func (w *Writer) Tend(ctx context.Context) error {
 	if err := w.tendDueKeys(ctx); err != nil || w.sighting != nil {
 		return err
 	}
+	w.refilling = w.refilling && (w.Scanning() || w.nextDue <= w.at.Clock)
 	return w.tryLook(func() error { return w.lookFurther(ctx) })
+}
+
+// ReadPeers takes in the horizon, and how far the clocks differ. The writer does so every second.
+func (w *Writer) ReadPeers(ctx context.Context) error {
+	return w.conn.QueryRow(ctx, "SELECT idemesh.horizon(), idemesh.own_horizon(), (SELECT coalesce(max(skew), 0) FROM idemesh.peers)").
+		Scan(&w.horizon, &w.ownHorizon, &w.table.rules.Skew)
 }
 
 // tryLook lets capture go on while the table is locked or hidden.

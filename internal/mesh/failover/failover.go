@@ -13,7 +13,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/problem"
@@ -22,7 +22,7 @@ import (
 // Options are a Service's parts.
 type Options struct {
 	Config *config.Config
-	Store  *merge.Store
+	Store  *ledger.Store
 	Book   *override.Book
 	Node   *peer.Node
 	// Lag answers from memory; false means unknown.

@@ -3,6 +3,7 @@ package failover
 import (
 	"context"
 	"fmt"
+	"math"
 	"net/http"
 	"slices"
 	"sync"
@@ -10,7 +11,7 @@ import (
 
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/problem"
 )
@@ -113,12 +114,17 @@ func (s *Service) exposureHere(ctx context.Context, from string) (e exposure, er
 	ctx, cancel := context.WithTimeout(ctx, countTimeout)
 	defer cancel()
 	t := s.Store.Table()
-	stamps := t.StampsSQL("t", s.Store.Identity())
-	count := fmt.Sprintf("SELECT count(*) FROM %s t WHERE %s = %d AND %s = $1 AND %s > %s",
-		t.SQLName, t.StateSQL("t"), crdt.Pending, stamps[keytable.OriginAt], stamps[keytable.ExpiryAt], keytable.NowSQL)
 	var pending int64
+	_, err = s.Store.Find(ctx, fmt.Sprintf("%s = %d", t.StateSQL("t"), crdt.Pending), math.MaxInt32, func(records []ledger.Record) error {
+		for _, r := range records {
+			if r.Shown != nil && r.Shown.Origin == from && r.Shown.Expiry > r.Now {
+				pending++
+			}
+		}
+		return nil
+	})
 	// A table too large to count must not hold up a failover.
-	if s.Store.Pool().QueryRow(ctx, count, from).Scan(&pending) == nil {
+	if err == nil {
 		e.PendingKeys = &pending
 	}
 	return e, nil

@@ -4,34 +4,53 @@ import (
 	"context"
 	_ "embed"
 	"errors"
+	"fmt"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
-// cursor is a row of idemesh.feeds, where each field has its invariant.
+// cursor is a row of idemesh.peers, where each field has its invariant.
 type cursor struct {
-	own, all            ledger.Position
-	heard, acknowledged int64
+	own, all             ledger.Position
+	heard, horizon, skew int64
+	// resync is why the feed is read from its start, or empty.
+	resync              string
+	resyncRows, resyncs int64
+	recoveryOwed        bool
 }
 
 //go:embed save_cursor.sql
 var saveCursorSQL string
 
+var errRemoved = errors.New("the region has been removed; take it out of the configuration")
+
 func readCursor(ctx context.Context, conn keytable.Querier, region string) (c cursor, err error) {
-	err = conn.QueryRow(ctx, "SELECT own_epoch, own_seq, all_epoch, all_seq, heard, acknowledged FROM idemesh.feeds WHERE region = $1", region).
-		Scan(&c.own.Epoch, &c.own.Seq, &c.all.Epoch, &c.all.Seq, &c.heard, &c.acknowledged)
+	err = conn.QueryRow(ctx, `SELECT own_epoch, own_seq, all_epoch, all_seq, heard, horizon, skew, coalesce(resync, ''), resync_rows, resyncs, recovery_owed
+		FROM idemesh.peers WHERE region = $1`, region).
+		Scan(&c.own.Epoch, &c.own.Seq, &c.all.Epoch, &c.all.Seq, &c.heard, &c.horizon, &c.skew, &c.resync, &c.resyncRows, &c.resyncs, &c.recoveryOwed)
 	if errors.Is(err, pgx.ErrNoRows) {
-		return cursor{}, nil
+		return c, errRemoved
+	} else if err != nil {
+		return c, fmt.Errorf("read idemesh.peers: %w", err)
 	}
-	return c, err
+	return c, nil
 }
 
-func (c cursor) save(ctx context.Context, w *ledger.Writer, region string) error {
-	return w.Exec(ctx, saveCursorSQL, pgx.StrictNamedArgs{
+// save reports whether the region is still a peer. All that it had committed by caughtUp, on this database's clock, has been merged.
+func (c cursor) save(ctx context.Context, w *ledger.Writer, region string, caughtUp int64) (listed bool, err error) {
+	var batch pgx.Batch
+	batch.Queue(saveCursorSQL, pgx.StrictNamedArgs{
 		"region": region, "own_epoch": c.own.Epoch, "own_seq": c.own.Seq, "all_epoch": c.all.Epoch, "all_seq": c.all.Seq,
-		"heard": c.heard, "acknowledged": c.acknowledged,
+		"heard": c.heard, "horizon": c.horizon, "skew": c.skew, "resync": c.resync, "resync_rows": c.resyncRows, "resyncs": c.resyncs,
+		"recovery_owed": c.recoveryOwed, "caught_up": caughtUp, "refilling": w.Refilling(),
+	}).Exec(func(tag pgconn.CommandTag) error {
+		listed = tag.RowsAffected() > 0
+		return nil
 	})
+	err = w.Exec(ctx, batch)
+	return listed, err
 }

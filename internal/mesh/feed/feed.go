@@ -7,11 +7,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/loop"
@@ -20,10 +18,8 @@ import (
 
 // Options describes one agent.
 type Options struct {
-	// Ledger needs no Listener.
+	// Ledger's Committed is called too, if it is set.
 	Ledger ledger.Options
-	// Record is as in ledger.Listener.
-	Record func(commit *pgx.Batch, outcomes []ledger.Outcome)
 	// Pool is of the region's own database.
 	Pool  *pgxpool.Pool
 	Node  *peer.Node
@@ -39,24 +35,51 @@ type Feeds struct {
 	Options
 	// term is nil unless the agent leads.
 	term atomic.Pointer[term]
+	// failure is why the last term ended, until another has begun.
+	failure  atomic.Pointer[string]
+	counters map[string]*counters
 }
 
 // New adds the feed's calls to the node. Any agent writes markers, and only one that leads serves a feed.
 func New(options Options) *Feeds {
-	f := &Feeds{Options: options}
+	f := &Feeds{Options: options, counters: map[string]*counters{}}
+	for _, region := range f.Peers {
+		f.counters[region] = &counters{}
+	}
 	peer.HandleStream(f.Node, feedCall, f.serve)
+	peer.Handle(f.Node, greetCall, f.serveGreeting)
 	peer.Handle(f.Node, markerCall, f.serveMarker)
+	peer.Handle(f.Node, conflictsCall, f.serveConflicts)
 	return f
 }
 
-// Lag is how far this region is behind a peer. It is unknown unless this agent leads, and has heard the peer.
+// Lag is how far this region is behind a peer. It is unknown unless this agent leads, has heard the peer, and has a whole table.
 func (f *Feeds) Lag(region string) (lag time.Duration, known bool) {
 	t := f.term.Load()
-	if t == nil || t.links[region] == nil {
+	if t == nil || t.links[region] == nil || t.refilling.Load() {
 		return 0, false
 	}
 	heard := t.links[region].heard()
 	return time.Since(heard), !heard.IsZero()
+}
+
+// Failure is why this agent could not capture its table when it last tried, or empty.
+func (f *Feeds) Failure() string {
+	if failure := f.failure.Load(); failure != nil {
+		return *failure
+	}
+	return ""
+}
+
+// Progress describes the link to one of Peers.
+func (f *Feeds) Progress(region string) Progress {
+	p := Progress{State: Connecting, Problem: f.Failure(), Applied: f.counters[region].applied.Load(), Resyncs: f.counters[region].resyncs.Load()}
+	if t := f.term.Load(); t != nil {
+		p.State, p.Problem = t.links[region].describe()
+	} else if p.Problem != "" {
+		p.State = Down
+	}
+	return p
 }
 
 // term is one leadership, and so one epoch of the ledger.
@@ -66,7 +89,13 @@ type term struct {
 	ctx    context.Context
 	began  time.Time
 	writer *ledger.Writer
-	table  atomic.Pointer[keytable.Table]
+	// lineage is idemesh.lineage().
+	lineage string
+	// These are the writer's, for other goroutines.
+	table     atomic.Pointer[keytable.Table]
+	identity  atomic.Pointer[keytable.Identity]
+	refilling atomic.Bool
+
 	jobs   chan job
 	outbox *outbox
 	links  map[string]*link
@@ -80,10 +109,22 @@ type job struct {
 
 // Lead captures, serves and merges until ctx ends or the ledger fails. Only one of a region's agents may call it at a time.
 func (f *Feeds) Lead(ctx context.Context) error {
-	t := &term{Options: &f.Options, began: time.Now(), jobs: make(chan job, 2*len(f.Peers)), links: map[string]*link{}}
+	err := f.lead(ctx)
+	if ctx.Err() == nil {
+		f.failure.Store(new(err.Error()))
+	}
+	return err
+}
+
+func (f *Feeds) lead(ctx context.Context) error {
+	t := &term{Options: &f.Options, began: time.Now(), jobs: make(chan job, 4*len(f.Peers)), links: map[string]*link{}}
+	for _, region := range t.Peers {
+		t.links[region] = &link{term: t, peer: region, logger: t.Ledger.Logger.With("peer", region), counters: f.counters[region], state: Connecting}
+	}
 	if err := t.open(ctx); err != nil {
 		return err
 	}
+	f.failure.Store(nil)
 	defer t.writer.Close()
 	tasks, ctx := errgroup.WithContext(ctx)
 	t.ctx = ctx
@@ -92,7 +133,7 @@ func (f *Feeds) Lead(ctx context.Context) error {
 	tasks.Go(func() error { return t.write(ctx) })
 	for _, l := range t.links {
 		tasks.Go(func() error {
-			loop.Loop{What: "replicate", Logger: f.Ledger.Logger.With("peer", l.peer)}.Run(ctx, loop.Every(0, l.follow))
+			loop.Loop{What: "replicate", Logger: l.logger}.Run(ctx, loop.Every(0, l.follow))
 			return nil
 		})
 	}
@@ -100,23 +141,26 @@ func (f *Feeds) Lead(ctx context.Context) error {
 }
 
 func (t *term) open(ctx context.Context) error {
+	if err := t.checkLineage(ctx); err != nil {
+		return err
+	}
 	options := t.Ledger
-	options.Listener = listener{t}
+	options.Committed = t.committed
 	w, err := ledger.Open(ctx, options)
 	if err != nil {
 		return err
 	}
-	for _, region := range t.Peers {
-		l := &link{term: t, peer: region}
-		if l.cursor, err = readCursor(ctx, t.Pool, region); err != nil {
-			w.Close()
-			return err
-		}
-		t.links[region] = l
-	}
 	t.writer, t.outbox = w, newOutbox(w.Head())
-	t.table.Store(w.Table())
+	t.share()
 	return nil
+}
+
+func (t *term) share() {
+	if table := t.writer.Table(); table != t.table.Load() {
+		t.table.Store(table)
+		t.identity.Store(new(t.writer.Identity()))
+	}
+	t.refilling.Store(t.writer.Refilling())
 }
 
 // write is the one goroutine that writes the ledger. Capture and the links take turns, so neither starves the other.
@@ -125,7 +169,7 @@ func (t *term) write(ctx context.Context) error {
 		if err := t.writer.Step(ctx); err != nil {
 			return err
 		}
-		t.table.Store(t.writer.Table())
+		t.share()
 		for range len(t.jobs) {
 			job := <-t.jobs
 			if err := job.run(ctx, t.writer); err != nil {
@@ -153,20 +197,17 @@ func (t *term) do(ctx context.Context, run func(context.Context, *ledger.Writer)
 	}
 }
 
-// listener joins a term to its ledger.
-type listener struct{ *term }
-
-func (l listener) Record(commit *pgx.Batch, outcomes []ledger.Outcome) {
-	l.Options.Record(commit, outcomes)
-}
-
-func (l listener) Committed(outcomes []ledger.Outcome) {
+// committed hands this region's new versions to the peers.
+func (t *term) committed(c ledger.Commit) {
+	if t.Ledger.Committed != nil {
+		t.Ledger.Committed(c)
+	}
 	// What is committed while the ledger opens is served from there.
-	if l.outbox == nil {
+	if t.outbox == nil {
 		return
 	}
 	var keys []byte
-	for _, o := range outcomes {
+	for _, o := range c.Outcomes {
 		in := ledger.Incoming{Key: o.Key}
 		for _, v := range o.Versions {
 			in.Versions = append(in.Versions, v.Version)
@@ -175,17 +216,5 @@ func (l listener) Committed(outcomes []ledger.Outcome) {
 			keys = appendKey(keys, in)
 		}
 	}
-	l.outbox.add(l.writer.Head(), keys)
-}
-
-func (l listener) Horizon() int64 {
-	if l.outbox == nil {
-		return 0
-	}
-	horizon := crdt.Never
-	for _, link := range l.links {
-		c := link.read()
-		horizon = min(horizon, c.heard, c.acknowledged)
-	}
-	return horizon
+	t.outbox.add(t.writer.Head(), keys)
 }

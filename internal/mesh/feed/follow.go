@@ -3,8 +3,8 @@ package feed
 import (
 	"context"
 	"errors"
-	"math"
-	"slices"
+	"fmt"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -18,12 +18,20 @@ import (
 // errReconnect ends a connection that asked for other versions than are now wanted.
 var errReconnect = errors.New("other versions are wanted")
 
+// greetEvery is how often a connection checks the clocks and the mappings again.
+const greetEvery = 10 * time.Second
+
 // connection is one following of a peer's feed.
 type connection struct {
 	*link
 	all bool
-	// at is the cursor after the frames that have been merged.
-	at cursor
+	// end ends it with an error.
+	end context.CancelCauseFunc
+	// durablyHeard is saved.heard.
+	durablyHeard atomic.Int64
+
+	// Only the writer's goroutine uses these. at is the cursor after the frames that have been merged.
+	at, saved cursor
 	// reached is a position of the feed, and reachedAt when it had been merged.
 	reached            ledger.Position
 	reachedAt, savedAt time.Time
@@ -34,109 +42,173 @@ type connection struct {
 	passed crdt.Place
 }
 
-// marker is a mark in the peer's WAL. Once its feed has passed that, so has all that it committed before it was asked.
-type marker struct {
-	mark  crdt.Place
-	asked time.Time
-}
-
-// maxMarkers bounds the markers that wait. Only the newest that comes back counts.
-const maxMarkers = 1000
-
 // follow merges the peer's feed until something fails.
 func (l *link) follow(ctx context.Context) error {
-	c := &connection{link: l, all: l.wantsAll(), at: l.read()}
-	asked := request{Format: format, Mapping: l.table.Load().Mapping, After: c.at.own, All: c.all}
-	if c.all {
-		asked.After = c.at.all
+	running, end := context.WithCancelCause(ctx)
+	defer end(nil)
+	err := (&connection{link: l, all: l.wantsAll(), end: end}).run(running)
+	if cause := context.Cause(running); cause != nil {
+		err = cause
 	}
-	tasks, ctx := errgroup.WithContext(ctx)
-	tasks.Go(func() error {
-		return peer.Follow(ctx, l.Node, l.peer, feedCall, asked, func(frame []byte) error { return c.take(ctx, frame) })
-	})
-	// A peer whose database takes no marker may still have versions to give.
-	tasks.Go(func() error {
-		loop.Loop{What: "have a marker written", Logger: l.Ledger.Logger.With("peer", l.peer), Timeout: peer.MaxSilence}.Run(ctx, loop.Every(l.MarkerEvery, c.askForMarker))
+	if errors.Is(err, errReconnect) {
 		return nil
-	})
-	if err := tasks.Wait(); !errors.Is(err, errReconnect) {
-		return err
 	}
-	return nil
+	l.setState(Down, err.Error())
+	return err
 }
 
-func (c *connection) askForMarker(ctx context.Context) error {
-	asked := time.Now()
-	mark, err := peer.Call[crdt.Place](ctx, c.Node, c.peer, markerCall, struct{}{})
+func (c *connection) run(ctx context.Context) error {
+	asked, err := c.open(ctx)
 	if err != nil {
 		return err
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.markers = append(c.markers[:min(len(c.markers), maxMarkers-1)], marker{mark, asked})
-	c.noteMarkers()
-	return nil
+	tasks, ctx := errgroup.WithContext(ctx)
+	tasks.Go(func() error {
+		return peer.Follow(ctx, c.Node, c.peer, feedCall, asked, func(frame []byte) error { return c.take(ctx, frame) })
+	})
+	// A peer whose database takes no marker may still have versions to give.
+	tasks.Go(func() error {
+		loop.Loop{What: "have a marker written", Logger: c.logger, Timeout: peer.MaxSilence}.Run(ctx, loop.Every(c.MarkerEvery, c.askForMarker))
+		return nil
+	})
+	tasks.Go(func() error {
+		for loop.Sleep(ctx, greetEvery) {
+			_, differs, err := c.greet(ctx, ledger.Position{})
+			if err != nil {
+				return err
+			}
+			if err := c.do(ctx, func(ctx context.Context, w *ledger.Writer) error { return c.noteSkew(ctx, w, differs) }); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	return tasks.Wait()
 }
 
-// pass notes how far the merged frames go. A marker's frame can come before its own answer.
-func (c *connection) pass(mark crdt.Place) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.passed = mark
-	c.noteMarkers()
-}
-
-func (c *connection) noteMarkers() {
-	for ; len(c.markers) > 0 && c.markers[0].mark <= c.passed; c.markers = c.markers[1:] {
-		c.heardAt = c.markers[0].asked
+// open finds out where the feed goes on, and whether either database has gone back in time.
+func (c *connection) open(ctx context.Context) (asked request, err error) {
+	if c.saved, err = readCursor(ctx, c.Pool, c.peer); err != nil {
+		return asked, err
 	}
+	c.at = c.saved
+	c.durablyHeard.Store(c.saved.heard)
+	w, differs, err := c.greet(ctx, c.at.own)
+	if err != nil {
+		return asked, err
+	}
+	var resync string
+	if c.at.recoveryOwed || w.Acknowledged > c.at.heard {
+		if err := c.recoverItems(ctx, c.at.heard, w.Asked); err != nil {
+			return asked, err
+		}
+		c.at.recoveryOwed, resync = false, "this region's database was promoted, restored or replaced"
+	}
+	if !w.Known {
+		c.at.own, c.at.all, resync = ledger.Position{}, ledger.Position{}, "the peer's database was promoted, restored or replaced"
+	} else if c.at.own.Epoch == "" && c.at.resync == "" {
+		resync = "first copy"
+	}
+	if resync != "" {
+		c.logger.Info("resyncing", "reason", resync)
+		c.at.resync, c.at.resyncRows, c.at.resyncs = resync, 0, c.at.resyncs+1
+		c.beginResync()
+	}
+	if asked = (request{After: c.at.own, All: c.all}); c.all {
+		asked.After = c.at.all
+	}
+	return asked, c.do(ctx, func(ctx context.Context, w *ledger.Writer) error { return c.noteSkew(ctx, w, differs) })
+}
+
+// noteSkew lowers the figure only once the peer has been heard, since the races that are still to come had the earlier one.
+func (c *connection) noteSkew(ctx context.Context, w *ledger.Writer, differs int64) error {
+	if differs > c.at.skew || time.Since(c.heard()) < greetEvery && c.passed != 0 {
+		c.at.skew = differs
+	}
+	if c.at == c.saved {
+		return nil
+	}
+	return errors.Join(c.save(ctx, w, marker{}), w.ReadPeers(ctx))
 }
 
 // take merges one frame.
 func (c *connection) take(ctx context.Context, frame []byte) error {
-	h, keys, err := decodeFrame(frame, c.table.Load())
+	h, keys, err := decodeFrame(frame)
 	if err != nil {
 		return err
+	}
+	for _, in := range keys {
+		if err := ledger.CheckVersions(c.table.Load(), in); err != nil {
+			return fmt.Errorf("the feed of %s cannot be merged: %w", c.peer, err)
+		}
 	}
 	if err := c.do(ctx, func(ctx context.Context, w *ledger.Writer) error { return c.merge(ctx, w, h, keys) }); err != nil {
 		return err
 	}
-	if h.Head.Passed == 0 {
-		return nil
-	}
-	if c.pass(h.Head.Passed); c.all != c.wantsAll() {
+	if h.Passed != 0 && c.all != c.wantsAll() {
 		return errReconnect
 	}
 	return nil
 }
 
 // merge runs on the writer's goroutine.
-func (c *connection) merge(ctx context.Context, w *ledger.Writer, h header, keys []ledger.Incoming) error {
-	// Versions that this region had lost are news to the other peers too, and the outbox will not have them.
-	own := func(v crdt.Version) bool { return v.Editor == c.Ledger.Region }
-	regains := c.all && slices.ContainsFunc(keys, func(in ledger.Incoming) bool { return slices.ContainsFunc(in.Versions, own) })
-	if regains {
-		c.outbox.clear(math.MaxInt64)
-	}
+func (c *connection) merge(ctx context.Context, w *ledger.Writer, h ledger.Head, keys []ledger.Incoming) error {
 	if err := w.Merge(ctx, keys); err != nil {
 		return err
 	}
-	if regains {
-		c.outbox.clear(w.Head().Seq)
+	c.advance(h, len(keys))
+	c.counters.applied.Add(int64(len(keys)))
+	c.mu.Lock()
+	c.passed = max(c.passed, h.Passed)
+	c.mu.Unlock()
+	if err := c.record(ctx, w); err != nil {
+		return err
 	}
-	c.at = c.advance(h)
-	// A cursor that is behind only repeats some merges, so not every frame need cost a commit.
-	if c.at == c.read() || time.Since(c.savedAt) < c.MarkerEvery {
-		return nil
+	switch {
+	case c.at.resync != "":
+		c.setState(Resyncing, "")
+	case h.Passed == 0:
+		c.setState(CatchingUp, "")
+	default:
+		c.setState(Streaming, "")
 	}
-	c.savedAt = time.Now()
-	return c.moveTo(ctx, w, c.at)
+	return nil
 }
 
-// advance returns the cursor after a frame.
-func (c *connection) advance(h header) cursor {
-	at := c.at
-	at.own = h.Head.Position
+// record saves the cursor if a marker has come back. One that is behind only repeats some merges, so not every frame need cost a commit.
+func (c *connection) record(ctx context.Context, w *ledger.Writer) error {
+	newest := c.takeMarkers()
+	if newest.mark != 0 {
+		c.at.resync = ""
+	} else if c.at == c.saved || time.Since(c.savedAt) < time.Second {
+		return nil
+	}
+	if err := c.save(ctx, w, newest); err != nil || newest.mark == 0 {
+		return err
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.heardAt = newest.asked
+	return nil
+}
+
+func (c *connection) save(ctx context.Context, w *ledger.Writer, heard marker) error {
+	listed, err := c.at.save(ctx, w, c.peer, heard.clock)
+	if err != nil {
+		return err
+	}
+	if !listed {
+		c.end(errRemoved)
+	}
+	c.saved, c.savedAt = c.at, time.Now()
+	c.durablyHeard.Store(c.saved.heard)
+	return nil
+}
+
+// advance moves the cursor past a frame.
+func (c *connection) advance(h ledger.Head, keys int) {
+	at := &c.at
+	at.own = h.Position
 	switch {
 	case c.all:
 		at.all = at.own
@@ -146,8 +218,10 @@ func (c *connection) advance(h header) cursor {
 		// What the peer then had of the others has since come from them.
 		at.all, c.reached, c.reachedAt = c.reached, at.own, time.Now()
 	}
-	if h.Head.Passed != 0 {
-		at.heard, at.acknowledged = h.Head.Clock, h.Heard
+	if h.Passed != 0 {
+		at.heard, at.horizon = h.Clock, h.Horizon
 	}
-	return at
+	if at.resync != "" {
+		at.resyncRows += int64(keys)
+	}
 }

@@ -1,45 +1,75 @@
 package feed
 
 import (
-	"context"
+	"cmp"
+	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
-
-	"github.com/idemesh/idemesh/internal/db/ledger"
 )
+
+// State is what a link is doing.
+type State string
+
+// The states of a link. Behind is what the database alone can tell of one that is neither resyncing nor streaming.
+const (
+	Connecting State = "connecting"
+	Resyncing  State = "resyncing"
+	CatchingUp State = "catching_up"
+	Streaming  State = "streaming"
+	Down       State = "down"
+	Behind     State = "behind"
+)
+
+// Progress is an agent's view of one link.
+type Progress struct {
+	State State
+	// Problem is why the link is down, or no marker is written.
+	Problem string
+	// Applied counts the keys that the agent has merged from the peer, and Resyncs the resyncs that it has begun.
+	Applied, Resyncs int64
+}
+
+// counters outlast a term.
+type counters struct{ applied, resyncs atomic.Int64 }
 
 // link is the leader's reading of one peer.
 type link struct {
 	*term
-	peer string
+	peer     string
+	logger   *slog.Logger
+	counters *counters
 
-	mu sync.Mutex
-	// cursor is durable. Only the writer's goroutine changes it.
-	cursor cursor
+	mu                     sync.Mutex
+	state                  State
+	problem, markerProblem string
 	// heardAt is when the newest marker that has come back was asked for, or zero.
 	heardAt time.Time
 }
 
-func (l *link) read() cursor {
+func (l *link) setState(state State, problem string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.cursor
+	l.state, l.problem = state, problem
+}
+
+func (l *link) describe() (State, string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.state, cmp.Or(l.problem, l.markerProblem)
+}
+
+func (l *link) beginResync() {
+	l.counters.resyncs.Add(1)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.state, l.problem, l.heardAt = Resyncing, "", time.Time{}
 }
 
 func (l *link) heard() time.Time {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.heardAt
-}
-
-func (l *link) moveTo(ctx context.Context, w *ledger.Writer, next cursor) error {
-	if err := next.save(ctx, w, l.peer); err != nil {
-		return err
-	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.cursor = next
-	return nil
 }
 
 // othersHeard returns the time since which every other peer has been heard.

@@ -52,13 +52,6 @@ func (o *outbox) add(head ledger.Head, keys []byte) {
 	}
 }
 
-// clear has the ledger serve every peer that is not yet at a position.
-func (o *outbox) clear(from int64) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	o.commits, o.size, o.from = nil, 0, from
-}
-
 // watch returns the ledger's head, and a channel that is closed when that moves.
 func (o *outbox) watch() (ledger.Head, <-chan struct{}) {
 	o.mu.Lock()

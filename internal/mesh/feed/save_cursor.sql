@@ -1,4 +1,7 @@
-INSERT INTO idemesh.feeds (region, own_epoch, own_seq, all_epoch, all_seq, heard, acknowledged)
-VALUES (@region::text, @own_epoch::text, @own_seq::bigint, @all_epoch::text, @all_seq::bigint, @heard::bigint, @acknowledged::bigint)
-ON CONFLICT (region) DO UPDATE SET (own_epoch, own_seq, all_epoch, all_seq, heard, acknowledged)
-    = (excluded.own_epoch, excluded.own_seq, excluded.all_epoch, excluded.all_seq, excluded.heard, excluded.acknowledged)
+UPDATE idemesh.peers SET (own_epoch, own_seq, all_epoch, all_seq, heard, horizon, skew, resync, resync_rows, resyncs, recovery_owed)
+    = (@own_epoch::text, @own_seq::bigint, @all_epoch::text, @all_seq::bigint, @heard::bigint, @horizon::bigint, @skew::bigint,
+       nullif(@resync::text, ''), @resync_rows::bigint, @resyncs::bigint, @recovery_owed::boolean),
+    -- During a resync or a refill, keys of any age may be missing.
+    caught_up_at = CASE WHEN @resync::text = '' AND NOT @refilling::boolean
+                        THEN coalesce('epoch'::timestamptz + nullif(@caught_up::bigint, 0) * interval '1 microsecond', caught_up_at) END
+WHERE region = @region::text

@@ -15,21 +15,19 @@ import (
 // heartbeat is the longest pause between two frames.
 const heartbeat = peer.MaxSilence / 5
 
-func (f *Feeds) serveMarker(ctx context.Context, _ string, _ struct{}) (crdt.Place, error) {
-	return ledger.Marker(ctx, f.Pool)
-}
-
 // serve sends a peer every version after its position, until either end stops.
 func (f *Feeds) serve(ctx context.Context, from string, asked request, send func([]byte) error) error {
 	t := f.term.Load()
-	if err := f.admit(t, from, asked); err != nil {
-		return err
+	if !slices.Contains(f.Peers, from) {
+		return f.notAPeer(from)
+	} else if t == nil {
+		return f.notLeading()
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(t.ctx, cancel)()
 
-	s := sender{term: t, link: t.links[from], send: send, all: asked.All, seq: asked.After.Seq}
+	s := sender{term: t, send: send, all: asked.All, seq: asked.After.Seq}
 	known, err := ledger.Knows(ctx, f.Pool, asked.After)
 	if !known {
 		s.seq = 0 // The position is in a history that this region has lost.
@@ -38,32 +36,21 @@ func (f *Feeds) serve(ctx context.Context, from string, asked request, send func
 		err = s.next(ctx)
 	}
 	if t.ctx.Err() != nil {
-		return errNotLeading
+		return f.notLeading()
 	}
 	return err
 }
 
-var errNotLeading = problem.New(http.StatusServiceUnavailable, "not-leading", "This agent does not lead its region just now.")
-
-func (f *Feeds) admit(t *term, from string, asked request) error {
-	switch {
-	case asked.Format != format:
-		return problem.New(http.StatusConflict, "other-format", "Region %s has a feed of format %d, and %s reads format %d; upgrade the one with the lower.", f.Ledger.Region, format, from, asked.Format)
-	case !slices.Contains(f.Peers, from):
-		return problem.New(http.StatusForbidden, "not-a-peer", "Region %s does not list %s under regions.", f.Ledger.Region, from)
-	case t == nil:
-		return errNotLeading
+func (f *Feeds) notLeading() error {
+	if failure := f.Failure(); failure != "" {
+		return problem.New(http.StatusServiceUnavailable, "not-leading", "Region %s cannot capture its table: %s", f.Ledger.Region, failure)
 	}
-	if difference := t.table.Load().Mapping.Disagreement(asked.Mapping); difference != "" {
-		return problem.New(http.StatusConflict, "other-mapping", "In %s and %s, %s; map the table alike in every region.", f.Ledger.Region, from, difference)
-	}
-	return nil
+	return problem.New(http.StatusServiceUnavailable, "not-leading", "This agent does not lead its region just now.")
 }
 
 // sender is one peer's connection.
 type sender struct {
 	*term
-	link *link
 	send func([]byte) error
 	all  bool
 	// seq is how far the peer has been sent.
@@ -86,7 +73,7 @@ func (s *sender) next(ctx context.Context) error {
 			head = ledger.Head{Position: ledger.Position{Epoch: head.Epoch, Seq: page.Last}}
 		}
 	}
-	if err := s.send(encodeFrame(header{Head: head, Heard: s.link.read().heard}, keys)); err != nil {
+	if err := s.send(encodeFrame(head, keys)); err != nil {
 		return err
 	}
 	if s.seq = head.Seq; s.seq < before.Seq || !s.caughtUp {

@@ -29,6 +29,9 @@ const (
 // ErrNoAddress means that the configuration gives no agent for the region.
 var ErrNoAddress = errors.New("no agent address is configured")
 
+// ErrUnknownCall means that whatever answered has no handler of that name.
+var ErrUnknownCall = errors.New("refused with status 404")
+
 // Call sends request to the handler that region registered under name. It
 // waits as long as ctx allows and never retries. If the handler failed, the
 // error wraps a *problem.Problem; after any other, it may or may not have run.
@@ -66,7 +69,11 @@ func (n *Node) post(ctx context.Context, region, name string, body []byte) (*htt
 	signature := n.Sign(region, "call", name, digest(body))
 	req.Header.Set("Content-Type", "application/json")
 	req.Header.Set(signatureHeader, signature)
-	resp, err := n.client.Do(req)
+	client := n.client
+	if strings.HasPrefix(name, "feed") {
+		client = n.feeds
+	}
+	resp, err := client.Do(req)
 	return resp, signature, err
 }
 
@@ -98,6 +105,9 @@ func (n *Node) exchange(ctx context.Context, region, name string, body []byte) (
 
 // unsignedRefusal only quotes an answer, since anyone may have written it.
 func unsignedRefusal(status int, answer []byte) error {
+	if status == http.StatusNotFound {
+		return ErrUnknownCall
+	}
 	return fmt.Errorf("refused with status %d: %.300q", status, problem.Parse(status, answer).Detail)
 }
 

@@ -34,8 +34,9 @@ type Node struct {
 	keys   [][]byte
 	agents map[string]string
 	tls    *tls.Config
-	client *http.Client
-	calls  *http.ServeMux
+	// feeds has connections of its own, so that replication shares none with the calls of requests.
+	client, feeds *http.Client
+	calls         *http.ServeMux
 
 	// session and sequence make every signature of this process unique.
 	session  string
@@ -53,10 +54,7 @@ func New(opts Options) *Node {
 		calls:   http.NewServeMux(),
 		session: rand.Text(),
 	}
-	n.client = &http.Client{
-		Transport:     n.NewTransport(),
-		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-	}
+	n.client, n.feeds = n.newClient(), n.newClient()
 	n.handle(pingCall, func(context.Context, string, []byte) ([]byte, error) { return nil, nil })
 	return n
 }
@@ -75,7 +73,14 @@ func FromConfig(cfg *config.Config) (*Node, error) {
 }
 
 // Close drops the node's idle connections.
-func (n *Node) Close() { n.client.CloseIdleConnections() }
+func (n *Node) Close() {
+	n.client.CloseIdleConnections()
+	n.feeds.CloseIdleConnections()
+}
+
+func (n *Node) newClient() *http.Client {
+	return &http.Client{Transport: n.NewTransport(), CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
+}
 
 // NewTransport returns a connection pool that trusts what the node trusts. It
 // speaks HTTP/1.1, where giving up on a request also discards a hung connection.

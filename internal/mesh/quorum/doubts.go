@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/crdt"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/loop"
 	"github.com/idemesh/idemesh/internal/mesh/quorum/protocol"
@@ -16,7 +16,7 @@ import (
 // Doubts reports the keys that were granted to this region and whose rows may be lost.
 // It never frees one. All fields are required.
 type Doubts struct {
-	Store  *merge.Store
+	Store  *ledger.Store
 	Lease  time.Duration
 	Logger *slog.Logger
 }
@@ -31,7 +31,7 @@ type Inquiry struct {
 	Gather func()
 }
 
-func (d Doubts) ledger() ledger { return ledger{pool: d.Store.Pool()} }
+func (d Doubts) book() book { return book{pool: d.Store.Pool()} }
 
 // Examine reports whether the key is in doubt. If so, it has an item.
 func (d Doubts) Examine(ctx context.Context, q Inquiry) (inDoubt bool, err error) {
@@ -43,12 +43,12 @@ func (d Doubts) Examine(ctx context.Context, q Inquiry) (inDoubt bool, err error
 	switch {
 	case grant.HasEnded():
 		// A peer still holds it, and the note to tell that peer may have been lost with a database.
-		return false, d.ledger().applyAll(ctx, merges([]entry{grant.ended()}, true))
+		return false, d.book().applyAll(ctx, merges([]entry{grant.ended()}, true))
 	case fate == protocol.Serving && q.Claimed:
 	case fate != protocol.MayBeLost:
 		return false, nil
 	case (grant.Text == "" || grant.Region != d.Store.Identity().Region) && grant.Step == "" && time.Since(startOf(grant.Execution)) < d.Lease:
-		return false, nil // The first release and other regions keep no record here, and may be about to claim.
+		return false, nil // Format 1 and other regions keep no record here, and may be about to claim.
 	case grant.Step != protocol.Reported:
 		q.Gather()
 	}
@@ -71,18 +71,18 @@ func (d Doubts) Examine(ctx context.Context, q Inquiry) (inDoubt bool, err error
 // record returns the holder's grant as it is stored here. This region need not have voted for it.
 func (d Doubts) record(ctx context.Context, q Inquiry) (stored, seat, error) {
 	grant := stored{entry: entry{Key: digestOf(q.Key), Grant: q.Holder}}
-	own, found, err := d.ledger().read(ctx, `WHERE key = $1 AND execution = $2`, grant.Key, grant.Execution)
+	own, found, err := d.book().read(ctx, `WHERE key = $1 AND execution = $2`, grant.Key, grant.Execution)
 	switch {
 	case err != nil:
 	case len(found) > 0:
 		grant = found[0]
 	default:
-		err = d.ledger().applyAll(ctx, merges([]entry{grant.entry}, false))
+		err = d.book().applyAll(ctx, merges([]entry{grant.entry}, false))
 	}
 	return grant, own, err
 }
 
-func liveRow(r merge.Record, now int64) *crdt.Version {
+func liveRow(r ledger.Record, now int64) *crdt.Version {
 	if r.Shown == nil || r.Shown.Expiry <= now {
 		return nil
 	}
@@ -101,7 +101,7 @@ func (s stored) id() crdt.ID {
 // report gives a grant its item, unless the grant has changed since it was read.
 func (d Doubts) report(ctx context.Context, grant stored) (reported bool, err error) {
 	// A request that did not run may have deleted its row just now. It has then moved the step too.
-	if moved, err := d.ledger().move(ctx, protocol.Unchecked, grant); err != nil || moved == 0 {
+	if moved, err := d.book().move(ctx, protocol.Unchecked, grant); err != nil || moved == 0 {
 		return false, err
 	}
 	if err := d.Store.ReportRowLost(ctx, grant.Text, grant.id(), grant.Expires); err != nil {
@@ -135,9 +135,9 @@ func (d Doubts) checkPage(ctx context.Context, step protocol.Step, after string)
 	ctx, cancel := context.WithTimeout(ctx, bulkTimeout)
 	defer cancel()
 	// Most rows come back from the peers, so nothing is missing until they have all been read.
-	own, grants, err := d.ledger().read(ctx, `WHERE step = $1 AND `+notEnded+` AND execution > $2 AND key_text IS NOT NULL
+	own, grants, err := d.book().read(ctx, `WHERE step = $1 AND `+notEnded+` AND execution > $2 AND key_text IS NOT NULL
 		AND ($1 = 'reported' OR NOT EXISTS (SELECT FROM idemesh.awaited_peers() WHERE heard_until = '-infinity'))
-		ORDER BY execution LIMIT $3`, step, after, merge.KeysPerRead)
+		ORDER BY execution LIMIT $3`, step, after, ledger.KeysPerRead)
 	if err != nil || len(grants) == 0 || !own.shown().Voting {
 		return "", false, err
 	}
@@ -159,8 +159,8 @@ func (d Doubts) checkPage(ctx context.Context, step protocol.Step, after string)
 			checked = append(checked, grant)
 		}
 	}
-	_, err = d.ledger().move(ctx, "", checked...)
-	return grants[len(grants)-1].Execution, len(grants) == merge.KeysPerRead, err
+	_, err = d.book().move(ctx, "", checked...)
+	return grants[len(grants)-1].Execution, len(grants) == ledger.KeysPerRead, err
 }
 
 // check reports a grant or withdraws its item, as its key's row demands. A grant that is done needs no further look.

@@ -43,7 +43,7 @@ func TestAKeyWhoseRowAPromotionLostIsInDoubtAndNeverFreedSlow(t *testing.T) {
 	a.expectCharge(post(a.A, ownPath, "-failed"), "own-failed")
 	a.A.DB.Exec(pgtest.App, "UPDATE idempotency_keys SET status_code = 503 WHERE key = 'own-failed'")
 	a.CatchUp()
-	a.CutDatabases()
+	a.CutFeeds()
 	for _, path := range paths {
 		a.expectCharge(post(a.A, path, "-lost é"), path+"-lost é")
 	}

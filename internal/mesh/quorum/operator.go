@@ -27,7 +27,7 @@ type Status struct {
 
 // ReadStatus reports on the region whose database pool reaches.
 func ReadStatus(ctx context.Context, pool *pgxpool.Pool) (Status, error) {
-	own, err := ledger{pool: pool}.seat(ctx)
+	own, err := book{pool: pool}.seat(ctx)
 	s := own.shown()
 	return Status{Voting: s.Voting, Regions: append([]string{}, s.Roster()...), Majority: s.Roster().Majority(), Changing: len(s.Rosters) > 1}, err
 }
@@ -51,7 +51,7 @@ type Grant struct {
 
 // ReadGrants returns the live grants that one region holds for key.
 func ReadGrants(ctx context.Context, pool *pgxpool.Pool, key keytable.Key) ([]Grant, error) {
-	entries, err := ledger{pool: pool, grantsOnly: true}.entries(ctx, `idemesh.quorum_grants g WHERE key = $1 AND NOT freed
+	entries, err := book{pool: pool, grantsOnly: true}.entries(ctx, `idemesh.quorum_grants g WHERE key = $1 AND NOT freed
 		AND expires > least(`+keytable.NowSQL+`, (SELECT heard FROM idemesh.peers p WHERE p.region = g.region)) ORDER BY execution`, digestOf(key))
 	grants := make([]Grant, len(entries))
 	for i, e := range entries {
@@ -67,19 +67,19 @@ func Free(ctx context.Context, pool *pgxpool.Pool, key keytable.Key, grants []Gr
 	for i, g := range grants {
 		entries[i] = entry{Key: digestOf(key), Grant: protocol.Grant{Execution: g.Execution, Region: g.Holder, Expires: g.ExpiresAt.UnixMicro()}.Ended()}
 	}
-	return ledger{pool: pool, grantsOnly: true}.applyAll(ctx, merges(entries, true))
+	return book{pool: pool, grantsOnly: true}.applyAll(ctx, merges(entries, true))
 }
 
 // HandOn merges the grants of a region that is leaving into one that stays.
 // Those that stay also copy from each other, which misses no held key; this
 // adds the grants that the leaver freed and had not yet passed on.
 func HandOn(ctx context.Context, leaving, staying *pgxpool.Pool) error {
-	return ledger{pool: staying}.copyFrom(ctx, func(after entry) (page, error) { return ledger{pool: leaving}.list(ctx, after) })
+	return book{pool: staying}.copyFrom(ctx, func(after entry) (page, error) { return book{pool: leaving}.list(ctx, after) })
 }
 
 // Recopy has a region stop voting until its agent has copied its peers' grants.
 func Recopy(ctx context.Context, pool *pgxpool.Pool) error {
-	if _, err := (ledger{pool: pool}).reseat(ctx, func(s *seat) { s.lineage, s.standing.Voting = "", false }); err != nil {
+	if _, err := (book{pool: pool}).reseat(ctx, func(s *seat) { s.lineage, s.standing.Voting = "", false }); err != nil {
 		return fmt.Errorf("stop voting: %w", err)
 	}
 	return nil

@@ -18,7 +18,7 @@ func TestADeadHoldersKeyWaitsForItOrForAnOperatorSlow(t *testing.T) {
 		unrouted(c)
 		c.Requests.Wait = 10 * time.Millisecond
 	}})
-	a.CutDatabases()
+	a.CutFeeds()
 	a.expectCharge(a.pay(a.A, "answered"), "answered")
 	a.upstream.hang.Store(true)
 	lost := make(chan answer)

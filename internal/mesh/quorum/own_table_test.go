@@ -29,7 +29,7 @@ func (a *api) expectServed(r *meshtest.Region, key, by string, why routing.Reaso
 func TestAnApplicationWithItsOwnTableRunsARacedKeyOnceSlow(t *testing.T) {
 	t.Parallel()
 	a := startAPI(t, meshtest.Options{Configure: unrouted})
-	a.CutDatabases()
+	a.CutFeeds()
 	a.Delay(5 * time.Millisecond)
 	urls := a.gateways(ownPath)
 	for i := range 10 {
@@ -88,7 +88,7 @@ func TestARowThatOutlivesItsGrantStillStopsASecondRunSlow(t *testing.T) {
 	}
 
 	// Only b cannot read a, so a and c let the grant expire.
-	a.Path(a.B, a.A).Database.Cut()
+	a.Path(a.B, a.A).Feed.Cut()
 	runUnseen("stalled")
 	wait.For(t, "c to read past the grant", func() bool {
 		return pgtest.Value[bool](a.C.DB, "SELECT heard > (SELECT max(expires) FROM idemesh.quorum_grants) FROM idemesh.peers WHERE region = 'a'")
@@ -97,7 +97,7 @@ func TestARowThatOutlivesItsGrantStillStopsASecondRunSlow(t *testing.T) {
 		t.Errorf("while replication stalls: %d %s after %d runs", got.status, got.body, a.upstream.count("stalled"))
 	}
 
-	a.CutDatabases()
+	a.CutFeeds()
 	runUnseen("isolated")
 	a.Isolate(a.A)
 	if got := a.post(url, "isolated"); got.status != http.StatusServiceUnavailable || a.upstream.count("isolated") != 1 {
@@ -113,7 +113,7 @@ func TestARowThatOutlivesItsGrantStillStopsASecondRunSlow(t *testing.T) {
 func TestAnOverrideMovesOnlyNewQuorumKeysSlow(t *testing.T) {
 	t.Parallel()
 	a := startAPI(t, meshtest.Options{Configure: unrouted})
-	a.CutDatabases()
+	a.CutFeeds()
 	a.expectServed(a.A, "held", "a", routing.QuorumVote)
 	_, warnings, err := a.B.TryCommand("failover", "set", "--from", "a", "--to", "b", "--reason", "a test", "--yes")
 	if err != nil || !strings.Contains(warnings, "only new keys move") {
@@ -163,7 +163,7 @@ func TestAHolderThatMissedAReleaseDoesNotRunTheKeySlow(t *testing.T) {
 func TestAKeyWaitsForADrainedHolderThatHasNoDatabaseSlow(t *testing.T) {
 	t.Parallel()
 	a := startAPI(t, meshtest.Options{Dedicated: true, Configure: unrouted})
-	a.CutDatabases()
+	a.CutFeeds()
 	a.expectServed(a.A, "held", "a", routing.QuorumVote)
 	a.A.Stop()
 	a.must(a.A.DB.Server.Stop(t.Context()))

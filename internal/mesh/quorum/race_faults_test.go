@@ -15,7 +15,7 @@ var faults = []fault{
 		a.must(r.DB.Server.Stop(a.t.Context()))
 		return func() { a.must(r.DB.Server.Restart(a.t.Context())) }
 	}},
-	{"replication stopped", func(a *api, _ *meshtest.Region) func() { a.CutDatabases(); return a.Heal }},
+	{"replication stopped", func(a *api, _ *meshtest.Region) func() { a.CutFeeds(); return a.Heal }},
 	{"Postgres crashed", func(a *api, r *meshtest.Region) func() {
 		r.DB.Server.Crash()
 		return func() { a.must(r.DB.Server.Restart(a.t.Context())) }
@@ -35,7 +35,7 @@ var faults = []fault{
 var promotion = fault{"promotion", func(a *api, r *meshtest.Region) func() {
 	promote := a.fallBehind(r)
 	a.awaitVoting(r)
-	a.CutDatabases()
+	a.CutFeeds()
 	return func() {
 		promote()
 		a.Heal()

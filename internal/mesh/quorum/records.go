@@ -46,7 +46,7 @@ func queueStored(b *pgx.Batch, found *[]stored, rest string, args ...any) {
 }
 
 // read returns the seat and some grants, from one server.
-func (l ledger) read(ctx context.Context, rest string, args ...any) (own seat, found []stored, err error) {
+func (l book) read(ctx context.Context, rest string, args ...any) (own seat, found []stored, err error) {
 	var b pgx.Batch
 	b.Queue(`SELECT set_config('enable_seqscan', 'off', true)`) // The plan outlasts the time when the table is small.
 	queueStored(&b, &found, rest, args...)
@@ -106,7 +106,7 @@ func (h *Hold) Abandon(ctx context.Context, unclaim func(pgx.Tx) error) error {
 
 // abandon makes sure that the open bids from before a time, or from before this start of Postgres, can no longer
 // start. It returns the messages that free those that never ran, and leaves the others Unchecked.
-func (l ledger) abandon(ctx context.Context, before time.Time) (unused []entry, err error) {
+func (l book) abandon(ctx context.Context, before time.Time) (unused []entry, err error) {
 	var (
 		own   seat
 		found []stored
@@ -137,7 +137,7 @@ func (l ledger) abandon(ctx context.Context, before time.Time) (unused []entry, 
 
 // uncheckRecent has the last bids that started before a loss checked for their rows.
 // Older ones are checked when a request asks for them.
-func (l ledger) uncheckRecent(ctx context.Context) error {
+func (l book) uncheckRecent(ctx context.Context) error {
 	const started = `step = 'started' AND ` + notEnded
 	var newest *string
 	err := l.pool.QueryRow(ctx, `SELECT max(execution) FROM idemesh.quorum_grants WHERE `+started).Scan(&newest)
@@ -152,7 +152,7 @@ func (l ledger) uncheckRecent(ctx context.Context) error {
 }
 
 // move gives grants another step, each only if it has not changed since it was read. It returns how many it moved.
-func (l ledger) move(ctx context.Context, to protocol.Step, grants ...stored) (moved int64, err error) {
+func (l book) move(ctx context.Context, to protocol.Step, grants ...stored) (moved int64, err error) {
 	if len(grants) == 0 {
 		return 0, nil
 	}

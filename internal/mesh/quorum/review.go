@@ -44,7 +44,7 @@ func (v *Voter) review(ctx context.Context) (seat, meeting, error) {
 	if own.restarted() {
 		step = 0
 	}
-	beat, err := v.ledger.raiseBeat(ctx, v.options.Region, step, 0)
+	beat, err := v.book.raiseBeat(ctx, v.options.Region, step, 0)
 	if err != nil {
 		return own, meeting{}, err
 	}
@@ -59,18 +59,18 @@ func (v *Voter) review(ctx context.Context) (seat, meeting, error) {
 		err = fmt.Errorf("this region does not vote until enough peers confirm that its restarted database was not rewound: %w", met.absent)
 	case own.restarted():
 		checked := own.running
-		own, err = v.ledger.reseat(ctx, func(s *seat) { s.server = checked })
+		own, err = v.book.reseat(ctx, func(s *seat) { s.server = checked })
 	}
 	return own, met, err
 }
 
 // inspect makes the checks that need no peer.
 func (v *Voter) inspect(ctx context.Context) (seat, error) {
-	own, err := v.ledger.seat(ctx)
+	own, err := v.book.seat(ctx)
 	if err != nil {
 		return own, err
 	}
-	lineage, err := v.ledger.lineage(ctx)
+	lineage, err := v.book.lineage(ctx)
 	switch {
 	case err != nil:
 		return own, err
@@ -82,7 +82,7 @@ func (v *Voter) inspect(ctx context.Context) (seat, error) {
 		v.copies.WithLabelValues(string(causeRegions)).Inc()
 		v.options.Logger.Info("the regions have changed: copying quorum grants", "were", own.standing.Roster(), "are", v.roster)
 		own.standing = own.standing.Configure(v.roster)
-		_, err = v.ledger.reseat(ctx, func(s *seat) { s.standing = s.standing.Configure(v.roster) })
+		_, err = v.book.reseat(ctx, func(s *seat) { s.standing = s.standing.Configure(v.roster) })
 	}
 	return own, err
 }
@@ -93,18 +93,18 @@ func (v *Voter) forget(ctx context.Context, own seat, lineage string, why cause,
 	if why != causeNew {
 		v.options.Logger.Warn("this region may have lost quorum grants, and does not vote until it has copied its peers'", "cause", why)
 	}
-	if err := v.ledger.uncheckRecent(ctx); err != nil {
+	if err := v.book.uncheckRecent(ctx); err != nil {
 		return own, err
 	}
 	// The clock is above any number that the database has forgotten. If not, a peer will say so.
 	incarnation := max(own.now, heard+1, own.standing.Incarnation()+1)
-	own, err := v.ledger.reseat(ctx, func(s *seat) {
+	own, err := v.book.reseat(ctx, func(s *seat) {
 		s.standing.Region = v.options.Region
 		s.standing = s.standing.Forget(v.roster, incarnation)
 		s.lineage, s.server = lineage, own.running
 	})
 	if err == nil {
-		_, err = v.ledger.raiseBeat(ctx, v.options.Region, 0, incarnation)
+		_, err = v.book.raiseBeat(ctx, v.options.Region, 0, incarnation)
 	}
 	return own, err
 }
@@ -153,7 +153,7 @@ func (v *Voter) copyGrants(ctx context.Context, own seat, met meeting) error {
 	ctx, cancel := context.WithTimeout(ctx, bulkTimeout)
 	defer cancel()
 	ended := false
-	_, err := v.ledger.reseat(ctx, func(s *seat) {
+	_, err := v.book.reseat(ctx, func(s *seat) {
 		// The copy is worth nothing if the database that received it has changed meanwhile.
 		if s.running == own.running && s.standing.Incarnation() == own.standing.Incarnation() && slices.Equal(s.standing.Roster(), v.roster) {
 			s.standing, ended = s.standing.EndCopy(donors)
@@ -167,7 +167,7 @@ func (v *Voter) copyGrants(ctx context.Context, own seat, met meeting) error {
 }
 
 func (v *Voter) copyFrom(ctx context.Context, donor protocol.Standing) error {
-	return v.ledger.copyFrom(ctx, func(after entry) (page, error) {
+	return v.book.copyFrom(ctx, func(after entry) (page, error) {
 		ctx, cancel := context.WithTimeout(ctx, bulkTimeout)
 		defer cancel()
 		next, err := peer.Call[page](ctx, v.options.Node, donor.Region, callList, after)

@@ -41,7 +41,7 @@ func (a *api) pay(r *meshtest.Region, key string) answer {
 }
 
 func (a *api) expectLosersGetTheHoldersAnswer(urls []string) {
-	a.CutDatabases()
+	a.CutFeeds()
 	a.expectCharge(a.post(urls[0], "retried"), "retried")
 	retry := a.post(urls[1], "retried")
 	a.expectCharge(retry, "retried")
@@ -66,7 +66,7 @@ func TestLosersGetTheHoldersAnswer(t *testing.T) {
 func TestARequestThatDidNotRunFreesItsKeySlow(t *testing.T) {
 	t.Parallel()
 	a := startAPI(t, meshtest.Options{Configure: unrouted})
-	a.CutDatabases()
+	a.CutFeeds()
 	a.upstream.refuse.Store(true)
 	if got := a.pay(a.A, "k"); got.status != http.StatusUnauthorized {
 		t.Fatalf("got %d %s", got.status, got.body)

@@ -47,7 +47,7 @@ func (s seat) shown() protocol.Standing {
 	return s.standing
 }
 
-func (l ledger) seat(ctx context.Context) (own seat, err error) {
+func (l book) seat(ctx context.Context) (own seat, err error) {
 	if err = own.scan(l.pool.QueryRow(ctx, seatSQL)); err != nil {
 		err = fmt.Errorf("read idemesh.quorum_seat: %w", err)
 	}
@@ -55,7 +55,7 @@ func (l ledger) seat(ctx context.Context) (own seat, err error) {
 }
 
 // reseat edits the seat while no vote is under way.
-func (l ledger) reseat(ctx context.Context, edit func(*seat)) (own seat, err error) {
+func (l book) reseat(ctx context.Context, edit func(*seat)) (own seat, err error) {
 	err = l.transact(ctx, func(b *pgx.Batch) {
 		b.Queue(`SELECT pg_advisory_xact_lock(` + seatLock + `)`)
 		b.Queue(seatSQL).QueryRow(own.scan)
@@ -69,7 +69,7 @@ func (l ledger) reseat(ctx context.Context, edit func(*seat)) (own seat, err err
 	return own, err
 }
 
-func (l ledger) lineage(ctx context.Context) (lineage string, err error) {
+func (l book) lineage(ctx context.Context) (lineage string, err error) {
 	if err = l.pool.QueryRow(ctx, `SELECT `+lineageSQL).Scan(&lineage); err != nil {
 		err = fmt.Errorf("identify the database: %w", err)
 	}
@@ -77,7 +77,7 @@ func (l ledger) lineage(ctx context.Context) (lineage string, err error) {
 }
 
 // raiseBeat adds step to a region's beat, makes it at least floor, and returns it.
-func (l ledger) raiseBeat(ctx context.Context, region string, step, floor int64) (beat int64, err error) {
+func (l book) raiseBeat(ctx context.Context, region string, step, floor int64) (beat int64, err error) {
 	err = l.transact(ctx, func(b *pgx.Batch) {
 		b.Queue(`INSERT INTO idemesh.quorum_beats AS b VALUES ($1, $3)
 			ON CONFLICT (region) DO UPDATE SET beat = greatest(b.beat + $2, $3) RETURNING beat`, region, step, floor).
@@ -90,7 +90,7 @@ func (l ledger) raiseBeat(ctx context.Context, region string, step, floor int64)
 }
 
 // witness records a peer's greeting.
-func (l ledger) witness(ctx context.Context, from string, g greeting) (reply, error) {
+func (l book) witness(ctx context.Context, from string, g greeting) (reply, error) {
 	beat, err := l.raiseBeat(ctx, from, 0, g.Beat)
 	if err != nil {
 		return reply{}, err

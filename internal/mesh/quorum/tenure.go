@@ -26,7 +26,7 @@ func (b *Bidder) Tenure(ctx context.Context, key keytable.Key) (*Tenure, error) 
 }
 
 func (b *Bidder) readTenures(ctx context.Context, keys []digest) ([]*Tenure, error) {
-	own, found, err := ledger{pool: b.options.Pool}.read(ctx, `WHERE key = ANY($1) ORDER BY key, execution`, keys)
+	own, found, err := book{pool: b.options.Pool}.read(ctx, `WHERE key = ANY($1) ORDER BY key, execution`, keys)
 	if err != nil {
 		return nil, err
 	}

@@ -25,7 +25,7 @@ const (
 type Voter struct {
 	options Options
 	roster  protocol.Roster
-	ledger  ledger
+	book    book
 	voting  prometheus.Gauge
 	copies  *prometheus.CounterVec
 	freed   prometheus.Counter
@@ -39,7 +39,7 @@ func NewVoter(options Options) *Voter {
 	v := &Voter{
 		options: options,
 		roster:  options.roster(),
-		ledger:  ledger{pool: options.Pool},
+		book:    book{pool: options.Pool},
 		voting: metrics.NewGauge(prometheus.GaugeOpts{
 			Name: "idemesh_quorum_voting",
 			Help: "1 if this region votes on quorum routes, 0 while it may lack grants or cannot reach its database.",
@@ -57,7 +57,7 @@ func NewVoter(options Options) *Voter {
 	for _, c := range []cause{causeNew, causeReplaced, causeRewound, causeRegions} {
 		v.copies.WithLabelValues(string(c))
 	}
-	queue := v.ledger.queue(options.Timeout)
+	queue := v.book.queue(options.Timeout)
 	peer.Handle(options.Node, callAsk, func(ctx context.Context, _ string, asked questions) (answers, error) {
 		bids := []change{{question: asked.question, bid: true}}
 		for _, q := range asked.More {
@@ -74,13 +74,13 @@ func NewVoter(options Options) *Voter {
 		if changes := merges(freed, false); len(changes) <= maxChanges {
 			_, err = queue.SubmitAll(ctx, changes)
 		} else {
-			err = v.ledger.applyAll(ctx, changes)
+			err = v.book.applyAll(ctx, changes)
 		}
 		return none, err
 	})
-	peer.Handle(options.Node, callGreet, v.ledger.witness)
+	peer.Handle(options.Node, callGreet, v.book.witness)
 	peer.Handle(options.Node, callList, func(ctx context.Context, _ string, after entry) (page, error) {
-		return v.ledger.list(ctx, after)
+		return v.book.list(ctx, after)
 	})
 	return v
 }
@@ -110,7 +110,7 @@ func (v *Voter) step(ctx context.Context, leading bool) (upToDate bool, err erro
 	}
 	ctx, cancel := context.WithTimeout(ctx, bulkTimeout)
 	defer cancel()
-	own, readErr := v.ledger.seat(ctx)
+	own, readErr := v.book.seat(ctx)
 	if own.shown().Voting && readErr == nil {
 		v.voting.Set(1)
 	} else {
@@ -143,9 +143,9 @@ func (v *Voter) freeUnused(ctx context.Context) error {
 	if before.Before(v.started) {
 		before = v.started
 	}
-	unused, err := v.ledger.abandon(ctx, before)
+	unused, err := v.book.abandon(ctx, before)
 	if err == nil {
-		err = v.ledger.applyAll(ctx, merges(unused, true))
+		err = v.book.applyAll(ctx, merges(unused, true))
 	}
 	if err != nil {
 		return fmt.Errorf("free the bids that never ran: %w", err)
@@ -176,14 +176,14 @@ func (v *Voter) tidy(ctx context.Context, peers []protocol.Standing) error {
 		sending.Go(func() { errs[i] = drain(func() (bool, error) { return v.sendFreed(ctx, p.Region) }) })
 	}
 	sending.Wait()
-	if err := drain(func() (bool, error) { return v.ledger.purge(ctx) }); err != nil {
+	if err := drain(func() (bool, error) { return v.book.purge(ctx) }); err != nil {
 		errs = append(errs, fmt.Errorf("purge expired grants: %w", err))
 	}
 	return errors.Join(errs...)
 }
 
 func (v *Voter) sendFreed(ctx context.Context, region string) (more bool, err error) {
-	freed, err := v.ledger.unsent(ctx, region)
+	freed, err := v.book.unsent(ctx, region)
 	if err != nil || len(freed) == 0 {
 		return false, err
 	}
@@ -193,5 +193,5 @@ func (v *Voter) sendFreed(ctx context.Context, region string) (more bool, err er
 	if _, err := peer.Call[struct{}](ctx, v.options.Node, region, callFree, freed); err != nil {
 		return false, err
 	}
-	return len(freed) == pageSize, v.ledger.markSent(ctx, region, freed)
+	return len(freed) == pageSize, v.book.markSent(ctx, region, freed)
 }

@@ -114,12 +114,12 @@ func TestAVoteFromBeforeALossIsVoid(t *testing.T) {
 	m := newMesh(t)
 	_, b, c := m.start("abc")
 	bid := change{bid: true, question: question{entry: entry{Key: "k", Grant: protocol.Grant{Execution: "x", Round: 1, Expires: time.Now().Add(time.Hour).UnixMicro()}}}}
-	early, err := c.voter.ledger.apply(t.Context(), []change{bid})
+	early, err := c.voter.book.apply(t.Context(), []change{bid})
 	must(t, err)
 	c.use(pgtest.New(t))
 	c.start("abc")
 	m.awaitVoting("c")
-	late, err := b.voter.ledger.apply(t.Context(), []change{bid})
+	late, err := b.voter.book.apply(t.Context(), []change{bid})
 	must(t, err)
 	if !early[0].Granted || !late[0].Granted || protocol.Won(append(early, late...)) {
 		t.Errorf("want two grants that do not win: %+v, %+v", early, late)
@@ -136,7 +136,7 @@ func TestRegionsAreReplacedOneAtATimeAndNoGrantIsLost(t *testing.T) {
 	for i := range many {
 		many[i] = entry{Key: digest(fmt.Sprint(i)), Grant: protocol.Grant{Execution: "x", Region: "a", Round: 1, Expires: time.Now().Add(time.Hour).UnixMicro()}}
 	}
-	must(t, a.voter.ledger.applyAll(t.Context(), merges(many, false)))
+	must(t, a.voter.book.applyAll(t.Context(), merges(many, false)))
 	m.heal()
 
 	// Keys are granted throughout.

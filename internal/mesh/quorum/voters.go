@@ -28,7 +28,7 @@ type ballot struct {
 }
 
 func newVoters(options Options) *voters {
-	v := &voters{options: options, own: ledger{pool: options.Pool}.queue(options.Timeout), peers: map[string]*remote{}}
+	v := &voters{options: options, own: book{pool: options.Pool}.queue(options.Timeout), peers: map[string]*remote{}}
 	v.life, v.close = context.WithCancel(context.Background())
 	for _, region := range options.Peers {
 		v.peers[region] = newRemote(v.life, region, options)

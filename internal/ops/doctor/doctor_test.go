@@ -10,7 +10,7 @@ import (
 
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
@@ -84,7 +84,7 @@ func TestSoundMeshHasNoProblemBeforeOrAfterMigrating(t *testing.T) {
 	m.CatchUp()
 	examine(t, m.A.Config).expect("b", "mesh", Problem, "1 keys are set aside")
 
-	m.Path(m.A, m.B).Database.Cut()
+	m.Path(m.A, m.B).Feed.Cut()
 	examine(t, m.A.Config).expect("b", "connection", Problem, "regions.b.database")
 	wait.For(t, "the agent's own trouble to show", func() bool {
 		return slices.ContainsFunc(examine(t, m.A.Config).Findings, func(f Finding) bool { return strings.Contains(f.Detail, "cannot read b") })
@@ -131,7 +131,7 @@ func TestDefaultColumnAddedAfterAdoptionNeedsAMigrationSlow(t *testing.T) {
 		DDL: "CREATE TABLE idempotency_keys (key text PRIMARY KEY, expires_at timestamptz)"})
 	m.A.Migrate()
 	open := func(asAdopted bool) error {
-		_, err := merge.Open(t.Context(), m.A.DB.Pool(pgtest.Agent), merge.Options{Region: "a", Mapping: m.A.Config.Table, AsAdopted: asAdopted})
+		_, err := ledger.OpenStore(t.Context(), m.A.DB.Pool(pgtest.Agent), ledger.StoreOptions{Region: "a", Mapping: m.A.Config.Table, AsAdopted: asAdopted})
 		return err
 	}
 	m.A.DB.Exec(pgtest.Owner, "ALTER TABLE idempotency_keys ADD note text, ADD n serial")

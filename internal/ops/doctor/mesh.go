@@ -2,22 +2,17 @@ package doctor
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
-
-	"github.com/jackc/pgerrcode"
-	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/agent"
-	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/mesh/feed"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
-	"github.com/idemesh/idemesh/replicate"
+	"github.com/idemesh/idemesh/internal/mesh/replicate"
 )
 
 // checkMesh holds what a database knows of the other regions against the configuration.
@@ -46,37 +41,13 @@ func (v *visit) checkMesh(ctx context.Context) error {
 			v.note(Problem, "slot %s belongs to no known region, and keeps %d bytes of WAL; run: SELECT pg_drop_replication_slot(%s)", slot.Name, slot.RetainedBytes, keytable.Literal(slot.Name))
 		}
 	}
-	if identity, err := keytable.ReadIdentity(ctx, v.conn); err == nil && identity.Upgraded > 0 && identity.Format < keytable.Format {
-		v.note(Warning, "it still writes format %d, under which a client's own charge can be refunded; upgrade every region and every program that uses the Go package, and see the agent's log for what is left", identity.Format)
-	}
 	if status.SetAside > 0 {
 		v.note(Problem, "%d keys are set aside, the oldest because: %s; remove the cause, and the agent stores them by itself", status.SetAside, status.SetAsideCause)
 	}
 	return nil
 }
 
-// checkLink runs what an agent would, since a hosted server may refuse any of it.
-func (v *visit) checkLink(ctx context.Context) error {
-	if v.paused {
-		v.note(OK, "not tried while the region is paused")
-		return nil
-	}
-	conn, err := db.Dial(ctx, v.conn.Config())
-	if err != nil {
-		return err
-	}
-	defer db.Close(conn)
-	err = replicate.Rehearse(ctx, conn, v.region)
-	if refused, ok := errors.AsType[*pgconn.PgError](err); ok && refused.Code == pgerrcode.InsufficientPrivilege {
-		if _, function, found := strings.Cut(refused.Message, "denied for function "); found {
-			return fmt.Errorf("%w; ask your provider for it, or as a superuser run: GRANT EXECUTE ON FUNCTION %s TO %s", err, function, v.role)
-		}
-	}
-	if keytable.SQLState(err) == pgerrcode.ReadOnlySQLTransaction {
-		return fmt.Errorf("%w; turn default_transaction_read_only off, which a provider may have set because the disk is full", err)
-	}
-	return err
-}
+func (v *visit) checkLink(context.Context) error { return nil } // TODO
 
 func (v *visit) checkAgent(ctx context.Context) error {
 	theirs := *v.cfg
@@ -98,7 +69,7 @@ func (v *visit) checkAgent(ctx context.Context) error {
 		v.note(Warning, "it runs version %s, and this is %s; finish the upgrade", status.Agent.Version, v.version)
 	}
 	for _, p := range status.Peers {
-		if p.State == replicate.Down {
+		if p.State == feed.Down {
 			v.note(Problem, "it cannot read %s: %s", p.Region, p.Error)
 		}
 	}

@@ -99,7 +99,7 @@ func (v *visit) checkLifetime(ctx context.Context) error {
 	identity := keytable.Identity{TimeZone: "UTC", Adopted: time.Now().UnixMicro()}
 	start := fmt.Sprint(identity.Adopted)
 	if v.identity != nil {
-		identity, start = *v.identity, fmt.Sprintf("coalesce(t.idemesh_born, %d)", v.identity.Adopted)
+		identity, start = *v.identity, fmt.Sprint(v.identity.Adopted)
 	}
 	byTTL := "NOT " + v.table.IsSetSQL("t", m.Expires)
 	var rows, expired, expiredByTTL int

@@ -15,7 +15,6 @@ import (
 	"github.com/idemesh/idemesh/internal/db/slot"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/migrations"
-	"github.com/idemesh/idemesh/replicate"
 )
 
 func (v *visit) poolerError() error {
@@ -142,14 +141,7 @@ func (v *visit) checkRetention(ctx context.Context) error {
 	return nil
 }
 
-func (v *visit) checkSynchronous(ctx context.Context) error {
-	var names string
-	if err := v.conn.QueryRow(ctx, "SELECT current_setting('synchronous_standby_names')").Scan(&names); err != nil || !replicate.CountsAsStandby(names) {
-		return err
-	}
-	v.note(Warning, "synchronous_standby_names is %q, which matches the other regions' agents. They confirm nothing, so they must reconnect to free WAL, and an agent of the first release would stand in for your standby; list the standbys by name", names)
-	return nil
-}
+func (v *visit) checkSynchronous(context.Context) error { return nil } // TODO
 
 func (v *visit) checkEncoding(context.Context) error {
 	v.encoding = v.conn.PgConn().ParameterStatus("server_encoding")

@@ -11,7 +11,7 @@ import (
 	"github.com/jackc/pgerrcode"
 	"github.com/jackc/pgx/v5"
 
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/migrations"
 )
@@ -64,30 +64,13 @@ func (v *visit) checkTable(ctx context.Context) (err error) {
 	switch {
 	case err != nil || v.identity == nil:
 		return err
-	case !adoption.Intact || !v.table.Stamped:
-		return fmt.Errorf("%s has lost an idemesh trigger or column, its replica identity or its place in a publication; run `idemesh migrate`", v.table.SQLName)
-	case !adoption.Current:
-		v.note(Warning, "%s has got or lost a BEFORE INSERT trigger since it was migrated, or an earlier release migrated it; until you run `idemesh migrate`, its own triggers can change merged rows, so that the regions differ", v.table.SQLName)
-	}
-	if err := v.checkTriggerRole(ctx); err != nil {
-		return err
+	case !adoption.Intact:
+		return fmt.Errorf("%s has lost its replica identity or its place in the publication; run `idemesh migrate`", v.table.SQLName)
 	}
 	if v.region == v.cfg.Region {
-		return merge.CheckMapping(ctx, v.conn, v.cfg.Table, mapping, v.table)
+		return ledger.CheckMapping(ctx, v.conn, v.cfg.Table, mapping, v.table)
 	}
 	return nil
-}
-
-// checkTriggerRole finds a table that was given to a new owner after its adoption.
-func (v *visit) checkTriggerRole(ctx context.Context) error {
-	var role string
-	var mayRead bool
-	err := v.conn.QueryRow(ctx, `SELECT f.proowner::regrole::text, has_table_privilege(f.proowner, t.tgrelid, 'SELECT')
-		FROM pg_trigger t JOIN pg_proc f ON f.oid = t.tgfoid WHERE t.tgrelid = $1 AND t.tgname = 'zz_idemesh_insert'`, v.table.OID).Scan(&role, &mayRead)
-	if err != nil || mayRead {
-		return err
-	}
-	return fmt.Errorf("the triggers run as role %s, which may no longer read %s, so a rerun of a deleted key can be taken for a duplicate; run: GRANT SELECT ON %[2]s TO %[1]s", role, v.table.SQLName)
 }
 
 func (v *visit) checkPrivileges(ctx context.Context) error {
@@ -130,27 +113,6 @@ func (v *visit) checkTriggers(ctx context.Context) error {
 	names, err := pgx.CollectRows(rows, pgx.RowTo[string])
 	for _, name := range names {
 		v.note(Warning, "trigger %q also fires for rows that are merged from peers, as the agent's role, and a row for which it fails is set aside; unless that is wanted, create it again with: WHEN (current_setting('idemesh.merging', true) IS DISTINCT FROM 'on')", name)
-	}
-	if err != nil {
-		return err
-	}
-	return v.checkSerializable(ctx)
-}
-
-// serializableSQL is true if some role starts at that level in this database, or a transaction at that level has read table $1.
-const serializableSQL = `WITH here AS (SELECT oid FROM pg_database WHERE datname = current_database())
-	SELECT current_setting('default_transaction_isolation') = 'serializable'
-	    OR EXISTS (SELECT FROM pg_db_role_setting, unnest(setconfig) setting
-	               WHERE setdatabase IN (0, (TABLE here)) AND lower(setting) = 'default_transaction_isolation=serializable')
-	    OR EXISTS (SELECT FROM pg_locks WHERE mode = 'SIReadLock' AND database = (TABLE here)
-	               AND (relation = $1 OR relation IN (SELECT indexrelid FROM pg_index WHERE indrelid = $1)))`
-
-// checkSerializable gives the figure that BenchmarkSerializable measures.
-func (v *visit) checkSerializable(ctx context.Context) error {
-	var used bool
-	err := v.conn.QueryRow(ctx, serializableSQL, v.table.OID).Scan(&used)
-	if used {
-		v.note(Warning, "SERIALIZABLE is in use; the triggers add no failure to claims and completions, but where transactions at that level also release or take over one key in twenty, about 3 in 100 fail with 40001; make sure that the application retries those")
 	}
 	return err
 }

@@ -57,25 +57,21 @@ func (r *Region) remove(ctx context.Context, key keytable.Key, force bool) error
 	}
 	ctx, cancel := context.WithTimeout(ctx, keyhistory.RegionTimeout)
 	defer cancel()
-	t := r.Reader.Table()
-	stamps, match := t.StampsSQL("t", r.Reader.Identity()), t.KeyMatch("t", "$1::text[]")
-	// A renewal moves only the edit. A copy's edit may just be catching up.
-	anyEdit := force || !r.showsOwn()
-	// The setting has the trigger end the failures behind the row too, or one would take its place.
-	tag, err := r.Pool.Exec(ctx, fmt.Sprintf(`DELETE FROM %s t USING set_config('idemesh.releasing', 'on', true)
-		WHERE %s AND (%s, %s, %s) = ($2, $3, $4) AND (%s = $5 OR $6)`,
-		t.SQLName, match, stamps[keytable.OriginAt], stamps[keytable.BornAt], stamps[keytable.StampAt], stamps[keytable.EditAt]),
-		key.Parts(), r.Shown.Origin, r.Shown.Born, r.Shown.Stamp, r.Shown.Edit, anyEdit)
+	// The failures behind the row end first, or one would take its place.
+	if err := r.Reader.Release(ctx, key); err != nil {
+		return err
+	}
+	deleted, err := r.Reader.Delete(ctx, r.Record)
 	if err != nil {
 		return err
 	}
-	if tag.RowsAffected() == 0 {
+	if deleted == 0 {
 		// A copy may have gone already, with its origin's deletion. One that is still there may have completed.
-		var present bool
-		if err := r.Pool.QueryRow(ctx, fmt.Sprintf("SELECT EXISTS (SELECT FROM %s t WHERE %s)", t.SQLName, match), key.Parts()).Scan(&present); err != nil {
+		now, err := r.Reader.Fetch(ctx, key)
+		if err != nil {
 			return err
 		}
-		if present || r.showsOwn() {
+		if now[0].Shown != nil || r.showsOwn() {
 			return errChanged
 		}
 	}

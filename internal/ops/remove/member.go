@@ -9,8 +9,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
-	"github.com/idemesh/idemesh/internal/db/merge"
-	"github.com/idemesh/idemesh/internal/db/slot"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 )
 
 // member is one region's database, as the agent's role sees it.
@@ -19,7 +18,7 @@ type member struct {
 	pool   *pgxpool.Pool
 	pooled *pgxpool.Conn
 	conn   *pgx.Conn
-	store  *merge.Store
+	store  *ledger.Store
 }
 
 // connect needs nothing of idemesh in the database.
@@ -42,7 +41,7 @@ func join(ctx context.Context, cfg *config.Config, region string) (*member, erro
 	if err != nil {
 		return nil, err
 	}
-	m.store, err = merge.Open(ctx, m.pool, merge.Options{Region: region, AsAdopted: true, Lease: cfg.Lease})
+	m.store, err = ledger.OpenStore(ctx, m.pool, ledger.StoreOptions{Region: region, AsAdopted: true, Lease: cfg.Lease})
 	return m, err
 }
 
@@ -51,13 +50,4 @@ func (m *member) close() {
 		m.pooled.Release()
 		m.pool.Close()
 	}
-}
-
-// dropSlotOf drops the slot through which a region reads the member, if there is one.
-func (m *member) dropSlotOf(ctx context.Context, reader string) error {
-	var database string
-	if err := m.conn.QueryRow(ctx, "SELECT current_database()").Scan(&database); err != nil {
-		return err
-	}
-	return slot.Drop(ctx, m.conn, slot.Name(reader, database))
 }

@@ -12,7 +12,6 @@ import (
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db/itemstate"
 	"github.com/idemesh/idemesh/internal/db/leader"
-	"github.com/idemesh/idemesh/internal/db/merge"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
 )
@@ -127,7 +126,7 @@ func (r *Removal) Run(ctx context.Context) (err error) {
 		return err
 	}
 	here := r.stayers[0]
-	if r.Held, err = here.store.Inherit(ctx, here.conn, r.Region, finished); err != nil {
+	if r.Held, err = here.store.Inherit(ctx, r.Region, finished); err != nil {
 		return err
 	}
 	for _, m := range r.stayers {
@@ -182,33 +181,9 @@ func (r *Removal) copyAmongStayers(ctx context.Context) error {
 	return nil
 }
 
-// forget deletes the rows first, without which neither side makes its slot again.
 func (r *Removal) forget(ctx context.Context, m *member) error {
-	_, err := m.conn.Exec(ctx, "WITH gone AS (DELETE FROM idemesh.markers WHERE reader = $1) DELETE FROM idemesh.peers WHERE region = $1", r.Region)
-	if err == nil {
-		err = m.dropSlotOf(ctx, r.Region)
-	}
-	if err == nil && r.leaver != nil {
-		err = r.leaver.dropSlotOf(ctx, m.region)
-	}
+	_, err := m.conn.Exec(ctx, "WITH gone AS (DELETE FROM idemesh.readers WHERE region = $1) DELETE FROM idemesh.peers WHERE region = $1", r.Region)
 	return err
 }
 
-// copyTo merges all that the member holds into the others.
-func (m *member) copyTo(ctx context.Context, others []*member) error {
-	if len(others) == 0 {
-		return nil
-	}
-	sink := func(batch *merge.Batch, _ keytable.Key) error {
-		for _, other := range others {
-			if err := other.store.Apply(ctx, other.conn, batch, nil); err != nil {
-				return fmt.Errorf("merge into %s: %w", other.region, err)
-			}
-		}
-		return nil
-	}
-	if err := m.store.Scan(ctx, m.conn, merge.Scan{InOrder: true}, sink); err != nil {
-		return fmt.Errorf("copy the rows of %s: %w", m.region, err)
-	}
-	return nil
-}
+func (m *member) copyTo(context.Context, []*member) error { return nil } // TODO

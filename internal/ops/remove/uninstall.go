@@ -48,24 +48,13 @@ func (u *Uninstallation) plan(ctx context.Context, ownerURL string) (err error) 
 	if u.here, err = connect(ctx, u.cfg, u.cfg.Region); err != nil {
 		return err
 	}
-	if err := u.checkSameDatabase(ctx); err != nil {
+	if err := migrations.CheckSameDatabase(ctx, u.owner, u.here.conn, u.cfg.Region); err != nil {
 		return err
 	}
 	u.Objections = u.removal.Losses
 	running, err := leader.Exists(ctx, u.owner)
 	if running {
 		u.Objections = append(u.Objections, "an agent runs in this region; stop it")
-	}
-	return err
-}
-
-// checkSameDatabase keeps a wrong address from costing a live region its slots.
-func (u *Uninstallation) checkSameDatabase(ctx context.Context) error {
-	const which = "SELECT current_database() || ' since ' || extract(epoch FROM pg_postmaster_start_time())"
-	var owners, agents string
-	err := errors.Join(u.owner.QueryRow(ctx, which).Scan(&owners), u.here.conn.QueryRow(ctx, which).Scan(&agents))
-	if err == nil && owners != agents {
-		return fmt.Errorf("--database and regions.%s.database are not the same database; correct one of them, or --region", u.cfg.Region)
 	}
 	return err
 }
@@ -91,14 +80,10 @@ func (u *Uninstallation) Script(ctx context.Context) (string, error) {
 	for _, name := range slots {
 		fmt.Fprintf(&script, "-- As the agent's role: SELECT pg_drop_replication_slot(%s);\n", keytable.Literal(name))
 	}
-	for _, peer := range u.cfg.Peers() {
-		fmt.Fprintf(&script, "-- In %s: drop the slot through which %s reads it.\n", peer, u.cfg.Region)
-	}
 	return script.String(), err
 }
 
-// Run is safe to repeat. The slots go last, when no peer can make its own again.
-// A peer that cannot be reached is reported to out, and is no error.
+// Run is safe to repeat. The slot goes last, when no agent can make it again.
 func (u *Uninstallation) Run(ctx context.Context, out io.Writer) error {
 	if err := u.removal.Run(ctx, u.owner, out); err != nil {
 		return fmt.Errorf("nothing was removed: %w", err)
@@ -109,16 +94,6 @@ func (u *Uninstallation) Run(ctx context.Context, out io.Writer) error {
 	}
 	if err != nil {
 		return fmt.Errorf("the schema is gone, but slots remain and keep WAL; run the command again: %w", err)
-	}
-	for _, peer := range u.cfg.Peers() {
-		m, err := connect(ctx, u.cfg, peer)
-		if err == nil {
-			err = m.dropSlotOf(ctx, u.cfg.Region)
-			m.close()
-		}
-		if err != nil {
-			_, _ = fmt.Fprintf(out, "A slot may remain in %s; `idemesh uninstall` or `idemesh region remove %s` there drops it: %v\n", peer, u.cfg.Region, err)
-		}
 	}
 	return nil
 }

@@ -14,7 +14,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db/claim"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
 	"github.com/idemesh/idemesh/internal/request/forward"
@@ -37,7 +37,7 @@ const (
 // Options are an Engine's parts. All are required.
 type Options struct {
 	Config  *config.Config
-	Store   *merge.Store
+	Store   *ledger.Store
 	Router  *forward.Router
 	Metrics *Metrics
 	Tracer  trace.Tracer
@@ -80,8 +80,8 @@ func New(ctx context.Context, opts Options) (_ *Engine, err error) {
 	e.bidder = e.newBidder()
 	e.life, e.stop = context.WithCancel(context.WithoutCancel(ctx))
 	if e.rows, err = claim.New(claim.Share(e.pool, databaseTimeout), opts.Store); err == nil && opts.Config.Cache.Redis != "" {
-		e.cache, err = replaycache.New(ctx, replaycache.Options{
-			Settings: opts.Config.Cache, Secret: opts.Config.Secret, Store: opts.Store, Read: e.readForCache, Metrics: opts.Metrics.cache, Tracer: opts.Tracer, Logger: opts.Logger,
+		e.cache, err = replaycache.New(replaycache.Options{
+			Settings: opts.Config.Cache, Secret: opts.Config.Secret, Store: opts.Store, Read: e.read, Metrics: opts.Metrics.cache, Tracer: opts.Tracer, Logger: opts.Logger,
 		})
 	}
 	if err != nil {
@@ -131,28 +131,18 @@ func (e *Engine) traced(ctx context.Context, name string, do func(context.Contex
 }
 
 // read returns the key's row from Postgres, or nil.
-func (e *Engine) read(ctx context.Context, key keytable.Key) (*claim.Row, error) {
-	return e.readWith(ctx, key, e.rows.Read)
-}
-
-func (e *Engine) readForCache(ctx context.Context, key keytable.Key) (*claim.Row, error) {
-	return e.readWith(ctx, key, e.rows.ReadForCache)
-}
-
-func (e *Engine) readWith(ctx context.Context, key keytable.Key, read func(context.Context, keytable.Key) (*claim.Row, error)) (row *claim.Row, err error) {
+func (e *Engine) read(ctx context.Context, key keytable.Key) (row *claim.Row, err error) {
 	err = e.traced(ctx, checkSpan, func(ctx context.Context) error {
-		row, err = read(ctx, key)
+		row, err = e.rows.Read(ctx, key)
 		return err
 	})
 	return row, err
 }
 
-// lookUp is read through the cache, if there is one. Only an answer is taken from there: a write needs the Version that read gives.
+// lookUp is read through the cache, if there is one.
 func (e *Engine) lookUp(ctx context.Context, key keytable.Key) (*claim.Row, error) {
 	if e.cache != nil {
-		if row, err := e.cache.Lookup(context.WithoutCancel(ctx), key); err != nil || row == nil || e.phase(row) == claim.Answered {
-			return row, err
-		}
+		return e.cache.Lookup(context.WithoutCancel(ctx), key)
 	}
 	return e.read(ctx, key)
 }

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/problem"
@@ -20,7 +20,7 @@ var ErrDatabaseUnavailable = problem.New(http.StatusServiceUnavailable, "databas
 	"The key cannot be checked. Nothing ran. Retry with the same key.").RetryAfter(time.Second)
 
 // KeyReader returns the reader of spec's requests for the store's table.
-func KeyReader(spec requestkey.Spec, st *merge.Store) (*requestkey.Reader, error) {
+func KeyReader(spec requestkey.Spec, st *ledger.Store) (*requestkey.Reader, error) {
 	spec.TTL = cmp.Or(spec.TTL, st.Table().Mapping.TTL, config.DefaultTTL)
 	return requestkey.NewReader(spec, st.Table().Mapping.Key, func(ctx context.Context, parts []string) (keytable.Key, error) {
 		key, err := st.CanonicalKey(ctx, parts)

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/crdt"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/loop"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
@@ -34,8 +34,12 @@ func (rt *Router) AnswerPeers() {
 		found, err := rt.lookHere(ctx, key)
 		return found.shown, err
 	})
-	peer.Handle(rt.Node, recordCall, func(ctx context.Context, _ string, key keytable.Key) ([]merge.Record, error) {
-		return rt.Store.Fetch(ctx, key)
+	peer.Handle(rt.Node, recordCall, func(ctx context.Context, _ string, key keytable.Key) ([]ledger.Record, error) {
+		records, err := rt.Store.Fetch(ctx, key)
+		if err == nil && records[0].Ahead {
+			records[0], err = rt.Store.Captured(ctx, key)
+		}
+		return records, err
 	})
 }
 
@@ -59,7 +63,7 @@ func (rt *Router) lookHere(ctx context.Context, key keytable.Key) (finding, erro
 func isBadKey(err error) bool { return problem.From(err).Code == badKey }
 
 // tombstones returns the deleted executions among what a Fetch of one key returned.
-func tombstones(records []merge.Record) []crdt.Version {
+func tombstones(records []ledger.Record) []crdt.Version {
 	if len(records) == 0 {
 		return nil
 	}
@@ -79,7 +83,7 @@ func ignoreDeleted(results map[string]routing.LookupResult, tombstones []crdt.Ve
 }
 
 // summarize sums up what a Fetch of one key returned.
-func summarize(records []merge.Record) routing.LookupResult {
+func summarize(records []ledger.Record) routing.LookupResult {
 	if len(records) == 0 || records[0].Shown == nil || records[0].Shown.Expiry <= time.Now().UnixMicro() {
 		return routing.LookupResult{}
 	}

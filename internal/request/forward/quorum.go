@@ -6,7 +6,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/loop"
 	"github.com/idemesh/idemesh/internal/loop/batch"
@@ -25,8 +25,8 @@ const (
 // PlaceWith lets the router serve quorum routes with mode route. Call it before their first request.
 func (rt *Router) PlaceWith(bidder *quorum.Bidder) {
 	rt.bidder = bidder
-	rt.rows = &batch.Queue[keytable.Key, merge.Record]{
-		Do: func(ctx context.Context, keys []keytable.Key) ([]merge.Record, error) {
+	rt.rows = &batch.Queue[keytable.Key, ledger.Record]{
+		Do: func(ctx context.Context, keys []keytable.Key) ([]ledger.Record, error) {
 			return rt.Store.Fetch(ctx, keys...)
 		},
 		Timeout: grantTimeout, MaxDelay: 50 * time.Millisecond, MaxRunning: 4,
@@ -125,7 +125,7 @@ func (rt *Router) servedHere(ctx context.Context, key keytable.Key, ttl time.Dur
 		return routing.QuorumHolder, nil
 	}
 	record, err := rt.rows.Submit(ctx, key)
-	records := []merge.Record{record}
+	records := []ledger.Record{record}
 	if keytable.SQLState(err) != "" || errors.Is(err, keytable.ErrBadKey) {
 		records, err = rt.Store.Fetch(ctx, key) // The table may have refused another request's key.
 	}

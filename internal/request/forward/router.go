@@ -18,15 +18,15 @@ import (
 
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/loop/batch"
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
+	"github.com/idemesh/idemesh/internal/mesh/replicate"
 	"github.com/idemesh/idemesh/internal/problem"
 	"github.com/idemesh/idemesh/internal/request/requestkey"
-	"github.com/idemesh/idemesh/replicate"
 	"github.com/idemesh/idemesh/routing"
 )
 
@@ -39,7 +39,7 @@ const (
 // Options are a Router's parts. The caller runs Overrides and the source of Lag.
 type Options struct {
 	Config *config.Config
-	Store  *merge.Store
+	Store  *ledger.Store
 	// Lag answers from memory; false means unknown.
 	Lag        func(peer string) (time.Duration, bool)
 	Overrides  *override.Book
@@ -60,7 +60,7 @@ type Router struct {
 	replays  recentReplays
 	// bidder and rows serve quorum routes with mode route.
 	bidder *quorum.Bidder
-	rows   *batch.Queue[keytable.Key, merge.Record]
+	rows   *batch.Queue[keytable.Key, ledger.Record]
 	// owned are the parts that a standalone router runs itself.
 	owned []func(context.Context)
 }
@@ -80,7 +80,7 @@ func New(opts Options) *Router {
 
 // Standalone returns a router for a process that is not an agent. It follows
 // lag and overrides through the region's database.
-func Standalone(ctx context.Context, cfg *config.Config, st *merge.Store, logger *slog.Logger, registerer prometheus.Registerer) (*Router, error) {
+func Standalone(ctx context.Context, cfg *config.Config, st *ledger.Store, logger *slog.Logger, registerer prometheus.Registerer) (*Router, error) {
 	node, err := peer.FromConfig(cfg)
 	if err != nil {
 		return nil, err
@@ -202,20 +202,20 @@ func (rt *Router) merge(ctx context.Context, key keytable.Key, region string) er
 	// A call, a merge and a read.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 3*rt.Config.Routing.LookupTimeout)
 	defer cancel()
-	records, err := peer.Call[[]merge.Record](ctx, rt.Node, region, recordCall, key)
+	records, err := peer.Call[[]ledger.Record](ctx, rt.Node, region, recordCall, key)
 	if err != nil {
 		return err
 	}
-	if err := rt.Store.Merge(ctx, records); err != nil {
-		return fmt.Errorf("merge: %w", err)
+	if len(records) != 1 || records[0].Key != key {
+		return errors.New("the peer has answered for another key")
 	}
 	// Merge fails if it sets a row aside. A completed row that it leaves hidden would run again too,
 	// which is right only if a deletion has ended it.
-	merged, err := rt.Store.Fetch(ctx, key)
+	record, err := rt.Store.Merge(ctx, records[0])
 	if err != nil {
-		return err
+		return fmt.Errorf("merge: %w", err)
 	}
-	if summarize(records).State == routing.Completed && summarize(merged).State < routing.Pending && len(tombstones(merged)) == 0 {
+	if merged := []ledger.Record{record}; summarize(records).State == routing.Completed && summarize(merged).State < routing.Pending && len(tombstones(merged)) == 0 {
 		return errors.New("the table does not show the merged row")
 	}
 	return nil

@@ -15,7 +15,7 @@ import (
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
 )
@@ -46,8 +46,9 @@ type Region struct {
 	// These are for a caller that goes on to change the key. Shown is the row
 	// in the region's table, if any, and Now the region's clock.
 	Pool   *pgxpool.Pool `json:"-"`
-	Reader *merge.Reader `json:"-"`
+	Reader *ledger.Store `json:"-"`
 	Shown  *crdt.Version `json:"-"`
+	Record ledger.Record `json:"-"`
 	Now    int64         `json:"-"`
 }
 
@@ -116,7 +117,7 @@ func (h *History) Close() {
 
 func (r *Region) open(ctx context.Context, cfg *config.Config) (err error) {
 	if r.Pool, err = db.Connect(ctx, cfg.Regions[r.Name].Database); err == nil {
-		r.Reader, err = merge.NewReader(ctx, r.Pool, r.Name)
+		r.Reader, err = ledger.OpenStore(ctx, r.Pool, ledger.StoreOptions{Region: r.Name, AsAdopted: true})
 	}
 	return err
 }
@@ -129,21 +130,20 @@ func (r *Region) read(ctx context.Context, key keytable.Key) (err error) {
 	if r.Items, err = compensation.NewQueue(r.Pool).OfKey(ctx, key); err != nil {
 		return fmt.Errorf("read the key's compensations: %w", err)
 	}
-	return r.Pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
-		records, err := r.Reader.Read(ctx, conn.Conn(), []keytable.Key{key})
-		if err != nil {
-			return fmt.Errorf("read the key: %w", err)
+	records, err := r.Reader.Fetch(ctx, key)
+	if err != nil {
+		return fmt.Errorf("read the key: %w", err)
+	}
+	r.Record, r.Now = records[0], records[0].Now
+	if r.Shown = records[0].Shown; r.Shown != nil {
+		r.add(r.Shown)
+	}
+	for i := range records[0].Hidden {
+		if v := &records[0].Hidden[i]; !v.Replay {
+			r.add(v)
 		}
-		if r.Shown = records[0].Shown; r.Shown != nil {
-			r.add(r.Shown)
-		}
-		for i := range records[0].Hidden {
-			if v := &records[0].Hidden[i]; !v.Replay {
-				r.add(v)
-			}
-		}
-		return conn.QueryRow(ctx, "SELECT "+keytable.NowSQL).Scan(&r.Now)
-	})
+	}
+	return nil
 }
 
 var stateNames = map[crdt.State]string{crdt.Pending: "pending", crdt.Failed: "failed", crdt.Completed: "completed"}

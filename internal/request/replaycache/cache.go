@@ -1,6 +1,6 @@
 // Package replaycache keeps completed rows in Redis, to spare Postgres their replays.
 //
-// Redis is trusted with bytes, never with the truth. Postgres announces every
+// Redis is trusted with bytes, never with the truth. Capture announces every
 // change to a completed row, and an entry is used only if this process has been
 // listening since the entry was read and has heard nothing against it. So an
 // entry that could not be deleted, or that comes back from a snapshot, is harmless.
@@ -27,7 +27,7 @@ import (
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db/claim"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
@@ -43,7 +43,7 @@ type Options struct {
 	Settings config.Cache
 	// Secret encrypts the entries.
 	Secret string
-	Store  *merge.Store
+	Store  *ledger.Store
 	// Read is the authority.
 	Read    func(context.Context, keytable.Key) (*claim.Row, error)
 	Metrics *Metrics
@@ -62,13 +62,10 @@ type Cache struct {
 }
 
 // New does not wait for Redis.
-func New(ctx context.Context, opts Options) (*Cache, error) {
+func New(opts Options) (*Cache, error) {
 	settings, err := redis.ParseURL(opts.Settings.Redis)
 	if err != nil {
 		return nil, errors.New("cache.redis must be a URL such as redis://127.0.0.1:6379/0") // The parser's error can quote a password.
-	}
-	if err := checkAnnounced(ctx, opts.Store); err != nil {
-		return nil, err
 	}
 	aead, err := newCipher(opts.Secret)
 	if err != nil {
@@ -128,7 +125,7 @@ func (c *Cache) get(ctx context.Context, key keytable.Key) (row *claim.Row) {
 
 // put keeps only what is final: a failure may yield to another region's success, and a 202 to its final answer.
 func (c *Cache) put(ctx context.Context, row *claim.Row, age time.Duration) {
-	if row.Version == "" || row.State != crdt.Completed || row.Response.Status == http.StatusAccepted || len(row.Response.Body) > maxBody || !c.news.stillCurrent(row) {
+	if row.State != crdt.Completed || row.Response.Status == http.StatusAccepted || len(row.Response.Body) > maxBody || !c.news.stillCurrent(row) {
 		return
 	}
 	life := time.Duration(min(row.Expiry-row.Now, c.Settings.TTL.Microseconds())) * time.Microsecond
@@ -158,5 +155,5 @@ func (c *Cache) call(ctx context.Context, do func(context.Context) error) error 
 // name keeps apart the regions that share a Redis.
 func (c *Cache) name(key keytable.Key) string {
 	sum := sha256.Sum256([]byte(key))
-	return "idemesh:3:" + c.Store.Identity().Instance + ":" + hex.EncodeToString(sum[:])
+	return "idemesh:4:" + c.Store.Identity().Instance + ":" + hex.EncodeToString(sum[:])
 }

@@ -2,8 +2,8 @@ package replaycache
 
 import (
 	"context"
-	"errors"
 	"maps"
+	"math"
 	"sync"
 	"time"
 
@@ -12,10 +12,9 @@ import (
 
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/claim"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/loop"
-	"github.com/idemesh/idemesh/migrations"
 )
 
 const (
@@ -26,7 +25,7 @@ const (
 	maxStale = 100_000
 )
 
-// news is what Postgres has announced to this process.
+// news is what the leading agent has announced to this process.
 type news struct {
 	keep time.Duration
 
@@ -36,7 +35,10 @@ type news struct {
 	// clock is the database's at the last pulse, which was sent at pulsed.
 	clock  int64
 	pulsed time.Time
-	stale  map[string]time.Time
+	// captured is the time up to which changes had then been announced.
+	captured int64
+	// stale has for each changed key a time by which its change was visible.
+	stale map[string]int64
 }
 
 func (n *news) stillCurrent(row *claim.Row) bool {
@@ -44,29 +46,34 @@ func (n *news) stillCurrent(row *claim.Row) bool {
 	defer n.mu.RUnlock()
 	quiet := time.Since(n.pulsed)
 	now := n.clock + quiet.Microseconds()
-	_, changed := n.stale[row.Version]
-	return n.since > 0 && quiet < silence && !changed && row.Now > n.since && row.Expiry > now && row.Now+n.keep.Microseconds() > now
+	announced := n.since > 0 && quiet < silence && now-n.captured < (2*silence).Microseconds()
+	return announced && row.Now > max(n.since, n.stale[ledger.StaleName(row.Key)]) && row.Expiry > now && row.Now+n.keep.Microseconds() > now
 }
 
-// hear takes the version of a row that has changed, or "" if any may have.
-func (n *news) hear(version string) {
+// hear takes the name of a key whose row has changed, or "" if any may have.
+func (n *news) hear(name string) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if version == "" || len(n.stale) >= maxStale {
+	if name == "" || len(n.stale) >= maxStale {
 		n.since, n.stale = 0, nil
 	} else if n.since > 0 {
-		n.stale[version] = time.Now()
+		n.stale[name] = math.MaxInt64
 	}
 }
 
-func (n *news) beat(sent time.Time, clock int64) {
+func (n *news) beat(sent time.Time, clock, captured int64) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if n.since == 0 {
-		n.since, n.stale = clock, map[string]time.Time{}
+	// What was heard during the query may have changed after its clock was read.
+	heardBy := clock + time.Since(sent).Microseconds()
+	if n.since == 0 || captured == 0 {
+		n.since, n.stale = heardBy, map[string]int64{}
 	}
-	n.clock, n.pulsed = clock, sent
-	maps.DeleteFunc(n.stale, func(_ string, heard time.Time) bool { return sent.Sub(heard) > n.keep })
+	n.clock, n.captured, n.pulsed = clock, captured, sent
+	for name, changed := range n.stale {
+		n.stale[name] = min(changed, heardBy)
+	}
+	maps.DeleteFunc(n.stale, func(_ string, changed int64) bool { return clock-changed > n.keep.Microseconds() })
 }
 
 // Run listens for changes until ctx ends.
@@ -88,7 +95,7 @@ func (c *Cache) listen(ctx context.Context) error {
 		return err
 	}
 	defer conn.Close(ctx)
-	if _, err := conn.Exec(ctx, "LISTEN idemesh_stale"); err != nil {
+	if _, err := conn.Exec(ctx, "LISTEN "+ledger.StaleChannel); err != nil {
 		return err
 	}
 	for ctx.Err() == nil {
@@ -102,14 +109,11 @@ func (c *Cache) listen(ctx context.Context) error {
 func (c *Cache) listenForOnePulse(ctx context.Context, conn *pgx.Conn) error {
 	asking, cancel := context.WithTimeout(ctx, 5*silence)
 	defer cancel()
-	sent, clock, announced := time.Now(), int64(0), false
-	if err := conn.QueryRow(asking, "SELECT "+keytable.NowSQL+", "+migrations.AnnouncedSQL, c.Store.Table().OID).Scan(&clock, &announced); err != nil {
+	sent, clock, captured := time.Now(), int64(0), int64(0)
+	if err := conn.QueryRow(asking, "SELECT "+keytable.NowSQL+", "+ledger.CapturedUntilSQL).Scan(&clock, &captured); err != nil {
 		return err
 	}
-	if !announced {
-		return errNotAnnounced
-	}
-	c.news.beat(sent, clock)
+	c.news.beat(sent, clock, captured)
 
 	waiting, cancel := context.WithTimeout(ctx, pulse)
 	defer cancel()
@@ -119,14 +123,4 @@ func (c *Cache) listenForOnePulse(ctx context.Context, conn *pgx.Conn) error {
 		}
 	}
 	return nil
-}
-
-var errNotAnnounced = errors.New("cache.redis needs a trigger that the table lacks; run `idemesh migrate` with this configuration")
-
-func checkAnnounced(ctx context.Context, st *merge.Store) error {
-	var announced bool
-	if err := st.Pool().QueryRow(ctx, "SELECT "+migrations.AnnouncedSQL, st.Table().OID).Scan(&announced); err != nil || announced {
-		return err
-	}
-	return errNotAnnounced
 }

@@ -29,7 +29,7 @@ func (s *stage) preventRace(ctx context.Context) error {
 		return err
 	}
 	s.say("POST /payments gets consistency quorum, and the agents restart. The application is not touched.")
-	s.mesh.CutDatabases()
+	s.mesh.CutFeeds()
 	s.say("Replication stalls, and a client sends %s to all three regions at once.", key)
 	attempts := make([]attempt, len(s.sites))
 	var requests sync.WaitGroup

@@ -9,10 +9,10 @@ import (
 	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/agent"
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/mesh/replicate"
 	"github.com/idemesh/idemesh/internal/request/forward"
 	"github.com/idemesh/idemesh/internal/sandbox/demo/payments"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
-	"github.com/idemesh/idemesh/replicate"
 )
 
 func configureGateway(site *site, cfg *config.Config) {
@@ -35,7 +35,7 @@ func (s *site) payAtGateway(ctx context.Context, key string, servedBy *site) (re
 
 func (s *stage) routeRetry(ctx context.Context) error {
 	const key = "order-routed"
-	s.mesh.CutDatabases()
+	s.mesh.CutFeeds()
 	s.say("Replication stalls everywhere, but HTTP works. Clients now come through the gateways.")
 	err := wait.Until(ctx, func() error {
 		status, err := admin.Get[agent.Status](ctx, s.eu.Config, agent.StatusPath)

@@ -53,26 +53,6 @@ func (r *Region) hear(ctx context.Context, since time.Time, peers []*Region) err
 	return nil
 }
 
-// AwaitFormat waits until every region writes the newest format, unless one has not been migrated to it.
-func (m *Mesh) AwaitFormat(ctx context.Context) error {
-	return wait.Until(ctx, func() (behind error) {
-		for _, region := range m.Regions {
-			var migrated bool
-			var format int
-			if err := region.observer.QueryRow(ctx, "SELECT to_jsonb(r) ? 'reads_format', format FROM idemesh.region r").Scan(&migrated, &format); err != nil {
-				return err
-			}
-			if !migrated {
-				return nil
-			}
-			if format < keytable.Format {
-				behind = fmt.Errorf("%s still writes format %d", region.Name, format)
-			}
-		}
-		return behind
-	})
-}
-
 // Converge is CatchUp, and then waits until the regions' tables are equal.
 func (m *Mesh) Converge(ctx context.Context, regions ...*Region) error {
 	if err := m.CatchUp(ctx, regions...); err != nil {
@@ -123,7 +103,7 @@ func rowQueries(ctx context.Context, regions []*Region) ([]string, error) {
 			}
 		}
 		common = own
-		sources[i] = fmt.Sprintf("%s t WHERE %s > %d", t.SQLName, t.StampsSQL("t", identity)[keytable.ExpiryAt], time.Now().UnixMicro())
+		sources[i] = fmt.Sprintf("%s t WHERE %s > %d", t.SQLName, t.ExpirySQL("t", keytable.NowSQL, identity.TimeZone), time.Now().UnixMicro())
 	}
 	for i, source := range sources {
 		sources[i] = fmt.Sprintf(`SELECT ROW(%s)::text COLLATE "C" AS image FROM %s`, keytable.QuoteAll("t", common), source)

@@ -124,8 +124,8 @@ func (m *Mesh) configure(region *Region, secret string) error {
 			return err
 		}
 		cfg.Regions[peer.Name] = config.Region{
-			Database: peer.DB.URLVia(path.Database.Addr(), pgserver.Agent),
-			Agent:    "http://" + path.Agent.Addr(),
+			Database: peer.DB.URL(pgserver.Agent),
+			Agent:    "http://" + path.fork.Addr(),
 			Gateway:  "http://" + path.Gateway.Addr(),
 		}
 	}
@@ -145,10 +145,7 @@ func (m *Mesh) Start(ctx context.Context) error {
 			}
 		}
 	}
-	if err := m.CatchUp(ctx); err != nil {
-		return err
-	}
-	return m.AwaitFormat(ctx)
+	return m.CatchUp(ctx)
 }
 
 // Stop shuts every agent down.

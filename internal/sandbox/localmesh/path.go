@@ -4,22 +4,25 @@ import (
 	"errors"
 	"time"
 
+	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/sandbox/loopback"
 )
 
 // Path holds the links through which one region dials another. Agents pull, so
-// cutting the Database link from A to B keeps B's rows from reaching A.
+// cutting the Feed link from A to B keeps B's rows from reaching A.
 type Path struct {
-	From, To                 *Region
-	Database, Agent, Gateway *loopback.Link
+	From, To *Region
+	// Feed carries replication, and Agent all other calls between the agents.
+	Feed, Agent, Gateway *loopback.Link
+	fork                 *loopback.Fork
 }
 
 func (m *Mesh) addPath(from, to *Region) (*Path, error) {
 	path := &Path{From: from, To: to}
 	for l, target := range map[**loopback.Link]string{
-		&path.Database: to.DB.Server.Addr(),
-		&path.Agent:    to.listen.Agent,
-		&path.Gateway:  to.listen.Gateway,
+		&path.Feed:    to.listen.Agent,
+		&path.Agent:   to.listen.Agent,
+		&path.Gateway: to.listen.Gateway,
 	} {
 		opened, err := loopback.NewLink(target)
 		if err != nil {
@@ -28,11 +31,16 @@ func (m *Mesh) addPath(from, to *Region) (*Path, error) {
 		*l = opened
 		m.onClose(opened.Close)
 	}
+	var err error
+	if path.fork, err = loopback.NewFork("POST "+peer.Prefix+"feed", path.Feed.Addr(), path.Agent.Addr()); err != nil {
+		return nil, err
+	}
+	m.onClose(path.fork.Close)
 	m.paths = append(m.paths, path)
 	return path, nil
 }
 
-func (p *Path) links() []*loopback.Link { return []*loopback.Link{p.Database, p.Agent, p.Gateway} }
+func (p *Path) links() []*loopback.Link { return []*loopback.Link{p.Feed, p.Agent, p.Gateway} }
 
 // Cut cuts all of the path's links.
 func (p *Path) Cut() {
@@ -69,10 +77,10 @@ func (m *Mesh) Cut() {
 	}
 }
 
-// CutDatabases stops all replication, while HTTP between the regions works.
-func (m *Mesh) CutDatabases() {
+// CutFeeds stops all replication, while the other calls between the regions work.
+func (m *Mesh) CutFeeds() {
 	for _, path := range m.paths {
-		path.Database.Cut()
+		path.Feed.Cut()
 	}
 }
 

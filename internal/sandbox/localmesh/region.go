@@ -67,8 +67,8 @@ func (r *Region) Migrate(ctx context.Context) error { return r.Migrator(ctx, r) 
 
 func migrate(ctx context.Context, r *Region) error {
 	return migrations.Run(ctx, migrations.Options{
-		URL: r.DB.URL(pgserver.Owner), AgentRole: pgserver.Agent,
-		Region: r.Config.Region, Peers: r.Config.Peers(), Mapping: r.Config.Table, Cached: r.Config.Cache.Redis != "",
+		URL: r.DB.URL(pgserver.Owner), AgentRole: pgserver.Agent, AgentURL: r.DB.URL(pgserver.Agent),
+		Region: r.Config.Region, Peers: r.Config.Peers(), Mapping: r.Config.Table,
 	})
 }
 

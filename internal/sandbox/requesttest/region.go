@@ -22,13 +22,14 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
-	"github.com/idemesh/idemesh/internal/db/merge"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/request/enforce"
 	"github.com/idemesh/idemesh/internal/request/forward"
 	"github.com/idemesh/idemesh/internal/request/gateway"
 	"github.com/idemesh/idemesh/internal/request/requestkey"
+	"github.com/idemesh/idemesh/internal/sandbox/ledgertest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 	"github.com/idemesh/idemesh/migrations"
@@ -38,7 +39,7 @@ import (
 type Region struct {
 	Config  *config.Config
 	DB      *pgtest.DB
-	Store   *merge.Store
+	Store   *ledger.Store
 	Gateway *gateway.Gateway
 	// Lag is that of every peer. It starts at zero.
 	Lag atomic.Int64
@@ -83,12 +84,13 @@ func (r *Region) start() {
 	r.Logger = slog.New(slog.NewTextHandler(log, &slog.HandlerOptions{Level: slog.LevelDebug}))
 	logger := requestkey.SafeLogger(r.Logger, c.Gateway.Tenant.Header)
 
-	must(t, migrations.Run(ctx, migrations.Options{URL: r.DB.URL(pgtest.Owner), AgentRole: pgtest.Agent, Region: c.Region, Peers: c.Peers(), Mapping: c.Table}))
+	must(t, migrations.Run(ctx, migrations.Options{URL: r.DB.URL(pgtest.Owner), AgentRole: pgtest.Agent, AgentURL: c.Local().Database, Region: c.Region, Peers: c.Peers(), Mapping: c.Table}))
 	pool, err := db.Connect(context.WithoutCancel(ctx), c.Local().Database)
 	must(t, err)
 	t.Cleanup(pool.Close)
-	r.Store, err = merge.Open(ctx, pool, merge.Options{Region: c.Region, Mapping: c.Table, Lease: c.Lease})
+	r.Store, err = ledger.OpenStore(ctx, pool, ledger.StoreOptions{Region: c.Region, Mapping: c.Table, Lease: c.Lease})
 	must(t, err)
+	ledgertest.Lead(t, ledger.Options{URL: c.Local().Database, Region: c.Region, Lease: c.Lease, Logger: logger})
 	node, err := peer.FromConfig(c)
 	must(t, err)
 	router := forward.New(forward.Options{

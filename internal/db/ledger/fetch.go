@@ -1,0 +1,213 @@
+package ledger
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/jackc/pgerrcode"
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/db"
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+// KeysPerRead is how many keys a caller should fetch at once.
+const KeysPerRead = 1000
+
+// Record is all that one region holds of a key.
+type Record struct {
+	Key keytable.Key `json:"key"`
+	// Shown stands for the row in the table, and is nil exactly if there is none.
+	Shown  *crdt.Version  `json:"shown,omitempty"`
+	Hidden []crdt.Version `json:"hidden,omitempty"`
+
+	// Ahead is set if the table has a write that the ledger lacks. The versions then forecast it, and must not leave the region.
+	Ahead bool `json:"-"`
+	// SetAside is why the table does not take the key's row, or empty.
+	SetAside string `json:"-"`
+	// Now is the database's clock at the read.
+	Now int64 `json:"-"`
+	// seq is the entry's, and xmin the row's.
+	seq  int64
+	xmin string
+}
+
+// Versions returns the shown version and the hidden ones.
+func (r Record) Versions() []crdt.Version {
+	if r.Shown == nil {
+		return r.Hidden
+	}
+	return append([]crdt.Version{*r.Shown}, r.Hidden...)
+}
+
+// Fetch returns one record for each key, in order. It goes by the table, and never waits for capture.
+func (s *Store) Fetch(ctx context.Context, keys ...keytable.Key) ([]Record, error) {
+	for retried := false; ; retried = true {
+		before := s.table.Load()
+		records, err := s.fetch(ctx, before, keys)
+		// Postgres refuses a prepared statement once if a column has changed its type.
+		if !errors.Is(err, errTableChanged) && !keytable.InClass(err, pgerrcode.UndefinedColumn, pgerrcode.FeatureNotSupported) {
+			return records, err
+		}
+		if err := s.Inspect(ctx); err != nil {
+			return nil, err
+		}
+		if retried && s.table.Load().tag() == before.tag() {
+			return nil, err
+		}
+	}
+}
+
+// The columns of fetchSQL. The row's own follow.
+const (
+	entryAt = iota
+	seqAt
+	refusalAt
+	nowAt
+	tagAt
+	xminAt
+	rowAt
+)
+
+// fetchSQL takes keyColumns, and then the keys' hashes.
+func (t *table) fetchSQL() string {
+	var arrays, parts []string
+	for i := range t.Mapping.Key {
+		arrays, parts = append(arrays, fmt.Sprintf("$%d::text[]", i+1)), append(parts, fmt.Sprint("part", i))
+	}
+	return fmt.Sprintf(`SELECT l.entry, l.seq, l.refusal, %s, (SELECT %s || %s), found.*
+		FROM unnest(%s, $%d::uuid[]) WITH ORDINALITY k (%s, hash, n)
+		LEFT JOIN LATERAL (SELECT * FROM idemesh.ledger WHERE table_id = (SELECT id FROM idemesh.tables) AND key_hash = k.hash OFFSET 0) l ON true
+		LEFT JOIN LATERAL (SELECT t.xmin, %s FROM %s t WHERE %s OFFSET 0) found ON true ORDER BY k.n`,
+		keytable.NowSQL, keytable.SignatureSQL(t.OID), keytable.MappingVersionSQL, strings.Join(arrays, ", "), len(arrays)+1, strings.Join(parts, ", "),
+		keytable.QuoteAll("t", t.names), t.SQLName, t.KeyEquals("t", func(i int) string { return "k." + parts[i] }))
+}
+
+func (s *Store) fetch(ctx context.Context, t *table, keys []keytable.Key) ([]Record, error) {
+	if len(keys) == 0 {
+		return nil, nil
+	}
+	hashes := make([][16]byte, len(keys))
+	for i, key := range keys {
+		if hashes[i] = hashOf(key); len(key.Parts()) != len(t.Mapping.Key) {
+			return nil, fmt.Errorf("%w: give one value for each of %q", keytable.ErrBadKey, t.Mapping.Key)
+		}
+	}
+	formats := make(pgx.QueryResultFormats, rowAt+len(t.names))
+	formats[entryAt] = pgx.BinaryFormatCode
+	rows, _ := s.pool.Query(ctx, t.fetchSQL(), slices.Concat([]any{formats}, t.keyColumns(keys), []any{hashes})...)
+	records, l := make([]Record, 0, len(keys)), t.layoutOf(t.names)
+	return pgx.AppendRows(records, rows, func(row pgx.CollectableRow) (Record, error) {
+		key := keys[0]
+		keys = keys[1:]
+		return t.recordOf(key, row.RawValues(), l)
+	})
+}
+
+func (t *table) recordOf(key keytable.Key, values [][]byte, l layout) (r Record, err error) {
+	if string(values[tagAt]) != t.tag() {
+		return r, errTableChanged
+	}
+	r = Record{Key: key, SetAside: string(values[refusalAt]), xmin: string(values[xminAt])}
+	r.seq, _ = strconv.ParseInt(string(values[seqAt]), 10, 64) // NULL is 0.
+	r.Now, _ = strconv.ParseInt(string(values[nowAt]), 10, 64)
+	e := &crdt.Entry{}
+	if values[entryAt] != nil {
+		if e, err = decodeEntry(slices.Clone(values[entryAt])); err != nil {
+			return r, fmt.Errorf("key %s: %w", key, err)
+		}
+	}
+	var row crdt.Row
+	if r.xmin != "" {
+		row = l.row(values[rowAt:])
+		if spelled, _ := t.KeyOf(row); spelled != key {
+			return r, fmt.Errorf("%w: the table spells it %s", keytable.ErrBadKey, spelled)
+		}
+	}
+	if r.Ahead = !t.rules.Holds(e, row); r.Ahead {
+		t.rules.Peek(e, row, r.Now)
+	}
+	shown := e.Current().Shown
+	if shown != nil {
+		r.Shown = &shown.Version
+	}
+	for _, v := range e.Versions {
+		if v != shown {
+			r.Hidden = append(r.Hidden, v.Version)
+		}
+	}
+	return r, nil
+}
+
+// Captured returns a key's record once the ledger has all that was written before the call. It fails unless an agent leads.
+func (s *Store) Captured(ctx context.Context, key keytable.Key) (Record, error) {
+	ctx, cancel := context.WithTimeout(ctx, 2*db.QuickTimeout)
+	defer cancel()
+	// A row that is still ahead was written again, or has yet to be reached by a scan.
+	for kind := toCapture; ; kind = toLook {
+		if err := s.ask(ctx, request{kind: kind, key: key}); err != nil {
+			return Record{}, err
+		}
+		records, err := s.Fetch(ctx, key)
+		if err != nil {
+			return Record{}, err
+		}
+		if !records[0].Ahead {
+			return records[0], nil
+		}
+	}
+}
+
+// Find calls each with the records of the table's rows that meet a condition on t, some at a time. It stops after limit rows.
+func (s *Store) Find(ctx context.Context, condition string, limit int, each func([]Record) error) (found int, err error) {
+	t := s.Table()
+	rows, _ := s.pool.Query(ctx, fmt.Sprintf("SELECT %s FROM %s t WHERE %s LIMIT %d", t.KeyParts("t"), t.SQLName, condition, limit), db.ExactKeys)
+	keys, err := keytable.CollectKeys(rows)
+	if err != nil {
+		return 0, err
+	}
+	for some := range slices.Chunk(keys, KeysPerRead/2) {
+		records, err := s.Fetch(ctx, some...)
+		if err == nil {
+			err = each(records)
+		}
+		if err != nil {
+			return 0, err
+		}
+	}
+	return len(keys), nil
+}
+
+// Delete deletes the records' rows, as the application would, and returns how many. It passes over those that are locked, or were written since.
+func (s *Store) Delete(ctx context.Context, records ...Record) (int64, error) {
+	return s.change(ctx, "DELETE FROM "+s.Table().SQLName+" t", records)
+}
+
+// Update is Delete for an assignment.
+func (s *Store) Update(ctx context.Context, set string, records ...Record) (int64, error) {
+	return s.change(ctx, "UPDATE "+s.Table().SQLName+" t SET "+set, records)
+}
+
+func (s *Store) change(ctx context.Context, statement string, records []Record) (changed int64, err error) {
+	t := s.Table()
+	match := t.KeyMatch("t", "$1::text[]") + " AND t.xmin::text = $2"
+	var batch pgx.Batch
+	for _, r := range records {
+		batch.Queue(fmt.Sprintf("%s WHERE %s AND EXISTS (SELECT FROM %s t WHERE %[2]s FOR UPDATE SKIP LOCKED) RETURNING true", statement, match, t.SQLName), r.Key.Parts(), r.xmin).
+			Query(func(rows pgx.Rows) error {
+				for rows.Next() {
+					changed++
+				}
+				return rows.Err()
+			})
+	}
+	if err := s.pool.SendBatch(ctx, &batch).Close(); err != nil {
+		return 0, err
+	}
+	return changed, nil
+}

@@ -1,0 +1,131 @@
+package ledger
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+const readRequestsSQL = `SELECT id, kind, key, reason, if_seq, versions FROM (
+		SELECT *, sum(octet_length(versions)) OVER (ORDER BY id) - octet_length(versions) AS before
+		FROM (SELECT * FROM idemesh.requests WHERE place <= $1 ORDER BY id LIMIT $2) first) sized
+	WHERE before < $3 ORDER BY id`
+
+// serveRequests serves all that capture has passed.
+func (w *Writer) serveRequests(ctx context.Context) error {
+	if !w.requested {
+		return nil
+	}
+	if _, err := w.conn.Exec(ctx, "SELECT pg_advisory_xact_lock("+requestLockSQL+")"); err != nil {
+		return err
+	}
+	for {
+		rows, _ := w.conn.Query(ctx, readRequestsSQL, w.at.Commit, batchKeys, batchBytes)
+		requests, err := pgx.CollectRows(rows, scanRequest)
+		if err != nil {
+			return fmt.Errorf("read idemesh.requests: %w", err)
+		}
+		if len(requests) == 0 {
+			w.requested, w.served = false, w.at.Progress
+			w.options.Committed(Commit{})
+			return nil
+		}
+		if err := w.serve(ctx, requests); err != nil {
+			return err
+		}
+	}
+}
+
+func scanRequest(row pgx.CollectableRow) (r request, err error) {
+	var key, versions []byte
+	if err := row.Scan(&r.id, &r.kind, &key, &r.reason, &r.ifSeq, &versions); err != nil {
+		return r, err
+	}
+	r.key = keytable.Key(key)
+	r.versions, err = DecodeVersions(versions)
+	return r, err
+}
+
+// serve serves some of the requests, at least one.
+func (w *Writer) serve(ctx context.Context, requests []request) error {
+	// Requests that depend on an entry take one step for all their keys. A key's next one waits until that is committed.
+	var keys []keytable.Key
+	listed := map[keytable.Key]bool{}
+	for i, r := range requests {
+		if r.needsEntry() && listed[r.key] {
+			requests = requests[:i]
+			break
+		} else if r.needsEntry() {
+			keys, listed[r.key] = append(keys, r.key), true
+		}
+	}
+	s := w.newStep()
+	if len(keys) > 0 {
+		if _, err := s.load(ctx, keys, 1); err != nil {
+			return err
+		}
+	}
+	var incoming []Incoming
+	var ids []int64
+	for _, r := range requests {
+		if r.needsEntry() && s.records[r.key] == nil {
+			break
+		}
+		versions, merges := s.serveOne(r, s.records[r.key])
+		if ids = append(ids, r.id); merges {
+			incoming = append(incoming, Incoming{Key: r.key, Versions: versions})
+		}
+	}
+	if len(incoming) > 0 {
+		if len(keys) > 0 {
+			if err := s.commit(ctx); err != nil {
+				return err
+			}
+		}
+		if err := w.Merge(ctx, incoming); err != nil {
+			return err
+		}
+		s = w.newStep()
+	}
+	s.batch.Queue("DELETE FROM idemesh.requests WHERE id = ANY ($1)", ids)
+	return s.commit(ctx)
+}
+
+func (r request) needsEntry() bool {
+	return r.ifSeq != nil || !slices.Contains([]requestKind{toCapture, toMerge, toJudge}, r.kind)
+}
+
+// serveOne reports whether the key must then be merged, and with which versions.
+func (s *step) serveOne(asked request, r *record) (versions []crdt.Version, merges bool) {
+	if asked.ifSeq != nil && *asked.ifSeq != r.seq {
+		return nil, false
+	}
+	switch asked.kind {
+	case toMerge, toJudge:
+		return asked.versions, true
+	case toNoteReplay:
+		replay, found := s.table.rules.Replayed(r.Entry, asked.versions[0])
+		return []crdt.Version{replay}, found
+	case toRelease:
+		r.note(s.table.rules.Release(r.Entry, s.at.Progress))
+		return nil, true
+	case toLook:
+		if r.waits != forCommit {
+			r.waits, r.due = forLook, 0
+		}
+	case toDoubt:
+		if shown := r.Current().Shown; shown != nil && shown.State == crdt.Pending {
+			item := crdt.Compensation{Kind: crdt.InDoubt, Reason: asked.reason, Loser: &shown.Version}
+			if r.Verdicts = (&crdt.Result{Owed: []crdt.Compensation{item}, LastExpiry: shown.Expiry}); asked.reason == crdt.LeaseExpired {
+				r.Doubt(item.Item())
+			}
+		}
+	case toCapture:
+	}
+	return nil, false
+}

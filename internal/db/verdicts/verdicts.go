@@ -1,0 +1,143 @@
+// Package verdicts stores what the merge rules have found: conflicts, and the items that are owed or withdrawn.
+package verdicts
+
+import (
+	"context"
+	"crypto/sha256"
+	_ "embed"
+	"encoding/hex"
+	"encoding/json"
+	"fmt"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/db/itemstate"
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+//go:embed conflicts.sql
+var conflictsSQL string
+
+// List is the verdicts of one transaction. The zero value is empty.
+type List struct {
+	conflicts, owed, withdrawn columns
+	// NewConflicts receives the kinds of those that were not recorded before.
+	NewConflicts []string
+}
+
+// columns is rows of text, kept as one array for each column.
+type columns [][]*string
+
+func (c *columns) add(values ...*string) {
+	if *c == nil {
+		*c = make(columns, len(values))
+	}
+	for i, value := range values {
+		(*c)[i] = append((*c)[i], value)
+	}
+}
+
+func (c columns) queue(batch *pgx.Batch, sql string) *pgx.QueuedQuery {
+	args := make([]any, len(c))
+	for i, column := range c {
+		args[i] = column
+	}
+	return batch.Queue(sql, args...)
+}
+
+// ID is the id of an item, and of the conflict that its execution lost. Receivers store it, so its derivation never changes.
+func ID(key keytable.Key, item crdt.ItemID) string {
+	text := fmt.Appendf(nil, "%s\x00%s\x00%d", string(key), item.Loser.Origin, item.Loser.Born)
+	if item.Second != "" {
+		text = append(append(text, 0), item.Second...)
+	}
+	sum := sha256.Sum256(text)
+	return hex.EncodeToString(sum[:16])
+}
+
+// side is {"region": ..., "row": {...}}, or nil.
+func side(t *keytable.Table, v *crdt.Version) *string {
+	if v == nil {
+		return nil
+	}
+	region, _ := json.Marshal(v.Origin) // Strings always marshal.
+	return new(fmt.Sprintf(`{"region":%s,"row":%s}`, region, t.RowJSON(v.Row)))
+}
+
+// Any reports whether a merge's result has anything to store.
+func Any(result *crdt.Result) bool {
+	return result != nil && len(result.Conflicts)+len(result.Owed)+len(result.Withdrawn) > 0
+}
+
+// Add takes the verdicts on one key.
+func (l *List) Add(t *keytable.Table, key keytable.Key, result *crdt.Result) {
+	var ids []string
+	for _, c := range result.Conflicts {
+		if c.Kind == crdt.CopiesDiffer {
+			c.Second = "copy " + strconv.FormatInt(c.Loser.Edit, 10)
+		}
+		if id := ID(key, crdt.ItemID{Loser: c.Loser.ID(), Second: c.Second}); !slices.Contains(ids, id) {
+			ids = append(ids, id)
+			l.conflicts.add(&id, new(string(c.Kind)), new(string(c.Rule)), new(string(t.KeyJSON(key))), new(key.Literal()), side(t, c.Loser), side(t, c.Winner))
+		}
+	}
+	for _, c := range result.Owed {
+		// No history of this database can have reached the verdict before this time.
+		earliest := c.Loser.Born
+		if c.Winner != nil {
+			earliest = c.Winner.Stamp
+		}
+		l.owed.add(new(ID(key, c.Item())), new(string(c.Kind)), new(string(c.Reason)), new(string(t.KeyJSON(key))), new(key.Literal()), side(t, c.Loser), side(t, c.Winner),
+			new(strconv.FormatBool(c.RivalPending)), new(strconv.FormatInt(result.LastExpiry, 10)), new(strconv.FormatInt(earliest, 10)))
+	}
+	for _, w := range result.Withdrawn {
+		l.withdrawn.add(new(ID(key, crdt.ItemID{Loser: w.Loser, Second: w.Second})), new(string(w.Only)), new(strconv.FormatBool(rivalUnknown(w, result.Conflicts))))
+	}
+}
+
+// rivalUnknown reports whether an execution owes nothing merely because it has met no other result.
+// That proves nothing against a winner which a peer saw, and which a restore has lost here.
+func rivalUnknown(w crdt.Withdrawal, conflicts []crdt.Conflict) bool {
+	return w.Second == "" && !slices.ContainsFunc(conflicts, func(c crdt.Conflict) bool {
+		return c.Second == "" && (c.Loser.ID() == w.Loser || c.Winner.ID() == w.Loser)
+	})
+}
+
+// TakeTurn must precede the verdicts in their transaction.
+const TakeTurn = "SELECT pg_advisory_xact_lock(" + keytable.VerdictLockSQL + ")"
+
+// Queue adds the statements that store the list.
+func (l *List) Queue(batch *pgx.Batch) {
+	if l.conflicts != nil {
+		l.conflicts.queue(batch, conflictsSQL).Query(func(rows pgx.Rows) (err error) {
+			l.NewConflicts, err = pgx.CollectRows(rows, pgx.RowTo[string])
+			return err
+		})
+	}
+	if l.owed != nil {
+		l.owed.queue(batch, itemstate.Judge)
+	}
+	if l.withdrawn != nil {
+		l.withdrawn.queue(batch, itemstate.Withdraw)
+	}
+}
+
+// QueueEvidence adds a write that may be the late outcome of a run in doubt. It waits for no lock.
+func QueueEvidence(batch *pgx.Batch, t *keytable.Table, key keytable.Key, e crdt.Evidence) {
+	operation, row := "delete", []byte(nil)
+	if e.Row.Columns != nil {
+		operation, row = "update", t.RowJSON(e.Row)
+	}
+	batch.Queue(`INSERT INTO idemesh.evidence (compensation_id, operation, "row") VALUES ($1, $2, $3)`, ID(key, e.Item), operation, row)
+}
+
+// CommittedUntil waits for the verdicts under way, and returns the database's time.
+// Every verdict judged by then is visible, and any later one is judged after it.
+func CommittedUntil(ctx context.Context, conn keytable.Querier) (now time.Time, err error) {
+	err = conn.QueryRow(ctx, "SELECT clock_timestamp() FROM pg_advisory_xact_lock_shared("+keytable.VerdictLockSQL+")").Scan(&now)
+	return now, err
+}

@@ -1,0 +1,31 @@
+package feed
+
+import (
+	"context"
+	"time"
+
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+// reading is what a database's clock showed at some moment between two of this process's monotonic one.
+type reading struct {
+	clock           int64
+	asked, answered time.Time
+}
+
+func readClock(ctx context.Context, conn keytable.Querier) (r reading, err error) {
+	r.asked = time.Now()
+	err = conn.QueryRow(ctx, "SELECT "+keytable.NowSQL).Scan(&r.clock)
+	r.answered = time.Now()
+	return r, err
+}
+
+// earliest and latest bound what the clock showed at another moment.
+func (r reading) earliest(at time.Time) int64 { return r.clock + at.Sub(r.answered).Microseconds() }
+func (r reading) latest(at time.Time) int64   { return r.clock + at.Sub(r.asked).Microseconds() }
+
+// skew is by how much two clocks are sure to differ.
+func skew(a, b reading) int64 {
+	at := a.asked
+	return max(0, a.earliest(at)-b.latest(at), b.earliest(at)-a.latest(at))
+}

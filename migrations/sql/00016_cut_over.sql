@@ -1,0 +1,77 @@
+-- Removes what the triggers and the peers' slots needed. From this commit on, no earlier release can use the database.
+
+DROP PUBLICATION IF EXISTS idemesh_inserts, idemesh_updates;
+
+-- The triggers go with their functions.
+DO $$
+DECLARE
+    name text;
+BEGIN
+    FOREACH name IN ARRAY ARRAY(
+        SELECT oid::regprocedure::text FROM pg_proc WHERE pronamespace = 'idemesh'::regnamespace AND proname <> ALL ('{
+            horizon, track_compensation, awaited_peers, claim_compensation, server, track_peer, later_verdict,
+            redact_path, redact, redact_copies, hold_for_new_mapping, lineage, key_hash}'))
+    LOOP
+        EXECUTE 'DROP FUNCTION IF EXISTS ' || name || ' CASCADE';
+    END LOOP;
+END $$;
+DROP SEQUENCE idemesh.claims_seen, idemesh.last_deletion;
+
+INSERT INTO idemesh.readers SELECT reader, '', written, acknowledged FROM idemesh.markers;
+UPDATE idemesh.peers p SET caught_up_at = NULL, resync = NULL,
+    horizon = least(heard, coalesce((SELECT acknowledged FROM idemesh.readers r WHERE r.region = p.region), 0));
+UPDATE idemesh.region SET format = 3, lost_until = (SELECT coalesce(max(lost_until), 0) FROM idemesh.peers);
+ALTER TABLE idemesh.peers DROP lineage, DROP lsn, DROP applied_xid, DROP marker_seq, DROP resync_after, DROP skip_to, DROP lost_until;
+ALTER TABLE idemesh.region DROP truncations, DROP columns_seen, DROP reads_format;
+
+-- The time up to which this region has captured its own writes, has heard every peer, and has been heard by each.
+CREATE FUNCTION idemesh.own_horizon() RETURNS bigint
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+BEGIN
+    RETURN least((SELECT clock FROM idemesh.capture), (SELECT min(gap_from) FROM idemesh.tables WHERE gap <> 'closed'),
+                 (SELECT min(least(p.heard, coalesce(r.acknowledged, 0))) FROM idemesh.peers p LEFT JOIN idemesh.readers r USING (region)));
+END $$;
+
+-- What ended before the horizon may be forgotten: every region has heard every other past it.
+CREATE OR REPLACE FUNCTION idemesh.horizon() RETURNS bigint
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+BEGIN
+    RETURN greatest((SELECT adopted FROM idemesh.region), least(idemesh.own_horizon(), (SELECT min(p.horizon) FROM idemesh.peers p)));
+END $$;
+
+-- Whether a merge of the key could still come to a verdict.
+CREATE FUNCTION idemesh.contested(parts text[]) RETURNS boolean
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+BEGIN
+    RETURN EXISTS (SELECT FROM idemesh.ledger l WHERE l.table_id = (SELECT id FROM idemesh.tables) AND l.key_hash = idemesh.key_hash(parts)
+                   AND (l.forget IS NOT NULL OR l.waits IS NOT NULL));
+END $$;
+
+-- Each queued item and what keeps it from going out, or NULL if nothing does.
+-- Webhook and SQL delivery both ask here.
+CREATE OR REPLACE VIEW idemesh.gate AS
+SELECT c.id, c.seq, c.key_parts, c.due_at, CASE
+    WHEN c.leased_until > statement_timestamp() THEN 'answer'
+    WHEN EXISTS (SELECT FROM idemesh.compensations WHERE receiver_gone AND state = 'dead') THEN 'receiver'
+    WHEN c.judged_at >= (SELECT min(heard_until) FROM idemesh.awaited_peers()) THEN 'peers'
+    WHEN c.rival_pending THEN 'rival'
+    WHEN c.due_at > statement_timestamp() THEN 'backoff'
+    -- A write that capture has not read may change the verdict. A running agent moves its clock every second.
+    WHEN (SELECT to_timestamp(clock / 1e6) NOT BETWEEN statement_timestamp() - interval '3 s' AND statement_timestamp() + interval '3 s' FROM idemesh.capture)
+      OR EXISTS (SELECT FROM idemesh.tables WHERE gap <> 'closed') THEN 'capture'
+    -- OFFSET keeps these look-ups by key.
+    WHEN EXISTS (SELECT FROM idemesh.requests r WHERE r.key_hash = idemesh.key_hash(c.key_parts) AND r.kind <> 'judge' OFFSET 0)
+      OR EXISTS (SELECT FROM idemesh.ledger l WHERE l.table_id = (SELECT id FROM idemesh.tables) AND l.key_hash = idemesh.key_hash(c.key_parts)
+                 AND (l.stuck_since IS NOT NULL OR l.due <= extract(epoch FROM statement_timestamp()) * 1000000) OFFSET 0) THEN 'merge'
+    END AS waiting_for
+FROM idemesh.compensations c WHERE c.state = 'queued';
+
+DROP TABLE idemesh.markers, idemesh.revisits;
+
+-- The agent moves these rows into the ledger.
+ALTER TABLE idemesh.executions RENAME TO earlier_hidden;
+
+-- An item goes out by itself only if both rows name their effect.
+UPDATE idemesh.compensations SET state = 'held', judged_at = clock_timestamp(),
+    reason = CASE concat(mapping #>> '{state,column}', mapping #>> '{state,completed_if_set}') WHEN '' THEN 'unmapped_state' ELSE 'effect_missing' END
+FROM idemesh.region WHERE reason = 'plain' AND state IN ('queued', 'dead') AND mapping ->> 'effect' = '';
