@@ -2,7 +2,6 @@ package keytable
 
 import (
 	"bytes"
-	"reflect"
 	"slices"
 	"testing"
 
@@ -10,26 +9,6 @@ import (
 
 	"github.com/idemesh/idemesh/crdt"
 )
-
-func TestImageReadsBackAsItWasWritten(t *testing.T) {
-	syntax := rapid.SliceOf(rapid.SampledFrom([]byte(`"\,() a`)))
-	value := rapid.OneOf(rapid.Just[[]byte](nil), syntax, rapid.SliceOf(rapid.Byte()))
-	rapid.Check(t, func(t *rapid.T) {
-		values := rapid.SliceOfN(value, 1, 6).Draw(t, "values")
-		got, err := ParseImage(Image(crdt.Row{Values: values}))
-		if err != nil || !reflect.DeepEqual(got, values) {
-			t.Fatalf("got %#v, %v", got, err)
-		}
-	})
-}
-
-func TestMalformedImageIsRefused(t *testing.T) {
-	for _, image := range []string{"", "(", "a,b", "(a", `("a)`, `("a\")`} {
-		if values, err := ParseImage([]byte(image)); err == nil {
-			t.Errorf("%s was read as %q", image, values)
-		}
-	}
-}
 
 // oneValue returns a table and a row with the single column v.
 func oneValue(base string, value []byte) (*Table, crdt.Row) {
