@@ -1,7 +1,6 @@
 package idempotency
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -65,7 +64,7 @@ func (s *Service) Route(opts RouteOptions) (*Route, error) {
 		return nil, err
 	}
 	key := config.KeySource(opts.Key)
-	if err := cmp.Or(key.Validate(), s.engine.Config.CheckAgents()); err != nil {
+	if err := key.Validate(); err != nil {
 		return nil, fmt.Errorf("idempotency: route %q: %w", opts.Scope, err)
 	}
 	spec := s.keySpec(config.Route{Scope: opts.Scope, Columns: opts.Columns, RequireKey: opts.RequireKey, Key: key, TTL: opts.TTL})

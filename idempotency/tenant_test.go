@@ -61,18 +61,6 @@ func TestMiddlewareTakesNoTenantThatNobodyVouchesFor(t *testing.T) {
 	}
 }
 
-func TestRouteNeedsEveryPeersAgent(t *testing.T) {
-	service, err := openWith(t, idempotency.Options{SingleTenant: true}, func(cfg *config.Config) {
-		cfg.Regions["eu-west"] = config.Region{Database: "postgres://127.0.0.1/unused"}
-	})
-	if err != nil {
-		t.Fatal(err)
-	}
-	if _, err := service.Route(idempotency.RouteOptions{Scope: "pay"}); err == nil || !strings.Contains(err.Error(), "regions.eu-west has no agent") {
-		t.Errorf("got %v", err)
-	}
-}
-
 func TestScopeHasOneConsistency(t *testing.T) {
 	service, err := openWith(t, idempotency.Options{SingleTenant: true}, func(cfg *config.Config) {
 		cfg.Gateway = config.Gateway{Upstream: "http://127.0.0.1:3000", Tenant: config.Tenant{Single: true}, TrustedProxy: true, Routes: []config.Route{

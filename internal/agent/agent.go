@@ -69,9 +69,6 @@ type agent struct {
 // Run serves a region until ctx ends, and returns nil once all has stopped.
 // While its database is down or not migrated, it waits and says why.
 func Run(ctx context.Context, options Options) error {
-	if err := options.Config.CheckAgents(); err != nil {
-		return err
-	}
 	options.Logger = requestkey.SafeLogger(options.Logger, options.Config.Gateway.Tenant.Header)
 	a := &agent{Options: options, registry: prometheus.NewRegistry(), admin: http.NewServeMux()}
 	defer a.close()

@@ -26,14 +26,6 @@ func TestCallerSettingsAreChecked(t *testing.T) {
 	}
 }
 
-func TestRoutesNeedEveryPeersAgent(t *testing.T) {
-	const text = "region: a\nsecret: ssssssssssssssssssssssssssssssss\nregions: {a: {database: 'postgres://db.a.example/app'}, b: {database: 'postgres://db.b.example/app'}}\n" +
-		"gateway: {tenant: {header: X-Tenant}, routes: [{match: POST /pay, mode: route}]}"
-	if _, err := loadText(t, text, ""); err == nil || !strings.Contains(err.Error(), "regions.b has no agent") {
-		t.Errorf("got %v", err)
-	}
-}
-
 func TestEnforcedRouteMustKnowItsCallers(t *testing.T) {
 	const head = "region: a\nsecret: ssssssssssssssssssssssssssssssss\nregions: {a: {database: 'postgres://idemesh@127.0.0.1/app'}}\ngateway: {upstream: 'http://127.0.0.1:3000', "
 	const header, single, auth, proxy = "tenant: {header: X-Tenant}", "tenant: {single: true}", ", auth: {url: 'http://127.0.0.1:3000/whoami'}", ", trusted_proxy: true"

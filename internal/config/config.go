@@ -91,7 +91,7 @@ func (c *Config) Validate() error {
 		c.validateTiming,
 		c.validateTable,
 		c.Routing.validate,
-		c.validateGateway,
+		c.Gateway.validate,
 		c.Requests.validate,
 		c.Cache.validate,
 		c.validateHousekeeping,

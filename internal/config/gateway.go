@@ -100,13 +100,6 @@ func (g *Gateway) KeyColumns(route Route) map[string]string {
 	return columns
 }
 
-func (c *Config) validateGateway() error {
-	if err := c.Gateway.validate(); err != nil || len(c.Gateway.Routes) == 0 {
-		return err
-	}
-	return c.CheckAgents()
-}
-
 func (g *Gateway) validate() error {
 	if g.Upstream == "" && len(g.Routes) == 0 {
 		return nil

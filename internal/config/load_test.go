@@ -19,8 +19,8 @@ import (
 const minimal = `region: oslo
 secret: hunter2-hunter2-hunter2-hunter2-é
 regions:
-  oslo: {database: "postgres://agent:hunter2@127.0.0.1/oslo"}
-  lima: {database: "postgres://agent:hunter2@127.0.0.1/lima"}
+  oslo: {database: "postgres://agent:hunter2@127.0.0.1/oslo", agent: "https://oslo.example"}
+  lima: {database: "postgres://agent:hunter2@127.0.0.1/lima", agent: "https://lima.example"}
 `
 
 func loadText(t *testing.T, text, region string) (*Config, error) {
@@ -42,7 +42,7 @@ func mustLoad(t *testing.T, text, region string) *Config {
 }
 
 func TestSettingsLieOverDefaults(t *testing.T) {
-	c := mustLoad(t, strings.Replace(minimal, "lima: {", "lima: {agent: 'http://127.0.0.1:7071', ", 1)+`
+	c := mustLoad(t, minimal+`
 lease: 1m30s
 listen: {gossip: "[::1]:1"}
 replication: {max_retained_wal: 1.5 GB, verify_every: 0}
@@ -70,6 +70,13 @@ func TestRegionComesFromFlagThenEnvironmentThenFile(t *testing.T) {
 	}
 	if got := mustLoad(t, minimal, "oslo").Region; got != "oslo" {
 		t.Errorf("with the flag: %s", got)
+	}
+}
+
+func TestARegionNeedsNeitherItsOwnAgentNorAPeersDatabase(t *testing.T) {
+	const head = "region: oslo\nsecret: ssssssssssssssssssssssssssssssss\nregions:\n  oslo: {database: 'postgres://127.0.0.1/app'}\n"
+	for _, database := range []string{"", "postgres://127.0.0.1/app", "postgres://db.lima.example/app?sslmode=verify-full&sslrootcert=/only/in/lima"} {
+		mustLoad(t, head+"  lima: {agent: 'https://lima.example', database: '"+database+"'}", "")
 	}
 }
 
@@ -149,9 +156,10 @@ func TestMistakesAreRefusedWithLineAndFix(t *testing.T) {
 		{replace("region: oslo", "region: olso"), `line 1: region "olso" is not listed under regions; did you mean oslo?`},
 		{replace("region: oslo", ""), "region is not set: name one of lima, oslo"},
 		{replace("lima:", "li ma:"), `"li ma" cannot name a region`},
-		{replace("/lima", "/oslo"), "line 4: regions.oslo.database is also the database of lima"},
-		{replace("/lima", ":x/lima"), "line 5: regions.lima.database must be a connection string"},
-		{replace(`/lima"`, `/lima", agent: lima.example`), "line 5: regions.lima.agent must be a URL"},
+		{replace("/oslo\"", ":x/oslo\""), "line 4: regions.oslo.database must be a connection string"},
+		{replace(`database: "postgres://agent:hunter2@127.0.0.1/oslo", `, ""), "line 4: regions.oslo.database must be a connection string"},
+		{replace(`, agent: "https://lima.example"`, ""), "line 5: regions.lima has no agent"},
+		{replace("https://lima", "lima"), "line 5: regions.lima.agent must be a URL"},
 		{"", "regions must list every region"},
 		{"hunter2", "line 1: the file must hold settings"},
 		{"a: " + strings.Repeat("[", 100_000), "nested over the limit"},

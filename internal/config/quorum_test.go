@@ -18,7 +18,6 @@ func TestQuorumRoutesAreChecked(t *testing.T) {
 		"has the same scope":        func(c *Config) { c.Gateway.Routes[1].Scope = "pay" },
 		`"POST /note" has the same`: func(c *Config) { c.Gateway.Routes[0].Scope = "POST /note" },
 		"each its own scope":        func(c *Config) { c.Gateway.Routes[0].Scope, c.Gateway.Routes[1].Scope = "", "POST /pay" },
-		"regions.b has no agent":    func(c *Config) { c.Regions["b"] = Region{Database: "postgres://db.b.example/app"} },
 		"quorum.timeout":            func(c *Config) { c.Quorum.Timeout = 0 },
 	} {
 		c := Default()

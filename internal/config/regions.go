@@ -13,7 +13,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 )
 
-// Region says how the other regions reach one region. Only Database is required.
+// Region says where one region is. The region itself needs Database, and the others need Agent.
 type Region struct {
 	Database string `yaml:"database"`
 	Agent    string `yaml:"agent"`
@@ -43,21 +43,12 @@ func CheckRegionName(name string) error {
 func (c *Config) validateRegions() error {
 	names := c.RegionNames()
 	if len(names) == 0 {
-		return errors.New("regions must list every region, this one included, each with its database")
+		return errors.New("regions must list every region: this one with its database, and each other with its agent")
 	}
-	users := map[string]string{}
 	for _, name := range names {
-		region := c.Regions[name]
 		if err := CheckRegionName(name); err != nil {
 			return fmt.Errorf("regions: %w", err)
 		}
-		if err := region.validate(); err != nil {
-			return fmt.Errorf("regions.%s.%w", name, err)
-		}
-		if other, taken := users[region.Database]; taken {
-			return fmt.Errorf("regions.%s.database is also the database of %s: each region needs its own", name, other)
-		}
-		users[region.Database] = name
 	}
 	if c.Region == "" {
 		return fmt.Errorf("region is not set: name one of %s in the file, with --region, or in %s", strings.Join(names, ", "), RegionVariable)
@@ -65,23 +56,21 @@ func (c *Config) validateRegions() error {
 	if _, listed := c.Regions[c.Region]; !listed {
 		return fmt.Errorf("region %q is not listed under regions; %s", c.Region, suggest(c.Region, names))
 	}
-	return nil
-}
-
-// CheckAgents returns an error unless every peer can be called.
-func (c *Config) CheckAgents() error {
-	for _, region := range c.Peers() {
-		if c.Regions[region].Agent == "" {
-			return fmt.Errorf("regions.%s has no agent, so its keys cannot reach this region: add its URL, such as https://agent.example:7070", region)
+	if err := CheckDatabaseURL(c.Local().Database); err != nil {
+		return fmt.Errorf("regions.%s.database %w", c.Region, err)
+	}
+	for _, name := range names {
+		if name != c.Region && c.Regions[name].Agent == "" {
+			return fmt.Errorf("regions.%s has no agent, so its keys cannot reach this region: add its URL, such as agent: https://agent.example:7070", name)
+		}
+		if err := c.Regions[name].validate(); err != nil {
+			return fmt.Errorf("regions.%s.%w", name, err)
 		}
 	}
 	return nil
 }
 
 func (r Region) validate() error {
-	if err := CheckDatabaseURL(r.Database); err != nil {
-		return fmt.Errorf("database %w", err)
-	}
 	switch {
 	case r.Agent != "" && !isBaseURL(r.Agent):
 		return errors.New("agent must be a URL such as https://agent.example:7070, with no user, query or fragment")

@@ -10,7 +10,7 @@ const DefaultVerifyEvery = 10 * time.Minute
 
 // Replication is the `replication` section.
 type Replication struct {
-	// MaxRetainedWAL is how much WAL a peer's slot may hold back. Zero is no limit.
+	// MaxRetainedWAL is how much WAL the region's slot may hold back while capture is stuck. Zero is no limit.
 	MaxRetainedWAL Bytes `yaml:"max_retained_wal"`
 	// VerifyEvery is the time between comparisons with each peer. Zero is never.
 	VerifyEvery time.Duration `yaml:"verify_every"`

@@ -8,7 +8,6 @@ import (
 	"strings"
 
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
-	"github.com/idemesh/idemesh/internal/mesh/peer"
 )
 
 // level is how bad something is, and the name of its style in the page.
@@ -78,11 +77,6 @@ func assess(views []regionView, overrides *override.State) health {
 func assessRegion(view regionView) []finding {
 	name, r := view.Name, view.Report
 	switch {
-	case errors.Is(view.failure, peer.ErrNoAddress):
-		return []finding{{
-			Level: unknown, What: "The agent of " + name + " has no address here",
-			Meaning: "Replication does not need one, but this page does: set regions." + name + ".agent.",
-		}}
 	case !view.Fresh:
 		guess := "It may be down, or only cut off from this one"
 		if view.Gossip != nil {

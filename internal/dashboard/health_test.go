@@ -6,7 +6,6 @@ import (
 
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
-	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/mesh/replicate"
 )
 
@@ -40,10 +39,6 @@ func TestTheFirstLineSaysWhetherTheMeshIsHealthyAndWhatIsOwed(t *testing.T) {
 		"a stale report": {func(m *testMesh) { m.b.Fresh = false }, unknown, inTheDark, bIsSilent},
 		"no report":      {func(m *testMesh) { m.b = regionView{Name: "b"} }, unknown, inTheDark, bIsSilent},
 		"missing peers":  {func(m *testMesh) { m.b.Report.Peers = nil }, bad, unhealthy, "b is behind a and c."},
-		"no address": {
-			func(m *testMesh) { m.b = regionView{Name: "b", failure: peer.ErrNoAddress} },
-			unknown, inTheDark, "The agent of b has no address here. The count lacks b.",
-		},
 		"one region is not heard": {
 			func(m *testMesh) { m.a.Report.Peers[1].WithinSLO, m.b.Report.Peers[1].WithinSLO = false, false },
 			bad, unhealthy, "a and b are behind c.",

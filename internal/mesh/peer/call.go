@@ -26,9 +26,6 @@ const (
 	pingCall        = "ping"
 )
 
-// ErrNoAddress means that the configuration gives no agent for the region.
-var ErrNoAddress = errors.New("no agent address is configured")
-
 // ErrUnknownCall means that whatever answered has no handler of that name.
 var ErrUnknownCall = errors.New("refused with status 404")
 
@@ -60,7 +57,7 @@ func (n *Node) Ping(ctx context.Context, region string) error {
 func (n *Node) post(ctx context.Context, region, name string, body []byte) (*http.Response, string, error) {
 	base := n.agents[region]
 	if base == "" {
-		return nil, "", fmt.Errorf("%w: set regions.%s.agent", ErrNoAddress, region)
+		return nil, "", fmt.Errorf("no agent address is configured: set regions.%s.agent", region)
 	}
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, strings.TrimRight(base, "/")+Prefix+name, bytes.NewReader(body))
 	if err != nil {

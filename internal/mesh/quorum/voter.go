@@ -93,8 +93,8 @@ func (v *Voter) Run(ctx context.Context, leading func() bool) error {
 		ready, err := v.step(ctx, leading())
 		if err == nil {
 			lastSuccess = time.Now()
-		} else if time.Since(lastSuccess) > v.options.Timeout && !errors.Is(err, peer.ErrNoAddress) {
-			return err // No sooner: regions start in any order. A mesh without agent addresses has no quorum routes.
+		} else if time.Since(lastSuccess) > v.options.Timeout {
+			return err // No sooner: regions start in any order.
 		}
 		if !ready {
 			return loop.ErrNotYet

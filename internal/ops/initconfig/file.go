@@ -51,7 +51,7 @@ func (f *file) linef(format string, args ...any) { fmt.Fprintf(f, format+"\n", a
 // File returns a configuration. A nil guess leaves the table to `idemesh migrate`.
 func File(region, database string, found *Guess) string {
 	var f file
-	f.linef(`# One file can serve every region: IDEMESH_REGION or --region overrides this line.
+	f.linef(`# One file can serve every region, if each has a database and an agent: IDEMESH_REGION or --region overrides this line.
 region: %s
 secret: ${IDEMESH_SECRET}  # the same in every region; make one with: openssl rand -hex 32
 
@@ -59,9 +59,9 @@ secret: ${IDEMESH_SECRET}  # the same in every region; make one with: openssl ra
 regions:
   %[1]s:
     database: %s
-  # Add each other region:
+  # Add each other region, with the URL of its agent:
   # eu-west:
-  #   database: postgres://idemesh@db.eu-west.example/app
+  #   agent: https://agent.eu-west.example:7070
 `, scalar(region), scalar(database))
 	if found == nil {
 		f.linef("# No idempotency table was found, so `idemesh migrate` will create one.")
