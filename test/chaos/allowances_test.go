@@ -25,9 +25,8 @@ func breaks(l *ledger, p promise, items ...item) bool {
 
 func TestOnlyAFaultThatExplainsItExcusesARefundedAnswer(t *testing.T) {
 	for name, c := range map[string]struct {
-		step     clockStep
-		upgraded float64
-		excused  bool
+		step    clockStep
+		excused bool
 	}{
 		"no fault":                         {},
 		"the slow region's clock is ahead": {step: clockStep{span{"a", second(9), second(12)}, time.Second}, excused: true},
@@ -36,13 +35,10 @@ func TestOnlyAFaultThatExplainsItExcusesARefundedAnswer(t *testing.T) {
 		"a step that is too small":         {step: clockStep{span{"a", second(9), second(12)}, time.Second / 10}},
 		"a step after the start":           {step: clockStep{span{"a", second(10.2), second(12)}, time.Second}},
 		"a step in a third region":         {step: clockStep{span{"c", second(9), second(12)}, time.Second}},
-		"the upgrade ends later":           {upgraded: 20, excused: true},
-		"the upgrade has ended":            {upgraded: 9},
 	} {
 		l := newLedger()
 		l.keys["k"] = &history{runs: []*run{storedRun("slow", "a", 10, 11), storedRun("retry", "b", 10.5, 10.6)}, held: "retry"}
 		l.refunds["k"], l.clockSteps = []refund{{"1", "retry"}}, []clockStep{c.step}
-		l.upgrade = span{from: second(c.upgraded - 1), to: second(c.upgraded)}
 		sent := item{id: "1", region: "b", kind: "duplicate", state: "done", loser: "retry", winner: "slow"}
 		if excused := !breaks(l, answerStands, sent); excused != c.excused {
 			t.Errorf("%s: excused is %t", name, excused)

@@ -11,9 +11,14 @@ import (
 // reasons from what applications, clients and the receiver of refunds did, and when.
 
 func check(l *ledger, e evidence) report {
-	r := report{tally: tally{resyncs: e.resyncs}}
+	r := report{tally: tally{resyncs: e.resyncs, lostSlots: len(l.gaps)}}
+	for _, g := range l.gaps {
+		if !slices.ContainsFunc(l.slotLosses, l.reach(g).overlaps) {
+			r.broke(finding{promise: nothingSilent, text: fmt.Sprintf("%s has no WAL of %s to %s, and no fault took its slot", g.region, clockTime(g.from), clockTime(g.to))})
+		}
+	}
 	for _, hindrance := range l.hindrances {
-		r.broke(finding{promise: outOfTheWay, text: hindrance})
+		r.broke(finding{promise: doNoHarm, text: hindrance})
 	}
 	for region, rows := range e.rows {
 		for key := range rows {
@@ -52,8 +57,6 @@ type keyCheck struct {
 	items    []item
 	refunds  []refund
 	report   *report
-	// oldFault is set once the key has been counted as a known fault of the first release.
-	oldFault bool
 }
 
 func (k *keyCheck) prepare() {
@@ -72,26 +75,18 @@ func (k *keyCheck) prepare() {
 }
 
 func (k *keyCheck) broke(p promise, format string, args ...any) {
-	kind := k.kind()
-	// No upgrade changes a verdict, so these histories keep the faults that the first release has with them.
-	if kind != timeout && kind != other && p != convergence && p != completedStays && slices.ContainsFunc(k.runs, k.ledger.underOldRules) {
-		if !k.oldFault {
-			k.report.tally[apart+"keys with the first release's "+kind+" fault, before the upgrade ended"]++
-		}
-		k.oldFault = true
-		return
-	}
 	var text strings.Builder
 	fmt.Fprintf(&text, k.key+": "+format, args...)
 	for _, r := range k.runs {
 		fmt.Fprintf(&text, "\n  %v", r)
-		if w := k.ledger.rewindOf(r.life()); w != nil {
-			fmt.Fprintf(&text, "; a %s lost %s to %s", w.name, clockTime(w.from), clockTime(w.to))
-		}
+		text.WriteString(k.ledger.faultsIn(r.life()))
 	}
-	fmt.Fprintf(&text, "\n  the client holds %q; first use %q, unaware %t, gateway %t, old rules %t, clocks %v apart\n  items %+v, refunds %v",
-		k.held, k.firstUse, k.unaware, k.viaGateway, slices.ContainsFunc(k.runs, k.ledger.underOldRules), k.clockError(), k.items, k.refunds)
-	k.report.broke(finding{p, kind, k.key, text.String()})
+	for _, s := range k.changes {
+		fmt.Fprintf(&text, "\n  edited or deleted in %s, %s to %s%s", s.region, clockTime(s.from), clockTime(s.to), k.ledger.faultsIn(s))
+	}
+	fmt.Fprintf(&text, "\n  the client holds %q; first use %q, unaware %t, gateway %t, clocks %v apart\n  items %+v, refunds %v",
+		k.held, k.firstUse, k.unaware, k.viaGateway, k.clockError(), k.items, k.refunds)
+	k.report.broke(finding{p, k.kind(), k.key, text.String()})
 }
 
 // current is true of a run that belongs to the key's present use, and that can be known.
@@ -259,8 +254,6 @@ func (k *keyCheck) count() {
 		}
 	case len(k.items) > 0:
 		t[doubleRun+"queued behind a pending rival"]++
-	case k.oldFault:
-		t[doubleRun+"missed by the first release"]++
 	case k.survivor == nil:
 		t[doubleRun+"none completed"]++
 	default:

@@ -1,6 +1,7 @@
 package chaos
 
 import (
+	"fmt"
 	"slices"
 	"time"
 )
@@ -56,24 +57,43 @@ func (l *ledger) doubtful(r *run) bool {
 	return r.outcome == unconfirmed || r.ended.Sub(r.began)+most-least >= lease || l.rewindOf(r.life()) != nil
 }
 
-// underOldRules is true of a run that may have begun while some region ran the first release.
-func (l *ledger) underOldRules(r *run) bool { return r.began.Before(l.upgrade.to) }
-
-// rank bounds the time by which a run's result is ranked, on its database's clock: its
-// start, or under the old rules its completion.
+// rank bounds the time by which a run's result is ranked: its start, on its database's clock.
 func (l *ledger) rank(r *run) span {
 	s := span{r.region, r.began, r.claimed}
-	if l.underOldRules(r) {
-		if s.to = r.ended; r.outcome != stored {
-			s.to = time.Now() // Nobody knows when it completed.
-		} else if r.claimed.Before(l.upgrade.from) {
-			s.from = r.ending
-		}
-	}
-	// A step back during the run does not take its completion below its start.
-	least, most := l.clockError(span{r.region, r.began, s.to})
+	least, most := l.clockError(s)
 	s.from, s.to = s.from.Add(least), s.to.Add(most)
 	return s
+}
+
+// reach is a gap in true time.
+func (l *ledger) reach(g *gap) span {
+	_, ahead := l.clockError(span{g.region, g.from.Add(-largestStep), g.from})
+	return span{g.region, g.from.Add(-ahead), g.to}
+}
+
+// gapOf returns the gap in which a write in the span may have been made, or nil.
+func (l *ledger) gapOf(s span) *gap {
+	if i := slices.IndexFunc(l.gaps, func(g *gap) bool { return l.reach(g).overlaps(s) }); i >= 0 {
+		return l.gaps[i]
+	}
+	return nil
+}
+
+// unseen is true of a run that may have written while its region's slot was lost.
+func (l *ledger) unseen(r *run) bool { return l.gapOf(r.life()) != nil }
+
+// faultsIn describes the faults that change what is promised of a write in the span.
+func (l *ledger) faultsIn(s span) (text string) {
+	if w := l.rewindOf(s); w != nil {
+		text += fmt.Sprintf("; a %s lost %s to %s", w.name, clockTime(w.from), clockTime(w.to))
+	}
+	if g := l.gapOf(s); g != nil {
+		text += fmt.Sprintf("; no slot from %s to %s", clockTime(g.from), clockTime(g.to))
+	}
+	if least, most := l.clockError(s); least != most {
+		text += fmt.Sprintf("; the clock was wrong by %v", least+most)
+	}
+	return text
 }
 
 // inAnyRegion reports whether holds is true of the key's time in one of the regions that ran it.
@@ -98,6 +118,11 @@ func (k *keyCheck) clockError() (apart time.Duration) {
 // changeUndone is set if a promotion or restore may have lost an edit or a deletion.
 func (k *keyCheck) changeUndone() bool {
 	return slices.ContainsFunc(k.changes, func(s span) bool { return k.ledger.rewindOf(s) != nil })
+}
+
+// changeUnseen is set if an edit or a deletion may have been made while the slot was lost.
+func (k *keyCheck) changeUnseen() bool {
+	return slices.ContainsFunc(k.changes, func(s span) bool { return k.ledger.gapOf(s) != nil })
 }
 
 // showsFinalAnswerOfLostRun is true if the row names an accepted run whose own row a promotion or restore
@@ -130,6 +155,8 @@ func (k *keyCheck) kind() string {
 	switch w := k.fork(); {
 	case w != nil:
 		return w.name
+	case slices.ContainsFunc(k.runs, k.ledger.unseen) || k.changeUnseen():
+		return lostSlot
 	case slices.ContainsFunc(k.runs, k.tookFromAnotherRegion):
 		return takenOver
 	case slices.ContainsFunc(k.runs, (*run).tookOver):

@@ -2,18 +2,31 @@ package chaos
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
+	"math"
+	"reflect"
 	"slices"
 	"strings"
+	"testing"
+	"time"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/db"
+	dbledger "github.com/idemesh/idemesh/internal/db/ledger"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 )
 
 // row is a key's row in one region's table.
 type row struct {
-	state, origin string
+	state string
+	// origin is the region of the run that an unfinished row stands for.
+	origin string
 	receipt
 	// digest covers all of the application's columns.
 	digest string
@@ -36,9 +49,22 @@ type evidence struct {
 	resyncs   int
 }
 
-func gather(ctx context.Context, databases map[string]*pgxpool.Pool) (evidence, error) {
+// openStores reads each region's table and ledger as the superuser.
+func openStores(t *testing.T, mesh *localmesh.Mesh) map[string]*dbledger.Store {
+	stores := map[string]*dbledger.Store{}
+	for _, region := range mesh.Regions {
+		pool, err := db.Connect(context.Background(), region.DB.URL(pgserver.Superuser))
+		must(t, err)
+		t.Cleanup(pool.Close)
+		stores[region.Name], err = dbledger.OpenStore(t.Context(), pool, dbledger.StoreOptions{Region: region.Name, AsAdopted: true, Lease: lease})
+		must(t, err)
+	}
+	return stores
+}
+
+func gather(ctx context.Context, stores map[string]*dbledger.Store) (evidence, error) {
 	e := evidence{rows: map[string]map[string]row{}, conflicts: map[string]map[string]bool{}, items: map[string][]item{}}
-	for region, pool := range databases {
+	for region, store := range stores {
 		e.rows[region], e.conflicts[region] = map[string]row{}, map[string]bool{}
 		var key string
 		var r row
@@ -49,50 +75,89 @@ func gather(ctx context.Context, databases map[string]*pgxpool.Pool) (evidence, 
 			into []any
 			keep func()
 		}{
-			{`SELECT key, state, idemesh_origin, coalesce(response ->> 'run', ''), coalesce(response ->> 'charge_id', ''), coalesce(response ->> 'edit', ''),
+			{`SELECT key, state, coalesce(response ->> 'run', ''), coalesce(response ->> 'charge_id', ''), coalesce(response ->> 'edit', ''),
 				md5(ROW(request_hash, response, status_code, state, created_at, completed_at, expires_at, response_headers, response_body, locked_at, owner)::text)
 			  FROM idempotency_keys WHERE expires_at > now()`,
-				[]any{&key, &r.state, &r.origin, &r.Run, &r.Effect, &r.Edit, &r.digest}, func() { e.rows[region][key] = r }},
+				[]any{&key, &r.state, &r.Run, &r.Effect, &r.Edit, &r.digest}, func() { e.rows[region][key] = r }},
 			{`SELECT key ->> 'key', id, kind, state, reason, coalesce(loser #>> '{row,response,run}', ''), coalesce(winner #>> '{row,response,run}', ''), overturned
 			  FROM idemesh.compensations WHERE state <> 'dismissed'`,
 				[]any{&key, &it.id, &it.kind, &it.state, &it.reason, &it.loser, &it.winner, &it.overturned}, func() { e.items[key] = append(e.items[key], it) }},
 			{"SELECT key ->> 'key' FROM idemesh.conflicts WHERE kind <> 'refused_update'", []any{&key}, func() { e.conflicts[region][key] = true }},
 			{"SELECT greatest(resyncs - 1, 0) FROM idemesh.peers", []any{&resyncs}, func() { e.resyncs += resyncs }},
 		} {
-			rows, _ := pool.Query(ctx, read.sql)
+			rows, _ := store.Pool().Query(ctx, read.sql)
 			if _, err := pgx.ForEachRow(rows, read.into, func() error { read.keep(); return nil }); err != nil {
 				return e, fmt.Errorf("read region %s: %w", region, err)
 			}
+		}
+		_, err := store.Find(ctx, "t.state <> 'completed' AND t.expires_at > now()", math.MaxInt32, func(records []dbledger.Record) error {
+			for _, record := range records {
+				key := record.Key.Parts()[2]
+				if r, found := e.rows[region][key]; found && record.Shown != nil {
+					r.origin = record.Shown.Origin
+					e.rows[region][key] = r
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			return e, fmt.Errorf("read region %s: %w", region, err)
 		}
 	}
 	return e, nil
 }
 
 // versionsOf prints all that the regions hold of a key, for whoever looks into a finding. The checker does not read it.
-func versionsOf(ctx context.Context, databases map[string]*pgxpool.Pool, key string) string {
-	const sql = `
-		SELECT format('%s %s born %s stamp %s edit %s by %s floor %s flags %s: %s', place, origin, born % 1000000000, stamp % 1000000000,
-			edit % 1000000000, editor, floor % 1000000000, flags, says)
-		FROM (SELECT 'shown', idemesh_origin, idemesh_born, idemesh_stamp, idemesh_edit, idemesh_editor, idemesh_floor, idemesh_flags,
-				concat_ws(' ', state, status_code, response) FROM idempotency_keys WHERE key = $1
-			UNION ALL SELECT 'hidden', origin, born, stamp, edit, editor, floor, flags, replace(substring(image FROM '\{""run[^}]*\}'), '""', '"')
-			FROM idemesh.executions WHERE $1 = ANY (key_parts)) v (place, origin, born, stamp, edit, editor, floor, flags, says)
-		UNION ALL SELECT concat_ws(' ', 'conflict', kind, rule, loser #> '{row,response}', 'lost to', winner #> '{row,response}')
+func versionsOf(ctx context.Context, stores map[string]*dbledger.Store, key string) string {
+	const verdicts = `
+		SELECT concat_ws(' ', 'conflict', kind, rule, loser #> '{row,response}', 'lost to', winner #> '{row,response}', 'found', detected_at::time)
 		FROM idemesh.conflicts WHERE $1 = ANY (key_parts)
 		UNION ALL SELECT concat_ws(' ', 'item', left(id, 8), kind, state, reason, later_verdict, loser #> '{row,response}', 'made', created_at::time,
 			(SELECT string_agg(concat_ws(' ', '|', at::time, action, to_state, note), ' ' ORDER BY a.id) FROM idemesh.audit a WHERE compensation_id = c.id),
 			(SELECT string_agg('| sent ' || started_at::time, ' ') FROM idemesh.attempts WHERE compensation_id = c.id))
 		FROM idemesh.compensations c WHERE $1 = ANY (key_parts)`
 	var text strings.Builder
-	for _, region := range slices.Sorted(maps.Keys(databases)) {
-		rows, _ := databases[region].Query(ctx, sql, key)
-		lines, err := pgx.CollectRows(rows, pgx.RowTo[string])
-		if err != nil {
-			lines = []string{err.Error()}
+	for _, region := range slices.Sorted(maps.Keys(stores)) {
+		records, err := stores[region].Fetch(ctx, keytable.NewKey(tenant, scope, key), keytable.NewKey(tenant, quorumScope, key))
+		var lines []string
+		for _, record := range records {
+			if record.Ahead || record.SetAside != "" {
+				lines = append(lines, "the table differs from the ledger. "+record.SetAside)
+			}
+			if record.Shown != nil {
+				lines = append(lines, "shown "+describeVersion(*record.Shown))
+			}
+			for _, v := range record.Hidden {
+				lines = append(lines, "hidden "+describeVersion(v))
+			}
 		}
-		for _, line := range lines {
+		rows, _ := stores[region].Pool().Query(ctx, verdicts, key)
+		judged, failure := pgx.CollectRows(rows, pgx.RowTo[string])
+		if err := errors.Join(err, failure); err != nil {
+			lines = append(lines, err.Error())
+		}
+		for _, line := range slices.Concat(lines, judged) {
 			fmt.Fprintf(&text, "\n  in %s: %s", region, line)
 		}
 	}
 	return text.String()
+}
+
+func describeVersion(v crdt.Version) string {
+	words := []string{v.Origin, "by", v.Editor}
+	for i, micros := range []int64{v.Born, v.Start, v.Stamp, v.Edit, v.Floor, v.Expiry} {
+		if micros != 0 && time.Until(time.UnixMicro(micros)) < time.Hour {
+			words = append(words, []string{"born", "start", "stamp", "edit", "floor", "expiry"}[i], time.UnixMicro(micros).UTC().Format("04:05.000000"))
+		}
+	}
+	for field, value := range reflect.ValueOf(v).Fields() {
+		if value.Kind() == reflect.Bool && value.Bool() && field.Name != "Format2" {
+			words = append(words, field.Name)
+		}
+	}
+	for _, column := range []string{"state", "status_code", "owner", "response"} {
+		value, _ := v.Row.Get(column)
+		words = append(words, string(value))
+	}
+	return strings.Join(words, " ")
 }

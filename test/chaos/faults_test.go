@@ -46,8 +46,10 @@ const (
 type faultKind struct {
 	name   string
 	takes  []part
-	strike func(*trial, context.Context, fault) error
+	strike strike
 }
+
+type strike func(*trial, context.Context, fault) error
 
 var faultKinds = []faultKind{
 	{"isolation", []part{links}, (*trial).isolate},
@@ -56,8 +58,10 @@ var faultKinds = []faultKind{
 	{"hang", []part{links}, onLinks(func(l *loopback.Link) { l.Hang() })},
 	{"one-way hang", []part{links}, onLinks(func(l *loopback.Link) { l.HangOneWay(loopback.ToClient) })},
 	{"delay", []part{links}, onLinks(func(l *loopback.Link) { l.Delay(300 * time.Millisecond) })},
-	{"agent kill", []part{agent}, (*trial).killAgent},
-	{"agent freeze", []part{agent}, (*trial).freezeAgent},
+	{"agent kill", []part{agent}, whileKilled(outlast)},
+	{"agent freeze", []part{agent}, whileFrozen(outlast)},
+	{"agent kill and dropped slot", []part{agent, slots}, whileKilled((*trial).dropSlotMidway)},
+	{"agent freeze and dropped slot", []part{agent, slots}, whileFrozen((*trial).dropSlotMidway)},
 	{"Postgres crash", []part{server}, (*trial).crashServer},
 	{"dropped slot", []part{slots}, (*trial).dropSlot},
 	{"override", []part{overrides}, (*trial).override},
@@ -66,7 +70,7 @@ var faultKinds = []faultKind{
 	{restore, []part{server, agent, data}, (*trial).restoreBackup},
 }
 
-var upgradeKind = faultKind{"upgrade", []part{server, agent, data}, (*trial).upgradeRegion}
+var upgradeKind = faultKind{"upgrade", []part{server, agent}, (*trial).upgradeRegion}
 
 // schedule deals the kinds like cards, so that even a short run has each of them.
 // A rolling upgrade comes on top, with a fault between each region and the next.
@@ -91,6 +95,11 @@ func (t *trial) schedule(random *rand.Rand) []fault {
 	return faults
 }
 
+// mayStrike holds back the faults that look into the ledger until every region has one.
+func (t *trial) mayStrike(f fault) bool {
+	return t.outdated.Load() == 0 || !slices.Contains(f.takes, slots) && !slices.Contains(f.takes, data)
+}
+
 // parts names what the fault waits for before it starts.
 func (f fault) parts() (names []string) {
 	for _, p := range f.takes {
@@ -107,7 +116,7 @@ func (f fault) String() string {
 	return fmt.Sprintf("%s of %s (towards %s) for %v", f.name, f.region.Name, f.other.Name, f.lasts.Round(time.Millisecond))
 }
 
-func onLinks(harm func(*loopback.Link)) func(*trial, context.Context, fault) error {
+func onLinks(harm func(*loopback.Link)) strike {
 	return func(t *trial, _ context.Context, f fault) error {
 		path := t.mesh.Path(f.region, f.other)
 		links := []*loopback.Link{path.Feed, path.Agent, path.Gateway}
@@ -122,9 +131,9 @@ func onLinks(harm func(*loopback.Link)) func(*trial, context.Context, fault) err
 	}
 }
 
-// cutReplication leaves HTTP working, which is when routing acts.
+// cutReplication leaves the other calls working, which is when routing acts.
 func (t *trial) cutReplication(_ context.Context, f fault) error {
-	l := t.mesh.Path(f.region, f.other).Database
+	l := t.mesh.Path(f.region, f.other).Feed
 	l.Cut()
 	time.Sleep(f.lasts)
 	return l.Heal()
@@ -144,37 +153,35 @@ func (t *trial) isolate(_ context.Context, f fault) error {
 	return nil
 }
 
-func (*trial) killAgent(_ context.Context, f fault) error {
-	if err := f.region.Kill(); err != nil {
-		return fmt.Errorf("the agent had ended by itself: %w", err)
-	}
+func outlast(_ *trial, _ context.Context, f fault) error {
 	time.Sleep(f.lasts)
-	return f.region.Launch()
+	return nil
 }
 
-func (*trial) freezeAgent(_ context.Context, f fault) error {
-	process := f.region.Process()
-	if err := process.Signal(syscall.SIGSTOP); err != nil {
-		return fmt.Errorf("the agent had ended by itself: %w", err)
+// whileKilled and whileFrozen stop only the agent. Its application goes on writing.
+func whileKilled(meanwhile strike) strike {
+	return func(t *trial, ctx context.Context, f fault) error {
+		if err := f.region.Kill(); err != nil {
+			return fmt.Errorf("the agent had ended by itself: %w", err)
+		}
+		return errors.Join(meanwhile(t, ctx, f), f.region.Launch())
 	}
-	time.Sleep(f.lasts)
-	return process.Signal(syscall.SIGCONT)
+}
+
+func whileFrozen(meanwhile strike) strike {
+	return func(t *trial, ctx context.Context, f fault) error {
+		process := f.region.Process()
+		if err := process.Signal(syscall.SIGSTOP); err != nil {
+			return fmt.Errorf("the agent had ended by itself: %w", err)
+		}
+		return errors.Join(meanwhile(t, ctx, f), process.Signal(syscall.SIGCONT))
+	}
 }
 
 func (*trial) crashServer(ctx context.Context, f fault) error {
 	f.region.DB.Server.Crash()
 	time.Sleep(f.lasts / 4)
 	return f.region.DB.Server.Restart(ctx)
-}
-
-// dropSlot waits until there is a slot to drop.
-func (t *trial) dropSlot(ctx context.Context, f fault) error {
-	return wait.Until(ctx, func() error {
-		var dropped string
-		return t.observers[f.region.Name].QueryRow(ctx, `
-			SELECT pg_terminate_backend(active_pid, 2000), pg_drop_replication_slot(slot_name)::text FROM pg_replication_slots
-			WHERE starts_with(slot_name, 'idemesh_' || $1 || '_')`, f.other.Name).Scan(nil, &dropped)
-	})
 }
 
 // override is set and cleared through the agent of the region that takes over.

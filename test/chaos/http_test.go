@@ -18,12 +18,13 @@ const (
 	routedPath   = "/routed"
 	enforcedPath = "/enforced"
 	quorumPath   = "/quorum"
+	quorumScope  = "vote"
 )
 
 var routes = []config.Route{
 	{Match: "POST " + routedPath, Scope: scope, Mode: config.ModeRoute},
 	{Match: "POST " + enforcedPath, Scope: scope, Mode: config.ModeEnforce},
-	{Match: "POST " + quorumPath, Scope: "vote", Mode: config.ModeEnforce, Consistency: config.ConsistencyQuorum},
+	{Match: "POST " + quorumPath, Scope: quorumScope, Mode: config.ModeEnforce, Consistency: config.ConsistencyQuorum},
 }
 
 // receipt is a payment's answer, and the response column of its row.

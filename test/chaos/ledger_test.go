@@ -127,6 +127,14 @@ type clockStep struct {
 	by time.Duration
 }
 
+// gap is a span of which a region has lost the WAL, or had yet to compare its table. It begins by that region's clock.
+type gap struct {
+	span
+	// resumed tells it from the region's other gaps.
+	resumed int64
+	open    bool
+}
+
 // ledger lives outside every database, as a payment provider's does. With the
 // faults that it notes, it is all that the checker trusts.
 type ledger struct {
@@ -139,9 +147,9 @@ type ledger struct {
 	hindrances []string
 	rewinds    []*rewind
 	clockSteps []clockStep
-	// Runs are ranked as in the first release if they began before upgrade.from, and as now
-	// if after upgrade.to. Without an upgrade both are zero, so today's promises hold throughout.
-	upgrade span
+	// slotLosses are the faults that may have cost a region its slot.
+	slotLosses []span
+	gaps       []*gap
 }
 
 func newLedger() *ledger {

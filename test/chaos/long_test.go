@@ -53,7 +53,7 @@ func TestChaosLong(t *testing.T) {
 			p, file := full(seed, binary), filepath.Join(dir, fmt.Sprintf("seed-%d.json", seed))
 			must(t, os.RemoveAll(file))
 			if seed%2 == 1 {
-				p.upgradeFrom = release.Binary(t, release.First)
+				p.upgradeFrom = release.Binary(t, release.Second)
 			}
 			r := try(t, p)
 			r.expectClean(t)
@@ -80,30 +80,6 @@ func logTotals(t *testing.T, dir string) {
 		total.add(part)
 	}
 	t.Logf("in all %d clean trials: %v", len(files), total)
-}
-
-// Whether a fault meets the history that shows it is chance, so this goes on to further seeds until each has.
-func TestCheckerCatchesTheFaultsOfTheFirstReleaseLong(t *testing.T) {
-	missing := map[string]promise{timeout: answerStands, promotion: oneSurvivor, takenOver: nothingSilent}
-	for seed := *firstSeed; len(missing) > 0 && seed < *firstSeed+6; seed++ {
-		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			p := brief(release.Binary(t, release.First))
-			p.seed, p.released = seed, true
-			r := try(t, p)
-			for name, group := range r.groups() {
-				t.Logf("%s is broken %d times", name, len(group))
-			}
-			for history, broken := range missing {
-				if found := r.findingsThat(func(f finding) bool { return f.history == history && f.promise == broken }); len(found) > 0 {
-					t.Logf("the %s fault breaks %q %d times, such as by %s", history, broken, len(found), found[0].text)
-					delete(missing, history)
-				}
-			}
-		})
-	}
-	for history := range missing {
-		t.Errorf("the checker did not find the %s fault", history)
-	}
 }
 
 func TestMixedVersionsLong(t *testing.T) {

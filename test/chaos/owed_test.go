@@ -1,8 +1,14 @@
 package chaos
 
-import "slices"
+import (
+	"slices"
+	"time"
+)
 
 // The checks of what is owed for a key, and of what was refunded.
+
+// clocksRemembered is for how long after a step the agents may still take their clocks to differ.
+const clocksRemembered = 30 * time.Second
 
 func (k *keyCheck) checkItem(it item) {
 	if it.kind == "in_doubt" {
@@ -29,7 +35,7 @@ func (k *keyCheck) checkItem(it item) {
 		k.broke(noFalseRefund, "item %s is not held, though the requests differ", it.id)
 	case (loser.request == winner.request) != (it.kind == "duplicate") && !k.rewound():
 		k.broke(oneSurvivor, "item %s is of the wrong kind", it.id)
-	case k.plain() && it.state != "done" && !k.heldByRestore(it) && !k.mayHoldLosersAnswer(it):
+	case k.plain() && it.state != "done" && !k.heldByRestore(it) && !k.unproven(it):
 		k.broke(oneSurvivor, "item %s is the plain case, and was not delivered", it.id)
 	case it.state == "dead" || it.state == "queued" && !k.unanswered && !slices.ContainsFunc(k.runs, k.ledger.doubtful):
 		k.broke(oneSurvivor, "item %s is stuck", it.id)
@@ -85,9 +91,18 @@ func (k *keyCheck) heldByRestore(it item) bool {
 	})
 }
 
-// mayHoldLosersAnswer is true of an item that is held because a gateway replayed its loser, or the first release's ranking let the later start lose.
-func (k *keyCheck) mayHoldLosersAnswer(it item) bool {
-	return it.reason == "loser_answered" && (k.viaGateway || slices.ContainsFunc(k.runs, k.ledger.underOldRules))
+// unproven is true of an item that is held for a doubt which the key's history bears out.
+func (k *keyCheck) unproven(it item) bool {
+	switch it.reason {
+	case "loser_answered":
+		return k.viaGateway
+	case "unseen_write":
+		return slices.ContainsFunc(k.runs, k.ledger.unseen)
+	case "order_unknown":
+		// The agents compare their clocks only now and then, and go by the last difference until they have heard each other.
+		return slices.ContainsFunc(k.ledger.clockSteps, func(step clockStep) bool { return step.to.Add(clocksRemembered).After(k.first) })
+	}
+	return false
 }
 
 func (k *keyCheck) checkRefunds() {
@@ -127,8 +142,6 @@ func (k *keyCheck) checkClientsAnswer() {
 		switch {
 		case k.ledger.rank(rival).to.Before(k.ledger.rank(held).from):
 			continue
-		case k.ledger.underOldRules(held) || k.ledger.underOldRules(rival):
-			k.report.tally[refunded+"under the first release's ranking"]++
 		case rival.claimed.Before(held.began):
 			k.report.tally[refunded+"because a clock step reordered the starts"]++
 		case k.viaGateway:

@@ -18,13 +18,14 @@ const (
 	answerStands   promise = "the client's answer stands"
 	noFalseRefund  promise = "no false refund"
 	nothingSilent  promise = "nothing silent"
-	outOfTheWay    promise = "out of the way"
+	doNoHarm       promise = "do no harm"
 	quorumRunsOnce promise = "a quorum route runs a key once"
 )
 
 // The kinds of history by which findings are named.
 const (
 	timeout   = "timeout"
+	lostSlot  = "lost slot"
 	promotion = "promotion"
 	restore   = "restore"
 	takenOver = "takeover"
@@ -48,6 +49,7 @@ const (
 	doubleRuns       = "keys charged twice or more"
 	refunds          = "refunds"
 	resyncs          = "resyncs"
+	lostSlots        = "lost slots"
 	ordinaryTimeouts = "ordinary timeouts, refunded with no person"
 	// doubleRun begins the name of each way in which a double run can end.
 	doubleRun = "double runs: "
@@ -95,15 +97,24 @@ func (r *report) groups() map[string][]finding {
 	return groups
 }
 
+// describe prints the first findings of each group, with what the regions hold of their keys.
+func (r *report) describe(each int) (texts []string) {
+	groups := r.groups()
+	for _, name := range slices.Sorted(maps.Keys(groups)) {
+		for _, f := range groups[name][:min(each, len(groups[name]))] {
+			texts = append(texts, fmt.Sprintf("%s, broken %d times: %s%s", name, len(groups[name]), f.text, r.versions(f.key)))
+		}
+	}
+	return texts
+}
+
 // expectClean also fails a trial that was too tame to prove anything.
 func (r *report) expectClean(t *testing.T) {
 	t.Helper()
-	for name, group := range r.groups() {
-		for _, f := range group[:min(2, len(group))] {
-			t.Errorf("%s, broken %d times: %s%s", name, len(group), f.text, r.versions(f.key))
-		}
+	for _, text := range r.describe(1) {
+		t.Error(text)
 	}
-	if r.tally[doubleRuns] == 0 || r.tally[refunds] == 0 || r.tally[resyncs] == 0 {
-		t.Error("the trial lacks double runs, refunds or resyncs")
+	if r.tally[doubleRuns] == 0 || r.tally[refunds] == 0 || r.tally[resyncs] == 0 || r.tally[lostSlots] == 0 {
+		t.Error("the trial lacks double runs, refunds, resyncs or lost slots")
 	}
 }

@@ -2,6 +2,7 @@ package chaos
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
@@ -13,7 +14,8 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/idemesh/idemesh/internal/sandbox/localmesh"
+	"github.com/idemesh/idemesh/crdt"
+	dbledger "github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 	"github.com/idemesh/idemesh/test/release"
@@ -21,11 +23,8 @@ import (
 
 // The faults here change what is promised of some runs, so each notes in the ledger when it struck.
 
-const (
-	// leastLoss is the shortest time that a promotion or restore loses.
-	leastLoss   = 2 * time.Second
-	largestStep = lease + lease/2
-)
+// leastLoss is the shortest time that a promotion or restore loses.
+const leastLoss = 2 * time.Second
 
 // promoteStandby fails over to a standby that stopped following its primary a while ago. The agent runs on.
 func (t *trial) promoteStandby(ctx context.Context, f fault) error {
@@ -107,7 +106,7 @@ func (t *trial) restoreBackup(ctx context.Context, f fault) error {
 // rewind lets the region work on, crashes it, and has goBack return it to its state at from.
 func (t *trial) rewind(ctx context.Context, f fault, from time.Time, goBack func() error) error {
 	time.Sleep(leastLoss)
-	// Making the copy ended the peers' connections. One is given time to hear what came since, unless another fault prevents it.
+	// Making the copy ended the feeds. One peer is given time to hear what came since, unless another fault prevents it.
 	hearing, cancel := context.WithTimeout(ctx, 2*leastLoss)
 	_ = f.other.Hear(hearing, f.region)
 	cancel()
@@ -123,7 +122,7 @@ func (t *trial) rewind(ctx context.Context, f fault, from time.Time, goBack func
 		}
 	}
 	t.ledger.write(func() { t.ledger.rewinds = append(t.ledger.rewinds, lost) })
-	if err := goBack(); err != nil {
+	if err := t.losingSlot(f.region, goBack); err != nil {
 		return err
 	}
 	t.apps[slices.Index(t.mesh.Regions, f.region)].recoverAfterFailover(ctx)
@@ -137,79 +136,31 @@ func (t *trial) rewind(ctx context.Context, f fault, from time.Time, goBack func
 	return nil
 }
 
-// readHeard adds the runs that a region's rows name, shown or hidden. Its commit makes them outlast a crash there.
+// readHeard adds the runs that a region's ledger names. Its commit makes them outlast a crash there.
 func (t *trial) readHeard(ctx context.Context, region string, heard map[string]bool) error {
-	rows, _ := t.observers[region].Query(ctx, `
-		SELECT response ->> 'run', state = 'completed' FROM idempotency_keys WHERE response ? 'run'
-		UNION ALL SELECT coalesce(substring(image FROM '""run"": ""(\d+)'), ''), strpos(image, ',completed,') > 0 FROM idemesh.executions
-		UNION ALL SELECT '', pg_logical_emit_message(true, 'chaos', '') IS NULL`)
-	named, err := pgx.CollectRows(rows, pgx.RowToStructByPos[struct {
-		Run       string
-		Completed bool
-	}])
-	for _, n := range named {
-		heard[n.Run] = heard[n.Run] || n.Completed
+	var entry []byte
+	rows, _ := t.observers[region].Query(ctx, "SELECT entry FROM idemesh.ledger")
+	_, err := pgx.ForEachRow(rows, []any{&entry}, func() error {
+		versions, err := dbledger.DecodeVersions(entry)
+		for _, v := range versions {
+			var named receipt
+			if response, _ := v.Row.Get("response"); json.Unmarshal(response, &named) == nil {
+				heard[named.Run] = heard[named.Run] || v.State == crdt.Completed
+			}
+		}
+		return err
+	})
+	if err == nil {
+		_, err = t.observers[region].Exec(ctx, "SELECT pg_logical_emit_message(true, 'chaos', '')")
 	}
 	return err
 }
 
-// adjustableClock frees the names of a database's clocks for setClock.
-const adjustableClock = `
-	ALTER FUNCTION pg_catalog.clock_timestamp() RENAME TO true_clock_timestamp;
-	ALTER FUNCTION pg_catalog.now() RENAME TO true_now;`
-
-// setClock writes functions that Postgres inlines, so they cost next to nothing.
-// As with a real step, now() stays what it was for a transaction that had begun.
-func setClock(step clockStep) string {
-	wrong := func(clock string) string {
-		return fmt.Sprintf("%s + CASE WHEN %[1]s BETWEEN timestamptz '%s' AND timestamptz '%s' THEN interval '%d us' ELSE interval '0' END",
-			clock, step.from.Format(time.RFC3339Nano), step.to.Format(time.RFC3339Nano), step.by.Microseconds())
-	}
-	return `
-		CREATE OR REPLACE FUNCTION pg_catalog.clock_timestamp() RETURNS timestamptz LANGUAGE sql RETURN ` + wrong("true_clock_timestamp()") + `;
-		CREATE OR REPLACE FUNCTION pg_catalog.now() RETURNS timestamptz LANGUAGE sql STABLE RETURN ` + wrong("true_now()")
-}
-
-// stepClock makes a database's clock jump, and later jump back. Both are set ahead of time, so that every session has the same clock.
-func (t *trial) stepClock(ctx context.Context, f fault) error {
-	from := time.Now().Add(time.Second / 2)
-	step := clockStep{span{f.region.Name, from, from.Add(time.Second + f.lasts)}, min(time.Second/2+f.lasts, largestStep)}
-	if f.backwards {
-		step.by = -step.by
-	}
-	t.ledger.write(func() { t.ledger.clockSteps = append(t.ledger.clockSteps, step) })
-	err := f.region.DB.Exec(ctx, pgserver.Superuser, setClock(step))
-	time.Sleep(time.Until(step.to))
-	return err
-}
-
-// upgradeRegion moves one region to the binary under test. After the last, the regions change their ranking by themselves.
+// upgradeRegion moves one region to the binary under test.
 func (t *trial) upgradeRegion(ctx context.Context, f fault) error {
-	from := time.Now()
 	if err := release.UpgradeTo(ctx, f.region, t.binary); err != nil {
 		return err
 	}
-	if slices.ContainsFunc(t.mesh.Regions, func(r *localmesh.Region) bool { return r.Binary != t.binary }) {
-		return nil
-	}
-	err := t.awaitNewFormat(ctx)
-	t.ledger.write(func() { t.ledger.upgrade = span{from: from, to: time.Now()} })
-	return err
-}
-
-func (t *trial) awaitNewFormat(ctx context.Context) error {
-	for region, pool := range t.observers {
-		err := wait.Until(ctx, func() error {
-			var format int
-			err := pool.QueryRow(ctx, "SELECT format FROM idemesh.region").Scan(&format)
-			if err == nil && format < 2 {
-				return fmt.Errorf("%s still writes format %d", region, format)
-			}
-			return err
-		})
-		if err != nil {
-			return err
-		}
-	}
+	t.outdated.Add(-1)
 	return nil
 }

@@ -38,7 +38,7 @@ func (t *trial) storm(ctx context.Context) error {
 		ahead := t.ledger.keysCharged() - (total-len(waiting))*share
 		if ahead >= 0 {
 			// A fault that must wait lets a later one go first.
-			if i := slices.IndexFunc(waiting, taken.take); i >= 0 {
+			if i := slices.IndexFunc(waiting, func(f fault) bool { return t.mayStrike(f) && taken.take(f) }); i >= 0 {
 				f := waiting[i]
 				waiting, ahead = slices.Delete(waiting, i, i+1), ahead-share
 				for (f.name == promotion || f.name == restore) && len(f.slow) < 6 {

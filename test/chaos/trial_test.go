@@ -33,6 +33,8 @@ const (
 	// drainPerKey allows for the queue, which gives way to replication and so drains slowly on a busy machine.
 	drainPerKey  = 10 * time.Millisecond
 	scenesAtOnce = 64
+	// findingsKept is how many of each group go into a failed trial's logs.
+	findingsKept = 40
 	// faultGap is the time that each fault's share of the keys takes, on a machine that keeps up.
 	faultGap = time.Second
 )
@@ -43,8 +45,7 @@ type plan struct {
 	faults, keys int
 	longestFault time.Duration
 	binary       string
-	// released says that binary is the first release. upgradeFrom, if set, is the one that the regions start on.
-	released    bool
+	// upgradeFrom, if set, is the binary that the regions start on.
 	upgradeFrom string
 	// installations, if given, name the regions and the Postgres of each.
 	installations map[string]pgserver.Installation
@@ -60,9 +61,13 @@ type trial struct {
 	observers map[string]*pgxpool.Pool
 	standbys  []*pgserver.Server
 	rejoining sync.WaitGroup
+	// outdated counts the regions that have yet to be upgraded.
+	outdated atomic.Int32
 	// struck lists the faults that have ended, under the ledger's lock. broken is set once one could not be undone.
 	struck []string
 	broken atomic.Bool
+	// findings describes what the checker found.
+	findings []string
 }
 
 // try runs a trial. The checker's findings are for the caller to judge.
@@ -70,21 +75,28 @@ func try(t *testing.T, p plan) report {
 	t.Helper()
 	tr := &trial{plan: p, ledger: newLedger(), observers: map[string]*pgxpool.Pool{}}
 	tr.start(t)
+	watching, stopWatching := context.WithCancel(t.Context())
+	defer stopWatching()
+	for region := range tr.observers {
+		go tr.watchGaps(watching, region)
+	}
 	began := time.Now()
 	must(t, tr.storm(t.Context()))
 	stormed := time.Since(began)
 	ctx, cancel := context.WithTimeout(t.Context(), recoveryLimit+time.Duration(p.keys)*drainPerKey)
 	defer cancel()
 	restless := tr.rest(ctx)
-	found, err := gather(t.Context(), tr.observers)
+	stores := openStores(t, tr.mesh)
+	found, err := gather(t.Context(), stores)
 	must(t, err)
 	var r report
 	tr.ledger.write(func() { r = check(tr.ledger, found) })
-	r.tally[faults], r.versions = p.faults, func(key string) string { return versionsOf(t.Context(), tr.observers, key) }
+	r.tally[faults], r.versions = p.faults, func(key string) string { return versionsOf(t.Context(), stores, key) }
 	if restless != nil {
 		r.broke(finding{promise: convergence, text: fmt.Sprint("the mesh did not come to rest: ", restless)})
 	}
-	t.Logf("seed %d, %v of faults: %v", p.seed, stormed.Round(time.Second), r.tally)
+	tr.findings = r.describe(findingsKept)
+	t.Logf("seed %d, %v of faults, %v in all: %v", p.seed, stormed.Round(time.Second), time.Since(began).Round(time.Second), r.tally)
 	return r
 }
 
@@ -109,7 +121,7 @@ func (t *trial) start(test *testing.T) {
 	t.mesh, err = localmesh.New(test.Context(), localmesh.Options{
 		Regions: regions, Installations: t.installations, Mapping: keytable.Mapping{Effect: "response.charge_id"},
 		// Backups copy the log, so it is kept small.
-		Postgres: pgserver.Options{Settings: map[string]string{"wal_recycle": "off", "wal_init_zero": "off"}},
+		Postgres: pgserver.Options{Env: adjustableClock(test), Settings: map[string]string{"wal_recycle": "off", "wal_init_zero": "off"}},
 		Configure: func(c *config.Config) {
 			c.Lease, c.Routing.RecoverAfter = lease, time.Second
 			c.Gateway = config.Gateway{Upstream: "http://" + upstreams[c.Region].Listener.Addr().String(), Tenant: config.Tenant{Header: "X-Tenant"}, TrustedProxy: true, Routes: routes}
@@ -124,7 +136,9 @@ func (t *trial) start(test *testing.T) {
 	defer cancel()
 	for i, region := range t.mesh.Regions {
 		release.Assign(region, cmp.Or(t.upgradeFrom, t.binary))
-		must(test, region.DB.Exec(ctx, pgserver.Superuser, adjustableClock+setClock(clockStep{})))
+		if t.upgradeFrom != "" {
+			t.outdated.Add(1)
+		}
 		must(test, region.Migrate(ctx))
 		must(test, region.DB.Exec(ctx, pgserver.Owner, ownColumns))
 		t.apps[i].pool = connect(test, region.DB.URL(pgserver.App)+appSettings)
@@ -133,9 +147,6 @@ func (t *trial) start(test *testing.T) {
 		upstreams[region.Name].Start()
 	}
 	must(test, t.mesh.Start(ctx))
-	if !t.released && t.upgradeFrom == "" {
-		must(test, t.awaitNewFormat(ctx))
-	}
 }
 
 func connect(t *testing.T, url string) *pgxpool.Pool {
@@ -152,7 +163,9 @@ var deadlockInLog = regexp.MustCompile(`(?s)deadlock detected.*?HINT:`)
 func (t *trial) close(test *testing.T) {
 	if test.Failed() {
 		dir, err := os.MkdirTemp("", "idemesh-chaos-")
-		err = errors.Join(err, os.WriteFile(filepath.Join(dir, "faults.log"), []byte(strings.Join(t.struck, "\n")+"\n"), 0o600))
+		for name, lines := range map[string][]string{"faults.log": t.struck, "findings.log": t.findings} {
+			err = errors.Join(err, os.WriteFile(filepath.Join(dir, name), []byte(strings.Join(lines, "\n")+"\n"), 0o600))
+		}
 		for _, region := range t.mesh.Regions {
 			serverLog := region.DB.Server.Log()
 			err = errors.Join(err,
@@ -184,7 +197,7 @@ func (t *trial) rest(ctx context.Context) error {
 		for region, pool := range t.observers {
 			err := wait.Until(ctx, func() error {
 				var merges, deliveries int
-				err := pool.QueryRow(ctx, `SELECT (SELECT count(*) FROM idemesh.revisits WHERE due IS NOT NULL OR error IS NOT NULL),
+				err := pool.QueryRow(ctx, `SELECT (SELECT count(*) FROM idemesh.ledger WHERE waits IS NOT NULL) + (SELECT count(*) FROM idemesh.requests),
 					(SELECT count(*) FROM idemesh.compensations WHERE state = 'queued' AND NOT rival_pending)`).Scan(&merges, &deliveries)
 				if err == nil && merges+deliveries > 0 {
 					return fmt.Errorf("%s has %d keys to merge and %d items to deliver", region, merges, deliveries)

@@ -26,6 +26,8 @@ type Options struct {
 	Installation Installation
 	// Settings adds to and overrides the defaults, such as fsync = off.
 	Settings map[string]string
+	// Env adds to the server's environment.
+	Env []string
 	// Password, if set, is required of every role. Otherwise loopback is trusted.
 	Password string
 	// Distinct gives the server a system identifier of its own, at the cost of
@@ -158,7 +160,7 @@ func (s *Server) launch() error {
 	}
 	defer log.Close()
 	cmd := s.home.command(context.Background(), s.program("postgres"), "-D", s.home.data())
-	cmd.Stdout, cmd.Stderr = log, log
+	cmd.Stdout, cmd.Stderr, cmd.Env = log, log, append(cmd.Environ(), s.options.Env...)
 	if err := cmd.Start(); err != nil {
 		return err
 	}
