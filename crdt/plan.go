@@ -6,6 +6,8 @@ import "slices"
 type News struct {
 	// Incoming are versions from peers. The entry must hold what [Entry.Needs] asks for.
 	Incoming []Version
+	// From is as in Input.
+	From string
 	// Mark is the merge's place. It is above every earlier mark.
 	Mark Place
 	// Horizon is as in Input. It must not be past what capture has read, here or in any peer.
@@ -45,7 +47,7 @@ func (r *LedgerRules) Plan(e *Entry, news News, at Progress) Plan {
 	table := e.Current()
 	p := Plan{at: at, news: news}
 	// Capture may be inside a transaction, which has then not yet set its clock.
-	in := Input{Now: max(at.Clock, e.Table.Tx.Time), Horizon: news.Horizon, Pinned: news.Pinned || table.State == Deleting}
+	in := Input{From: news.From, Now: max(at.Clock, e.Table.Tx.Time), Horizon: news.Horizon, Pinned: news.Pinned || table.State == Deleting}
 	// A handler may have renewed its lease in a gap.
 	grace := at.Gap.Until + r.Lease
 	graced := table.Shown != nil && table.Shown.State == Pending && table.Shown.Origin == r.Region && grace > at.Clock

@@ -116,6 +116,7 @@ func (a *agent) assemble(ctx context.Context) error {
 	for _, add := range []func(context.Context) error{
 		a.addStore,
 		a.addReplication,
+		a.addVerification,
 		a.addRouting,
 		a.addKeyCheck,
 		a.addFailover,

@@ -8,6 +8,7 @@ import (
 	"github.com/idemesh/idemesh/internal/loop"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/mesh/replicate"
+	"github.com/idemesh/idemesh/internal/mesh/verify"
 )
 
 // addStore waits out any failure. A person can mend each of them in the
@@ -31,5 +32,12 @@ func (a *agent) addReplication(context.Context) (err error) {
 	a.closers = append(a.closers, a.node.Close)
 	a.replicator = replicate.New(replicate.Options{Config: a.Config, Pool: a.pool, Node: a.node, Logger: a.Logger, Registerer: a.registry})
 	a.tasks = append(a.tasks, a.replicator.Run)
+	return nil
+}
+
+func (a *agent) addVerification(context.Context) error {
+	verifier := &verify.Verifier{Config: a.Config, Store: a.store, Node: a.node}
+	verifier.Serve()
+	a.tasks = append(a.tasks, infallible(verify.NewSchedule(verifier, a.replicator, a.Logger, a.registry).Run))
 	return nil
 }

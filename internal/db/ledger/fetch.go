@@ -32,9 +32,13 @@ type Record struct {
 	SetAside string `json:"-"`
 	// Now is the database's clock at the read.
 	Now int64 `json:"-"`
-	// seq is the entry's, and xmin the row's.
-	seq  int64
-	xmin string
+	// InDoubt is set while a run of this region that has lost its row may still report.
+	InDoubt bool `json:"-"`
+	// seq and waits are the entry's. row is the table's, and has xmin.
+	seq   int64
+	waits bool
+	row   crdt.Row
+	xmin  string
 }
 
 // Versions returns the shown version and the hidden ones.
@@ -68,6 +72,7 @@ const (
 	entryAt = iota
 	seqAt
 	refusalAt
+	waitsAt
 	nowAt
 	tagAt
 	xminAt
@@ -80,7 +85,7 @@ func (t *table) fetchSQL() string {
 	for i := range t.Mapping.Key {
 		arrays, parts = append(arrays, fmt.Sprintf("$%d::text[]", i+1)), append(parts, fmt.Sprint("part", i))
 	}
-	return fmt.Sprintf(`SELECT l.entry, l.seq, l.refusal, %s, (SELECT %s || %s), found.*
+	return fmt.Sprintf(`SELECT l.entry, l.seq, l.refusal, l.waits, %s, (SELECT %s || %s), found.*
 		FROM unnest(%s, $%d::uuid[]) WITH ORDINALITY k (%s, hash, n)
 		LEFT JOIN LATERAL (SELECT * FROM idemesh.ledger WHERE table_id = (SELECT id FROM idemesh.tables) AND key_hash = k.hash OFFSET 0) l ON true
 		LEFT JOIN LATERAL (SELECT t.xmin, %s FROM %s t WHERE %s OFFSET 0) found ON true ORDER BY k.n`,
@@ -113,7 +118,7 @@ func (t *table) recordOf(key keytable.Key, values [][]byte, l layout) (r Record,
 	if string(values[tagAt]) != t.tag() {
 		return r, errTableChanged
 	}
-	r = Record{Key: key, SetAside: string(values[refusalAt]), xmin: string(values[xminAt])}
+	r = Record{Key: key, SetAside: string(values[refusalAt]), waits: values[waitsAt] != nil, xmin: string(values[xminAt])}
 	r.seq, _ = strconv.ParseInt(string(values[seqAt]), 10, 64) // NULL is 0.
 	r.Now, _ = strconv.ParseInt(string(values[nowAt]), 10, 64)
 	e := &crdt.Entry{}
@@ -129,6 +134,7 @@ func (t *table) recordOf(key keytable.Key, values [][]byte, l layout) (r Record,
 			return r, fmt.Errorf("%w: the table spells it %s", keytable.ErrBadKey, spelled)
 		}
 	}
+	r.row, r.InDoubt = row, len(e.Doubts) > 0
 	if r.Ahead = !t.rules.Holds(e, row); r.Ahead {
 		t.rules.Peek(e, row, r.Now)
 	}

@@ -72,10 +72,13 @@ func isBadValue(err error) bool {
 
 // lookAfter reads the rows that follow a key, or the first ones if that is nil.
 func (w *Writer) lookAfter(ctx context.Context, after []byte, limit int, patience time.Duration) (*look, error) {
-	t := w.table
+	sql, args := w.table.afterSQL(after, limit)
+	return w.query(ctx, patience, true, sql, args...)
+}
+
+func (t *table) afterSQL(after []byte, limit int) (sql string, args []any) {
 	order := keytable.QuoteAll("", t.KeyOrder)
 	var where string
-	var args []any
 	if after != nil {
 		parts, placeholders := keytable.Key(after).Parts(), make([]string, len(t.KeyOrder))
 		for i, name := range t.KeyOrder {
@@ -84,7 +87,7 @@ func (w *Writer) lookAfter(ctx context.Context, after []byte, limit int, patienc
 		}
 		where = fmt.Sprintf("WHERE (%s) > (%s)", order, strings.Join(placeholders, ", "))
 	}
-	return w.query(ctx, patience, true, fmt.Sprintf("SELECT * FROM %s %s ORDER BY %s LIMIT %d", t.SQLName, where, order, limit), args...)
+	return fmt.Sprintf("SELECT * FROM %s %s ORDER BY %s LIMIT %d", t.SQLName, where, order, limit), args
 }
 
 // byKeysSQL selects the rows of keyColumns, each by one index probe.

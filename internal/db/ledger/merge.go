@@ -20,6 +20,11 @@ var errTableChanged = errors.New("the table's columns have changed")
 // Merge adds peers' versions to the ledger, and has the table show what stands. Where the table is ahead
 // of the ledger, or refuses a row, the versions are kept all the same, and the row is written later.
 func (w *Writer) Merge(ctx context.Context, incoming []Incoming) error {
+	return w.mergeFrom(ctx, incoming, nil)
+}
+
+// mergeFrom is Merge where it is known which region some keys were read from: see [crdt.Input].
+func (w *Writer) mergeFrom(ctx context.Context, incoming []Incoming, from map[keytable.Key]string) error {
 	var keys []keytable.Key
 	versions := map[keytable.Key][]crdt.Version{}
 	for _, in := range incoming {
@@ -29,7 +34,7 @@ func (w *Writer) Merge(ctx context.Context, incoming []Incoming) error {
 		versions[in.Key] = append(versions[in.Key], in.Versions...)
 	}
 	for len(keys) > 0 {
-		count, err := w.newStep().merge(ctx, keys[:min(len(keys), batchKeys)], versions)
+		count, err := w.newStep().merge(ctx, keys[:min(len(keys), batchKeys)], versions, from)
 		if errors.Is(err, errTableChanged) {
 			if _, err = w.conn.Exec(ctx, "ROLLBACK"); err == nil {
 				w.lastMark = 0
@@ -56,7 +61,7 @@ type merging struct {
 }
 
 // merge commits as many of the keys as fit in a batch, and returns how many.
-func (s *step) merge(ctx context.Context, keys []keytable.Key, versions map[keytable.Key][]crdt.Version) (int, error) {
+func (s *step) merge(ctx context.Context, keys []keytable.Key, versions map[keytable.Key][]crdt.Version, from map[keytable.Key]string) (int, error) {
 	count, err := s.load(ctx, keys, 1)
 	if err != nil {
 		return 0, err
@@ -71,7 +76,7 @@ func (s *step) merge(ctx context.Context, keys []keytable.Key, versions map[keyt
 	all := make([]*merging, count)
 	var writes []*merging
 	for i, r := range s.order {
-		m := &merging{record: r, news: crdt.News{Incoming: versions[r.Key], Mark: mark.place, Horizon: s.horizon}}
+		m := &merging{record: r, news: crdt.News{Incoming: versions[r.Key], From: from[r.Key], Mark: mark.place, Horizon: s.horizon}}
 		if err := s.recall(ctx, r, m.news.Incoming); err != nil {
 			return 0, err
 		}

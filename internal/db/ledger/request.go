@@ -22,7 +22,7 @@ const (
 	toCapture requestKind = "capture"
 	// toLook compares the key's row with the ledger.
 	toLook requestKind = "look"
-	// toMerge merges its versions, and toJudge none.
+	// toMerge merges its versions, and toJudge none. Its reason may name the region that they were read from.
 	toMerge requestKind = "merge"
 	toJudge requestKind = "judge"
 	// toNoteReplay has a replay of a result that capture had not read.

@@ -72,13 +72,17 @@ func (w *Writer) serve(ctx context.Context, requests []request) error {
 	}
 	var incoming []Incoming
 	var ids []int64
+	from := map[keytable.Key]string{}
 	for _, r := range requests {
 		if r.needsEntry() && s.records[r.key] == nil {
 			break
 		}
+		if region, merged := from[r.key]; merged && region != string(r.reason) {
+			break // One merge of a key has one source.
+		}
 		versions, merges := s.serveOne(r, s.records[r.key])
 		if ids = append(ids, r.id); merges {
-			incoming = append(incoming, Incoming{Key: r.key, Versions: versions})
+			incoming, from[r.key] = append(incoming, Incoming{Key: r.key, Versions: versions}), string(r.reason)
 		}
 	}
 	if len(incoming) > 0 {
@@ -87,7 +91,7 @@ func (w *Writer) serve(ctx context.Context, requests []request) error {
 				return err
 			}
 		}
-		if err := w.Merge(ctx, incoming); err != nil {
+		if err := w.mergeFrom(ctx, incoming, from); err != nil {
 			return err
 		}
 		s = w.newStep()
