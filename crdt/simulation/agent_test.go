@@ -36,6 +36,8 @@ type message struct {
 type marker struct {
 	// at is the true time, clock the sender's, and acknowledged the receiver's that the sender has heard.
 	at, clock, acknowledged int64
+	// horizon is the sender's own.
+	horizon int64
 }
 
 // capture reads a few commits of the WAL, as one commit of the ledger.
@@ -96,7 +98,7 @@ func (r *region) captureCommit(c commit) bool {
 func (r *region) announce(at, clock int64) {
 	r.readTo = at
 	for _, peer := range r.peers() {
-		peer.inbox[r] = append(peer.inbox[r], message{marker: marker{at, clock, r.heard[peer].clock}})
+		peer.inbox[r] = append(peer.inbox[r], message{marker: marker{at, clock, r.heard[peer].clock, r.ownHorizon()}})
 	}
 }
 
@@ -173,6 +175,14 @@ func (r *region) receive(peer *region, count int) {
 }
 
 func (r *region) horizon() int64 {
+	horizon := r.ownHorizon()
+	for _, peer := range r.peers() {
+		horizon = min(horizon, r.heard[peer].horizon)
+	}
+	return horizon
+}
+
+func (r *region) ownHorizon() int64 {
 	horizon := r.at.Clock
 	if r.at.Gap.State != crdt.GapClosed {
 		horizon = r.at.Gap.From

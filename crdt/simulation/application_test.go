@@ -52,7 +52,9 @@ func (w *world) request(r *region) {
 	h := &run{region: r, token: w.next(), began: w.now, created: now, freed: slices.Clone(w.freed[r])}
 	claim := &row{created: now, expires: w.expiry(r), token: h.token, body: fmt.Sprint("request ", h.token)}
 	if w.sameClaims {
-		claim.created, claim.expires, claim.token, claim.body = 0, epoch+lasting, 0, "request"
+		if claim.created, claim.token, claim.body = 0, 0, "request"; !w.style.forever {
+			claim.expires = epoch + lasting
+		}
 	}
 	switch {
 	case old == nil:
@@ -86,6 +88,9 @@ func (w *world) request(r *region) {
 }
 
 func (w *world) expiry(r *region) int64 {
+	if w.style.forever {
+		return crdt.Never
+	}
 	if !w.style.expiring || w.chance(2) {
 		return r.clock() + lasting
 	}
@@ -198,7 +203,9 @@ func (w *world) maintain(r *region) {
 		r.begin()
 		w.write(&run{region: r}, nil)
 	case n == 2:
-		next.expires += lease
+		if next.expires += lease; w.style.forever {
+			next.expires, next.body = crdt.Never, old.body+"."
+		}
 		r.begin()
 		w.write(&run{region: r}, &next)
 	default:

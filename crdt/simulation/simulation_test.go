@@ -14,6 +14,8 @@ var styles = map[string]style{
 	"races of slow handlers":    {slow: true},
 	"races of failing handlers": {failing: true, lasting: true},
 	"races and expiry":          {expiring: true},
+	"races without expiry":      {forever: true},
+	"no race without expiry":    {calm: true, forever: true},
 	"no race":                   {calm: true},
 	"no race and expiry":        {calm: true, expiring: true},
 	"no race and copies":        {calm: true, copies: true, lasting: true},

@@ -19,6 +19,8 @@ const (
 type style struct {
 	// lasting leaves out the deletion and reopening of results. expiring has rows expire.
 	lasting, expiring bool
+	// forever gives no row an expiry, so that a deleted one is forgotten as soon as every region has heard of it.
+	forever bool
 	// calm has one handler run at a time, in a region that has heard the others, and none crash.
 	calm bool
 	// gaps loses slots and truncates tables. restores takes a region back to a backup.

@@ -12,8 +12,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/jackc/pgx/v5"
-
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
@@ -28,19 +26,13 @@ func TestMain(m *testing.M) {
 		os.Exit(m.Run())
 	}
 	ctx := context.Background()
-	w, err := Open(ctx, Options{URL: url, Region: "a", Mapping: mapping, TimeZone: time.UTC, Lease: time.Hour, Listener: nobody{}, Logger: slog.Default()})
+	w, err := Open(ctx, Options{URL: url, Region: "a", Lease: time.Hour, Committed: func(Commit) {}, Logger: slog.Default()})
 	for err == nil {
 		err = w.Step(ctx)
 	}
 	fmt.Fprintln(os.Stderr, err)
 	os.Exit(1)
 }
-
-type nobody struct{}
-
-func (nobody) Record(*pgx.Batch, []Outcome) {}
-func (nobody) Committed([]Outcome)          {}
-func (nobody) Horizon() int64               { return 0 }
 
 // runAgent runs a writer in a process of its own until some SQL is true. It kills it then, and returns its peak memory in MB.
 func runAgent(r *region, until string, patience time.Duration) int {

@@ -9,12 +9,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/jackc/pgx/v5"
-
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
+	"github.com/idemesh/idemesh/migrations"
 )
 
 const (
@@ -42,7 +41,6 @@ type region struct {
 	db      *pgtest.DB
 	options Options
 	writer  *Writer
-	horizon int64
 
 	// outbox is the versions that no peer has been given, and unread those that the test has not seen.
 	outbox, unread []Incoming
@@ -62,13 +60,9 @@ func newRegion(t *testing.T, name, ddl string) *region {
 
 func install(t *testing.T, db *pgtest.DB, name, ddl string) *region {
 	r := &region{t: t, db: db, items: map[string]crdt.Reason{}}
-	r.options = Options{URL: db.URL(pgtest.Agent), Region: name, Mapping: mapping, TimeZone: time.UTC, Lease: time.Hour, Listener: r, Logger: slog.New(slog.DiscardHandler)}
+	r.options = Options{URL: db.URL(pgtest.Agent), Region: name, Lease: time.Hour, Committed: r.committed, Logger: slog.New(slog.DiscardHandler)}
 	db.Exec(pgtest.Owner, ddl+"; GRANT SELECT, INSERT, UPDATE, DELETE, TRUNCATE ON keys TO app")
-	table, err := keytable.Inspect(t.Context(), db.Pool(pgtest.Owner), mapping)
-	r.must(err)
-	sql, err := InstallSQL(t.Context(), db.Pool(pgtest.Owner), table, pgtest.Agent)
-	r.must(err)
-	db.Exec(pgtest.Owner, sql)
+	r.must(migrations.Run(t.Context(), migrations.Options{URL: db.URL(pgtest.Owner), AgentRole: pgtest.Agent, AgentURL: r.options.URL, Region: name, Peers: []string{"peer"}, Mapping: mapping}))
 	t.Cleanup(r.close)
 	return r
 }
@@ -100,12 +94,8 @@ func (r *region) close() {
 	}
 }
 
-func (r *region) Record(*pgx.Batch, []Outcome) {}
-
-func (r *region) Horizon() int64 { return r.horizon }
-
-func (r *region) Committed(outcomes []Outcome) {
-	for _, o := range outcomes {
+func (r *region) committed(c Commit) {
+	for _, o := range c.Outcomes {
 		news := Incoming{Key: o.Key}
 		for _, v := range o.Versions {
 			news.Versions = append(news.Versions, v.Version)
@@ -235,7 +225,7 @@ func (r *region) entry(key string) *crdt.Entry {
 func (r *region) loseSlot() {
 	r.close()
 	wait.NoError(r.t, "the slot to be dropped", func() error {
-		return r.db.Database.Exec(r.t.Context(), pgtest.Superuser, "SELECT pg_drop_replication_slot($1)", SlotName(r.db.Name))
+		return r.db.Database.Exec(r.t.Context(), pgtest.Superuser, "SELECT pg_drop_replication_slot("+keytable.SlotNameSQL+")")
 	})
 }
 

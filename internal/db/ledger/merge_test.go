@@ -123,13 +123,13 @@ func TestTheTablesOwnTriggersAreLivedWith(t *testing.T) {
 
 func TestAnExpiredKeyLeavesTheLedgerOnceEveryPeerIsHeard(t *testing.T) {
 	a := newRegion(t, "a", plainTable)
-	a.app("INSERT INTO keys (key, state, expires_at) VALUES ('k', 'completed', now() - interval '1 s')", remove("k"))
+	a.app("INSERT INTO keys (key, state, expires_at) VALUES ('k', 'completed', now())", remove("k"))
 	a.means("k#1 completed")
 	entries := func() int { return pgtest.Value[int](a.db, "SELECT count(*) FROM idemesh.ledger") }
 	if entries() != 1 {
 		t.Fatal("the key was forgotten while a rival could still arrive")
 	}
-	a.horizon = a.writer.Progress().Clock
+	a.db.Exec(pgtest.Owner, "DELETE FROM idemesh.peers")
 	a.workUntil("the key to be forgotten", func() bool { return entries() == 0 })
 }
 

@@ -1,6 +1,7 @@
 package feed
 
 import (
+	"errors"
 	"slices"
 	"strings"
 	"testing"
@@ -124,7 +125,7 @@ func TestANewLeaderGoesOnWhereTheLastStopped(t *testing.T) {
 	a.pay("large", 1, 4<<20)
 	b.hears(a)
 	wait.For(t, "b to store its position", func() bool {
-		return pgtest.Value[int](b.db, "SELECT all_seq FROM idemesh.feeds") == pgtest.Value[int](a.db, "SELECT seq FROM idemesh.capture")
+		return pgtest.Value[int](b.db, "SELECT all_seq FROM idemesh.peers") == pgtest.Value[int](a.db, "SELECT seq FROM idemesh.capture")
 	})
 	before := b.links["a"].Bytes(loopback.ToClient)
 
@@ -177,19 +178,18 @@ func TestARestoredRegionGetsItsLostWritesBackAndPassesThemOn(t *testing.T) {
 func TestAPeerThatDiffersIsRefusedWithTheCause(t *testing.T) {
 	regions := newMesh(t, pgtest.New(t), pgtest.New(t))
 	a, b := regions[0], regions[1]
-	b.mapping.Effect = "body"
+	b.db.Exec(pgtest.Owner, `UPDATE idemesh.region SET mapping = mapping || '{"effect": "body"}'`)
 	a.start()
 	b.start()
 	a.pay("k", 1, 10)
 	b.logs("table.effect")
 	b.has(0)
 
-	err := peer.Follow(t.Context(), b.feeds.Node, "a", feedCall, request{Format: format + 1}, nil)
+	_, err := peer.Call[welcome](t.Context(), b.feeds.Node, "a", greetCall, greeting{Format: keytable.Format + 1})
 	if err == nil || !strings.Contains(err.Error(), "format") {
 		t.Errorf("a reader of another format got %v", err)
 	}
-	b.mapping = mapping
-	b.start()
+	b.migrate(mapping)
 	b.hears(a)
 	b.has(1)
 }
@@ -197,11 +197,18 @@ func TestAPeerThatDiffersIsRefusedWithTheCause(t *testing.T) {
 func TestAMalformedFrameIsRefused(t *testing.T) {
 	table := &keytable.Table{Mapping: keytable.Mapping{Key: []string{"key"}, Expires: "until"}}
 	frame := func(key string, v crdt.Version) []byte {
-		return encodeFrame(header{Heard: 7}, appendKey(nil, ledger.Incoming{Key: keytable.NewKey(key), Versions: []crdt.Version{v}}))
+		return encodeFrame(ledger.Head{Clock: 7}, appendKey(nil, ledger.Incoming{Key: keytable.NewKey(key), Versions: []crdt.Version{v}}))
+	}
+	read := func(frame []byte) (ledger.Head, []ledger.Incoming, error) {
+		h, keys, err := decodeFrame(frame)
+		for _, in := range keys {
+			err = errors.Join(err, ledger.CheckVersions(table, in))
+		}
+		return h, keys, err
 	}
 	row := crdt.Row{Columns: []string{"key", "until"}, Values: [][]byte{[]byte("k"), nil}}
 	good := frame("k", crdt.Version{Row: row})
-	if h, keys, err := decodeFrame(good, table); err != nil || h.Heard != 7 || len(keys) != 1 {
+	if h, keys, err := read(good); err != nil || h.Clock != 7 || len(keys) != 1 {
 		t.Fatalf("got %v, %v, %v", h, keys, err)
 	}
 	bad := [][]byte{
@@ -209,13 +216,41 @@ func TestAMalformedFrameIsRefused(t *testing.T) {
 		frame("k", crdt.Version{Row: crdt.Row{Columns: row.Columns[:1], Values: row.Values[:1]}}), append(slices.Clone(good), 0),
 	}
 	for size := range good {
-		if size != len(encodeFrame(header{Heard: 7}, nil)) {
+		if size != len(encodeFrame(ledger.Head{Clock: 7}, nil)) {
 			bad = append(bad, good[:size])
 		}
 	}
 	for _, data := range bad {
-		if _, _, err := decodeFrame(data, table); err == nil {
+		if _, _, err := read(data); err == nil {
 			t.Errorf("%q was taken for a frame", data)
+		}
+	}
+}
+
+func TestACopyThatReadsUnderARegionsNameIsRefused(t *testing.T) {
+	regions := startMesh(t, 2)
+	a, b := regions[0], regions[1]
+	wait.For(t, "a to refuse the copy", func() bool {
+		_, err := peer.Call[crdt.Place](t.Context(), b.feeds.Node, "a", markerCall, markerRequest{Lineage: "a copy", Acknowledged: crdt.Never})
+		return err != nil && strings.Contains(err.Error(), "--cloned")
+	})
+	if acknowledged := pgtest.Value[int64](a.db, "SELECT acknowledged FROM idemesh.readers"); acknowledged == crdt.Never {
+		t.Error("the copy has moved a's horizon")
+	}
+}
+
+func TestClocksDifferOnlyByWhatIsSure(t *testing.T) {
+	start := time.Now()
+	at := func(clock, asked, answered time.Duration) reading {
+		return reading{clock.Microseconds(), start.Add(asked), start.Add(answered)}
+	}
+	const ms = time.Millisecond
+	here := at(100*ms, 100*ms, 102*ms)
+	for there, want := range map[reading]time.Duration{
+		at(1*ms, 0, 90*ms): 0, at(90*ms, 0, 90*ms): 0, at(590*ms, 0, 90*ms): 500 * ms, at(-502*ms, 0, 90*ms): 500 * ms,
+	} {
+		if got := skew(here, there); got != want.Microseconds() || skew(there, here) != got {
+			t.Errorf("a clock that showed %d µs differs by %d µs, want %v", there.clock, got, want)
 		}
 	}
 }

@@ -13,8 +13,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/jackc/pgx/v5"
-
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
@@ -23,16 +21,17 @@ import (
 	"github.com/idemesh/idemesh/internal/sandbox/loopback"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
+	"github.com/idemesh/idemesh/migrations"
 )
 
 var mapping = keytable.Mapping{Name: "keys", Key: []string{"key"}, Effect: "charge"}
 
 // region is a database, and an address behind which its agents come and go.
 type region struct {
-	t       *testing.T
-	name    string
-	db      *pgtest.DB
-	mapping keytable.Mapping
+	t     *testing.T
+	name  string
+	db    *pgtest.DB
+	peers []string
 	// links lead to the other regions.
 	links map[string]*loopback.Link
 	// nodes get the region's calls in turn, as from a load balancer.
@@ -74,15 +73,16 @@ func (r *region) ServeHTTP(w http.ResponseWriter, req *http.Request) {
 func newMesh(t *testing.T, databases ...*pgtest.DB) []*region {
 	var regions []*region
 	for i, database := range databases {
-		r := &region{t: t, name: string(rune('a' + i)), db: database, mapping: mapping, links: map[string]*loopback.Link{}, stop: func() {}}
+		r := &region{t: t, name: string(rune('a' + i)), db: database, links: map[string]*loopback.Link{}, stop: func() {}}
 		r.nodes.Store(new([]*peer.Node))
 		database.Exec(pgtest.Owner, `CREATE TABLE keys (key text PRIMARY KEY, state text NOT NULL DEFAULT 'pending', charge text, body text,
 			expires_at timestamptz NOT NULL DEFAULT now() + '1 day'); GRANT ALL ON keys TO app`)
-		table, err := keytable.Inspect(t.Context(), database.Pool(pgtest.Owner), mapping)
-		r.must(err)
-		sql, err := ledger.InstallSQL(t.Context(), database.Pool(pgtest.Owner), table, pgtest.Agent)
-		r.must(err)
-		database.Exec(pgtest.Owner, sql)
+		for j := range databases {
+			if j != i {
+				r.peers = append(r.peers, string(rune('a'+j)))
+			}
+		}
+		r.migrate(mapping)
 		regions = append(regions, r)
 	}
 	for _, to := range regions {
@@ -121,12 +121,17 @@ func (r *region) must(err error) {
 	}
 }
 
+func (r *region) migrate(m keytable.Mapping) {
+	r.must(migrations.Run(r.t.Context(), migrations.Options{
+		URL: r.db.URL(pgtest.Owner), AgentRole: pgtest.Agent, AgentURL: r.db.URL(pgtest.Agent), Region: r.name, Peers: r.peers, Mapping: m,
+	}))
+}
+
 // agent returns an agent that does not lead.
 func (r *region) agent() *Feeds {
 	agents := map[string]string{}
-	var peers []string
 	for name, link := range r.links {
-		agents[name], peers = "http://"+link.Addr(), append(peers, name)
+		agents[name] = "http://" + link.Addr()
 	}
 	pool, err := db.Connect(r.t.Context(), r.db.URL(pgtest.Agent))
 	r.must(err)
@@ -134,8 +139,8 @@ func (r *region) agent() *Feeds {
 	r.t.Cleanup(pool.Close)
 	r.t.Cleanup(node.Close)
 	return New(Options{
-		Ledger: ledger.Options{URL: r.db.URL(pgtest.Agent), Region: r.name, Mapping: r.mapping, TimeZone: time.UTC, Lease: time.Hour, Logger: slog.New(slog.NewTextHandler(&r.log, nil))},
-		Record: func(*pgx.Batch, []ledger.Outcome) {}, Pool: pool, Node: node, Peers: peers, MarkerEvery: 50 * time.Millisecond, PassOnAfter: time.Second,
+		Ledger: ledger.Options{URL: r.db.URL(pgtest.Agent), Region: r.name, Lease: time.Hour, Logger: slog.New(slog.NewTextHandler(&r.log, nil))},
+		Pool:   pool, Node: node, Peers: r.peers, MarkerEvery: 50 * time.Millisecond, PassOnAfter: time.Second,
 	})
 }
 
