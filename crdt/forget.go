@@ -12,8 +12,8 @@ type era struct {
 	end     int64
 }
 
-// keptUntil is the horizon past which v bears on nothing. Without an expiry, that is just after its
-// deletion, so that it shares an era with the run that took it over. A copy's end has no time of its own.
+// keptUntil is the horizon past which v bears on nothing. A deletion of format 1 or 2 may have no expiry.
+// It is kept until just after its time, so that it shares an era with the run that took it over. A copy's end has no time of its own.
 func (v *Version) keptUntil() int64 {
 	if v.Deleted && v.Expiry == Never && !v.Found {
 		return v.Edit + 1

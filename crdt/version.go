@@ -170,7 +170,7 @@ func (v *Version) beginning() int64 {
 	return v.Born
 }
 
-// end is when an execution's lifetime ends. Without an expiry that is its deletion:
+// end is when an execution's lifetime ends. For a deletion of format 2 without an expiry, that is its own time:
 // each region then forgets it in its own time, so the key's next use may have no floor.
 func (v *Version) end() int64 {
 	if v.Deleted && v.Expiry == Never && v.State == Completed && v.Format2 {

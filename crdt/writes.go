@@ -133,6 +133,12 @@ func (c *capturing) edit(row Row, moment int64, relocks bool) {
 	if old.State != Completed || c.Read(old.Row).Effect == c.Read(row).Effect {
 		c.entry.Versions = slices.DeleteFunc(c.entry.Versions, func(k *Known) bool { return k == old })
 	}
+	// The row's deletion may be waiting for it. A peer that has forgotten that would show the edit.
+	for _, k := range c.entry.Versions {
+		if k.Deleted && !k.Replay && k.ID() == v.ID() {
+			c.out.Versions = append(c.out.Versions, k)
+		}
+	}
 	c.show(c.add(v), row)
 }
 
@@ -193,6 +199,10 @@ func (c *capturing) free(moment int64) {
 // end ends an execution before its time, in every region.
 func (c *capturing) end(v Version, moment int64) {
 	v.Edit, v.Deleted, v.Found = moment, true, false
+	// It is forgotten at last, but not before a rival's claim that is still open has had time to commit.
+	if v.Expiry == Never {
+		v.Expiry = moment + max(c.Lease, 1)
+	}
 	c.add(v)
 }
 

@@ -71,6 +71,7 @@ type transaction struct {
 	// id is set once it is in the WAL, though perhaps not visible.
 	id     uint32
 	before *row
+	began  int64
 }
 
 func (r *region) nextPlace() crdt.Place {
@@ -88,7 +89,7 @@ func (r *region) visible() *row {
 	return r.row
 }
 
-func (r *region) begin() { r.open = &transaction{row: r.row} }
+func (r *region) begin() { r.open = &transaction{began: r.world.now, row: r.row} }
 
 // write changes the row in the open transaction.
 func (r *region) write(next *row) {
@@ -112,6 +113,7 @@ func (r *region) write(next *row) {
 func (r *region) commit() {
 	tx := r.open
 	tx.id, tx.before, r.row = r.log(commit{changes: tx.changes}), r.row, tx.row
+	r.world.overlong = r.world.overlong || r.world.now-tx.began > lease
 	for _, then := range tx.committed {
 		then()
 	}

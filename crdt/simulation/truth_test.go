@@ -186,7 +186,8 @@ func (w *world) check() {
 			}
 		}
 	}
-	if !w.style.expiring {
+	// A key's lifetime may be over before a claim commits: at its expiry or, without one, a lease after its deletion.
+	if !w.style.expiring && (!w.style.forever || !w.overlong) {
 		w.checkCharges(named)
 	}
 	for _, h := range w.runs {

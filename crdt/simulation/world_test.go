@@ -42,6 +42,8 @@ type flaws struct {
 
 // world plays one history.
 type world struct {
+	// overlong is set once a transaction has stayed open for longer than a lease.
+	overlong bool
 	truth
 	style   style
 	flaws   flaws

@@ -10,6 +10,8 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/jackc/pgx/v5"
+
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
@@ -270,4 +272,15 @@ func TestARowWhoseDeletionIsDecodedButNotVisibleIsNotAdopted(t *testing.T) {
 	}
 	standbyNames(a, "")
 	a.means()
+}
+
+func TestAWriterDoesNotGoOnFromAPositionThatARestoreHasUndone(t *testing.T) {
+	a := newRegion(t, "a", plainTable)
+	a.db.Exec(pgtest.Owner, "CREATE TABLE saved AS TABLE idemesh.capture")
+	a.app(claim("k"))
+	a.catchUp()
+	a.db.Exec(pgtest.Owner, "DELETE FROM idemesh.ledger; DELETE FROM idemesh.capture; INSERT INTO idemesh.capture TABLE saved")
+	if err := a.writer.Exec(t.Context(), pgx.Batch{}); !errors.Is(err, ErrReplaced) {
+		t.Errorf("the writer got %v", err)
+	}
 }

@@ -1,6 +1,6 @@
--- Fails, on the NULL, if another writer has taken over.
+-- Fails, on the NULL, if another writer has taken over, or a restore has put the row back.
 WITH saved AS (
-    UPDATE idemesh.capture SET writer = CASE WHEN writer = @writer::uuid THEN writer END,
+    UPDATE idemesh.capture SET writer = CASE WHEN (writer, place, seq) = (@writer::uuid, @last_place::bigint, @last_seq::bigint) THEN writer END,
         source = @source::text, shift = @shift::bigint, place = @place::bigint, passed = @passed::bigint,
         clock = @clock::bigint, part = @part::bigint, seq = @seq::bigint
     RETURNING true)

@@ -21,8 +21,8 @@ const (
 	batchKeys  = 2000
 )
 
-// ErrReplaced means that another process has become the ledger's writer.
-var ErrReplaced = errors.New("another agent has taken over the ledger")
+// ErrReplaced means that the ledger is no longer as this writer left it.
+var ErrReplaced = errors.New("another agent has taken over the ledger, or it was restored")
 
 // Outcome is what one commit of the ledger has made of a key.
 type Outcome struct {
@@ -84,7 +84,7 @@ func (s *step) commit(ctx context.Context) error {
 		}
 	}
 	s.announce()
-	s.at.save(&s.batch)
+	s.at.save(&s.batch, &s.Writer.at)
 	if s.conn.PgConn().TxStatus() != 'I' {
 		s.batch.Queue("COMMIT")
 	}

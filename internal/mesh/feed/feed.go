@@ -150,6 +150,11 @@ func (t *term) open(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	// A restore in place may have come between.
+	if err := t.checkLineage(ctx); err != nil {
+		w.Close()
+		return err
+	}
 	t.writer, t.outbox = w, newOutbox(w.Head())
 	t.share()
 	return nil

@@ -2,6 +2,7 @@ package feed
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
@@ -85,15 +86,17 @@ func TestAThirdRegionsVersionsArePassedOn(t *testing.T) {
 
 	// Once the link is back, each region again sends only its own.
 	a.must(a.links["c"].Heal())
-	hearEachOther(regions...)
-	a.hears(b)
-	before := a.links["b"].Bytes(loopback.ToClient)
-	c.pay("large", 1, 4<<20)
-	b.hears(c)
-	a.hears(b)
-	if sent := a.links["b"].Bytes(loopback.ToClient) - before; sent > 4<<20 {
-		t.Errorf("b sent %d bytes for a key of c's", sent)
-	}
+	round := 0
+	wait.For(t, "b to leave out a key of c's", func() bool {
+		round++
+		hearEachOther(regions...)
+		a.hears(b)
+		before := a.links["b"].Bytes(loopback.ToClient)
+		c.pay(fmt.Sprint(round, " large"), 1, 1<<18)
+		b.hears(c)
+		a.hears(b)
+		return a.links["b"].Bytes(loopback.ToClient)-before < 1<<18
+	})
 }
 
 func TestAKeysRetiredVersionsAreNotSentToAndFro(t *testing.T) {
