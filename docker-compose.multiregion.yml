@@ -58,7 +58,6 @@ services:
     volumes: [./deploy/compose/init.sql:/docker-entrypoint-initdb.d/init.sql:ro, db-us-east:/var/lib/postgresql/data]
     networks:
       us-east: {aliases: [db]}
-      mesh: {aliases: [db.us-east.mesh], ipv4_address: 172.29.70.11}
   migrate-us-east:
     <<: *migrate
     environment: {<<: *secrets, IDEMESH_REGION: us-east}
@@ -67,7 +66,7 @@ services:
       db-us-east: {condition: service_healthy}
   agent-us-east:
     <<: *agent
-    environment: {<<: *secrets, IDEMESH_REGION: us-east, US_EAST_DB: "db:5432"}
+    environment: {<<: *secrets, IDEMESH_REGION: us-east}
     ports: ["127.0.0.1:7071:7070", "127.0.0.1:8081:8080"]
     networks:
       us-east: {}
@@ -87,7 +86,6 @@ services:
     volumes: [./deploy/compose/init.sql:/docker-entrypoint-initdb.d/init.sql:ro, db-eu-west:/var/lib/postgresql/data]
     networks:
       eu-west: {aliases: [db]}
-      mesh: {aliases: [db.eu-west.mesh], ipv4_address: 172.29.70.21}
   migrate-eu-west:
     <<: *migrate
     environment: {<<: *secrets, IDEMESH_REGION: eu-west}
@@ -96,7 +94,7 @@ services:
       db-eu-west: {condition: service_healthy}
   agent-eu-west:
     <<: *agent
-    environment: {<<: *secrets, IDEMESH_REGION: eu-west, EU_WEST_DB: "db:5432"}
+    environment: {<<: *secrets, IDEMESH_REGION: eu-west}
     ports: ["127.0.0.1:7072:7070", "127.0.0.1:8082:8080"]
     networks:
       eu-west: {}
@@ -116,7 +114,6 @@ services:
     volumes: [./deploy/compose/init.sql:/docker-entrypoint-initdb.d/init.sql:ro, db-ap-south:/var/lib/postgresql/data]
     networks:
       ap-south: {aliases: [db]}
-      mesh: {aliases: [db.ap-south.mesh], ipv4_address: 172.29.70.31}
   migrate-ap-south:
     <<: *migrate
     environment: {<<: *secrets, IDEMESH_REGION: ap-south}
@@ -125,7 +122,7 @@ services:
       db-ap-south: {condition: service_healthy}
   agent-ap-south:
     <<: *agent
-    environment: {<<: *secrets, IDEMESH_REGION: ap-south, AP_SOUTH_DB: "db:5432"}
+    environment: {<<: *secrets, IDEMESH_REGION: ap-south}
     ports: ["127.0.0.1:7073:7070", "127.0.0.1:8083:8080"]
     networks:
       ap-south: {}
@@ -175,7 +172,7 @@ networks:
   eu-west:
   ap-south:
   monitoring:
-  # All that joins the regions. Addresses are fixed because gossip advertises an
+  # Only the agents join it. Their addresses are fixed because gossip advertises an
   # IP address, which must be the same after deploy/compose/link.sh heals a cut.
   mesh:
     internal: true

@@ -22,14 +22,15 @@ listen:
   gossip: 0.0.0.0:7946
   gateway: 0.0.0.0:8080
 
-# With a certificate, write https:// in the addresses below.
+# Whole rows travel between the agents, so set this unless the network encrypts
+# them. Then write https:// in the addresses below.
 #tls:
 #  cert: /etc/idemesh/tls.crt
 #  key: /etc/idemesh/tls.key
 #  ca: /etc/idemesh/ca.crt
 
-# Every region, this one included, as the others reach it. Replication needs only
-# the database, whose password can come from PGPASSWORD. Routing needs the rest.
+# Every region. A region uses its own database, whose password can come from
+# PGPASSWORD, and the others' agents. Gossip and gateways serve routing.
 regions:
   us-east:
     database: postgres://idemesh@db.us-east.example:5432/app

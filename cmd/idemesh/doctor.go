@@ -14,8 +14,9 @@ func newDoctor() *cobra.Command {
 	return withConfig(withJSON(&cobra.Command{
 		Use:   "doctor",
 		Short: "Check settings, privileges, the table and the peers",
-		Long: `Connects to every region as this region's agent would, and prints the fix for
-each problem. It works before and after "idemesh migrate", and changes nothing.
+		Long: `Checks this region's database as its agent would use it, asks each peer's agent
+to check its own, and prints the fix for each problem. It works before and
+after "idemesh migrate", and changes nothing.
 
 Exits with 1 if there is a problem. A warning alone leaves it at 0.`,
 	}), func(cmd *cobra.Command, _ []string, cfg *config.Config) error {

@@ -21,7 +21,7 @@ import (
 func newStatus() *cobra.Command {
 	cmd := withJSON(&cobra.Command{
 		Use:   "status",
-		Short: "Show this region's lag, slots, routing, overrides and queue",
+		Short: "Show this region's capture, lag, routing, overrides and queue",
 		Long: `Asks the region's agent. If that does not answer, shows what the region's
 database knows.`,
 	})
@@ -84,8 +84,17 @@ func describeAgent(p *page, status *agent.Status, unanswered error) {
 }
 
 func describeReplication(p *page, status replicate.Status) {
-	if status.PausedAt != nil {
-		p.row("Paused", "since "+status.PausedAt.UTC().Format(time.RFC3339)+"; no peer reads this region until `idemesh region resume`")
+	if trouble := status.CaptureTrouble(); trouble != nil {
+		p.row("Capture", trouble.String())
+	} else {
+		p.row("Capture", "keeps up")
+	}
+	for _, slot := range status.Slots {
+		text := fmt.Sprintf("%s keeps %s of WAL", slot.Name, config.Bytes(slot.RetainedBytes))
+		if slot.Region == "" {
+			text += "; an earlier release has left it, so run `idemesh migrate`"
+		}
+		p.row("Slot", text)
 	}
 	for _, left := range status.StandbySlots {
 		p.row("Standby", fmt.Sprintf("a slot keeps %s of WAL; %s", config.Bytes(left.RetainedBytes), left.Fix()))
@@ -106,17 +115,6 @@ func describeReplication(p *page, status replicate.Status) {
 			note = fmt.Sprintf("%s; %d rows merged so far", peer.ResyncReason, peer.ResyncRows)
 		}
 		p.row(peer.Region, peer.State, lagText(peer.LagSeconds), slo, peer.Applied, cmp.Or(strings.Join(strings.Fields(note), " "), "-"))
-	}
-	if len(status.Slots) > 0 {
-		p.row()
-		p.row("SLOT", "READER", "CONNECTED", "RETAINED WAL")
-	}
-	for _, slot := range status.Slots {
-		connected := "no"
-		if slot.Active {
-			connected = "yes"
-		}
-		p.row(slot.Name, cmp.Or(slot.Region, "unknown"), connected, config.Bytes(slot.RetainedBytes))
 	}
 }
 

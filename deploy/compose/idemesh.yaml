@@ -3,20 +3,20 @@ secret: ${IDEMESH_SECRET}
 admin_token: ${IDEMESH_TOKEN}
 listen: {agent: "0.0.0.0:7070", gossip: "0.0.0.0:7946", gateway: "0.0.0.0:8080"}
 
-# Each agent sets its own region's variable, so that a cut leaves it its database.
+# An agent uses only its own region's database, which is db on that region's network.
 regions:
   us-east:
-    database: postgres://idemesh:idemesh@${US_EAST_DB:-db.us-east.mesh:5432}/app
+    database: postgres://idemesh:idemesh@db:5432/app
     agent: http://agent-us-east:7070
     gossip: agent.us-east.mesh:7946
     gateway: http://agent-us-east:8080
   eu-west:
-    database: postgres://idemesh:idemesh@${EU_WEST_DB:-db.eu-west.mesh:5432}/app
+    database: postgres://idemesh:idemesh@db:5432/app
     agent: http://agent-eu-west:7070
     gossip: agent.eu-west.mesh:7946
     gateway: http://agent-eu-west:8080
   ap-south:
-    database: postgres://idemesh:idemesh@${AP_SOUTH_DB:-db.ap-south.mesh:5432}/app
+    database: postgres://idemesh:idemesh@db:5432/app
     agent: http://agent-ap-south:7070
     gossip: agent.ap-south.mesh:7946
     gateway: http://agent-ap-south:8080

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Takes a region of docker-compose.multiregion.yml off the shared network, or puts it back.
+# Takes an agent of docker-compose.multiregion.yml off the shared network, or puts it back.
 set -eu
 
 usage() {
@@ -9,20 +9,18 @@ usage() {
 
 action=${1:-} region=${2:-}
 case $region in
-us-east) address=172.29.70.1 ;;
-eu-west) address=172.29.70.2 ;;
-ap-south) address=172.29.70.3 ;;
+us-east) address=172.29.70.12 ;;
+eu-west) address=172.29.70.22 ;;
+ap-south) address=172.29.70.32 ;;
 *) usage ;;
 esac
 
 case $action in
 cut)
 	docker network disconnect idemesh_mesh "idemesh-agent-$region-1"
-	docker network disconnect idemesh_mesh "idemesh-db-$region-1"
 	;;
 heal)
-	docker network connect --ip "${address}2" --alias "agent-$region" --alias "agent.$region.mesh" idemesh_mesh "idemesh-agent-$region-1"
-	docker network connect --ip "${address}1" --alias "db-$region" --alias "db.$region.mesh" idemesh_mesh "idemesh-db-$region-1"
+	docker network connect --ip "$address" --alias "agent-$region" --alias "agent.$region.mesh" idemesh_mesh "idemesh-agent-$region-1"
 	;;
 *) usage ;;
 esac

@@ -47,15 +47,25 @@ groups:
           summary: "{{ $labels.region }} cannot read {{ $labels.peer }}."
           runbook_url: docs/runbook.md#stream-stopped
 
+      - alert: IdemeshCaptureBehind
+        expr: |
+          max by (job, region) (idemesh_capture_lag_seconds
+            * on (job, instance) group_left (region) instance:idemesh_leader:info) > 30
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.region }} has not captured its writes of the last {{ $value | humanizeDuration }}."
+          runbook_url: docs/runbook.md#capture-behind
+
       - alert: IdemeshRetainedWAL
         expr: |
-          max by (job, region, peer) ((idemesh_retained_wal_bytes > on (job, instance) group_left ()
+          max by (job, region) ((idemesh_retained_wal_bytes > on (job, instance) group_left ()
               ((idemesh_retained_wal_limit_bytes > 0) / 2 or idemesh_retained_wal_limit_bytes + 5 * 2^30))
             * on (job, instance) group_left (region) instance:idemesh_leader:info)
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.region }} keeps {{ $value | humanize1024 }}B of WAL for {{ $labels.peer }}."
+          summary: "{{ $labels.region }} keeps {{ $value | humanize1024 }}B of WAL for its slot."
           runbook_url: docs/runbook.md#retained-wal
 
       - alert: IdemeshSlotOnStandby

@@ -66,20 +66,34 @@ tests:
           - exp_labels: {job: mesh, region: a, peer: b, severity: critical}
             exp_annotations: {summary: "a cannot read b.", runbook_url: "docs/runbook.md#stream-stopped"}
 
+  - name: capture that stays behind
+    interval: 1m
+    input_series:
+      - *agent
+      - *leads
+      - {series: 'idemesh_capture_lag_seconds{job="mesh", instance="a1"}', values: 1 45 1 60 120 180}
+    alert_rule_test:
+      - {alertname: IdemeshCaptureBehind, eval_time: 4m, exp_alerts: []}
+      - alertname: IdemeshCaptureBehind
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {job: mesh, region: a, severity: critical}
+            exp_annotations: {summary: "a has not captured its writes of the last 3m 0s.", runbook_url: "docs/runbook.md#capture-behind"}
+
   - name: WAL past half its limit
     interval: 1m
     input_series:
       - *agent
       - *leads
       - {series: 'idemesh_retained_wal_limit_bytes{job="mesh", instance="a1"}', values: 2048x20}
-      - {series: 'idemesh_retained_wal_bytes{job="mesh", instance="a1", peer="b"}', values: 1024x9 1536x9}
+      - {series: 'idemesh_retained_wal_bytes{job="mesh", instance="a1", peer="a"}', values: 1024x9 1536x9}
     alert_rule_test:
       - {alertname: IdemeshRetainedWAL, eval_time: 9m, exp_alerts: []}
       - alertname: IdemeshRetainedWAL
         eval_time: 15m
         exp_alerts:
-          - exp_labels: {job: mesh, region: a, peer: b, severity: warning}
-            exp_annotations: {summary: "a keeps 1.5kiB of WAL for b.", runbook_url: "docs/runbook.md#retained-wal"}
+          - exp_labels: {job: mesh, region: a, severity: warning}
+            exp_annotations: {summary: "a keeps 1.5kiB of WAL for its slot.", runbook_url: "docs/runbook.md#retained-wal"}
 
   - name: WAL past 5 GB when there is no limit
     interval: 1m
@@ -87,14 +101,14 @@ tests:
       - *agent
       - *leads
       - {series: 'idemesh_retained_wal_limit_bytes{job="mesh", instance="a1"}', values: 0x20}
-      - {series: 'idemesh_retained_wal_bytes{job="mesh", instance="a1", peer="b"}', values: 4294967296x9 6442450944x9}
+      - {series: 'idemesh_retained_wal_bytes{job="mesh", instance="a1", peer="a"}', values: 4294967296x9 6442450944x9}
     alert_rule_test:
       - {alertname: IdemeshRetainedWAL, eval_time: 9m, exp_alerts: []}
       - alertname: IdemeshRetainedWAL
         eval_time: 15m
         exp_alerts:
-          - exp_labels: {job: mesh, region: a, peer: b, severity: warning}
-            exp_annotations: {summary: "a keeps 6GiB of WAL for b.", runbook_url: "docs/runbook.md#retained-wal"}
+          - exp_labels: {job: mesh, region: a, severity: warning}
+            exp_annotations: {summary: "a keeps 6GiB of WAL for its slot.", runbook_url: "docs/runbook.md#retained-wal"}
 
   - name: a slot that stays on a former primary
     interval: 1m

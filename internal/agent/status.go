@@ -12,11 +12,12 @@ import (
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/dashboard"
 	"github.com/idemesh/idemesh/internal/mesh/gossip"
+	"github.com/idemesh/idemesh/internal/ops/doctor"
 	"github.com/idemesh/idemesh/internal/regionstatus"
 )
 
 // StatusPath is where an agent serves its Status.
-const StatusPath = "/v1/status"
+const StatusPath = regionstatus.Path
 
 // Status is what an agent reports of its region.
 type Status = regionstatus.Region
@@ -24,6 +25,10 @@ type Status = regionstatus.Region
 func (a *agent) addStatus(context.Context) error {
 	a.reports = &regionstatus.Source{Config: a.Config, Version: a.Version, Replicator: a.replicator, Overrides: a.book, Router: a.router}
 	a.admin.Handle("GET "+StatusPath, admin.Serve(func(r *http.Request) (*Status, error) { return a.reports.Read(r.Context(), a.pool) }))
+	doctor.AnswerPeers(a.node, a.Config, func(ctx context.Context) (*Status, error) {
+		status, _ := a.reports.Read(ctx, a.pool) // Doctor's own checks say what is wrong with the database.
+		return status, nil
+	})
 	return nil
 }
 

@@ -93,7 +93,7 @@ func assessRegion(view regionView) []finding {
 			[]string{r.DatabaseError},
 		}}
 	}
-	findings := assessSlots(name, r)
+	findings := assessCapture(name, r)
 	if r.SetAside > 0 {
 		findings = append(findings, finding{
 			bad, fmt.Sprintf("%s cannot store %s", name, count(r.SetAside, "key", "keys")),
@@ -104,24 +104,28 @@ func assessRegion(view regionView) []finding {
 	return findings
 }
 
-func assessSlots(name string, r *regionReport) (findings []finding) {
-	if r.PausedAt != nil {
-		findings = append(findings, finding{Level: warning, What: name + " is paused", Meaning: "No region reads it until idemesh region resume is run there."})
+func assessCapture(name string, r *regionReport) (findings []finding) {
+	if trouble := r.CaptureTrouble(); trouble != nil {
+		f := finding{Level: warning, What: name + " " + trouble.What, Meaning: "No region hears of its new keys, and it sends no compensation: " + trouble.Next + "."}
+		if trouble.Cause != "" {
+			f.Level, f.Causes = bad, []string{trouble.Cause}
+		}
+		findings = append(findings, f)
 	}
 	for _, left := range r.StandbySlots {
-		findings = append(findings, finding{warning, "A standby of " + name + " keeps WAL for a slot", "It was a primary, and no region will use that slot again.", []string{left.Fix()}})
+		findings = append(findings, finding{warning, "A standby of " + name + " keeps WAL for a slot", "It was a primary, and nothing will read that slot again.", []string{left.Fix()}})
 	}
 	for _, slot := range r.Slots {
 		switch {
 		case slot.Region == "":
 			findings = append(findings, finding{
-				warning, name + " keeps WAL for no known region",
-				"If the region is gone for good, retire it with idemesh region remove.", []string{"slot " + slot.Name},
+				warning, name + " keeps WAL for a slot of an earlier release",
+				"Nothing reads it. Run idemesh migrate there, which drops it.", []string{"slot " + slot.Name},
 			})
 		case r.WALLimit > 0 && slot.RetainedBytes > r.WALLimit/2:
 			findings = append(findings, finding{
-				Level: warning, What: fmt.Sprintf("%s keeps %d%% of its WAL limit for %s", name, 100*slot.RetainedBytes/r.WALLimit, slot.Region),
-				Meaning: fmt.Sprintf("At the limit the slot is dropped, and %s must copy the table again.", slot.Region),
+				Level: warning, What: fmt.Sprintf("%s keeps %d%% of its WAL limit", name, 100*slot.RetainedBytes/r.WALLimit),
+				Meaning: "Capture is behind, or a transaction there is long open. If capture is stuck at the limit, the slot is given up and the table is scanned.",
 			})
 		}
 	}

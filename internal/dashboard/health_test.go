@@ -18,8 +18,8 @@ func healthyView(name string, peers ...string) regionView {
 	r := &regionReport{WALLimit: 1000, Queue: &compensation.Summary{}}
 	for _, other := range peers {
 		r.Peers = append(r.Peers, replicate.PeerStatus{Region: other, LagSeconds: new(0.1), WithinSLO: true})
-		r.Slots = append(r.Slots, replicate.SlotStatus{Region: other, RetainedBytes: 10})
 	}
+	r.Slots = []replicate.SlotStatus{{Region: name, Active: true, RetainedBytes: 10}}
 	return regionView{Name: name, Fresh: true, Report: r}
 }
 
@@ -55,7 +55,19 @@ func TestTheFirstLineSaysWhetherTheMeshIsHealthyAndWhatIsOwed(t *testing.T) {
 		},
 		"much WAL": {
 			func(m *testMesh) { m.b.Report.Slots[0].RetainedBytes = 800 },
-			warning, attention, "b keeps 80% of its WAL limit for a.",
+			warning, attention, "b keeps 80% of its WAL limit.",
+		},
+		"capture is behind": {
+			func(m *testMesh) { m.b.Report.Capture.BehindSeconds = 75.5 },
+			warning, attention, "b has not captured its writes of the last 1m15s.",
+		},
+		"capture has a gap": {
+			func(m *testMesh) { m.b.Report.Capture.Gap = "lost_slot" },
+			warning, attention, "b has lost its slot, and scans its table for what it missed.",
+		},
+		"capture fails": {
+			func(m *testMesh) { m.b.Report.Capture = replicate.CaptureStatus{BehindSeconds: 60, Error: "refused"} },
+			bad, unhealthy, "b cannot capture its writes.",
 		},
 		"an override": {
 			func(m *testMesh) { m.overrides.InForce = []override.Event{{From: "b", To: "a"}} },
@@ -63,7 +75,7 @@ func TestTheFirstLineSaysWhetherTheMeshIsHealthyAndWhatIsOwed(t *testing.T) {
 		},
 		"the worst comes first": {
 			func(m *testMesh) { m.b.Report.Slots[0].Region, m.b.Report.SetAside = "", 2 },
-			bad, unhealthy, "b cannot store 2 keys. b keeps WAL for no known region.",
+			bad, unhealthy, "b cannot store 2 keys. b keeps WAL for a slot of an earlier release.",
 		},
 		"held": {
 			func(m *testMesh) { m.b.Report.Queue.Held.Count = 1 },

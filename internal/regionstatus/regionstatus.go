@@ -18,6 +18,9 @@ import (
 	"github.com/idemesh/idemesh/internal/request/forward"
 )
 
+// Path is where an agent serves its Region.
+const Path = "/v1/status"
+
 // Region is a region's state, as `idemesh status --json` prints it.
 type Region struct {
 	Region string `json:"region"`

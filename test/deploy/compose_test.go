@@ -41,6 +41,9 @@ func TestComposeServicesArePinnedCheckedAndOnLoopback(t *testing.T) {
 		if service.HealthCheck == nil && !strings.HasPrefix(name, "migrate-") {
 			t.Errorf("%s has no health check", name)
 		}
+		if _, shared := service.Networks["mesh"]; shared != strings.HasPrefix(name, "agent-") {
+			t.Errorf("the agents, and only they, must join the network between the regions, but for %s that is %v", name, shared)
+		}
 		for _, published := range service.Ports {
 			if published.HostIP != "127.0.0.1" {
 				t.Errorf("%s publishes %s on %q", name, published.Published, published.HostIP)

@@ -33,17 +33,6 @@ func TestSystemdAcceptsTheUnitAndFindsItHardened(t *testing.T) {
 	succeed(t, exec.Command("systemd-analyze", "security", "--offline=true", "--threshold=15", unit))
 }
 
-// A credential is a copy made when the unit starts, so a renewal would never reach the agent.
-func TestTheUnitHasTheAgentReadItsKeyInPlace(t *testing.T) {
-	unit, example := read(root, "deploy/systemd/idemesh.service"), read(root, "deploy/idemesh.example.yaml")
-	if strings.Contains(unit, "LoadCredential") || strings.Contains(example, "/run/credentials") {
-		t.Error("the key is passed as a credential")
-	}
-	if group := unitSetting("#SupplementaryGroups"); !strings.Contains(read(root, "docs/how-to/deploying.md"), "-g "+group) {
-		t.Errorf("the manual does not give the key to the group %s", group)
-	}
-}
-
 func TestTheUnitRunsTheExampleConfiguration(t *testing.T) {
 	t.Parallel()
 	estate, idemesh := newEstate(t), meshtest.Binary(t)

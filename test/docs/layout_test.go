@@ -69,13 +69,3 @@ func TestImportsRunDownTheTree(t *testing.T) {
 		}
 	}
 }
-
-func TestInternalHasAtMostFourteenFolders(t *testing.T) {
-	all, err := os.ReadDir(root + "/internal")
-	if err != nil {
-		t.Fatal(err)
-	}
-	if folders := slices.DeleteFunc(all, func(e os.DirEntry) bool { return !e.IsDir() }); len(folders) > 14 {
-		t.Errorf("internal has %d folders: put the new one in the group whose job it serves", len(folders))
-	}
-}

@@ -16,7 +16,7 @@ import (
 func source(t *testing.T) map[string][]*ast.File {
 	t.Helper()
 	packages := map[string][]*ast.File{}
-	for _, top := range []string{"internal", "idempotency", "replicate"} {
+	for _, top := range []string{"internal", "idempotency"} {
 		err := filepath.WalkDir(filepath.Join(root, top), func(path string, _ fs.DirEntry, err error) error {
 			if err != nil || !strings.HasSuffix(path, ".go") || strings.HasSuffix(path, "_test.go") || strings.Contains(path, "/demo/") {
 				return err

@@ -1,26 +1,21 @@
 package faults
 
 import (
-	"context"
+	"regexp"
 	"slices"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
 
-	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/leader"
-	"github.com/idemesh/idemesh/internal/db/ledger"
-	"github.com/idemesh/idemesh/internal/db/verify"
-	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/mesh/verify"
 	"github.com/idemesh/idemesh/internal/ops/doctor"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
-	"github.com/idemesh/idemesh/test/release"
 )
 
 // finding returns what doctor, run in r, says that holds the words.
@@ -56,56 +51,52 @@ func TestAReaderIsNeverTheSynchronousStandby(t *testing.T) {
 		_, err := app.Exec(t.Context(), "INSERT INTO idempotency_keys VALUES ('t', 's', 'k', 'h')")
 		committed <- err
 	}()
-	wait.Equal(t, "the row to be read", 1, func() int { return rows(m.B) })
-
-	writeSegments(m.A.DB, 3)
-	end := pgtest.Value[string](m.A.DB, "SELECT pg_current_wal_lsn()::text")
-	wait.Equal(t, "the slot to advance all the same", 1, func() int {
+	wait.For(t, "capture to wait too", func() bool {
 		expect(t, "synchronous standbys", count(m.A, "pg_stat_replication WHERE sync_state IN ('sync', 'quorum')"), 0)
-		return count(m.A, "pg_replication_slots WHERE confirmed_flush_lsn >= '"+end+"'")
+		return statusOf(t, m.A).Capture.BehindSeconds > 4
 	})
-	m.B.Hear(m.A)
 	expect(t, "commits that succeeded without a standby", len(committed), 0)
-	expect(t, "resyncs", resyncs(m.B, m.A), 1)
+	expect(t, "rows that have left the region", rows(m.B), 0)
 	expect(t, "the finding", finding(t, m.B, "synchronous_standby_names").Level, doctor.Warning)
 
 	set("")
 	must(t, <-committed)
 	m.Converge()
+	expect(t, "rows", rows(m.B), 1)
 }
 
-func TestACatchUpOutlastsTheDatabasesTimeouts(t *testing.T) {
+func TestTheWriterOutlastsTheDatabasesTimeouts(t *testing.T) {
 	t.Parallel()
-	m := meshtest.Start(t, meshtest.Options{Regions: 2, Dedicated: true})
-	m.B.Stop()
-	complete(m.A, "k", 30_000)
+	m := meshtest.New(t, meshtest.Options{Regions: 2, Dedicated: true})
 	for _, r := range m.Regions {
 		// transaction_timeout exists from Postgres 17 on.
 		for _, name := range pgtest.Column[string](r.DB, `SELECT name FROM pg_settings WHERE name ~ '^(transaction|statement|lock|idle_.*)_timeout$' AND context = 'user'`) {
 			r.DB.Exec(pgtest.Superuser, "ALTER ROLE agent SET "+name+" = '1s'")
 		}
 	}
-	unblock := blockApply(t, m.B)
-	m.B.Start()
-	awaitLog(t, m.B, "catching up from the table")
-	wait.For(t, "a merge to outlast the timeouts", func() bool {
+	m.Start()
+	epochs := count(m.B, "idemesh.epochs")
+	tx, err := m.B.DB.Connect(pgtest.Owner).Begin(t.Context())
+	must(t, err)
+	_, err = tx.Exec(t.Context(), "SELECT FROM idemesh.capture FOR UPDATE")
+	must(t, err)
+	complete(m.A, "k", 100)
+	wait.For(t, "a commit to outlast the timeouts", func() bool {
 		return count(m.B, "pg_locks WHERE NOT granted AND waitstart < now() - interval '3 s'") > 0
 	})
-	unblock()
-	awaitHonestly(t, m.B, m.A, time.Now(), 30_000)
-	expect(t, "catch-ups", strings.Count(m.B.Log(), "catching up from the table"), 1)
+	must(t, tx.Rollback(t.Context()))
+	awaitHonestly(t, m.B, m.A, time.Now(), 100)
+	expect(t, "writers that have ended", count(m.B, "idemesh.epochs"), epochs)
 }
 
 func TestAMeshWorksThroughAProxyThatDropsSettings(t *testing.T) {
 	t.Parallel()
 	m := meshtest.New(t, meshtest.Options{Regions: 2, Processes: true})
 	proxy := pgtest.Proxy(t, m.A.DB.Server.Addr(), "application_name", "replication", "options")
-	for _, of := range m.Regions {
-		for _, r := range m.Regions {
-			entry := r.Config.Regions[of.Name]
-			entry.Database = of.DB.URLVia(proxy, pgtest.Agent)
-			r.Config.Regions[of.Name] = entry
-		}
+	for _, r := range m.Regions {
+		entry := r.Config.Local()
+		entry.Database = r.DB.URLVia(proxy, pgtest.Agent)
+		r.Config.Regions[r.Name] = entry
 	}
 	m.A.DB.Exec(pgtest.Superuser, "ALTER DATABASE "+m.A.DB.Name+" SET DateStyle = 'SQL, DMY'")
 	m.Start()
@@ -125,51 +116,53 @@ func TestAMeshWorksThroughAProxyThatDropsSettings(t *testing.T) {
 	})
 }
 
-func TestAnAgentFrozenWhileItRecordsAnItemDoesNotStopMerges(t *testing.T) {
+func TestAStuckCaptureIsShownAndGivesUpItsSlot(t *testing.T) {
 	t.Parallel()
-	m := meshtest.Start(t, meshtest.Options{Regions: 2})
-	m.B.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys VALUES ('t', 's', 'lost', 'h')")
-	pool, err := db.Connect(t.Context(), m.B.Config.Local().Database)
+	m := meshtest.Start(t, meshtest.Options{Regions: 2, Dedicated: true, Configure: func(c *config.Config) { c.Replication.MaxRetainedWAL = 64 << 20 }})
+	m.A.DB.Exec(pgtest.Owner, "REVOKE UPDATE ON idemesh.capture FROM agent")
+	complete(m.A, "before", 2)
+	wait.For(t, "the metric to show it", func() bool { return m.A.Metric("idemesh_capture_lag_seconds") > 11 })
+	expect(t, "slots while under the limit", count(m.A, "pg_replication_slots"), 1)
+	expect(t, "status gives the cause", regexp.MustCompile(`Capture +cannot capture its writes: .*permission denied`).MatchString(m.A.Command("status")), true)
+
+	writeSegments(m.A.DB, 6)
+	wait.Equal(t, "the slot to be given up", 0, func() int { return count(m.A, "pg_replication_slots") })
+	complete(m.A, "after", 2)
+	m.A.DB.Exec(pgtest.Owner, "GRANT UPDATE ON idemesh.capture TO agent")
+	awaitHonestly(t, m.B, m.A, time.Now(), 4)
+}
+
+func TestPastTheLimitOnlyASlotThatNothingReadsIsGivenUp(t *testing.T) {
+	t.Parallel()
+	m := meshtest.Start(t, meshtest.Options{Regions: 1, Dedicated: true, Configure: func(c *config.Config) { c.Replication.MaxRetainedWAL = 32 << 20 }})
+	m.A.DB.Exec(pgtest.Superuser, "SELECT pg_create_logical_replication_slot('idemesh_b_0123abcd', 'pgoutput')")
+	expect(t, "status names it", strings.Contains(m.A.Command("status"), "an earlier release has left it"), true)
+	reader := sender(t, m.A)
+	// An open transaction makes every slot keep WAL, however well capture does.
+	_, err := m.A.DB.Connect(pgtest.App).Exec(t.Context(), "BEGIN; INSERT INTO idempotency_keys VALUES ('t', 's', 'k', 'h')")
 	must(t, err)
-	defer pool.Close()
-	store, err := ledger.OpenStore(t.Context(), pool, ledger.StoreOptions{Region: "b", AsAdopted: true})
-	must(t, err)
-	frozen, thaw := context.WithCancel(t.Context())
-	defer thaw()
-	holding, ended := make(chan struct{}), make(chan error, 1)
-	go func() {
-		ended <- store.ReportInDoubtIf(t.Context(), keytable.NewKey("t", "s", "lost"), "lease_expired", func(*crdt.Version) bool {
-			close(holding)
-			<-frozen.Done()
-			return true
-		})
-	}()
-	<-holding
-	complete(m.A, "k", 1)
-	awaitHonestly(t, m.B, m.A, time.Now(), 2)
-	thaw()
-	expect(t, "the frozen transaction failed", <-ended != nil, true)
+	writeSegments(m.A.DB, 4)
+	wait.Equal(t, "the leftover to be given up", 1, func() int { return count(m.A, "pg_replication_slots") })
+	expect(t, "the reader of the region's own", sender(t, m.A), reader)
 }
 
 func TestADemotedPrimarysSlotIsShownAndCapped(t *testing.T) {
 	t.Parallel()
-	m := meshtest.New(t, meshtest.Options{Regions: 2, Dedicated: true, Configure: func(c *config.Config) { c.Replication.MaxRetainedWAL = 96 << 20 }})
+	m := meshtest.New(t, meshtest.Options{Regions: 1, Dedicated: true, Configure: func(c *config.Config) { c.Replication.MaxRetainedWAL = 96 << 20 }})
 	old := m.A.DB.Server
 	standby, err := old.Standby(t.Context())
 	must(t, err)
 	t.Cleanup(func() { must(t, standby.Close()) })
-	for _, r := range m.Regions {
-		a := r.Config.Regions["a"]
-		a.Database = strings.Replace(a.Database, "@", "@"+standby.Addr()+",", 1)
-		r.Config.Regions["a"] = a
-	}
+	a := m.A.Config.Local()
+	a.Database = strings.Replace(a.Database, "@", "@"+standby.Addr()+",", 1)
+	m.A.Config.Regions["a"] = a
 	m.Start()
 	must(t, old.SwitchOver(t.Context(), standby))
 	promoted := pgtest.Use(t, pgserver.Database{Server: standby, Name: m.A.DB.Name})
 
 	writeSegments(promoted, 2)
 	wait.For(t, "the slot to show", func() bool { return m.A.Metric("idemesh_standby_retained_wal_bytes") >= 16<<20 })
-	fix := "connect to " + old.Addr() + ", and run: SELECT pg_drop_replication_slot('" + slotOf(m.B, m.A) + "')"
+	fix := "connect to " + old.Addr() + ", and run: SELECT pg_drop_replication_slot('" + slotOf(m.A) + "')"
 	expect(t, "status gives the fix", strings.Contains(m.A.Command("status"), fix), true)
 	expect(t, "doctor's finding", finding(t, m.A, fix).Level, doctor.Problem)
 
@@ -177,33 +170,25 @@ func TestADemotedPrimarysSlotIsShownAndCapped(t *testing.T) {
 	wait.Equal(t, "the slot to be given up", 0, func() int { return count(m.A, "pg_replication_slots") })
 }
 
-func TestAPausedRegionHasNoSlotsUntilItResumes(t *testing.T) {
+func TestAPausedRegionHasNoSlotUntilItResumes(t *testing.T) {
 	t.Parallel()
-	m := meshtest.New(t, meshtest.Options{Regions: 3, Dedicated: true})
-	release.Use(t, release.First, m.C)
-	release.Began(t, release.First, m.A, m.B)
-	m.Start()
-	expect(t, "pause", strings.Contains(m.A.Command("region", "pause", "--yes"), "dropped 2 slots"), true)
+	m := meshtest.Start(t, meshtest.Options{Regions: 2, Dedicated: true})
+	m.A.Command("region", "pause", "--yes")
 	complete(m.A, "during", 3)
 	complete(m.B, "theirs", 3)
 	committed := time.Now()
-	for _, r := range []*region{m.B, m.C} {
-		wait.For(t, r.Name+" to be refused", func() bool {
-			link := view(t, r, m.A)
-			return strings.Contains(link.Error, "claim the marker") && strings.Contains(link.Error, "region a is paused") && !link.WithinSLO
-		})
-	}
-	m.A.Hear(m.B)
+	wait.For(t, "b to be refused", func() bool {
+		link := view(t, m.B, m.A)
+		return strings.Contains(link.Error, "Region a is paused") && !link.WithinSLO
+	})
 	expect(t, "slots", count(m.A, "pg_replication_slots"), 0)
-	expect(t, "status", strings.Contains(m.A.Command("status"), "Paused"), true)
-	finding(t, m.A, "idemesh region resume")
+	expect(t, "status", strings.Contains(m.A.Command("status"), "is paused"), true)
+	expect(t, "doctor's finding", finding(t, m.A, "idemesh region resume").Level, doctor.Warning)
 	m.A.Command("region", "pause", "--yes")
 
 	m.A.Command("region", "resume")
-	for _, r := range []*region{m.B, m.C} {
-		awaitHonestly(t, r, m.A, committed, 6)
-	}
-	expect(t, "verify, with a region of the first release", strings.Contains(m.A.Command("verify"), "a and c agree on 6 rows"), true)
+	awaitHonestly(t, m.B, m.A, committed, 6)
+	m.Converge()
 	expect(t, "a second resume", strings.Contains(m.A.Command("region", "resume"), "was not paused"), true)
 }
 
@@ -212,10 +197,9 @@ func TestVerifyGoesOnWithoutARegionThatIsCutOffMeanwhile(t *testing.T) {
 	m := meshtest.Start(t, meshtest.Options{})
 	complete(m.A, "k", 3)
 	m.Converge()
-	m.Stop()
 	tx, err := m.B.DB.Connect(pgtest.Owner).Begin(t.Context())
 	must(t, err)
-	_, err = tx.Exec(t.Context(), "LOCK idemesh.executions")
+	_, err = tx.Exec(t.Context(), "LOCK idempotency_keys")
 	must(t, err)
 	reports := make(chan verify.Report)
 	go func() {
@@ -225,8 +209,8 @@ func TestVerifyGoesOnWithoutARegionThatIsCutOffMeanwhile(t *testing.T) {
 		}
 		reports <- report
 	}()
-	wait.For(t, "b's digest to begin", func() bool {
-		return count(m.B, "pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock' AND query LIKE '%hashtextextended%'") > 0
+	wait.For(t, "b to be read", func() bool {
+		return count(m.B, "pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock' AND query LIKE '%idempotency_keys%'") > 0
 	})
 	m.Path(m.A, m.B).Cut()
 	report := <-reports

@@ -43,11 +43,11 @@ function routing({ fresh, report }) {
 function retainedWAL({ fresh, report }) {
   if (!report || report.database_error) return unknown();
   const limit = report.wal_limit;
-  const slot = ({ region, name, active, retained_bytes: retained }) => h('div.slot',
-    h('span', `for ${region || name}`),
+  const slot = ({ region, active, retained_bytes: retained }) => h('div.slot',
+    h('span', region ? 'for capture' : 'left over'),
     limit > 0 ? h('progress', { max: limit, value: retained, class: fresh && retained > limit / 2 && 'high', 'aria-hidden': 'true' }) : h('span'),
     h('span', bytes(retained), h('span.faint', limit > 0 && ` of ${bytes(limit)}`, !active && ', unread', !fresh && ', stale')));
-  return report.slots?.length > 0 ? report.slots.map(slot) : h('span.faint', 'No peer has a slot here');
+  return report.slots?.length > 0 ? report.slots.map(slot) : h('span.faint', 'No slot');
 }
 
 export const regionsCard = (mesh) => card('Regions', h('a', { href: '#/failover' }, 'Drain a region'),

@@ -29,6 +29,9 @@ const (
 // ErrUnknownCall means that whatever answered has no handler of that name.
 var ErrUnknownCall = errors.New("refused with status 404")
 
+// ErrSignatureRefused means that whatever answered does not accept this node's signature.
+var ErrSignatureRefused = errors.New("refused with status 401")
+
 // Call sends request to the handler that region registered under name. It
 // waits as long as ctx allows and never retries. If the handler failed, the
 // error wraps a *problem.Problem; after any other, it may or may not have run.
@@ -102,8 +105,11 @@ func (n *Node) exchange(ctx context.Context, region, name string, body []byte) (
 
 // unsignedRefusal only quotes an answer, since anyone may have written it.
 func unsignedRefusal(status int, answer []byte) error {
-	if status == http.StatusNotFound {
+	switch status {
+	case http.StatusNotFound:
 		return ErrUnknownCall
+	case http.StatusUnauthorized:
+		return fmt.Errorf("%w: %.300q", ErrSignatureRefused, problem.Parse(status, answer).Detail)
 	}
 	return fmt.Errorf("refused with status %d: %.300q", status, problem.Parse(status, answer).Detail)
 }

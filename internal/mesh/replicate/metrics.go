@@ -51,7 +51,7 @@ var (
 	appliedMetric  = describe("idemesh_applied_changes_total", "Changes merged from the peer.", "peer")
 	resyncsMetric  = describe("idemesh_resyncs_total", "Resyncs from the peer that this agent has begun.", "peer")
 	retainedMetric = describe("idemesh_retained_wal_bytes", "WAL that this region's database keeps for its slot. The label names the region itself.", "peer")
-	standbyMetric  = describe("idemesh_standby_retained_wal_bytes", "The most log that a standby in the region's address keeps for a slot from its time as a primary.")
+	standbyMetric  = describe("idemesh_standby_retained_wal_bytes", "The most WAL that a standby in the region's address keeps for a slot from its time as a primary.")
 	limitMetric    = describe("idemesh_retained_wal_limit_bytes", "The configured replication.max_retained_wal; 0 is no limit.")
 	setAsideMetric = describe("idemesh_set_aside_keys", "Keys that could not be stored and are being retried.")
 	leaderMetric   = describe("idemesh_leader", "Whether this agent replicates and delivers for its region.")

@@ -10,9 +10,6 @@ import (
 	"github.com/idemesh/idemesh/internal/loop"
 )
 
-// stuckAfter is how long capture must have stood still before its slot is given up.
-const stuckAfter = 10 * time.Second
-
 // slotWatcher samples the database for the metrics. It gives up a slot that keeps more WAL
 // than the configuration allows, unless capture is working that off. A scan then fills the gap.
 type slotWatcher struct {

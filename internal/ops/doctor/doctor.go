@@ -1,5 +1,6 @@
 // Package doctor checks whether a mesh can work, and says how to fix what it
-// finds. It connects as the agents do, and leaves nothing changed.
+// finds. It connects to this region's database as the agent does, asks each
+// peer's agent to do the same there, and leaves nothing changed.
 package doctor
 
 import (
@@ -11,10 +12,13 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/claim"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/keytable/sample"
+	"github.com/idemesh/idemesh/internal/regionstatus"
 )
 
 // Level is how bad a finding is.
@@ -48,46 +52,55 @@ const checkTimeout = 20 * time.Second
 
 // visit is the examination of one region.
 type visit struct {
-	cfg      *config.Config
-	region   string
-	version  string
-	findings []Finding
+	cfg     *config.Config
+	region  string
+	version string
+	// askedBy is the region whose doctor wants to know.
+	askedBy string
 	// check is the name of the one that is running.
 	check string
+	result
 
 	// These are set as far as the checks have come.
+	agent     *regionstatus.Region
 	conn      *pgx.Conn
 	role      string
 	identity  *keytable.Identity
 	table     *keytable.Table
 	rows      *sample.Sample
-	clock     *clockReading
 	sequences []string
-	encoding  string
-	paused    bool
-	// takesCalls is set for a peer whose agent has answered a signed call.
-	takesCalls bool
+	// upToDate is set once the database has this release's schema.
+	upToDate bool
+}
+
+// result is a region's findings, and what is compared with other regions as far as it could be read.
+type result struct {
+	Findings []Finding         `json:"findings"`
+	Clock    *clockReading     `json:"clock"`
+	Encoding string            `json:"encoding"`
+	Mapping  *keytable.Mapping `json:"mapping"`
+	Columns  []keytable.Column `json:"columns"`
 }
 
 // Examine checks every region at once, and then each against this one. version is this program's.
 func Examine(ctx context.Context, cfg *config.Config, version string) Report {
-	var visits []*visit
+	here := &visit{cfg: cfg, region: cfg.Region, version: version, askedBy: cfg.Region}
+	var peers []*visit
 	var all sync.WaitGroup
-	for _, region := range cfg.LocalFirst() {
+	for _, region := range cfg.Peers() {
 		v := &visit{cfg: cfg, region: region, version: version}
-		visits = append(visits, v)
-		all.Go(func() { v.examine(ctx) })
+		peers = append(peers, v)
+		all.Go(func() { v.askPeer(ctx) })
 	}
+	here.examine(ctx, func(ctx context.Context) (*regionstatus.Region, error) {
+		return admin.Get[*regionstatus.Region](ctx, cfg, regionstatus.Path)
+	})
+	here.run(ctx, "quorum", here.checkQuorum)
 	all.Wait()
-	var report Report
-	for _, v := range visits {
-		if v == visits[0] {
-			v.run(ctx, "quorum", v.checkQuorum)
-			v.checkRequests(ctx)
-		} else {
-			v.compare(ctx, visits[0])
-		}
-		report.Findings = append(report.Findings, v.findings...)
+	report := Report{Findings: here.Findings}
+	for _, v := range peers {
+		v.compare(ctx, here)
+		report.Findings = append(report.Findings, v.Findings...)
 	}
 	for _, finding := range report.Findings {
 		switch finding.Level {
@@ -100,31 +113,37 @@ func Examine(ctx context.Context, cfg *config.Config, version string) Report {
 	return report
 }
 
-func (v *visit) examine(ctx context.Context) {
-	defer v.run(ctx, "agent", v.checkAgent)
-	defer v.run(ctx, "standbys", v.checkStandbys)
-	if !v.run(ctx, "connection", v.connect) {
-		return
+// examine checks the configuration's own region.
+func (v *visit) examine(ctx context.Context, status StatusFunc) {
+	v.run(ctx, "agent", func(ctx context.Context) error { return v.checkAgent(ctx, status) })
+	if v.run(ctx, "connection", v.connect) {
+		v.examineDatabase(ctx)
+		db.Close(v.conn)
 	}
-	defer v.conn.Close(ctx)
+	v.run(ctx, "standbys", v.checkStandbys)
+	v.checkRequests(ctx)
+}
+
+func (v *visit) examineDatabase(ctx context.Context) {
 	v.run(ctx, "pooler", v.checkPooler)
 	v.run(ctx, "server", v.checkServer)
-	v.run(ctx, "replication", v.checkReplication)
-	v.run(ctx, "wal", v.checkRetention)
 	v.run(ctx, "synchronous", v.checkSynchronous)
+	v.run(ctx, "replication", v.checkReplication)
+	v.run(ctx, "functions", v.checkFunctions)
+	v.run(ctx, "wal", v.checkRetention)
 	v.run(ctx, "encoding", v.checkEncoding)
 	if !v.run(ctx, "migration", v.checkMigration) {
 		return
 	}
-	if v.identity != nil {
-		v.run(ctx, "mesh", v.checkMesh)
-		v.run(ctx, "link", v.checkLink)
+	if v.upToDate {
+		v.checkStatus(ctx)
 	}
 	if v.run(ctx, "table", v.checkTable); v.table == nil {
 		return
 	}
+	v.Mapping, v.Columns = &v.table.Mapping, v.table.Columns
 	v.run(ctx, "row_security", func(ctx context.Context) error { return v.table.CheckRowSecurity(ctx, v.conn) })
-	if v.identity != nil {
+	if v.upToDate {
 		v.run(ctx, "privileges", v.checkPrivileges)
 	}
 	v.checkRows(ctx)
@@ -145,12 +164,12 @@ func (v *visit) run(ctx context.Context, name string, check func(context.Context
 	if err != nil {
 		v.note(Problem, "%v", err)
 	}
-	if !slices.ContainsFunc(v.findings, func(f Finding) bool { return f.Check == name }) {
+	if !slices.ContainsFunc(v.Findings, func(f Finding) bool { return f.Check == name }) {
 		v.note(OK, "")
 	}
 	return err == nil
 }
 
 func (v *visit) note(level Level, format string, args ...any) {
-	v.findings = append(v.findings, Finding{v.region, v.check, level, fmt.Sprintf(format, args...)})
+	v.Findings = append(v.Findings, Finding{v.region, v.check, level, fmt.Sprintf(format, args...)})
 }

@@ -1,4 +1,4 @@
-package doctor
+package doctor_test
 
 import (
 	"errors"
@@ -6,12 +6,11 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
-	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/ops/doctor"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
@@ -19,18 +18,18 @@ import (
 )
 
 type examination struct {
-	Report
+	doctor.Report
 	t *testing.T
 }
 
 func examine(t *testing.T, cfg *config.Config) examination {
-	return examination{Examine(t.Context(), cfg, "test"), t}
+	return examination{doctor.Examine(t.Context(), cfg, "test"), t}
 }
 
 // expect returns the detail of the finding that has the words.
-func (e examination) expect(region, check string, level Level, words string) string {
+func (e examination) expect(region, check string, level doctor.Level, words string) string {
 	e.t.Helper()
-	i := slices.IndexFunc(e.Findings, func(f Finding) bool {
+	i := slices.IndexFunc(e.Findings, func(f doctor.Finding) bool {
 		return f.Region == region && f.Check == check && f.Level == level && strings.Contains(f.Detail, words)
 	})
 	if i < 0 {
@@ -62,32 +61,48 @@ func TestSoundMeshHasNoProblemBeforeOrAfterMigrating(t *testing.T) {
 	m := meshtest.New(t, meshtest.Options{Regions: 2})
 	before := examine(t, m.A.Config)
 	before.expectNoProblem()
-	before.expect("b", "migration", Warning, "idemesh migrate --region b")
-	before.expect("a", "agent", Warning, "idemesh run")
-	before.expect("a", "quorum", Warning, "third region")
-	before.expect("a", "wal", Warning, "max_slot_wal_keep_size")
+	before.expect("a", "migration", doctor.Warning, "idemesh migrate --region a")
+	before.expect("a", "functions", doctor.OK, "")
+	before.expect("b", "agent", doctor.Warning, "does not answer, so the region was not checked")
+	before.expect("a", "agent", doctor.Warning, "idemesh run")
+	before.expect("a", "quorum", doctor.Warning, "third region")
+	before.expect("a", "wal", doctor.Warning, "max_slot_wal_keep_size")
+
+	m.A.Migrate()
+	waiting := examine(t, m.A.Config)
+	waiting.expectNoProblem()
+	waiting.expect("a", "capture", doctor.Warning, "its agent")
 
 	m.Start()
+	withoutDatabase := m.A.Config.Regions["b"]
+	withoutDatabase.Database = ""
+	m.A.Config.Regions["b"] = withoutDatabase
 	after := examine(t, m.A.Config)
 	after.expectNoProblem()
-	for _, check := range []string{"agent", "pooler", "replication", "table", "privileges", "states", "triggers", "mesh", "link", "clock", "mapping"} {
-		after.expect("b", check, OK, "")
+	for _, check := range []string{"agent", "pooler", "replication", "table", "privileges", "states", "triggers", "mesh", "functions", "capture", "clock", "mapping"} {
+		after.expect("b", check, doctor.OK, "")
 	}
-	examination{Examine(t.Context(), m.A.Config, "newer"), t}.expect("b", "agent", Warning, "finish the upgrade")
+	examination{doctor.Examine(t.Context(), m.A.Config, "newer"), t}.expect("b", "agent", doctor.Warning, "finish the upgrade")
 
 	otherSecret := *m.A.Config
 	otherSecret.Secret = strings.Repeat("x", 32)
-	examine(t, &otherSecret).expect("b", "agent", Problem, "same secret")
+	examine(t, &otherSecret).expect("b", "agent", doctor.Problem, "same secret")
 
 	m.B.DB.Exec(pgtest.Owner, "ALTER TABLE idempotency_keys ADD CHECK (key <> 'unwelcome')")
 	m.A.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash) VALUES ('t', 's', 'unwelcome', '')")
 	m.CatchUp()
-	examine(t, m.A.Config).expect("b", "mesh", Problem, "1 keys are set aside")
+	examine(t, m.A.Config).expect("b", "mesh", doctor.Problem, "1 keys are set aside")
 
 	m.Path(m.A, m.B).Feed.Cut()
-	examine(t, m.A.Config).expect("b", "connection", Problem, "regions.b.database")
 	wait.For(t, "the agent's own trouble to show", func() bool {
-		return slices.ContainsFunc(examine(t, m.A.Config).Findings, func(f Finding) bool { return strings.Contains(f.Detail, "cannot read b") })
+		return slices.ContainsFunc(examine(t, m.A.Config).Findings, func(f doctor.Finding) bool { return strings.Contains(f.Detail, "cannot read b") })
+	})
+
+	m.B.DB.Exec(pgtest.Owner, "REVOKE UPDATE ON idemesh.capture FROM agent")
+	wait.For(t, "the peer's failing capture to show", func() bool {
+		return slices.ContainsFunc(examine(t, m.A.Config).Findings, func(f doctor.Finding) bool {
+			return f.Region == "b" && f.Level == doctor.Problem && strings.Contains(f.Detail, "cannot capture its writes") && strings.Contains(f.Detail, "permission denied")
+		})
 	})
 }
 
@@ -100,27 +115,30 @@ func TestPrintedFixesWorkSlow(t *testing.T) {
 		{"connection", "REVOKE CONNECT ON DATABASE app FROM PUBLIC, agent", `GRANT CONNECT ON DATABASE "app" TO "agent"`},
 		{"replication", "ALTER ROLE agent NOREPLICATION", `ALTER ROLE "agent" REPLICATION`},
 		{"migration", "REVOKE USAGE ON SCHEMA idemesh FROM agent", `GRANT USAGE ON SCHEMA idemesh TO "agent"`},
-		{"table", "REVOKE SELECT ON idempotency_keys FROM owner", `GRANT SELECT ON "public"."idempotency_keys" TO owner`},
 		{"privileges", "REVOKE UPDATE, DELETE ON idempotency_keys FROM agent", `GRANT UPDATE, DELETE ON public.idempotency_keys TO "agent"`},
 		{"privileges", "REVOKE ALL ON idempotency_keys_id_seq FROM agent", `GRANT USAGE ON SEQUENCE public.idempotency_keys_id_seq TO "agent"`},
 		{"privileges", "REVOKE ALL ON FUNCTION idemesh.horizon FROM PUBLIC, agent", `GRANT EXECUTE ON FUNCTION idemesh.horizon() TO "agent"`},
-		{"link", "REVOKE EXECUTE ON FUNCTION pg_walfile_name FROM PUBLIC", `GRANT EXECUTE ON FUNCTION pg_walfile_name TO "agent"`},
-		{"link", "REVOKE EXECUTE ON FUNCTION pg_terminate_backend FROM PUBLIC", "GRANT EXECUTE ON FUNCTION pg_terminate_backend"},
-		{"link", "REVOKE EXECUTE ON FUNCTION pg_create_logical_replication_slot FROM PUBLIC", "GRANT EXECUTE ON FUNCTION pg_create_logical"},
-		{"link", "REVOKE EXECUTE ON FUNCTION pg_replication_slot_advance FROM PUBLIC", "GRANT EXECUTE ON FUNCTION pg_replication_slot_advance"},
-		{"link", "REVOKE EXECUTE ON FUNCTION pg_visible_in_snapshot FROM PUBLIC", "GRANT EXECUTE ON FUNCTION pg_visible_in_snapshot"},
+		{"functions", "REVOKE EXECUTE ON FUNCTION pg_walfile_name FROM PUBLIC", `GRANT EXECUTE ON FUNCTION pg_walfile_name TO "agent"`},
+		{"functions", "REVOKE EXECUTE ON FUNCTION pg_terminate_backend FROM PUBLIC", "GRANT EXECUTE ON FUNCTION pg_terminate_backend"},
+		{"functions", "REVOKE EXECUTE ON FUNCTION pg_create_logical_replication_slot FROM PUBLIC", "GRANT EXECUTE ON FUNCTION pg_create_logical"},
+		{"functions", "REVOKE EXECUTE ON FUNCTION pg_drop_replication_slot FROM PUBLIC", "GRANT EXECUTE ON FUNCTION pg_drop_replication_slot"},
+		{"functions", "REVOKE EXECUTE ON FUNCTION pg_control_system FROM PUBLIC", "GRANT EXECUTE ON FUNCTION pg_control_system"},
 		{"row_security", "ALTER TABLE idempotency_keys ENABLE ROW LEVEL SECURITY", "CREATE POLICY"},
 		{"mesh", "SELECT pg_create_logical_replication_slot('idemesh_gone_0123abcd', 'pgoutput')", "pg_drop_replication_slot('idemesh_gone_0123abcd')"},
 	} {
 		m.A.DB.Exec(pgtest.Superuser, c.damage)
-		m.A.DB.Exec(pgtest.Superuser, fixIn(examine(t, m.A.Config).expect("a", c.check, Problem, c.fix)))
+		m.A.DB.Exec(pgtest.Superuser, fixIn(examine(t, m.A.Config).expect("a", c.check, doctor.Problem, c.fix)))
 		examine(t, m.A.Config).expectNoProblem()
 	}
-	if left := pgtest.Value[int](m.A.DB, "SELECT (SELECT count(*) FROM idemesh.markers) + count(*) FROM pg_replication_slots"); left != 0 {
-		t.Errorf("doctor left %d markers and slots behind", left)
+	if slots := pgtest.Value[int](m.A.DB, "SELECT count(*) FROM pg_replication_slots"); slots != 1 {
+		t.Errorf("doctor left %d slots, where migrate made one", slots)
 	}
-	m.A.DB.Exec(pgtest.Owner, "ALTER TABLE idempotency_keys DISABLE TRIGGER zz_idemesh_change")
-	examine(t, m.A.Config).expect("a", "table", Problem, "run `idemesh migrate`")
+	m.A.DB.Exec(pgtest.Superuser, "ALTER ROLE agent SET default_transaction_read_only = on")
+	examine(t, m.A.Config).expect("a", "server", doctor.Problem, "read-only")
+	m.A.DB.Exec(pgtest.Superuser, "ALTER ROLE agent RESET ALL")
+
+	m.A.DB.Exec(pgtest.Owner, "ALTER PUBLICATION idemesh DROP TABLE idempotency_keys")
+	examine(t, m.A.Config).expect("a", "table", doctor.Problem, "run `idemesh migrate`")
 	m.A.Migrate()
 	examine(t, m.A.Config).expectNoProblem()
 }
@@ -136,30 +154,20 @@ func TestDefaultColumnAddedAfterAdoptionNeedsAMigrationSlow(t *testing.T) {
 	}
 	m.A.DB.Exec(pgtest.Owner, "ALTER TABLE idempotency_keys ADD note text, ADD n serial")
 	if err := open(false); err != nil {
-		t.Fatalf("with columns that the trigger does not read: %v", err)
+		t.Fatalf("with columns that the mapping does not name: %v", err)
 	}
 
 	m.A.DB.Exec(pgtest.Owner, "ALTER TABLE idempotency_keys ADD state text")
-	examine(t, m.A.Config).expect("a", "table", Problem, "table.state.column")
+	examine(t, m.A.Config).expect("a", "table", doctor.Problem, "table.state.column")
 	if agent, command := open(false), open(true); !errors.Is(agent, keytable.ErrNotMigrated) || command != nil {
 		t.Fatalf("an agent gets %v, and a command %v", agent, command)
 	}
 
 	m.A.Migrate()
 	examine(t, m.A.Config).expectNoProblem()
-	m.A.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys (key, state) VALUES ('k', 'pending')")
-	if err, flags := open(false), pgtest.Value[int](m.A.DB, "SELECT idemesh_flags & 3 FROM idempotency_keys"); err != nil || flags != int(crdt.Pending) {
-		t.Errorf("after migrating: %v, and a pending row has the flags %d", err, flags)
+	if err := open(false); err != nil {
+		t.Errorf("after migrating: %v", err)
 	}
-}
-
-func TestTriggersOfTheCacheAreNotReportedSlow(t *testing.T) {
-	t.Parallel()
-	m := meshtest.New(t, meshtest.Options{Regions: 1})
-	m.A.Config.Cache.Redis = "set only for migrate, which does not connect to it"
-	m.A.Migrate()
-	m.A.Config.Cache.Redis = ""
-	examine(t, m.A.Config).expect("a", "triggers", OK, "")
 }
 
 func TestWhatWouldDisturbAMergeIsNamedSlow(t *testing.T) {
@@ -177,48 +185,53 @@ func TestWhatWouldDisturbAMergeIsNamedSlow(t *testing.T) {
 		INSERT INTO idempotency_keys (key, state) VALUES ('a', 'PARKED'), ('b', 'completed')`})
 	m.B.DB.Exec(pgtest.Owner, "ALTER TABLE idempotency_keys ADD note text, ALTER receipt TYPE varchar(8)")
 	m.B.Config.Table.Effect = "receipt"
-	m.B.Config.Regions["gone"] = m.B.Config.Regions["a"]
-	delete(m.B.Config.Regions, "a")
 	m.A.Migrate()
 	m.B.Migrate()
+	m.B.DB.Exec(pgtest.Owner, "INSERT INTO idemesh.peers (region) VALUES ('gone')")
+	delete(m.B.Config.Regions, "a")
+	m.B.Start()
 
 	m.A.Config.Gateway.Routes = []config.Route{{Mode: config.ModeEnforce}}
 	e := examine(t, m.A.Config)
-	e.expect("a", "enforce", Problem, "cannot keep the rows")
-	e.expect("a", "states", Warning, `["PARKED"]`)
-	e.expect("a", "unique_keys", Warning, "idempotency_keys_receipt_key")
-	e.expect("a", "triggers", Warning, `"audit" also fires`)
-	e.expect("a", "foreign_keys", Warning, "its parent is in shops")
-	e.expect("a", "foreign_keys", Warning, "also deletes its rows of lines")
-	e.expect("a", "foreign_keys", Warning, "while lines refers")
-	e.expect("b", "mapping", Problem, "table.effect")
-	e.expect("b", "mapping", Warning, `only b has column "note"`)
-	e.expect("b", "mapping", Warning, "character varying(8)")
-	e.expect("b", "mesh", Problem, "idemesh region remove gone")
-	e.expect("b", "mesh", Problem, "b does not count a")
-	if slices.ContainsFunc(e.Findings, func(f Finding) bool {
-		return strings.Contains(f.Detail, "careful") || strings.Contains(f.Detail, "touch")
-	}) {
-		t.Error("a trigger that skips merges, or whose changes are undone, is reported")
+	e.expect("a", "enforce", doctor.Problem, "cannot keep the rows")
+	e.expect("a", "states", doctor.Warning, `["PARKED"]`)
+	e.expect("a", "unique_keys", doctor.Warning, "idempotency_keys_receipt_key")
+	e.expect("a", "triggers", doctor.Warning, `"audit" also fires`)
+	e.expect("a", "triggers", doctor.Warning, `"touch" also fires`)
+	e.expect("a", "foreign_keys", doctor.Warning, "its parent is in shops")
+	e.expect("a", "foreign_keys", doctor.Warning, "also deletes its rows of lines")
+	e.expect("a", "foreign_keys", doctor.Warning, "while lines refers")
+	e.expect("b", "mapping", doctor.Problem, "table.effect")
+	e.expect("b", "mapping", doctor.Warning, `only b has column "note"`)
+	e.expect("b", "mapping", doctor.Warning, "character varying(8)")
+	e.expect("b", "mesh", doctor.Problem, "idemesh region remove gone")
+	e.expect("b", "mesh", doctor.Problem, "b does not count a")
+	if slices.ContainsFunc(e.Findings, func(f doctor.Finding) bool { return strings.Contains(f.Detail, "careful") }) {
+		t.Error("a trigger that skips merges is reported")
 	}
 
 	m.A.Config.Table.Local = []string{"shop"}
-	examine(t, m.A.Config).expect("a", "table", Problem, "table.local")
-	m.A.Config.Regions["a"], m.A.Config.Regions["b"] = m.A.Config.Regions["b"], m.A.Config.Regions["a"]
-	examine(t, m.A.Config).expect("a", "migration", Problem, `belongs to region "b"`)
+	examine(t, m.A.Config).expect("a", "table", doctor.Problem, "table.local")
+	m.A.Config.Regions["a"] = m.B.Config.Local()
+	examine(t, m.A.Config).expect("a", "migration", doctor.Problem, `belongs to region "b"`)
 }
 
 func TestUnfitServerAndTableAreNamedBeforeMigratingSlow(t *testing.T) {
 	t.Parallel()
-	db := pgtest.NewOn(t, pgtest.NewServer(t, pgserver.Options{Settings: map[string]string{"wal_level": "replica", "max_replication_slots": "0"}}))
+	db := pgtest.NewOn(t, pgtest.NewServer(t, pgserver.Options{Settings: map[string]string{"wal_level": "replica", "max_replication_slots": "0", "max_wal_senders": "0"}}))
 	db.Exec(pgtest.Owner, "CREATE TABLE idempotency_keys (tenant_id int NOT NULL, scope text NOT NULL, key text NOT NULL, expires_at timestamptz)")
-	cfg := alone(db.URL(pgtest.Agent))
-	cfg.Regions["b"] = config.Region{Database: db.URL("nobody")}
-	e := examine(t, cfg)
-	e.expect("a", "server", Problem, "wal_level = logical")
-	e.expect("a", "replication", Problem, "SET max_replication_slots = 3")
-	e.expect("a", "table", Problem, "CREATE UNIQUE INDEX")
-	e.expect("b", "connection", Problem, `CREATE ROLE "nobody" LOGIN REPLICATION`)
+	e := examine(t, alone(db.URL(pgtest.Agent)))
+	e.expect("a", "server", doctor.Problem, "wal_level = logical")
+	e.expect("a", "replication", doctor.Problem, "SET max_replication_slots = 2")
+	e.expect("a", "replication", doctor.Problem, "SET max_wal_senders = 2")
+	e.expect("a", "table", doctor.Problem, "CREATE UNIQUE INDEX")
+	examine(t, alone(db.URL("nobody"))).expect("a", "connection", doctor.Problem, `CREATE ROLE "nobody" LOGIN REPLICATION`)
+}
+
+func TestOneSlotAndOneSenderAreEnoughSlow(t *testing.T) {
+	t.Parallel()
+	m := meshtest.Start(t, meshtest.Options{Regions: 2, Dedicated: true, Postgres: pgserver.Options{Settings: map[string]string{"max_replication_slots": "1", "max_wal_senders": "1"}}})
+	examine(t, m.A.Config).expectNoProblem()
 }
 
 func TestPoolerInThePathIsNamed(t *testing.T) {
@@ -227,16 +240,6 @@ func TestPoolerInThePathIsNamed(t *testing.T) {
 	behind := func(passed ...string) examination {
 		return examine(t, alone(db.URLVia(pgtest.Proxy(t, db.Server.Addr(), passed...), pgtest.Agent)))
 	}
-	behind("application_name").expect("a", "pooler", Problem, "Postgres itself")
-	behind("application_name", "replication", "options").expect("a", "pooler", OK, "")
-}
-
-func TestClockSkewCountsOnlyBeyondTheRoundTrip(t *testing.T) {
-	here := &visit{region: "a", clock: &clockReading{}}
-	for reading, want := range map[clockReading]int{{-5 * time.Minute, time.Second}: 1, {2 * time.Second, 2 * time.Second}: 0} {
-		there := &visit{region: "b", clock: &reading}
-		if there.compareClocks(here); len(there.findings) != want {
-			t.Errorf("%v gives %v", reading, there.findings)
-		}
-	}
+	behind("application_name").expect("a", "pooler", doctor.Problem, "Postgres itself")
+	behind("application_name", "replication", "options").expect("a", "pooler", doctor.OK, "")
 }

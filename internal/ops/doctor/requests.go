@@ -30,15 +30,10 @@ func (v *visit) checkGateway(context.Context) error {
 }
 
 // checkKeys compares how this region's file and a peer's running agent turn requests into keys.
-func (v *visit) checkKeys(ctx context.Context) error {
-	node, err := peer.FromConfig(v.cfg)
-	if err != nil {
-		return err
-	}
-	defer node.Close()
+func (v *visit) checkKeys(ctx context.Context, node *peer.Node) error {
 	theirs, err := forward.AskScheme(ctx, node, v.region)
 	if err != nil {
-		v.note(Warning, "its gateway's settings were not compared, as an earlier release does not give them; finish the upgrade (%v)", err)
+		v.note(Warning, "its gateway's settings were not compared: %v", err)
 		return nil
 	}
 	if !theirs.Known() {
@@ -57,8 +52,8 @@ func (v *visit) checkKeys(ctx context.Context) error {
 
 // compareRedaction warns because each region redacts only the copies that it stores.
 func (v *visit) compareRedaction(from, other *visit) {
-	for _, entry := range from.table.Mapping.Redact {
-		if !slices.Contains(other.table.Mapping.Redact, entry) {
+	for _, entry := range from.Mapping.Redact {
+		if !slices.Contains(other.Mapping.Redact, entry) {
 			v.note(Warning, "only %s lists %q in table.redact, so it can reach the conflicts, webhooks and dashboard of %s; list it there too, and run `idemesh migrate`", from.region, entry, other.region)
 		}
 	}

@@ -1,21 +1,20 @@
-package doctor
+package doctor_test
 
 import (
 	"strings"
 	"testing"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/ops/doctor"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 )
 
 func TestApplicationThatKeysByCredentialIsWarnedOf(t *testing.T) {
-	for header, want := range map[string]Level{"Authorization": Warning, "X-Tenant-ID": OK} {
+	for header, want := range map[string]doctor.Level{"Authorization": doctor.Warning, "X-Tenant-ID": doctor.OK} {
 		gateway := config.Gateway{Tenant: config.Tenant{Header: header}, Routes: []config.Route{{Match: "POST /pay", Mode: config.ModeRoute}}}
-		v := &visit{cfg: &config.Config{Gateway: gateway}}
-		v.checkRequests(t.Context())
-		if got := v.findings; len(got) != 1 || got[0].Level != want {
-			t.Errorf("%s gave %+v, want %v", header, got, want)
-		}
+		cfg := alone("not a database")
+		cfg.Gateway = gateway
+		examine(t, cfg).expect("a", "gateway", want, "")
 	}
 }
 
@@ -36,15 +35,15 @@ func TestRegionsThatKeyOrRedactRequestsDifferentlyAreNamed(t *testing.T) {
 	}
 	pay := m.A.Config.Gateway.Routes[0]
 	e := with(config.Tenant{Credential: "authorization", HashKey: hashKey}, pay)
-	e.expect("b", "keys", OK, "")
-	e.expect("b", "mapping", Warning, `only b lists "response.secret" in table.redact`)
+	e.expect("b", "keys", doctor.OK, "")
+	e.expect("b", "mapping", doctor.Warning, `only b lists "response.secret" in table.redact`)
 
-	with(config.Tenant{Header: "X-Tenant"}, pay).expect("b", "keys", Problem, "gateway.tenant is credential against header in a")
+	with(config.Tenant{Header: "X-Tenant"}, pay).expect("b", "keys", doctor.Problem, "gateway.tenant is credential against header in a")
 
 	pay.Key.JSON = "id"
 	e = with(config.Tenant{Credential: "X-Api-Key"}, pay, config.Route{Match: "POST /refund", Mode: config.ModeEnforce})
-	e.expect("b", "keys", Problem, "gateway.tenant.hash_key differs")
-	e.expect("b", "keys", Warning, "Authorization against X-Api-Key")
-	e.expect("b", "keys", Warning, "key in JSON member id")
-	e.expect("b", "keys", Warning, `"POST /refund" has (no entry)`)
+	e.expect("b", "keys", doctor.Problem, "gateway.tenant.hash_key differs")
+	e.expect("b", "keys", doctor.Warning, "Authorization against X-Api-Key")
+	e.expect("b", "keys", doctor.Warning, "key in JSON member id")
+	e.expect("b", "keys", doctor.Warning, `"POST /refund" has (no entry)`)
 }

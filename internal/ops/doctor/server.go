@@ -2,6 +2,7 @@ package doctor
 
 import (
 	"context"
+	_ "embed"
 	"errors"
 	"fmt"
 	"strings"
@@ -22,7 +23,7 @@ func (v *visit) poolerError() error {
 }
 
 func (v *visit) connect(ctx context.Context) error {
-	settings, err := db.ConnConfig(v.cfg.Regions[v.region].Database)
+	settings, err := db.ConnConfig(v.cfg.Local().Database)
 	if err != nil {
 		return err
 	}
@@ -78,20 +79,27 @@ func (v *visit) checkPooler(ctx context.Context) error {
 }
 
 // clockReading is how far a database's clock is ahead of this machine's.
-type clockReading struct{ ahead, giveOrTake time.Duration }
+type clockReading struct {
+	Ahead      time.Duration `json:"ahead"`
+	GiveOrTake time.Duration `json:"give_or_take"`
+}
 
 func (v *visit) checkServer(ctx context.Context) error {
 	var now int64
-	var version, fsync string
+	var version, fsync, readOnly string
 	start := time.Now()
-	err := v.conn.QueryRow(ctx, "SELECT "+keytable.NowSQL+", current_setting('server_version'), current_setting('fsync')").Scan(&now, &version, &fsync)
+	err := v.conn.QueryRow(ctx, "SELECT "+keytable.NowSQL+", current_setting('server_version'), current_setting('fsync'), current_setting('transaction_read_only')").
+		Scan(&now, &version, &fsync, &readOnly)
 	if err != nil {
 		return err
 	}
 	half := time.Since(start) / 2
-	v.clock = &clockReading{time.UnixMicro(now).Sub(start.Add(half)), half}
+	v.Clock = &clockReading{time.UnixMicro(now).Sub(start.Add(half)), half}
 	if err := migrations.CheckServer(ctx, v.conn, v.cfg.Table); err != nil {
 		return err
+	}
+	if readOnly == "on" {
+		return errors.New("the database is read-only; turn default_transaction_read_only off, which a provider may have set because the disk is full")
 	}
 	if fsync == "off" {
 		v.note(Warning, "fsync is off, so a power failure can lose keys and votes that were acknowledged; run: ALTER SYSTEM SET fsync = on")
@@ -103,33 +111,49 @@ func (v *visit) checkServer(ctx context.Context) error {
 
 // checkReplication tries a connection, since managed services grant replication through roles of their own.
 func (v *visit) checkReplication(ctx context.Context) error {
-	settings := v.conn.Config()
-	settings.RuntimeParams["replication"], settings.ValidateConnect = "database", nil
-	sender, err := db.Dial(ctx, settings)
-	switch {
-	case err == nil:
-		_ = sender.Close(ctx)
-	case keytable.SQLState(err) == pgerrcode.InsufficientPrivilege:
-		v.note(Problem, "%s; run: ALTER ROLE %s REPLICATION (or grant it your provider's replication role, such as rds_replication)", refusal(err), v.role)
-	default:
-		v.note(Problem, "a replication connection fails: %s; check max_wal_senders and pg_hba.conf, and that no pooler is in the path", refusal(err))
-	}
-	ours, err := slot.List(ctx, v.conn)
+	var slots, senders, otherSlots, otherSenders int
+	var reading bool
+	err := v.conn.QueryRow(ctx, `
+		WITH ours AS (SELECT max(active_pid) AS pid FROM pg_replication_slots WHERE slot_name = `+keytable.SlotNameSQL+`)
+		SELECT current_setting('max_replication_slots')::int, (SELECT count(*) FROM pg_replication_slots WHERE slot_name <> `+keytable.SlotNameSQL+`),
+		       current_setting('max_wal_senders')::int, (SELECT count(*) FROM pg_stat_replication WHERE pid IS DISTINCT FROM ours.pid), pid IS NOT NULL
+		FROM ours`).Scan(&slots, &otherSlots, &senders, &otherSenders, &reading)
 	if err != nil {
 		return err
 	}
-	for _, room := range []struct{ setting, takenBy string }{{"max_replication_slots", ""}, {"max_wal_senders", "active AND "}} {
-		var limit, others int
-		err := v.conn.QueryRow(ctx, "SELECT current_setting($1)::int, (SELECT count(*) FROM pg_replication_slots WHERE "+room.takenBy+"slot_name <> ALL ($2::text[]))",
-			room.setting, ours).Scan(&limit, &others)
-		if err != nil {
-			return err
-		}
-		if needed := others + len(v.cfg.Peers()); limit < needed {
-			v.note(Problem, "%s is %d, and the peers need one each; run ALTER SYSTEM SET %[1]s = %[3]d and restart Postgres", room.setting, limit, needed+2)
-		}
+	const noRoom = "%s is %d, which leaves none for the agent; run ALTER SYSTEM SET %[1]s = %[3]d and restart Postgres"
+	if slots <= otherSlots {
+		v.note(Problem, noRoom, "max_replication_slots", slots, otherSlots+2)
+	}
+	if senders <= otherSenders {
+		return fmt.Errorf(noRoom, "max_wal_senders", senders, otherSenders+2)
+	}
+	settings := v.conn.Config()
+	settings.RuntimeParams["replication"], settings.ValidateConnect = "database", nil
+	sender, err := db.Dial(ctx, settings)
+	switch code := keytable.SQLState(err); {
+	case err == nil:
+		db.Close(sender)
+	case code == pgerrcode.InsufficientPrivilege:
+		return fmt.Errorf("%s; run: ALTER ROLE %s REPLICATION (or grant it your provider's replication role, such as rds_replication)", refusal(err), v.role)
+	case code != pgerrcode.TooManyConnections || !reading: // The agent may have the last sender.
+		return fmt.Errorf("a replication connection fails: %s; check pg_hba.conf, and that no pooler is in the path", refusal(err))
 	}
 	return nil
+}
+
+//go:embed functions.sql
+var functionsSQL string
+
+func (v *visit) checkFunctions(ctx context.Context) error {
+	_, err := v.conn.Exec(ctx, functionsSQL)
+	if err == nil {
+		return nil
+	}
+	if _, function, denied := strings.Cut(refusal(err), "denied for function "); denied {
+		return fmt.Errorf("%s; ask your provider for it, or as a superuser run: GRANT EXECUTE ON FUNCTION %s TO %s", refusal(err), function, v.role)
+	}
+	return fmt.Errorf("a function that the agent needs fails: %s; ask your provider for it", refusal(err))
 }
 
 func (v *visit) checkRetention(ctx context.Context) error {
@@ -137,21 +161,31 @@ func (v *visit) checkRetention(ctx context.Context) error {
 	if err := v.conn.QueryRow(ctx, "SELECT current_setting('max_slot_wal_keep_size')").Scan(&limit); err != nil || limit != "-1" {
 		return err
 	}
-	v.note(Warning, "max_slot_wal_keep_size is unlimited, so while this region's agent is down an absent peer can fill the disk; choose a size that the disk can spare, and run: ALTER SYSTEM SET max_slot_wal_keep_size = '20GB'; SELECT pg_reload_conf()")
+	v.note(Warning, "max_slot_wal_keep_size is unlimited, so WAL can fill the disk while this region's agent is down; choose a size that the disk can spare, and run: ALTER SYSTEM SET max_slot_wal_keep_size = '20GB'; SELECT pg_reload_conf()")
 	return nil
 }
 
-func (v *visit) checkSynchronous(context.Context) error { return nil } // TODO
+// checkSynchronous goes by the senders' names, as their state is hidden from the agent's role.
+func (v *visit) checkSynchronous(ctx context.Context) error {
+	var names string
+	var standby bool
+	err := v.conn.QueryRow(ctx, `SELECT current_setting('synchronous_standby_names'),
+		EXISTS (SELECT FROM pg_stat_replication WHERE application_name <> current_setting('application_name'))`).Scan(&names, &standby)
+	if err == nil && names != "" && !standby {
+		v.note(Warning, "synchronous_standby_names is %q and no standby is connected, so commits and capture wait, as the agent never stands in for one; bring the standby back, or clear the setting", names)
+	}
+	return err
+}
 
 func (v *visit) checkEncoding(context.Context) error {
-	v.encoding = v.conn.PgConn().ParameterStatus("server_encoding")
-	v.note(OK, "%s", v.encoding)
+	v.Encoding = v.conn.PgConn().ParameterStatus("server_encoding")
+	v.note(OK, "%s", v.Encoding)
 	return nil
 }
 
 // checkStandbys needs no primary: the only host in the address may be the one that was demoted.
 func (v *visit) checkStandbys(ctx context.Context) error {
-	found, err := slot.OnStandbys(ctx, v.cfg.Regions[v.region].Database, 0)
+	found, err := slot.OnStandbys(ctx, v.cfg.Local().Database, 0)
 	for _, left := range found {
 		v.note(Problem, "a standby has kept slot %s from its time as a primary, and %d bytes of WAL for it; %s", left.Name, left.RetainedBytes, left.Fix())
 	}

@@ -34,12 +34,9 @@ func (v *visit) checkMigration(ctx context.Context) error {
 	}
 	v.identity = &identity
 	if err := migrations.Check(ctx, v.conn); err != nil {
-		// Regions are upgraded one at a time, so only this one has to be up to date.
-		level := Warning
-		if v.region == v.cfg.Region {
-			level = Problem
-		}
-		v.note(level, "the schema is older than this release: %v", err)
+		v.note(Problem, "the schema is older than this release: %v", err)
+	} else {
+		v.upToDate = true
 	}
 	return nil
 }
@@ -62,15 +59,12 @@ func (v *visit) checkTable(ctx context.Context) (err error) {
 	adoption, err := migrations.CheckTable(ctx, v.conn, v.table, v.conn.Config().User)
 	v.sequences = adoption.Sequences
 	switch {
-	case err != nil || v.identity == nil:
+	case err != nil || !v.upToDate:
 		return err
 	case !adoption.Intact:
 		return fmt.Errorf("%s has lost its replica identity or its place in the publication; run `idemesh migrate`", v.table.SQLName)
 	}
-	if v.region == v.cfg.Region {
-		return ledger.CheckMapping(ctx, v.conn, v.cfg.Table, mapping, v.table)
-	}
-	return nil
+	return ledger.CheckMapping(ctx, v.conn, v.cfg.Table, mapping, v.table)
 }
 
 func (v *visit) checkPrivileges(ctx context.Context) error {
@@ -107,12 +101,11 @@ func (v *visit) checkUniqueKeys(context.Context) error {
 	return nil
 }
 
-// checkTriggers passes over a BEFORE trigger that only sets columns: what it changes in a merged row is undone.
 func (v *visit) checkTriggers(ctx context.Context) error {
 	rows, _ := v.conn.Query(ctx, ownTriggersSQL, v.table.OID)
 	names, err := pgx.CollectRows(rows, pgx.RowTo[string])
 	for _, name := range names {
-		v.note(Warning, "trigger %q also fires for rows that are merged from peers, as the agent's role, and a row for which it fails is set aside; unless that is wanted, create it again with: WHEN (current_setting('idemesh.merging', true) IS DISTINCT FROM 'on')", name)
+		v.note(Warning, "trigger %q also fires for rows that are merged from peers, as the agent's role: what it changes in one stays changed here, and one for which it fails is set aside; unless that is wanted, create it again with: WHEN (current_setting('idemesh.merging', true) IS DISTINCT FROM 'on')", name)
 	}
 	return err
 }
