@@ -14,3 +14,13 @@ func TestRowThatStartsExpiredIsLeftForTheApplicationToPurge(t *testing.T) {
 		t.Errorf("the table shows %+v", shown)
 	}
 }
+
+func TestCopyThatLostItsMarksInFormat1GivesWayToTheOriginal(t *testing.T) {
+	original := crdt.Version{Origin: "a", Born: 10, Stamp: 20, Edit: 20, Editor: "a", Expiry: 99, State: crdt.Completed, Format2: true}
+	copied := original
+	copied.Format2 = false
+	rules := crdt.Rules{Region: "b", Read: func(crdt.Row) crdt.Outcome { return crdt.Outcome{} }}
+	if shown := rules.Merge(crdt.Input{Shown: &copied, Incoming: []crdt.Version{original}, Now: 40}).Shown; !shown.Format2 {
+		t.Errorf("the table shows %+v, which the regions would rank differently", shown)
+	}
+}

@@ -115,6 +115,9 @@ func compareVersions(a, b *Version) int {
 		compareBools(a.TakenOver, b.TakenOver),
 		cmp.Compare(b.Floor, a.Floor),
 		cmp.Compare(a.Start, b.Start),
+		// A region of format 1 that has looked a key up keeps its versions without these marks.
+		compareBools(a.Format2, b.Format2),
+		compareBools(a.Relocked, b.Relocked),
 		// Only copies from before adoption can differ from here on.
 		cmp.Compare(a.State, b.State),
 		cmp.Compare(a.Expiry, b.Expiry),

@@ -17,6 +17,10 @@ type script struct{ strings.Builder }
 
 func (s *script) addf(format string, args ...any) { fmt.Fprintf(s, format+";\n", args...) }
 
+func (s *script) step(title string) step {
+	return step{title: oneLine.Replace(title), sql: strings.TrimSpace(s.String())}
+}
+
 // adoptionStep changes only the catalog, whatever the table's size.
 func (s *database) adoptionStep(opts Options) step {
 	renamed := s.identity.Region != opts.Region
@@ -34,7 +38,6 @@ func (s *database) adoptionStep(opts Options) step {
 		s.remap(&sql)
 	}
 	s.record(&sql, opts.Peers)
-	sql.addf("%s", dropEmptied)
 	s.grant(&sql)
 	s.publish(&sql)
 
@@ -44,7 +47,7 @@ func (s *database) adoptionStep(opts Options) step {
 	} else if s.migrated {
 		verb = "check"
 	}
-	return step{title: verb + " table " + oneLine.Replace(s.table.SQLName), sql: strings.TrimSpace(sql.String())}
+	return sql.step(verb + " table " + s.table.SQLName)
 }
 
 func (s *database) record(sql *script, peers []string) {

@@ -2,7 +2,6 @@ package migrations
 
 import (
 	"fmt"
-	"strings"
 
 	"github.com/idemesh/idemesh/internal/keytable"
 )
@@ -24,22 +23,28 @@ func (s *database) publish(sql *script) {
 }
 
 // slotStep must follow the publication. Postgres first waits for open transactions, and holds none up.
+// A run that was killed meanwhile leaves its session waiting, with the slot.
 func slotStep() step {
 	return step{title: "create the replication slot, once the open transactions have ended", asAgent: true, commitsItself: true, sql: fmt.Sprintf(
-		"SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name = %s;\nSELECT pg_create_logical_replication_slot(%[1]s, 'pgoutput');",
-		keytable.SlotNameSQL)}
+		`SELECT pg_terminate_backend(active_pid, 5000) FROM pg_replication_slots WHERE slot_name = %s AND active;
+SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name = %[1]s;
+SELECT pg_create_logical_replication_slot(%[1]s, 'pgoutput');`, keytable.SlotNameSQL)}
 }
 
-// startCaptureSQL has the first agent read the slot from this point of the WAL.
-const startCaptureSQL = "UPDATE idemesh.capture SET place = (pg_current_wal_insert_lsn() - '0/0')::bigint, passed = (pg_current_wal_insert_lsn() - '0/0')::bigint, clock = " + keytable.NowSQL
+// startCaptureSQL has the first agent read the slot from this point of the WAL, unless one has begun by itself.
+const startCaptureSQL = "UPDATE idemesh.capture SET (place, passed, clock) = (SELECT here, here, " + keytable.NowSQL +
+	" FROM CAST(pg_current_wal_insert_lsn() - '0/0' AS bigint) here) WHERE place = 0"
 
-// captureSteps begin to capture a table that has just been adopted. The agent's scan finds its earlier rows.
+// openGapSQL has that agent's scan take the table's rows for ones from before adoption. An agent that has begun has a source.
+const openGapSQL = "UPDATE idemesh.tables SET gap = 'adoption', gap_from = clock, gap_until = clock, gap_place = place FROM idemesh.capture WHERE source = ''"
+
+// captureSteps begin to capture a table that has just been adopted.
 func (s *database) captureSteps() []step {
 	if s.captured || s.upgrades {
 		return nil
 	}
 	var sql script
 	sql.addf("%s", startCaptureSQL)
-	sql.addf("UPDATE idemesh.tables SET gap = 'adoption', gap_from = clock, gap_until = clock, gap_place = place FROM idemesh.capture")
-	return []step{slotStep(), {title: "start capture", sql: strings.TrimSpace(sql.String())}}
+	sql.addf("%s", openGapSQL)
+	return []step{slotStep(), sql.step("start capture")}
 }

@@ -5,6 +5,7 @@ import (
 	"path/filepath"
 	"testing"
 
+	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
@@ -36,8 +37,11 @@ func TestADumpOfAMigratedDatabaseCanBeRestored(t *testing.T) {
 	for range 2 {
 		run("pg_restore", "--clean", "--if-exists", "--single-transaction", "-d", restored.URL(pgtest.Superuser), dump)
 		restored.Exec(pgtest.Owner, "UPDATE idempotency_keys SET state = 'completed'; INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash) VALUES ('t', 's', 'new', 'h')")
-		if stamped := pgtest.Value[int](restored, "SELECT count(idemesh_born) FROM idempotency_keys"); stamped != 2 {
-			t.Errorf("%d of 2 rows have stamps", stamped)
+	}
+	captured := capture(t, restored, "east")
+	for key, state := range map[string]crdt.State{"old": crdt.Completed, "new": crdt.Pending} {
+		if shown := captured("t", "s", key).Shown; shown == nil || shown.State != state {
+			t.Errorf("of %s the ledger shows %+v", key, shown)
 		}
 	}
 }

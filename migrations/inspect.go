@@ -35,6 +35,8 @@ type database struct {
 	identity keytable.Identity
 	migrated bool
 	agent    string
+	// sessionName is the application_name in the agent's address, if that has one.
+	sessionName string
 	// anyRole leaves out the checks of whether the connected role may migrate.
 	anyRole bool
 
@@ -59,8 +61,11 @@ func inspect(ctx context.Context, conn session, opts Options) (*database, error)
 	if err := s.checkServer(ctx, conn, opts, &fresh); err != nil {
 		return nil, err
 	}
-	var err error
-	s.now = fresh.Adopted
+	agent, err := opts.agentConfig()
+	if err != nil {
+		return nil, err
+	}
+	s.now, s.sessionName = fresh.Adopted, agent.RuntimeParams["application_name"]
 	s.identity, err = keytable.ReadIdentity(ctx, conn)
 	if s.migrated = err == nil; errors.Is(err, keytable.ErrNotMigrated) {
 		s.identity = fresh

@@ -14,6 +14,8 @@ import (
 
 	"github.com/jackc/pgerrcode"
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/idemesh/idemesh/internal/keytable"
 )
@@ -45,8 +47,10 @@ type step struct {
 	sql   string
 	// commitsItself is set if it is many transactions instead.
 	commitsItself bool
-	// asAgent is set if it needs the right to replicate.
+	// asAgent is set if it needs the right to replicate, or to see every row.
 	asAgent bool
+	// check, if set, is given the agent's connection first.
+	check func(context.Context, *pgx.Conn) error
 	// version is the number of its file, if it has one.
 	version int
 }
@@ -90,17 +94,12 @@ func Run(ctx context.Context, opts Options) error {
 	if err != nil {
 		return err
 	}
-	if db.upgrades && !opts.DryRun {
-		if err := checkEarlierStopped(ctx, conn); err != nil {
-			return err
-		}
-	}
 	redacting, err := redactionSteps(db.table)
 	if err != nil {
 		return err
 	}
 	steps = db.withUpgrade(steps)
-	steps = slices.Concat(steps, []step{db.adoptionStep(opts)}, db.captureSteps(), db.leftoverSteps(), redacting)
+	steps = slices.Concat(steps, db.peerSlotSteps(), []step{db.adoptionStep(opts)}, db.captureSteps(), redacting)
 	steps = slices.DeleteFunc(steps, func(s step) bool { return s.sql == "" })
 	for i, s := range steps {
 		if opts.DryRun {
@@ -140,7 +139,11 @@ func (s step) runAs(ctx context.Context, owner *pgx.Conn, opts Options) error {
 	if !s.asAgent {
 		return s.run(ctx, owner, opts.Out)
 	}
-	agent, err := pgx.Connect(ctx, cmp.Or(opts.AgentURL, opts.URL))
+	config, err := opts.agentConfig()
+	if err != nil {
+		return err
+	}
+	agent, err := pgx.ConnectConfig(ctx, config)
 	if err != nil {
 		return fmt.Errorf("connect to regions.%s.database: %w", opts.Region, err)
 	}
@@ -148,11 +151,33 @@ func (s step) runAs(ctx context.Context, owner *pgx.Conn, opts Options) error {
 	if err := CheckSameDatabase(ctx, owner, agent, opts.Region); err != nil {
 		return err
 	}
+	// These steps take as long as the table is large, or a transaction stays open.
+	if _, err := agent.Exec(ctx, "SET statement_timeout = 0; SET row_security = on"); err != nil {
+		return err
+	}
+	if s.check != nil {
+		if err := s.check(ctx, agent); err != nil {
+			return err
+		}
+	}
 	err = s.run(ctx, agent, opts.Out)
-	if keytable.SQLState(err) == pgerrcode.InsufficientPrivilege {
+	if s.commitsItself && keytable.SQLState(err) == pgerrcode.InsufficientPrivilege {
 		return fmt.Errorf("%w; run: ALTER ROLE %s REPLICATION (or grant it your provider's replication role)", err, keytable.Quote("", agent.Config().User))
 	}
 	return err
+}
+
+// agentConfig reads the address as the agent does: it may size a pool, and list standbys.
+func (o Options) agentConfig() (*pgx.ConnConfig, error) {
+	config, err := pgxpool.ParseConfig(cmp.Or(o.AgentURL, o.URL))
+	if err != nil {
+		// The parser's own error can quote a password.
+		return nil, fmt.Errorf("regions.%s.database is not a valid Postgres connection string, or names a file that cannot be read", o.Region)
+	}
+	if config.ConnConfig.ValidateConnect == nil {
+		config.ConnConfig.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsPrimary
+	}
+	return config.ConnConfig, nil
 }
 
 // CheckSameDatabase keeps a wrong address from costing a live region its slot.
@@ -184,18 +209,27 @@ func (s step) run(ctx context.Context, conn *pgx.Conn, out io.Writer) error {
 }
 
 // retryOnLocks gives up its place in a lock's queue again and again, so that the
-// application's statements are not held up behind it.
+// application's statements are not held up behind it. It waits alike for other sessions to end.
 func retryOnLocks(ctx context.Context, out io.Writer, try func() error) error {
 	start := time.Now()
 	for attempt := 0; ; attempt++ {
-		if err := try(); keytable.SQLState(err) != pgerrcode.LockNotAvailable {
+		err := try()
+		refusal, _ := errors.AsType[*pgconn.PgError](err)
+		var notice string
+		switch keytable.SQLState(err) {
+		case pgerrcode.LockNotAvailable:
+			notice = "waiting for open transactions that use the table; the application keeps running"
+			err = fmt.Errorf("the table stayed in use for %s; end the long transactions in pg_stat_activity and run the command again", retryFor)
+		case pgerrcode.ObjectInUse:
+			notice = "waiting, as " + refusal.Message
+		default:
 			return err
 		}
 		if time.Since(start) > retryFor {
-			return fmt.Errorf("the table stayed in use for %s; end the long transactions in pg_stat_activity and run the command again", retryFor)
+			return err
 		}
 		if attempt%10 == 0 {
-			_, _ = fmt.Fprintln(out, "      waiting for open transactions that use the table; the application keeps running")
+			_, _ = fmt.Fprintln(out, "      "+notice)
 		}
 		select {
 		case <-ctx.Done():

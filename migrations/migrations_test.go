@@ -2,7 +2,9 @@ package migrations_test
 
 import (
 	"bufio"
+	"context"
 	"io"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -10,6 +12,7 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 	"github.com/idemesh/idemesh/migrations"
 )
 
@@ -20,7 +23,7 @@ const existing = `
 
 func options(db *pgtest.DB) migrations.Options {
 	return migrations.Options{
-		URL: db.URL(pgtest.Owner), AgentRole: pgtest.Agent, Region: "east", Peers: []string{"west"},
+		URL: db.URL(pgtest.Owner), AgentRole: pgtest.Agent, AgentURL: db.URL(pgtest.Agent), Region: "east", Peers: []string{"west"},
 		Mapping: keytable.Mapping{Name: "seen", Key: []string{"token"}, TTL: time.Hour},
 	}
 }
@@ -37,7 +40,7 @@ func catalog(db *pgtest.DB) string {
 	return pgtest.Value[string](db, `SELECT concat(string_agg(line, E'\n' ORDER BY line)) FROM (
 		SELECT concat(nspname, nspacl) FROM pg_namespace WHERE oid > 16383
 		UNION ALL SELECT concat(oid::regclass, relreplident, relacl) FROM pg_class WHERE oid > 16383 AND relnamespace <> 'pg_toast'::regnamespace
-		UNION ALL SELECT concat(attrelid::regclass, attname) FROM pg_attribute WHERE starts_with(attname, 'idemesh_')
+		UNION ALL SELECT concat(plugin, slot_name = `+keytable.SlotNameSQL+`) FROM pg_replication_slots WHERE database = current_database()
 		UNION ALL SELECT concat(oid::regprocedure, proacl) FROM pg_proc WHERE oid > 16383
 		UNION ALL SELECT pg_get_triggerdef(oid) FROM pg_trigger WHERE NOT tgisinternal
 		UNION ALL SELECT concat(pubname, tablename, rowfilter) FROM pg_publication_tables) lines (line)`)
@@ -75,7 +78,13 @@ func TestDryRunChangesNothingAndPrintsSQLThatDoesTheSame(t *testing.T) {
 			must(t, migrations.Run(t.Context(), opts))
 			expectCatalog(t, db, before)
 
-			db.Exec(pgtest.Owner, script.String())
+			for _, step := range regexp.MustCompile(`(?s)-- ([^\n]*)\n(BEGIN;.*?\nCOMMIT;|.*?;)\n\n`).FindAllStringSubmatch(script.String(), -1) {
+				role := pgtest.Owner
+				if strings.HasSuffix(step[1], "(as the agent's role)") {
+					role = pgtest.Agent
+				}
+				db.Exec(role, step[2])
+			}
 			expectCatalog(t, db, catalog(migrated))
 			must(t, migrations.Check(t.Context(), db.Pool(pgtest.Agent)))
 		})
@@ -146,9 +155,82 @@ func TestApplicationRunsOnWhileAdoptionWaitsForALongTransaction(t *testing.T) {
 	must(t, long.Commit(t.Context()))
 	must(t, <-done)
 	db.Exec(pgtest.App, "UPDATE seen SET answer = 'y'")
-	if stamped := pgtest.Value[int](db, "SELECT count(*) FROM seen WHERE idemesh_editor = 'east'"); stamped != 2 {
-		t.Errorf("%d rows are stamped, want 2", stamped)
+	if shown := capture(t, db, "east")("meanwhile").Shown; shown == nil {
+		t.Error("the ledger lacks the row")
 	}
+}
+
+// interrupter cancels a migration as it announces a step.
+type interrupter struct {
+	steps  int
+	cancel context.CancelFunc
+}
+
+func (i *interrupter) Write(line []byte) (int, error) {
+	if i.steps--; i.steps < 0 {
+		i.cancel()
+	}
+	return len(line), nil
+}
+
+func TestMigrationThatIsInterruptedAfterEachStepIsFinishedByTheNext(t *testing.T) {
+	t.Parallel()
+	whole, db := pgtest.New(t), pgtest.New(t)
+	whole.Exec(pgtest.Owner, existing)
+	db.Exec(pgtest.Owner, existing)
+	must(t, migrations.Run(t.Context(), options(whole)))
+
+	opts := options(db)
+	for steps := 1; ; {
+		ctx, cancel := context.WithCancel(t.Context())
+		opts.Out = &interrupter{steps, cancel}
+		before := catalog(db)
+		err := migrations.Run(ctx, opts)
+		interrupted := ctx.Err() != nil
+		cancel()
+		if !interrupted {
+			must(t, err)
+			break
+		}
+		if catalog(db) == before { // The last steps are repeated until all are done.
+			steps++
+		}
+		db.Exec(pgtest.App, "UPDATE seen SET answer = answer || 'x'")
+	}
+	expectCatalog(t, db, catalog(whole))
+	db.Exec(pgtest.App, "INSERT INTO seen VALUES ('new', 'x')")
+	captured := capture(t, db, "east")
+	if old, fresh := captured("old").Shown, captured("new").Shown; !old.Adopted || fresh.Adopted || fresh.Unseen {
+		t.Errorf("the row from before is %+v, and the one from after %+v", old, fresh)
+	}
+}
+
+func TestMigrationTakesOverTheSlotThatAKilledOneWasMaking(t *testing.T) {
+	t.Parallel()
+	// Making a slot waits for the transactions of every database.
+	db := pgtest.NewOn(t, pgtest.NewServer(t, pgserver.Options{}))
+	db.Exec(pgtest.Owner, existing)
+	long := db.Connect(pgtest.App)
+	exec(t, long, "BEGIN; SELECT pg_current_xact_id()")
+	holder := func() int {
+		return pgtest.Value[int](db, "SELECT coalesce(max(active_pid), 0) FROM pg_replication_slots")
+	}
+	// Postgres does not notice that the client of such a session has gone.
+	left, ended := db.Connect(pgtest.Agent), make(chan error, 2)
+	go func() {
+		_, _ = left.Exec(t.Context(), "SELECT pg_create_logical_replication_slot("+keytable.SlotNameSQL+", 'pgoutput')")
+		ended <- nil
+	}()
+	wait.For(t, "the first slot", func() bool { return holder() != 0 })
+	first := holder()
+
+	opts := options(db)
+	opts.AgentURL += "&pool_max_conns=4"
+	go func() { ended <- migrations.Run(t.Context(), opts) }()
+	wait.For(t, "the second slot", func() bool { now := holder(); return now != 0 && now != first })
+	exec(t, long, "COMMIT")
+	must(t, <-ended)
+	must(t, <-ended)
 }
 
 func TestRefusalChangesNothingAndItsFixWorks(t *testing.T) {

@@ -14,7 +14,7 @@ func TestRedaction(t *testing.T) {
 	db := pgtest.New(t)
 	migrate := func(redact ...string) error {
 		return migrations.Run(t.Context(), migrations.Options{
-			URL: db.URL(pgtest.Owner), AgentRole: pgtest.Agent, Region: "a", Mapping: keytable.Mapping{Effect: "response.id", Redact: redact},
+			URL: db.URL(pgtest.Owner), AgentRole: pgtest.Agent, AgentURL: db.URL(pgtest.Agent), Region: "a", Mapping: keytable.Mapping{Effect: "response.id", Redact: redact},
 		})
 	}
 	// conflict records one, with a copy of the row on each side.
@@ -23,7 +23,7 @@ func TestRedaction(t *testing.T) {
 			VALUES ('t', 's', $1, 'h', 'completed', '{"id": "ch_1", "secret": "hush"}', 'hush')`, key)
 		db.Exec(pgtest.Owner, `INSERT INTO idemesh.conflicts (id, kind, rule, key, key_parts, loser, winner)
 			SELECT key, 'duplicate', 'later_start', '{}', ARRAY[key], side, side
-			FROM idempotency_keys t, jsonb_build_object('region', 'a', 'row', idemesh.row_json(t.*)) side WHERE key = $1`, key)
+			FROM idempotency_keys t, jsonb_build_object('region', 'a', 'row', to_jsonb(t)) side WHERE key = $1`, key)
 		return pgtest.Value[string](db, "SELECT string_agg(c::text, '') FROM idemesh.conflicts c")
 	}
 	if err := migrate(); err != nil {

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"strings"
 
 	"github.com/jackc/pgx/v5"
 
@@ -57,7 +56,7 @@ func PlanRemoval(ctx context.Context, conn *pgx.Conn, region string) (*Removal, 
 	}
 	sql.addf("DROP PUBLICATION IF EXISTS %s", keytable.Publication)
 	sql.addf("DROP SCHEMA idemesh CASCADE")
-	r.step = step{title: "remove idemesh", sql: strings.TrimSpace(sql.String())}
+	r.step = sql.step("remove idemesh")
 	return r, nil
 }
 

@@ -19,6 +19,9 @@ DROP SEQUENCE idemesh.claims_seen, idemesh.last_deletion;
 
 INSERT INTO idemesh.readers SELECT reader, '', written, acknowledged FROM idemesh.markers;
 UPDATE idemesh.peers p SET caught_up_at = NULL, resync = NULL,
+    -- The database has been restored or promoted since the earlier release last read this peer.
+    recovery_owed = coalesce(NOT starts_with(idemesh.lineage(), nullif(lineage::jsonb ->> 'local', '') || '/')
+                             OR (lineage::jsonb ->> 'local_schema')::oid <> 'idemesh.peers'::regclass::oid, false),
     horizon = least(heard, coalesce((SELECT acknowledged FROM idemesh.readers r WHERE r.region = p.region), 0));
 UPDATE idemesh.region SET format = 3, lost_until = (SELECT coalesce(max(lost_until), 0) FROM idemesh.peers);
 ALTER TABLE idemesh.peers DROP lineage, DROP lsn, DROP applied_xid, DROP marker_seq, DROP resync_after, DROP skip_to, DROP lost_until;
@@ -43,7 +46,8 @@ END $$;
 CREATE FUNCTION idemesh.contested(parts text[]) RETURNS boolean
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 BEGIN
-    RETURN EXISTS (SELECT FROM idemesh.ledger l WHERE l.table_id = (SELECT id FROM idemesh.tables) AND l.key_hash = idemesh.key_hash(parts)
+    RETURN to_regclass('idemesh.earlier_hidden') IS NOT NULL
+        OR EXISTS (SELECT FROM idemesh.ledger l WHERE l.table_id = (SELECT id FROM idemesh.tables) AND l.key_hash = idemesh.key_hash(parts)
                    AND (l.forget IS NOT NULL OR l.waits IS NOT NULL));
 END $$;
 
@@ -68,8 +72,18 @@ FROM idemesh.compensations c WHERE c.state = 'queued';
 
 DROP TABLE idemesh.markers, idemesh.revisits;
 
--- The agent moves these rows into the ledger.
+-- The agent moves these rows into the ledger, and then calls the function. If that cannot drop the tables, the next leader calls it again.
 ALTER TABLE idemesh.executions RENAME TO earlier_hidden;
+CREATE FUNCTION idemesh.drop_earlier() RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET lock_timeout = '2s' AS $$
+BEGIN
+    DROP TABLE IF EXISTS idemesh.earlier_hidden, idemesh.earlier_shown;
+    DROP FUNCTION idemesh.drop_earlier();
+EXCEPTION WHEN lock_not_available OR dependent_objects_still_exist THEN
+    NULL;
+END $$;
+REVOKE ALL ON FUNCTION idemesh.drop_earlier FROM PUBLIC;
+SELECT idemesh.drop_earlier() WHERE NOT EXISTS (TABLE idemesh.region);
 
 -- An item goes out by itself only if both rows name their effect.
 UPDATE idemesh.compensations SET state = 'held', judged_at = clock_timestamp(),

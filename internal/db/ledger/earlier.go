@@ -26,9 +26,10 @@ const (
 func (w *Writer) importEarlier(ctx context.Context) error {
 	rows, _ := w.conn.Query(ctx, "SELECT name FROM unnest($1::text[]) name WHERE to_regclass(name) IS NOT NULL", []string{earlierShown, earlierHidden})
 	tables, err := pgx.CollectRows(rows, pgx.RowTo[string])
-	if err != nil {
+	if err != nil || len(tables) == 0 {
 		return err
 	}
+	w.options.Logger.Info("moving what the earlier release stored into the ledger")
 	for _, name := range tables {
 		for after := int64(0); after >= 0; {
 			if after, err = w.newStep().importKeys(ctx, tables, name, after); err != nil {
@@ -36,7 +37,8 @@ func (w *Writer) importEarlier(ctx context.Context) error {
 			}
 		}
 	}
-	return nil
+	_, err = w.conn.Exec(ctx, "SELECT idemesh.drop_earlier()")
+	return err
 }
 
 // importKeys moves the keys of one table's rows after an id, from all the tables. It returns the last such id, or -1 at the end.
