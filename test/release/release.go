@@ -35,18 +35,6 @@ func Use(t testing.TB, commit string, regions ...*meshtest.Region) {
 	}
 }
 
-// Began has a commit's binary set up the databases of regions that then run this checkout, as after
-// an upgrade. The first release does not read a region that began with a later one.
-func Began(t testing.TB, commit string, regions ...*meshtest.Region) {
-	t.Helper()
-	for _, r := range regions {
-		binary, encode, migrator := r.Binary, r.Encode, r.Migrator
-		Use(t, commit, r)
-		r.Migrate()
-		r.Binary, r.Encode, r.Migrator = binary, encode, migrator
-	}
-}
-
 // Assign gives a region a binary that may not know every setting of this checkout.
 func Assign(r *localmesh.Region, binary string) {
 	r.Binary, r.Encode, r.Migrator = binary, changedSettings, migrate
@@ -67,8 +55,7 @@ func migrate(ctx context.Context, r *localmesh.Region) error {
 	return nil
 }
 
-// Upgrade moves a region to this checkout as the manual says: it migrates under the
-// running agent, and then replaces that agent.
+// Upgrade moves a region to this checkout as the manual says: it stops the agent, migrates, and starts the new one.
 func Upgrade(t testing.TB, r *meshtest.Region) {
 	t.Helper()
 	binary := meshtest.Binary(t)
@@ -81,11 +68,16 @@ func Upgrade(t testing.TB, r *meshtest.Region) {
 
 // UpgradeTo is Upgrade to a given binary.
 func UpgradeTo(ctx context.Context, r *localmesh.Region, binary string) error {
-	r.Binary, r.Encode, r.Migrator = binary, yaml.Marshal, migrate
-	if err := errors.Join(r.Migrate(ctx), r.Stop()); err != nil {
+	Install(r, binary)
+	if err := errors.Join(r.Stop(), r.Migrate(ctx)); err != nil {
 		return err
 	}
 	return r.Start(ctx)
+}
+
+// Install gives a region a binary of this checkout, for its next migration and its next agent.
+func Install(r *localmesh.Region, binary string) {
+	r.Binary, r.Encode, r.Migrator = binary, yaml.Marshal, migrate
 }
 
 var building sync.Mutex

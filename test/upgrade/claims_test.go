@@ -14,7 +14,7 @@ import (
 )
 
 func TestAnswersAndClaimsOfEarlierReleasesHold(t *testing.T) {
-	for _, commit := range []string{release.First, release.Second} {
+	for _, commit := range releases {
 		t.Run(commit, func(t *testing.T) {
 			app := requesttest.NewApplication()
 			upstream := requesttest.Serve(t, app)
@@ -45,6 +45,10 @@ func TestAnswersAndClaimsOfEarlierReleasesHold(t *testing.T) {
 			requesttest.Contains(t, paid.Expect(t, m.A, "201 replayed").Body, "ch_1")
 			wait.Equal(t, "items", 2, func() int {
 				return pgtest.Value[int](m.A.DB, "SELECT count(*) FROM idemesh.compensations WHERE kind = 'in_doubt' AND state = 'held'")
+			})
+			// Only a claim that names its region is kept from expiring while its item is open.
+			wait.Equal(t, "the reported claims", 2, func() int {
+				return pgtest.Value[int](m.A.DB, "SELECT count(*) FROM idempotency_keys WHERE if_lost LIKE 'reported % a %'")
 			})
 			requesttest.Equal(t, "runs of the keys in doubt", app.Count(broken.Key)+app.Count(crashed.Key), 2)
 		})

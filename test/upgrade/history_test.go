@@ -29,13 +29,15 @@ in-doubt in_doubt held lease_expired
 queued duplicate queued plain`
 
 func itemsOf(r *meshtest.Region) string {
-	return strings.Join(pgtest.Column[string](r.DB, "SELECT concat_ws(' ', key ->> 'key', kind, state, reason) FROM idemesh.compensations ORDER BY 1"), "\n")
+	return strings.Join(pgtest.Column[string](r.DB, "SELECT concat_ws(' ', key ->> 'key', kind, state, reason) FROM idemesh.compensations WHERE key ->> 'key' !~ '^(load|crashed)' ORDER BY 1"), "\n")
 }
 
 // outside is the application behind the gateways, and a billing system that takes only one refund.
 func outside(w http.ResponseWriter, r *http.Request) {
 	body, _ := io.ReadAll(r.Body)
 	switch {
+	case r.Header.Get("Idempotency-Key") == "crashed":
+		<-r.Context().Done()
 	case r.URL.Path == "/payments":
 		w.WriteHeader(http.StatusCreated)
 		_, _ = io.WriteString(w, `{"id": "ch_voted"}`)
@@ -48,10 +50,16 @@ func outside(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-func newMesh(t *testing.T) *meshtest.Mesh {
+// adoptedTable has a row from before adoption.
+const adoptedTable = `CREATE TABLE idempotency_keys (tenant_id text, scope text, key text, request_hash text NOT NULL, response jsonb, status_code smallint,
+		state text NOT NULL DEFAULT 'pending', created_at timestamptz NOT NULL DEFAULT now(), expires_at timestamptz NOT NULL,
+		response_headers jsonb, response_body bytea, if_lost text, doubt text, PRIMARY KEY (tenant_id, scope, key));
+	INSERT INTO idempotency_keys VALUES ('0', 'pay', 'ancient', 'h', '{"id": "ch_ancient"}', 201, 'completed', '2020-01-01', '2101-01-01')`
+
+func newMesh(t *testing.T, ddl string) *meshtest.Mesh {
 	server := httptest.NewServer(http.HandlerFunc(outside))
 	t.Cleanup(server.Close)
-	return meshtest.New(t, meshtest.Options{Mapping: keytable.Mapping{Effect: "response.id"}, Configure: func(c *config.Config) {
+	return meshtest.New(t, meshtest.Options{DDL: ddl, Mapping: keytable.Mapping{Effect: "response.id"}, Configure: func(c *config.Config) {
 		c.Lease, c.Compensation.Retention = time.Second, 0
 		c.Compensation.Webhook.URL, c.Compensation.Webhook.Secret = server.URL, base64.StdEncoding.EncodeToString([]byte(c.Secret))
 		c.Compensation.Webhook.GiveUpAfter = longLife / 2
@@ -87,29 +95,38 @@ func pay(t *testing.T, r *meshtest.Region, key string) (header http.Header) {
 	return header
 }
 
-// releasedMesh runs the first release, and gives it conflicts, items in every state, evidence,
-// a deleted row, an override and a quorum grant.
-func releasedMesh(t *testing.T) *meshtest.Mesh {
-	m := newMesh(t)
-	release.Use(t, release.First, m.Regions...)
+// releasedMesh runs a release, and gives region a conflicts, items in every state, evidence, a deleted row,
+// a row from before adoption, a value for a column that it lacks, an override and a quorum grant.
+func releasedMesh(t *testing.T, commit string) *meshtest.Mesh {
+	m := newMesh(t, adoptedTable)
+	m.B.DB.Exec(pgtest.Owner, "ALTER TABLE idempotency_keys ADD note text")
+	release.Use(t, commit, m.Regions...)
 	m.Start()
 	pay(t, m.A, "voted")
+	// b wins each race only as this release ranks them: the first by the later completion, the second by the later start.
+	slow, quick := m.B, m.A
+	if commit == release.Second {
+		slow, quick = m.A, m.B
+		for _, r := range m.Regions {
+			wait.Equal(t, "the format of "+r.Name, 2, func() int { return pgtest.Value[int](r.DB, "SELECT format FROM idemesh.region") })
+		}
+	}
 
-	m.CutFeeds()
-	// b starts first and completes last, so it wins only as the first release ranks them.
+	m.Stop()
 	for key, request := range map[string]string{"queued": "h", "done": "h", "dead": "h", "held": "other", "dismissed": "other"} {
-		claim(m.B, key, "h")
-		claim(m.A, key, request)
-		complete(m.A, key)
-		complete(m.B, key)
+		claim(slow, key, "h")
+		claim(quick, key, request)
+		complete(quick, key)
+		complete(slow, key)
 	}
 	claim(m.A, "in-doubt", "h")
-	for _, key := range []string{"in-doubt", "deleted"} {
+	for _, key := range []string{"in-doubt", "deleted", "noted"} {
 		claim(m.B, key, "h")
 		complete(m.B, key)
 	}
 	m.B.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = 'deleted'")
-	m.Heal()
+	m.B.DB.Exec(pgtest.App, "UPDATE idempotency_keys SET note = 'kept' WHERE key = 'noted'")
+	m.Start()
 	m.Converge()
 
 	m.A.Command("compensations", "dismiss", "--by", "on-call", "--note", "both were meant",
