@@ -8,7 +8,10 @@ import (
 
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db/ledger"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/ops/keys"
+	"github.com/idemesh/idemesh/internal/request/keyhistory"
 )
 
 const keyArguments = "Give one value for each column of table.key, in order: by default the tenant,\nthe scope and the key. A single-tenant API's tenant is 0."
@@ -20,14 +23,22 @@ func newKeys() *cobra.Command {
 	}
 	release := &cobra.Command{
 		Use: "release VALUE...", Short: "Free a stuck key, so that a retry runs",
-		Long: "Deletes the key's pending or failed row, and frees its quorum grants, in every\nregion. Make sure first that its request had no effect. A completed key is never\nreleased.\n\n" + keyArguments,
+		Long: "Deletes the key's pending or failed row, and frees its quorum grants, in every\nregion. Make sure first that its request had no effect. A completed key keeps its\nresult. If that is put back after each write, because a run is in doubt, this\nends that protection.\n\n" + keyArguments,
 	}
 	force := release.Flags().Bool("force", false, "go ahead although a region cannot be read, or a handler may still be running")
 	return newGroup("keys", "Look at one key, or free it",
-		withSurvey(show, func(cmd *cobra.Command, survey *keys.Survey) error {
-			return report(cmd, survey, func(p *page) { describeKey(p, survey) })
+		withKeys(show, func(cmd *cobra.Command, parts []string, operator keys.Operator) error {
+			history, err := operator.Read(cmd.Context(), parts)
+			if err != nil {
+				return err
+			}
+			return report(cmd, history, func(p *page) { describeKey(p, history) })
 		}),
-		withSurvey(release, func(cmd *cobra.Command, survey *keys.Survey) error {
+		withKeys(release, func(cmd *cobra.Command, parts []string, operator keys.Operator) error {
+			survey, err := operator.Survey(cmd.Context(), parts)
+			if err != nil {
+				return err
+			}
 			if err := survey.Release(cmd.Context(), *force); err != nil {
 				return err
 			}
@@ -35,23 +46,18 @@ func newKeys() *cobra.Command {
 		}))
 }
 
-func withSurvey(cmd *cobra.Command, run func(*cobra.Command, *keys.Survey) error) *cobra.Command {
+func withKeys(cmd *cobra.Command, run func(*cobra.Command, []string, keys.Operator) error) *cobra.Command {
 	cmd.Args = cobra.ArbitraryArgs
-	return withConfig(withJSON(cmd), func(cmd *cobra.Command, args []string, cfg *config.Config) error {
-		survey, err := keys.Look(cmd.Context(), cfg, args)
-		if err != nil {
-			return err
-		}
-		defer survey.Close()
-		return run(cmd, survey)
+	return withMesh(withJSON(cmd), func(cmd *cobra.Command, args []string, cfg *config.Config, store *ledger.Store, node *peer.Node) error {
+		return run(cmd, args, keys.Operator{Reader: keyhistory.Reader{Store: store, Node: node, Peers: cfg.Peers()}})
 	})
 }
 
-func describeKey(p *page, survey *keys.Survey) {
-	p.linef("Key %s", survey.Columns)
+func describeKey(p *page, history *keyhistory.History) {
+	p.linef("Key %s", history.Columns)
 	p.row()
 	p.row("REGION", "PLACE", "ORIGIN", "STATE", "STARTED", "EXPIRES")
-	for _, region := range survey.Regions {
+	for _, region := range history.Regions {
 		if region.Error != "" {
 			p.row(region.Name, "cannot be read: "+region.Error)
 		} else if len(region.Executions) == 0 {
@@ -78,11 +84,11 @@ func describeKey(p *page, survey *keys.Survey) {
 			p.row(region.Name, "grant", g.Holder, "held", instant(g.StartedAt), instant(g.ExpiresAt))
 		}
 	}
-	if slices.ContainsFunc(survey.Regions, func(r *keys.Region) bool { return len(r.Items) > 0 }) {
+	if slices.ContainsFunc(history.Regions, func(r *keyhistory.Region) bool { return len(r.Items) > 0 }) {
 		p.row()
 		p.row("REGION", "COMPENSATION", "KIND", "STATE", "REASON", "CREATED")
 	}
-	for _, region := range survey.Regions {
+	for _, region := range history.Regions {
 		for _, i := range region.Items {
 			p.row(region.Name, i.ID, i.Kind, stateText(compensation.Item{State: i.State, Overturned: i.Overturned}), i.Reason, instant(i.CreatedAt))
 		}
@@ -94,6 +100,8 @@ func describeRelease(p *page, survey *keys.Survey) {
 		switch {
 		case region.Released:
 			p.row(region.Name, "released")
+		case region.Unprotected:
+			p.row(region.Name, "keeps the result, and no longer puts it back")
 		case region.Error != "":
 			p.row(region.Name, "cannot be read: "+region.Error)
 		default:

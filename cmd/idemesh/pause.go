@@ -18,14 +18,15 @@ type pausing struct {
 func newPause() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "pause",
-		Short: "Stop the other regions from reading this one, and drop their slots",
-		Long: `For a major upgrade of Postgres that demands no replication slots. The other
-regions' agents keep running, and this region keeps reading them. Until
-` + "`idemesh region resume`" + ` its writes stay here, and their compensations wait for it.
-It is safe to repeat, and needs no running agent.`,
+		Short: "Stop capturing this region's table, and drop its slot",
+		Long: `For a major upgrade of Postgres that demands no replication slots. No agent
+needs to stop. Until ` + "`idemesh region resume`" + ` this region neither sends rows nor
+merges any, and compensations wait. Take its traffic away first: a write made
+meanwhile is found only by comparing the table with the ledger, and any race
+that it was in is held for a person. It is safe to repeat, and needs no agent.`,
 	}
 	return withDatabase(withJSON(withYes(cmd)), func(cmd *cobra.Command, _ []string, pool *pgxpool.Pool) error {
-		if err := confirm(cmd, "Pause this region? Every other region must then copy its table again."); err != nil {
+		if err := confirm(cmd, "Pause this region? It will not replicate until it is resumed."); err != nil {
 			return err
 		}
 		done := pausing{Paused: true}
@@ -43,7 +44,7 @@ It is safe to repeat, and needs no running agent.`,
 }
 
 func newResume() *cobra.Command {
-	cmd := &cobra.Command{Use: "resume", Short: "Let the other regions read this one again"}
+	cmd := &cobra.Command{Use: "resume", Short: "End a pause, so that this region replicates again"}
 	return withDatabase(withJSON(cmd), func(cmd *cobra.Command, _ []string, pool *pgxpool.Pool) error {
 		wasPaused, err := slot.Resume(cmd.Context(), pool)
 		if err != nil {
@@ -51,7 +52,7 @@ func newResume() *cobra.Command {
 		}
 		return report(cmd, pausing{DroppedSlots: []string{}}, func(p *page) {
 			if wasPaused {
-				p.linef("Resumed. The other regions now resync; `idemesh status` there shows how far they are.")
+				p.linef("Resumed. The agent now compares the table with the ledger; `idemesh status` shows when that is done.")
 			} else {
 				p.linef("This region was not paused.")
 			}

@@ -7,30 +7,32 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db/ledger"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/ops/remove"
 )
 
 func newRegion() *cobra.Command {
 	remove := &cobra.Command{
 		Use:   "remove NAME",
-		Short: "Retire another region and its slots",
-		Long: `Run it in one region that stays, while the configuration still lists NAME. It
-merges NAME's last rows into the others, lists what NAME may still owe as held
-compensations here, and drops the slots between NAME and the others. It works
-when NAME is lost for good, and is safe to repeat.
+		Short: "Retire another region",
+		Long: `Run it in one region that stays, while the agents run and the configuration
+still lists NAME. It waits until NAME's last rows have reached the others, lists
+what NAME may still owe as held compensations here, and has the others stop
+waiting for NAME. It works when NAME is lost for good, and is safe to repeat.
 
-Then take NAME out of every configuration, and restart the agents.`,
+Then stop NAME's agent, take NAME out of every configuration, and restart the
+other agents.`,
 		Args: cobra.ExactArgs(1),
 	}
-	return newGroup("region", "Pause, resume or remove a region", withConfig(withJSON(withYes(remove)), removeRegion), newPause(), newResume())
+	return newGroup("region", "Pause, resume or remove a region", withMesh(withJSON(withYes(remove)), removeRegion), newPause(), newResume())
 }
 
-func removeRegion(cmd *cobra.Command, args []string, cfg *config.Config) error {
-	removal, err := remove.PlanRemoval(cmd.Context(), cfg, args[0])
+func removeRegion(cmd *cobra.Command, args []string, cfg *config.Config, store *ledger.Store, node *peer.Node) error {
+	removal, err := remove.Member{Store: store, Node: node}.PlanRemoval(cmd.Context(), cfg.Peers(), args[0])
 	if err != nil {
 		return err
 	}
-	defer removal.Close()
 	if !removal.Known {
 		return report(cmd, removal, func(p *page) {
 			p.linef("Nothing to remove: no region is known as %q. The configuration's other regions are %q.", removal.Region, cfg.Peers())
@@ -50,7 +52,7 @@ func removeRegion(cmd *cobra.Command, args []string, cfg *config.Config) error {
 		if removal.Held > 0 {
 			p.linef("It may owe %d compensations, which are held here: idemesh compensations list --reason region_removed", removal.Held)
 		}
-		p.linef("Take it out of every configuration and restart the agents. An agent that starts with it listed adds it again.")
+		p.linef("Stop its agent, take it out of every configuration, and restart the others. An agent that starts with it listed adds it again.")
 	})
 	if err == nil && len(removal.Unreached) > 0 {
 		return fmt.Errorf("%s could not be reached; run the command again when it can", strings.Join(removal.Unreached, ", "))

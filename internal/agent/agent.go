@@ -127,6 +127,7 @@ func (a *agent) assemble(ctx context.Context) error {
 		a.addGateway,
 		a.addHousekeeping,
 		a.addDelivery,
+		a.addCommands,
 		a.addDashboard,
 	} {
 		if err := add(ctx); err != nil {

@@ -47,8 +47,7 @@ type KeyItem struct {
 	StateSince time.Time `json:"state_since"`
 }
 
-// OfKey returns a key's compensations, oldest first. It reads only columns that
-// every release has, as the database may be that of a region yet to be upgraded.
+// OfKey returns a key's compensations, oldest first.
 func (q *Queue) OfKey(ctx context.Context, key keytable.Key) ([]KeyItem, error) {
 	rows, _ := q.pool.Query(ctx, `SELECT id, kind, state, reason, overturned, coalesce(decided_by, ''), created_at, state_since
 		FROM idemesh.compensations WHERE key_parts = $1 ORDER BY seq`, key.Parts())

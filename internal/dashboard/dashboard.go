@@ -17,6 +17,7 @@ import (
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/problem"
 	"github.com/idemesh/idemesh/internal/regionstatus"
+	"github.com/idemesh/idemesh/internal/request/keyhistory"
 )
 
 // Options are the parts of the agent that the dashboard shows.
@@ -25,6 +26,7 @@ type Options struct {
 	Node  *peer.Node
 	Pool  *pgxpool.Pool
 	Queue *compensation.Queue
+	Keys  keyhistory.Reader
 	// KeyColumns name the parts of a key.
 	KeyColumns []string
 }
@@ -35,7 +37,7 @@ type Dashboard struct {
 	regions []string
 	history *history
 	watches []*watch
-	// searches holds a token for each key search that has connections open.
+	// searches holds a token for each key search that is under way.
 	searches chan struct{}
 	// running ends when Run does, and with it the calls that outlast a request.
 	running context.Context

@@ -8,10 +8,10 @@ import (
 
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/problem"
-	keyhistory "github.com/idemesh/idemesh/internal/request/keyhistory"
+	"github.com/idemesh/idemesh/internal/request/keyhistory"
 )
 
-// maxSearches bounds the connections that key searches hold, one to each region's database.
+// maxSearches bounds the connections that key searches hold, in each region.
 const maxSearches = 4
 
 // keyPage answers "what happened to this request?".
@@ -22,7 +22,6 @@ type keyPage struct {
 	Words    glossary             `json:"words"`
 }
 
-// searchKey reads the regions' databases itself, so it needs none of their agents.
 func (d *Dashboard) searchKey(r *http.Request) (keyPage, error) {
 	query, err := url.ParseQuery(r.URL.RawQuery)
 	if err != nil {
@@ -35,13 +34,8 @@ func (d *Dashboard) searchKey(r *http.Request) (keyPage, error) {
 	case <-ctx.Done():
 		return keyPage{}, problem.New(http.StatusServiceUnavailable, "busy", "%d searches are under way; try again", maxSearches)
 	}
-	h, err := keyhistory.Read(ctx, d.Config, query["part"])
-	go func() { // A connection that hangs is slow to close.
-		if err == nil {
-			h.Close()
-		}
-		<-d.searches
-	}()
+	h, err := d.Keys.Read(ctx, query["part"])
+	<-d.searches
 	if errors.Is(err, keytable.ErrBadKey) {
 		return keyPage{}, problem.New(http.StatusBadRequest, "bad-key", "%v", err)
 	} else if err != nil {

@@ -85,23 +85,17 @@ func Open(ctx context.Context, options Options) (*Writer, error) {
 	if w.conn, err = db.Dial(ctx, config); err != nil {
 		return nil, err
 	}
-	if err := w.open(ctx); err != nil {
+	if err := slot.UnlessPaused(ctx, w.conn, func() error { return w.open(ctx) }); err != nil {
 		w.Close()
 		return nil, err
 	}
 	return w, nil
 }
 
-var errPaused = errors.New("this region is paused; run `idemesh region resume`")
-
 func (w *Writer) open(ctx context.Context) error {
-	var paused bool
-	err := w.conn.QueryRow(ctx, "SELECT "+keytable.SlotNameSQL+", paused_at IS NOT NULL FROM idemesh.region").Scan(&w.slot, &paused)
+	err := w.conn.QueryRow(ctx, "SELECT "+keytable.SlotNameSQL).Scan(&w.slot)
 	if err != nil {
 		return err
-	}
-	if paused {
-		return errPaused
 	}
 	err = db.Confirmed(w.conn.PgConn(), func() (err error) {
 		w.at, err = takePosition(ctx, w.conn)

@@ -8,10 +8,11 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/mesh/quorum/protocol"
 )
 
-// The functions here serve commands. They need a region's database and no agent.
+// The functions here serve commands.
 
 // Status is how a region stands.
 type Status struct {
@@ -73,8 +74,8 @@ func Free(ctx context.Context, pool *pgxpool.Pool, key keytable.Key, grants []Gr
 // HandOn merges the grants of a region that is leaving into one that stays.
 // Those that stay also copy from each other, which misses no held key; this
 // adds the grants that the leaver freed and had not yet passed on.
-func HandOn(ctx context.Context, leaving, staying *pgxpool.Pool) error {
-	return book{pool: staying}.copyFrom(ctx, func(after entry) (page, error) { return book{pool: leaving}.list(ctx, after) })
+func HandOn(ctx context.Context, node *peer.Node, leaving string, staying *pgxpool.Pool) error {
+	return book{pool: staying}.copyFrom(ctx, func(after entry) (page, error) { return peer.Call[page](ctx, node, leaving, callList, after) })
 }
 
 // Recopy has a region stop voting until its agent has copied its peers' grants.

@@ -9,7 +9,6 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
-	"github.com/idemesh/idemesh/internal/db/ledger"
 )
 
 // member is one region's database, as the agent's role sees it.
@@ -18,7 +17,6 @@ type member struct {
 	pool   *pgxpool.Pool
 	pooled *pgxpool.Conn
 	conn   *pgx.Conn
-	store  *ledger.Store
 }
 
 // connect needs nothing of idemesh in the database.
@@ -33,16 +31,6 @@ func connect(ctx context.Context, cfg *config.Config, region string) (*member, e
 		return nil, fmt.Errorf("connect to the database of %s: %w", region, err)
 	}
 	return &member{region: region, pool: pool, pooled: pooled, conn: pooled.Conn()}, nil
-}
-
-// join also opens the store. If only that fails, it returns the member with the error.
-func join(ctx context.Context, cfg *config.Config, region string) (*member, error) {
-	m, err := connect(ctx, cfg, region)
-	if err != nil {
-		return nil, err
-	}
-	m.store, err = ledger.OpenStore(ctx, m.pool, ledger.StoreOptions{Region: region, AsAdopted: true, Lease: cfg.Lease})
-	return m, err
 }
 
 func (m *member) close() {

@@ -3,25 +3,29 @@ package remove
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
+	"time"
 
-	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db/itemstate"
 	"github.com/idemesh/idemesh/internal/db/leader"
-	"github.com/idemesh/idemesh/internal/keytable"
-	"github.com/idemesh/idemesh/internal/mesh/quorum"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
+)
+
+const (
+	// answerTimeout is how long a region may take to answer a question, and grantsTimeout to copy the leaver's grants.
+	answerTimeout = 15 * time.Second
+	grantsTimeout = 10 * time.Minute
 )
 
 // Removal is the removal of one region, as seen from another.
 type Removal struct {
 	Region string `json:"region"`
-	// Reached is set if the region's own database could be read.
+	// Reached is set if the region's own agent answered.
 	Reached bool `json:"reached"`
-	// Known is false if neither the configuration nor any database lists the region.
+	// Known is false if neither the configuration nor any region lists it.
 	Known bool `json:"known"`
 	// Warnings are for whoever has to confirm it.
 	Warnings []string `json:"warnings"`
@@ -31,84 +35,64 @@ type Removal struct {
 	// Held counts the region's items that wait for a person here.
 	Held int `json:"held"`
 
-	// leaver is nil if it does not answer, and has no store if it is uninstalled.
-	leaver *member
-	// stayers start with this region.
-	stayers []*member
+	here Member
+	// stayers are those that answer, starting with this region.
+	stayers []string
 }
 
-// PlanRemoval connects to every region and changes nothing. Close the result.
-func PlanRemoval(ctx context.Context, cfg *config.Config, region string) (*Removal, error) {
-	if region == cfg.Region {
+func ask[Request, Answer any](ctx context.Context, r *Removal, p peer.Procedure[Member, Request, Answer], region string, request Request) (Answer, error) {
+	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
+	defer cancel()
+	return p.Ask(ctx, r.here.Node, r.here, region, request)
+}
+
+// PlanRemoval asks every region, and changes nothing.
+func (m Member) PlanRemoval(ctx context.Context, peers []string, region string) (*Removal, error) {
+	own := m.Store.Identity().Region
+	if region == own {
 		return nil, fmt.Errorf("%s is this region; run the command in one that stays, which takes on what %[1]s may owe", region)
 	}
-	r := &Removal{Region: region, Warnings: []string{}, RemovedFrom: []string{}, Unreached: []string{}}
-	for _, name := range cfg.LocalFirst() {
-		m, err := join(ctx, cfg, name)
+	r := &Removal{Region: region, Known: slices.Contains(peers, region), Warnings: []string{}, RemovedFrom: []string{}, Unreached: []string{}, here: m}
+	if !r.Known {
+		r.warnf("%s is not in the configuration, so its agent is not asked for its last rows and its compensations", region)
+	}
+	for _, name := range append([]string{own}, peers...) {
+		s, err := ask(ctx, r, readStanding, name, region)
 		switch {
+		case name == region && err == nil:
+			r.Reached = true
+			r.warnf("what %s serves from now on is not replicated; take its traffic away first, and stop its agent afterwards", region)
 		case name == region:
-			r.Known = true
-			r.checkLeaver(ctx, m, err)
+			r.warnf("the agent of %s does not answer, so rows that no other region has received are lost, and so are its compensations for expired keys; start it if you can: %v", region, err)
 		case err == nil:
-			r.stayers = append(r.stayers, m)
-		case name == cfg.Region:
-			m.close()
+			r.addStayer(name, s)
+		case name == own:
 			return nil, err
 		default:
-			m.close()
 			r.Unreached = append(r.Unreached, name)
 			r.warnf("%s cannot be reached, and will go on waiting for %s: %v", name, region, err)
 		}
 	}
-	if !r.Known {
-		r.warnf("%s is not in the configuration, so its database is not read and slots there are not dropped", region)
-	}
-	for _, m := range r.stayers {
-		if err := r.survey(ctx, m); err != nil {
-			r.Close()
-			return nil, fmt.Errorf("read %s: %w", m.region, err)
+	return r, m.Store.Pool().AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
+		led, err := leader.Exists(ctx, conn.Conn())
+		if err == nil && r.Known && !led {
+			return fmt.Errorf("no agent runs in %s, so its ledger may lack writes that have beaten those of %s; start it", own, region)
 		}
-	}
-	return r, nil
+		return err
+	})
 }
 
 func (r *Removal) warnf(format string, args ...any) {
 	r.Warnings = append(r.Warnings, fmt.Sprintf(format, args...))
 }
 
-func (r *Removal) checkLeaver(ctx context.Context, m *member, err error) {
-	if r.Reached = err == nil; !r.Reached {
-		r.warnf("%s cannot be read, so rows that no other region has received are lost: %v", r.Region, err)
-	} else if running, _ := leader.Exists(ctx, m.conn); running {
-		r.warnf("the agent of %s still runs; what that region serves from now on is not replicated", r.Region)
+func (r *Removal) addStayer(name string, s standing) {
+	r.stayers, r.Known = append(r.stayers, name), r.Known || s.Knows
+	if s.Unconfirmed {
+		r.warnf("%s has heard no region since its Postgres started, and may be a restored copy; its open compensations will be held for a person", name)
 	}
-	if r.Reached || errors.Is(err, keytable.ErrNotMigrated) {
-		r.leaver = m
-	} else {
-		m.close()
-	}
-}
-
-func (r *Removal) survey(ctx context.Context, m *member) error {
-	var listed bool
-	err := m.conn.QueryRow(ctx, `SELECT EXISTS (SELECT FROM idemesh.peers WHERE region = $1)
-		OR EXISTS (SELECT FROM idemesh.compensations WHERE reason = 'region_removed' AND loser ->> 'region' = $1)`, r.Region).Scan(&listed)
-	if err != nil {
-		return err
-	}
-	r.Known = r.Known || listed
-	votes, err := quorum.ReadStatus(ctx, m.pool)
-	if votes.Changing {
-		r.warnf("in %s a change of regions has not yet taken effect for quorum routes; unless it is this removal, wait until `idemesh status` there says that it has", m.region)
-	}
-	return err
-}
-
-// Close ends the connections.
-func (r *Removal) Close() {
-	r.leaver.close()
-	for _, m := range r.stayers {
-		m.close()
+	if s.Changing {
+		r.warnf("in %s a change of regions has not yet taken effect for quorum routes; unless it is this removal, wait until `idemesh status` there says that it has", name)
 	}
 }
 
@@ -116,74 +100,55 @@ func (r *Removal) Close() {
 // of it: once no region waits for it, its executions may be forgotten. It is
 // safe to repeat or to interrupt.
 func (r *Removal) Run(ctx context.Context) (err error) {
+	if err := r.awaitVersions(ctx); err != nil {
+		return fmt.Errorf("nothing was removed: %w", err)
+	}
 	finished := map[string]bool{}
 	if r.Reached {
-		if err := r.handOn(ctx, finished); err != nil {
+		if err := r.handOnGrants(ctx); err != nil {
 			return err
 		}
-	}
-	if err := r.copyAmongStayers(ctx); err != nil {
-		return err
-	}
-	here := r.stayers[0]
-	if r.Held, err = here.store.Inherit(ctx, r.Region, finished); err != nil {
-		return err
-	}
-	for _, m := range r.stayers {
-		if err := r.forget(ctx, m); err != nil {
-			return fmt.Errorf("remove %s from %s: %w", r.Region, m.region, err)
+		if err := r.copyOpenItems(ctx, finished); err != nil {
+			return fmt.Errorf("copy the open items of %s: %w", r.Region, err)
 		}
-		r.RemovedFrom = append(r.RemovedFrom, m.region)
+	}
+	if r.Held, err = r.here.Store.Inherit(ctx, r.Region, finished); err != nil {
+		return err
+	}
+	for _, name := range r.stayers {
+		if _, err := ask(ctx, r, forget, name, r.Region); err != nil {
+			return fmt.Errorf("remove %s from %s: %w", r.Region, name, err)
+		}
+		r.RemovedFrom = append(r.RemovedFrom, name)
 	}
 	return nil
 }
 
-// handOn hands the leaver's rows, grants and open items on, and notes the items that it has finished.
-func (r *Removal) handOn(ctx context.Context, finished map[string]bool) error {
-	if err := r.leaver.copyTo(ctx, r.stayers); err != nil {
-		return err
-	}
-	for _, m := range r.stayers {
-		if err := quorum.HandOn(ctx, r.leaver.pool, m.pool); err != nil {
-			return fmt.Errorf("hand the grants of %s to %s: %w", r.Region, m.region, err)
-		}
-	}
-	if err := r.leaver.copyOpenItems(ctx, r.stayers[0]); err != nil {
-		return fmt.Errorf("copy the open items of %s: %w", r.Region, err)
-	}
-	var id string
-	rows, _ := r.leaver.conn.Query(ctx, "SELECT id FROM idemesh.compensations WHERE state = 'done' OR state = 'dismissed' AND reason <> 'withdrawn'")
-	_, err := pgx.ForEachRow(rows, []any{&id}, func() error {
-		finished[id] = true
-		return nil
-	})
-	return err
-}
-
-// copyOpenItems saves the items that outlive their executions, which Inherit cannot work out again.
-func (m *member) copyOpenItems(ctx context.Context, to *member) error {
-	var item string
-	rows, _ := m.conn.Query(ctx, "SELECT to_jsonb(c)::text FROM idemesh.compensations c WHERE state IN ('queued', 'held', 'dead') OR overturned")
-	_, err := pgx.ForEachRow(rows, []any{&item}, func() error {
-		_, err := to.conn.Exec(ctx, itemstate.Adopt, item)
-		return err
-	})
-	return err
-}
-
-// copyAmongStayers is needed because the leaver's last writes, or their rivals, may have reached only some regions.
-func (r *Removal) copyAmongStayers(ctx context.Context) error {
-	for i, m := range r.stayers {
-		if err := m.copyTo(ctx, slices.Concat(r.stayers[:i], r.stayers[i+1:])); err != nil {
-			return err
+func (r *Removal) handOnGrants(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, grantsTimeout)
+	defer cancel()
+	for _, name := range r.stayers {
+		if _, err := takeGrants.Ask(ctx, r.here.Node, r.here, name, r.Region); err != nil {
+			return fmt.Errorf("hand the grants of %s to %s: %w", r.Region, name, err)
 		}
 	}
 	return nil
 }
 
-func (r *Removal) forget(ctx context.Context, m *member) error {
-	_, err := m.conn.Exec(ctx, "WITH gone AS (DELETE FROM idemesh.readers WHERE region = $1) DELETE FROM idemesh.peers WHERE region = $1", r.Region)
-	return err
+// copyOpenItems saves the items that outlive their executions, which Inherit cannot work out again, and notes the finished ones.
+func (r *Removal) copyOpenItems(ctx context.Context, finished map[string]bool) error {
+	for after := ""; ; {
+		items, err := ask(ctx, r, readItems, r.Region, after)
+		if err != nil || len(items) == 0 {
+			return err
+		}
+		for _, i := range items {
+			if after, finished[i.ID] = i.ID, i.Finished; i.Open == "" {
+				continue
+			}
+			if _, err := r.here.Store.Pool().Exec(ctx, itemstate.Adopt, i.Open); err != nil {
+				return err
+			}
+		}
+	}
 }
-
-func (m *member) copyTo(context.Context, []*member) error { return nil } // TODO

@@ -20,6 +20,14 @@ func insert(r *meshtest.Region, state string, keys ...string) {
 		SELECT 't', 's', unnest($1::text[]), '', $2, to_jsonb($3::text)`, keys, state, r.Name)
 }
 
+// race has each region claim and complete the keys, so that the first one loses.
+func race(loser, winner *meshtest.Region, keys ...string) {
+	for _, r := range []*meshtest.Region{loser, winner} {
+		insert(r, "pending", keys...)
+		r.DB.Exec(pgtest.App, "UPDATE idempotency_keys SET state = 'completed' WHERE key = ANY ($1)", keys)
+	}
+}
+
 func expect(t *testing.T, r *meshtest.Region, query, want string) {
 	t.Helper()
 	if got := strings.Join(pgtest.Column[string](r.DB, query), ", "); got != want {
@@ -28,10 +36,9 @@ func expect(t *testing.T, r *meshtest.Region, query, want string) {
 }
 
 const (
-	items   = "SELECT concat_ws(' ', key ->> 'key', kind, state, reason) FROM idemesh.compensations ORDER BY 1"
-	keys    = "SELECT key FROM idempotency_keys ORDER BY 1"
-	readers = "SELECT split_part(slot_name, '_', 2) FROM pg_replication_slots WHERE database = current_database() ORDER BY 1"
-	known   = "SELECT region FROM idemesh.peers UNION SELECT reader FROM idemesh.markers ORDER BY 1"
+	items = "SELECT concat_ws(' ', key ->> 'key', kind, state, reason) FROM idemesh.compensations ORDER BY 1"
+	keys  = "SELECT key FROM idempotency_keys ORDER BY 1"
+	known = "SELECT region FROM idemesh.peers UNION SELECT region FROM idemesh.readers ORDER BY 1"
 )
 
 func removeRegion(t *testing.T, in *meshtest.Region, region string) (removal *remove.Removal) {
@@ -50,14 +57,15 @@ func TestRemovedRegionHandsOnItsLastRowsAndWhatItOwesSlow(t *testing.T) {
 	insert(m.A, "completed", "owed", "refunded")
 	m.Heal()
 	m.Converge()
-	m.C.Stop()
+	wait.Equal(t, "the items of c", 2, func() int { return pgtest.Value[int](m.C.DB, "SELECT count(*) FROM idemesh.compensations") })
 	m.C.DB.Exec(pgtest.Agent, "UPDATE idemesh.compensations SET state = 'done' WHERE key ->> 'key' = 'refunded'")
 	// An item whose executions have expired and been forgotten.
 	m.C.DB.Exec(pgtest.Agent, `INSERT INTO idemesh.compensations (id, kind, state, reason, key, key_parts, loser, keep_until)
 		VALUES ('old', 'duplicate', 'dead', 'plain', '{"key": "forgotten"}', '{t,s,forgotten}', '{"region": "c"}', 0)`)
 	m.C.DB.Exec(pgtest.Agent, `INSERT INTO idemesh.compensations (id, kind, state, reason, key, key_parts, loser, keep_until, later_verdict, overturned)
 		VALUES ('wrong', 'duplicate', 'done', 'plain', '{"key": "wrong"}', '{t,s,wrong}', '{"region": "c"}', 0, 'withdrawn', true)`)
-	m.Path(m.B, m.C).Cut()
+	// The last rows can reach a only through b.
+	m.Path(m.A, m.C).Feed.Cut()
 	insert(m.C, "completed", "last")
 	insert(m.C, "pending", "running", "released")
 	m.C.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = 'released'")
@@ -77,11 +85,15 @@ func TestRemovedRegionHandsOnItsLastRowsAndWhatItOwesSlow(t *testing.T) {
 	expect(t, m.A, id, pgtest.Value[string](m.C.DB, id))
 	expect(t, m.B, items, "")
 	expect(t, m.B, keys, "last, owed, refunded, running")
-	expect(t, m.C, readers, "")
 	for r, other := range map[*meshtest.Region]string{m.A: "b", m.B: "a"} {
-		expect(t, r, readers, other)
 		expect(t, r, known, other)
 	}
+
+	// The agents go on without a restart.
+	removed := time.Now().UnixMicro()
+	insert(m.B, "completed", "later")
+	m.Converge(m.A, m.B)
+	wait.For(t, "the horizon to move", func() bool { return pgtest.Value[int64](m.A.DB, "SELECT idemesh.horizon()") > removed })
 }
 
 func TestLostRegionIsRemovedAndDeliveryStopsWaitingForItSlow(t *testing.T) {
@@ -90,18 +102,17 @@ func TestLostRegionIsRemovedAndDeliveryStopsWaitingForItSlow(t *testing.T) {
 	m.Cut()
 	insert(m.C, "completed", "beaten")
 	insert(m.C, "pending", "running")
-	insert(m.A, "completed", "beaten", "between")
-	insert(m.B, "completed", "between", "running")
-	// Only b hears c's last writes, and the agents have no time to pass them on.
+	insert(m.A, "completed", "beaten")
+	insert(m.B, "completed", "running")
+	race(m.A, m.B, "between")
+	// Only b hears c's last writes.
 	if err := m.Path(m.B, m.C).Heal(); err != nil {
 		t.Fatal(err)
 	}
 	m.B.Hear(m.C)
-	m.Stop()
-	m.Heal()
 	m.Isolate(m.C)
+	m.C.Stop()
 
-	m.Path(m.A, m.B).Cut()
 	if _, stderr, err := m.A.TryCommand("region", "remove", "c", "--yes"); err == nil || !strings.Contains(stderr, "b could not be reached") {
 		t.Fatalf("with b away: %v, %s", err, stderr)
 	}
@@ -113,14 +124,15 @@ func TestLostRegionIsRemovedAndDeliveryStopsWaitingForItSlow(t *testing.T) {
 	expect(t, m.A, items, "beaten duplicate held region_removed, between duplicate queued plain, running in_doubt held region_removed")
 
 	for _, r := range []*meshtest.Region{m.A, m.B} {
+		r.Stop()
 		delete(r.Config.Regions, "c")
 		r.Start()
 	}
 	wait.For(t, "a's own item to go out", func() bool { return m.A.DB.Exec(pgtest.Agent, "SELECT FROM idemesh.claim_compensation()") == 1 })
 	// No handler of this region is in doubt, so the inherited item protects no row.
-	if m.A.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = 'running'") != 1 {
-		t.Error("the row was kept")
-	}
+	m.A.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = 'running'")
+	m.Converge(m.A, m.B)
+	expect(t, m.B, keys, "beaten, between")
 	if removal := removeRegion(t, m.A, "c"); !removal.Known || removal.Held != 2 {
 		t.Errorf("repeated without c in the configuration: %+v", removal)
 	}

@@ -1,5 +1,5 @@
 // Package keyhistory reads what happened to one key in every region, for
-// `idemesh keys` and the dashboard. It talks to the regions' databases, and needs no agent.
+// `idemesh keys` and the dashboard. It reads this region's database, and asks the others' agents.
 package keyhistory
 
 import (
@@ -9,21 +9,18 @@ import (
 	"sync"
 	"time"
 
-	"github.com/jackc/pgx/v5/pgxpool"
-
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/compensation"
-	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
 )
 
 // RegionTimeout is how long one region may take to answer.
 const RegionTimeout = 15 * time.Second
 
-// History is what every region holds of one key. It must be closed.
+// History is what every region holds of one key.
 type History struct {
 	Key keytable.Key `json:"-"`
 	// Columns is the key as {column: value}.
@@ -43,13 +40,16 @@ type Region struct {
 	// Items are the compensations that the region keeps for the key.
 	Items []compensation.KeyItem `json:"items,omitempty"`
 
-	// These are for a caller that goes on to change the key. Shown is the row
-	// in the region's table, if any, and Now the region's clock.
-	Pool   *pgxpool.Pool `json:"-"`
-	Reader *ledger.Store `json:"-"`
-	Shown  *crdt.Version `json:"-"`
-	Record ledger.Record `json:"-"`
-	Now    int64         `json:"-"`
+	Standing `json:"-"`
+}
+
+// Standing is for a caller that goes on to change the key.
+type Standing struct {
+	// Shown is the row in the region's table, if any, and Now the region's clock.
+	Shown *crdt.Version
+	Now   int64
+	// InDoubt is as in [ledger.Record].
+	InDoubt bool
 }
 
 // Execution is one version of one run.
@@ -70,89 +70,98 @@ type Execution struct {
 	Row        json.RawMessage `json:"row"`
 }
 
+// Reader reads keys from one region.
+type Reader struct {
+	Store *ledger.Store
+	Node  *peer.Node
+	Peers []string
+	// Captured has each region wait until its ledger has the key's last write, so that times are no forecasts.
+	// A region that cannot do so has an Error, beside what its table shows.
+	Captured bool
+}
+
+type question struct {
+	Key      keytable.Key
+	Captured bool
+}
+
+type answer struct {
+	Region   Region
+	Standing Standing
+}
+
+var readKey = peer.Procedure[Reader, question, answer]{Name: "keys/read", Do: Reader.readHere}
+
+// Serve lets the other regions read this one's keys.
+func (r Reader) Serve() { readKey.Serve(r.Node, r) }
+
 // Read reads a key, given as the values of its columns. Only the local region must answer.
-func Read(ctx context.Context, cfg *config.Config, parts []string) (*History, error) {
-	local := &Region{Name: cfg.Region, Executions: []Execution{}}
-	h := &History{Regions: []*Region{local}}
-	err := local.open(ctx, cfg)
-	if err == nil {
-		h.Key, err = local.Reader.Table().CanonicalKey(ctx, local.Pool, parts)
-	}
-	if err == nil {
-		err = local.read(ctx, h.Key)
-	}
+func (r Reader) Read(ctx context.Context, parts []string) (*History, error) {
+	key, err := r.Store.CanonicalKey(ctx, parts)
 	if err != nil {
-		h.Close()
 		return nil, err
 	}
-	h.Columns = local.Reader.Table().KeyJSON(h.Key)
+	h := &History{Key: key, Columns: r.Store.Table().KeyJSON(key), Regions: make([]*Region, 1+len(r.Peers))}
+	if h.Regions[0], err = r.ask(ctx, r.Store.Identity().Region, key); err != nil {
+		return nil, err
+	}
 	var reads sync.WaitGroup
-	for _, name := range cfg.Peers() {
-		peer := &Region{Name: name, Executions: []Execution{}}
-		h.Regions = append(h.Regions, peer)
+	for i, name := range r.Peers {
 		reads.Go(func() {
-			ctx, cancel := context.WithTimeout(ctx, RegionTimeout)
-			defer cancel()
-			err := peer.open(ctx, cfg)
-			if err == nil {
-				err = peer.read(ctx, h.Key)
-			}
+			region, err := r.ask(ctx, name, key)
 			if err != nil {
-				peer.Error = err.Error()
+				region = &Region{Name: name, Error: err.Error(), Executions: []Execution{}}
 			}
+			h.Regions[1+i] = region
 		})
 	}
 	reads.Wait()
 	return h, nil
 }
 
-// Close drops the connections.
-func (h *History) Close() {
-	for _, region := range h.Regions {
-		if region.Pool != nil {
-			region.Pool.Close()
-		}
-	}
+func (r Reader) ask(ctx context.Context, name string, key keytable.Key) (*Region, error) {
+	ctx, cancel := context.WithTimeout(ctx, RegionTimeout)
+	defer cancel()
+	got, err := readKey.Ask(ctx, r.Node, r, name, question{key, r.Captured})
+	got.Region.Standing = got.Standing
+	return &got.Region, err
 }
 
-func (r *Region) open(ctx context.Context, cfg *config.Config) (err error) {
-	if r.Pool, err = db.Connect(ctx, cfg.Regions[r.Name].Database); err == nil {
-		r.Reader, err = ledger.OpenStore(ctx, r.Pool, ledger.StoreOptions{Region: r.Name, AsAdopted: true})
-	}
-	return err
-}
-
-func (r *Region) read(ctx context.Context, key keytable.Key) (err error) {
+func (r Reader) readHere(ctx context.Context, q question) (a answer, err error) {
+	store, region := r.Store, &a.Region
+	region.Name, region.Executions = store.Identity().Region, []Execution{}
 	// Grants first: what their holders go on to write is then seen too.
-	if r.Grants, err = quorum.ReadGrants(ctx, r.Pool, key); err != nil {
-		return err
+	if region.Grants, err = quorum.ReadGrants(ctx, store.Pool(), q.Key); err != nil {
+		return a, err
 	}
-	if r.Items, err = compensation.NewQueue(r.Pool).OfKey(ctx, key); err != nil {
-		return fmt.Errorf("read the key's compensations: %w", err)
-	}
-	records, err := r.Reader.Fetch(ctx, key)
-	if err != nil {
-		return fmt.Errorf("read the key: %w", err)
-	}
-	r.Record, r.Now = records[0], records[0].Now
-	if r.Shown = records[0].Shown; r.Shown != nil {
-		r.add(r.Shown)
-	}
-	for i := range records[0].Hidden {
-		if v := &records[0].Hidden[i]; !v.Replay {
-			r.add(v)
+	if q.Captured {
+		if _, err := store.Captured(ctx, q.Key); err != nil {
+			region.Error = err.Error()
 		}
 	}
-	return nil
+	if region.Items, err = compensation.NewQueue(store.Pool()).OfKey(ctx, q.Key); err != nil {
+		return a, fmt.Errorf("read the key's compensations: %w", err)
+	}
+	records, err := store.Fetch(ctx, q.Key)
+	if err != nil {
+		return a, fmt.Errorf("read the key: %w", err)
+	}
+	record := records[0]
+	a.Standing = Standing{record.Shown, record.Now, record.InDoubt}
+	for i, v := range record.Versions() {
+		if !v.Replay {
+			region.Executions = append(region.Executions, describe(store.Table(), &v, i == 0 && record.Shown != nil))
+		}
+	}
+	return a, nil
 }
 
 var stateNames = map[crdt.State]string{crdt.Pending: "pending", crdt.Failed: "failed", crdt.Completed: "completed"}
 
-func (r *Region) add(v *crdt.Version) {
-	t := r.Reader.Table()
+func describe(t *keytable.Table, v *crdt.Version, shown bool) Execution {
 	outcome := t.Outcome(v.Row)
 	e := Execution{
-		Origin: v.Origin, Shown: v == r.Shown, State: stateNames[v.State], Deleted: v.Deleted, Status: outcome.Status, Effect: outcome.Effect,
+		Origin: v.Origin, Shown: shown, State: stateNames[v.State], Deleted: v.Deleted, Status: outcome.Status, Effect: outcome.Effect,
 		StartedAt: time.UnixMicro(v.Born).UTC(), StateSince: time.UnixMicro(v.Stamp).UTC(), Row: t.RowJSON(v.Row),
 	}
 	if e.Status == 0 {
@@ -164,7 +173,7 @@ func (r *Region) add(v *crdt.Version) {
 	if v.Expiry != crdt.Never {
 		e.ExpiresAt = time.UnixMicro(v.Expiry).UTC()
 	}
-	r.Executions = append(r.Executions, e)
+	return e
 }
 
 // Doubt returns why a version's outcome is unknown, or "".
