@@ -13,6 +13,11 @@ type LedgerRules struct {
 	ExpiryColumn string
 	// DoubtColumns are those in which idemesh notes a doubt. Writing them takes no lock.
 	DoubtColumns []string
+	// Mapped are the columns that give a row its key, state, expiry and outcome.
+	Mapped []string
+	// Adopted is when the table was adopted, and Remapped is set if its mapping has changed since.
+	Adopted  int64
+	Remapped bool
 	// Window is how many ended executions an entry holds before the oldest are retired.
 	Window int
 }

@@ -17,12 +17,10 @@ type Sighting struct {
 func (r *LedgerRules) Sight(e *Entry, s Sighting, at Progress) Captured {
 	e.Pass(at)
 	table := &e.Table
-	// If the ledger has a later write, that told it the row. A commit that waits for a standby is decoded before it is visible.
-	if e.Current().Mark > s.Mark || table.State == Deleting || table.Tx.ID != 0 && !s.Saw(table.Tx) {
-		return Captured{}
-	}
 	c := capturing{LedgerRules: r, entry: e, gap: at.Gap, tx: Tx{Commit: at.Commit, Time: at.Clock}, asOf: table.Mark}
 	switch {
+	case e.Current().Mark > s.Mark || table.State == Deleting || table.Tx.ID != 0 && !s.Saw(table.Tx):
+		// The ledger has a later write, which told it the row. A commit that waits for a standby is decoded before it is visible.
 	case s.Row.Columns == nil || table.State == NoRow && at.Gap.State != GapAdoption:
 		c.compare(s.Row)
 	case table.State == NoRow:
@@ -33,7 +31,33 @@ func (r *LedgerRules) Sight(e *Entry, s Sighting, at Progress) Captured {
 	default:
 		c.compare(s.Row)
 	}
+	c.reread()
 	return c.out
+}
+
+// reread gives the shown version the mapped columns that were added after it, and the longer life that a
+// changed mapping allows it. That is no write, so it keeps its times. A life is never shortened: the key may be in use.
+func (c *capturing) reread() {
+	e := c.entry
+	table := e.Current()
+	old := table.Shown
+	at := slices.Index(e.Versions, old)
+	if at < 0 || old.Deleted {
+		return
+	}
+	v := *old
+	for _, column := range c.Mapped {
+		_, has := v.Row.Get(column)
+		if value, stored := table.Stored.Get(column); stored && !has {
+			v.Row = v.Row.Set(column, value)
+		}
+	}
+	if c.Remapped {
+		v.Expiry = max(v.Expiry, c.expiry(c.Facts(table.Stored.With(v.Row)), max(v.Born, c.Adopted)))
+	}
+	if compareVersions(&v.Version, &old.Version) > 0 {
+		e.Versions[at], table.Shown, c.out.Versions = &v, &v, append(c.out.Versions, &v)
+	}
 }
 
 func (r *LedgerRules) sameMeaning(a, b Row) bool {

@@ -118,9 +118,10 @@ func compareVersions(a, b *Version) int {
 		// A region of format 1 that has looked a key up keeps its versions without these marks.
 		compareBools(a.Format2, b.Format2),
 		compareBools(a.Relocked, b.Relocked),
-		// Only copies from before adoption can differ from here on.
+		// Only copies from before adoption can differ from here on, and versions that a changed mapping has reread.
 		cmp.Compare(a.State, b.State),
 		cmp.Compare(a.Expiry, b.Expiry),
+		cmp.Compare(len(a.Row.Columns), len(b.Row.Columns)),
 	)
 }
 

@@ -38,6 +38,7 @@ func (s *database) adoptionStep(opts Options) step {
 		s.remap(&sql)
 	}
 	s.record(&sql, opts.Peers)
+	sql.addf("%s", s.table.NoteColumnsSQL())
 	s.grant(&sql)
 	s.publish(&sql)
 

@@ -1,6 +1,7 @@
 package migrations
 
 import (
+	"cmp"
 	"context"
 	_ "embed"
 	"fmt"
@@ -100,12 +101,13 @@ const (
 
 // stamps gives a row's stamps. Rows from before adoption have none stored, so theirs are derived.
 func (s *database) stamps(row string) []string {
-	t, id := s.table, s.identity
+	t, id := *s.table, s.identity
+	t.Mapping.TimeZone = cmp.Or(t.Mapping.TimeZone, id.TimeZone)
 	stamps := []string{
 		keytable.Literal(id.Region),
-		fmt.Sprintf("least(greatest(%s, 0), %d)::bigint", t.InstantSQL(row, t.Mapping.Created, id.TimeZone), id.Adopted),
+		fmt.Sprintf("least(greatest(%s, 0), %d)::bigint", t.InstantSQL(row, t.Mapping.Created), id.Adopted),
 		"1", "1", "''",
-		t.ExpirySQL(row, fmt.Sprint(id.Adopted), id.TimeZone),
+		t.ExpirySQL(row, fmt.Sprint(id.Adopted)),
 		"0",
 		fmt.Sprintf("(%d + %s)::smallint", adoptedFlag, t.StateSQL(row)),
 	}

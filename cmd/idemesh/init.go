@@ -99,7 +99,11 @@ func (o initOptions) guess(ctx context.Context, conn keytable.Querier) (_ *initc
 			return nil, err
 		}
 	}
-	found, err := initconfig.Table(ctx, conn, o.table)
+	zone, err := initconfig.SessionZone(ctx, o.database)
+	if err != nil {
+		return nil, err
+	}
+	found, err := initconfig.Table(ctx, conn, o.table, zone)
 	return &found, err
 }
 

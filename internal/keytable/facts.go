@@ -1,6 +1,7 @@
 package keytable
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"slices"
@@ -12,14 +13,37 @@ import (
 	"github.com/idemesh/idemesh/crdt"
 )
 
-// Zone loads the named zone, unless the mapped times have their own.
-func (t *Table) Zone(name string) (*time.Location, error) {
-	created, _ := t.Column(t.Mapping.Created)
-	expires, _ := t.Column(t.Mapping.Expires)
-	if !created.Zoneless() && !expires.Zoneless() {
+// latestZone is the one in which a clock shows any time last. Read there, no key ends early, and no row's creation comes before its commit.
+const latestZone = "Etc/GMT+12"
+
+// zoneName is that of times which have none. Only a table that was adopted without table.time_zone, or retyped since, needs the fallback.
+func (m Mapping) zoneName() string { return cmp.Or(m.TimeZone, latestZone) }
+
+// ZonelessColumn returns a mapped time column that has no zone, or "".
+func (t *Table) ZonelessColumn() string {
+	for _, name := range []string{t.Mapping.Expires, t.Mapping.Created} {
+		if column, _ := t.Column(name); column.Zoneless() {
+			return name
+		}
+	}
+	return ""
+}
+
+// CheckZone refuses a mapping that does not say what its times mean. The WAL does not say in which zone a session wrote.
+func (t *Table) CheckZone() error {
+	if name := t.ZonelessColumn(); name != "" && t.Mapping.TimeZone == "" {
+		return fmt.Errorf("%q has no time zone; set table.time_zone to the one in which the application writes it, such as UTC or Europe/Paris", name)
+	}
+	_, err := t.Zone()
+	return err
+}
+
+// Zone loads the zone of the mapped times, unless they have their own.
+func (t *Table) Zone() (*time.Location, error) {
+	if t.ZonelessColumn() == "" {
 		return time.UTC, nil
 	}
-	zone, err := time.LoadLocation(name)
+	zone, err := time.LoadLocation(t.Mapping.zoneName())
 	if err != nil {
 		return nil, fmt.Errorf("%w; set table.time_zone to a name such as UTC or Europe/Paris, and run `idemesh migrate`", err)
 	}

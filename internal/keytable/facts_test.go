@@ -38,11 +38,11 @@ func TestFactsAreWhatPostgresReadsInARow(t *testing.T) {
 		name := fmt.Sprint("keys", n)
 		database.Exec(pgtest.Owner, fmt.Sprintf(`CREATE TABLE %s (key serial PRIMARY KEY, state %s, expires_at %s);
 			INSERT INTO %[1]s (state, expires_at) SELECT s::%[2]s, e::%[3]s FROM unnest(ARRAY[%s]) s, unnest(ARRAY[%s]) e`, name, c.stateType, c.timeType, c.states, c.times))
-		table, err := keytable.Inspect(t.Context(), pool, keytable.Mapping{Name: name, Key: []string{"key"}, State: c.mapping})
+		table, err := keytable.Inspect(t.Context(), pool, keytable.Mapping{Name: name, Key: []string{"key"}, State: c.mapping, TimeZone: zone.String()})
 		if err != nil {
 			t.Fatal(err)
 		}
-		rows, _ := pool.Query(t.Context(), fmt.Sprintf("SELECT expires_at, state, %s, %s FROM %s t", table.StateSQL("t"), table.ExpirySQL("t", "0", zone.String()), name), pgx.QueryExecModeExec)
+		rows, _ := pool.Query(t.Context(), fmt.Sprintf("SELECT expires_at, state, %s, %s FROM %s t", table.StateSQL("t"), table.ExpirySQL("t", "0"), name), pgx.QueryExecModeExec)
 		for rows.Next() {
 			values := rows.RawValues()
 			facts := table.Facts(crdt.Row{Columns: []string{"expires_at", "state"}, Values: values[:2]}, zone)

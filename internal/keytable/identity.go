@@ -36,7 +36,7 @@ type Identity struct {
 	// MappingVersion is the value of MappingVersionSQL.
 	MappingVersion string
 	TableCreated   bool
-	// TimeZone is the zone of zoneless times.
+	// TimeZone is the zone in which formats 1 and 2 read the zoneless times of rows from before adoption.
 	TimeZone string
 	// Adopted is the time of adoption in microseconds.
 	Adopted int64

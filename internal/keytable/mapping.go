@@ -21,8 +21,7 @@ type Mapping struct {
 	Created     string        `yaml:"created" json:"created"`
 	Expires     string        `yaml:"expires" json:"expires"`
 	TTL         time.Duration `yaml:"ttl" json:"ttl"`
-	// TimeZone is the zone of time columns that have none. Empty means the
-	// zone of the session that writes the row.
+	// TimeZone is the zone of time columns that have none.
 	TimeZone string   `yaml:"time_zone" json:"time_zone"`
 	Effect   string   `yaml:"effect" json:"effect"`
 	Local    []string `yaml:"local" json:"local"`

@@ -80,29 +80,26 @@ func printKeyPart(column Column, value string) string {
 }
 
 // ExpirySQL is a row's expiry in microseconds, from the application's own
-// columns. start is when its ttl begins if the row does not say. zone is that
-// of zoneless times; empty means the session's.
-func (t *Table) ExpirySQL(alias, start, zone string) string {
+// columns. start is when its ttl begins if the row does not say.
+func (t *Table) ExpirySQL(alias, start string) string {
 	m := t.Mapping
-	expiry := t.InstantSQL(alias, m.Expires, zone)
+	expiry := t.InstantSQL(alias, m.Expires)
 	if m.TTL > 0 && m.TTL != Forever {
-		expiry = fmt.Sprintf("coalesce(%s, coalesce(%s, %s) + %d)", expiry, t.InstantSQL(alias, m.Created, zone), start, m.TTL.Microseconds())
+		expiry = fmt.Sprintf("coalesce(%s, coalesce(%s, %s) + %d)", expiry, t.InstantSQL(alias, m.Created), start, m.TTL.Microseconds())
 	}
 	// least ignores NULL, so a row without an expiry never expires.
 	return fmt.Sprintf("greatest(least(%s, %d), 1)::bigint", expiry, crdt.Never)
 }
 
 // InstantSQL is a time column in microseconds, as a float that may be NULL or infinite.
-func (t *Table) InstantSQL(alias, name, zone string) string {
+func (t *Table) InstantSQL(alias, name string) string {
 	column, found := t.Column(name)
 	value := Quote(alias, name)
 	switch {
 	case !found:
 		return "NULL::float8"
-	case column.Zoneless() && zone != "":
-		value = fmt.Sprintf("(%s::timestamp AT TIME ZONE %s)", value, Literal(zone))
 	case column.Zoneless():
-		value += "::timestamptz"
+		value = fmt.Sprintf("(%s::timestamp AT TIME ZONE %s)", value, Literal(t.Mapping.zoneName()))
 	case column.Base != "timestamptz":
 		// Epoch seconds, milliseconds and microseconds are centuries apart in size.
 		return fmt.Sprintf("(%[1]s::float8 * CASE WHEN %[1]s < 1e11 THEN 1000000 WHEN %[1]s < 1e14 THEN 1000 ELSE 1 END)", value)

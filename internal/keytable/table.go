@@ -51,6 +51,8 @@ type Table struct {
 	KeyOrder []string
 	// Signature is the value of SignatureSQL when the table was inspected.
 	Signature string
+	// Renames are known only to the ledger, which fills them in.
+	Renames Renames
 
 	effectColumn string
 	effectPath   []string

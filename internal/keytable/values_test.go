@@ -1,11 +1,7 @@
 package keytable
 
 import (
-	"bytes"
-	"slices"
 	"testing"
-
-	"pgregory.net/rapid"
 
 	"github.com/idemesh/idemesh/crdt"
 )
@@ -81,17 +77,4 @@ func TestRowJSONHoldsOnlyWhatJSONBCan(t *testing.T) {
 			t.Errorf("%s %s: got %s, want %s", c.base, c.value, got, want)
 		}
 	}
-}
-
-func TestValuesWithoutAColumnComeBackFromExtra(t *testing.T) {
-	table, _ := oneValue("text", nil)
-	value := rapid.OneOf(rapid.Just[[]byte](nil), rapid.Map(rapid.String(), func(s string) []byte { return []byte(s) }))
-	rapid.Check(t, func(t *rapid.T) {
-		wide := crdt.Row{Columns: []string{"a", "v", "z"}, Values: rapid.SliceOfN(value, 3, 3).Draw(t, "values")}
-		got, err := withExtra(crdt.Row{Columns: wide.Columns[1:2], Values: wide.Values[1:2]}, table.Extra(wide))
-		same := func(a, b []byte) bool { return (a == nil) == (b == nil) && bytes.Equal(a, b) }
-		if err != nil || !slices.Equal(got.Columns, wide.Columns) || !slices.EqualFunc(got.Values, wide.Values, same) {
-			t.Fatalf("got %#v, %v", got, err)
-		}
-	})
 }

@@ -44,7 +44,12 @@ CREATE TABLE idemesh.tables (
     -- A scan waits for earlier transactions, goes through the ledger's entries, and then through the table's rows.
     scan       text   NOT NULL DEFAULT 'done' CHECK (scan IN ('waiting', 'entries', 'rows', 'done')),
     -- The last key that this stage has compared, or NULL at its start.
-    scan_after bytea
+    scan_after bytea,
+    -- The columns' names by their numbers when they were last noted, and the table that they were of. A dump renumbers them.
+    columns    jsonb  NOT NULL DEFAULT '{}',
+    columns_of text   NOT NULL DEFAULT '',
+    -- As keytable.Renames, up to then.
+    renames    jsonb  NOT NULL DEFAULT '{}'
 ) WITH (fillfactor = 10);
 INSERT INTO idemesh.tables (name) VALUES ('default');
 
@@ -162,4 +167,16 @@ BEGIN
         joined := joined || decode('00', 'hex') || convert_to(parts[i], charset);
     END LOOP;
     RETURN left(encode(sha256(joined), 'hex'), 32)::uuid;
+END $$;
+
+-- The last three columns of idemesh.tables, as they would be if a table's columns were noted now.
+CREATE FUNCTION idemesh.columns_now(relation oid, OUT columns jsonb, OUT columns_of text, OUT renames jsonb)
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    columns_of := concat((SELECT system_identifier FROM pg_control_system()), '/', relation);
+    SELECT jsonb_object_agg(attnum, attname) INTO columns FROM pg_attribute WHERE attrelid = relation AND attnum > 0 AND NOT attisdropped;
+    SELECT t.renames || coalesce((
+        SELECT jsonb_object_agg(was, columns_now.columns -> number) FROM jsonb_each_text(t.columns) noted (number, was)
+        WHERE t.columns_of = columns_now.columns_of AND was <> columns_now.columns ->> number), '{}')
+    INTO renames FROM idemesh.tables t;
 END $$;

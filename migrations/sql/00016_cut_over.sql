@@ -10,7 +10,7 @@ BEGIN
     FOREACH name IN ARRAY ARRAY(
         SELECT oid::regprocedure::text FROM pg_proc WHERE pronamespace = 'idemesh'::regnamespace AND proname <> ALL ('{
             horizon, track_compensation, awaited_peers, claim_compensation, server, track_peer, later_verdict,
-            redact_path, redact, redact_copies, hold_for_new_mapping, lineage, key_hash}'))
+            redact_path, redact, redact_copies, hold_for_new_mapping, lineage, key_hash, columns_now}'))
     LOOP
         EXECUTE 'DROP FUNCTION IF EXISTS ' || name || ' CASCADE';
     END LOOP;

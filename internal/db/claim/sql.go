@@ -63,14 +63,7 @@ func newStatements(t *keytable.Table, identity keytable.Identity) statements {
 }
 
 // expiry is a row's, by its own columns.
-func (b builder) expiry() string {
-	expiry := b.ExpirySQL("t", statementStart, b.Mapping.TimeZone)
-	// Without table.time_zone, a zoneless time may be in this session's zone or in the application's. A key must not end early.
-	if theirs := b.ExpirySQL("t", statementStart, b.identity.TimeZone); b.Mapping.TimeZone == "" && theirs != expiry {
-		return "greatest(" + expiry + ", " + theirs + ")"
-	}
-	return expiry
-}
+func (b builder) expiry() string { return b.ExpirySQL("t", statementStart) }
 
 // prolong gives two more hours to the rows in doubt that have less than one left, and an open item.
 func (b builder) prolong(unanswered string) string {

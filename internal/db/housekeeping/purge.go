@@ -30,7 +30,7 @@ func (k *Keeper) purgeExpired(ctx context.Context) error {
 		return err
 	}
 	// The row's own columns rule most rows out, by an index where there is one. The ledger may have given it longer.
-	expired := fmt.Sprintf("%s < %d", t.ExpirySQL("t", "0", k.Store.Identity().TimeZone), p.horizon)
+	expired := fmt.Sprintf("%s < %d", t.ExpirySQL("t", "0"), p.horizon)
 	if column, _ := t.Column(t.Mapping.Expires); column.Base == "timestamptz" && (t.Mapping.TTL == 0 || t.Mapping.TTL == keytable.Forever) {
 		expired = fmt.Sprintf("%s < to_timestamp(%d / 1e6)", keytable.Quote("t", column.Name), p.horizon)
 	}

@@ -17,7 +17,8 @@ var ErrSetAside = errors.New("the key is set aside")
 
 // Merge merges what another region holds of a key, and returns what this one then does.
 func (s *Store) Merge(ctx context.Context, theirs Record) (Record, error) {
-	versions := theirs.Versions()
+	versions := slices.Clone(theirs.Versions())
+	Translate(s.Table(), versions, nil)
 	if err := CheckVersions(s.Table(), Incoming{theirs.Key, versions}); err != nil {
 		return Record{}, err
 	}
@@ -34,7 +35,7 @@ func (s *Store) Merge(ctx context.Context, theirs Record) (Record, error) {
 	return merged[0], nil
 }
 
-// CheckVersions refuses what another region has sent if it is malformed, or lacks a mapped column.
+// CheckVersions refuses what another region has sent if it is malformed.
 func CheckVersions(t *keytable.Table, in Incoming) error {
 	for _, v := range in.Versions {
 		if v.State > crdt.Completed {
@@ -42,10 +43,6 @@ func CheckVersions(t *keytable.Table, in Incoming) error {
 		}
 		if err := t.CheckRow(in.Key, v.Row); err != nil {
 			return err
-		}
-		// Stored here, such a row would get the column's default.
-		if err := t.CheckColumns(v.Row.Columns); err != nil && !v.Replay {
-			return fmt.Errorf("in a peer's row %w", err)
 		}
 	}
 	return nil

@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"context"
+	"errors"
 	"slices"
 
 	"github.com/idemesh/idemesh/crdt"
@@ -10,6 +11,9 @@ import (
 
 // Capture adds to the ledger what [Writer.Read] has returned, in as many commits as that takes.
 func (w *Writer) Capture(ctx context.Context, changes []Change) error {
+	if err := w.noticeColumns(ctx, changes); err != nil {
+		return err
+	}
 	for len(changes) > 0 {
 		// A transaction that was captured in part comes again from its start, perhaps after WAL that is passed over.
 		if c := &changes[0]; w.at.Has(c.Tx) || w.at.part > 0 && c.kind != committed && c.n <= w.at.part {
@@ -23,6 +27,9 @@ func (w *Writer) Capture(ctx context.Context, changes []Change) error {
 		}
 		c := capturing{step: w.newStep(), keysByID: map[int64][]keytable.Key{}}
 		done, err := c.run(ctx, changes[:min(len(changes), 2*batchKeys)])
+		if errors.Is(err, errTableChanged) {
+			done, err = 0, w.startAgain(ctx)
+		}
 		if err != nil {
 			return err
 		}
@@ -155,8 +162,7 @@ func (c *capturing) captureWrite(ctx context.Context, w *write) error {
 // fill completes an update's row, from the ledger or else from the table. A column of which
 // neither has the value is left out: the row has gone since, and the rest may still name a charge.
 func (c *capturing) fill(ctx context.Context, from *record, key keytable.Key, w *write) (crdt.Row, error) {
-	unchanged := slices.DeleteFunc(slices.Clone(w.unchanged), func(name string) bool { return !slices.Contains(w.row.Columns, name) })
-	row, sure := from.Fill(w.row, unchanged, c.at.Progress)
+	row, sure := from.Fill(w.row, w.lacks, c.at.Progress)
 	if sure {
 		return row, nil
 	}
@@ -167,7 +173,7 @@ func (c *capturing) fill(ctx context.Context, from *record, key keytable.Key, w 
 	now := seen.rows[key]
 	c.fetched += now.Size()
 	parts := key.PartBytes()
-	for _, name := range unchanged {
+	for _, name := range w.lacks {
 		at := slices.Index(row.Columns, name)
 		if part := slices.Index(c.table.Mapping.Key, name); part >= 0 {
 			row.Values[at] = parts[part]

@@ -83,7 +83,7 @@ func (s *step) load(ctx context.Context, keys []keytable.Key, least int) (int, e
 		}
 		r := records[n-1]
 		r.index, r.storedIndex, r.stored = found, found, data
-		if r.Entry, err = decodeEntry(data); err != nil {
+		if r.Entry, err = s.table.decode(data); err != nil {
 			return fmt.Errorf("key %s: %w", r.Key, err)
 		}
 		r.hadPast = r.Past != crdt.Past{}
@@ -112,7 +112,7 @@ func (s *step) recall(ctx context.Context, r *record, incoming []crdt.Version) e
 	var data []byte
 	r.recalled = map[*crdt.Known]int64{}
 	_, err := pgx.ForEachRow(rows, []any{&seq, &data}, func() error {
-		retired, err := decodeEntry(data)
+		retired, err := s.table.decode(data)
 		if err == nil {
 			versions, r.recalled[retired.Versions[0]] = append(versions, retired.Versions[0]), seq
 		}

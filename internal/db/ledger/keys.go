@@ -17,6 +17,8 @@ import (
 type write struct {
 	*Change
 	row crdt.Row
+	// lacks are the columns of row whose values are unchanged.
+	lacks []string
 	// from and to are the keys before and after, if hasFrom and hasTo are set: a key may be empty.
 	from, to       keytable.Key
 	hasFrom, hasTo bool
@@ -27,7 +29,7 @@ type write struct {
 // read gives each change its rows and keys.
 func (c *capturing) read(ctx context.Context, changes []Change) ([]write, error) {
 	t, writes := c.table, make([]write, len(changes))
-	var names []string
+	var names, here []string
 	var l layout
 	for i := range changes {
 		w := &writes[i]
@@ -35,10 +37,16 @@ func (c *capturing) read(ctx context.Context, changes []Change) ([]write, error)
 			continue
 		}
 		if !slices.Equal(w.names, names) {
-			if err := t.CheckColumns(w.names); err != nil {
+			names, here = w.names, t.TranslateNames(w.names, nil)
+			if err := t.CheckColumns(here); err != nil {
 				return nil, c.giveUpSlot(ctx, err)
 			}
-			names, l = w.names, t.layoutOf(w.names)
+			l = t.layoutOf(here)
+		}
+		for _, name := range w.unchanged {
+			if name = here[slices.Index(names, name)]; slices.Contains(l.columns, name) {
+				w.lacks = append(w.lacks, name)
+			}
 		}
 		if w.after != nil {
 			w.row = l.row(w.after)
@@ -61,7 +69,21 @@ func (c *capturing) read(ctx context.Context, changes []Change) ([]write, error)
 	return writes, nil
 }
 
-// giveUpSlot deals with rows from before a mapped column had its name. If the table has it now, a scan takes their place.
+// noticeColumns looks at the catalog if a change names a column that the table was not known to have. It may be an old one's new name.
+func (w *Writer) noticeColumns(ctx context.Context, changes []Change) error {
+	unknown := func(name string) bool { return !slices.Contains(w.table.names, name) && !keytable.IsStampColumn(name) }
+	var checked []string
+	for i := range changes {
+		if names := changes[i].names; names != nil && !slices.Equal(names, checked) {
+			if checked = names; slices.ContainsFunc(names, unknown) {
+				return w.watchCatalog(ctx)
+			}
+		}
+	}
+	return nil
+}
+
+// giveUpSlot deals with rows from before a mapped column was added. If the table has it now, a scan takes their place.
 func (c *capturing) giveUpSlot(ctx context.Context, cause error) error {
 	if _, err := inspect(ctx, c.conn, c.options); err != nil {
 		return err

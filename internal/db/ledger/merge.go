@@ -15,7 +15,7 @@ type Incoming struct {
 	Versions []crdt.Version
 }
 
-var errTableChanged = errors.New("the table's columns have changed")
+var errTableChanged = errors.New("the table's columns or its mapping have changed")
 
 // Merge adds peers' versions to the ledger, and has the table show what stands. Where the table is ahead
 // of the ledger, or refuses a row, the versions are kept all the same, and the row is written later.
@@ -36,10 +36,7 @@ func (w *Writer) mergeFrom(ctx context.Context, incoming []Incoming, from map[ke
 	for len(keys) > 0 {
 		count, err := w.newStep().merge(ctx, keys[:min(len(keys), batchKeys)], versions, from)
 		if errors.Is(err, errTableChanged) {
-			if _, err = w.conn.Exec(ctx, "ROLLBACK"); err == nil {
-				w.lastMark = 0
-				err = w.watchCatalog(ctx)
-			}
+			count, err = 0, w.startAgain(ctx)
 		}
 		if err != nil {
 			return err
@@ -76,11 +73,16 @@ func (s *step) merge(ctx context.Context, keys []keytable.Key, versions map[keyt
 	all := make([]*merging, count)
 	var writes []*merging
 	for i, r := range s.order {
+		Translate(s.table.Table, versions[r.Key], nil)
 		m := &merging{record: r, news: crdt.News{Incoming: versions[r.Key], From: from[r.Key], Mark: mark.place, Horizon: s.horizon}}
 		if err := s.recall(ctx, r, m.news.Incoming); err != nil {
 			return 0, err
 		}
-		if all[i], m.plan = m, s.table.rules.Plan(r.Entry, m.news, s.at.Progress); m.plan.Writes {
+		all[i], m.plan = m, s.table.rules.Plan(r.Entry, m.news, s.at.Progress)
+		if m.plan.Writes && m.plan.Shown != nil {
+			m.refusal = s.table.CheckColumns(m.plan.Shown.Row.Columns)
+		}
+		if m.plan.Writes && m.refusal == nil {
 			writes = append(writes, m)
 		}
 	}
@@ -114,7 +116,9 @@ func (s *step) conclude(m *merging) {
 			m.Captured.Versions = append(m.Captured.Versions, &crdt.Known{Version: v})
 		}
 	}
-	if missed {
+	if lacksPartition(m.refusal) && s.table.dayIsOver(m.Key, s.at.Clock) {
+		s.letGo(m.record)
+	} else if missed {
 		s.postpone(m.record, m.refusal)
 	}
 }

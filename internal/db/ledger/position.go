@@ -51,11 +51,11 @@ func takePosition(ctx context.Context, conn *pgx.Conn) (p position, err error) {
 	return p, nil
 }
 
-func (p *position) save(batch *pgx.Batch, last *position) {
+func (p *position) save(batch *pgx.Batch, last *position, mapping string) {
 	batch.Queue(savePositionSQL, pgx.StrictNamedArgs{
 		"last_place": last.Commit, "last_seq": last.seq,
 		"writer": p.writer, "source": p.source, "shift": p.shift, "place": p.Commit, "passed": p.Passed, "clock": p.Clock, "part": p.part, "seq": p.seq,
 		"table": p.tableID, "shape": p.shape, "gap": gapNames[p.Gap.State], "gap_from": p.Gap.From, "gap_until": p.Gap.Until, "gap_place": p.Gap.Place,
-		"scan": p.scan, "scan_after": p.scanAfter,
+		"mapping": mapping, "scan": p.scan, "scan_after": p.scanAfter,
 	})
 }

@@ -15,6 +15,15 @@ import (
 
 // writeRows writes some keys' rows. If Postgres refuses, it halves them until the row at fault is alone.
 func (s *step) writeRows(ctx context.Context, writes []*merging) error {
+	writes = slices.DeleteFunc(slices.Clone(writes), func(m *merging) bool {
+		if len(s.noPartition) > 0 && m.Current().State == crdt.NoRow {
+			m.refusal = s.noPartition[s.table.partitionOf(m.Key)]
+		}
+		return m.refusal != nil
+	})
+	if len(writes) == 0 {
+		return nil
+	}
 	refusal, err := s.attempt(ctx, func() error {
 		held, err := s.lockRows(ctx, writes)
 		if err != nil {
@@ -29,7 +38,9 @@ func (s *step) writeRows(ctx context.Context, writes []*merging) error {
 		m.written, m.stored, m.refusal = false, crdt.Row{}, nil
 	}
 	if len(writes) == 1 {
-		writes[0].refusal = refusal
+		if writes[0].refusal = refusal; lacksPartition(refusal) {
+			s.noPartition[s.table.partitionOf(writes[0].Key)] = refusal
+		}
 		return nil
 	}
 	if err := s.writeRows(ctx, writes[:len(writes)/2]); err != nil {

@@ -56,10 +56,12 @@ type step struct {
 	order   []*record
 	batch   pgx.Batch
 	newRows int
+	// noPartition has the refusal for each partition that the table was found to lack. A whole day's keys would get the same.
+	noPartition map[keytable.Key]error
 }
 
 func (w *Writer) newStep() *step {
-	return &step{Writer: w, at: w.at, records: map[keytable.Key]*record{}}
+	return &step{Writer: w, at: w.at, records: map[keytable.Key]*record{}, noPartition: map[keytable.Key]error{}}
 }
 
 func (r *record) note(captured crdt.Captured) {
@@ -84,13 +86,19 @@ func (s *step) commit(ctx context.Context) error {
 		}
 	}
 	s.announce()
-	s.at.save(&s.batch, &s.Writer.at)
+	var mapping string
+	if len(s.order) > 0 {
+		mapping = s.table.identity.MappingVersion
+	}
+	s.at.save(&s.batch, &s.Writer.at, mapping)
 	if s.conn.PgConn().TxStatus() != 'I' {
 		s.batch.Queue("COMMIT")
 	}
 	err = db.Confirmed(s.conn.PgConn(), func() error { return s.conn.SendBatch(ctx, &s.batch).Close() })
 	if refusal, ok := errors.AsType[*pgconn.PgError](err); ok && refusal.ColumnName == "writer" {
 		return ErrReplaced
+	} else if ok && refusal.ColumnName == "source" {
+		return errTableChanged
 	} else if err != nil {
 		return fmt.Errorf("write the ledger: %w", err)
 	}
@@ -110,4 +118,13 @@ func (s *step) commit(ctx context.Context) error {
 	}
 	s.options.Committed(done)
 	return nil
+}
+
+// startAgain undoes a step that has failed with errTableChanged, and inspects the table.
+func (w *Writer) startAgain(ctx context.Context) error {
+	if _, err := w.conn.Exec(ctx, "ROLLBACK"); err != nil {
+		return err
+	}
+	w.lastMark = 0
+	return w.watchCatalog(ctx)
 }

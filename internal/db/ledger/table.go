@@ -71,7 +71,11 @@ func describe(ctx context.Context, conn keytable.Querier, region string, lease t
 	if t.Table, err = keytable.Inspect(ctx, conn, t.identity.Mapping); err != nil {
 		return nil, fmt.Errorf("%w; if the table was altered, correct the configuration and run `idemesh migrate` in %s", err, region)
 	}
-	zone, err := t.Zone(t.identity.TimeZone)
+	err = conn.QueryRow(ctx, "SELECT renames FROM idemesh.columns_now($1)", t.OID).Scan(&t.Renames)
+	if err != nil {
+		return nil, fmt.Errorf("look for renamed columns: %w", err)
+	}
+	zone, err := t.Zone()
 	if err != nil {
 		return nil, err
 	}
@@ -88,6 +92,9 @@ func describe(ctx context.Context, conn keytable.Querier, region string, lease t
 		ExpiryColumn: cmp.Or(m.Expires, m.Created),
 		DoubtColumns: []string{keytable.DoubtColumn, keytable.IfLostColumn},
 		Window:       window,
+		Mapped:       t.SharedColumns(),
+		Adopted:      t.identity.Adopted,
+		Remapped:     t.identity.History.Changed != 0,
 	}
 	if m.TTL != keytable.Forever {
 		t.rules.TTL = m.TTL.Microseconds()
@@ -115,6 +122,34 @@ func inspect(ctx context.Context, conn *pgx.Conn, options Options) (*table, erro
 		if err != nil || tag == t.tag() {
 			return t, err
 		}
+	}
+}
+
+// decode reads a stored entry, with the names that its rows' columns have now.
+func (t *table) decode(data []byte) (*crdt.Entry, error) {
+	e, err := decodeEntry(data)
+	if err != nil || len(t.Renames) == 0 {
+		return e, err
+	}
+	for _, v := range e.Versions {
+		v.Row = t.Translate(v.Row, nil)
+	}
+	translate := func(held *crdt.Table) {
+		if held.Shown != nil {
+			held.Shown.Row, held.Stored = t.Translate(held.Shown.Row, nil), t.Translate(held.Stored, nil)
+		}
+	}
+	translate(&e.Table)
+	for i := range e.Ahead {
+		translate(&e.Ahead[i])
+	}
+	return e, nil
+}
+
+// Translate gives the rows of some versions the names that their columns have in the table: see [keytable.Table.Translate].
+func Translate(t *keytable.Table, versions []crdt.Version, peer keytable.Renames) {
+	for i := range versions {
+		versions[i].Row = t.Translate(versions[i].Row, peer)
 	}
 }
 

@@ -268,6 +268,7 @@ func (w *Writer) watchCatalog(ctx context.Context) error {
 	}
 	s := w.newStep()
 	s.at.startScan(w.table.Shape)
+	s.batch.Queue(w.table.NoteColumnsSQL())
 	w.sighting, w.nextDue = nil, 0
 	// The table may now take the rows that it refused.
 	s.batch.Queue("UPDATE idemesh.ledger SET due = 0 WHERE table_id = $1 AND waits = 'merge'", s.at.tableID)

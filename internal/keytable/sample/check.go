@@ -15,7 +15,7 @@ import (
 // What a right mapping can also show, such as an empty result or a row past its expiry, is left to doctor's warnings.
 func (s *Sample) Check(ctx context.Context) error {
 	if s.Rows == 0 {
-		return s.CheckState(ctx)
+		return errors.Join(s.CheckState(ctx), s.Table.CheckZone())
 	}
 	return errors.Join(s.CheckState(ctx), s.CheckRequestHash(ctx), s.CheckExpiry(ctx), s.CheckEffect(ctx))
 }
@@ -164,12 +164,15 @@ func (s *Sample) CheckRequestHash(ctx context.Context) error {
 	return nil
 }
 
-// CheckExpiry is Check for table.expires.
+// CheckExpiry is Check for table.expires and table.time_zone.
 func (s *Sample) CheckExpiry(ctx context.Context) error {
+	if err := s.Table.CheckZone(); err != nil {
+		return err
+	}
 	t, m := s.Table, s.Table.Mapping
 	// A day allows for a date, and for any time zone. A length of time reads as a moment in 1970.
-	earliest := fmt.Sprintf("coalesce(%s - %d, %d)", t.InstantSQL("t", m.Created, "UTC"), (24 * time.Hour).Microseconds(), time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC).UnixMicro())
-	n, err := s.Counts(ctx, s.CompletedSQL(), fmt.Sprintf("%s AND %s < %s", s.CompletedSQL(), t.InstantSQL("t", m.Expires, "UTC"), earliest))
+	earliest := fmt.Sprintf("coalesce(%s - %d, %d)", t.InstantSQL("t", m.Created), (24 * time.Hour).Microseconds(), time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC).UnixMicro())
+	n, err := s.Counts(ctx, s.CompletedSQL(), fmt.Sprintf("%s AND %s < %s", s.CompletedSQL(), t.InstantSQL("t", m.Expires), earliest))
 	if completed, stillborn := n[0], n[1]; Most(stillborn, completed) {
 		return fmt.Errorf("table.expires: by %q, %d of %d results expired before they were created, and would not be copied to other regions; name a column that holds the moment of expiry, or remove the setting and set table.ttl",
 			m.Expires, stillborn, completed)

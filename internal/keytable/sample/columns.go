@@ -83,7 +83,7 @@ func (s *Sample) FinishTimes(ctx context.Context, created string, taken []string
 		if name == created || slices.Contains(taken, name) || EarlyName.MatchString(name) || created == "" && !column.IsTime() {
 			continue
 		}
-		lag := t.InstantSQL("t", name, "") + " - " + t.InstantSQL("t", created, "")
+		lag := t.InstantSQL("t", name) + " - " + t.InstantSQL("t", created)
 		withinADay := fmt.Sprintf("%s BETWEEN 0 AND %d", lag, (24 * time.Hour).Microseconds())
 		n, err := s.Counts(ctx, "true", t.IsSetSQL("t", name), withinADay, withinADay+" AND "+lag+" > 0")
 		if err != nil {

@@ -211,6 +211,7 @@ func (t *term) committed(c ledger.Commit) {
 	if t.outbox == nil {
 		return
 	}
+	t.share()
 	var keys []byte
 	for _, o := range c.Outcomes {
 		in := ledger.Incoming{Key: o.Key}

@@ -200,9 +200,9 @@ func TestAPeerThatDiffersIsRefusedWithTheCause(t *testing.T) {
 func TestAMalformedFrameIsRefused(t *testing.T) {
 	table := &keytable.Table{Mapping: keytable.Mapping{Key: []string{"key"}, Expires: "until"}}
 	frame := func(key string, v crdt.Version) []byte {
-		return encodeFrame(ledger.Head{Clock: 7}, appendKey(nil, ledger.Incoming{Key: keytable.NewKey(key), Versions: []crdt.Version{v}}))
+		return encodeFrame(header{Head: ledger.Head{Clock: 7}}, appendKey(nil, ledger.Incoming{Key: keytable.NewKey(key), Versions: []crdt.Version{v}}))
 	}
-	read := func(frame []byte) (ledger.Head, []ledger.Incoming, error) {
+	read := func(frame []byte) (header, []ledger.Incoming, error) {
 		h, keys, err := decodeFrame(frame)
 		for _, in := range keys {
 			err = errors.Join(err, ledger.CheckVersions(table, in))
@@ -216,10 +216,10 @@ func TestAMalformedFrameIsRefused(t *testing.T) {
 	}
 	bad := [][]byte{
 		frame("other", crdt.Version{Row: row}), frame("k", crdt.Version{State: 9, Row: row}),
-		frame("k", crdt.Version{Row: crdt.Row{Columns: row.Columns[:1], Values: row.Values[:1]}}), append(slices.Clone(good), 0),
+		frame("k", crdt.Version{Row: crdt.Row{Columns: row.Columns[1:], Values: row.Values[1:]}}), append(slices.Clone(good), 0),
 	}
 	for size := range good {
-		if size != len(encodeFrame(ledger.Head{Clock: 7}, nil)) {
+		if size != len(encodeFrame(header{Head: ledger.Head{Clock: 7}}, nil)) {
 			bad = append(bad, good[:size])
 		}
 	}

@@ -137,12 +137,14 @@ func (c *connection) take(ctx context.Context, frame []byte) error {
 	if err != nil {
 		return err
 	}
+	table := c.table.Load()
 	for _, in := range keys {
-		if err := ledger.CheckVersions(c.table.Load(), in); err != nil {
+		ledger.Translate(table, in.Versions, h.Renames)
+		if err := ledger.CheckVersions(table, in); err != nil {
 			return fmt.Errorf("the feed of %s cannot be merged: %w", c.peer, err)
 		}
 	}
-	if err := c.do(ctx, func(ctx context.Context, w *ledger.Writer) error { return c.merge(ctx, w, h, keys) }); err != nil {
+	if err := c.do(ctx, func(ctx context.Context, w *ledger.Writer) error { return c.merge(ctx, w, h.Head, keys) }); err != nil {
 		return err
 	}
 	if h.Passed != 0 && c.all != c.wantsAll() {

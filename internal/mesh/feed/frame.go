@@ -26,7 +26,14 @@ type request struct {
 	All bool `json:"all"`
 }
 
-// A frame is a list of parts, each behind its length: a ledger.Head as JSON, and then each key and its versions.
+// header opens a frame.
+type header struct {
+	ledger.Head
+	// Renames are the sender's, and no older than the frame's rows.
+	Renames keytable.Renames `json:"renames,omitempty"`
+}
+
+// A frame is a list of parts, each behind its length: a header as JSON, and then each key and its versions.
 // The head is where the sender's ledger has been sent to. It has only a position until that is the end.
 func appendPart(frame, part []byte) []byte {
 	return append(binary.AppendUvarint(frame, uint64(len(part))), part...)
@@ -36,14 +43,14 @@ func appendKey(keys []byte, in ledger.Incoming) []byte {
 	return appendPart(appendPart(keys, []byte(in.Key)), ledger.EncodeVersions(in.Versions))
 }
 
-func encodeFrame(h ledger.Head, keys []byte) []byte {
+func encodeFrame(h header, keys []byte) []byte {
 	text, _ := json.Marshal(h) // Strings and numbers always marshal.
 	return append(appendPart(nil, text), keys...)
 }
 
 var errMalformed = errors.New("the feed holds a malformed frame; run the same release of idemesh in both regions")
 
-func decodeFrame(frame []byte) (h ledger.Head, keys []ledger.Incoming, err error) {
+func decodeFrame(frame []byte) (h header, keys []ledger.Incoming, err error) {
 	var parts [][]byte
 	for rest := bytes.NewBuffer(frame); rest.Len() > 0; {
 		size, err := binary.ReadUvarint(rest)

@@ -73,7 +73,7 @@ func (s *sender) next(ctx context.Context) error {
 			head = ledger.Head{Position: ledger.Position{Epoch: head.Epoch, Seq: page.Last}}
 		}
 	}
-	if err := s.send(encodeFrame(head, keys)); err != nil {
+	if err := s.send(encodeFrame(header{head, s.table.Load().Renames}, keys)); err != nil {
 		return err
 	}
 	if s.seq = head.Seq; s.seq < before.Seq || !s.caughtUp {

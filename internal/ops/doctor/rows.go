@@ -96,17 +96,16 @@ func (v *visit) checkLifetime(ctx context.Context) error {
 		return err
 	}
 	m := v.table.Mapping
-	identity := keytable.Identity{TimeZone: "UTC", Adopted: time.Now().UnixMicro()}
-	start := fmt.Sprint(identity.Adopted)
+	start := keytable.NowSQL
 	if v.identity != nil {
-		identity, start = *v.identity, fmt.Sprint(v.identity.Adopted)
+		start = fmt.Sprint(v.identity.Adopted)
 	}
 	byTTL := "NOT " + v.table.IsSetSQL("t", m.Expires)
 	var rows, expired, expiredByTTL int
 	var longest int64
 	err := v.conn.QueryRow(ctx, fmt.Sprintf(`SELECT count(*), count(*) FILTER (WHERE overdue > 0), count(*) FILTER (WHERE overdue > 0 AND by_ttl),
 		coalesce(max(overdue) FILTER (WHERE by_ttl), 0) FROM (SELECT %s - %s AS overdue, %s AS by_ttl FROM %s) ages`,
-		keytable.NowSQL, v.table.ExpirySQL("t", start, identity.TimeZone), byTTL, v.rows.From)).Scan(&rows, &expired, &expiredByTTL, &longest)
+		keytable.NowSQL, v.table.ExpirySQL("t", start), byTTL, v.rows.From)).Scan(&rows, &expired, &expiredByTTL, &longest)
 	const harm = "such a key is not copied to other regions, where it runs again unnoticed"
 	switch {
 	case expiredByTTL > 0:

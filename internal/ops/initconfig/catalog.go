@@ -35,3 +35,14 @@ func FindTable(ctx context.Context, db keytable.Querier) (string, error) {
 	}
 	return strings.Join(names, ""), nil
 }
+
+// SessionZone returns the time zone that a session gets unless it sets one, as idemesh's own do.
+func SessionZone(ctx context.Context, url string) (zone string, err error) {
+	conn, err := pgx.Connect(ctx, url)
+	if err != nil {
+		return "", err
+	}
+	defer conn.Close(context.WithoutCancel(ctx))
+	err = conn.QueryRow(ctx, "SHOW TimeZone").Scan(&zone)
+	return zone, err
+}

@@ -82,7 +82,9 @@ regions:
 	} else {
 		f.linef("  ttl: never")
 	}
-	f.warn("time_zone")
+	if found.TimeZone != "" {
+		f.column("time_zone", found.TimeZone, "the zone in which the application writes those times")
+	}
 	f.column("effect", found.Effect, "the provider's id of the charge, as a column or a JSON path; a run is refunded without a person only if the two ids differ")
 	return f.String()
 }

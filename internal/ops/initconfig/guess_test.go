@@ -34,7 +34,7 @@ var shapes = []struct {
 		CREATE TABLE orders (idempotency_key text UNIQUE);
 		CREATE TABLE idempotency (id uuid PRIMARY KEY DEFAULT gen_random_uuid(), buyer uuid NOT NULL, idempotency_key text NOT NULL,
 			status text DEFAULT 'PENDING', error_code text, psp_txn_id text, updated_at timestamp, expiry_at timestamp, UNIQUE (buyer, idempotency_key))`,
-		keytable.Mapping{Name: "idempotency", Key: list("buyer", "idempotency_key"), Expires: "expiry_at", Effect: "psp_txn_id",
+		keytable.Mapping{Name: "idempotency", Key: list("buyer", "idempotency_key"), Expires: "expiry_at", TimeZone: "UTC", Effect: "psp_txn_id",
 			State: states("status", list("PENDING"), list("COMPLETED", "COMPLETE", "SUCCESS", "SUCCEEDED", "SUCCESSFUL", "FINISHED", "DONE"), list("FAILED"))}},
 	{"no state and no expiry", "CREATE TABLE processed_messages (key text PRIMARY KEY, result text NOT NULL, created_at timestamptz)",
 		keytable.Mapping{Name: "processed_messages", Key: list("key"), Created: "created_at", TTL: keytable.Forever}},
@@ -90,7 +90,7 @@ var shapes = []struct {
 	{"a key to which an ORM gave a default", "CREATE TABLE requests (id text PRIMARY KEY, idempotency_key text NOT NULL DEFAULT '' UNIQUE)",
 		keytable.Mapping{Name: "requests", Key: list("idempotency_key"), TTL: keytable.Forever}},
 	{"a boolean for a state", "CREATE TABLE idempotency (key text PRIMARY KEY, is_done boolean, valid_until date)",
-		keytable.Mapping{Name: "idempotency", Key: list("key"), Expires: "valid_until", State: states("is_done", list("false"), list("true"), []string{})}},
+		keytable.Mapping{Name: "idempotency", Key: list("key"), Expires: "valid_until", TimeZone: "UTC", State: states("is_done", list("false"), list("true"), []string{})}},
 }
 
 func TestWrittenConfigurationMapsTheTable(t *testing.T) {
@@ -103,7 +103,7 @@ func TestWrittenConfigurationMapsTheTable(t *testing.T) {
 			pool := db.Pool(pgtest.Owner)
 			name, err := initconfig.FindTable(t.Context(), pool)
 			must(t, err)
-			found, err := initconfig.Table(t.Context(), pool, name)
+			found, err := initconfig.Table(t.Context(), pool, name, "UTC")
 			must(t, err)
 			path := filepath.Join(t.TempDir(), "idemesh.yaml")
 			must(t, os.WriteFile(path, []byte(initconfig.File("a", db.URL(pgtest.Agent), &found)), 0o600))
@@ -130,7 +130,7 @@ func TestExpiryIsUnsureWhileRowsAreKeptLongPastIt(t *testing.T) {
 		unsure bool
 	}{{"1 hour", false}, {"300 days", true}} {
 		db.Exec(pgtest.Owner, "INSERT INTO idempotency VALUES ($1::text, now() - $1::text::interval)", c.age)
-		found, err := initconfig.Table(t.Context(), db.Pool(pgtest.Owner), "idempotency")
+		found, err := initconfig.Table(t.Context(), db.Pool(pgtest.Owner), "idempotency", "UTC")
 		must(t, err)
 		if file := initconfig.File("a", "postgres://", &found); strings.Contains(file, "If the application still honours them") != c.unsure {
 			t.Errorf("with a row %s past its expiry:\n%s", c.age, file)

@@ -29,15 +29,16 @@ var (
 // guesser reads one table, which has no mapping yet.
 type guesser struct {
 	Guess
-	rows  *sample.Sample
-	table *keytable.Table
+	rows        *sample.Sample
+	table       *keytable.Table
+	sessionZone string
 	// taken are the columns that already have a part.
 	taken []string
 }
 
-// Table guesses the mapping of the named table.
-func Table(ctx context.Context, db keytable.Querier, name string) (_ Guess, err error) {
-	g := &guesser{}
+// Table guesses the mapping of the named table. sessionZone is as [SessionZone] returns it.
+func Table(ctx context.Context, db keytable.Querier, name, sessionZone string) (_ Guess, err error) {
+	g := &guesser{sessionZone: sessionZone}
 	g.Name = name
 	if g.table, err = keytable.Describe(ctx, db, g.Mapping); err != nil {
 		return Guess{}, err
@@ -49,7 +50,7 @@ func Table(ctx context.Context, db keytable.Querier, name string) (_ Guess, err 
 		g.unsure("name", "No row was read, as %s, so every guess goes by the catalog alone. For better ones, connect as a role that sees all rows.", g.rows.Hidden)
 	}
 	// Each step leaves alone the columns that an earlier one took.
-	for _, step := range []func(context.Context) error{g.lifetime, g.key, g.statusCode, g.request, g.state, g.effect} {
+	for _, step := range []func(context.Context) error{g.lifetime, g.zone, g.key, g.statusCode, g.request, g.state, g.effect} {
 		if err := step(ctx); err != nil {
 			return Guess{}, err
 		}
@@ -86,19 +87,34 @@ func (g *guesser) lifetime(ctx context.Context) error {
 		g.unsure("ttl", "No column holds an expiry, so a key lives until its row is deleted. Set a length only if the application ignores older rows that it still has.")
 		return nil
 	}
-	if column, _ := g.table.Column(g.Expires); column.Zoneless() {
-		g.unsure("time_zone", "%q has no zone, so it is read in that of the session that writes it. Set table.time_zone if the application writes another, or keys expire hours early or late.", g.Expires)
-	}
 	return g.checkExpiry(ctx)
 }
 
+// zone chooses between UTC, which frameworks write, and the sessions' zone, which now() does. It takes the one in which no key ends early.
+func (g *guesser) zone(context.Context) error {
+	mapped := *g.table
+	mapped.Mapping = g.Mapping
+	column := mapped.ZonelessColumn()
+	if column == "" {
+		return nil
+	}
+	g.TimeZone = "UTC"
+	if zone, err := time.LoadLocation(g.sessionZone); err == nil {
+		if _, offset := time.Date(time.Now().Year(), time.January, 1, 0, 0, 0, 0, zone).Zone(); offset < 0 {
+			g.TimeZone = g.sessionZone
+		}
+	}
+	g.unsure("time_zone", "%q has no zone. Frameworks mostly write UTC, and now() writes the session's zone, which is %q here. With the wrong one, keys expire hours early or late.", column, g.sessionZone)
+	return nil
+}
+
 // checkExpiry looks for rows that no cleaner has taken. The column may then end only a lock. It is mapped all
-// the same, since under never an application that does reuse its expired rows would have those updates refused.
+// the same, since under never the reuse of an expired row would look like a second run.
 func (g *guesser) checkExpiry(ctx context.Context) error {
 	const week = 7 * 24 * time.Hour
 	mapped := *g.table
 	mapped.Mapping.Expires = g.Expires
-	kept, err := g.rows.Count(ctx, fmt.Sprintf("%s < %d", mapped.ExpirySQL("t", "0", ""), time.Now().Add(-week).UnixMicro()))
+	kept, err := g.rows.Count(ctx, fmt.Sprintf("%s < %d", mapped.ExpirySQL("t", "0"), time.Now().Add(-week).UnixMicro()))
 	if kept > 0 {
 		g.unsure("expires", "%d rows are over a week past %q, and will not be copied to other regions. If the application still honours them, replace this setting with ttl: never.", kept, g.Expires)
 	}
@@ -120,6 +136,11 @@ func (g *guesser) key(context.Context) error {
 			return err
 		}
 		return fmt.Errorf("%s has no unique key that could be the idempotency key, without a time in it; run: CREATE UNIQUE INDEX CONCURRENTLY ON %[1]s (its key columns)", g.table.SQLName)
+	}
+	for _, name := range g.Key {
+		if column, _ := g.table.Column(name); column.Base == "date" {
+			g.unsure("key", "The day %q is a part of the key. A retry on another day is a new key, here as on one database, so it runs again and is not found, unless the application takes the day from the request.", name)
+		}
 	}
 	g.taken = slices.Concat(g.taken, g.Key, g.table.Surrogates(g.Key))
 	return nil

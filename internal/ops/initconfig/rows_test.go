@@ -18,7 +18,7 @@ func guess(t *testing.T, db *pgtest.DB, columns, values string) initconfig.Guess
 	if values != "" {
 		db.Exec(pgtest.Owner, fmt.Sprintf("INSERT INTO runs SELECT i, now(), %s FROM generate_series(1, 30) i", values))
 	}
-	found, err := initconfig.Table(t.Context(), db.Pool(pgtest.Owner), "runs")
+	found, err := initconfig.Table(t.Context(), db.Pool(pgtest.Owner), "runs", "UTC")
 	must(t, err)
 	return found
 }
@@ -91,11 +91,19 @@ func TestFinishedValueThatNothingExplainsIsLeftForAPerson(t *testing.T) {
 	}
 }
 
-func TestExpiryWithoutAZoneIsPointedOut(t *testing.T) {
+func TestTimeWithoutAZoneGetsOneInWhichNoKeyEndsEarly(t *testing.T) {
 	t.Parallel()
-	found := guess(t, pgtest.New(t), "expires_at timestamp", "")
-	if file := initconfig.File("a", "postgres://", &found); !strings.Contains(file, "Set table.time_zone") {
-		t.Error(file)
+	db := pgtest.New(t)
+	db.Exec(pgtest.Owner, "CREATE TABLE runs (key text PRIMARY KEY, created_at timestamp)")
+	for sessions, want := range map[string]string{"UTC": "UTC", "Asia/Tokyo": "UTC", "America/Denver": "America/Denver"} {
+		db.Exec(pgtest.Superuser, fmt.Sprintf("ALTER DATABASE %s SET TimeZone = '%s'", db.Name, sessions))
+		zone, err := initconfig.SessionZone(t.Context(), db.URL(pgtest.Owner))
+		must(t, err)
+		found, err := initconfig.Table(t.Context(), db.Pool(pgtest.Owner), "runs", zone)
+		must(t, err)
+		if found.TimeZone != want || !strings.Contains(doubts(found, "time_zone"), sessions) {
+			t.Errorf("with sessions in %s: got %+v", sessions, found)
+		}
 	}
 }
 

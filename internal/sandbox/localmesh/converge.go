@@ -103,7 +103,7 @@ func rowQueries(ctx context.Context, regions []*Region) ([]string, error) {
 			}
 		}
 		common = own
-		sources[i] = fmt.Sprintf("%s t WHERE %s > %d", t.SQLName, t.ExpirySQL("t", keytable.NowSQL, identity.TimeZone), time.Now().UnixMicro())
+		sources[i] = fmt.Sprintf("%s t WHERE %s > %d", t.SQLName, t.ExpirySQL("t", keytable.NowSQL), time.Now().UnixMicro())
 	}
 	for i, source := range sources {
 		sources[i] = fmt.Sprintf(`SELECT ROW(%s)::text COLLATE "C" AS image FROM %s`, keytable.QuoteAll("t", common), source)
