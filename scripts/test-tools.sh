@@ -31,6 +31,7 @@ need npm npm
 need cc "gcc libc6-dev"
 if [ "$(uname)" = Linux ]; then
 	need systemd-analyze systemd
+	need faketime faketime
 	# Debian's pgbench is a wrapper, which the client package installs alone.
 	if [ -d /usr/share/postgresql-common ]; then need postgres postgresql /usr/lib/postgresql/*/bin/postgres; fi
 fi
@@ -60,9 +61,13 @@ if [ -n "$programs" ]; then
 	apt-get install -qq --no-install-recommends $packages
 fi
 
-# The SDKs that test/clients runs, as its lock file pins them.
-cd "$(dirname "$0")/../test/clients"
-if ! cmp -s package-lock.json node_modules/.installed-lock.json; then
-	npm ci
-	cp package-lock.json node_modules/.installed-lock.json
-fi
+# The SDKs and the ORM that these tests run, as their lock files pin them.
+for folder in clients frameworks; do
+	(
+		cd "$(dirname "$0")/../test/$folder"
+		if ! cmp -s package-lock.json node_modules/.installed-lock.json; then
+			npm ci
+			cp package-lock.json node_modules/.installed-lock.json
+		fi
+	)
+done

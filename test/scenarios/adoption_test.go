@@ -24,19 +24,21 @@ func adoptCopies(t *testing.T, rows int) {
 			FROM generate_series(1, $1::int) i`, rows)
 	}
 	m.A.Migrate()
-	m.A.DB.Exec(pgtest.App, `UPDATE copied SET answer = 'with a stamp' WHERE token = 1; DELETE FROM copied WHERE token = 5;
+	m.A.DB.Exec(pgtest.App, `UPDATE copied SET answer = 'once adopted' WHERE token = 1; DELETE FROM copied WHERE token = 5;
 		UPDATE copied SET state = 'completed', answer = 'finished in a' WHERE token = 3`)
-	m.B.DB.Exec(pgtest.App, `UPDATE copied SET answer = 'without a stamp' WHERE token = 2;
+	m.B.DB.Exec(pgtest.App, `UPDATE copied SET answer = 'before adoption' WHERE token = 2;
 		UPDATE copied SET state = 'completed', answer = 'finished in b' WHERE token = 4`)
+	const writers = "SELECT DISTINCT xmin::text FROM copied WHERE token > 5"
+	before := map[*region]string{m.A: text(m.A, writers), m.B: text(m.B, writers)}
 	m.Start()
-	settle(t, m)
+	m.CatchUp()
 	must(t, m.Compare(t.Context()))
 	for _, r := range m.Regions {
 		expect(t, "rows in "+r.Name, count(r, "copied"), rows-1)
 		expect(t, "the edits in "+r.Name, text(r, "SELECT answer FROM copied WHERE token <= 5 ORDER BY token"),
-			"with a stamp; without a stamp; finished in a; finished in b")
+			"once adopted; before adoption; finished in a; finished in b")
 		expect(t, "compensations in "+r.Name, count(r, "idemesh.compensations"), 0)
-		expect(t, "rows written in "+r.Name+" that nobody edited", count(r, "copied WHERE token > 5 AND idemesh_origin IS NOT NULL"), 0)
+		expect(t, "writers in "+r.Name+" of the rows that nobody edited", text(r, writers), before[r])
 	}
 	expect(t, "the conflicts in a", text(m.A, "SELECT kind || ' ' || (key->>'token') FROM idemesh.conflicts ORDER BY 1"), "copies_differ 2; copies_differ 4")
 }
@@ -57,7 +59,7 @@ func TestCloneBecomesARegionAndOwesNothing(t *testing.T) {
 	rerun.a.run()
 	running.a.claim()
 	m.Heal()
-	settle(t, m, m.A, m.B)
+	m.CatchUp(m.A, m.B)
 
 	m.Stop()
 	server := m.A.DB.Server
@@ -69,12 +71,13 @@ func TestCloneBecomesARegionAndOwesNothing(t *testing.T) {
 	m.A.DB.Pool(pgtest.App).Reset()
 	m.A.DB.Pool(pgtest.Superuser).Reset()
 	must(t, migrations.Run(t.Context(), migrations.Options{
-		URL: m.C.DB.URL(pgtest.Owner), AgentRole: pgtest.Agent, Region: "c", Peers: m.C.Config.Peers(), Mapping: m.C.Config.Table, Cloned: true,
+		URL: m.C.DB.URL(pgtest.Owner), AgentRole: pgtest.Agent, AgentURL: m.C.DB.URL(pgtest.Agent),
+		Region: "c", Peers: m.C.Config.Peers(), Mapping: m.C.Config.Table, Cloned: true,
 	}))
 	running.a.complete()
 	keyIn(m, "new").c.run()
 	m.Start()
-	settle(t, m)
+	m.CatchUp()
 	ending{row: "completed by b", conflicts: "duplicate", a: aLostToB}.check(t, m, "raced")
 	ending{row: "completed by a"}.check(t, m, "rerun")
 	ending{row: "completed by a"}.check(t, m, "running")

@@ -4,7 +4,6 @@ import (
 	"testing"
 
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
@@ -51,18 +50,18 @@ func TestRunningHandlerKeepsItsRow(t *testing.T) {
 		c.apart(keyIn(m, c.name))
 	}
 	m.Heal()
-	settle(t, m)
+	m.CatchUp()
 	for _, c := range cases {
 		expect(t, c.name+": the row under b's handler", keyIn(m, c.name).b.row(), "pending by b")
 		c.first(keyIn(m, c.name))
 	}
-	settle(t, m)
+	m.CatchUp()
 	for _, c := range cases {
 		if c.second != nil {
 			c.second(keyIn(m, c.name))
 		}
 	}
-	settle(t, m)
+	m.CatchUp()
 	for _, c := range cases {
 		t.Run(c.name, func(t *testing.T) { c.want.check(t, m, c.name) })
 	}
@@ -77,12 +76,12 @@ func TestHandlerFinishesThoughAnotherRegionReapedItsRow(t *testing.T) {
 	k.b.claim()
 	m.Heal()
 	k.b.delete()
-	settle(t, m)
+	m.CatchUp()
 	expect(t, "the row that b's reaper finds", k.b.row(), "pending by a")
 	k.b.delete()
-	settle(t, m)
+	m.CatchUp()
 	expect(t, "rows that a's handler completes", k.a.completeIfPending(), 1)
-	settle(t, m)
+	m.CatchUp()
 	ending{row: "completed by a"}.check(t, m, "k")
 }
 
@@ -97,7 +96,7 @@ func TestHandlerPastItsLeaseIsInDoubt(t *testing.T) {
 		{"it completes", key.complete, "update completed ch_b"},
 		{"it fails", key.fail, "update failed ch_a"},
 		{"it deletes", key.delete, "delete"},
-		// No row matches, so no trigger fires: the item stands without evidence.
+		// No row matches, so the WAL has nothing: the item stands without evidence.
 		{"it completes if still pending", func(k key) { k.completeIfPending() }, ""},
 	}
 	const doubt = "in_doubt held lease_expired: b lost to a"
@@ -114,7 +113,7 @@ func TestHandlerPastItsLeaseIsInDoubt(t *testing.T) {
 		wait.Equal(t, "the lease to end", doubt, k.owed)
 		c.late(k)
 	}
-	settle(t, m)
+	m.CatchUp()
 	for _, c := range cases {
 		t.Run(c.name, func(t *testing.T) {
 			ending{row: "completed by a", b: doubt}.check(t, m, c.name)
@@ -126,20 +125,38 @@ func TestHandlerPastItsLeaseIsInDoubt(t *testing.T) {
 	}
 }
 
-func TestLateFailureAfterADismissalEndsNoResult(t *testing.T) {
+func TestKeyWhoseRunInDoubtWasDismissed(t *testing.T) {
 	t.Parallel()
+	const doubt = "lease_expired: b lost to a"
+	reopened, gone := ending{row: "completed by a", b: "in_doubt held " + doubt}, ending{b: "in_doubt dismissed " + doubt}
+	cases := []struct {
+		name string
+		then func(everywhere)
+		want ending
+	}{
+		{"a late result leaves the winner standing, and reopens the item", func(k everywhere) { k.b.complete() }, reopened},
+		{"so does a late failure", func(k everywhere) { k.b.fail() }, reopened},
+		{"the dead claim does not come back when the paid key is deleted", deleteInA, gone},
+	}
 	m := meshtest.Start(t, payments(2, shortLease))
-	k := keyIn(m, "k")
 	m.CutFeeds()
-	k.a.run()
-	k.b.claim()
+	for _, c := range cases {
+		k := keyIn(m, c.name)
+		k.a.run()
+		k.b.claim()
+	}
 	m.Heal()
-	wait.Equal(t, "the lease to end", "in_doubt held lease_expired: b lost to a", k.b.owed)
-	m.B.DB.Exec(pgtest.Agent, "UPDATE idemesh.compensations SET state = 'dismissed', decided_by = 'operator'")
-	k.b.fail()
-	settle(t, m)
-	expect(t, "a's row", k.a.row(), "completed by a")
-	expect(t, "b's row", k.b.row(), "completed by a")
+	for _, c := range cases {
+		k := keyIn(m, c.name)
+		wait.Equal(t, "the lease to end", reopened.b, k.b.owed)
+		m.B.Command("compensations", "dismiss", text(m.B, "SELECT id::text FROM idemesh.compensations WHERE key->>'key' = $1", c.name))
+		c.then(k)
+	}
+	m.Converge()
+	for _, c := range cases {
+		wait.Equal(t, c.name, c.want.b, keyIn(m, c.name).b.owed)
+		t.Run(c.name, func(t *testing.T) { c.want.check(t, m, c.name) })
+	}
 }
 
 func TestNoCompletionGoesUnreportedWhenLeasesEnd(t *testing.T) {
@@ -162,7 +179,7 @@ func TestNoCompletionGoesUnreportedWhenLeasesEnd(t *testing.T) {
 	met.a.complete()
 	met.b.complete()
 	m.Heal()
-	settle(t, m)
+	m.CatchUp()
 	ending{
 		row: "completed by a", conflicts: "duplicate",
 		a: "in_doubt held lease_expired: a lost to a", b: "duplicate held taken_over: b lost to a",
@@ -177,6 +194,6 @@ func TestWebhookElsewhereSettlesAClaimWithoutDoubt(t *testing.T) {
 	m.CatchUp()
 	k.b.complete()
 	wait.Equal(t, "the lease to end", "completed by b", k.a.row)
-	settle(t, m)
+	m.CatchUp()
 	expectNoVerdicts(t, m)
 }

@@ -11,7 +11,6 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
-	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 type (
@@ -63,24 +62,6 @@ func count(r *region, from string, args ...any) int {
 // text joins the values of a one-column query.
 func text(r *region, query string, args ...any) string {
 	return strings.Join(pgtest.Column[string](r.DB, query, args...), "; ")
-}
-
-// settle returns once every write so far has been merged and judged in the
-// regions, by default all. What is absent then will stay absent.
-func settle(t testing.TB, m *mesh, regions ...*region) {
-	t.Helper()
-	if len(regions) == 0 {
-		regions = m.Regions
-	}
-	m.CatchUp(regions...)
-	awaitRevisits(t, regions...)
-}
-
-func awaitRevisits(t testing.TB, regions ...*region) {
-	t.Helper()
-	for _, r := range regions {
-		wait.Equal(t, "local writes in "+r.Name+" to be judged", 0, func() int { return count(r, "idemesh.revisits WHERE due = 0") })
-	}
 }
 
 // hearInTurn lets a region that was cut off hear all of one peer before anything of the next.
@@ -160,9 +141,10 @@ func (k key) run() {
 	k.complete()
 }
 
-// store is a whole execution in one transaction.
+// store is run with another result.
 func (k key) store(r result) {
-	k.DB.Exec(pgtest.App, insertAs, k.name, cmp.Or(r.hash, "h"), "completed", cmp.Or(r.status, 201), k.response(r.charge))
+	k.DB.Exec(pgtest.App, insertAs, k.name, cmp.Or(r.hash, "h"), "pending", 0, nil)
+	k.update("state = 'completed', status_code = $2, response = $3", cmp.Or(r.status, 201), k.response(r.charge))
 }
 
 func (k key) expireNow() { k.update("expires_at = clock_timestamp()") }

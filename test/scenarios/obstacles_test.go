@@ -26,7 +26,7 @@ func TestForcedRowSecurityIsNamedAndThenEveryTenantReplicates(t *testing.T) {
 	as(m.A, "north", "INSERT INTO guarded VALUES ('north', 'old', 'a')")
 	for _, r := range m.Regions {
 		r.Migrate()
-		_, err := merge.NewReader(t.Context(), r.DB.Pool(pgtest.Agent), r.Name)
+		_, err := ledger.OpenStore(t.Context(), r.DB.Pool(pgtest.Agent), ledger.StoreOptions{Region: r.Name, AsAdopted: true})
 		_, fix, named := strings.Cut(fmt.Sprint(err), "run: ")
 		if !named {
 			t.Fatalf("no refusal that names the policy: %v", err)
@@ -39,7 +39,7 @@ func TestForcedRowSecurityIsNamedAndThenEveryTenantReplicates(t *testing.T) {
 	as(m.B, "south", "INSERT INTO guarded VALUES ('south', 'raced', 'b'), ('south', 'deleted', 'b'); DELETE FROM guarded WHERE token = 'deleted'")
 	as(m.B, "north", "UPDATE guarded SET answer = 'b'")
 	m.Heal()
-	settle(t, m)
+	m.CatchUp()
 	for _, r := range m.Regions {
 		expect(t, "the rows of "+r.Name, text(r, "SELECT concat_ws(' ', tenant, token, answer) FROM guarded ORDER BY 1"), "north old b; south raced b")
 	}

@@ -165,7 +165,6 @@ var races = []struct {
 	},
 }
 
-// Regions do not pass rows on, so these two orders are all that any of three can see.
 func TestRacesEndAlikeWhicheverPeerIsHeardFirst(t *testing.T) {
 	t.Parallel()
 	for _, order := range []string{"forwards", "backwards"} {
@@ -189,7 +188,7 @@ func TestRacesEndAlikeWhicheverPeerIsHeardFirst(t *testing.T) {
 			for _, r := range m.Regions {
 				hearInTurn(t, m, r, peers...)
 			}
-			settle(t, m)
+			m.CatchUp()
 			m.Converge()
 			for _, race := range races {
 				t.Run(race.name, func(t *testing.T) { race.want.check(t, m, race.name) })
@@ -208,7 +207,7 @@ func TestLoserEditedInAThirdRegionStillLoses(t *testing.T) {
 	m.C.Hear(m.A)
 	expect(t, "rows edited in c", k.c.update("expires_at = expires_at + interval '9 days'"), 1)
 	m.Heal()
-	settle(t, m)
+	m.CatchUp()
 	ending{row: "completed by b", conflicts: "duplicate", a: aLostToB}.check(t, m, "k")
 }
 
@@ -224,11 +223,11 @@ func TestRaceIsOwedThoughBothRowsExpiredAndWerePurgedBeforeHealing(t *testing.T)
 		expect(t, "rows purged", side.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE expires_at < now()"), 1)
 	}
 	m.Heal()
-	settle(t, m)
+	m.CatchUp()
 	for _, r := range m.Regions {
 		// The winner may have arrived before its expiry did, and then waits for the next purge.
 		r.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE expires_at < now()")
-		wait.Equal(t, r.Name+" to forget the key", 0, func() int { return count(r, "idemesh.executions") })
+		wait.Equal(t, r.Name+" to forget the key", 0, func() int { return count(r, "idemesh.ledger") })
 	}
 	ending{conflicts: "duplicate", a: aLostToB}.check(t, m, "k")
 }
@@ -250,7 +249,7 @@ func TestReopeningEndsTheResultAndStartsAnExecution(t *testing.T) {
 		h.complete()
 	}
 	m.Heal()
-	settle(t, m)
+	m.CatchUp()
 	ending{row: "completed by b"}.check(t, m, "once")
 	ending{row: "completed by b", conflicts: "duplicate", a: aLostToB}.check(t, m, "twice")
 }

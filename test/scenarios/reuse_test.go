@@ -86,10 +86,10 @@ func TestHistoriesWithoutARaceOweNothingInAnyOrder(t *testing.T) {
 						}
 					}
 				}
-				settle(t, m, m.A, m.B)
+				m.CatchUp(m.A, m.B)
 			}
 			hearInTurn(t, m, m.C, m.Regions[first], m.Regions[1-first])
-			settle(t, m)
+			m.CatchUp()
 			m.Converge()
 			expectNoVerdicts(t, m)
 			for heard := range 3 {
@@ -118,7 +118,7 @@ func TestInsertRacingADeleteOwesNothingInAnyOrder(t *testing.T) {
 			insertDuringDelete(t, k.b, isolation)
 		}
 		hearInTurn(t, m, m.C, m.Regions[first], m.Regions[1-first])
-		settle(t, m)
+		m.CatchUp()
 		for _, name := range names {
 			ending{row: "completed by b"}.check(t, m, name)
 		}
@@ -126,7 +126,7 @@ func TestInsertRacingADeleteOwesNothingInAnyOrder(t *testing.T) {
 	expectNoVerdicts(t, m)
 }
 
-// insertDuringDelete has the insert stamped while the delete is not yet committed.
+// insertDuringDelete begins the insert while the delete is not yet committed.
 func insertDuringDelete(t *testing.T, k key, isolation string) {
 	t.Helper()
 	deleting, err := k.DB.Connect(pgtest.App).Begin(t.Context())
@@ -154,7 +154,7 @@ func TestOneWriteDoesNotEcho(t *testing.T) {
 	k.a.claim()
 	m.CatchUp()
 	k.a.complete()
-	settle(t, m)
+	m.CatchUp()
 	activity := func(r *region) string {
 		return fmt.Sprint(text(r, "SELECT xmin::text || ctid::text FROM idempotency_keys"), " after ", r.Metric("idemesh_applied_changes_total"))
 	}
@@ -169,6 +169,6 @@ func TestOneWriteDoesNotEcho(t *testing.T) {
 	for i, r := range m.Regions {
 		expect(t, "the row version and applied changes in "+r.Name, activity(r), before[i])
 		expect(t, "changes applied in "+r.Name, r.Metric("idemesh_applied_changes_total"), []float64{0, 2, 2}[i])
-		expect(t, "rows kept aside in "+r.Name, count(r, "idemesh.executions")+count(r, "idemesh.revisits"), 0)
+		expect(t, "keys that wait in "+r.Name, count(r, "idemesh.ledger WHERE forget IS NOT NULL OR waits IS NOT NULL"), 0)
 	}
 }

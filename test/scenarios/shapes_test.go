@@ -71,7 +71,7 @@ var shapes = map[string]shape{
 			progress text NOT NULL DEFAULT 'OPEN', provider_ref text, body json, fault text,
 			created_at timestamp DEFAULT now(), touched timestamp DEFAULT now(), good_until timestamp DEFAULT now() + interval '1 hour')`,
 		mapping: keytable.Mapping{
-			Name: "orders_once", Key: []string{"buyer", "token"}, Expires: "good_until", Effect: "provider_ref", Local: []string{"id"},
+			Name: "orders_once", Key: []string{"buyer", "token"}, Expires: "good_until", Effect: "provider_ref", Local: []string{"id"}, TimeZone: "UTC",
 			State: keytable.States{Column: "progress", Pending: []string{"OPEN"}, Completed: []string{"PAID"}, Failed: []string{"DECLINED"}},
 		},
 		claim:  "INSERT INTO orders_once (buyer, token) VALUES (" + customer + ", $1)",
@@ -139,7 +139,7 @@ func TestTablesAreAdoptedByConfigurationAlone(t *testing.T) {
 			s.run(m.A, "raced")
 			s.run(m.B, "raced")
 			m.Heal()
-			settle(t, m)
+			m.CatchUp()
 			must(t, m.Compare(t.Context()))
 			for _, r := range m.Regions {
 				for name, answer := range map[string]string{"old": "b", "new": "a", "removed": "", "raced": "b"} {
@@ -167,10 +167,10 @@ func TestApplicationFindsItsRowByIDAfterAMerge(t *testing.T) {
 	s.run(m.B, "beaten")
 	s.run(m.B, "running")
 	m.Heal()
-	settle(t, m)
+	m.CatchUp()
 	expect(t, "a's row 2", text(m.A, "SELECT nonce || ' ' || convert_from(body, 'UTF8') FROM attempts WHERE id = 2"), "beaten b")
 	expect(t, "rows finished by id", m.A.DB.Exec(pgtest.App, "UPDATE attempts SET phase = 'closed', body = 'a' WHERE id = 1 AND phase = 'reserved'"), 1)
-	settle(t, m)
+	m.CatchUp()
 	for r, want := range map[*region]string{m.A: "running b; beaten b", m.B: "beaten b; running b"} {
 		expect(t, "what the shipments of "+r.Name+" point to",
 			text(r, "SELECT nonce || ' ' || convert_from(body, 'UTF8') FROM shipments s JOIN attempts a ON a.id = s.attempt ORDER BY s.id"), want)

@@ -15,9 +15,7 @@ import (
 
 func TestLargeValueSurvivesAnUpdateOfAnotherColumn(t *testing.T) {
 	t.Parallel()
-	options := payments(2, longLease)
-	options.Dedicated = true // Behind other tests' WAL, a reader would copy the table and skip the stream.
-	m := meshtest.Start(t, options)
+	m := meshtest.Start(t, payments(2, longLease))
 	noise := func(k key) []byte {
 		body := make([]byte, 100_000)
 		_, _ = rand.Read(body)
@@ -30,7 +28,7 @@ func TestLargeValueSurvivesAnUpdateOfAnotherColumn(t *testing.T) {
 	m.CatchUp()
 
 	m.CutFeeds()
-	m.A.DB.Exec(pgtest.Superuser, "BEGIN; SET LOCAL idemesh.merging = on; DELETE FROM idempotency_keys; COMMIT")
+	m.A.DB.Exec(pgtest.Superuser, "TRUNCATE idempotency_keys")
 	lacking.b.update("completed_at = now()")
 	for _, k := range []key{rival.a, rival.b} {
 		k.run()
@@ -43,7 +41,7 @@ func TestLargeValueSurvivesAnUpdateOfAnotherColumn(t *testing.T) {
 	want["completed late"] = noise(late.b)
 	late.b.complete()
 	m.Heal()
-	settle(t, m)
+	m.CatchUp()
 	for name, body := range want {
 		for _, r := range m.Regions {
 			expect(t, name+" in "+r.Name, count(r, "idempotency_keys WHERE key = $1 AND response_body = $2", name, body), 1)
@@ -108,50 +106,16 @@ func TestValuesAreEqualWhateverEachRegionsSettings(t *testing.T) {
 	m.A.DB.Exec(pgtest.App, "DELETE FROM odd WHERE token LIKE 'deleted from b%'")
 	m.B.DB.Exec(pgtest.App, "DELETE FROM odd WHERE token LIKE 'deleted from a%'")
 	m.Heal()
-	settle(t, m)
+	m.CatchUp()
 
 	expect(t, "the rows of b", text(m.B, oddRows), text(m.A, oddRows))
 	for _, r := range m.Regions {
 		expect(t, "rows in "+r.Name, count(r, "odd"), 5*4)
-		expect(t, "keys set aside in "+r.Name, text(r, "SELECT error FROM idemesh.revisits WHERE error IS NOT NULL"), "")
-		expect(t, "keys that the trigger and the agent spell differently in "+r.Name,
-			count(r, "(SELECT FROM idemesh.executions GROUP BY key_parts) spellings"), 3*4)
+		expect(t, "keys set aside in "+r.Name, text(r, "SELECT refusal FROM idemesh.ledger WHERE refusal IS NOT NULL"), "")
+		expect(t, "keys that the ledger shows in "+r.Name, count(r, "idemesh.ledger WHERE expiry IS NOT NULL"), 5*4)
 	}
 	expect(t, "owed by a", count(m.A, "idemesh.compensations WHERE kind = 'duplicate'"), 4)
 	expect(t, "items with an exact large integer", count(m.A, "idemesh.compensations WHERE loser->'row'->>'big' = '9007199254740993'"), 1)
-}
-
-// A large set of new rows goes in by COPY, which has a quoting of its own.
-func TestValuesAreEqualAfterABulkCopy(t *testing.T) {
-	t.Parallel()
-	m := meshtest.New(t, adopting(fmt.Sprintf(oddTable, "C"), keytable.Mapping{Name: "odd", Key: []string{"token", "part", "day"}}))
-	insertOddRows(m.A, "")
-	m.A.DB.Exec(pgtest.App, `INSERT INTO odd (token, part, day, note, raw, loose, strict, list, expires_at)
-		SELECT token || ' ' || i || odd_text, part, day, odd_text, raw, loose, strict, list, expires_at
-		FROM odd, unnest($1::text[]) odd_text, generate_series(1, 3) i`,
-		[]string{`\N`, `\.`, "\n\\.\n", "\r\n", "a\tb", `\`, `\\t`, "\b\f\v", ""})
-	m.B.Migrate()
-	m.B.DB.Exec(pgtest.Owner, `CREATE TABLE writes (statement text); GRANT INSERT ON writes TO PUBLIC;
-		CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO public.writes VALUES (left(current_query(), 4)); RETURN NULL; END';
-		CREATE TRIGGER note AFTER INSERT ON odd EXECUTE FUNCTION note()`)
-	m.Start()
-	m.CatchUp()
-	expect(t, "the statements that wrote b's rows", text(m.B, "SELECT statement FROM writes"), "COPY")
-	expect(t, "rows in b", count(m.B, "odd"), 4+4*9*3)
-	expect(t, "the rows of b", text(m.B, oddRows), text(m.A, oddRows))
-}
-
-func TestZonelessExpiryIsOneInstantEverywhere(t *testing.T) {
-	t.Parallel()
-	m := meshtest.New(t, adopting("CREATE TABLE brief (token text PRIMARY KEY, expires_at timestamp DEFAULT now() + interval '1 hour')",
-		keytable.Mapping{Name: "brief", Key: []string{"token"}}))
-	m.A.DB.Exec(pgtest.Superuser, "ALTER DATABASE "+m.A.DB.Name+" SET TimeZone = 'Pacific/Honolulu'")
-	m.B.DB.Exec(pgtest.Superuser, "ALTER DATABASE "+m.B.DB.Name+" SET TimeZone = 'Asia/Tokyo'")
-	m.A.DB.Exec(pgtest.App, "INSERT INTO brief VALUES ('old')")
-	m.Start()
-	m.A.DB.Exec(pgtest.App, "INSERT INTO brief VALUES ('new')")
-	m.CatchUp()
-	expect(t, "rows in b that last about an hour", count(m.B, "brief WHERE idemesh_expiry - $1 BETWEEN 3000e6 AND 3600e6", time.Now().UnixMicro()), 2)
 }
 
 func TestColumnsAreMatchedByName(t *testing.T) {

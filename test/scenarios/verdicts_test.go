@@ -4,6 +4,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
@@ -11,12 +12,14 @@ import (
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
+const relockAfter = time.Duration(crdt.RelockAfter) * time.Microsecond
+
 // lock is a takeover that leaves the state as it is.
 func (k key) lock() { k.update("created_at = clock_timestamp()") }
 
 // lockLater is a lock that comes too long after the claim to be part of it.
 func (k key) lockLater() {
-	k.DB.Exec(pgtest.App, "SELECT pg_sleep_until(to_timestamp(idemesh_born / 1e6) + interval '1.01 s') FROM idempotency_keys"+thisKey, k.name)
+	time.Sleep(relockAfter)
 	k.lock()
 }
 
@@ -38,13 +41,13 @@ func play(t *testing.T, m *mesh, histories []history) {
 		}
 	}
 	step(func(h history) func(everywhere) { return h.before })
-	settle(t, m)
+	m.CatchUp()
 	m.CutFeeds()
 	step(func(h history) func(everywhere) { return h.apart })
 	m.Heal()
-	settle(t, m)
+	m.CatchUp()
 	step(func(h history) func(everywhere) { return h.healed })
-	settle(t, m)
+	m.CatchUp()
 	for _, h := range histories {
 		t.Run(h.name, func(t *testing.T) { h.want.check(t, m, h.name) })
 	}
@@ -98,7 +101,7 @@ func TestRetryThatResumesItsOwnRegionsRowByAStepIsHeld(t *testing.T) {
 	m.CutFeeds()
 	m.A.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys (key) VALUES ('k')")
 	m.B.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys VALUES ('k', 'done', 'ch_b')")
-	m.A.DB.Exec(pgtest.App, "SELECT pg_sleep_until(to_timestamp(idemesh_born / 1e6) + interval '1.01 s') FROM idempotency_keys")
+	time.Sleep(relockAfter)
 	m.A.DB.Exec(pgtest.App, "UPDATE idempotency_keys SET state = 'retrying'")
 	m.A.DB.Exec(pgtest.App, "UPDATE idempotency_keys SET state = 'done', charge = 'ch_a'")
 	m.Heal()
@@ -146,15 +149,15 @@ func TestRequestResumedElsewhereOwesNothing(t *testing.T) {
 		from string
 	}{{resumed.b, "a"}, {resumed.c, "b"}, {resumed.a, "c"}, {abandoned.b, "a"}} {
 		wait.Equal(t, "the row of "+turn.from, turn.from, func() string {
-			return text(turn.k.region, "SELECT idemesh_origin FROM idempotency_keys"+thisKey, turn.k.name)
+			return text(turn.k.region, "SELECT response->>'by' FROM idempotency_keys"+thisKey, turn.k.name)
 		})
-		turn.k.lock()
+		turn.k.update("response = jsonb_build_object('by', $2::text)", turn.k.Name)
 	}
 	resumed.a.complete()
 	abandoned.b.delete()
 	wait.Equal(t, "the run that nobody finished", "in_doubt held lease_expired: a lost to nobody", abandoned.a.owed)
 	m.Converge()
-	settle(t, m)
+	m.CatchUp()
 	ending{row: "completed by a"}.check(t, m, "resumed")
 }
 
@@ -164,7 +167,7 @@ func TestRunThatRetookItsOwnRowIsNotFinishedByAnother(t *testing.T) {
 	m := meshtest.Start(t, payments(2, shortLease))
 	k := keyIn(m, "retaken twice")
 	k.a.claim()
-	settle(t, m)
+	m.CatchUp()
 	m.CutFeeds()
 	k.a.lockLater()
 	k.b.lock()
@@ -262,9 +265,9 @@ func TestOperatorsReleaseEndsEveryFailure(t *testing.T) {
 		k.fail()
 	}
 	m.Heal()
-	settle(t, m)
+	m.CatchUp()
 	m.A.Command("keys", "release", "shop", "pay", "k")
-	settle(t, m)
+	m.CatchUp()
 	ending{}.check(t, m, "k")
 }
 
@@ -276,12 +279,12 @@ func TestClaimOnAnExpiredFailureReplicates(t *testing.T) {
 	m.CatchUp()
 	m.A.DB.Exec(pgtest.App, "UPDATE tries SET state = 'failed', expires_at = now()")
 	for _, r := range m.Regions {
-		wait.Equal(t, "the failures to be past the horizon", 2, func() int { return count(r, "tries WHERE idemesh_expiry < idemesh.horizon()") })
+		wait.Equal(t, "the failures to be past the horizon", 2, func() int { return count(r, "idemesh.ledger WHERE expiry < idemesh.horizon()") })
 	}
 	for _, r := range m.Regions {
 		r.DB.Exec(pgtest.App, "UPDATE tries SET state = 'pending' WHERE token = $1", r.Name)
 	}
-	settle(t, m)
+	m.CatchUp()
 	for _, r := range m.Regions {
 		expect(t, "claims in "+r.Name, count(r, "tries WHERE state = 'pending'"), 2)
 	}
@@ -305,7 +308,7 @@ func TestExecutionThatCompletesAgainAfterARestore(t *testing.T) {
 	}
 	raced.b.run()
 	m.Heal()
-	settle(t, m)
+	m.CatchUp()
 
 	m.CutFeeds()
 	must(t, m.A.DB.Server.Restore(t.Context(), backup))
@@ -315,7 +318,7 @@ func TestExecutionThatCompletesAgainAfterARestore(t *testing.T) {
 	alone.a.update(completion, alone.a.response("ch_again"))
 	m.Heal()
 	m.Converge()
-	settle(t, m)
+	m.CatchUp()
 	ending{row: "completed by a"}.check(t, m, "same")
 	ending{row: "completed by a", conflicts: "duplicate", a: "duplicate held completed_twice: a lost to a"}.check(t, m, "alone")
 	expect(t, "the second charge", text(m.A, "SELECT loser->'row'->'response'->>'charge' FROM idemesh.compensations WHERE key->>'key' = 'alone'"), "ch_again")

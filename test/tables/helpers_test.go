@@ -1,7 +1,6 @@
 package tables
 
 import (
-	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -13,7 +12,6 @@ import (
 	"github.com/idemesh/idemesh/internal/ops/doctor"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
-	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 type (
@@ -29,19 +27,20 @@ func adopting(ddl string, mapping keytable.Mapping) meshtest.Options {
 	}}
 }
 
-// useInit gives every region the table section that `idemesh init` writes for the first.
-func useInit(t *testing.T, m *mesh, table string) {
+// useInit gives every region the table section that `idemesh init` writes for the first, and returns its text.
+func useInit(t *testing.T, m *mesh, table string) (section string) {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "idemesh.yaml")
 	written := m.A.Command("init", "--database", m.A.DB.URL(pgtest.Owner), "--table", table, "--output", "-")
 	must(t, os.WriteFile(path, []byte(strings.Replace(written, "${IDEMESH_SECRET}", m.A.Config.Secret, 1)), 0o600))
 	cfg, err := config.Load(path, "region-1")
 	must(t, err)
-	_, section, _ := strings.Cut(written, "\ntable:")
+	_, section, _ = strings.Cut(written, "\ntable:")
 	t.Log(section)
 	for _, r := range m.Regions {
 		r.Config.Table = cfg.Table
 	}
+	return section
 }
 
 // findings returns what doctor says in one check of the region, other than that all is well.
@@ -54,15 +53,6 @@ func findings(t *testing.T, r *region, checks ...string) (details string) {
 		}
 	}
 	return details
-}
-
-// judged returns once every write so far has been merged and judged.
-func judged(t *testing.T, m *mesh) {
-	t.Helper()
-	m.CatchUp()
-	for _, r := range m.Regions {
-		wait.Equal(t, "local writes in "+r.Name+" to be judged", 0, func() int { return count(r, "idemesh.revisits WHERE due = 0") })
-	}
 }
 
 // owed lists a key's items in all regions, such as "a: duplicate queued plain". The empty key stands for all.
@@ -101,11 +91,4 @@ func contains(t *testing.T, got, want string) {
 	if !strings.Contains(got, want) {
 		t.Errorf("%q lacks %q", got, want)
 	}
-}
-
-func logged(r *region, words string) error {
-	if !strings.Contains(r.Log(), words) {
-		return fmt.Errorf("the log of %s lacks %q", r.Name, words)
-	}
-	return nil
 }

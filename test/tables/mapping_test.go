@@ -5,11 +5,11 @@ import (
 	"testing"
 	"time"
 
+	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
-	"github.com/idemesh/idemesh/migrations"
 )
 
 const jobsTable = `CREATE TABLE jobs (token text PRIMARY KEY, locked_at timestamptz, completed_at timestamptz, answer text,
@@ -31,8 +31,9 @@ func finish(r *region, key string) {
 	r.DB.Exec(pgtest.App, "UPDATE jobs SET completed_at = now(), answer = $2 WHERE token = $1", key, r.Name)
 }
 
+// store is a whole run in one transaction, which inserts its row after the work.
 func store(r *region, key string) {
-	r.DB.Exec(pgtest.App, "INSERT INTO jobs (token, completed_at, answer) VALUES ($1, now(), $2)", key, r.Name)
+	r.DB.Exec(pgtest.App, "INSERT INTO jobs (token, completed_at, answer, created_at) SELECT $1, began, $2, began FROM (SELECT now() - interval '60 ms') t (began)", key, r.Name)
 }
 
 func race(t *testing.T, m *mesh, writes func()) {
@@ -40,7 +41,7 @@ func race(t *testing.T, m *mesh, writes func()) {
 	m.CutFeeds()
 	writes()
 	m.Heal()
-	judged(t, m)
+	m.CatchUp()
 }
 
 func TestOnlyTwoNamedEffectsAreRefundedWithoutAPerson(t *testing.T) {
@@ -82,7 +83,7 @@ func TestListingEffectMissingLetsNoOtherDoubtThrough(t *testing.T) {
 	race(t, m, func() {
 		claim(m.A, "relocked")
 		store(m.B, "relocked")
-		time.Sleep(keytable.RelockAfter)
+		time.Sleep(time.Duration(crdt.RelockAfter) * time.Microsecond)
 		m.A.DB.Exec(pgtest.App, "UPDATE jobs SET locked_at = now()")
 		finish(m.A, "relocked")
 		store(m.A, "twice")
@@ -114,9 +115,9 @@ func TestMappingIsCorrectedOneRegionAtATimeWithoutAFalseRefund(t *testing.T) {
 	race(t, m, func() { claim(m.B, "hung"); claim(m.A, "hung"); finish(m.A, "hung") })
 	expect(t, "owed for a claim in b that loses to a's result", owed(m, "hung"), "b: duplicate held unmapped_state")
 	race(t, m, func() { claim(m.A, "between"); finish(m.A, "between"); claim(m.B, "between") })
-	expect(t, "owed to a claim that b stamps as a result", owed(m, "between"), "a: duplicate held mapping_changed")
+	expect(t, "owed to a claim that b takes for a result", owed(m, "between"), "a: duplicate held mapping_changed")
 
-	// Its stamps say completed, and the application must still be able to work on it.
+	// Its version says completed, and the application must still be able to work on it.
 	m.A.DB.Exec(pgtest.App, "UPDATE jobs SET locked_at = now() WHERE token = 'running'")
 	expect(t, "the renewed claim", count(m.A, "jobs WHERE locked_at IS NOT NULL"), 1)
 	finish(m.A, "running")
@@ -149,7 +150,7 @@ func TestKeysThatCountedAsExpiredAreNamedAndThenCopied(t *testing.T) {
 		r.DB.Exec(pgtest.App, fmt.Sprintf(old, "before adoption in "+r.Name))
 	}
 	m.Start()
-	m.A.DB.Exec(pgtest.App, fmt.Sprintf(old, "stamped"))
+	m.A.DB.Exec(pgtest.App, fmt.Sprintf(old, "captured"))
 	store(m.B, "young")
 	m.CatchUp()
 	expect(t, "rows in b", count(m.B, "jobs"), 2)
@@ -162,10 +163,44 @@ func TestKeysThatCountedAsExpiredAreNamedAndThenCopied(t *testing.T) {
 		r.Migrate()
 	}
 	for _, r := range m.Regions {
-		wait.Equal(t, "rows that never expire in "+r.Name, 4, func() int { return count(r, "jobs WHERE coalesce(idemesh_expiry, 9e18) = 9e18") })
+		wait.Equal(t, "rows that never expire in "+r.Name, 4, func() int { return count(r, "idemesh.ledger WHERE expiry = 9e18") })
+		expect(t, "rows in "+r.Name, count(r, "jobs"), 4)
 	}
 	m.A.Command("verify")
 	expect(t, "doctor", findings(t, m.A, "lifetime", "table"), "")
+	expect(t, "owed", owed(m, ""), "")
+}
+
+func TestMappingLengthensLivesAndNeverShortensThem(t *testing.T) {
+	t.Parallel()
+	m := meshtest.New(t, adopting("CREATE TABLE seen (token text PRIMARY KEY)", keytable.Mapping{Name: "seen", Key: []string{"token"}, TTL: time.Hour}))
+	m.A.DB.Exec(pgtest.App, "INSERT INTO seen VALUES ('before adoption')")
+	m.Start()
+	m.B.DB.Exec(pgtest.App, "INSERT INTO seen VALUES ('captured')")
+	m.CatchUp()
+	expectHours := func(want string) {
+		for _, r := range m.Regions {
+			wait.Equal(t, "the scan in "+r.Name, "done", func() string { return text(r, "SELECT scan FROM idemesh.tables") })
+			wait.Equal(t, "the hours left in "+r.Name, want, func() string {
+				return text(r, "SELECT round((expiry / 1e6 - extract(epoch FROM now())) / 3600)::text FROM idemesh.ledger ORDER BY key")
+			})
+		}
+	}
+	setTTL := func(r *region, ttl time.Duration) {
+		shape := text(r, "SELECT shape FROM idemesh.tables")
+		r.Config.Table.TTL = ttl
+		r.Migrate()
+		wait.For(t, "a scan to begin", func() bool { return text(r, "SELECT shape FROM idemesh.tables") != shape })
+	}
+	setTTL(m.A, 9*time.Hour)
+	expectHours("9; 9")
+	m.B.DB.Exec(pgtest.App, "INSERT INTO seen VALUES ('meanwhile')")
+	setTTL(m.B, 9*time.Hour)
+	expectHours("9; 9; 9")
+	setTTL(m.A, 2*time.Hour)
+	setTTL(m.B, 2*time.Hour)
+	m.B.DB.Exec(pgtest.App, "INSERT INTO seen VALUES ('now')")
+	expectHours("9; 9; 9; 2")
 	expect(t, "owed", owed(m, ""), "")
 }
 
@@ -178,18 +213,19 @@ func TestDeletedRowsWithoutAnExpiryAreForgottenOnceEveryRegionHasHeard(t *testin
 	store(m.C, "kept")
 	m.CatchUp()
 
+	const cleaned = "idemesh.ledger WHERE key = 'cleaned'"
 	// c hears both others, while b still has the row.
 	m.Path(m.B, m.A).Cut()
 	m.Path(m.B, m.C).Cut()
 	m.A.DB.Exec(pgtest.App, "DELETE FROM jobs WHERE token = 'cleaned'")
 	for until := time.Now().Add(2 * time.Second); time.Now().Before(until); {
 		m.C.Hear(m.A, m.B)
-		expect(t, "copies in c and a while b has not heard", count(m.C, "idemesh.executions")+count(m.A, "idemesh.executions"), 2)
+		expect(t, "copies in c and a while b has not heard", count(m.C, cleaned)+count(m.A, cleaned), 2)
 	}
 	m.B.DB.Exec(pgtest.App, "UPDATE jobs SET locked_at = now()")
 	m.Heal()
 	for _, r := range m.Regions {
-		wait.Equal(t, "copies in "+r.Name, 0, func() int { return count(r, "idemesh.executions") })
+		wait.Equal(t, "copies in "+r.Name, 0, func() int { return count(r, cleaned) })
 	}
 	m.Converge()
 	expect(t, "rows", text(m.C, "SELECT token FROM jobs"), "kept")
@@ -199,38 +235,12 @@ func TestDeletedRowsWithoutAnExpiryAreForgottenOnceEveryRegionHasHeard(t *testin
 	m.CatchUp()
 	m.CutFeeds()
 	m.C.DB.Exec(pgtest.App, "DELETE FROM jobs WHERE token = 'again'")
-	m.A.DB.Exec(pgtest.Superuser, "BEGIN; SET LOCAL idemesh.merging = on; DELETE FROM jobs WHERE token = 'again'; COMMIT")
+	m.A.Stop()
+	m.A.DB.Exec(pgtest.Superuser, "DELETE FROM jobs WHERE token = 'again'; DELETE FROM idemesh.ledger WHERE key = 'again'")
+	m.A.Start()
 	store(m.A, "again")
 	m.Heal()
-	judged(t, m)
-	expect(t, "the key's next use", text(m.C, "SELECT answer FROM jobs WHERE token = 'again'"), "a")
-	expect(t, "owed", owed(m, ""), "")
-}
-
-func TestRenamedColumnsStopTheLinkUntilEveryRegionHasThem(t *testing.T) {
-	t.Parallel()
-	m := meshtest.Start(t, adopting(jobsTable, keytable.Mapping{Name: "jobs", Key: []string{"token"}, State: byFinish, TTL: time.Hour}))
-	store(m.A, "deleted")
-	m.A.DB.Exec(pgtest.App, "DELETE FROM jobs")
 	m.CatchUp()
-	const insert = "INSERT INTO runs (name, done_at, answer) VALUES ($1, now(), 'x')"
-	rename := func(r *region) {
-		r.Config.Table.Name, r.Config.Table.Key, r.Config.Table.State.CompletedIfSet = "runs", []string{"name"}, "done_at"
-		must(t, migrations.Run(t.Context(), migrations.Options{
-			URL: r.DB.URL(pgtest.Owner), AgentRole: pgtest.Agent, Region: r.Name, Mapping: r.Config.Table,
-			Alter: "ALTER TABLE jobs RENAME token TO name; ALTER TABLE jobs RENAME completed_at TO done_at; ALTER TABLE jobs RENAME TO runs",
-		}))
-	}
-	rename(m.A)
-	m.A.DB.Exec(pgtest.App, insert, "from a")
-	store(m.B, "from b")
-	wait.NoError(t, "b to name the column", func() error { return logged(m.B, "is missing; add or rename it in every region") })
-	expect(t, "rows in b", count(m.B, "jobs"), 1)
-
-	rename(m.B)
-	m.B.DB.Exec(pgtest.App, insert, "deleted")
-	for _, r := range m.Regions {
-		wait.Equal(t, "the results in "+r.Name, "deleted; from a; from b", func() string { return text(r, "SELECT name FROM runs WHERE done_at IS NOT NULL ORDER BY 1") })
-	}
+	expect(t, "the key's next use", text(m.C, "SELECT answer FROM jobs WHERE token = 'again'"), "a")
 	expect(t, "owed", owed(m, ""), "")
 }

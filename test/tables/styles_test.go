@@ -132,7 +132,7 @@ func (app application) behavesAsOnOneDatabase(t *testing.T, m *mesh, clients map
 		expect(t, fmt.Sprintf("turn %d, of %s on %q", i, turn.who, turn.key), clients[turn.who].do(turn.key, turn.statements...), oracle.do(turn.key, turn.statements...))
 		m.Converge() // A region keeps its own unfinished row for a lease.
 	}
-	judged(t, m)
+	m.CatchUp()
 	wait.Equal(t, "nothing to be owed without a race", "", func() string { return owed(m, "") })
 	for _, r := range m.Regions {
 		expect(t, "conflicts in "+r.Name, text(r, "SELECT kind || key::text FROM idemesh.conflicts"), "")
@@ -160,7 +160,7 @@ func (app application) races(t *testing.T, m *mesh, a, b client) {
 		results["failed last"], results["hung last"], results["hung first"] = "a", "a", "b"
 	}
 	m.Heal()
-	judged(t, m)
+	m.CatchUp()
 	m.Converge()
 	for key, who := range results {
 		for _, c := range []client{a, b} {

@@ -74,7 +74,7 @@ func TestWhatTheSecondReleaseQueuedWithoutProofIsHeld(t *testing.T) {
 
 	release.Upgrade(t, m.A)
 	m.A.DB.Exec(pgtest.App, "UPDATE jobs SET locked_at = now()")
-	judged(t, m)
+	m.CatchUp()
 	expect(t, "owed once all are judged again", owed(m, ""), "a: duplicate done plain; "+held+"; "+held)
 	expect(t, "overturned", count(m.A, "idemesh.compensations WHERE overturned"), 0)
 	expect(t, "items taken", claimOne(), 0)
