@@ -2,10 +2,11 @@ package faults
 
 import (
 	"context"
+	"fmt"
+	"hash/crc32"
 	"os"
 	"regexp"
 	"strconv"
-	"strings"
 	"testing"
 	"time"
 
@@ -38,16 +39,25 @@ func checkMemory(t *testing.T, r *region, during string) {
 	}
 }
 
-// stopAt makes a region's merges wait at a key, until release is called.
+// stopAt makes a region's merges, and with them its capture, wait at a key until release is called.
 func stopAt(t *testing.T, r *region, key string) (reached, release func()) {
-	gate := r.DB.Connect(pgtest.Owner)
-	_, err := gate.Exec(t.Context(), `
-		SELECT pg_advisory_lock(7);
-		CREATE FUNCTION gate() RETURNS trigger LANGUAGE plpgsql SET lock_timeout = 0 AS 'BEGIN PERFORM pg_advisory_xact_lock(7); RETURN NEW; END';
-		CREATE TRIGGER gate BEFORE INSERT ON idempotency_keys FOR EACH ROW WHEN (NEW.key = '`+key+`') EXECUTE FUNCTION gate()`)
+	gate, lock := r.DB.Connect(pgtest.Owner), crc32.ChecksumIEEE([]byte(key))
+	_, err := gate.Exec(t.Context(), fmt.Sprintf(`
+		SELECT pg_advisory_lock(%d);
+		CREATE FUNCTION gate%[1]d() RETURNS trigger LANGUAGE plpgsql SET lock_timeout = 0 AS 'BEGIN PERFORM pg_advisory_xact_lock(%[1]d); RETURN NEW; END';
+		CREATE TRIGGER gate%[1]d BEFORE INSERT ON idempotency_keys FOR EACH ROW WHEN (NEW.key = '%s') EXECUTE FUNCTION gate%[1]d()`, lock, key))
 	must(t, err)
-	reached = func() { patiently(t, r, "pg_locks WHERE locktype = 'advisory' AND objid = 7 AND NOT granted", 1) }
+	reached = func() {
+		patiently(t, r, fmt.Sprint("pg_locks WHERE locktype = 'advisory' AND NOT granted AND objid = ", lock), 1)
+	}
 	return reached, func() { must(t, gate.Close(t.Context())) }
+}
+
+// awaitStall waits until a region's capture has stood still for some seconds.
+func awaitStall(t *testing.T, r *region, seconds float64) {
+	t.Helper()
+	from := statusOf(t, r).Capture.BehindSeconds
+	wait.For(t, "capture to stand still", func() bool { return statusOf(t, r).Capture.BehindSeconds > from+seconds })
 }
 
 // patiently waits for a count for as long as the test may run, without keeping the server busy.
@@ -80,15 +90,23 @@ func largeTransaction(t *testing.T, size int) {
 	checkMemory(t, m.B, "the catch-up after it")
 
 	// Deleting rows before their time is the purge that has to be replicated.
-	m.A.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key <> 'k-1'")
-	patiently(t, m.B, "(SELECT FROM idemesh.executions LIMIT 1) e", 1)
+	purge, err := m.A.DB.Connect(pgtest.App).Begin(t.Context())
+	must(t, err)
+	_, err = purge.Exec(t.Context(), "DELETE FROM idempotency_keys WHERE key <> 'k-1'")
+	must(t, err)
+	var ours int
+	must(t, purge.QueryRow(t.Context(), `SELECT count(*) FROM pg_locks l LEFT JOIN pg_class c ON c.oid = relation
+		WHERE pid = pg_backend_pid() AND (locktype = 'advisory' OR relnamespace = 'idemesh'::regnamespace)`).Scan(&ours))
+	expect(t, "locks that the application takes for idemesh", ours, 0)
+	must(t, purge.Commit(t.Context()))
+	patiently(t, m.B, fmt.Sprint("(SELECT FROM idempotency_keys HAVING count(*) < ", size, ") begun"), 1)
 	m.B.Kill()
 	m.B.Start()
 	patiently(t, m.B, "idempotency_keys", 1)
 	checkMemory(t, m.B, "a large purge")
 	checkMemory(t, m.A, "a large purge")
 	expect(t, "rows in a", rows(m.A), 1)
-	expect(t, "items", count(m.A, "idemesh.compensations")+count(m.B, "idemesh.compensations"), 0)
+	expect(t, "items", items(m.A, m.B), 0)
 }
 
 func killedResync(t *testing.T, size int) {
@@ -98,11 +116,18 @@ func killedResync(t *testing.T, size int) {
 	complete(m.A, "k", size)
 	m.A.Migrate()
 	m.B.Migrate()
-	reached, release := stopAt(t, m.B, "k-8")
+	m.A.Start()
+	patiently(t, m.A, "idemesh.tables WHERE gap = 'closed' AND scan = 'done' AND shape <> ''", 1)
+	slowed, hurry := stopAt(t, m.B, "k-2")
+	reached, release := stopAt(t, m.B, "k-9")
 	m.B.Start()
+	// The position is saved once a second.
+	slowed()
+	awaitStall(t, m.B, 1)
+	hurry()
 	reached()
 	progress := view(t, m.B, m.A)
-	if progress.State != "resyncing" || progress.ResyncRows == 0 || progress.ResyncRows != int64(rows(m.B)) {
+	if progress.State != "resyncing" || progress.ResyncRows == 0 || progress.ResyncRows > int64(rows(m.B)) {
 		t.Fatalf("with %d rows copied, status says %+v", rows(m.B), progress)
 	}
 	checkMemory(t, m.B, "a resync")
@@ -114,29 +139,4 @@ func killedResync(t *testing.T, size int) {
 	expect(t, "rows", rows(m.B), size)
 	expect(t, "rows read after the kill", int64(m.B.Metric("idemesh_applied_changes_total")), int64(size)-progress.ResyncRows)
 	expect(t, "resyncs", resyncs(m.B, m.A), 1)
-}
-
-// A scan that has long met only new keys stops looking them up.
-func TestRivalsFarIntoAScanAreStillJudged(t *testing.T) {
-	t.Parallel()
-	const size = 30_000
-	m := meshtest.New(t, meshtest.Options{Regions: 2, Dedicated: true})
-	m.A.Migrate()
-	m.B.Migrate()
-	const run = "INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, state, status_code) VALUES ('t', 's', $1, 'h', 'completed', 201)"
-	m.B.DB.Exec(pgtest.App, run, "k-2")
-	complete(m.A, "k", size)
-	m.B.DB.Exec(pgtest.App, run, "k-8")
-	m.B.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = 'k-8'")
-	// Only the scan's own merge may put the key right.
-	m.B.DB.Exec(pgtest.Owner, "DELETE FROM idemesh.revisits")
-	m.B.Start()
-	patiently(t, m.B, "idemesh.peers WHERE lineage IS NOT NULL AND resync IS NULL", 1)
-
-	expect(t, "wrong guesses in the server's log", strings.Count(m.B.DB.Server.Log(), "duplicate key value"), 1)
-	expect(t, "rows", rows(m.B), size-1)
-	expect(t, "the later completion", count(m.B, "idempotency_keys WHERE key = 'k-2' AND idemesh_origin = 'a'"), 1)
-	expect(t, "rows that a deleted completion beat", count(m.B, "idempotency_keys WHERE key = 'k-8'"), 0)
-	expect(t, "conflicts", count(m.B, "idemesh.conflicts"), 2)
-	expect(t, "duplicates", count(m.B, "idemesh.compensations WHERE kind = 'duplicate' AND key ->> 'key' = 'k-2'"), 1)
 }

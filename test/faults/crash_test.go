@@ -4,30 +4,25 @@ import (
 	"testing"
 
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
-	"github.com/idemesh/idemesh/internal/sandbox/loopback"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
-func TestAgentKilledBetweenApplyAndConfirmOwesNothingTwice(t *testing.T) {
+func TestAgentKilledBeforeItSavedItsPositionOwesNothingTwice(t *testing.T) {
 	t.Parallel()
 	m := meshtest.Start(t, meshtest.Options{Regions: 2, Processes: true})
-	m.B.Stop()
-	sender(t, m.A, m.B)
-	// B's changes still reach A, but nothing that A says reaches B.
-	m.Path(m.A, m.B).Feed.HangOneWay(loopback.ToServer)
+	m.Cut()
 	complete(m.A, "race", 1)
-	written := pgtest.Value[string](m.B.DB, "SELECT pg_current_wal_insert_lsn()::text")
 	complete(m.B, "race", 1)
-	wait.Equal(t, "the compensation", 1, func() int { return count(m.A, "idemesh.compensations") })
+	m.Heal()
+	wait.Equal(t, "the compensation", 1, func() int { return items(m.A) })
 	m.A.Kill()
-	expect(t, "confirmed slots", count(m.B, "pg_replication_slots WHERE slot_name = '"+slotOf(m.A, m.B)+"' AND confirmed_flush_lsn > '"+written+"'"), 0)
+	m.A.DB.Exec(pgtest.Owner, "UPDATE idemesh.peers SET own_seq = 0, all_seq = 0")
 	m.A.DB.Exec(pgtest.Owner, "UPDATE idemesh.compensations SET state = 'done'")
 
-	m.Heal()
 	m.A.Start()
-	m.B.Start()
 	m.Converge()
+	expect(t, "the key came again", m.A.Metric("idemesh_applied_changes_total") > 0, true)
 	expect(t, "items in a", count(m.A, "idemesh.compensations"), 1)
 	expect(t, "items in a that are not done", count(m.A, "idemesh.compensations WHERE state <> 'done'"), 0)
 	expect(t, "items in b", count(m.B, "idemesh.compensations"), 0)

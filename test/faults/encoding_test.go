@@ -3,8 +3,6 @@ package faults
 import (
 	"testing"
 
-	"github.com/idemesh/idemesh/internal/db/slot"
-	"github.com/idemesh/idemesh/internal/db/verify"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
@@ -30,29 +28,24 @@ func TestTextThatAnEncodingCannotHoldIsSetAside(t *testing.T) {
 		t.Run(c.from+" to "+c.to, func(t *testing.T) {
 			t.Parallel()
 			m := encodedMesh(t, c.from, c.to)
-			setAside := func() int { return count(m.B, "idemesh.revisits WHERE error LIKE '%encoding%'") }
+			setAside := func() int { return count(m.B, "idemesh.ledger WHERE refusal LIKE '%encoding%'") }
 			m.A.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys VALUES ('t', 's', 'value', "+c.text+"), ('t', 's', 'zz' || "+c.text+", 'h'), ('t', 's', 'sound', 'h')")
 			m.CatchUp()
 			expect(t, "rows", rows(m.B), 1)
 			expect(t, "keys set aside", setAside(), 2)
 			finding(t, m.A, "its database is "+c.to+", and that of a is "+c.from)
 
-			// A resync meets them again, and ends on the key that cannot be stored.
-			m.Path(m.B, m.A).Cut() // Else the reader may be back before its slot is dropped.
-			must(t, slot.Drop(t.Context(), m.A.DB.Pool(pgtest.Superuser), slotOf(m.B, m.A)))
-			m.Heal()
-			wait.Equal(t, "a resync", 2, func() int { return resyncs(m.B, m.A) })
+			// A resync meets them again.
+			m.B.Stop()
+			m.B.DB.Exec(pgtest.Owner, "UPDATE idemesh.peers SET own_epoch = 'lost'")
+			m.B.Start()
 			m.CatchUp()
-			report, err := verify.Mesh(t.Context(), m.A.Config, true)
-			must(t, err)
-			expect(t, "keys that differ", report.Pairs[0].Differing, 2)
+			expect(t, "resyncs", resyncs(m.B, m.A), 2)
 			expect(t, "keys set aside after several tries", setAside(), 2)
-			expect(t, "copies kept", count(m.B, "idemesh.revisits WHERE versions IS NOT NULL"), 1)
 
 			m.A.DB.Exec(pgtest.App, "UPDATE idempotency_keys SET request_hash = 'mended' WHERE key = 'value'")
 			wait.Equal(t, "the mended key to be stored", 1, setAside)
 			expect(t, "mended rows", count(m.B, "idempotency_keys WHERE request_hash = 'mended'"), 1)
-			expect(t, "copies kept afterwards", count(m.B, "idemesh.revisits WHERE versions IS NOT NULL"), 0)
 		})
 	}
 }
@@ -63,9 +56,7 @@ func TestBytesThatAreNotUTF8PassBetweenDatabasesWithoutAnEncoding(t *testing.T) 
 	m.A.DB.Exec(pgtest.App, `INSERT INTO idempotency_keys VALUES ('t', 's', E'caf\xe9', E'\xff')`)
 	m.CatchUp()
 	expect(t, "rows", count(m.B, `idempotency_keys WHERE key = E'caf\xe9' AND request_hash = E'\xff'`), 1)
-	report, err := verify.Mesh(t.Context(), m.A.Config, false)
-	must(t, err)
-	expect(t, "equal", report.Equal, true)
+	m.A.Command("verify")
 }
 
 // Some types refuse a value with the code of a faulty statement.
@@ -78,5 +69,5 @@ func TestAValueThatItsTypeCallsASyntaxErrorIsSetAside(t *testing.T) {
 		VALUES ('t', 's', 'bad', 'h', '''secret'), ('t', 's', 'sound', 'h', 'word')`)
 	wait.For(t, "the sound row, or an error", func() bool { return rows(m.B) == 1 || view(t, m.B, m.A).Error != "" })
 	expect(t, "the link's error", view(t, m.B, m.A).Error, "")
-	expect(t, "keys set aside, with no value in the cause", count(m.B, "idemesh.revisits WHERE error NOT LIKE '%secret%'"), 1)
+	expect(t, "keys set aside, with no value in the cause", count(m.B, "idemesh.ledger WHERE refusal NOT LIKE '%secret%'"), 1)
 }

@@ -1,33 +1,37 @@
 package faults
 
 import (
-	"fmt"
+	"strconv"
 	"strings"
 	"testing"
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db/slot"
+	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
-func TestEachWayOfLosingASlotCostsOneResync(t *testing.T) {
+func TestWritesWhileTheAgentIsDownAreFoundHoweverItsSlotFares(t *testing.T) {
 	t.Parallel()
-	m := meshtest.Start(t, meshtest.Options{Regions: 2, Dedicated: true, Postgres: pgserver.Options{Settings: map[string]string{"max_slot_wal_keep_size": "32MB"}}})
-	name := slotOf(m.B, m.A)
-	drop := func() { must(t, slot.Drop(t.Context(), m.A.DB.Pool(pgtest.Superuser), name)) }
-	for i, loss := range []struct {
-		reason string
-		lose   func()
+	m := meshtest.Start(t, meshtest.Options{
+		Regions: 2, Dedicated: true, Mapping: keytable.Mapping{Effect: "response.by"},
+		Postgres: pgserver.Options{Settings: map[string]string{"max_slot_wal_keep_size": "32MB"}},
+	})
+	drop := func() { must(t, slot.Drop(t.Context(), m.A.DB.Pool(pgtest.Superuser), slotOf(m.A))) }
+	for i, c := range []struct {
+		logged, item string
+		meanwhile    func()
 	}{
-		{"the slot is gone", drop},
-		{"the slot is ahead", func() {
+		{"", "queued plain", func() {}},
+		{"the slot is gone", "held unseen_write", drop},
+		{"the slot does not fit the ledger", "held unseen_write", func() {
 			drop()
-			m.A.DB.Exec(pgtest.Agent, "SELECT pg_create_logical_replication_slot($1, 'pgoutput')", name)
+			m.A.DB.Exec(pgtest.Agent, "SELECT pg_create_logical_replication_slot($1, 'pgoutput')", slotOf(m.A))
 		}},
-		{"the slot was invalidated", func() {
+		{"Postgres has invalidated the slot", "held unseen_write", func() {
 			wait.Equal(t, "the slot to be invalidated", 1, func() int {
 				m.A.DB.Exec(pgtest.Superuser, "SELECT pg_logical_emit_message(true, '', ''), pg_switch_wal()")
 				m.A.DB.Exec(pgtest.Superuser, "CHECKPOINT")
@@ -35,17 +39,36 @@ func TestEachWayOfLosingASlotCostsOneResync(t *testing.T) {
 			})
 		}},
 	} {
-		m.Path(m.B, m.A).Cut()
-		complete(m.A, fmt.Sprint("lost", i), 10)
-		m.A.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = $1", fmt.Sprint("lost", i-1, "-1"))
-		loss.lose()
-		m.Heal()
+		scope := strconv.Itoa(i)
+		claim := func(r *region, key string) {
+			r.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys VALUES ('t', $1, $2, 'h')", scope, key)
+		}
+		finish := func(r *region, key string) {
+			r.DB.Exec(pgtest.App, `UPDATE idempotency_keys SET state = 'completed', status_code = 201, response = jsonb_build_object('by', $3::text)
+				WHERE (scope, key) = ($1, $2)`, scope, key, r.Name)
+		}
+		claim(m.A, "finished")
+		claim(m.A, "released")
 		m.Converge()
-		awaitLog(t, m.B, loss.reason)
-		expect(t, "rows after: "+loss.reason, rows(m.B), 10*(i+1)-i)
-		expect(t, "resyncs after: "+loss.reason, resyncs(m.B, m.A), i+2)
+		m.A.Stop()
+		finish(m.A, "finished")
+		m.A.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = 'released'")
+		for _, r := range m.Regions {
+			claim(r, "raced")
+			finish(r, "raced")
+		}
+		c.meanwhile()
+		m.A.Start()
+		m.Converge()
+		awaitLog(t, m.A, c.logged)
+		expect(t, "rows after: "+c.logged, pgtest.Value[string](m.B.DB,
+			"SELECT string_agg(concat_ws(' ', key, state, response ->> 'by'), ', ' ORDER BY key) FROM idempotency_keys WHERE scope = $1", scope),
+			"finished completed a, raced completed b")
+		expect(t, "the item after: "+c.logged, pgtest.Value[string](m.A.DB,
+			"SELECT state || ' ' || reason FROM idemesh.compensations WHERE key_parts[2:3] = ARRAY[$1, 'raced']", scope), c.item)
+		expect(t, "items after: "+c.logged, items(m.A, m.B), i+1)
 	}
-	expect(t, "items", count(m.A, "idemesh.compensations")+count(m.B, "idemesh.compensations"), 0)
+	expect(t, "resyncs", resyncs(m.B, m.A), 1)
 }
 
 func TestPromotedStandbyIsFollowedAndGetsItsLostKeysBack(t *testing.T) {
@@ -56,11 +79,9 @@ func TestPromotedStandbyIsFollowedAndGetsItsLostKeysBack(t *testing.T) {
 	must(t, err)
 	t.Cleanup(func() { must(t, standby.Close()) })
 	// The standby is listed first, and must be passed over until it is promoted.
-	for _, r := range m.Regions {
-		a := r.Config.Regions["a"]
-		a.Database = strings.Replace(a.Database, "@", "@"+standby.Addr()+",", 1)
-		r.Config.Regions["a"] = a
-	}
+	a := m.A.Config.Regions["a"]
+	a.Database = strings.Replace(a.Database, "@", "@"+standby.Addr()+",", 1)
+	m.A.Config.Regions["a"] = a
 	m.Start()
 	complete(m.A, "early", 10)
 	promoted := &region{Region: m.A.Region, DB: pgtest.Use(t, pgserver.Database{Server: standby, Name: m.A.DB.Name})}
@@ -81,11 +102,11 @@ func TestPromotedStandbyIsFollowedAndGetsItsLostKeysBack(t *testing.T) {
 		wait.Equal(t, "all keys in "+r.Name, 40, func() int { return rows(r) })
 		expect(t, "items in "+r.Name, count(r, "idemesh.compensations"), 0)
 	}
-	awaitLog(t, m.A, "this region's database was promoted")
+	awaitLog(t, m.A, "this database was restored or promoted")
 	awaitLog(t, m.B, "the peer's database was promoted")
 }
 
-func TestReplacedClusterIsKnownByItsSystemIdentifier(t *testing.T) {
+func TestAnEmptyClusterInARegionsPlaceIsFilled(t *testing.T) {
 	t.Parallel()
 	fresh := pgtest.NewServer(t, pgserver.Options{Distinct: true})
 	m := meshtest.Start(t, meshtest.Options{Regions: 2, Dedicated: true})
@@ -102,7 +123,6 @@ func TestReplacedClusterIsKnownByItsSystemIdentifier(t *testing.T) {
 	for _, r := range m.Regions {
 		wait.Equal(t, "all keys in "+r.Name, 11, func() int { return rows(r) })
 	}
-	// Both clusters are on their first timeline, so only the identifier gives this reason.
 	awaitLog(t, m.B, "the peer's database was promoted, restored or replaced")
 }
 
@@ -127,7 +147,7 @@ func TestRestoredRegionResyncsBothWays(t *testing.T) {
 	m.Cut()
 	must(t, m.A.DB.Server.Restore(t.Context(), backup))
 	expect(t, "rows in the backup", rows(m.A), 10)
-	complete(m.A, "late", 2000) // Takes its log past where b had read.
+	complete(m.A, "late", 2000) // Takes its ledger past where b had read.
 	m.Heal()
 	m.Converge()
 	expect(t, "rows", rows(m.A), 9+1+10+2000)
@@ -143,26 +163,28 @@ func TestTruncatedTableIsRefilled(t *testing.T) {
 	complete(m.A, "a", 10)
 	complete(m.B, "b", 10)
 	m.Converge()
-	m.Path(m.B, m.A).Cut()
+	m.Cut()
 	complete(m.A, "unsent", 5)
 	m.A.DB.Exec(pgtest.Owner, "TRUNCATE idempotency_keys")
 	wait.Equal(t, "the table to be refilled", 25, func() int { return rows(m.A) })
 	m.Heal()
 	m.Converge()
 	expect(t, "rows in b", rows(m.B), 25)
-	expect(t, "items", count(m.A, "idemesh.compensations")+count(m.B, "idemesh.compensations"), 0)
+	expect(t, "items", items(m.A, m.B), 0)
 }
 
-func TestAbsentPeersLogIsShownAndCapped(t *testing.T) {
+func TestTheLogOfACaptureThatIsStuckIsShownAndCapped(t *testing.T) {
 	t.Parallel()
 	const limit = 64 << 20
 	m := meshtest.Start(t, meshtest.Options{Regions: 2, Dedicated: true, Configure: func(c *config.Config) { c.Replication.MaxRetainedWAL = limit }})
-	m.B.Stop()
+	reached, release := stopAt(t, m.A, "theirs-1")
+	complete(m.B, "theirs", 1)
+	reached()
 	complete(m.A, "k", 10)
 	writeLog := func() { m.A.DB.Exec(pgtest.Superuser, "SELECT pg_logical_emit_message(true, '', ''), pg_switch_wal()") }
 	writeLog()
 	writeLog()
-	wait.For(t, "the retained log to show", func() bool { return m.A.Metric(`idemesh_retained_wal_bytes{peer="b"}`) >= 16<<20 })
+	wait.For(t, "the retained log to show", func() bool { return m.A.Metric("idemesh_retained_wal_bytes") >= 16<<20 })
 	expect(t, "the limit", m.A.Metric("idemesh_retained_wal_limit_bytes"), limit)
 	expect(t, "slots under the limit", count(m.A, "pg_replication_slots"), 1)
 	for range 4 {
@@ -170,8 +192,7 @@ func TestAbsentPeersLogIsShownAndCapped(t *testing.T) {
 	}
 	wait.Equal(t, "the slot to be given up", 0, func() int { return count(m.A, "pg_replication_slots") })
 
-	m.B.Start()
+	release()
 	m.Converge()
-	expect(t, "rows", rows(m.B), 10)
-	expect(t, "resyncs", resyncs(m.B, m.A), 2)
+	expect(t, "rows", rows(m.B), 11)
 }

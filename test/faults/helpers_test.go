@@ -11,11 +11,11 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/agent"
-	"github.com/idemesh/idemesh/internal/db/slot"
+	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/mesh/replicate"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
-	"github.com/idemesh/idemesh/internal/mesh/replicate"
 )
 
 type region = meshtest.Region
@@ -41,26 +41,38 @@ func count(r *region, from string) int {
 
 func rows(r *region) int { return count(r, "idempotency_keys") }
 
+func items(regions ...*region) (sum int) {
+	for _, r := range regions {
+		sum += count(r, "idemesh.compensations")
+	}
+	return sum
+}
+
 func resyncs(r, from *region) int {
 	return pgtest.Value[int](r.DB, "SELECT resyncs FROM idemesh.peers WHERE region = $1", from.Name)
 }
 
-func slotOf(reader, source *region) string { return slot.Name(reader.Name, source.DB.Name) }
+func slotOf(r *region) string { return pgtest.Value[string](r.DB, "SELECT "+keytable.SlotNameSQL) }
 
-// sender is the process that streams from source to reader, once there is one.
-func sender(t *testing.T, reader, source *region) (pid int) {
+// sender is the process that streams a region's WAL to its agent, once there is one.
+func sender(t *testing.T, r *region) (pid int) {
 	t.Helper()
 	wait.For(t, "the slot to be held", func() bool {
-		pid = pgtest.Value[int](source.DB, "SELECT coalesce(max(active_pid), 0) FROM pg_replication_slots WHERE slot_name = $1", slotOf(reader, source))
+		pid = pgtest.Value[int](r.DB, "SELECT coalesce(max(active_pid), 0) FROM pg_replication_slots WHERE slot_name = $1", slotOf(r))
 		return pid != 0
 	})
 	return pid
 }
 
+func statusOf(t *testing.T, r *region) (status replicate.Status) {
+	t.Helper()
+	must(t, json.Unmarshal([]byte(r.Get(agent.StatusPath)), &status))
+	return status
+}
+
 func view(t *testing.T, r, of *region) replicate.PeerStatus {
 	t.Helper()
-	var status replicate.Status
-	must(t, json.Unmarshal([]byte(r.Get(agent.StatusPath)), &status))
+	status := statusOf(t, r)
 	return status.Peers[slices.IndexFunc(status.Peers, func(p replicate.PeerStatus) bool { return p.Region == of.Name })]
 }
 
