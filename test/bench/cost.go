@@ -6,13 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/jackc/pgx/v5"
-
-	"github.com/idemesh/idemesh/internal/db"
-	"github.com/idemesh/idemesh/internal/db/ledger"
-	"github.com/idemesh/idemesh/internal/db/verify"
-	"github.com/idemesh/idemesh/internal/keytable"
-	"github.com/idemesh/idemesh/internal/sandbox/localmesh"
+	"github.com/idemesh/idemesh/internal/mesh/verify"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 )
 
@@ -80,10 +74,10 @@ func (b *bench) atRest(ctx context.Context) error {
 	})
 }
 
-// purge times the application's own DELETE of rows that expired an hour ago, before the horizon.
+// purge times the application's own DELETE of rows that expired an hour ago.
 func (b *bench) purge(ctx context.Context) error {
-	const bare, stamped = "bare table", "with the trigger"
-	rows, variants, took := b.tableRows/10, []string{bare, stamped}, series{}
+	const bare, captured = "bare table", "with an agent"
+	rows, variants, took := b.tableRows/10, []string{bare, captured}, series{}
 	err := b.alternate(variants, func(variant string) (err error) {
 		m, err := b.newMesh(ctx, 1, tableDDL, direct, nil)
 		if err != nil {
@@ -91,12 +85,10 @@ func (b *bench) purge(ctx context.Context) error {
 		}
 		defer func() { err = errors.Join(err, m.Close()) }()
 		r := m.Regions[0]
-		if variant == stamped {
-			// It was adopted before the rows expired.
-			err = errors.Join(r.Migrate(ctx), r.DB.Exec(ctx, pgserver.Owner, "UPDATE idemesh.region SET adopted = adopted - 86400000000"))
+		if variant == captured {
+			err = m.Start(ctx)
 		}
-		// A live table has some hidden executions, so that each deleted key must be looked for among them.
-		err = errors.Join(err, writeKeys(ctx, r.DB, 1, rows/100, 1), r.DB.Exec(ctx, pgserver.App, "DELETE FROM idempotency_keys"),
+		err = errors.Join(err,
 			r.DB.Exec(ctx, pgserver.Owner, "ALTER TABLE idempotency_keys ALTER expires_at SET DEFAULT now() - interval '1 hour'"),
 			fill(ctx, r.DB, rows), quiesce(ctx, r.DB))
 		start := time.Now()
@@ -108,7 +100,7 @@ func (b *bench) purge(ctx context.Context) error {
 		return err
 	}
 	took.print(fmt.Sprintf("The application's purge of %d expired rows", rows), "ms", variants...)
-	b.atMost("times the bare table's time", took.median(stamped)/took.median(bare), 4, 2)
+	b.atMost("times the bare table's time", took.median(captured)/took.median(bare), 4, 2)
 	return nil
 }
 
@@ -125,23 +117,15 @@ func (b *bench) verification(ctx context.Context) (err error) {
 	if _, err := p.firstCopy(ctx); err != nil {
 		return err
 	}
-	var sides [2]verify.Side
-	for i, r := range []*localmesh.Region{p.from, p.to} {
-		if sides[i], err = sideOf(ctx, r); err != nil {
+	compare := func(want int) error {
+		report, err := verify.Mesh(ctx, p.from.Config, false)
+		if err != nil {
 			return err
 		}
-		defer db.Close(sides[i].Conn)
-	}
-	compare := func(want int) error {
-		found := 0
-		_, err := verify.Compare(ctx, sides[0], sides[1], nil, func(keys []keytable.Key) error {
-			found += len(keys)
-			return nil
-		})
-		if err == nil && found != want {
-			return fmt.Errorf("found %d keys that differ, not %d", found, want)
+		if len(report.Pairs) != 1 || report.Pairs[0].Differing != want {
+			return fmt.Errorf("found %+v, not %d keys that differ", report, want)
 		}
-		return err
+		return nil
 	}
 	seconds, processor, share := series{}, series{}, series{}
 	for range b.rounds {
@@ -154,27 +138,16 @@ func (b *bench) verification(ctx context.Context) (err error) {
 		seconds.add(idemesh, took.Seconds())
 		processor.add(idemesh, used.Seconds())
 		// A region serves its own comparison and its peer's, so it pays for both sides of one.
-		share.add(idemesh, 100*used.Seconds()/(took+verify.RestAfter(took)).Seconds())
+		share.add(idemesh, 100*used.Seconds()/(took*(1+verify.RestFactor)).Seconds())
 	}
-	lose := "SET LOCAL idemesh.merging = on; DELETE FROM idempotency_keys WHERE key = (SELECT min(key) FROM idempotency_keys)"
+	const lose = `WITH lost AS (DELETE FROM idempotency_keys WHERE key = (SELECT min(key) FROM idempotency_keys) RETURNING ARRAY[tenant_id, scope, key] AS parts)
+		DELETE FROM idemesh.ledger WHERE key_hash = (SELECT idemesh.key_hash(parts) FROM lost)`
 	if err := errors.Join(p.target.Exec(ctx, pgserver.Owner, lose), compare(1)); err != nil {
 		return err
 	}
 	seconds.print(fmt.Sprintf("Comparing %d equal rows", b.tableRows), "s", idemesh)
-	processor.print("Its processor time in both servers", "s", idemesh)
+	processor.print("Its processor time in both regions", "s", idemesh)
 	share.print("That and the rest that the agent takes after it", "% of a core", idemesh)
 	b.atMost("% of a core", share.median(idemesh), 2, 0)
 	return nil
-}
-
-func sideOf(ctx context.Context, r *localmesh.Region) (side verify.Side, err error) {
-	var config *pgx.ConnConfig
-	if config, err = db.ConnConfig(r.DB.URL(pgserver.Agent)); err != nil {
-		return side, err
-	}
-	config.RuntimeParams[verify.OneCore] = "0"
-	if side.Conn, err = db.Dial(ctx, config); err == nil {
-		side.Reader, err = ledger.OpenStore(ctx, side.Conn, ledger.StoreOptions{Region: r.Name, AsAdopted: true})
-	}
-	return side, err
 }

@@ -54,20 +54,15 @@ func (b *bench) drainWithConflicts(ctx context.Context) (took time.Duration, err
 	if _, err := p.firstCopy(ctx); err != nil {
 		return 0, err
 	}
-	took, err = p.drain(ctx, func() error {
-		return errors.Join(p.from.Stop(),
-			writeKeys(ctx, p.target, 10, b.backlog, 20), writeKeys(ctx, p.source, 1, b.backlog, 1), writeKeys(ctx, p.target, 20, b.backlog, 20),
-			// The source's own drain would share the processors with the one that is measured.
-			p.from.Start(ctx), p.from.Hear(ctx, p.to), await(ctx, p.source, "NOT EXISTS (SELECT FROM idemesh.revisits WHERE due IS NOT NULL)"))
+	// The target's own runs wait in its WAL. So the drain includes their capture, and their merge in the source.
+	p.settle = func(ctx context.Context) error {
+		const merged = "NOT EXISTS (SELECT FROM idemesh.ledger WHERE waits IS NOT NULL)"
+		owed := fmt.Sprintf("(SELECT count(*) FROM idemesh.compensations WHERE kind = 'duplicate') = %d", (b.backlog+10)/20)
+		return errors.Join(await(ctx, p.target, owed), p.from.Hear(ctx, p.to), await(ctx, p.target, merged), await(ctx, p.source, merged))
+	}
+	return p.drain(ctx, func() error {
+		return errors.Join(writeKeys(ctx, p.target, 10, b.backlog, 20), writeKeys(ctx, p.source, 1, b.backlog, 1), writeKeys(ctx, p.target, 20, b.backlog, 20))
 	})
-	if err != nil {
-		return 0, err
-	}
-	owed, err := value[int](ctx, p.target, "SELECT count(*) FROM idemesh.compensations WHERE kind = 'duplicate'")
-	if want := (b.backlog + 10) / 20; err == nil && owed != want {
-		err = fmt.Errorf("the target owes %d compensations, not %d", owed, want)
-	}
-	return took, err
 }
 
 func (b *bench) copyThenDrain(ctx context.Context) error {

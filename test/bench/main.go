@@ -43,7 +43,7 @@ var measures = []measure{
 	{"rest", (*bench).atRest},
 	{"purge", (*bench).purge},
 	{"verify", (*bench).verification},
-	{"trigger", (*bench).trigger},
+	{"writes", (*bench).writeRate},
 	{"route", (*bench).routeMode},
 	{"enforce", (*bench).enforceMode},
 	{"regions", (*bench).costByRegions},

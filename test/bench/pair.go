@@ -26,6 +26,8 @@ type pair struct {
 	prepare, begin, pause, resume func(context.Context) error
 	// copied is true in the target once the first copy is done.
 	copied string
+	// settle, if set, waits for what a drain leaves for later.
+	settle func(context.Context) error
 	close  func() error
 	agents func() []*os.Process
 }
@@ -91,6 +93,11 @@ func (p *pair) drain(ctx context.Context, write func() error) (time.Duration, er
 	// The second key is written once the backlog is there, so it shows that the stream is live again.
 	for range 2 {
 		if err := p.catchUp(ctx); err != nil {
+			return 0, err
+		}
+	}
+	if p.settle != nil {
+		if err := p.settle(ctx); err != nil {
 			return 0, err
 		}
 	}

@@ -8,7 +8,6 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh"
-	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 )
 
 // wiring says whether agents reach their peers through this process's proxies, which cost time.
@@ -25,7 +24,7 @@ func (b *bench) newMesh(ctx context.Context, regions int, ddl string, through wi
 	}
 	for _, path := range m.Paths() {
 		peer := path.From.Config.Regions[path.To.Name]
-		peer.Database = path.To.DB.URL(pgserver.Agent)
+		peer.Agent = path.To.AgentURL()
 		path.From.Config.Regions[path.To.Name] = peer
 	}
 	return m, nil
@@ -50,10 +49,10 @@ func (b *bench) newMeshPair(ctx context.Context, through wiring) (*meshPair, err
 			if err := errors.Join(from.Migrate(ctx), to.Migrate(ctx), from.Start(ctx)); err != nil {
 				return err
 			}
-			return from.Hear(ctx, to)
+			return await(ctx, from.DB, "EXISTS (SELECT FROM idemesh.tables WHERE scan = 'done' AND shape <> '')")
 		},
 		begin:  func(context.Context) error { return to.Launch() },
-		copied: "EXISTS (SELECT FROM idemesh.peers WHERE lineage IS NOT NULL AND resync IS NULL)",
+		copied: "EXISTS (SELECT FROM idemesh.peers WHERE caught_up_at IS NOT NULL AND resync IS NULL)",
 		pause:  func(context.Context) error { return to.Stop() },
 		resume: func(context.Context) error { return to.Launch() },
 		close:  m.Close,

@@ -27,7 +27,7 @@ const soakSamples = 180
 var gauges = []struct{ name, unit, sql string }{
 	{"lag", "ms", "SELECT max(coalesce(1000 * date_part('epoch', clock_timestamp() - caught_up_at), 1e9)) FROM idemesh.peers"},
 	{"idemesh's own tables", "kB", "SELECT sum(pg_total_relation_size(oid))::float8 / 1024 FROM pg_class WHERE relnamespace = 'idemesh'::regnamespace AND relkind = 'r'"},
-	{"hidden executions and revisits", "rows", "SELECT ((SELECT count(*) FROM idemesh.executions) + (SELECT count(*) FROM idemesh.revisits))::float8"},
+	{"the ledger", "rows", "SELECT count(*)::float8 FROM idemesh.ledger"},
 	{"the application's table", "rows", "SELECT count(*)::float8 FROM idempotency_keys"},
 }
 
@@ -40,6 +40,7 @@ func (b *bench) soak(ctx context.Context) (err error) {
 	defer receiver.Close()
 	secret := "whsec_" + base64.StdEncoding.EncodeToString([]byte(rand.Text()))
 	m, err := b.newMesh(ctx, 2, strings.Replace(tableDDL, "24 hours", "1 minute", 1), direct, func(c *config.Config) {
+		c.Table.Effect = "response.charge"
 		c.Housekeeping.Enabled, c.Housekeeping.Every = new(true), 10*time.Second
 		c.Compensation.Retention, c.Compensation.Webhook.URL, c.Compensation.Webhook.Secret = time.Minute, receiver.URL, secret
 	})
@@ -111,7 +112,7 @@ func soakLoad(ctx context.Context, m *localmesh.Mesh, perSecond int, span time.D
 // race runs a key in the second region while the first has it in an open transaction.
 func race(ctx context.Context, m *localmesh.Mesh, first application) error {
 	key := "'" + rand.Text() + "'"
-	run := claimSQL(key) + "; " + completeSQL(key)
+	run := claimSQL(key) + "; " + strings.Replace(completeSQL(key), responseSQL(key), "jsonb_build_object('charge', gen_random_uuid())", 1)
 	tx, err := first.Begin(ctx)
 	if err != nil {
 		return err

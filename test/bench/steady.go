@@ -106,11 +106,11 @@ func (p *pair) timeArrivals(ctx context.Context, perSecond int, span time.Durati
 	return delays, err
 }
 
-// trigger keeps both servers up and takes turns in short stretches, since a shared machine's speed drifts within seconds.
-func (b *bench) trigger(ctx context.Context) (err error) {
-	const bare, stamped, turns = "bare table", "with the trigger", 16
+// writeRate keeps both servers up and takes turns in short stretches, since a shared machine's speed drifts within seconds.
+func (b *bench) writeRate(ctx context.Context) (err error) {
+	const bare, captured, turns = "bare table", "with an agent", 16
 	regions, apps := map[string]*localmesh.Region{}, map[string]application{}
-	variants := []string{bare, stamped}
+	variants := []string{bare, captured}
 	for _, variant := range variants {
 		var m *localmesh.Mesh
 		if m, err = b.newMesh(ctx, 1, tableDDL, direct, nil); err != nil {
@@ -123,7 +123,7 @@ func (b *bench) trigger(ctx context.Context) (err error) {
 		}
 		defer apps[variant].Close()
 	}
-	if err := regions[stamped].Migrate(ctx); err != nil {
+	if err := errors.Join(regions[captured].Migrate(ctx), regions[captured].Start(ctx)); err != nil {
 		return err
 	}
 	rate, logged := series{}, series{}
@@ -145,7 +145,7 @@ func (b *bench) trigger(ctx context.Context) (err error) {
 	}
 	logged.print("Log written for each key", "bytes", variants...)
 	rate.print("The application's write rate, four clients", "keys/s", variants...)
-	b.atLeast("times the bare table's rate", rate.median(stamped)/rate.median(bare), 0.75, 0.9)
+	b.atLeast("times the bare table's rate", rate.median(captured)/rate.median(bare), 0.75, 0.9)
 	return nil
 }
 

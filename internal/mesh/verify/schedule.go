@@ -14,8 +14,8 @@ import (
 )
 
 const (
-	// restFactor keeps comparisons under 2% of a core. A region serves its peers' as well as its own.
-	restFactor = 120
+	// RestFactor keeps comparisons under 2% of a core. A region serves its peers' as well as its own.
+	RestFactor = 120
 	// longestPause keeps one comparison that waited for a lock from putting off the next for days.
 	longestPause = 6 * time.Hour
 )
@@ -61,7 +61,7 @@ func pauseAfter(every, took time.Duration) time.Duration {
 	if every != config.DefaultVerifyEvery {
 		return every
 	}
-	return min(max(every, restFactor*took), longestPause)
+	return min(max(every, RestFactor*took), longestPause)
 }
 
 func (s *Schedule) repairFrom(ctx context.Context, region string) error {
