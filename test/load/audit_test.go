@@ -12,8 +12,8 @@ import (
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 )
 
-// The ledger is the application's own record of what ran. It is not replicated.
-const ledgerDDL = `CREATE TABLE runs (id bigserial PRIMARY KEY, key text NOT NULL, request_hash text NOT NULL, charged boolean NOT NULL, took_ms bigint)`
+// runsDDL is the application's own record of what ran. It is not replicated.
+const runsDDL = `CREATE TABLE runs (id bigserial PRIMARY KEY, key text NOT NULL, request_hash text NOT NULL, charged boolean NOT NULL, took_ms bigint)`
 
 type run struct {
 	Key, Region, Charge, Hash string

@@ -35,7 +35,7 @@ func (l workload) run(t *testing.T) {
 	m := meshtest.Start(t, meshtest.Options{
 		Dedicated: true,
 		Processes: true,
-		DDL:       ledgerDDL,
+		DDL:       runsDDL,
 		Mapping:   keytable.Mapping{Effect: "response.charge_id"},
 		Configure: func(c *config.Config) { c.Lease = lease },
 	})
@@ -61,7 +61,7 @@ func (l workload) round(t *testing.T, m *meshtest.Mesh) (found tally) {
 	m.Converge()
 
 	// The last verdicts follow the last rows by one merge.
-	wait.NoError(t, "the compensations to match the ledger", func() (err error) {
+	wait.NoError(t, "the compensations to match the runs", func() (err error) {
 		found, err = audit(readHistories(t, m))
 		return err
 	})
