@@ -87,3 +87,29 @@ func TestATakeoverIsLostSilentlyOnlyIfNeitherRunEndedInTime(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyALostSlotExcusesAResultThatWasOverwritten(t *testing.T) {
+	lost := func(region string, from, resumed, compared float64) *gap {
+		return &gap{span: span{region, second(from), second(compared)}, resumed: second(resumed)}
+	}
+	for name, c := range map[string]struct {
+		gap     *gap
+		region  string
+		excused bool
+	}{
+		"both writes left no record":            {lost("a", 8, 12, 13), "a", true},
+		"the table was compared after both":     {lost("a", 8, 10, 12), "a", true},
+		"the table was compared in between":     {lost("a", 8, 9.6, 10), "a", false},
+		"the first had been captured":           {lost("a", 9.6, 12, 13), "a", false},
+		"the first was written with a new slot": {lost("a", 7, 8, 13), "a", false},
+		"another region lost its slot":          {lost("c", 8, 12, 13), "a", false},
+		"the result was in another region":      {lost("b", 8, 12, 13), "b", false},
+	} {
+		l := newLedger()
+		l.keys["k"] = &history{runs: []*run{storedRun("gone", c.region, 9, 9.5), storedRun("slow", "a", 9.2, 11)}}
+		l.gaps = []*gap{c.gap}
+		if excused := !breaks(l, oneSurvivor); excused != c.excused {
+			t.Errorf("%s: excused is %t", name, excused)
+		}
+	}
+}

@@ -13,8 +13,8 @@ import (
 func check(l *ledger, e evidence) report {
 	r := report{tally: tally{resyncs: e.resyncs, lostSlots: len(l.gaps)}}
 	for _, g := range l.gaps {
-		if !slices.ContainsFunc(l.slotLosses, l.reach(g).overlaps) {
-			r.broke(finding{promise: nothingSilent, text: fmt.Sprintf("%s has no WAL of %s to %s, and no fault took its slot", g.region, clockTime(g.from), clockTime(g.to))})
+		if !slices.ContainsFunc(l.slotLosses, l.withoutWAL(g).overlaps) {
+			r.broke(finding{promise: nothingSilent, text: fmt.Sprintf("%s has no WAL of %s to %s, and no fault took its slot", g.region, clockTime(g.from), clockTime(g.resumed))})
 		}
 	}
 	for _, hindrance := range l.hindrances {
@@ -69,6 +69,10 @@ func (k *keyCheck) prepare() {
 	if k.row.state == "completed" {
 		k.survivor = k.runByID(k.row.Run)
 	}
+	for _, r := range k.runs {
+		named := r == k.survivor || slices.ContainsFunc(k.items, func(it item) bool { return it.loser == r.id })
+		r.undone = !named && k.current(r) && k.wasUndone(r) && (k.survivor == nil || k.survivor.effect != r.effect)
+	}
 	if k.firstUse == deleted && k.changeUndone() {
 		k.firstUse = maybeDeleted
 	}
@@ -90,7 +94,9 @@ func (k *keyCheck) broke(p promise, format string, args ...any) {
 }
 
 // current is true of a run that belongs to the key's present use, and that can be known.
-func (k *keyCheck) current(r *run) bool { return !r.lost && (r.rerun || k.firstUse == stillInUse) }
+func (k *keyCheck) current(r *run) bool {
+	return !r.lost && !r.undone && (r.rerun || k.firstUse == stillInUse)
+}
 
 func (k *keyCheck) charges() []*run {
 	return k.runsThat(func(r *run) bool { return k.current(r) && r.effect != "" })
@@ -112,9 +118,9 @@ func (k *keyCheck) effectOf(id string) string {
 	return ""
 }
 
-// rerunLooksLikeARace is true if the rerun's region may not have known the first use, or had forgotten it.
+// rerunLooksLikeARace is true if the rerun's region may not have known the first use, had forgotten it, or has no record of its end.
 func (k *keyCheck) rerunLooksLikeARace() bool {
-	return k.firstUse != stillInUse && (k.unaware || k.rewound())
+	return k.firstUse != stillInUse && (k.unaware || k.rewound() || k.anyUnseen())
 }
 
 // firstUseMayLast is true if, for the databases, the first use may not have ended before the rerun.
@@ -134,6 +140,8 @@ func (k *keyCheck) checkRow(e evidence) {
 	case k.row.state != "completed":
 	case s == nil || s.effect != k.row.Effect || s.outcome == refused:
 		k.broke(oneSurvivor, "the row shows a completion that never happened")
+	case !s.rerun && k.firstUse == deleted && k.changeUnseen():
+		k.report.tally[undoneUnseen+"deleted, and then put back"]++
 	case !s.rerun && k.firstUse != stillInUse && k.firstUse != maybeDeleted:
 		k.broke(nothingSilent, "a deleted row is back")
 	case k.edited && len(k.runs) == 1 && !k.changeUndone() && !slices.Contains(k.edits, k.row.Edit):
@@ -161,8 +169,8 @@ func (k *keyCheck) checkRanking() {
 		highest = s.ended.Add(k.clockError())
 	}
 	for _, r := range k.completions() {
-		// One that may have completed another's row may have that row's rank.
-		if !r.tookOver() && !k.ledger.doubtful(r) && r.effect != s.effect && k.ledger.rank(r).from.After(highest) {
+		// One that may have completed another's row may have that row's rank. One that left no record has no known start.
+		if !r.tookOver() && !k.ledger.doubtful(r) && !k.unseen(r) && r.effect != s.effect && k.ledger.rank(r).from.After(highest) {
 			k.broke(oneSurvivor, "run %s ranks above run %s, and does not stand", r.id, s.id)
 		}
 	}
@@ -233,6 +241,9 @@ func (k *keyCheck) count() {
 	for _, r := range k.runs {
 		if r.lost && r.effect != "" && r != k.survivor && len(k.items) == 0 {
 			t[apart+"charges that a promotion or restore lost before any peer heard of them"]++
+		}
+		if r.undone {
+			t[undoneUnseen+"overwritten"]++
 		}
 	}
 	if w := k.fork(); w != nil {

@@ -12,6 +12,8 @@ import (
 // life is from a run's claim to its last write that the application knows of.
 func (r *run) life() span { return span{r.region, r.began, latest(r.claimed, r.ended)} }
 
+func (r *run) claiming() time.Duration { return r.claimed.Sub(r.began) }
+
 func latest(a, b time.Time) time.Time {
 	if a.After(b) {
 		return a
@@ -51,6 +53,15 @@ func (l *ledger) clockError(s span) (least, most time.Duration) {
 	return least, most
 }
 
+// widestSkew is the most by which two clocks can have differed in the trial.
+func (l *ledger) widestSkew() time.Duration {
+	var least, most time.Duration
+	for _, step := range l.clockSteps {
+		least, most = min(least, step.by), max(most, step.by)
+	}
+	return most - least
+}
+
 // doubtful is true of a run whose outcome its region may have failed to learn in time, or may have forgotten.
 func (l *ledger) doubtful(r *run) bool {
 	least, most := l.clockError(r.life())
@@ -65,30 +76,51 @@ func (l *ledger) rank(r *run) span {
 	return s
 }
 
-// reach is a gap in true time.
-func (l *ledger) reach(g *gap) span {
+// withoutWAL is the part of a gap of which no record is left, in true time.
+func (l *ledger) withoutWAL(g *gap) span {
 	_, ahead := l.clockError(span{g.region, g.from.Add(-largestStep), g.from})
-	return span{g.region, g.from.Add(-ahead), g.to}
+	behind, _ := l.clockError(span{g.region, g.resumed, g.resumed.Add(largestStep)})
+	return span{g.region, g.from.Add(-ahead), g.resumed.Add(-behind)}
 }
 
-// gapOf returns the gap in which a write in the span may have been made, or nil.
-func (l *ledger) gapOf(s span) *gap {
-	if i := slices.IndexFunc(l.gaps, func(g *gap) bool { return l.reach(g).overlaps(s) }); i >= 0 {
-		return l.gaps[i]
+// gapOf returns a gap that may hide a write in the span, to a row that was there at since. It is nil if there is none.
+// Until the table has been compared, nobody knows what an older row held before such a write.
+func (l *ledger) gapOf(s span, since time.Time) *gap {
+	for _, g := range l.gaps {
+		if lost := l.withoutWAL(g); since.Before(lost.to) && s.overlaps(span{g.region, lost.from, latest(lost.to, g.to)}) {
+			return g
+		}
 	}
 	return nil
 }
 
 // unseen is true of a run that may have written while its region's slot was lost.
-func (l *ledger) unseen(r *run) bool { return l.gapOf(r.life()) != nil }
+func (k *keyCheck) unseen(r *run) bool { return k.ledger.gapOf(r.life(), k.first) != nil }
+
+// changeUnseen is set if an edit or a deletion may have been made while the slot was lost.
+func (k *keyCheck) changeUnseen() bool {
+	return slices.ContainsFunc(k.changes, func(s span) bool { return k.ledger.gapOf(s, k.first) != nil })
+}
+
+func (k *keyCheck) anyUnseen() bool { return slices.ContainsFunc(k.runs, k.unseen) || k.changeUnseen() }
+
+// wasUndone is true of a result that left no record, and that another run in its region may have overwritten before the table was compared.
+func (k *keyCheck) wasUndone(r *run) bool {
+	return r.outcome == stored && slices.ContainsFunc(k.ledger.gaps, func(g *gap) bool {
+		return k.ledger.withoutWAL(g).overlaps(span{r.region, r.ending, r.ended}) && slices.ContainsFunc(k.runs, func(next *run) bool {
+			return next != r && next.region == r.region && next.outcome != refused && next.outcome != harmless &&
+				next.ended.After(r.ending) && next.ending.Before(g.to)
+		})
+	})
+}
 
 // faultsIn describes the faults that change what is promised of a write in the span.
 func (l *ledger) faultsIn(s span) (text string) {
 	if w := l.rewindOf(s); w != nil {
 		text += fmt.Sprintf("; a %s lost %s to %s", w.name, clockTime(w.from), clockTime(w.to))
 	}
-	if g := l.gapOf(s); g != nil {
-		text += fmt.Sprintf("; no slot from %s to %s", clockTime(g.from), clockTime(g.to))
+	if g := l.gapOf(s, time.Time{}); g != nil {
+		text += fmt.Sprintf("; no slot from %s to %s, compared by %s", clockTime(g.from), clockTime(g.resumed), clockTime(g.to))
 	}
 	if least, most := l.clockError(s); least != most {
 		text += fmt.Sprintf("; the clock was wrong by %v", least+most)
@@ -118,11 +150,6 @@ func (k *keyCheck) clockError() (apart time.Duration) {
 // changeUndone is set if a promotion or restore may have lost an edit or a deletion.
 func (k *keyCheck) changeUndone() bool {
 	return slices.ContainsFunc(k.changes, func(s span) bool { return k.ledger.rewindOf(s) != nil })
-}
-
-// changeUnseen is set if an edit or a deletion may have been made while the slot was lost.
-func (k *keyCheck) changeUnseen() bool {
-	return slices.ContainsFunc(k.changes, func(s span) bool { return k.ledger.gapOf(s) != nil })
 }
 
 // showsFinalAnswerOfLostRun is true if the row names an accepted run whose own row a promotion or restore
@@ -155,7 +182,7 @@ func (k *keyCheck) kind() string {
 	switch w := k.fork(); {
 	case w != nil:
 		return w.name
-	case slices.ContainsFunc(k.runs, k.ledger.unseen) || k.changeUnseen():
+	case k.anyUnseen():
 		return lostSlot
 	case slices.ContainsFunc(k.runs, k.tookFromAnotherRegion):
 		return takenOver

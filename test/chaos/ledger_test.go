@@ -45,6 +45,8 @@ type run struct {
 	began, claimed, ending, ended time.Time
 	// lost marks a run whose last write a promotion or restore lost before any peer had it.
 	lost bool
+	// undone marks one whose result another run overwrote while the slot was lost.
+	undone bool
 }
 
 func (r *run) tookOver() bool { return r.claimer != r.id }
@@ -57,7 +59,7 @@ func (r *run) String() string {
 		text    string
 	}{
 		{r.tookOver(), "took over the " + r.found + " row of run " + r.claimer}, {r.replaced, "replaced a row"}, {r.rerun, "a rerun"},
-		{r.request != "", "another request"}, {r.accepted, "accepted"}, {r.declined, "declined"}, {r.final, "final"}, {r.lost, "lost"},
+		{r.request != "", "another request"}, {r.accepted, "accepted"}, {r.declined, "declined"}, {r.final, "final"}, {r.lost, "lost"}, {r.undone, "undone"},
 	} {
 		if mark.applies {
 			text += ", " + mark.text
@@ -127,11 +129,11 @@ type clockStep struct {
 	by time.Duration
 }
 
-// gap is a span of which a region has lost the WAL, or had yet to compare its table. It begins by that region's clock.
+// gap is a span in which a region's slot was lost, or its table had yet to be compared.
 type gap struct {
 	span
-	// resumed tells it from the region's other gaps.
-	resumed int64
+	// resumed is when it had a slot again. This and from are by its own clock.
+	resumed time.Time
 	open    bool
 }
 

@@ -1,14 +1,8 @@
 package chaos
 
-import (
-	"slices"
-	"time"
-)
+import "slices"
 
 // The checks of what is owed for a key, and of what was refunded.
-
-// clocksRemembered is for how long after a step the agents may still take their clocks to differ.
-const clocksRemembered = 30 * time.Second
 
 func (k *keyCheck) checkItem(it item) {
 	if it.kind == "in_doubt" {
@@ -97,10 +91,11 @@ func (k *keyCheck) unproven(it item) bool {
 	case "loser_answered":
 		return k.viaGateway
 	case "unseen_write":
-		return slices.ContainsFunc(k.runs, k.ledger.unseen)
+		return k.anyUnseen()
 	case "order_unknown":
-		// The agents compare their clocks only now and then, and go by the last difference until they have heard each other.
-		return slices.ContainsFunc(k.ledger.clockSteps, func(step clockStep) bool { return step.to.Add(clocksRemembered).After(k.first) })
+		// The agents go by the last difference that they measured until a link has been sound for a while, which may be never.
+		skew, a, b := k.ledger.widestSkew(), k.runs[0], k.runs[1]
+		return skew > 0 && a.began.Sub(b.began).Abs() <= skew+k.clockError()+a.claiming()+b.claiming()
 	}
 	return false
 }

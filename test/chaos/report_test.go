@@ -54,7 +54,8 @@ const (
 	// doubleRun begins the name of each way in which a double run can end.
 	doubleRun = "double runs: "
 	// apart begins the name of each thing that is not promised.
-	apart = "counted apart: "
+	apart        = "counted apart: "
+	undoneUnseen = apart + "results that were undone while a slot was lost: "
 )
 
 func (t tally) add(more tally) {

@@ -55,9 +55,9 @@ func (t *trial) watchGaps(ctx context.Context, region string) {
 			continue // The server is down, or has not lost a slot yet.
 		}
 		t.ledger.write(func() {
-			at := slices.IndexFunc(t.ledger.gaps, func(g *gap) bool { return g.region == region && g.resumed == until })
+			at := slices.IndexFunc(t.ledger.gaps, func(g *gap) bool { return g.region == region && g.resumed.UnixMicro() == until })
 			if at < 0 {
-				at, t.ledger.gaps = len(t.ledger.gaps), append(t.ledger.gaps, &gap{span{region: region, from: time.UnixMicro(from)}, until, true})
+				at, t.ledger.gaps = len(t.ledger.gaps), append(t.ledger.gaps, &gap{span{region: region, from: time.UnixMicro(from)}, time.UnixMicro(until), true})
 			}
 			// A restore can open an earlier gap again.
 			if g := t.ledger.gaps[at]; open || g.open {
