@@ -260,10 +260,11 @@ func (w *Writer) watchCatalog(ctx context.Context) error {
 	if err != nil || now.Source == w.at.source && now.Shape == w.at.shape && now.Shape == w.table.Shape {
 		return err
 	}
-	if w.table, err = inspect(ctx, w.conn, w.options); err != nil {
+	changed, err := inspect(ctx, w.conn, w.options)
+	if err != nil {
 		return err
 	}
-	if w.table.Source != w.at.source {
+	if w.table = changed; w.table.Source != w.at.source {
 		return errSourceChanged
 	}
 	s := w.newStep()
