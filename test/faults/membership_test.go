@@ -2,17 +2,16 @@ package faults
 
 import (
 	"context"
-	"io"
 	"log/slog"
 	"testing"
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
-	"github.com/idemesh/idemesh/internal/db/ledger"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
+	"github.com/idemesh/idemesh/internal/mesh/replicate"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
-	"github.com/idemesh/idemesh/internal/mesh/replicate"
 )
 
 func TestKeysOfADestroyedRegionArriveThroughAThird(t *testing.T) {
@@ -77,24 +76,25 @@ func TestSecondAgentStandsByAndTakesOver(t *testing.T) {
 	pool, err := db.Connect(t.Context(), m.B.Config.Local().Database)
 	must(t, err)
 	defer pool.Close()
-	st, err := ledger.OpenStore(t.Context(), pool, ledger.StoreOptions{Region: "b", Lease: m.B.Config.Lease})
+	node, err := peer.FromConfig(m.B.Config)
 	must(t, err)
-	second := replicate.New(replicate.Options{Config: m.B.Config, Store: st, Logger: slog.New(slog.NewTextHandler(io.Discard, nil))})
+	defer node.Close()
+	second := replicate.New(replicate.Options{Config: m.B.Config, Pool: pool, Node: node, Logger: slog.New(slog.DiscardHandler)})
 	ctx, cancel := context.WithCancel(t.Context())
 	stopped := make(chan error)
 	go func() { stopped <- second.Run(ctx) }()
 	defer func() { cancel(); must(t, <-stopped) }()
 
 	wait.For(t, "the standby to know the lag", func() bool { _, known := second.Lag("a"); return known })
-	first := sender(t, m.B, m.A)
+	first := sender(t, m.B)
 	complete(m.A, "before", 3)
 	m.Converge()
 	expect(t, "the second agent leads", second.Leading(), false)
-	expect(t, "the sender", sender(t, m.B, m.A), first)
+	expect(t, "the sender", sender(t, m.B), first)
 
 	m.B.Kill()
 	complete(m.A, "after", 3)
-	m.Converge()
+	m.B.Hear(m.A) // Nothing listens for a's calls, so it does not hear b.
 	expect(t, "the second agent leads", second.Leading(), true)
 	expect(t, "rows", rows(m.B), 6)
 	expect(t, "resyncs", resyncs(m.B, m.A), 1)
@@ -115,25 +115,26 @@ func TestTwoDatabasesUnderOneNameAreRefused(t *testing.T) {
 	m.B.Start()
 	m.CatchUp(m.A, m.B)
 	m.C.Start()
-	awaitLog(t, m.C, "another agent is reading a as region b")
+	awaitLog(t, m.C, "Another database reads a as region b")
 	complete(m.A, "k", 3)
 	m.Converge(m.A, m.B)
-	expect(t, "rows in the impostor", rows(m.C), 0)
+	expect(t, "peers that the impostor has heard", count(m.C, "idemesh.peers WHERE caught_up_at IS NOT NULL"), 0)
 	expect(t, "resyncs of the real region", resyncs(m.B, m.A), 1)
 }
 
 func TestOneDatabaseUnderTwoNamesIsRefused(t *testing.T) {
 	t.Parallel()
-	m := meshtest.New(t, meshtest.Options{Regions: 2, Configure: func(c *config.Config) {
-		// The same database by another spelling, which no check of the file can see.
-		c.Regions["b"] = config.Region{Database: c.Regions["a"].Database + "&application_name=b"}
-	}})
+	m := meshtest.New(t, meshtest.Options{Regions: 2})
+	b := m.B.Config.Local()
+	b.Database = m.A.Config.Local().Database
+	m.B.Config.Regions["b"] = b
 	m.A.Migrate()
 	m.A.Start()
-	awaitLog(t, m.A, `belongs to region \"a\"`)
+	first := sender(t, m.A)
 	m.B.Launch()
 	awaitLog(t, m.B, `belongs to region \"a\"`)
-	expect(t, "slots", count(m.A, "pg_replication_slots WHERE database = current_database()"), 0)
+	expect(t, "the sender", sender(t, m.A), first)
+	expect(t, "slots", count(m.A, "pg_replication_slots WHERE database = current_database()"), 1)
 }
 
 func TestDifferentMappingsAreRefused(t *testing.T) {
@@ -145,7 +146,7 @@ func TestDifferentMappingsAreRefused(t *testing.T) {
 		r.Start()
 	}
 	complete(m.A, "k", 1)
-	awaitLog(t, m.B, "maps its table differently (table.effect")
+	awaitLog(t, m.B, "table.effect")
 	expect(t, "rows", count(m.B, "idempotency_keys"), 0)
-	expect(t, "markers", pgtest.Value[int](m.A.DB, "SELECT count(*) FROM idemesh.markers"), 0)
+	expect(t, "markers", count(m.A, "idemesh.readers"), 0)
 }

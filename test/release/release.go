@@ -38,6 +38,7 @@ func Use(t testing.TB, commit string, regions ...*meshtest.Region) {
 // Assign gives a region a binary that may not know every setting of this checkout.
 func Assign(r *localmesh.Region, binary string) {
 	r.Binary, r.Encode, r.Migrator = binary, changedSettings, migrate
+	r.NamePeersDatabases()
 	if strings.HasSuffix(binary, First) {
 		r.Encode = firstSettings
 	}

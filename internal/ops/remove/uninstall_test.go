@@ -54,7 +54,7 @@ func TestUninstallLeavesTheRowsAndALaterMigrateWorksSlow(t *testing.T) {
 	}
 	expect(t, m.A, known, "b")
 	m.A.Command(uninstall(m.A)...)
-	expect(t, m.B, readers, "")
+	expect(t, m.B, "SELECT slot_name FROM pg_replication_slots WHERE database = current_database()", "")
 	expectRefusal(t, m.B, uninstall(m.A), "not the same database")
 	for _, r := range m.Regions {
 		r.Command(uninstall(r)...)

@@ -124,9 +124,8 @@ func (m *Mesh) configure(region *Region, secret string) error {
 			return err
 		}
 		cfg.Regions[peer.Name] = config.Region{
-			Database: peer.DB.URL(pgserver.Agent),
-			Agent:    "http://" + path.fork.Addr(),
-			Gateway:  "http://" + path.Gateway.Addr(),
+			Agent:   "http://" + path.fork.Addr(),
+			Gateway: "http://" + path.Gateway.Addr(),
 		}
 	}
 	if m.options.Configure != nil {

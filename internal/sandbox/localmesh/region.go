@@ -62,6 +62,16 @@ func (r *Region) AgentURL() string { return "http://" + r.listen.Agent }
 // GatewayURL returns the gateway's address, with no link in between.
 func (r *Region) GatewayURL() string { return "http://" + r.listen.Gateway }
 
+// NamePeersDatabases adds the other regions' databases to Config, for a release that reads them.
+func (r *Region) NamePeersDatabases() {
+	for _, peer := range r.mesh.Regions {
+		if entry, listed := r.Config.Regions[peer.Name]; listed && entry.Database == "" {
+			entry.Database = peer.DB.URL(pgserver.Agent)
+			r.Config.Regions[peer.Name] = entry
+		}
+	}
+}
+
 // Migrate does what `idemesh migrate` does, as the owner.
 func (r *Region) Migrate(ctx context.Context) error { return r.Migrator(ctx, r) }
 

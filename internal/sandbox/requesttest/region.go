@@ -5,6 +5,7 @@ package requesttest
 import (
 	"context"
 	"log/slog"
+	"maps"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -61,11 +62,14 @@ func Start(t testing.TB, count int, configure func(*config.Config)) []*Region {
 	for i := range regions {
 		r := &Region{Config: config.Default(), DB: pgtest.New(t), Registry: prometheus.NewRegistry(), t: t, front: NewServer(t, nil), agent: NewServer(t, nil)}
 		r.Config.Region, regions[i] = string(rune('a'+i)), r
-		addresses[r.Config.Region] = config.Region{Database: r.DB.URL(pgtest.Agent), Agent: "http://" + r.agent.Listener.Addr().String(), Gateway: r.GatewayURL()}
+		addresses[r.Config.Region] = config.Region{Agent: "http://" + r.agent.Listener.Addr().String(), Gateway: r.GatewayURL()}
 	}
 	for _, r := range regions {
 		c := r.Config
-		c.Secret, c.Regions = strings.Repeat("s", 32), addresses
+		c.Secret, c.Regions = strings.Repeat("s", 32), maps.Clone(addresses)
+		own := c.Local()
+		own.Database = r.DB.URL(pgtest.Agent)
+		c.Regions[c.Region] = own
 		c.Gateway.Tenant.Header, c.Gateway.TrustedProxy = TenantHeader, true
 		c.Lease, c.Requests.Wait, c.Routing.LookupTimeout, c.Routing.RecoverAfter = time.Hour, 20*time.Millisecond, wait.Patience, 0
 		configure(c)
