@@ -12,7 +12,7 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
-// OnStandby is a slot that a primary kept when it was demoted. No peer will use it again, and it holds the log.
+// OnStandby is a slot that a primary kept when it was demoted. Nothing will read it again, and it holds WAL.
 type OnStandby struct {
 	Host          string `json:"host"`
 	Name          string `json:"name"`

@@ -47,7 +47,7 @@ func describe(name, help string, labels ...string) *prometheus.Desc {
 var (
 	lagMetric      = describe("idemesh_replication_lag_seconds", "Age of the newest marker applied from the peer; +Inf while unknown.", "peer")
 	sloMetric      = describe("idemesh_lag_slo_seconds", "The configured lag_slo.")
-	upMetric       = describe("idemesh_stream_up", "Whether the leading agent is streaming or copying from the peer.", "peer")
+	upMetric       = describe("idemesh_stream_up", "Whether the leading agent is reading the peer's feed.", "peer")
 	appliedMetric  = describe("idemesh_applied_changes_total", "Changes merged from the peer.", "peer")
 	resyncsMetric  = describe("idemesh_resyncs_total", "Resyncs from the peer that this agent has begun.", "peer")
 	retainedMetric = describe("idemesh_retained_wal_bytes", "WAL that this region's database keeps for its slot. The label names the region itself.", "peer")

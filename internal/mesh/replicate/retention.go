@@ -14,8 +14,9 @@ import (
 // than the configuration allows, unless capture is working that off. A scan then fills the gap.
 type slotWatcher struct {
 	*Replicator
-	place      int64
-	placeSince time.Time
+	// reached is capture's place, and its part of a large transaction, as they have been since movedAt.
+	reached [2]int64
+	movedAt time.Time
 }
 
 func (r *slotWatcher) watch(ctx context.Context) error {
@@ -27,19 +28,20 @@ func (r *slotWatcher) watch(ctx context.Context) error {
 		return err
 	}
 	r.sample.Store(&status)
-	var place int64
-	if err := r.Pool.QueryRow(ctx, "SELECT place FROM idemesh.capture").Scan(&place); err != nil {
+	var reached [2]int64
+	if err := r.Pool.QueryRow(ctx, "SELECT place, part FROM idemesh.capture").Scan(&reached[0], &reached[1]); err != nil {
 		return err
 	}
-	if place != r.place {
-		r.place, r.placeSince = place, time.Now()
+	if reached != r.reached {
+		r.reached, r.movedAt = reached, time.Now()
 	}
 	limit := int64(r.Config.Replication.MaxRetainedWAL)
 	for _, kept := range status.Slots {
-		if limit == 0 || kept.RetainedBytes <= limit || !r.Leading() || time.Since(r.placeSince) < stuckAfter {
+		moving := kept.Region != "" && time.Since(r.movedAt) < stuckAfter
+		if limit == 0 || kept.RetainedBytes <= limit || !r.Leading() || moving {
 			continue
 		}
-		r.Logger.Warn("giving up a slot that is past replication.max_retained_wal; the table will be compared with the ledger",
+		r.Logger.Warn("giving up a slot that stands still past replication.max_retained_wal",
 			"slot", kept.Name, "retained_bytes", kept.RetainedBytes)
 		if err := slot.Drop(ctx, r.Pool, kept.Name); err != nil {
 			return err
