@@ -41,12 +41,12 @@ func signInWith(t testing.TB, region *meshtest.Region, token string) *browser {
 	return b
 }
 
-// charge completes a payment in one region, as an application would.
+// charge claims and completes a payment in one region, as an application would.
 func charge(r *meshtest.Region, key, chargeID string, cents int) {
+	r.DB.Exec(pgtest.App, `INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash) VALUES ('acme', 'payment.capture', $1, md5($2::int::text))`, key, cents)
 	r.DB.Exec(pgtest.App, `
-		INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, state, status_code, response, completed_at)
-		VALUES ('acme', 'payment.capture', $1, md5($3::int::text), 'completed', 201, jsonb_build_object('charge_id', $2::text, 'cents', $3::int), now())`,
-		key, chargeID, cents)
+		UPDATE idempotency_keys SET state = 'completed', status_code = 201, response = jsonb_build_object('charge_id', $2::text, 'cents', $3::int), completed_at = now()
+		WHERE key = $1`, key, chargeID, cents)
 }
 
 // acknowledge fills in the open dialog and confirms it.
