@@ -19,7 +19,7 @@ func (a *agent) addQuorum(ctx context.Context) error {
 		infallible(func(ctx context.Context) { doubts.Run(ctx, a.replicator.Leading) }),
 		infallible(voter.CountWaiting))
 
-	// Bids have connections of their own, so that they never queue behind a merge. None opens until it is used.
+	// Bids have connections of their own, so that they never queue behind background work. None opens until it is used.
 	pool, err := a.connect(ctx)
 	if err != nil {
 		return err

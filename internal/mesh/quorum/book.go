@@ -28,8 +28,7 @@ const (
 		set_config('enable_seqscan', 'off', true), set_config('jit', 'off', true),
 		CASE current_setting('synchronous_commit') WHEN 'off' THEN set_config('synchronous_commit', 'on', true) END`
 
-	grantColumns = `key, execution, region, round, freed, expires`
-	entryColumns = grantColumns + `, key_text`
+	entryColumns = `key, execution, region, round, freed, expires, key_text`
 
 	// maxChanges bounds the locks that one transaction takes.
 	maxChanges = batch.MaxSize
@@ -41,15 +40,6 @@ const (
 // book is one region's grants and standing, in its Postgres.
 type book struct {
 	pool *pgxpool.Pool
-	// grantsOnly leaves alone the columns that the first release lacks, for commands, which visit every region.
-	grantsOnly bool
-}
-
-func (l book) selection() string {
-	if l.grantsOnly {
-		return `SELECT ` + grantColumns + `, NULL::bytea`
-	}
-	return `SELECT ` + entryColumns
 }
 
 // change is one thing to do to a key's grants: a vote on a bid, or else a merge.
@@ -72,14 +62,14 @@ func merges(entries []entry, announce bool) []change {
 
 // queue lets concurrent changes share a transaction, and so a flush to disk. A bid
 // that nobody waits for is dropped. A freed grant is still worth recording.
-func (l book) queue(timeout time.Duration) *batch.Queue[change, protocol.Vote] {
-	return &batch.Queue[change, protocol.Vote]{Do: l.apply, Timeout: timeout, MaxDelay: queryDelay, MaxRunning: 2, Keep: func(c change) bool { return !c.bid }}
+func (bk book) queue(timeout time.Duration) *batch.Queue[change, protocol.Vote] {
+	return &batch.Queue[change, protocol.Vote]{Do: bk.apply, Timeout: timeout, MaxDelay: queryDelay, MaxRunning: 2, Keep: func(c change) bool { return !c.bid }}
 }
 
 // transact sends the reads, then the writes that decide returns, and commits:
 // two round trips in all.
-func (l book) transact(ctx context.Context, read, decide func(*pgx.Batch)) error {
-	conn, err := l.pool.Acquire(ctx)
+func (bk book) transact(ctx context.Context, read, decide func(*pgx.Batch)) error {
+	conn, err := bk.pool.Acquire(ctx)
 	if err != nil {
 		return err
 	}
@@ -97,7 +87,7 @@ func (l book) transact(ctx context.Context, read, decide func(*pgx.Batch)) error
 }
 
 // apply makes up to maxChanges changes durable and returns a vote for each bid.
-func (l book) apply(ctx context.Context, changes []change) ([]protocol.Vote, error) {
+func (bk book) apply(ctx context.Context, changes []change) ([]protocol.Vote, error) {
 	keys, locks := make([]string, len(changes)), make([]int32, len(changes))
 	for i, c := range changes {
 		keys[i], locks[i] = string(c.Key), int32(crc32.ChecksumIEEE([]byte(c.Key))>>1)
@@ -109,19 +99,19 @@ func (l book) apply(ctx context.Context, changes []change) ([]protocol.Vote, err
 		heard map[string]int64
 		votes []protocol.Vote
 	)
-	err := l.transact(ctx, func(b *pgx.Batch) {
+	err := bk.transact(ctx, func(b *pgx.Batch) {
 		b.Queue(`SELECT pg_advisory_xact_lock_shared(` + seatLock + `)`)
 		b.Queue(`SELECT pg_advisory_xact_lock(`+keyLocks+`, n) FROM unnest($1::integer[]) n`, locks)
 		b.Queue(seatSQL).QueryRow(own.scan)
 		b.Queue(`SELECT jsonb_object_agg(region, heard) FROM idemesh.peers`).QueryRow(func(row pgx.Row) error { return row.Scan(&heard) })
-		b.Queue(l.selection()+` FROM idemesh.quorum_grants WHERE key = ANY($1)`, keys).Query(func(rows pgx.Rows) (err error) {
+		b.Queue(`SELECT `+entryColumns+` FROM idemesh.quorum_grants WHERE key = ANY($1)`, keys).Query(func(rows pgx.Rows) (err error) {
 			found, err = pgx.CollectRows(rows, scanEntry)
 			return err
 		})
 	}, func(b *pgx.Batch) {
 		var changed []stored
 		votes, changed = decideAll(own, heard, found, changes)
-		l.queueEntries(b, changed)
+		bk.queueEntries(b, changed)
 		queueAnnouncements(b, own.standing, changes)
 	})
 	if err != nil {
@@ -176,7 +166,7 @@ func withGrant(changed []stored, next stored) []stored {
 }
 
 // queueEntries leaves the record of a grant that is stored already as it is.
-func (l book) queueEntries(b *pgx.Batch, entries []stored) {
+func (bk book) queueEntries(b *pgx.Batch, entries []stored) {
 	if len(entries) == 0 {
 		return
 	}
@@ -192,18 +182,12 @@ func (l book) queueEntries(b *pgx.Batch, entries []stored) {
 		rounds, freed, expires = append(rounds, e.Round), append(freed, e.Freed), append(expires, e.Expires)
 		texts, steps, incarnations = append(texts, []byte(e.Text)), append(steps, string(e.Step)), append(incarnations, e.Incarnation)
 	}
-	const onConflict = `ON CONFLICT (key, execution) DO UPDATE SET round = excluded.round, freed = excluded.freed, expires = greatest(old.expires, excluded.expires)`
-	if l.grantsOnly {
-		b.Queue(`INSERT INTO idemesh.quorum_grants AS old (`+grantColumns+`)
-			SELECT * FROM unnest($1::text[], $2::text[], $3::text[], $4::integer[], $5::boolean[], $6::bigint[]) `+onConflict,
-			keys, executions, regions, rounds, freed, expires)
-		return
-	}
 	b.Queue(`INSERT INTO idemesh.quorum_grants AS old (`+entryColumns+`, step, incarnation)
 		SELECT key, execution, region, round, freed, expires, nullif(key_text, ''), nullif(step, ''), nullif(incarnation, 0)
 		FROM unnest($1::text[], $2::text[], $3::text[], $4::integer[], $5::boolean[], $6::bigint[], $7::bytea[], $8::text[], $9::bigint[])
 			AS new (`+entryColumns+`, step, incarnation)
-		`+onConflict+`, key_text = coalesce(old.key_text, excluded.key_text)`,
+		ON CONFLICT (key, execution) DO UPDATE SET round = excluded.round, freed = excluded.freed,
+			expires = greatest(old.expires, excluded.expires), key_text = coalesce(old.key_text, excluded.key_text)`,
 		keys, executions, regions, rounds, freed, expires, texts, steps, incarnations)
 }
 
@@ -222,9 +206,9 @@ func queueAnnouncements(b *pgx.Batch, standing protocol.Standing, changes []chan
 }
 
 // applyAll is apply for any number of merges. It is not atomic.
-func (l book) applyAll(ctx context.Context, changes []change) error {
+func (bk book) applyAll(ctx context.Context, changes []change) error {
 	for part := range slices.Chunk(changes, maxChanges) {
-		if _, err := l.apply(ctx, part); err != nil {
+		if _, err := bk.apply(ctx, part); err != nil {
 			return err
 		}
 	}
@@ -245,8 +229,8 @@ func (e *entry) scan(row pgx.Row, more ...any) error {
 }
 
 // entries returns the grants that a query selects, given from its FROM list on.
-func (l book) entries(ctx context.Context, from string, args ...any) ([]entry, error) {
-	rows, _ := l.pool.Query(ctx, l.selection()+` FROM `+from, args...)
+func (bk book) entries(ctx context.Context, from string, args ...any) ([]entry, error) {
+	rows, _ := bk.pool.Query(ctx, `SELECT `+entryColumns+` FROM `+from, args...)
 	entries, err := pgx.CollectRows(rows, scanEntry)
 	if err != nil {
 		return nil, fmt.Errorf("read grants: %w", err)
@@ -256,24 +240,24 @@ func (l book) entries(ctx context.Context, from string, args ...any) ([]entry, e
 
 // list returns the page that follows an entry, freed grants included. The zero
 // entry starts the list, and an empty page ends it.
-func (l book) list(ctx context.Context, after entry) (page, error) {
-	entries, err := l.entries(ctx, `idemesh.quorum_grants WHERE (key, execution) > ($1, $2) ORDER BY key, execution LIMIT $3`, after.Key, after.Execution, pageSize)
+func (bk book) list(ctx context.Context, after entry) (page, error) {
+	entries, err := bk.entries(ctx, `idemesh.quorum_grants WHERE (key, execution) > ($1, $2) ORDER BY key, execution LIMIT $3`, after.Key, after.Execution, pageSize)
 	if err != nil {
 		return page{}, err
 	}
-	own, err := l.seat(ctx)
+	own, err := bk.seat(ctx)
 	return page{entries, own.shown()}, err
 }
 
 // copyFrom merges every page that list returns.
-func (l book) copyFrom(ctx context.Context, list func(after entry) (page, error)) error {
+func (bk book) copyFrom(ctx context.Context, list func(after entry) (page, error)) error {
 	var after entry
 	for {
 		next, err := list(after)
 		if err != nil || len(next.Entries) == 0 {
 			return err
 		}
-		if err := l.applyAll(ctx, merges(next.Entries, false)); err != nil {
+		if err := bk.applyAll(ctx, merges(next.Entries, false)); err != nil {
 			return err
 		}
 		after = next.Entries[len(next.Entries)-1]
@@ -281,26 +265,26 @@ func (l book) copyFrom(ctx context.Context, list func(after entry) (page, error)
 }
 
 // unsent returns freed grants that a peer has not confirmed.
-func (l book) unsent(ctx context.Context, peer string) ([]entry, error) {
+func (bk book) unsent(ctx context.Context, peer string) ([]entry, error) {
 	// OFFSET keeps this a look-up by key. A join would read all grants, every second.
-	return l.entries(ctx, `(SELECT key AS k, execution AS e FROM idemesh.quorum_unsent WHERE peer = $1 LIMIT $2) u,
+	return bk.entries(ctx, `(SELECT key AS k, execution AS e FROM idemesh.quorum_unsent WHERE peer = $1 LIMIT $2) u,
 		LATERAL (SELECT * FROM idemesh.quorum_grants WHERE key = u.k AND execution = u.e OFFSET 0) g`, peer, pageSize)
 }
 
-func (l book) markSent(ctx context.Context, peer string, entries []entry) error {
+func (bk book) markSent(ctx context.Context, peer string, entries []entry) error {
 	keys, executions := make([]string, len(entries)), make([]string, len(entries))
 	for i, e := range entries {
 		keys[i], executions[i] = string(e.Key), e.Execution
 	}
-	_, err := l.pool.Exec(ctx, `DELETE FROM idemesh.quorum_unsent
+	_, err := bk.pool.Exec(ctx, `DELETE FROM idemesh.quorum_unsent
 		WHERE peer = $1 AND (key, execution) IN (SELECT * FROM unnest($2::text[], $3::text[]))`, peer, keys, executions)
 	return err
 }
 
 // purge deletes a page of grants that expired an hour before the writes of every peer
 // that were last read. The hour leaves room for a clock that runs fast. It reports whether there may be more.
-func (l book) purge(ctx context.Context) (more bool, err error) {
-	tag, err := l.pool.Exec(ctx, `DELETE FROM idemesh.quorum_grants WHERE ctid = ANY(ARRAY(
+func (bk book) purge(ctx context.Context) (more bool, err error) {
+	tag, err := bk.pool.Exec(ctx, `DELETE FROM idemesh.quorum_grants WHERE ctid = ANY(ARRAY(
 		SELECT ctid FROM idemesh.quorum_grants WHERE expires < (SELECT least(`+keytable.NowSQL+`, min(heard)) - 3600000000 FROM idemesh.peers) ORDER BY expires LIMIT $1))`, pageSize)
 	return tag.RowsAffected() == pageSize, err
 }

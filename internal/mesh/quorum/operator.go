@@ -52,7 +52,7 @@ type Grant struct {
 
 // ReadGrants returns the live grants that one region holds for key.
 func ReadGrants(ctx context.Context, pool *pgxpool.Pool, key keytable.Key) ([]Grant, error) {
-	entries, err := book{pool: pool, grantsOnly: true}.entries(ctx, `idemesh.quorum_grants g WHERE key = $1 AND NOT freed
+	entries, err := book{pool: pool}.entries(ctx, `idemesh.quorum_grants g WHERE key = $1 AND NOT freed
 		AND expires > least(`+keytable.NowSQL+`, (SELECT heard FROM idemesh.peers p WHERE p.region = g.region)) ORDER BY execution`, digestOf(key))
 	grants := make([]Grant, len(entries))
 	for i, e := range entries {
@@ -68,7 +68,7 @@ func Free(ctx context.Context, pool *pgxpool.Pool, key keytable.Key, grants []Gr
 	for i, g := range grants {
 		entries[i] = entry{Key: digestOf(key), Grant: protocol.Grant{Execution: g.Execution, Region: g.Holder, Expires: g.ExpiresAt.UnixMicro()}.Ended()}
 	}
-	return book{pool: pool, grantsOnly: true}.applyAll(ctx, merges(entries, true))
+	return book{pool: pool}.applyAll(ctx, merges(entries, true))
 }
 
 // HandOn merges the grants of a region that is leaving into one that stays.

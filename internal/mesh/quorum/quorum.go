@@ -87,7 +87,7 @@ func startOf(execution string) time.Time {
 type entry struct {
 	Key digest `json:"key"`
 	protocol.Grant
-	// Text is the key itself. Freed grants and the first release leave it out.
+	// Text is the key itself. Freed grants leave it out, and stored ones may lack it.
 	Text keytable.Key `json:"text,omitempty"`
 }
 
@@ -102,13 +102,13 @@ type question struct {
 	Now int64 `json:"now"`
 }
 
-// questions is one call's worth. The first release reads only the first.
+// questions is one call's worth.
 type questions struct {
 	question
 	More []question `json:"more,omitempty"`
 }
 
-// answers has a vote for each question. More is nil only from the first release.
+// answers has a vote for each question.
 type answers struct {
 	protocol.Vote
 	More []protocol.Vote `json:"more"`

@@ -46,12 +46,12 @@ func queueStored(b *pgx.Batch, found *[]stored, rest string, args ...any) {
 }
 
 // read returns the seat and some grants, from one server.
-func (l book) read(ctx context.Context, rest string, args ...any) (own seat, found []stored, err error) {
+func (bk book) read(ctx context.Context, rest string, args ...any) (own seat, found []stored, err error) {
 	var b pgx.Batch
 	b.Queue(`SELECT set_config('enable_seqscan', 'off', true)`) // The plan outlasts the time when the table is small.
 	queueStored(&b, &found, rest, args...)
 	b.Queue(seatSQL).QueryRow(own.scan)
-	if err = l.pool.SendBatch(ctx, &b).Close(); err != nil {
+	if err = bk.pool.SendBatch(ctx, &b).Close(); err != nil {
 		err = fmt.Errorf("read grants: %w", err)
 	}
 	return own, found, err
@@ -106,12 +106,12 @@ func (h *Hold) Abandon(ctx context.Context, unclaim func(pgx.Tx) error) error {
 
 // abandon makes sure that the open bids from before a time, or from before this start of Postgres, can no longer
 // start. It returns the messages that free those that never ran, and leaves the others Unchecked.
-func (l book) abandon(ctx context.Context, before time.Time) (unused []entry, err error) {
+func (bk book) abandon(ctx context.Context, before time.Time) (unused []entry, err error) {
 	var (
 		own   seat
 		found []stored
 	)
-	err = l.transact(ctx, func(b *pgx.Batch) {
+	err = bk.transact(ctx, func(b *pgx.Batch) {
 		b.Queue(`SELECT pg_advisory_xact_lock_shared(` + seatLock + `)`)
 		b.Queue(seatSQL).QueryRow(own.scan)
 		// A bid that is locked is about to start.
@@ -137,12 +137,12 @@ func (l book) abandon(ctx context.Context, before time.Time) (unused []entry, er
 
 // uncheckRecent has the last bids that started before a loss checked for their rows.
 // Older ones are checked when a request asks for them.
-func (l book) uncheckRecent(ctx context.Context) error {
+func (bk book) uncheckRecent(ctx context.Context) error {
 	const started = `step = 'started' AND ` + notEnded
 	var newest *string
-	err := l.pool.QueryRow(ctx, `SELECT max(execution) FROM idemesh.quorum_grants WHERE `+started).Scan(&newest)
+	err := bk.pool.QueryRow(ctx, `SELECT max(execution) FROM idemesh.quorum_grants WHERE `+started).Scan(&newest)
 	if err == nil && newest != nil {
-		_, err = l.pool.Exec(ctx, `UPDATE idemesh.quorum_grants SET step = 'unchecked' WHERE `+started+` AND execution >= $1`,
+		_, err = bk.pool.Exec(ctx, `UPDATE idemesh.quorum_grants SET step = 'unchecked' WHERE `+started+` AND execution >= $1`,
 			executionsFrom(startOf(*newest).Add(-recentStarts)))
 	}
 	if err != nil {
@@ -152,7 +152,7 @@ func (l book) uncheckRecent(ctx context.Context) error {
 }
 
 // move gives grants another step, each only if it has not changed since it was read. It returns how many it moved.
-func (l book) move(ctx context.Context, to protocol.Step, grants ...stored) (moved int64, err error) {
+func (bk book) move(ctx context.Context, to protocol.Step, grants ...stored) (moved int64, err error) {
 	if len(grants) == 0 {
 		return 0, nil
 	}
@@ -160,7 +160,7 @@ func (l book) move(ctx context.Context, to protocol.Step, grants ...stored) (mov
 	for i, s := range grants {
 		keys[i], executions[i], steps[i] = string(s.Key), s.Execution, string(s.Step)
 	}
-	tag, err := l.pool.Exec(ctx, `UPDATE idemesh.quorum_grants g SET step = nullif($1, '')
+	tag, err := bk.pool.Exec(ctx, `UPDATE idemesh.quorum_grants g SET step = nullif($1, '')
 		FROM unnest($2::text[], $3::text[], $4::text[]) was (key, execution, step)
 		WHERE (g.key, g.execution, coalesce(g.step, '')) = (was.key, was.execution, was.step) AND `+notEnded, to, keys, executions, steps)
 	return tag.RowsAffected(), err

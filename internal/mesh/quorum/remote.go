@@ -3,8 +3,6 @@ package quorum
 import (
 	"context"
 	"fmt"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/idemesh/idemesh/internal/loop/batch"
@@ -27,8 +25,6 @@ type remote struct {
 	slots  chan struct{}
 	asks   *batch.Queue[question, protocol.Vote]
 	frees  *batch.Queue[entry, struct{}]
-	// takesMore says that the peer's last answer was not the first release's, which reads one question a call.
-	takesMore atomic.Bool
 }
 
 func newRemote(life context.Context, region string, options Options) *remote {
@@ -39,36 +35,14 @@ func newRemote(life context.Context, region string, options Options) *remote {
 }
 
 func (r *remote) ask(ctx context.Context, all []question) ([]protocol.Vote, error) {
-	if len(all) > 1 && !r.takesMore.Load() {
-		return r.askEach(ctx, all)
-	}
 	got, err := call[answers](ctx, r, callAsk, questions{all[0], all[1:]})
 	if err != nil {
 		return nil, err
 	}
-	r.takesMore.Store(got.More != nil)
 	if len(got.More) != len(all)-1 {
-		return r.askEach(ctx, all)
+		return nil, fmt.Errorf("%s has answered %d of %d questions: upgrade its agent", r.region, len(got.More)+1, len(all))
 	}
 	return append([]protocol.Vote{got.Vote}, got.More...), nil
-}
-
-func (r *remote) askEach(ctx context.Context, all []question) ([]protocol.Vote, error) {
-	got, errs := make([]answers, len(all)), make([]error, len(all))
-	var calls sync.WaitGroup
-	for i, q := range all {
-		calls.Go(func() { got[i], errs[i] = call[answers](ctx, r, callAsk, q) })
-	}
-	calls.Wait()
-	votes := make([]protocol.Vote, len(all))
-	for i := range got {
-		if errs[i] != nil {
-			return nil, errs[i]
-		}
-		votes[i] = got[i].Vote
-	}
-	r.takesMore.Store(got[0].More != nil)
-	return votes, nil
 }
 
 func (r *remote) free(ctx context.Context, freed []entry) ([]struct{}, error) {

@@ -47,16 +47,16 @@ func (s seat) shown() protocol.Standing {
 	return s.standing
 }
 
-func (l book) seat(ctx context.Context) (own seat, err error) {
-	if err = own.scan(l.pool.QueryRow(ctx, seatSQL)); err != nil {
+func (bk book) seat(ctx context.Context) (own seat, err error) {
+	if err = own.scan(bk.pool.QueryRow(ctx, seatSQL)); err != nil {
 		err = fmt.Errorf("read idemesh.quorum_seat: %w", err)
 	}
 	return own, err
 }
 
 // reseat edits the seat while no vote is under way.
-func (l book) reseat(ctx context.Context, edit func(*seat)) (own seat, err error) {
-	err = l.transact(ctx, func(b *pgx.Batch) {
+func (bk book) reseat(ctx context.Context, edit func(*seat)) (own seat, err error) {
+	err = bk.transact(ctx, func(b *pgx.Batch) {
 		b.Queue(`SELECT pg_advisory_xact_lock(` + seatLock + `)`)
 		b.Queue(seatSQL).QueryRow(own.scan)
 	}, func(b *pgx.Batch) {
@@ -69,16 +69,16 @@ func (l book) reseat(ctx context.Context, edit func(*seat)) (own seat, err error
 	return own, err
 }
 
-func (l book) lineage(ctx context.Context) (lineage string, err error) {
-	if err = l.pool.QueryRow(ctx, `SELECT `+lineageSQL).Scan(&lineage); err != nil {
+func (bk book) lineage(ctx context.Context) (lineage string, err error) {
+	if err = bk.pool.QueryRow(ctx, `SELECT `+lineageSQL).Scan(&lineage); err != nil {
 		err = fmt.Errorf("identify the database: %w", err)
 	}
 	return lineage, err
 }
 
 // raiseBeat adds step to a region's beat, makes it at least floor, and returns it.
-func (l book) raiseBeat(ctx context.Context, region string, step, floor int64) (beat int64, err error) {
-	err = l.transact(ctx, func(b *pgx.Batch) {
+func (bk book) raiseBeat(ctx context.Context, region string, step, floor int64) (beat int64, err error) {
+	err = bk.transact(ctx, func(b *pgx.Batch) {
 		b.Queue(`INSERT INTO idemesh.quorum_beats AS b VALUES ($1, $3)
 			ON CONFLICT (region) DO UPDATE SET beat = greatest(b.beat + $2, $3) RETURNING beat`, region, step, floor).
 			QueryRow(func(row pgx.Row) error { return row.Scan(&beat) })
@@ -90,14 +90,14 @@ func (l book) raiseBeat(ctx context.Context, region string, step, floor int64) (
 }
 
 // witness records a peer's greeting.
-func (l book) witness(ctx context.Context, from string, g greeting) (reply, error) {
-	beat, err := l.raiseBeat(ctx, from, 0, g.Beat)
+func (bk book) witness(ctx context.Context, from string, g greeting) (reply, error) {
+	beat, err := bk.raiseBeat(ctx, from, 0, g.Beat)
 	if err != nil {
 		return reply{}, err
 	}
-	own, err := l.seat(ctx)
+	own, err := bk.seat(ctx)
 	if err == nil && own.standing.Incarnations[from] < g.Incarnation {
-		own, err = l.reseat(ctx, func(s *seat) { s.standing = s.standing.Witness(from, g.Incarnation) })
+		own, err = bk.reseat(ctx, func(s *seat) { s.standing = s.standing.Witness(from, g.Incarnation) })
 	}
 	return reply{own.shown(), beat}, err
 }

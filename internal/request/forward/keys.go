@@ -36,7 +36,7 @@ func KeyReader(spec requestkey.Spec, st *ledger.Store) (*requestkey.Reader, erro
 
 const schemeCall = "key-scheme"
 
-// AskScheme returns how a region's running agent turns requests into keys. The first release does not answer.
+// AskScheme returns how a region's running agent turns requests into keys.
 func AskScheme(ctx context.Context, node *peer.Node, region string) (requestkey.Scheme, error) {
 	return peer.Call[requestkey.Scheme](ctx, node, region, schemeCall, struct{}{})
 }
