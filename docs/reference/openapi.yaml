@@ -591,7 +591,7 @@ components:
             kind: {type: string, enum: [duplicate, payload_mismatch, in_doubt]}
             state: {type: string, enum: [queued, held, done, dead, dismissed]}
             reason: {type: string}
-            waiting_for: {type: string, enum: [peers, rival, merge, backoff, answer, receiver], description: What keeps a queued item from going out}
+            waiting_for: {type: string, enum: [peers, rival, capture, merge, backoff, answer, receiver], description: What keeps a queued item from going out}
             created_at: {$ref: "#/components/schemas/Time"}
             judged_at: {$ref: "#/components/schemas/Time"}
             state_since: {$ref: "#/components/schemas/Time"}
