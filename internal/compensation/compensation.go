@@ -128,7 +128,7 @@ type Evidence struct {
 // AuditEntry is one change to an item, other than by an attempt.
 type AuditEntry struct {
 	At time.Time `json:"at"`
-	// Action is an Action, or a merge's rejudge, overturn or restore.
+	// Action is an Action, or a merge's rejudge, overturn, reopen or restore.
 	Action Action `json:"action"`
 	Actor  string `json:"actor"`
 	From   State  `json:"from_state"`

@@ -55,7 +55,7 @@ func TestRetryEndsABackoff(t *testing.T) {
 	if item, err := queue.Item(t.Context(), "i"); err != nil || item.WaitingFor != "backoff" || item.NextAttemptAt == nil {
 		t.Errorf("before: %+v, %v", item, err)
 	}
-	if item, err := queue.Decide(t.Context(), "i", compensation.Retry, compensation.Decision{Actor: "operator"}); err != nil || item.WaitingFor != "" {
+	if item, err := queue.Decide(t.Context(), "i", compensation.Retry, compensation.Decision{Actor: "operator"}); err != nil || item.WaitingFor != "capture" { // No agent runs.
 		t.Errorf("after: %+v, %v", item, err)
 	}
 }

@@ -47,8 +47,8 @@ var items = listing[Item]{
 const (
 	wholePair = "c.key, c.key_parts, c.loser, c.winner"
 	briefPair = "c.key, c.key_parts, c.loser - 'row', c.winner - 'row'"
-	// judgedAt counts a late write too, since that may reverse a person's decision. The
-	// trigger that records one does not touch the item: it would have to wait for its lock.
+	// judgedAt counts a late write too, since that may reverse a person's decision. Recording
+	// one does not touch the item: capture would have to wait for its lock.
 	judgedAt = "greatest(c.judged_at, (SELECT max(written_at) FROM idemesh.evidence WHERE compensation_id = c.id))"
 	// isOpen is the predicate of the index compensations_open.
 	isOpen = "(state IN ('queued', 'held', 'dead') OR overturned)"

@@ -42,6 +42,7 @@ var heldNames = []string{
 	string(crdt.PayloadMismatch), string(crdt.InDoubt),
 	string(crdt.MoreThanTwo), string(crdt.BeforeAdoption), string(crdt.TakenOver), string(crdt.ErrorStatus),
 	string(crdt.WinnerDeleted), string(crdt.LoserEndedFirst), string(crdt.EffectMissing), string(crdt.Relocked),
+	string(crdt.UnseenWrite), string(crdt.OrderUnknown),
 }
 
 func (c *Compensation) validate() error {

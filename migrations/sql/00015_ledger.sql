@@ -116,6 +116,9 @@ CREATE TABLE idemesh.requests (
     if_seq   bigint,
     kind     text     NOT NULL,
     reason   text     NOT NULL,
+    -- The token of the enforced claim that the request is about, and any answer that it gave late.
+    token    text     NOT NULL DEFAULT '',
+    answer   bytea,
     key      bytea    NOT NULL,
     versions bytea    NOT NULL
 );

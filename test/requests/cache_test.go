@@ -35,6 +35,18 @@ func startRedis(t *testing.T) (*redis.Client, *loopback.Link) {
 	return direct, path
 }
 
+// cache makes a charge, and retries until Redis answers.
+func (w *world) cache(t *testing.T, key string) request {
+	q := request{Key: key}
+	first := q.Expect(t, w.A, "201")
+	before := w.metric(t, w.A, cacheHits)
+	wait.For(t, "a hit", func() bool {
+		equal(t, "the replay", q.Expect(t, w.A, "201 replayed").Body, first.Body)
+		return w.metric(t, w.A, cacheHits) > before
+	})
+	return q
+}
+
 func TestCache(t *testing.T) {
 	t.Parallel()
 	direct, path := startRedis(t)
@@ -42,21 +54,9 @@ func TestCache(t *testing.T) {
 		c.Cache.Redis, c.Cache.TTL, c.LagSLO = "redis://"+path.Addr(), 100*time.Hour, time.Hour
 	}})
 	w.awaitInSync(t)
-	// cache makes a charge, and retries until Redis answers.
-	cache := func(t *testing.T, key string) request {
-		q := request{Key: key}
-		first := q.Expect(t, w.A, "201")
-		before := w.metric(t, w.A, cacheHits)
-		wait.For(t, "a hit", func() bool {
-			equal(t, "the replay", q.Expect(t, w.A, "201 replayed").Body, first.Body)
-			return w.metric(t, w.A, cacheHits) > before
-		})
-		return q
-	}
-
 	t.Run("lifetimes are jittered and end before the row", func(t *testing.T) {
 		for i := range 5 {
-			cache(t, "life-"+strconv.Itoa(i))
+			w.cache(t, "life-"+strconv.Itoa(i))
 		}
 		lives := map[time.Duration]bool{}
 		for _, name := range direct.Keys(t.Context(), "idemesh:*").Val() {
@@ -69,19 +69,29 @@ func TestCache(t *testing.T) {
 		request{Key: "life-0", Body: "{}"}.Expect(t, w.A, "422 key-reused")
 	})
 	t.Run("a delete by plain SQL invalidates", func(t *testing.T) {
-		q := cache(t, "deleted")
+		q := w.cache(t, "deleted")
 		w.A.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = $1", q.Key)
 		q.Await(t, w.A, "201")
 	})
+	t.Run("an edit invalidates, and the new answer is cached", func(t *testing.T) {
+		q := w.cache(t, "edited")
+		w.A.DB.Exec(pgtest.App, "UPDATE idempotency_keys SET status_code = 200 WHERE key = $1", q.Key)
+		q.Await(t, w.A, "200 replayed")
+		before := w.metric(t, w.A, cacheHits)
+		wait.For(t, "a hit", func() bool {
+			q.Expect(t, w.A, "200 replayed")
+			return w.metric(t, w.A, cacheHits) > before
+		})
+	})
 	t.Run("a merge in another process invalidates", func(t *testing.T) {
 		w.Cut()
-		q := cache(t, "merged")
+		q := w.cache(t, "merged")
 		winner := q.Expect(t, w.B, "201")
 		w.Heal()
 		wait.Equal(t, "A's replay", winner.Body, func() string { return q.Expect(t, w.A, "201 replayed").Body })
 	})
 	t.Run("an entry that outlives its row during an outage of Redis is not used", func(t *testing.T) {
-		q := cache(t, "outage")
+		q := w.cache(t, "outage")
 		for name, fail := range map[string]func(){"cut": path.Cut, "hung": path.Hang} {
 			fail()
 			q.Expect(t, w.A, "201 replayed")
@@ -90,19 +100,20 @@ func TestCache(t *testing.T) {
 		}
 		w.A.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = $1", q.Key)
 		must(t, path.Heal())
-		cache(t, "recovered")
+		w.CatchUp() // Capture has then announced the deletion.
+		w.cache(t, "recovered")
 		q.Expect(t, w.A, "201")
 	})
 	t.Run("a change that nobody heard leaves no entry trusted", func(t *testing.T) {
-		q := cache(t, "unheard")
+		q := w.cache(t, "unheard")
 		w.A.DB.Exec(pgtest.Superuser, `WITH deaf AS (SELECT count(pg_terminate_backend(pid, 10000)) FROM pg_stat_activity
-				WHERE datname = current_database() AND query LIKE '%idemesh_stale_all%' AND pid <> pg_backend_pid())
+				WHERE datname = current_database() AND query LIKE '%THEN 0 ELSE clock END%' AND pid <> pg_backend_pid())
 			DELETE FROM idempotency_keys USING deaf WHERE key = $1`, q.Key)
-		cache(t, "heard")
+		w.cache(t, "heard")
 		q.Expect(t, w.A, "201")
 	})
 	t.Run("rubbish in Redis is a miss", func(t *testing.T) {
-		q := cache(t, "rubbish")
+		q := w.cache(t, "rubbish")
 		for _, name := range direct.Keys(t.Context(), "idemesh:*").Val() {
 			must(t, direct.Set(t.Context(), name, "rubbish", 0).Err())
 		}

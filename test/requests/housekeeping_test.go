@@ -39,7 +39,7 @@ func TestPurgeWaitsForEveryPeerAndOrphansAreFailed(t *testing.T) {
 	// By then the purge has had dozens of rounds.
 	wait.Equal(t, "the orphan", "failed", func() string { return state(w.A, "orphan1") })
 	equal(t, "expired rows while the peer is cut off", count(w.A, "expired")(), 1200)
-	equal(t, "the orphan's items", items(w.A, "orphan1"), "in_doubt held lease_expired")
+	awaitItems(t, w.A, "orphan1", "in_doubt held lease_expired")
 
 	w.Heal()
 	wait.Equal(t, "expired rows", 0, count(w.A, "expired"))

@@ -1,6 +1,7 @@
 package requests
 
 import (
+	"strings"
 	"testing"
 	"time"
 
@@ -24,8 +25,10 @@ func TestStalledOwnerThatCompletesAfterAReleaseLeavesEvidence(t *testing.T) {
 		letGo()
 		<-first
 		q.Expect(t, w.A, "201 replayed")
-		equal(t, "the evidence", pgtest.Value[string](w.A.DB, `SELECT e."row"->>'status_code' FROM idemesh.evidence e
-				JOIN idemesh.compensations c ON c.id = e.compensation_id WHERE c.Key->>'key' = $1 AND c.state = 'held'`, q.Key), "200")
+		wait.Equal(t, "the evidence", "200", func() string {
+			return strings.Join(pgtest.Column[string](w.A.DB, `SELECT e."row"->>'status_code' FROM idemesh.evidence e
+				JOIN idemesh.compensations c ON c.id = e.compensation_id WHERE c.Key->>'key' = $1 AND c.state = 'held'`, q.Key), ",")
+		})
 	})
 }
 

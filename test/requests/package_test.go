@@ -176,7 +176,7 @@ func TestMiddlewareAmongOtherHandlers(t *testing.T) {
 	letGo()
 	equal(t, "the first answer", (<-first).Summary(), "201")
 	q.Expect(t, w.A, "201 replayed")
-	equal(t, "items", items(w.A, q.Key), "in_doubt dismissed withdrawn")
+	awaitItems(t, w.A, q.Key, "in_doubt dismissed withdrawn")
 	equal(t, "whether the log names the region", strings.Contains(w.log(w.A), "region=a key="), true)
 }
 

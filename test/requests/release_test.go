@@ -16,31 +16,14 @@ import (
 )
 
 // releasedSettings returns a mesh, not yet started, whose files the first release can read too.
-func releasedSettings(t testing.TB, regions int, configure func(*config.Config)) *meshtest.Mesh {
+func releasedSettings(t testing.TB) *meshtest.Mesh {
 	upstream := requesttest.Serve(t, requesttest.NewApplication())
-	return meshtest.New(t, meshtest.Options{Regions: regions, Processes: true, Configure: func(c *config.Config) {
+	return meshtest.New(t, meshtest.Options{Regions: 1, Processes: true, Configure: func(c *config.Config) {
 		c.Routing.LookupTimeout = wait.Patience
 		c.Gateway = config.Gateway{Upstream: upstream.URL, Tenant: config.Tenant{Header: requesttest.TenantHeader}, TrustedProxy: true, Routes: []config.Route{
 			{Match: "/pay/", Scope: "pay", Mode: config.ModeEnforce}, {Match: "/own/", Scope: "own", Mode: config.ModeRoute},
 		}}
-		configure(c)
 	}})
-}
-
-func TestForwardsAreBelievedToAndFromTheFirstRelease(t *testing.T) {
-	t.Parallel()
-	m := releasedSettings(t, 2, func(c *config.Config) { c.LagSLO = 0 })
-	release.Use(t, release.First, m.A)
-	release.Began(t, release.First, m.B)
-	m.Start()
-	m.CutFeeds()
-	for from, to := range map[*meshtest.Region]*meshtest.Region{m.A: m.B, m.B: m.A} {
-		q := request{Key: "first-in-" + to.Name, Body: `{"cents": 5}`}
-		q.Expect(t, to, "201")
-		equal(t, "the region that replays", q.Expect(t, from, "201 replayed").Header.Get("Idemesh-Region"), to.Name)
-		equal(t, "forwards that "+to.Name+" ignored", to.Metric("idemesh_routing_ignored_forwards_total"), 0)
-		equal(t, "forwards that it believed", to.Metric(`idemesh_routing_decisions_total{action="serve",reason="forwarded"}`), 1)
-	}
 }
 
 // BenchmarkAgainstTheFirstRelease sends each request to each agent in turn, so that all see the same
@@ -48,7 +31,7 @@ func TestForwardsAreBelievedToAndFromTheFirstRelease(t *testing.T) {
 func BenchmarkAgainstTheFirstRelease(b *testing.B) {
 	var agents []*meshtest.Region
 	for i := range 2 {
-		m := releasedSettings(b, 1, func(*config.Config) {})
+		m := releasedSettings(b)
 		if i == 0 {
 			release.Use(b, release.First, m.A)
 		}

@@ -57,6 +57,7 @@ func TestMarkedSecretsAreOnlyWhereTheManualSays(t *testing.T) {
 	w.A.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = 'late'")
 	letGo()
 	<-first
+	w.CatchUp()
 	wait.For(t, "a replay from Redis", func() bool {
 		contains(t, twice.Expect(t, w.A, "200 replayed").Body, inBody)
 		return w.A.Metric(cacheHits) > 0
@@ -87,7 +88,7 @@ func TestMarkedSecretsAreOnlyWhereTheManualSays(t *testing.T) {
 	} {
 		equal(t, "whether "+place+" was searched", strings.Contains(places[place], proof), true)
 	}
-	for secret, want := range map[string]string{credential: "", inHeader: "", inBody: "idemesh.executions public.idempotency_keys"} {
+	for secret, want := range map[string]string{credential: "", inHeader: "", inBody: "idemesh.ledger public.idempotency_keys"} {
 		var found []string
 		for place, text := range places {
 			if strings.Contains(text, secret) || strings.Contains(text, hex.EncodeToString([]byte(secret))) {

@@ -230,10 +230,14 @@ func items(r *meshtest.Region, key string) string {
 	return strings.Join(pgtest.Column[string](r.DB, "SELECT concat_ws(' ', kind, state, reason) FROM idemesh.compensations WHERE key->>'key' = $1", key), ",")
 }
 
-// stall makes a key's last write look older than the lease, as if its owner had been paused.
+func awaitItems(t *testing.T, r *meshtest.Region, key, want string) {
+	t.Helper()
+	wait.Equal(t, "the items of "+key, want, func() string { return items(r, key) })
+}
+
+// stall makes a claim's last renewal look older than the lease, as if its owner had been paused.
 func stall(r *meshtest.Region, key string) {
-	r.DB.Exec(pgtest.Owner, `DO $$ BEGIN SET LOCAL idemesh.merging = on;
-		UPDATE idempotency_keys SET idemesh_edit = idemesh_edit - 3700e6, if_lost = regexp_replace(if_lost, '[0-9]+$', '1') WHERE key = '`+key+`'; END $$`)
+	r.DB.Exec(pgtest.Owner, `UPDATE idempotency_keys SET if_lost = regexp_replace(if_lost, '[0-9]+$', '1') WHERE key = $1`, key)
 }
 
 func must(t testing.TB, err error) {

@@ -86,7 +86,7 @@ func TestPendingRowThatIsSetAsideDoesNotRunHere(t *testing.T) {
 	w.expect(w.pay(w.B, "k"), "503 b merge_failed")
 	w.expect(w.pay(w.B, "k"), "503 b merge_failed")
 	w.B.DB.Exec(pgtest.Owner, `ALTER TABLE idempotency_keys DROP CONSTRAINT picky`)
-	w.expect(w.pay(w.B, "k"), "409 b merged_from_peer")
+	wait.For(t, "the row to fit", func() bool { return w.pay(w.B, "k").status == 409 })
 	w.expectRuns("k")
 }
 

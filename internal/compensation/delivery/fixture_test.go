@@ -117,9 +117,9 @@ const (
 
 // charge completes keys in a region, each with the effect region:key.
 func charge(r *meshtest.Region, hash string, keys ...string) {
-	r.DB.Exec(pgtest.App, `
-		INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, state, status_code, response)
-		SELECT 't', 's', key, $2, 'completed', 201, jsonb_build_object('charge', $3 || ':' || key) FROM unnest($1::text[]) key`, keys, hash, r.Name)
+	r.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash) SELECT 't', 's', unnest($1::text[]), $2", keys, hash)
+	r.DB.Exec(pgtest.App, `UPDATE idempotency_keys SET state = 'completed', status_code = 201, response = jsonb_build_object('charge', $2 || ':' || key)
+		WHERE key = ANY ($1)`, keys, r.Name)
 }
 
 // chargeTwice leaves a duplicate in a for each key, or a mismatch if the key starts with "other".
@@ -169,10 +169,10 @@ func (s *scene) await(key, want string) {
 	})
 }
 
-// awaitRevisits waits until a has no key left that it is going to merge again.
-func (s *scene) awaitRevisits() {
+// awaitSettled waits until a has no key left that it is going to merge again.
+func (s *scene) awaitSettled() {
 	wait.Equal(s.t, "keys to merge again", 0, func() int {
-		return pgtest.Value[int](s.A.DB, "SELECT count(due) FROM idemesh.revisits")
+		return pgtest.Value[int](s.A.DB, "SELECT (SELECT count(*) FROM idemesh.requests) + count(*) FROM idemesh.ledger WHERE due < extract(epoch FROM now()) * 1e6")
 	})
 }
 

@@ -90,8 +90,6 @@ func TestClaimCommitsOrRollsBackWithTheConsumer(t *testing.T) {
 		t.Errorf("claiming without the grant: %v", err)
 	}
 	s.awaitClaimable(2)
-	s.A.Stop()
-	s.A.DB.Exec(pgtest.Agent, "UPDATE idemesh.revisits SET due = NULL") // None may fall due while the agent is down.
 
 	first, second := s.begin(pgtest.App), s.begin(pgtest.App)
 	equal(t, "passing over k1", s.claim(first, s.item("k1").ID), "k2")
@@ -106,15 +104,19 @@ func TestClaimCommitsOrRollsBackWithTheConsumer(t *testing.T) {
 	equal(t, "attempts rolled back", outcomes(s.item("k1")), "")
 
 	for why, change := range map[string]string{
-		"the winner was deleted":  "DELETE FROM idempotency_keys WHERE key = 'k1'",
-		"the key is set aside":    "INSERT INTO idemesh.revisits (key_parts, due, error) VALUES ('{t,s,k1}', 9e18, 'check')",
-		"a peer is unheard":       "UPDATE idemesh.peers SET caught_up_at = (SELECT min(judged_at) FROM idemesh.compensations)",
-		"a peer was never heard":  "INSERT INTO idemesh.peers (region) VALUES ('new')",
-		"a resync is owed":        "UPDATE idemesh.peers SET resync = 'gap'",
-		"the clock stepped back":  "UPDATE idemesh.peers SET caught_up_at = now() + interval '5 minutes'",
-		"a rival is pending":      "UPDATE idemesh.compensations SET rival_pending = true",
-		"a webhook is in flight":  "UPDATE idemesh.compensations SET leased_until = 'infinity'",
-		"a peer's override ended": "UPDATE idemesh.peers SET caught_up_at = NULL; INSERT INTO idemesh.override_events VALUES ('1', 'b', 'a', '', '', 'a', now(), now())",
+		"the key is set aside":          "UPDATE idemesh.ledger SET stuck_since = 1",
+		"a merge is due":                "UPDATE idemesh.ledger SET waits = 'merge', due = 0",
+		"a replay is queued":            "INSERT INTO idemesh.requests (place, table_id, key_hash, kind, reason, key, versions) VALUES (0, 1, idemesh.key_hash('{t,s,k1}'), 'replay', '', '', '')",
+		"capture is far behind":         "UPDATE idemesh.capture SET clock = clock - 60e6",
+		"capture has a gap":             "UPDATE idemesh.tables SET gap = 'lost_slot'",
+		"capture is before the verdict": "UPDATE idemesh.capture SET clock = extract(epoch FROM now()) * 1e6; DELETE FROM idemesh.peers; UPDATE idemesh.compensations SET judged_at = clock_timestamp()",
+		"a peer is unheard":             "UPDATE idemesh.peers SET caught_up_at = (SELECT min(judged_at) FROM idemesh.compensations)",
+		"a peer was never heard":        "INSERT INTO idemesh.peers (region) VALUES ('new')",
+		"a resync is owed":              "UPDATE idemesh.peers SET resync = 'gap'",
+		"the clock stepped back":        "UPDATE idemesh.peers SET caught_up_at = now() + interval '5 minutes'",
+		"a rival is pending":            "UPDATE idemesh.compensations SET rival_pending = true",
+		"a webhook is in flight":        "UPDATE idemesh.compensations SET leased_until = 'infinity'",
+		"a peer's override ended":       "UPDATE idemesh.peers SET caught_up_at = NULL; INSERT INTO idemesh.override_events VALUES ('1', 'b', 'a', '', '', 'a', now(), now())",
 	} {
 		tx := s.begin(pgtest.Owner)
 		if _, err := tx.Exec(t.Context(), change); err != nil {
@@ -123,7 +125,26 @@ func TestClaimCommitsOrRollsBackWithTheConsumer(t *testing.T) {
 		equal(t, "a claim while "+why, s.claim(tx), "")
 		_ = tx.Rollback(t.Context())
 	}
-	equal(t, "the last claim", s.claim(s.A.DB.Pool(pgtest.App)), "k1")
+	wait.Equal(t, "the last claim", "k1", func() string { return s.claim(s.A.DB.Pool(pgtest.App)) })
+}
+
+func TestNothingIsClaimedOnceTheAgentHasStopped(t *testing.T) {
+	t.Parallel()
+	s := start(t, nil, meshtest.Options{})
+	s.chargeTwice("k")
+	s.awaitClaimable(1)
+	s.A.Stop()
+	wait.For(t, "the slot to be free", func() bool {
+		return pgtest.Value[bool](s.A.DB, "SELECT NOT bool_or(active) FROM pg_replication_slots WHERE database = current_database()")
+	})
+	s.A.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys")
+	equal(t, "a claim", s.claim(s.A.DB.Pool(pgtest.App)), "")
+	s.await("k", "queued plain capture")
+	s.A.Start()
+	wait.For(t, "the deletion to be judged", func() bool {
+		equal(t, "a claim", s.claim(s.A.DB.Pool(pgtest.App)), "")
+		return s.item("k").Reason == "winner_deleted"
+	})
 }
 
 func TestCompetingConsumersRefundEachChargeOnceSlow(t *testing.T) {

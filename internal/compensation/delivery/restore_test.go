@@ -41,9 +41,16 @@ func (s *scene) chargeTwiceAndForget(key string) {
 	s.CatchUp()
 	for _, region := range s.Regions {
 		wait.Equal(s.t, "executions in "+region.Name, 0, func() int {
-			return pgtest.Value[int](region.DB, "SELECT count(*) FROM idemesh.executions WHERE key_parts[3] = $1", key)
+			return pgtest.Value[int](region.DB, "SELECT count(*) FROM unnest(ARRAY[$1]) key WHERE idemesh.contested(ARRAY['t', 's', key])", key)
 		})
 	}
+}
+
+// forgetAll leaves a region as it is after its keys have expired.
+func forgetAll(r *meshtest.Region) {
+	r.Stop()
+	r.DB.Exec(pgtest.Owner, "TRUNCATE idempotency_keys, idemesh.ledger")
+	r.Start()
 }
 
 func TestRestoreHoldsAllThatTheLostHistoryMayHaveActedOnSlow(t *testing.T) {
@@ -70,7 +77,6 @@ func TestRestoreHoldsAllThatTheLostHistoryMayHaveActedOnSlow(t *testing.T) {
 	s.A.Stop()
 	must(t, s.A.DB.Server.Restore(t.Context(), backup))
 	s.reconnect()
-	s.A.DB.Exec(pgtest.Agent, "UPDATE idemesh.revisits SET due = NULL") // Leave only the peers to wait for.
 	equal(t, "a claim before the agent runs", s.claim(s.A.DB.Pool(pgtest.App)), "")
 	s.await("dismissed", "queued plain peers")
 
@@ -127,7 +133,7 @@ func TestRecoveredItemIsJudgedByWhatTheRegionAlreadyKnowsSlow(t *testing.T) {
 	s.Path(s.A, s.C).Cut()
 	s.A.Start()
 	s.A.Hear(s.B)
-	s.awaitRevisits()
+	s.awaitSettled()
 	s.Heal()
 	s.CatchUp()
 	wait.Equal(t, "that item after the restore", "dismissed", state)
@@ -151,13 +157,12 @@ func TestRecoveredItemOutlastsItsForgottenWinnerSlow(t *testing.T) {
 	s.CatchUp()
 
 	s.A.Stop()
-	s.B.DB.Exec(pgtest.Owner, `SELECT set_config('idemesh.merging', 'on', true);
-		DELETE FROM idempotency_keys; DELETE FROM idemesh.executions`) // As after the key has expired.
+	forgetAll(s.B)
 	must(t, s.A.DB.Server.Restore(t.Context(), backup))
 	s.reconnect()
 	s.A.Start()
 	s.CatchUp()
-	s.awaitRevisits()
+	s.awaitSettled()
 	s.await("k", "held restored")
 }
 
@@ -165,7 +170,7 @@ func TestPromotionHoldsAnItemThatNoPeerKnewOfSlow(t *testing.T) {
 	t.Parallel()
 	r := newReceiver(t, nil)
 	s := start(t, r, meshtest.Options{Dedicated: true})
-	s.B.Stop() // So b records no conflict.
+	s.Path(s.B, s.A).Feed.Cut() // So b records no conflict.
 	charge(s.A, "h", "k")
 	standby, err := s.A.DB.Server.Standby(t.Context())
 	must(t, err)
@@ -233,7 +238,7 @@ func TestReplacedDatabaseGetsItsItemsBackSlow(t *testing.T) {
 	s.CatchUp()
 	s.CatchUp()
 	s.A.Stop()
-	s.B.DB.Exec(pgtest.Owner, "DELETE FROM idemesh.executions") // As after the keys have expired.
+	forgetAll(s.B)
 	fresh := pgtest.NewServer(t, pgserver.Options{Distinct: true})
 	_, err := fresh.CreateDatabase(t.Context(), s.A.DB.Name)
 	must(t, err)

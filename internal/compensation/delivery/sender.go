@@ -56,7 +56,7 @@ func (s *sender) dispatch(ctx, running context.Context) (pause time.Duration, er
 	if err := s.Store.Rejudge(ctx, keys...); err != nil {
 		return 0, fmt.Errorf("judge them again: %w", err)
 	}
-	// Merges take turns. Leave nine in ten to replication, however long the queue.
+	// There is one writer. Leave nine in ten to replication, however long the queue.
 	nextTurn := time.Now().Add(min(9*time.Since(start), time.Second))
 	err = s.attemptAll(ctx, running, ids)
 	return time.Until(nextTurn), err

@@ -12,6 +12,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/sandbox/ledgertest"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
@@ -203,10 +204,12 @@ func TestItemIsJudgedAgainBeforeItGoesOutSlow(t *testing.T) {
 	s := start(t, r, meshtest.Options{})
 	s.chargeTwice("other")
 	s.await("other", "held different_request")
-	// A write that asks for no revisit, once no other is planned.
-	s.awaitRevisits()
-	s.A.DB.Exec(pgtest.Owner, `SET LOCAL idemesh.merging = on; UPDATE idempotency_keys SET response = '{"charge": "a:other"}'`)
+	s.CatchUp()
+	resume := ledgertest.Stall(t, s.A.DB)
+	s.A.DB.Exec(pgtest.App, complete, "other", "a:other")
 	s.mustDecide("other", compensation.Approve)
+	wait.Equal(t, "the gate", "capture", func() string { return s.item("other").WaitingFor })
+	resume()
 	s.await("other", "dismissed withdrawn")
 	equal(t, "calls", len(r.about("")), 0)
 }

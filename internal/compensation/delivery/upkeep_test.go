@@ -31,10 +31,8 @@ func TestConfigurationOptsInHeldItemsAndLateWritesStillCountSlow(t *testing.T) {
 	s.await("inherited", "held region_removed")
 
 	s.A.DB.Exec(pgtest.App, complete, "lost", "late")
-	equal(t, "the row", pgtest.Value[string](s.A.DB, "SELECT response->>'charge' FROM idempotency_keys WHERE key = 'lost'"), "b:lost")
-	s.A.Stop() // A review comes at the start, and then only once a minute.
-	s.A.Start()
 	s.await("lost", "done lease_expired overturned:late_write")
+	s.awaitCharge("lost", "b:lost")
 }
 
 func TestApprovedDoubtCarriesItsEvidenceSlow(t *testing.T) {
@@ -47,26 +45,58 @@ func TestApprovedDoubtCarriesItsEvidenceSlow(t *testing.T) {
 	s.Heal()
 	s.await("lost", "held lease_expired")
 	s.A.DB.Exec(pgtest.App, complete, "lost", "late")
-	equal(t, "evidence shown", s.item("lost").Evidence[0].Operation, "update")
+	wait.Equal(t, "evidence shown", 1, func() int { return len(s.item("lost").Evidence) })
 	s.mustDecide("lost", compensation.Approve)
 	s.await("lost", "done lease_expired")
 	equal(t, "evidence sent", r.about("lost")[0].Data.Evidence[0].Operation, "update")
 }
 
+func (s *scene) awaitCharge(key, want string) {
+	s.t.Helper()
+	s.Converge()
+	equal(s.t, "the charge that stands", pgtest.Value[string](s.A.DB, "SELECT response->>'charge' FROM idempotency_keys WHERE key = $1", key), want)
+}
+
+func TestLateWriteReopensADismissedItemSlow(t *testing.T) {
+	t.Parallel()
+	r := newReceiver(t, nil)
+	s := start(t, r, meshtest.Options{Configure: func(c *config.Config) { c.Lease = 100 * time.Millisecond }})
+	s.CutFeeds()
+	s.A.DB.Exec(pgtest.App, insertPending, "lost")
+	charge(s.B, "h", "lost")
+	s.Heal()
+	s.await("lost", "held lease_expired")
+	s.mustDecide("lost", compensation.Dismiss)
+	s.A.DB.Exec(pgtest.App, complete, "lost", "late")
+	s.await("lost", "held lease_expired")
+	s.awaitCharge("lost", "b:lost")
+
+	// Putting the winner back is no late write.
+	s.mustDecide("lost", compensation.Dismiss)
+	s.CatchUp()
+	s.CatchUp()
+	s.await("lost", "dismissed lease_expired")
+	equal(t, "audit", actions(s.item("lost")), "dismiss reopen dismiss")
+	equal(t, "calls", len(r.about("")), 0)
+}
+
 func TestExpiredRivalStopsHoldingAnItemBackSlow(t *testing.T) {
 	t.Parallel()
-	s := start(t, newReceiver(t, nil), meshtest.Options{Regions: 3})
+	r := newReceiver(t, nil)
+	s := start(t, r, meshtest.Options{Regions: 3})
+	expires := time.Now().Add(5 * time.Second)
 	s.CutFeeds()
 	s.C.DB.Exec(pgtest.App, insertPending, "k")
+	s.C.DB.Exec(pgtest.App, "UPDATE idempotency_keys SET expires_at = $1", expires)
 	charge(s.A, "h", "k")
 	charge(s.B, "h", "k")
 	s.Heal()
-	s.await("k", "queued plain rival")
-	s.awaitRevisits()
-	s.A.Stop()
-	s.A.DB.Exec(pgtest.Owner, "UPDATE idemesh.executions SET expiry = extract(epoch FROM now()) * 1e6 WHERE origin = 'c'")
+	s.CatchUp()
+	wait.For(t, "the rival to expire", func() bool { return time.Now().After(expires) })
+	s.A.Stop() // A review comes at the start, and then only once a minute.
 	s.A.Start()
 	s.await("k", "done plain")
+	equal(t, "whether it waited for the rival", r.about("k")[0].at.After(expires), true)
 }
 
 func TestRetentionRemovesOnlyWhatNoMergeCanBringBackSlow(t *testing.T) {
@@ -83,9 +113,7 @@ func TestRetentionRemovesOnlyWhatNoMergeCanBringBackSlow(t *testing.T) {
 
 	s.CutFeeds()
 	for _, region := range s.Regions {
-		region.DB.Exec(pgtest.App, `
-			INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, state, status_code, response)
-			VALUES ('t', 's', 'brief', 'h', 'completed', 201, jsonb_build_object('charge', $1::text))`, region.Name)
+		charge(region, "h", "brief")
 	}
 	for _, region := range s.Regions {
 		region.DB.Exec(pgtest.App, "UPDATE idempotency_keys SET expires_at = now() + interval '1 second' WHERE key = 'brief'")
@@ -101,9 +129,9 @@ func TestRetentionRemovesOnlyWhatNoMergeCanBringBackSlow(t *testing.T) {
 	})
 
 	s.A.Stop()
-	s.A.DB.Exec(pgtest.Agent, "UPDATE idemesh.peers SET lineage = NULL")
+	s.A.DB.Exec(pgtest.Agent, "UPDATE idemesh.peers SET own_epoch = '', own_seq = 0, all_epoch = '', all_seq = 0")
 	s.A.Start()
 	s.chargeTwice("last")
 	s.await("last", "done plain")
-	equal(t, "calls after a resync", len(r.about("")), 3)
+	equal(t, "calls after the feed has started over", len(r.about("")), 3)
 }

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/idemesh/idemesh/crdt"
 )
 
 // GiveUp is called by the process that runs an execution, to record that its outcome is unknown.
@@ -18,21 +20,18 @@ func (r *Rows) Lapse(ctx context.Context, row *Row) error {
 	return r.doubt(ctx, Execution{row.Key, row.Token}, LeaseExpired, row.Version)
 }
 
-// doubt marks the row first, so that an owner who answers after all knows to
-// withdraw the item. It notes the report last, so that Lost finds unfinished work.
+// doubt marks the row first, so that an owner who answers after all knows to withdraw the item.
+// It waits for no agent. Lost finds the row again until a later call has seen its item.
 func (r *Rows) doubt(ctx context.Context, e Execution, why Doubt, version string) error {
 	var ifLost IfLost
 	err := r.db.QueryRow(ctx, r.sql.doubt, e.args(string(why), version)...).Scan(&why, &ifLost)
 	if err != nil || ifLost != Hold {
 		return gone(err)
 	}
-	if err := r.store.ReportInDoubt(ctx, e.Key, string(why)); err != nil {
-		return err
-	}
 	if err := r.change(ctx, r.sql.markReported, e.args()...); !errors.Is(err, ErrGone) {
 		return err
 	}
-	return nil
+	return r.store.ReportInDoubt(ctx, e.Key, e.Token, crdt.Reason(why))
 }
 
 // Lost returns some of this region's executions that are in doubt and not yet reported.
@@ -53,16 +52,9 @@ func (r *Rows) Prolong(ctx context.Context) error {
 // ReportLate tells the execution's in_doubt item, if there is one, how it ended
 // after all. answer has status 0 if it did not run.
 func (r *Rows) ReportLate(ctx context.Context, e Execution, answer Response) error {
-	// A completion that was stored withdraws the item, and needs no evidence.
-	if err := r.store.Rejudge(ctx, e.Key); err != nil {
-		return err
-	}
-	operation, row := "delete", []byte(nil)
+	var row []byte
 	if answer.Status != 0 {
-		operation, row = "update", evidence(answer)
+		row = evidence(answer)
 	}
-	_, err := r.db.Exec(ctx, `INSERT INTO idemesh.evidence (compensation_id, operation, "row")
-		SELECT c.id, $3, $4 FROM idemesh.compensations c, LATERAL (SELECT c.loser -> 'row' ->> 'if_lost') t (if_lost)
-		WHERE c.key_parts = $1 AND `+tokenSQL+` = $2 AND c.kind = 'in_doubt' AND c.reason <> 'withdrawn'`, e.args(operation, row)...)
-	return err
+	return r.store.ReportLate(ctx, e.Key, e.Token, row)
 }

@@ -18,7 +18,7 @@ const (
 )
 
 // Mark is what the column if_lost holds from a claim until its answer: these fields in order, between spaces.
-// It is zero in an answered row and in one that the application wrote. Earlier releases wrote only IfLost.
+// It is zero in an answered row and in one that the application wrote.
 type Mark struct {
 	IfLost IfLost
 	// Token is unique to the claim. Every write of its owner names it.

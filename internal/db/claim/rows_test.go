@@ -11,7 +11,7 @@ import (
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 )
 
-// bareTable returns a table that was never adopted: it has no stamps and no trigger. Of the schema idemesh there is only how far peers were read.
+// bareTable returns a table that was never adopted. Of the schema idemesh there is only how far peers were read.
 func bareTable(t *testing.T, columns string, mapping keytable.Mapping) (*keytable.Table, *pgtest.DB) {
 	t.Parallel()
 	database := pgtest.New(t)

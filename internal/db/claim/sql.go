@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/db/verdicts"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
@@ -58,7 +59,8 @@ func newStatements(t *keytable.Table, identity keytable.Identity) statements {
 		remove:        remove + " WHERE " + key + " AND " + xmin + " = $2",
 		doubt:         update("doubt = coalesce(t.doubt, $3)") + " AND (t.doubt IS NOT NULL OR $4 IN ('', " + xmin + ")) RETURNING t.doubt, " + ifLostSQL,
 		prolong:       b.prolong(unanswered),
-		markReported:  update("if_lost = "+markSQL(keytable.Literal(string(Reported)), tokenSQL, regionSQL, renewedSQL)) + " AND t.doubt IS NOT NULL",
+		markReported: update("if_lost = "+markSQL(keytable.Literal(string(Reported)), tokenSQL, regionSQL, renewedSQL)) +
+			" AND t.doubt IS NOT NULL AND EXISTS (SELECT FROM idemesh.compensations c WHERE " + verdicts.OfClaimSQL + ")",
 	}
 }
 

@@ -20,9 +20,9 @@ func (k *Keeper) reportLost(ctx context.Context) error {
 	lost, err := rows.Lost(ctx, k.Config.Lease)
 	for _, row := range lost {
 		switch failure := rows.Lapse(ctx, row); {
-		case failure == nil:
+		case failure == nil && row.Doubt == "":
 			k.Logger.Warn("a request's outcome is unknown; see `idemesh compensations list`", "key", row.Key.String())
-		case !errors.Is(failure, claim.ErrGone):
+		case failure != nil && !errors.Is(failure, claim.ErrGone):
 			err = failure
 		}
 	}

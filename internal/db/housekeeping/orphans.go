@@ -21,12 +21,12 @@ func (k *Keeper) endOrphans(ctx context.Context) error {
 		return nil
 	}
 	// A slow capture must not look like a silent handler.
-	var captured int64
-	if err := k.Store.Pool().QueryRow(ctx, "SELECT "+ledger.CapturedUntilSQL).Scan(&captured); err != nil {
+	captured, err := k.Store.CapturedUntil(ctx)
+	if err != nil {
 		return err
 	}
 	pending := fmt.Sprintf("%s = %d", t.StateSQL("t"), crdt.Pending)
-	_, err := k.Store.Find(ctx, pending, math.MaxInt32, func(records []ledger.Record) error { return k.endAll(ctx, records, captured, action) })
+	_, err = k.Store.Find(ctx, pending, math.MaxInt32, func(records []ledger.Record) error { return k.endAll(ctx, records, captured, action) })
 	return err
 }
 
@@ -95,6 +95,10 @@ func (k *Keeper) endOrphan(ctx context.Context, found ledger.Record, moment int6
 		return k.silent(v, moment) && !reported && ifLost != claim.Rerun
 	})
 	if err != nil || action == config.OrphansKeep || !k.ownPending(r) || !k.silent(r.Shown, moment) {
+		return err
+	}
+	same, err := k.Store.Unchanged(ctx, r)
+	if err != nil || len(same) == 0 {
 		return err
 	}
 	var ended int64

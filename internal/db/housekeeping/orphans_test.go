@@ -2,14 +2,19 @@ package housekeeping_test
 
 import (
 	"fmt"
+	"log/slog"
+	"sync"
 	"testing"
 	"time"
 
+	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/claim"
+	"github.com/idemesh/idemesh/internal/db/housekeeping"
 	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/sandbox/ledgertest"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
@@ -27,7 +32,7 @@ func TestOrphanStaysInDoubtWhenItsKeyCompletesLater(t *testing.T) {
 	wait.Equal(t, "the orphans to be failed", 2, count("idempotency_keys WHERE state = 'failed'"))
 
 	m.A.DB.Exec(pgtest.App, "UPDATE idempotency_keys SET state = 'pending' WHERE key = 'rerun'; UPDATE idempotency_keys SET state = 'completed'")
-	wait.Equal(t, "both keys to be judged again", 0, count("idemesh.revisits WHERE due = 0"))
+	must(t, openStore(t, m.A).Rejudge(t.Context(), keytable.NewKey("t", "s", "rerun"), keytable.NewKey("t", "s", "late")))
 	for from, want := range map[string]int{
 		"idempotency_keys WHERE state = 'completed'":                       2,
 		"idemesh.compensations WHERE kind = 'in_doubt' AND state = 'held'": 2,
@@ -59,49 +64,125 @@ func keysOf(r *meshtest.Region, query string) string {
 
 const doubted = "SELECT key ->> 'key' FROM idemesh.compensations WHERE kind = 'in_doubt' AND state = 'held'"
 
-func TestPurgeReportsLostRunsButNoneThatCameBack(t *testing.T) {
-	for _, orphans := range []string{config.OrphansFail, config.OrphansKeep} {
-		t.Run(orphans, func(t *testing.T) {
-			// The search for orphans is ten minutes away, so only the purge sees these rows.
-			m := meshtest.New(t, meshtest.Options{Regions: 1, Configure: func(c *config.Config) {
-				c.Housekeeping.Every, c.Housekeeping.Orphans = 20*time.Millisecond, orphans
-			}})
-			m.A.Migrate()
-			m.A.DB.Exec(pgtest.Superuser, `UPDATE idemesh.region SET adopted = 1; SET LOCAL idemesh.merging = 'on';
-				INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, expires_at)
-				SELECT 't', 's', unnest('{a-lost,b-renewed,c-replaced,d-locked,e-lost}'::text[]), 'h', now() - interval '1 hour'`)
-			// The first report waits here, after the scan.
-			reports, row := m.A.DB.Connect(pgtest.Superuser), m.A.DB.Connect(pgtest.App)
-			_, err := reports.Exec(t.Context(), "BEGIN; LOCK idemesh.compensations IN SHARE MODE")
-			must(t, err)
-			_, err = row.Exec(t.Context(), "BEGIN; SELECT FROM idempotency_keys WHERE key = 'd-locked' FOR UPDATE")
-			must(t, err)
-			m.A.Launch()
-			wait.For(t, "the first report", func() bool {
-				return pgtest.Value[bool](m.A.DB, `SELECT EXISTS (SELECT FROM pg_locks JOIN pg_database d ON d.oid = database
-					WHERE d.datname = current_database() AND relation = 'idemesh.compensations'::regclass AND NOT granted
-					  AND pid IN (SELECT pid FROM pg_stat_activity WHERE query LIKE '-- Stores a merge%'))`)
-			})
-			m.A.DB.Exec(pgtest.App, `UPDATE idempotency_keys SET request_hash = 'h' WHERE key = 'b-renewed';
-				DELETE FROM idempotency_keys WHERE key = 'c-replaced'; INSERT INTO idempotency_keys VALUES ('t', 's', 'c-replaced', 'h')`)
-			must(t, reports.Close(t.Context()))
+func TestPurgeReportsLostRunsAndPassesOverLockedRows(t *testing.T) {
+	// Alone: an open transaction delays other meshes' slots and scans.
+	m := meshtest.Start(t, meshtest.Options{Regions: 1, Configure: func(c *config.Config) {
+		c.Lease, c.Housekeeping.OrphanAfter, c.Housekeeping.Every = 100*time.Millisecond, 100*time.Millisecond, 20*time.Millisecond
+	}})
+	awaitCapture(t, m.A, 0)
+	m.A.Stop()
+	m.A.DB.Exec(pgtest.App, `INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, expires_at)
+		SELECT 't', 's', unnest('{a-lost,b-locked,c-lost}'::text[]), 'h', now() + interval '1 ms'`)
+	_, err := m.A.DB.Connect(pgtest.App).Exec(t.Context(), "BEGIN; SELECT FROM idempotency_keys WHERE key = 'b-locked' FOR UPDATE")
+	must(t, err)
+	m.A.Start()
+	wait.Equal(t, "the rows", "[b-locked]", func() string { return keysOf(m.A, "SELECT key FROM idempotency_keys") })
+	wait.Equal(t, "in doubt", "[a-lost b-locked c-lost]", func() string { return keysOf(m.A, doubted) })
+}
 
-			wait.Equal(t, "the rows", "[b-renewed c-replaced d-locked]", func() string { return keysOf(m.A, "SELECT key FROM idempotency_keys") })
-			if got := keysOf(m.A, doubted); got != "[a-lost d-locked e-lost]" {
-				t.Errorf("in doubt: %s", got)
-			}
-		})
+// sameEachTime is a table in which a renewal, or a key's next use, leaves the row as it was.
+var sameEachTime = meshtest.Options{
+	Regions: 1, DDL: "CREATE TABLE idempotency_keys (key text PRIMARY KEY, state text)",
+	Mapping: keytable.Mapping{Key: []string{"key"}, TTL: time.Hour},
+}
+
+// keep runs housekeeping without an agent. lead starts the ledger's writer.
+func keep(t *testing.T, options meshtest.Options) (r *meshtest.Region, lead func() (stop func()), start func()) {
+	r = meshtest.New(t, options).A
+	r.Migrate()
+	r.Config.Housekeeping.Enabled, r.Config.Housekeeping.Every = new(true), 20*time.Millisecond
+	keeper := housekeeping.New(housekeeping.Options{Config: r.Config, Store: openStore(t, r), Leading: func() bool { return true }, Logger: slog.New(slog.DiscardHandler)})
+	lead = func() func() {
+		return ledgertest.Lead(t, ledger.Options{URL: r.DB.URL(pgtest.Agent), Region: r.Name, Lease: r.Config.Lease})
+	}
+	return r, lead, func() {
+		var running sync.WaitGroup
+		running.Go(func() { keeper.Run(t.Context()) })
+		t.Cleanup(running.Wait)
 	}
 }
 
-func TestLostClaimsOfEarlierReleasesAreReportedOrMayRunAgain(t *testing.T) {
+func awaitCapture(t *testing.T, r *meshtest.Region, past time.Duration) {
+	until := time.Now().Add(past).UnixMicro()
+	wait.For(t, "capture", func() bool { return pgtest.Value[int64](r.DB, "SELECT "+ledger.CapturedUntilSQL) > until })
+}
+
+func TestPurgeSparesARowThatCaptureHasNotRead(t *testing.T) {
+	t.Parallel()
+	options := sameEachTime
+	options.Mapping.TTL = 3 * time.Second
+	r, lead, start := keep(t, options)
+	stop := lead()
+	awaitCapture(t, r, 0)
+	r.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys SELECT unnest('{expired,reused,running}'::text[]), 'completed'")
+	awaitCapture(t, r, options.Mapping.TTL)
+	stop()
+	r.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key <> 'expired'")
+	r.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys VALUES ('reused', 'completed'), ('running', 'pending')")
+	start()
+	wait.For(t, "the purge to act or to ask", func() bool {
+		return pgtest.Value[bool](r.DB, "SELECT (SELECT count(*) FROM idempotency_keys) < 3 OR EXISTS (SELECT FROM idemesh.requests)")
+	})
+	lead()
+	wait.Equal(t, "the rows", "[reused running]", func() string { return keysOf(r, "SELECT key FROM idempotency_keys") })
+}
+
+func TestSlowCaptureMakesNoHandlerAnOrphan(t *testing.T) {
+	t.Parallel()
+	r, lead, start := keep(t, sameEachTime)
+	r.Config.Lease, r.Config.Housekeeping.OrphanAfter, r.Config.Housekeeping.Orphans = 3*time.Second, 3*time.Second, config.OrphansDelete
+	stop := lead()
+	awaitCapture(t, r, 0)
+	r.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys VALUES ('silent', 'pending'), ('renewed', 'pending')")
+	awaitCapture(t, r, 0)
+	stop()
+	start()
+	renew := func() { r.DB.Exec(pgtest.App, "UPDATE idempotency_keys SET state = state WHERE key = 'renewed'") }
+	stopped := time.Now()
+	wait.For(t, "a lease to pass", func() bool { renew(); return time.Since(stopped) > r.Config.Lease })
+	lead()
+	wait.Equal(t, "the rows", "[renewed]", func() string { renew(); return keysOf(r, "SELECT key FROM idempotency_keys") })
+	if got := keysOf(r, doubted); got != "[silent]" {
+		t.Errorf("in doubt: %s", got)
+	}
+}
+
+func TestDeletedKeyWithoutAnExpiryIsForgottenOnceAllHaveHeard(t *testing.T) {
+	t.Parallel()
+	options := sameEachTime
+	options.Regions, options.Mapping.TTL = 3, keytable.Forever
+	m := meshtest.Start(t, options)
+	entries := func(r *meshtest.Region) int { return pgtest.Value[int](r.DB, "SELECT count(*) FROM idemesh.ledger") }
+	m.A.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys VALUES ('deleted', 'completed'), ('kept', 'completed')")
+	m.Converge()
+	m.Isolate(m.C)
+	m.A.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = 'deleted'")
+	awaitCapture(t, m.A, 2*time.Second)
+	m.CatchUp(m.A, m.B)
+	if entries(m.A) != 2 || entries(m.B) != 2 {
+		t.Error("the deletion was forgotten before c had heard of it")
+	}
+	m.Heal()
+	for _, r := range m.Regions {
+		wait.Equal(t, "entries in "+r.Name, 1, func() int { return entries(r) })
+	}
+	m.Converge()
+}
+
+func TestLostClaimsAreReportedOnceOrMayRunAgain(t *testing.T) {
+	t.Parallel()
 	m := meshtest.Start(t, meshtest.Options{Regions: 1, Configure: func(c *config.Config) { c.Lease, c.Housekeeping.Every = time.Hour, 20*time.Millisecond }})
-	m.A.DB.Exec(pgtest.Superuser, `INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, if_lost, doubt) VALUES
-			('t', 's', 'crashed', 'h', 'hold', NULL), ('t', 's', 'unreported', 'h', 'hold', 'panic'), ('t', 's', 'reported', 'h', NULL, 'panic'),
-			('t', 's', 'repeatable', 'h', 'rerun', NULL), ('t', 's', 'running', 'h', 'hold', NULL);
-		SET LOCAL idemesh.merging = 'on';
-		UPDATE idempotency_keys SET idemesh_edit = idemesh_edit - 3700e6 WHERE key IN ('crashed', 'repeatable')`)
-	wait.Equal(t, "in doubt", "[crashed unreported]", func() string { return keysOf(m.A, doubted) })
+	m.A.DB.Exec(pgtest.App, `INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, if_lost, doubt) VALUES
+			('t', 's', 'crashed', 'h', 'hold t1 a 1', NULL), ('t', 's', 'unreported', 'h', 'hold t2 a ' || $1, 'panic'),
+			('t', 's', 'reported', 'h', 'reported t3 a 1', 'panic'), ('t', 's', 'repeatable', 'h', 'rerun t4 a 1', NULL),
+			('t', 's', 'running', 'h', 'hold t5 a ' || $1, NULL)`, fmt.Sprint(time.Now().UnixMicro()))
+	wait.Equal(t, "marked as reported", "[crashed reported unreported]", func() string {
+		return keysOf(m.A, "SELECT key FROM idempotency_keys WHERE if_lost LIKE 'reported %'")
+	})
+	awaitCapture(t, m.A, 0)
+	if got := keysOf(m.A, doubted) + keysOf(m.A, "SELECT operation FROM idemesh.evidence"); got != "[crashed unreported][]" {
+		t.Errorf("in doubt, and late writes: %s", got)
+	}
 	rows, err := claim.New(m.A.DB.Pool(pgtest.Agent), openStore(t, m.A))
 	must(t, err)
 	for key, want := range map[string]claim.Phase{
@@ -114,27 +195,33 @@ func TestLostClaimsOfEarlierReleasesAreReportedOrMayRunAgain(t *testing.T) {
 	}
 }
 
+func TestALateOutcomeReopensADismissedOrphan(t *testing.T) {
+	t.Parallel()
+	m := meshtest.Start(t, meshtest.Options{Regions: 1, Configure: func(c *config.Config) {
+		c.Lease, c.Housekeeping.OrphanAfter, c.Housekeeping.Every = 100*time.Millisecond, 100*time.Millisecond, 20*time.Millisecond
+		c.Housekeeping.Orphans = config.OrphansFail
+	}})
+	m.A.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys VALUES ('t', 's', 'cleaned', 'h'), ('t', 's', 'late', 'h')")
+	wait.Equal(t, "failed", "[cleaned late]", func() string { return keysOf(m.A, "SELECT key FROM idempotency_keys WHERE state = 'failed'") })
+	awaitCapture(t, m.A, 0)
+	for _, id := range pgtest.Column[string](m.A.DB, "SELECT id FROM idemesh.compensations") {
+		_, err := compensation.NewQueue(m.A.DB.Pool(pgtest.Agent)).Decide(t.Context(), id, compensation.Dismiss, compensation.Decision{Actor: "operator"})
+		must(t, err)
+	}
+	m.A.DB.Exec(pgtest.App, "DELETE FROM idempotency_keys WHERE key = 'cleaned'; UPDATE idempotency_keys SET state = 'completed'")
+	wait.For(t, "an item to reopen", func() bool { return keysOf(m.A, doubted) != "[]" })
+	if got := keysOf(m.A, doubted); got != "[late]" {
+		t.Errorf("reopened: %s", got)
+	}
+}
+
 func openStore(t *testing.T, r *meshtest.Region) *ledger.Store {
 	pool, err := db.Connect(t.Context(), r.DB.URL(pgtest.Agent))
 	must(t, err)
 	t.Cleanup(pool.Close)
-	st, err := ledger.OpenStore(t.Context(), pool, ledger.StoreOptions{Region: r.Name})
+	st, err := ledger.OpenStore(t.Context(), pool, ledger.StoreOptions{Region: r.Name, AsAdopted: true, Lease: r.Config.Lease})
 	must(t, err)
 	return st
-}
-
-func TestRowThatReplacedAMarkedOneIsNotReported(t *testing.T) {
-	m := meshtest.New(t, meshtest.Options{Regions: 1})
-	m.A.Migrate()
-	st := openStore(t, m.A)
-	m.A.DB.Exec(pgtest.App, `INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, doubt)
-		VALUES ('t', 's', 'marked', 'h', 'timeout'), ('t', 's', 'fresh', 'h', NULL)`)
-	for _, key := range []string{"marked", "fresh"} {
-		must(t, st.ReportInDoubt(t.Context(), keytable.NewKey("t", "s", key), "timeout"))
-	}
-	if got := keysOf(m.A, doubted); got != "[marked]" {
-		t.Errorf("in doubt: %s", got)
-	}
 }
 
 func must(t *testing.T, err error) {

@@ -62,7 +62,11 @@ func (p *purge) take(ctx context.Context, records []ledger.Record) error {
 	} else if err != nil {
 		return err
 	}
-	return p.remove(ctx, slices.DeleteFunc(records, p.ownPending))
+	records, err := p.Store.Unchanged(ctx, slices.DeleteFunc(records, p.ownPending)...)
+	if err != nil {
+		return err
+	}
+	return p.remove(ctx, records)
 }
 
 // remove skips rows that a foreign key refers to, and pauses for as long as it worked.

@@ -7,10 +7,12 @@ import (
 	"slices"
 
 	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/loop"
 )
 
-// This file has what a Store asks of the writer. Each call fails with ErrNotServed unless an agent leads.
+// This file has what a Store asks of the writer. A call that waits fails with ErrNotServed unless an agent leads.
 
 // ErrSetAside means that a key's versions are in the ledger, and that the table does not take its row.
 var ErrSetAside = errors.New("the key is set aside")
@@ -25,14 +27,22 @@ func (s *Store) Merge(ctx context.Context, theirs Record) (Record, error) {
 	if err := s.ask(ctx, request{kind: toMerge, key: theirs.Key, versions: versions}); err != nil {
 		return Record{}, err
 	}
-	merged, err := s.Fetch(ctx, theirs.Key)
-	if err != nil {
-		return Record{}, err
+	// Until a busy table has taken the row, a request with the key would run again.
+	waiting, cancel := context.WithTimeout(ctx, db.QuickTimeout)
+	defer cancel()
+	for {
+		merged, err := s.Fetch(ctx, theirs.Key)
+		switch {
+		case err != nil:
+			return Record{}, err
+		case merged[0].SetAside != "":
+			return Record{}, fmt.Errorf("%w: %s", ErrSetAside, merged[0].SetAside)
+		case !merged[0].unwritten:
+			return merged[0], nil
+		case !loop.Sleep(waiting, shortestWait):
+			return Record{}, ErrNotServed
+		}
 	}
-	if merged[0].SetAside != "" {
-		return Record{}, fmt.Errorf("%w: %s", ErrSetAside, merged[0].SetAside)
-	}
-	return merged[0], nil
 }
 
 // CheckVersions refuses what another region has sent if it is malformed.
@@ -91,13 +101,15 @@ func (s *Store) Edit(ctx context.Context, key keytable.Key, values crdt.Row, cho
 	}
 }
 
-// ReportInDoubt is ReportInDoubtIf for a row whose doubt column the caller has
-// set to reason. A row that has taken its place since has no such mark.
-func (s *Store) ReportInDoubt(ctx context.Context, key keytable.Key, reason string) error {
-	_, err := s.ReportInDoubtIf(ctx, key, crdt.Reason(reason), func(row *crdt.Version) bool {
-		mark, _ := row.Row.Get(keytable.DoubtColumn)
-		return string(mark) == reason
-	})
+// ReportInDoubt has an in_doubt item held for the enforced claim with that token, unless it has an outcome by then. It does not wait for an agent.
+func (s *Store) ReportInDoubt(ctx context.Context, key keytable.Key, token string, reason crdt.Reason) error {
+	_, err := s.submit(ctx, request{kind: toDoubt, key: key, token: token, reason: reason})
+	return err
+}
+
+// ReportLate has that item withdrawn if the claim has completed, and otherwise given answer as evidence. It does not wait for an agent.
+func (s *Store) ReportLate(ctx context.Context, key keytable.Key, token string, answer []byte) error {
+	_, err := s.submit(ctx, request{kind: toNoteLate, key: key, token: token, answer: answer})
 	return err
 }
 

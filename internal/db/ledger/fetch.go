@@ -34,6 +34,8 @@ type Record struct {
 	Now int64 `json:"-"`
 	// InDoubt is set while a run of this region that has lost its row may still report.
 	InDoubt bool `json:"-"`
+	// unwritten is set while the table has yet to take what a merge has decided.
+	unwritten bool
 	// seq and waits are the entry's. row is the table's, and has xmin.
 	seq   int64
 	waits bool
@@ -73,6 +75,7 @@ const (
 	seqAt
 	refusalAt
 	waitsAt
+	unwrittenAt
 	nowAt
 	tagAt
 	xminAt
@@ -85,7 +88,7 @@ func (t *table) fetchSQL() string {
 	for i := range t.Mapping.Key {
 		arrays, parts = append(arrays, fmt.Sprintf("$%d::text[]", i+1)), append(parts, fmt.Sprint("part", i))
 	}
-	return fmt.Sprintf(`SELECT l.entry, l.seq, l.refusal, l.waits, %s, (SELECT %s || %s), found.*
+	return fmt.Sprintf(`SELECT l.entry, l.seq, l.refusal, l.waits, l.stuck_since IS NOT NULL OR l.waits = 'commit' OR l.due = 0, %s, (SELECT %s || %s), found.*
 		FROM unnest(%s, $%d::uuid[]) WITH ORDINALITY k (%s, hash, n)
 		LEFT JOIN LATERAL (SELECT * FROM idemesh.ledger WHERE table_id = (SELECT id FROM idemesh.tables) AND key_hash = k.hash OFFSET 0) l ON true
 		LEFT JOIN LATERAL (SELECT t.xmin, %s FROM %s t WHERE %s OFFSET 0) found ON true ORDER BY k.n`,
@@ -119,6 +122,7 @@ func (t *table) recordOf(key keytable.Key, values [][]byte, l layout) (r Record,
 		return r, errTableChanged
 	}
 	r = Record{Key: key, SetAside: string(values[refusalAt]), waits: values[waitsAt] != nil, xmin: string(values[xminAt])}
+	r.unwritten = string(values[unwrittenAt]) == "t"
 	r.seq, _ = strconv.ParseInt(string(values[seqAt]), 10, 64) // NULL is 0.
 	r.Now, _ = strconv.ParseInt(string(values[nowAt]), 10, 64)
 	e := &crdt.Entry{}
@@ -167,6 +171,35 @@ func (s *Store) Captured(ctx context.Context, key keytable.Key) (Record, error) 
 			return records[0], nil
 		}
 	}
+}
+
+// CapturedUntil returns the time of [CapturedUntilSQL]. A lease has ended only if it had by then: a later renewal may leave its row as it was.
+func (s *Store) CapturedUntil(ctx context.Context) (until int64, err error) {
+	err = s.pool.QueryRow(ctx, "SELECT "+CapturedUntilSQL).Scan(&until)
+	return until, err
+}
+
+// Unchanged waits for capture, and returns the records that it has learned nothing new about.
+// A write that leaves a row as it was, such as the key's next use, does not show as Ahead.
+func (s *Store) Unchanged(ctx context.Context, records ...Record) ([]Record, error) {
+	if len(records) == 0 {
+		return nil, nil
+	}
+	keys := make([]keytable.Key, len(records))
+	for i, r := range records {
+		keys[i] = r.Key
+	}
+	if err := s.ask(ctx, request{kind: toCapture, key: keys[0]}); err != nil {
+		return nil, err
+	}
+	now, err := s.Fetch(ctx, keys...)
+	var same []Record
+	for i, r := range now {
+		if !r.Ahead && r.seq == records[i].seq {
+			same = append(same, records[i])
+		}
+	}
+	return same, err
 }
 
 // Find calls each with the records of the table's rows that meet a condition on t, some at a time. It stops after limit rows.

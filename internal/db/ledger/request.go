@@ -27,9 +27,11 @@ const (
 	toJudge requestKind = "judge"
 	// toNoteReplay has a replay of a result that capture had not read.
 	toNoteReplay requestKind = "replay"
-	// toDoubt holds an item for the pending run that the table shows.
-	toDoubt   requestKind = "doubt"
-	toRelease requestKind = "release"
+	// toDoubt holds an item for the pending run that has its token, or else for the one that the table shows.
+	toDoubt requestKind = "doubt"
+	// toNoteLate judges the key, and gives that item its run's outcome.
+	toNoteLate requestKind = "late"
+	toRelease  requestKind = "release"
 )
 
 // request is a row of idemesh.requests.
@@ -40,27 +42,33 @@ type request struct {
 	versions []crdt.Version
 	reason   crdt.Reason
 	ifSeq    *int64
+	token    string
+	answer   []byte
 }
 
 // requestLockSQL is "idemesh" and 3, as an advisory lock. A request holds it until it is visible, which can be after capture has read it.
 const requestLockSQL = "x'6964656d65736803'::bigint"
 
-const submitSQL = `INSERT INTO idemesh.requests (place, table_id, key_hash, key, kind, reason, if_seq, versions)
+// submitSQL queues nothing twice about one claim, however often it is retried while no agent leads.
+const submitSQL = `INSERT INTO idemesh.requests (place, table_id, key_hash, key, kind, reason, if_seq, versions, token, answer)
 	SELECT (pg_current_wal_insert_lsn() - '0/0')::bigint + (SELECT shift FROM idemesh.capture), (SELECT id FROM idemesh.tables), r.*
-	FROM pg_advisory_xact_lock_shared(` + requestLockSQL + `), unnest($1::uuid[], $2::bytea[], $3::text[], $4::text[], $5::bigint[], $6::bytea[]) r
+	FROM pg_advisory_xact_lock_shared(` + requestLockSQL + `), unnest($1::uuid[], $2::bytea[], $3::text[], $4::text[], $5::bigint[], $6::bytea[], $7::text[], $8::bytea[])
+		r (key_hash, key, kind, reason, if_seq, versions, token, answer)
+	WHERE r.token = '' OR NOT EXISTS (SELECT FROM idemesh.requests q WHERE (q.key_hash, q.kind, q.token) = (r.key_hash, r.kind, r.token))
 	RETURNING id`
 
 // submit queues requests, and returns their ids.
 func (s *Store) submit(ctx context.Context, requests ...request) ([]int64, error) {
 	var hashes [][16]byte
-	var keys, versions [][]byte
-	var kinds, reasons []string
+	var keys, versions, answers [][]byte
+	var kinds, reasons, tokens []string
 	var seqs []*int64
 	for _, r := range requests {
 		hashes, keys, versions = append(hashes, hashOf(r.key)), append(keys, []byte(r.key)), append(versions, EncodeVersions(r.versions))
 		kinds, reasons, seqs = append(kinds, string(r.kind)), append(reasons, string(r.reason)), append(seqs, r.ifSeq)
+		tokens, answers = append(tokens, r.token), append(answers, r.answer)
 	}
-	rows, _ := s.pool.Query(ctx, submitSQL, hashes, keys, kinds, reasons, seqs, versions)
+	rows, _ := s.pool.Query(ctx, submitSQL, hashes, keys, kinds, reasons, seqs, versions, tokens, answers)
 	ids, err := pgx.CollectRows(rows, pgx.RowTo[int64])
 	if err != nil {
 		return nil, fmt.Errorf("queue a request to the leading agent: %w", err)

@@ -4,15 +4,17 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/db/verdicts"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
-const readRequestsSQL = `SELECT id, kind, key, reason, if_seq, versions FROM (
-		SELECT *, sum(octet_length(versions)) OVER (ORDER BY id) - octet_length(versions) AS before
+const readRequestsSQL = `SELECT id, kind, key, reason, if_seq, versions, token, answer FROM (
+		SELECT *, coalesce(sum(octet_length(versions) + coalesce(octet_length(answer), 0)) OVER (ORDER BY id ROWS UNBOUNDED PRECEDING EXCLUDE CURRENT ROW), 0) AS before
 		FROM (SELECT * FROM idemesh.requests WHERE place <= $1 ORDER BY id LIMIT $2) first) sized
 	WHERE before < $3 ORDER BY id`
 
@@ -43,7 +45,7 @@ func (w *Writer) serveRequests(ctx context.Context) error {
 
 func scanRequest(row pgx.CollectableRow) (r request, err error) {
 	var key, versions []byte
-	if err := row.Scan(&r.id, &r.kind, &key, &r.reason, &r.ifSeq, &versions); err != nil {
+	if err := row.Scan(&r.id, &r.kind, &key, &r.reason, &r.ifSeq, &versions, &r.token, &r.answer); err != nil {
 		return r, err
 	}
 	r.key = keytable.Key(key)
@@ -96,12 +98,17 @@ func (w *Writer) serve(ctx context.Context, requests []request) error {
 		}
 		s = w.newStep()
 	}
+	for _, r := range requests[:len(ids)] {
+		if r.kind == toNoteLate {
+			verdicts.QueueLateAnswer(&s.batch, r.key, r.token, r.answer)
+		}
+	}
 	s.batch.Queue("DELETE FROM idemesh.requests WHERE id = ANY ($1)", ids)
 	return s.commit(ctx)
 }
 
 func (r request) needsEntry() bool {
-	return r.ifSeq != nil || !slices.Contains([]requestKind{toCapture, toMerge, toJudge}, r.kind)
+	return r.ifSeq != nil || !slices.Contains([]requestKind{toCapture, toMerge, toJudge, toNoteLate}, r.kind)
 }
 
 // serveOne reports whether the key must then be merged, and with which versions.
@@ -110,7 +117,7 @@ func (s *step) serveOne(asked request, r *record) (versions []crdt.Version, merg
 		return nil, false
 	}
 	switch asked.kind {
-	case toMerge, toJudge:
+	case toMerge, toJudge, toNoteLate:
 		return asked.versions, true
 	case toNoteReplay:
 		replay, found := s.table.rules.Replayed(r.Entry, asked.versions[0])
@@ -123,13 +130,27 @@ func (s *step) serveOne(asked request, r *record) (versions []crdt.Version, merg
 			r.waits, r.due = forLook, 0
 		}
 	case toDoubt:
-		if shown := r.Current().Shown; shown != nil && shown.State == crdt.Pending {
-			item := crdt.Compensation{Kind: crdt.InDoubt, Reason: asked.reason, Loser: &shown.Version}
-			if r.Verdicts = (&crdt.Result{Owed: []crdt.Compensation{item}, LastExpiry: shown.Expiry}); asked.reason == crdt.LeaseExpired {
+		if run := s.lostRun(r, asked.token); run != nil && run.State == crdt.Pending {
+			item := crdt.Compensation{Kind: crdt.InDoubt, Reason: asked.reason, Loser: run}
+			r.Verdicts = &crdt.Result{Owed: []crdt.Compensation{item}, LastExpiry: run.Expiry}
+			if asked.reason == crdt.LeaseExpired && !run.Deleted {
 				r.Doubt(item.Item())
 			}
 		}
 	case toCapture:
 	}
 	return nil, false
+}
+
+// lostRun returns the execution that a toDoubt is about, or nil. One that a merge has hidden gets its item from that merge.
+func (s *step) lostRun(r *record, token string) *crdt.Version {
+	shown := r.Current().Shown
+	for _, v := range s.table.rules.Executions(crdt.Input{Hidden: r.All()}) {
+		mark, _ := v.Row.Get(keytable.IfLostColumn)
+		isShown := shown != nil && shown.ID() == v.ID()
+		if token == "" && isShown || slices.Contains(strings.Fields(string(mark)), token) && (isShown || v.Deleted) {
+			return v
+		}
+	}
+	return nil
 }

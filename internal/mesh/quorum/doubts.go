@@ -48,17 +48,17 @@ func (d Doubts) Examine(ctx context.Context, q Inquiry) (inDoubt bool, err error
 	case fate != protocol.MayBeLost:
 		return false, nil
 	case (grant.Text == "" || grant.Region != d.Store.Identity().Region) && grant.Step == "" && time.Since(startOf(grant.Execution)) < d.Lease:
-		return false, nil // Format 1 and other regions keep no record here, and may be about to claim.
+		return false, nil // The bid has no record here, and may be about to claim.
 	case grant.Step != protocol.Reported:
 		q.Gather()
 	}
-	rows, err := d.Store.Fetch(ctx, q.Key)
+	captured, rows, err := d.fetch(ctx, q.Key)
 	if err != nil {
 		return false, err
 	}
 	// An application may have run a stored failure again, in the history that was lost.
 	row := liveRow(rows[0], own.now)
-	if row != nil && (fate == protocol.Serving || q.Claimed && row.State == crdt.Completed || d.Store.Table().Succeeded(row) || d.running(row, own.now)) {
+	if row != nil && (fate == protocol.Serving || q.Claimed && row.State == crdt.Completed || d.Store.Table().Succeeded(row) || d.running(row, captured)) {
 		return false, nil
 	}
 	if grant.Step == protocol.Reported {
@@ -89,9 +89,17 @@ func liveRow(r ledger.Record, now int64) *crdt.Version {
 	return r.Shown
 }
 
+// fetch returns the keys' records, and a time up to which they have every renewal.
+func (d Doubts) fetch(ctx context.Context, keys ...keytable.Key) (captured int64, rows []ledger.Record, err error) {
+	if captured, err = d.Store.CapturedUntil(ctx); err == nil {
+		rows, err = d.Store.Fetch(ctx, keys...)
+	}
+	return captured, rows, err
+}
+
 // running reports a row whose handler may have outlived the loss.
-func (d Doubts) running(row *crdt.Version, now int64) bool {
-	return row.State == crdt.Pending && row.Edit+d.Lease.Microseconds() > now
+func (d Doubts) running(row *crdt.Version, captured int64) bool {
+	return row.State == crdt.Pending && row.Edit+d.Lease.Microseconds() > captured
 }
 
 func (s stored) id() crdt.ID {
@@ -145,13 +153,13 @@ func (d Doubts) checkPage(ctx context.Context, step protocol.Step, after string)
 	for i, grant := range grants {
 		keys[i] = grant.Text
 	}
-	rows, err := d.Store.Fetch(ctx, keys...)
+	captured, rows, err := d.fetch(ctx, keys...)
 	if err != nil {
 		return "", false, fmt.Errorf("read the keys: %w", err)
 	}
 	var checked []stored
 	for i, grant := range grants {
-		done, err := d.check(ctx, grant, liveRow(rows[i], own.now), own.now)
+		done, err := d.check(ctx, grant, liveRow(rows[i], own.now), own.now, captured)
 		if err != nil {
 			return "", false, err
 		}
@@ -164,7 +172,7 @@ func (d Doubts) checkPage(ctx context.Context, step protocol.Step, after string)
 }
 
 // check reports a grant or withdraws its item, as its key's row demands. A grant that is done needs no further look.
-func (d Doubts) check(ctx context.Context, grant stored, row *crdt.Version, now int64) (done bool, err error) {
+func (d Doubts) check(ctx context.Context, grant stored, row *crdt.Version, now, captured int64) (done bool, err error) {
 	switch {
 	case grant.Expires <= now:
 		return true, nil
@@ -175,7 +183,7 @@ func (d Doubts) check(ctx context.Context, grant stored, row *crdt.Version, now 
 	case grant.Freed, row != nil && row.State != crdt.Pending:
 		// The copy has made every grant that won live again, so one that is still given back did not win.
 		return true, nil
-	case row != nil && (row.Origin != grant.Region || d.running(row, now)):
+	case row != nil && (row.Origin != grant.Region || d.running(row, captured)):
 		return false, nil
 	}
 	_, err = d.report(ctx, grant)

@@ -193,7 +193,7 @@ func (r *race) explain(i int) {
 	for _, region := range r.Regions {
 		got := r.post(region.GatewayURL()+"/"+r.path, r.key(i))
 		r.logf("%s in %s: %d %s; rows %v; grants %v", r.key(i), region.Name, got.status, got.body,
-			pgtest.Column[string](region.DB, "SELECT (state, idemesh_origin)::text FROM idempotency_keys WHERE key = $1", r.key(i)),
+			pgtest.Column[string](region.DB, "SELECT (state, if_lost)::text FROM idempotency_keys WHERE key = $1", r.key(i)),
 			pgtest.Column[string](region.DB, `SELECT (execution, region, round, freed, step)::text FROM idemesh.quorum_grants
 				WHERE key IN (SELECT key FROM idemesh.quorum_grants WHERE encode(key_text, 'escape') LIKE '%' || $1)`, r.key(i)))
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/request/forward"
+	"github.com/idemesh/idemesh/internal/sandbox/ledgertest"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
@@ -117,4 +118,21 @@ func TestTwoRegionsGoOnWithoutTheThirdSlow(t *testing.T) {
 	a.Isolate(a.C)
 	a.C.Stop()
 	race("gone")
+}
+
+func TestVotesAndReplaysDoNotWaitForCaptureSlow(t *testing.T) {
+	t.Parallel()
+	a := startAPI(t, meshtest.Options{})
+	for _, r := range a.Regions {
+		ledgertest.Stall(t, r.DB)
+	}
+	for _, path := range []string{ownPath, "quorum"} {
+		for _, url := range a.gateways(path) {
+			a.expectCharge(a.post(url, path), path)
+		}
+	}
+	a.Isolate(a.A)
+	for _, path := range []string{ownPath, "quorum"} {
+		a.expectCharge(a.post(a.A.GatewayURL()+"/"+path, path), path)
+	}
 }

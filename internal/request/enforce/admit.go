@@ -167,7 +167,7 @@ func (e *Engine) awaitClaim(ctx context.Context, c claim.Claim) error {
 	return err
 }
 
-// reportLapse queues the in_doubt item before a retry is told of the doubt. Each region reports only its own.
+// reportLapse asks for the in_doubt item before a retry is told of the doubt. Each region reports only its own.
 func (e *Engine) reportLapse(ctx context.Context, row *claim.Row) error {
 	if row.Region != e.Config.Region || row.IfLost != claim.Hold {
 		return nil

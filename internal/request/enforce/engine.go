@@ -47,7 +47,7 @@ type Options struct {
 // Engine is what a process's routes share. It is safe for concurrent use.
 type Engine struct {
 	Options
-	// pool is the requests' own, so that they never queue behind a merge.
+	// pool is the requests' own, so that they never queue behind background work.
 	pool   *pgxpool.Pool
 	rows   *claim.Rows
 	cache  *replaycache.Cache

@@ -2,15 +2,19 @@ package enforce_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"strconv"
+	"strings"
+	"sync"
 	"testing"
 	"time"
 
 	"github.com/idemesh/idemesh/idempotency"
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/sandbox/ledgertest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/requesttest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
@@ -65,7 +69,7 @@ func TestOutcomes(t *testing.T) {
 				w.app.Hold(t, q.Key, requesttest.Answering(status))()
 				q.Expect(t, w.A, fmt.Sprint(status))
 				q.Expect(t, w.A, "500 in-doubt")
-				equal(t, "items", w.items(q.Key), "in_doubt held "+reason)
+				w.awaitItems(t, q.Key, "in_doubt held "+reason)
 			}
 		})
 		t.Run("a redirect to another spelling of the path leads to one payment", func(t *testing.T) {
@@ -127,7 +131,7 @@ func TestOutcomes(t *testing.T) {
 			w.app.On(q.Key, func(_ http.ResponseWriter, r *http.Request, _ int) { <-r.Context().Done() })
 			q.Expect(t, w.A, map[door]string{gateway: "504 upstream-timeout", middleware: "500 in-doubt"}[w.door])
 			q.Expect(t, w.A, "500 in-doubt")
-			equal(t, "items", w.items(q.Key), "in_doubt held timeout")
+			w.awaitItems(t, q.Key, "in_doubt held timeout")
 			equal(t, "whether it ran again", w.app.Count(q.Key) > 1, false)
 		})
 		t.Run("a closed connection, a cut answer or a panic is in doubt", func(t *testing.T) {
@@ -147,7 +151,7 @@ func TestOutcomes(t *testing.T) {
 				}
 				request{Key: key}.Expect(t, w.A, "500 in-doubt")
 				contains(t, requesttest.StatusOf(key).Expect(t, w.A, "200").Body, `"state":"in_doubt"`)
-				contains(t, w.items(key), "in_doubt held")
+				wait.For(t, "the item", func() bool { return strings.HasPrefix(w.items(key), "in_doubt held") })
 				equal(t, "runs", w.app.Count(key), 1)
 			}
 		})
@@ -189,11 +193,11 @@ func TestOutcomes(t *testing.T) {
 			w.app.AwaitRuns(t, q.Key, 1)
 			w.stall(q.Key)
 			q.Expect(t, w.A, "500 in-doubt")
-			equal(t, "items", w.items(q.Key), "in_doubt held lease_expired")
+			w.awaitItems(t, q.Key, "in_doubt held lease_expired")
 			letGo()
 			<-first
 			q.Expect(t, w.A, "201 replayed")
-			equal(t, "items", w.items(q.Key), "in_doubt dismissed withdrawn")
+			w.awaitItems(t, q.Key, "in_doubt dismissed withdrawn")
 		})
 		t.Run("a row that is purged between a failed claim and its read is claimed again", func(t *testing.T) {
 			// The first claim finds a row in its way, which is gone when the claim ends.
@@ -223,7 +227,7 @@ func TestHandlerThatWroteNothingIsNoSuccess(t *testing.T) {
 	w.app.On(silent.Key, func(http.ResponseWriter, *http.Request, int) {})
 	silent.Expect(t, w.A, "500 in-doubt")
 	silent.Expect(t, w.A, "500 in-doubt")
-	equal(t, "items", w.items(silent.Key), "in_doubt held no_answer")
+	w.awaitItems(t, silent.Key, "in_doubt held no_answer")
 	contains(t, w.A.Log(), "wrote no answer")
 
 	w.app.Hold(t, spared.Key, func(_ http.ResponseWriter, r *http.Request, _ int) { idempotency.MarkNotRun(r.Context()) })()
@@ -241,10 +245,10 @@ func TestClaimsAreDurableWhateverTheDatabaseDefaultsTo(t *testing.T) {
 	request{Key: "k"}.Expect(t, w.A, "201 replayed")
 }
 
-func TestRequestsNeedNeitherTriggerNorStamps(t *testing.T) {
+func TestRequestsDoNotWaitForCapture(t *testing.T) {
 	t.Parallel()
 	w := start(t, gateway, nil)
-	w.A.DB.Exec(pgtest.Superuser, "ALTER TABLE idempotency_keys DISABLE TRIGGER USER")
+	resume := ledgertest.Stall(t, w.A.DB)
 	request{Key: "paid"}.Expect(t, w.A, "201")
 	request{Key: "paid"}.Expect(t, w.A, "201 replayed")
 	for status, retry := range map[int]string{429: "201", 408: "500 in-doubt"} {
@@ -253,7 +257,37 @@ func TestRequestsNeedNeitherTriggerNorStamps(t *testing.T) {
 		q.Expect(t, w.A, q.Key)
 		q.Expect(t, w.A, retry)
 	}
-	equal(t, "stamped rows", pgtest.Value[int](w.A.DB, "SELECT count(idemesh_born) FROM idempotency_keys"), 0)
+	contains(t, requesttest.StatusOf("paid").Expect(t, w.A, "200").Body, `"state":"completed"`, `"region":"a"`)
+	resume()
+	w.awaitItems(t, "408", "in_doubt held timeout")
+}
+
+func TestOneOfRacingFinalAnswersIsTaken(t *testing.T) {
+	t.Parallel()
+	w := start(t, gateway, nil)
+	service, err := idempotency.Open(t.Context(), idempotency.Options{ConfigFile: w.A.ConfigFile(), Logger: w.A.Logger})
+	must(t, err)
+	t.Cleanup(service.Close)
+	route, err := service.Route(idempotency.RouteOptions{Scope: "pay"})
+	must(t, err)
+	for _, key := range []string{"k1", "k2", "k3"} {
+		w.app.On(key, requesttest.Answering(http.StatusAccepted))
+		request{Key: key}.Expect(t, w.A, "202")
+		errs := make([]error, 8)
+		var finishes sync.WaitGroup
+		for i := range errs {
+			finishes.Go(func() {
+				errs[i] = route.Finish(t.Context(), "acme", key, idempotency.Response{Status: http.StatusOK, Body: fmt.Append(nil, i/2)})
+			})
+		}
+		finishes.Wait()
+		taken := request{Key: key}.Expect(t, w.A, "200 replayed").Body
+		for i, err := range errs {
+			if own := fmt.Sprint(i/2) == taken; own && err != nil || !own && !errors.Is(err, idempotency.ErrAlreadyFinal) {
+				t.Errorf("answer %d got %v, and %s is replayed", i/2, err, taken)
+			}
+		}
+	}
 }
 
 func TestDuplicateWaitsForTheFirstAnswer(t *testing.T) {

@@ -14,6 +14,7 @@ import (
 	"github.com/idemesh/idemesh/internal/sandbox/loopback"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/requesttest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 type (
@@ -127,6 +128,11 @@ func (w *world) state(key string) string {
 // items lists a key's compensations, as "in_doubt held timeout".
 func (w *world) items(key string) string {
 	return strings.Join(pgtest.Column[string](w.A.DB, "SELECT concat_ws(' ', kind, state, reason) FROM idemesh.compensations WHERE key->>'key' = $1", key), ",")
+}
+
+func (w *world) awaitItems(t *testing.T, key, want string) {
+	t.Helper()
+	wait.Equal(t, "the items of "+key, want, func() string { return w.items(key) })
 }
 
 // stall makes a claim's last renewal look older than the lease, as if its owner had been paused.

@@ -8,9 +8,11 @@ import (
 	"testing"
 	"time"
 
+	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/idempotency"
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/sandbox/ledgertest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/requesttest"
 )
@@ -51,9 +53,9 @@ func expect(t *testing.T, q request, door requesttest.Door, want string) request
 
 // replicate hands a key of the scope pay from one region to another.
 func replicate(t *testing.T, key string, from, to *requesttest.Region) {
-	records, err := from.Store.Fetch(t.Context(), keytable.NewKey("acme", "pay", key))
+	record, err := from.Store.Captured(t.Context(), keytable.NewKey("acme", "pay", key))
 	if err == nil {
-		err = to.Store.Merge(t.Context(), records)
+		_, err = to.Store.Merge(t.Context(), record)
 	}
 	requesttest.Equal(t, "the error", err, nil)
 }
@@ -62,8 +64,13 @@ func TestDisagreementEndsAfterOneHopAndForgeryIsIgnored(t *testing.T) {
 	app, a, b := pair(t, nil)
 	// Each region holds a pending row that names the other as its origin.
 	for r, origin := range map[*requesttest.Region]string{a: "b", b: "a"} {
-		r.DB.Exec(pgtest.Superuser, `BEGIN; SET LOCAL idemesh.merging = on;
-			INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, idemesh_origin) VALUES ('acme', 'own', 'torn', 'h', '`+origin+`'); COMMIT`)
+		r.DB.Exec(pgtest.Owner, "INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash) VALUES ('acme', 'pay', 'model', 'h')")
+		record, err := r.Store.Captured(t.Context(), keytable.NewKey("acme", "pay", "model"))
+		requesttest.Equal(t, "the error", err, nil)
+		record.Key, record.Shown.Origin, record.Shown.Editor = keytable.NewKey("acme", "own", "torn"), origin, origin
+		record.Shown.Row = record.Shown.Row.With(crdt.Row{Columns: []string{"key", "scope"}, Values: [][]byte{[]byte("torn"), []byte("own")}})
+		_, err = r.Store.Merge(t.Context(), record)
+		requesttest.Equal(t, "the error", err, nil)
 	}
 	app.On("torn", requesttest.Answering(http.StatusConflict))
 	// A client may name any header as one for the next hop only.
@@ -107,6 +114,49 @@ func TestKeyIsBroughtHereIfItsRegionHasNoGateway(t *testing.T) {
 	first := request{Key: "k"}.Expect(t, a, "201")
 	requesttest.Equal(t, "the retry", expect(t, request{Key: "k"}, b, "201 replayed b merged_from_peer").Body, first.Body)
 	requesttest.Equal(t, "runs", app.Count("k"), 1)
+}
+
+func TestLookupGoesByTheTableWhileCaptureIsBehind(t *testing.T) {
+	app, a, b := pair(t, nil)
+	ledgertest.Stall(t, a.DB)
+	letGo := app.Hold(t, "k", requesttest.Charge)
+	first := request{Key: "k"}.Begin(t.Context(), a)
+	app.AwaitRuns(t, "k", 1)
+	expect(t, request{Key: "k"}, b, "409 in-flight a pending_at_origin")
+	letGo()
+	<-first
+	expect(t, request{Key: "k"}, b, "201 replayed a found_at_peer")
+	requesttest.Equal(t, "runs", app.Count("k"), 1)
+
+	a.DB.Exec(pgtest.Owner, "DELETE FROM idempotency_keys")
+	expect(t, request{Key: "k"}, b, "201 b new_key")
+}
+
+func TestPeerIsGivenOnlyWhatCaptureHasRead(t *testing.T) {
+	app, a, b := pair(t, withoutGateway)
+	resume := ledgertest.Stall(t, a.DB)
+	request{Key: "k"}.Expect(t, a, "201")
+	expect(t, request{Key: "k"}, b, "503 merge-failed b merge_failed")
+	requesttest.Equal(t, "entries in b", pgtest.Value[int](b.DB, "SELECT count(*) FROM idemesh.ledger"), 0)
+	resume()
+	request{Key: "k"}.Await(t, b, "201 replayed")
+	requesttest.Equal(t, "runs", app.Count("k"), 1)
+
+	replicate(t, "k", a, b)
+	requesttest.Equal(t, "conflicts", pgtest.Value[int](b.DB, "SELECT count(*) FROM idemesh.conflicts"), 0)
+}
+
+func TestRetryIsRefusedUntilTheTableHasThePeersRow(t *testing.T) {
+	app, a, b := pair(t, withoutGateway)
+	// An earlier use of the key leaves b a tombstone, which could explain a row that is not shown.
+	b.DB.Exec(pgtest.Owner, "INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, state) VALUES ('acme', 'own', 'k', 'h', 'completed')")
+	b.DB.Exec(pgtest.Owner, "DELETE FROM idempotency_keys")
+	a.DB.Exec(pgtest.Owner, "INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, state) VALUES ('acme', 'own', 'k', 'h', 'completed')")
+	migration := b.DB.Connect(pgtest.Owner)
+	_, err := migration.Exec(t.Context(), "BEGIN; LOCK idempotency_keys IN SHARE MODE")
+	requesttest.Equal(t, "the error", err, nil)
+	expect(t, request{Key: "k", Path: "/own/"}, b, "503 merge-failed b merge_failed")
+	requesttest.Equal(t, "calls of the application", app.Count("k"), 0)
 }
 
 func TestPeersRowDoesNotCountOnceItIsDeletedHere(t *testing.T) {

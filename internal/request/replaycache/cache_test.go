@@ -11,6 +11,7 @@ import (
 	"go.opentelemetry.io/otel/trace/noop"
 
 	"github.com/idemesh/idemesh/internal/db/claim"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
@@ -40,14 +41,23 @@ func TestConcurrentMissesMakeOneRead(t *testing.T) {
 	})
 }
 
-func TestTrustEndsWhenPostgresFallsSilent(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		n, row := news{keep: time.Hour}, &claim.Row{Now: 2, Expiry: 1e12}
-		n.beat(time.Now(), 1)
-		before := n.stillCurrent(row)
-		time.Sleep(silence)
-		if after := n.stillCurrent(row); !before || after {
-			t.Errorf("trusted before: %t, after: %t", before, after)
-		}
-	})
+func TestTrustEnds(t *testing.T) {
+	for why, end := range map[string]func(*news){
+		"Postgres falls silent": func(*news) { time.Sleep(silence) },
+		"capture has stopped":   func(n *news) { n.beat(time.Now(), 1+(2*silence).Microseconds(), 1) },
+		"capture has a gap":     func(n *news) { n.beat(time.Now(), 3, 0); n.beat(time.Now(), 4, 4) },
+		"the key has changed":   func(n *news) { n.hear(ledger.StaleName("k")); n.beat(time.Now(), 3, 3) },
+		"any key may have":      func(n *news) { n.hear(""); n.beat(time.Now(), 3, 3) },
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			n, row := news{keep: time.Hour}, &claim.Row{Key: "k", Now: 2, Expiry: 1e12}
+			n.beat(time.Now(), 1, 1)
+			n.hear(ledger.StaleName("another"))
+			before := n.stillCurrent(row)
+			end(&n)
+			if after := n.stillCurrent(row); !before || after {
+				t.Errorf("%s: trusted before: %t, after: %t", why, before, after)
+			}
+		})
+	}
 }

@@ -58,7 +58,7 @@ func TestStoryComesTrueThenRunsOnAndCleansUpSlow(t *testing.T) {
 	defer conn.Close(context.Background())
 	wait.NoError(t, "traffic from another region", func() error {
 		return conn.QueryRow(ctx, `
-			SELECT FROM idempotency_keys WHERE key LIKE 'order-1___' AND idemesh_origin <> (SELECT name FROM idemesh.region)`).Scan()
+			SELECT FROM idempotency_keys WHERE key LIKE 'order-1___' AND response ->> 'region' <> (SELECT name FROM idemesh.region)`).Scan()
 	})
 	for _, step := range []struct {
 		body string

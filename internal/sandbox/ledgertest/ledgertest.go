@@ -7,8 +7,10 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/loop"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 )
 
 // Lead captures a migrated database and serves its requests, until the test ends or stop is called. Logger and Committed may be nil.
@@ -40,4 +42,16 @@ func Lead(t testing.TB, options ledger.Options) (stop func()) {
 	}
 	t.Cleanup(stop)
 	return stop
+}
+
+// Stall keeps a region's writer from committing, as if it were far behind, until the test ends or resume is called.
+func Stall(t testing.TB, database *pgtest.DB) (resume func()) {
+	t.Helper()
+	conn := database.Connect(pgtest.Superuser)
+	if _, err := conn.Exec(t.Context(), "BEGIN; LOCK idemesh.capture IN SHARE MODE"); err != nil {
+		t.Fatal(err)
+	}
+	resume = func() { db.Close(conn) }
+	t.Cleanup(resume)
+	return resume
 }
