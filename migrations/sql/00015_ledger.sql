@@ -4,8 +4,9 @@
 -- How far capture has read. It commits with the entries, so it is never ahead of them or behind.
 CREATE TABLE idemesh.capture (
     only_row boolean PRIMARY KEY DEFAULT true CHECK (only_row),
-    -- Each writer sets a new value when it starts. A commit that finds another fails.
+    -- Each writer sets new values when it starts. A commit that finds another writer fails.
     writer   uuid   NOT NULL DEFAULT gen_random_uuid(),
+    started  timestamptz NOT NULL DEFAULT clock_timestamp(),
     -- The cluster and the publication that the slot reads, and any surrogate id. Empty before the first writer.
     source   text   NOT NULL DEFAULT '',
     -- Keeps places rising when the WAL begins again in another cluster.

@@ -11,6 +11,7 @@ import (
 	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/loop"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 // Lead captures a migrated database and serves its requests, until the test ends or stop is called. Logger and Committed may be nil.
@@ -53,5 +54,9 @@ func Stall(t testing.TB, database *pgtest.DB) (resume func()) {
 	}
 	resume = func() { db.Close(conn) }
 	t.Cleanup(resume)
+	wait.For(t, "the writer to stall", func() bool {
+		return pgtest.Value[bool](database, `SELECT EXISTS (SELECT FROM pg_locks l JOIN pg_database d ON d.oid = l.database
+			WHERE d.datname = current_database() AND l.relation = 'idemesh.capture'::regclass AND NOT l.granted)`)
+	})
 	return resume
 }
