@@ -1,6 +1,9 @@
 package crdt
 
-import "slices"
+import (
+	"cmp"
+	"slices"
+)
 
 // contest is the executions of one key, with who beats whom.
 type contest struct {
@@ -16,14 +19,16 @@ type contest struct {
 	replays []*Version
 }
 
-func newContest(all []*Version) contest {
+func (r *Rules) newContest(all []*Version, found records) contest {
 	c := contest{all: all}
 	for _, v := range all {
 		if v.isResult() {
 			c.completed = append(c.completed, v)
 		}
 	}
-	slices.SortFunc(c.completed, compareExecutions)
+	// A result whose effect some region has meant to undo loses to any other.
+	kept := func(v *Version) bool { return len(found) == 0 || !found.undone(r.Read(v.Row).Effect) }
+	slices.SortFunc(c.completed, func(a, b *Version) int { return cmp.Or(compareBools(kept(a), kept(b)), compareExecutions(a, b)) })
 
 	// The higher rival wins even if it has been deleted since: it still ran.
 	for i, v := range c.completed {

@@ -73,6 +73,10 @@ type Result struct {
 // completion from before a restore, or an effect that a write has replaced.
 func (r *Rules) Merge(in Input) Result {
 	var out Result
+	found := findRecords(in)
+	if len(found) > 0 {
+		in.Horizon = 0
+	}
 	known, second := r.latest(in, &out)
 	known = dropForgotten(known, in)
 	second = slices.DeleteFunc(second, func(v *Version) bool { return find(known, v.ID()) == nil })
@@ -80,14 +84,14 @@ func (r *Rules) Merge(in Input) Result {
 	replays := lastReplays(in)
 
 	// A lone execution is by far the commonest case, and needs no judging.
-	if len(known) == 1 && len(second)+len(replays)+len(in.Hidden) == 0 && len(in.Incoming) > 0 && !known[0].Deleted && known[0].Expiry > in.Now {
+	if len(known) == 1 && len(second)+len(replays)+len(found)+len(in.Hidden) == 0 && len(in.Incoming) > 0 && !known[0].Deleted && known[0].Expiry > in.Now {
 		if known[0] == in.Shown || !in.Pinned && r.leaseEnd(in.Shown) <= in.Now {
 			out.Shown, out.LastExpiry = known[0], known[0].Expiry
 			return out
 		}
 	}
 
-	contest := newContest(known)
+	contest := r.newContest(known, found)
 	contest.replays = replays
 	out.Shown = contest.top()
 	if end := r.leaseEnd(in.Shown); out.Shown != in.Shown && end > in.Now {
@@ -112,6 +116,7 @@ func (r *Rules) Merge(in Input) Result {
 		out.Hidden, _ = keepHidden(known, second, out.Shown, 0)
 	}
 	keepReplays(replays, in.Horizon, &out)
+	found.keep(&out)
 	return out
 }
 

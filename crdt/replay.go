@@ -23,7 +23,7 @@ func NewReplay(of ID, region string, now int64, key Row) Version {
 func lastReplays(in Input) (last []*Version) {
 	for _, versions := range [][]Version{in.Hidden, in.Incoming} {
 		for i := range versions {
-			if versions[i].Replay {
+			if versions[i].Replay && versions[i].Effect == "" {
 				last = append(last, &versions[i])
 			}
 		}

@@ -67,6 +67,16 @@ const (
 	LeaseExpired     Reason = "lease_expired"
 	UnseenWrite      Reason = "unseen_write"
 	OrderUnknown     Reason = "order_unknown"
+	// RowLost is for a key that a quorum granted, and whose row may have been lost.
+	RowLost Reason = "row_lost"
+)
+
+// The reasons that only the provider's answer gives. A Proven item is delivered without a person.
+const (
+	Proven          Reason = "proven"
+	NotTold         Reason = "not_told"
+	DifferentAmount Reason = "different_amount"
+	OtherUse        Reason = "other_use"
 )
 
 // Conflict is two rows of which only one could stand.
@@ -205,36 +215,47 @@ func (r *Rules) conflictKind(c contest, loser, winner *Version) Kind {
 // duplicateReason returns Plain, or the first thing that makes a refund doubtful.
 func (r *Rules) duplicateReason(c contest, loser, winner *Version) Reason {
 	lost, won := r.Read(loser.Row), r.Read(winner.Row)
-	unproven := lost.Effect == "" || won.Effect == ""
+	unproven, doubt := lost.Effect == "" || won.Effect == "", r.doubtBetween(c, loser, winner)
 	switch {
 	case c.moreThanTwo(loser):
 		return MoreThanTwo
-	case loser.Adopted || winner.Adopted:
-		return BeforeAdoption
-	case loser.Unseen || winner.Unseen:
-		return UnseenWrite
+	case loser.Adopted || winner.Adopted, loser.Unseen || winner.Unseen:
+		return doubt
 	case loser.TakenOver || winner.TakenOver:
 		return TakenOver
 	case lost.Status >= 400 || won.Status >= 400:
 		return ErrorStatus
 	case winner.Deleted:
 		return WinnerDeleted
-	case loser.Deleted && loser.Edit <= winner.Stamp, loser.Expiry <= winner.Stamp:
-		return LoserEndedFirst
-	case r.loserAnswered(c, loser, winner):
-		return LoserAnswered
-	case r.NeedsEffect && unproven:
+	case r.NeedsEffect && unproven && (doubt == Relocked || doubt == OrderUnknown):
 		return EffectMissing
-	case loser.Relocked && loser.Stamp > winner.start():
-		// The client may have come back to the loser's row after it gave up on the winner.
-		return Relocked
-	case loser.Unordered || winner.Unordered || winner.rank()-loser.rank() < r.Skew:
-		return OrderUnknown
+	case doubt != "":
+		return doubt
 	case unproven:
 		// Where no row can name an effect, this hides no other doubt from a user who lets it through.
 		return EffectMissing
 	}
 	return Plain
+}
+
+// doubtBetween says why two results may not have raced, or the client may hold the loser's answer. It is empty if there is no such doubt.
+func (r *Rules) doubtBetween(c contest, loser, winner *Version) Reason {
+	switch {
+	case loser.Adopted || winner.Adopted:
+		return BeforeAdoption
+	case loser.Unseen || winner.Unseen:
+		return UnseenWrite
+	case loser.Deleted && loser.Edit <= winner.Stamp, loser.Expiry <= winner.Stamp:
+		return LoserEndedFirst
+	case r.loserAnswered(c, loser, winner):
+		return LoserAnswered
+	case loser.Relocked && loser.Stamp > winner.start():
+		// The client may have come back to the loser's row after it gave up on the winner.
+		return Relocked
+	case loser.Unordered || winner.Unordered || winner.rank()-loser.rank() < r.Skew:
+		return OrderUnknown
+	}
+	return ""
 }
 
 // judgeFailed doubts a 5xx that another execution completed past, or failed
@@ -263,11 +284,13 @@ func racedFailure(failed, other *Version) bool {
 	return rivals(failed, other) && (!failed.Deleted || failed.Edit > other.Stamp)
 }
 
+// afterDecline is the Second of the item that judgeDecline holds.
+const afterDecline = "decline"
+
 // judgeDecline holds an item if the last try was declined while an earlier one's result
 // stands: the client has paid, and was told that it has not. The item has an id of its
 // own, since a row that was given up as failed may also be in doubt.
 func (r *Rules) judgeDecline(c contest, v *Version, out *Result) {
-	const name = "decline"
 	declined := func(status int) bool { return status >= 400 && status < 500 }
 	if !r.NoStatus && !declined(r.Read(v.Row).Status) {
 		return
@@ -275,9 +298,9 @@ func (r *Rules) judgeDecline(c contest, v *Version, out *Result) {
 	triedAgain := c.lastSuccessor(v) != v || slices.ContainsFunc(c.completed, func(done *Version) bool { return done.start() > v.Born && rivals(v, done) })
 	for _, done := range slices.Backward(c.completed) {
 		if !triedAgain && done.start() <= v.Born && racedFailure(v, done) && !declined(r.Read(done.Row).Status) {
-			out.Owed = append(out.Owed, Compensation{Kind: InDoubt, Reason: Declined, Loser: v, Winner: done, Second: name})
+			out.Owed = append(out.Owed, Compensation{Kind: InDoubt, Reason: Declined, Loser: v, Winner: done, Second: afterDecline})
 			return
 		}
 	}
-	out.Withdrawn = append(out.Withdrawn, Withdrawal{Loser: v.ID(), Second: name})
+	out.Withdrawn = append(out.Withdrawn, Withdrawal{Loser: v.ID(), Second: afterDecline})
 }

@@ -71,6 +71,9 @@ type Version struct {
 	// Replay marks a version that is no write. It says that Editor gave the execution's
 	// stored answer to a client at the time Edit: see [NewReplay].
 	Replay bool
+	// Effect makes such a version the record of a finding instead, and Undo the intent to undo it: see [Finding.Record].
+	Effect string
+	Undo   bool
 
 	Row Row
 }

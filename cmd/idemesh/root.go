@@ -37,7 +37,7 @@ Start with: idemesh demo`,
 		newRun(),
 		newStatus(),
 		newUninstall(),
-		newVerify(),
+		newVerify(), newReconcile(),
 		newVersion(),
 	)
 	return root

@@ -128,6 +128,7 @@ func (a *agent) assemble(ctx context.Context) error {
 		a.addHousekeeping,
 		a.addDelivery,
 		a.addCommands,
+		a.addProvider,
 		a.addDashboard,
 	} {
 		if err := add(ctx); err != nil {

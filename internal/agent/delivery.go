@@ -5,6 +5,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/compensation/delivery"
+	"github.com/idemesh/idemesh/internal/compensation/settle"
 	"github.com/idemesh/idemesh/internal/db/lockwait"
 )
 
@@ -25,4 +26,19 @@ func (a *agent) addDelivery(ctx context.Context) error {
 	a.registry.MustRegister(waits)
 	a.tasks = append(a.tasks, service.Run, waits.Run)
 	return nil
+}
+
+func (a *agent) addProvider(ctx context.Context) error {
+	if a.Config.Compensation.Provider.URL == "" {
+		return nil
+	}
+	pool, err := a.connect(ctx)
+	if err != nil {
+		return err
+	}
+	service, err := settle.New(settle.Options{Config: a.Config, Pool: pool, Store: a.store, Leading: a.replicator.Leading, Logger: a.Logger, Registerer: a.registry})
+	if err == nil {
+		a.tasks = append(a.tasks, infallible(service.Run))
+	}
+	return err
 }

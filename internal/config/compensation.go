@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"encoding/base64"
 	"errors"
 	"fmt"
@@ -14,7 +15,10 @@ import (
 
 // Compensation is the `compensation` section.
 type Compensation struct {
-	Webhook Webhook `yaml:"webhook"`
+	Webhook  Webhook  `yaml:"webhook"`
+	Provider Provider `yaml:"provider"`
+	// Observe holds every item, for a trial.
+	Observe bool `yaml:"observe"`
 	// DeliverHeld names the held items that go out without a person.
 	DeliverHeld []string `yaml:"deliver_held"`
 	// Retention is how long finished items and conflicts are kept. Zero is for ever.
@@ -34,6 +38,7 @@ type Webhook struct {
 
 var defaultCompensation = Compensation{
 	Webhook:   Webhook{Timeout: 15 * time.Second, GiveUpAfter: 72 * time.Hour, Concurrency: 8},
+	Provider:  Provider{SettleAfter: 5 * time.Minute, ReconcileEvery: time.Hour},
 	Retention: 90 * 24 * time.Hour,
 }
 
@@ -54,18 +59,20 @@ func (c *Compensation) validate() error {
 			return fmt.Errorf("compensation.deliver_held[%d] must be one of %s", i, strings.Join(heldNames, ", "))
 		}
 	}
-	return c.Webhook.validate()
+	if c.Provider.URL != "" && len(c.DeliverHeld) > 0 {
+		return errors.New("compensation.deliver_held sends items without proof, and the provider settles them; remove it")
+	}
+	return cmp.Or(c.Webhook.validate(), c.Provider.validate())
 }
 
 func (w *Webhook) validate() error {
 	const maxConcurrency = 256
-	address, err := url.Parse(w.URL)
 	switch {
 	case w.URL == "" && w.Secret != "":
 		return errors.New("compensation.webhook has a secret but no url: add one, such as https://billing.example/undo")
 	case w.URL == "":
 		return nil
-	case err != nil || address.Scheme != "http" && address.Scheme != "https" || address.Hostname() == "":
+	case !isHTTP(w.URL):
 		return errors.New("compensation.webhook.url must be an http or https URL, such as https://billing.example/undo")
 	case w.Timeout <= 0 || w.Timeout > time.Hour:
 		return errors.New("compensation.webhook.timeout must be above zero and at most 1h, such as 15s")
@@ -74,21 +81,29 @@ func (w *Webhook) validate() error {
 	case w.Concurrency < 1 || w.Concurrency > maxConcurrency:
 		return fmt.Errorf("compensation.webhook.concurrency must be from 1 to %d", maxConcurrency)
 	}
-	_, err = w.Keys()
+	_, err := w.Keys()
 	return err
 }
 
-// Keys returns the signing keys. Receivers' libraries read a secret as base64, after an optional whsec_.
-func (w *Webhook) Keys() (keys [][]byte, err error) {
+func isHTTP(text string) bool {
+	address, err := url.Parse(text)
+	return err == nil && (address.Scheme == "http" || address.Scheme == "https") && address.Hostname() != ""
+}
+
+// Keys returns the signing keys.
+func (w *Webhook) Keys() ([][]byte, error) { return signingKeys("webhook", w.Secret, w.PreviousSecret) }
+
+// signingKeys reads secrets as receivers' libraries do: as base64, after an optional whsec_.
+func signingKeys(section, secret, previous string) (keys [][]byte, err error) {
 	const minKeyBytes = 24
-	settings := [][2]string{{"secret", w.Secret}}
-	if w.PreviousSecret != "" {
-		settings = append(settings, [2]string{"previous_secret", w.PreviousSecret})
+	settings := [][2]string{{"secret", secret}}
+	if previous != "" {
+		settings = append(settings, [2]string{"previous_secret", previous})
 	}
 	for _, setting := range settings {
 		key, err := base64.StdEncoding.DecodeString(strings.TrimPrefix(strings.TrimSpace(setting[1]), "whsec_"))
 		if err != nil || len(key) < minKeyBytes {
-			return nil, fmt.Errorf("compensation.webhook.%s must be %d bytes or more in base64; make one with: echo whsec_$(openssl rand -base64 32)", setting[0], minKeyBytes)
+			return nil, fmt.Errorf("compensation.%s.%s must be %d bytes or more in base64; make one with: echo whsec_$(openssl rand -base64 32)", section, setting[0], minKeyBytes)
 		}
 		keys = append(keys, key)
 	}

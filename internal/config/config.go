@@ -99,6 +99,7 @@ func (c *Config) Validate() error {
 		c.Replication.validate,
 		c.validateQuorum,
 		c.Compensation.validate,
+		c.checkProvider,
 	} {
 		if err := validate(); err != nil {
 			return err

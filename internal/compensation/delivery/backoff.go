@@ -1,12 +1,6 @@
 package delivery
 
-import (
-	"errors"
-	"math"
-	"net/http"
-	"strconv"
-	"time"
-)
+import "time"
 
 const (
 	firstBackoff   = time.Second
@@ -23,23 +17,4 @@ func backoff(tries int, retryAfter, left time.Duration, jitter float64) (wait ti
 	wait = min(firstBackoff<<min(tries-1, 20), longestBackoff)
 	spread := time.Duration(jitter * float64(wait) / 2)
 	return min(max(wait, retryAfter)+spread, left), false
-}
-
-// retryAfter reads the header in either form, or returns 0. A date is measured
-// against the receiver's own clock where it gives that.
-func retryAfter(header http.Header, now time.Time) time.Duration {
-	value := header.Get("Retry-After")
-	if seconds, err := strconv.ParseUint(value, 10, 32); err == nil {
-		return time.Duration(seconds) * time.Second
-	} else if errors.Is(err, strconv.ErrRange) {
-		return math.MaxInt64
-	}
-	at, err := http.ParseTime(value)
-	if err != nil {
-		return 0
-	}
-	if theirs, err := http.ParseTime(header.Get("Date")); err == nil {
-		now = theirs
-	}
-	return max(at.Sub(now), 0)
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/idemesh/idemesh/internal/compensation"
+	"github.com/idemesh/idemesh/internal/compensation/hook"
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db/itemstate"
 	"github.com/idemesh/idemesh/internal/db/ledger"
@@ -45,12 +46,15 @@ type Service struct {
 // New returns a service. It needs Run.
 func New(opts Options) (*Service, error) {
 	s := &Service{Options: opts, metrics: newMetrics(opts.Registerer)}
-	if opts.Settings.Webhook.URL != "" {
-		hook, err := newWebhook(opts.Settings.Webhook)
+	if w := opts.Settings.Webhook; w.URL != "" {
+		keys, err := w.Keys()
 		if err != nil {
 			return nil, err
 		}
-		s.sender = &sender{Service: s, webhook: hook, slots: make(chan struct{}, opts.Settings.Webhook.Concurrency)}
+		s.sender = &sender{Service: s, slots: make(chan struct{}, w.Concurrency)}
+		if s.sender.webhook, err = hook.New(w.URL, keys, w.Timeout, w.Concurrency); err != nil {
+			return nil, err
+		}
 	}
 	return s, nil
 }

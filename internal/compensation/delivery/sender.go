@@ -9,6 +9,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/idemesh/idemesh/internal/compensation/hook"
 	"github.com/idemesh/idemesh/internal/db/itemstate"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/loop"
@@ -17,7 +18,7 @@ import (
 // sender takes items through the gate to the webhook.
 type sender struct {
 	*Service
-	webhook *webhook
+	webhook *hook.Endpoint
 	// slots holds a token for each attempt in flight.
 	slots    chan struct{}
 	inFlight sync.WaitGroup
@@ -117,7 +118,7 @@ func (s *sender) due(ctx context.Context, limit int) (ids []string, keys []keyta
 
 func (s *sender) send(ctx context.Context, a attempt) {
 	start := time.Now()
-	result := s.webhook.post(ctx, a.item)
+	result := post(ctx, s.webhook, a.item)
 	took := time.Since(start)
 	s.metrics.observe(result, took)
 
@@ -127,7 +128,7 @@ func (s *sender) send(ctx context.Context, a attempt) {
 	var err error
 	if result.delivered() {
 		log.Info("compensation delivered", "kind", a.item.Kind)
-		_, err = s.Pool.Exec(ctx, itemstate.Delivered, a.item.ID, a.item.Attempt, result.status, result.detail, a.item.Kind, a.item.Reason)
+		_, err = s.Pool.Exec(ctx, itemstate.Delivered, a.item.ID, a.item.Attempt, result.status, result.detail, a.item.Kind, a.item.Reason, result.undoID)
 	} else {
 		wait, dead := backoff(a.tries, result.retryAfter, s.Settings.Webhook.GiveUpAfter-a.tryingFor-took, rand.Float64())
 		s.keepQuiet(result.holdsBackOthers(wait))
@@ -145,5 +146,5 @@ func (s *sender) send(ctx context.Context, a attempt) {
 
 func (s *sender) close() {
 	s.inFlight.Wait()
-	s.webhook.client.CloseIdleConnections()
+	s.webhook.Close()
 }

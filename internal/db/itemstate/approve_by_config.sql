@@ -4,7 +4,7 @@ WITH approved AS (
     UPDATE idemesh.compensations SET state = 'queued', decided_by = 'compensation.deliver_held'
     WHERE id = ANY (ARRAY(
         SELECT id FROM idemesh.compensations c
-        WHERE state = 'held' AND NOT overturned AND NOT restored AND reason NOT IN ('region_removed', 'provisional', 'declined')
+        WHERE state = 'held' AND NOT overturned AND NOT restored AND NOT manual AND effect IS NULL AND reason NOT IN ('region_removed', 'provisional', 'declined')
           AND (kind = ANY ($1) OR kind = 'duplicate' AND reason = ANY ($1))
           AND NOT EXISTS (SELECT FROM idemesh.audit a WHERE a.compensation_id = c.id AND a.action = 'dismiss')
         LIMIT $2 FOR NO KEY UPDATE SKIP LOCKED))

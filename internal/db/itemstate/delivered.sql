@@ -2,6 +2,6 @@
 -- the receiver has it. If it was closed meanwhile, it is overturned.
 WITH recorded AS (
     UPDATE idemesh.attempts SET finished_at = clock_timestamp(), outcome = 'delivered', status = $3, detail = $4 WHERE compensation_id = $1 AND number = $2)
-UPDATE idemesh.compensations SET state = 'done', kind = $5, reason = $6, leased_until = '-infinity',
+UPDATE idemesh.compensations SET state = 'done', kind = $5, reason = $6, undo_id = nullif($7, ''), leased_until = '-infinity',
     later_verdict = coalesce(later_verdict, CASE WHEN state = 'dismissed' THEN state END)
 WHERE id = $1 AND state <> 'done'

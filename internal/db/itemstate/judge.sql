@@ -12,12 +12,13 @@ WITH verdicts AS (
            unnest($10::text[])::bigint <= (SELECT lost_until FROM idemesh.region) AS in_lost_history
 ), looked_up AS MATERIALIZED (
     SELECT v.*, c.* FROM verdicts v LEFT JOIN LATERAL (
-        SELECT c.restored OR c.reason = 'withdrawn' AND v.in_lost_history AS stored_restored, c.reason AS stored_reason
+        SELECT c.restored OR c.reason = 'withdrawn' AND v.in_lost_history AS stored_restored, c.reason AS stored_reason, c.manual AS stored_manual
         FROM idemesh.compensations c WHERE c.id = v.id OFFSET 0) c ON true
 ), given AS MATERIALIZED (
     SELECT id, kind, key, key_parts, loser, winner, rival_pending, keep_until, restored, stored_restored IS NOT NULL AS known,
-           final AS reason, CASE final WHEN 'plain' THEN 'queued' ELSE 'held' END AS state
-    FROM looked_up, LATERAL (SELECT coalesce(stored_restored, in_lost_history)) r (restored),
+           final AS reason, observe OR coalesce(stored_manual, false) AS manual,
+           CASE WHEN final = 'plain' AND NOT (provider OR observe OR coalesce(stored_manual, false)) THEN 'queued' ELSE 'held' END AS state
+    FROM looked_up, (SELECT provider, observe FROM idemesh.region WHERE only_row) mode, LATERAL (SELECT coalesce(stored_restored, in_lost_history)) r (restored),
          -- Clocks that agree again say nothing of a race from when they did not.
          LATERAL (SELECT CASE WHEN reason <> 'plain' THEN reason WHEN restored THEN 'restored'
                               WHEN stored_reason = 'order_unknown' THEN stored_reason ELSE reason END) f (final)
@@ -30,7 +31,7 @@ WITH verdicts AS (
         -- A person decides on the rows that they saw.
         judged_at = CASE WHEN (c.kind, c.reason) <> (g.kind, g.reason) OR c.state = 'held' AND (c.loser, c.winner) IS DISTINCT FROM (g.loser, g.winner)
                          THEN clock_timestamp() ELSE c.judged_at END,
-        kind = g.kind, reason = g.reason, loser = g.loser, winner = g.winner, restored = g.restored,
+        kind = g.kind, reason = g.reason, loser = g.loser, winner = g.winner, restored = g.restored, manual = g.manual,
         rival_pending = g.rival_pending, keep_until = greatest(c.keep_until, g.keep_until)
     FROM given g WHERE g.known AND c.id = ANY (ARRAY[g.id]) AND c.state <> 'done' AND (c.keep_until < g.keep_until OR
         (c.kind, c.reason, c.loser, c.winner, c.rival_pending) IS DISTINCT FROM (g.kind, g.reason, g.loser, g.winner, g.rival_pending))
@@ -40,5 +41,5 @@ WITH verdicts AS (
     FROM given g WHERE g.known AND c.id = ANY (ARRAY[g.id]) AND CASE c.state WHEN 'done' THEN
         c.keep_until < g.keep_until OR idemesh.later_verdict(c.kind, c.reason, g.kind, g.reason) <> coalesce(c.later_verdict, '') END
 )
-INSERT INTO idemesh.compensations (id, kind, reason, key, key_parts, loser, winner, state, rival_pending, keep_until, restored)
-SELECT id, kind, reason, key, key_parts, loser, winner, state, rival_pending, keep_until, restored FROM given WHERE NOT known
+INSERT INTO idemesh.compensations (id, kind, reason, key, key_parts, loser, winner, state, rival_pending, keep_until, restored, manual)
+SELECT id, kind, reason, key, key_parts, loser, winner, state, rival_pending, keep_until, restored, manual FROM given WHERE NOT known

@@ -89,7 +89,7 @@ func (s *Store) Edit(ctx context.Context, key keytable.Key, values crdt.Row, cho
 		for _, v := range executions {
 			moment = max(moment, v.Edit+1)
 		}
-		edit := request{kind: toMerge, key: key, ifSeq: &r.seq}
+		edit := request{kind: toMerge, key: key, ifSeq: &r.Seq}
 		for _, old := range chosen {
 			v := *old
 			v.Row, v.Edit, v.Editor, v.Found = v.Row.With(values), moment, s.region, false
@@ -118,13 +118,13 @@ func (s *Store) ReportLate(ctx context.Context, key keytable.Key, token string, 
 func (s *Store) ReportInDoubtIf(ctx context.Context, key keytable.Key, reason crdt.Reason, lost func(*crdt.Version) bool) (Record, error) {
 	for reported := int64(-1); ; {
 		r, err := s.Captured(ctx, key)
-		if err != nil || r.seq == reported || r.Shown == nil || r.Shown.State != crdt.Pending || r.Shown.Origin != s.region || !lost(r.Shown) {
+		if err != nil || r.Seq == reported || r.Shown == nil || r.Shown.State != crdt.Pending || r.Shown.Origin != s.region || !lost(r.Shown) {
 			return r, err
 		}
-		if err := s.ask(ctx, request{kind: toDoubt, key: key, reason: reason, ifSeq: &r.seq}); err != nil {
+		if err := s.ask(ctx, request{kind: toDoubt, key: key, reason: reason, ifSeq: &r.Seq}); err != nil {
 			return r, err
 		}
-		reported = r.seq
+		reported = r.Seq
 	}
 }
 
@@ -153,6 +153,20 @@ func (s *Store) RecordReplay(ctx context.Context, key keytable.Key, answered fun
 	}
 	return err
 }
+
+// Note adds the records of findings to a key, unless that has gained a version since it was read.
+func (s *Store) Note(ctx context.Context, read Record, records []crdt.Version) (noted bool, err error) {
+	if err := s.ask(ctx, request{kind: toMerge, key: read.Key, versions: records, ifSeq: &read.Seq}); err != nil {
+		return false, err
+	}
+	now, err := s.Fetch(ctx, read.Key)
+	return err == nil && slices.ContainsFunc(now[0].Hidden, func(v crdt.Version) bool {
+		return v.Effect == records[0].Effect && v.Born == records[0].Born && v.Editor == s.region
+	}), err
+}
+
+// KeyRow is a row that has only the key's columns.
+func (s *Store) KeyRow(key keytable.Key) crdt.Row { return keyRow(s.Table(), key) }
 
 // keyRow is a row that has only the key's columns.
 func keyRow(t *keytable.Table, key keytable.Key) crdt.Row {

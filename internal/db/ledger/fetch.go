@@ -36,8 +36,9 @@ type Record struct {
 	InDoubt bool `json:"-"`
 	// unwritten is set while the table has yet to take what a merge has decided.
 	unwritten bool
-	// seq and waits are the entry's. row is the table's, and has xmin.
-	seq   int64
+	// Seq rises with each version that the key gains.
+	Seq int64 `json:"-"`
+	// waits is the entry's. row is the table's, and has xmin.
 	waits bool
 	row   crdt.Row
 	xmin  string
@@ -123,7 +124,7 @@ func (t *table) recordOf(key keytable.Key, values [][]byte, l layout) (r Record,
 	}
 	r = Record{Key: key, SetAside: string(values[refusalAt]), waits: values[waitsAt] != nil, xmin: string(values[xminAt])}
 	r.unwritten = string(values[unwrittenAt]) == "t"
-	r.seq, _ = strconv.ParseInt(string(values[seqAt]), 10, 64) // NULL is 0.
+	r.Seq, _ = strconv.ParseInt(string(values[seqAt]), 10, 64) // NULL is 0.
 	r.Now, _ = strconv.ParseInt(string(values[nowAt]), 10, 64)
 	e := &crdt.Entry{}
 	if values[entryAt] != nil {

@@ -10,9 +10,6 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
-// rowLost is the reason of an item for a key that a quorum granted, and whose row may have been lost.
-const rowLost crdt.Reason = "row_lost"
-
 // ReportRowLost holds an in_doubt item for a granted key that has no successful result. It is about this
 // region's pending row, if there is one, and otherwise about the bid, whose row holds only the key.
 func (s *Store) ReportRowLost(ctx context.Context, key keytable.Key, bid crdt.ID, expiry int64) error {
@@ -25,7 +22,7 @@ func (s *Store) ReportRowLost(ctx context.Context, key keytable.Key, bid crdt.ID
 		row = &crdt.Version{Origin: bid.Origin, Born: bid.Born, Row: keyRow(t, key)}
 	}
 	var list verdicts.List
-	list.Add(t, key, &crdt.Result{Owed: []crdt.Compensation{{Kind: crdt.InDoubt, Reason: rowLost, Loser: row}}, LastExpiry: max(expiry, row.Expiry)})
+	list.Add(t, key, &crdt.Result{Owed: []crdt.Compensation{{Kind: crdt.InDoubt, Reason: crdt.RowLost, Loser: row}}, LastExpiry: max(expiry, row.Expiry)})
 	return s.storeVerdicts(ctx, &list)
 }
 
@@ -36,7 +33,7 @@ func (s *Store) WithdrawRowLost(ctx context.Context, key keytable.Key, bid crdt.
 		return err
 	}
 	var list verdicts.List
-	list.Add(s.Table(), key, &crdt.Result{Withdrawn: []crdt.Withdrawal{{Loser: bid, Only: rowLost}, {Loser: r.Shown.ID(), Only: rowLost}}})
+	list.Add(s.Table(), key, &crdt.Result{Withdrawn: []crdt.Withdrawal{{Loser: bid, Only: crdt.RowLost}, {Loser: r.Shown.ID(), Only: crdt.RowLost}}})
 	return s.storeVerdicts(ctx, &list)
 }
 

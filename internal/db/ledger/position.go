@@ -20,6 +20,7 @@ type position struct {
 	source    string
 	shift     int64
 	part, seq int64
+	forgotten int64
 
 	tableID   int16
 	shape     string
@@ -42,7 +43,7 @@ var (
 // takePosition makes this process the ledger's writer. Its commit also makes the last writer's durable.
 func takePosition(ctx context.Context, conn *pgx.Conn) (p position, err error) {
 	var gap string
-	err = conn.QueryRow(ctx, takePositionSQL, defaultTable).Scan(&p.writer, &p.source, &p.shift, &p.Commit, &p.Passed, &p.Clock, &p.part, &p.seq,
+	err = conn.QueryRow(ctx, takePositionSQL, defaultTable).Scan(&p.writer, &p.source, &p.shift, &p.Commit, &p.Passed, &p.Clock, &p.part, &p.seq, &p.forgotten,
 		&p.tableID, &p.shape, &gap, &p.Gap.From, &p.Gap.Until, &p.Gap.Place, &p.scan, &p.scanAfter)
 	if err != nil {
 		return p, fmt.Errorf("take over the ledger: %w", err)
@@ -54,7 +55,7 @@ func takePosition(ctx context.Context, conn *pgx.Conn) (p position, err error) {
 func (p *position) save(batch *pgx.Batch, last *position, mapping string) {
 	batch.Queue(savePositionSQL, pgx.StrictNamedArgs{
 		"last_place": last.Commit, "last_seq": last.seq,
-		"writer": p.writer, "source": p.source, "shift": p.shift, "place": p.Commit, "passed": p.Passed, "clock": p.Clock, "part": p.part, "seq": p.seq,
+		"writer": p.writer, "source": p.source, "shift": p.shift, "place": p.Commit, "passed": p.Passed, "clock": p.Clock, "part": p.part, "seq": p.seq, "forgotten": p.forgotten,
 		"table": p.tableID, "shape": p.shape, "gap": gapNames[p.Gap.State], "gap_from": p.Gap.From, "gap_until": p.Gap.Until, "gap_place": p.Gap.Place,
 		"mapping": mapping, "scan": p.scan, "scan_after": p.scanAfter,
 	})

@@ -86,6 +86,7 @@ func (s *step) commit(ctx context.Context) error {
 		}
 	}
 	s.announce()
+	s.inquire()
 	var mapping string
 	if len(s.order) > 0 {
 		mapping = s.table.identity.MappingVersion

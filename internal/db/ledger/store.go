@@ -8,6 +8,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/migrations"
 )
@@ -84,6 +85,13 @@ func (s *Store) Identity() keytable.Identity { return s.table.Load().identity }
 
 // Table is the application's table as it was last seen.
 func (s *Store) Table() *keytable.Table { return s.table.Load().Table }
+
+// Rules are this region's. skew is by how much the clocks are known to differ.
+func (s *Store) Rules(skew int64) *crdt.Rules {
+	rules := s.table.Load().rules.Rules
+	rules.Skew = skew
+	return &rules
+}
 
 // Lease is how long after its last write a running handler keeps its row.
 func (s *Store) Lease() time.Duration { return s.lease }

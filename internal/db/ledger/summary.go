@@ -106,7 +106,7 @@ func (t *table) summaryOf(r Record, now int64) Summary {
 		switch {
 		case v.Expiry <= now:
 		case r.Ahead:
-			s.Unrecorded = hash(fmt.Appendln(nil, t.rules.Region, r.seq, r.xmin))
+			s.Unrecorded = hash(fmt.Appendln(nil, t.rules.Region, r.Seq, r.xmin))
 			return s
 		case !v.Deleted:
 			s.Executions++

@@ -31,6 +31,8 @@ type Options struct {
 	URL    string
 	Region string
 	Lease  time.Duration
+	// Remember, if not zero, says that there is a provider to ask. It is how long a key is kept past the horizon.
+	Remember time.Duration
 	// Committed is called on the writer's goroutine once a commit is durable. No version may leave the region earlier.
 	Committed func(Commit)
 	Logger    *slog.Logger
@@ -224,7 +226,7 @@ func (w *Writer) Tend(ctx context.Context) error {
 
 // ReadPeers takes in the horizon, and how far the clocks differ. The writer does so every second.
 func (w *Writer) ReadPeers(ctx context.Context) error {
-	return w.conn.QueryRow(ctx, "SELECT idemesh.horizon(), idemesh.own_horizon(), (SELECT coalesce(max(skew), 0) FROM idemesh.peers)").
+	return w.conn.QueryRow(ctx, "SELECT idemesh.horizon() - $1, idemesh.own_horizon(), (SELECT coalesce(max(skew), 0) FROM idemesh.peers)", w.options.Remember.Microseconds()).
 		Scan(&w.horizon, &w.ownHorizon, &w.table.rules.Skew)
 }
 

@@ -59,8 +59,14 @@ func ID(key keytable.Key, item crdt.ItemID) string {
 	return hex.EncodeToString(sum[:16])
 }
 
-// side is {"region": ..., "row": {...}}, or nil.
-func side(t *keytable.Table, v *crdt.Version) *string {
+// EffectID is the id of an effect's item, in any region.
+func EffectID(effect string) string {
+	sum := sha256.Sum256([]byte("effect\x00" + effect))
+	return hex.EncodeToString(sum[:16])
+}
+
+// Side is {"region": ..., "row": {...}}, or nil.
+func Side(t *keytable.Table, v *crdt.Version) *string {
 	if v == nil {
 		return nil
 	}
@@ -82,7 +88,7 @@ func (l *List) Add(t *keytable.Table, key keytable.Key, result *crdt.Result) {
 		}
 		if id := ID(key, crdt.ItemID{Loser: c.Loser.ID(), Second: c.Second}); !slices.Contains(ids, id) {
 			ids = append(ids, id)
-			l.conflicts.add(&id, new(string(c.Kind)), new(string(c.Rule)), new(string(t.KeyJSON(key))), new(key.Literal()), side(t, c.Loser), side(t, c.Winner))
+			l.conflicts.add(&id, new(string(c.Kind)), new(string(c.Rule)), new(string(t.KeyJSON(key))), new(key.Literal()), Side(t, c.Loser), Side(t, c.Winner))
 		}
 	}
 	for _, c := range result.Owed {
@@ -91,7 +97,7 @@ func (l *List) Add(t *keytable.Table, key keytable.Key, result *crdt.Result) {
 		if c.Winner != nil {
 			earliest = c.Winner.Stamp
 		}
-		l.owed.add(new(ID(key, c.Item())), new(string(c.Kind)), new(string(c.Reason)), new(string(t.KeyJSON(key))), new(key.Literal()), side(t, c.Loser), side(t, c.Winner),
+		l.owed.add(new(ID(key, c.Item())), new(string(c.Kind)), new(string(c.Reason)), new(string(t.KeyJSON(key))), new(key.Literal()), Side(t, c.Loser), Side(t, c.Winner),
 			new(strconv.FormatBool(c.RivalPending)), new(strconv.FormatInt(result.LastExpiry, 10)), new(strconv.FormatInt(earliest, 10)))
 	}
 	for _, w := range result.Withdrawn {

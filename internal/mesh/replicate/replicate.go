@@ -14,6 +14,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db/itemstate"
 	"github.com/idemesh/idemesh/internal/db/leader"
 	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/db/slot"
@@ -54,7 +55,7 @@ func New(opts Options) *Replicator {
 	r := &Replicator{Options: opts, watcher: NewLagWatcher(opts.Pool), counters: newCounters(opts.Registerer)}
 	r.election = &leader.Election{URL: cfg.Local().Database, Logger: opts.Logger}
 	r.feeds = feed.New(feed.Options{
-		Ledger: ledger.Options{URL: cfg.Local().Database, Region: cfg.Region, Lease: cfg.Lease, Committed: r.count, Logger: opts.Logger},
+		Ledger: ledger.Options{URL: cfg.Local().Database, Region: cfg.Region, Lease: cfg.Lease, Remember: cfg.Compensation.Provider.Remember(), Committed: r.count, Logger: opts.Logger},
 		Pool:   opts.Pool, Node: opts.Node, Peers: cfg.Peers(), MarkerEvery: markerInterval(cfg.LagSLO), PassOnAfter: passOnAfter,
 	})
 	if opts.Registerer != nil {
@@ -111,6 +112,10 @@ func (r *Replicator) lead(ctx context.Context) error {
 			return fmt.Errorf("record the peers: %w", err)
 		}
 		r.peersRecorded = true
+	}
+	// No verdict may be stored before it is known what may go out by itself.
+	if _, err := r.Pool.Exec(ctx, itemstate.SetMode, r.Config.Compensation.Provider.URL != "", r.Config.Compensation.Observe); err != nil {
+		return fmt.Errorf("record the settings of compensation: %w", err)
 	}
 	r.Logger.Info("replicating", "peers", r.Config.Peers())
 	loop.Loop{What: "capture the table", Logger: r.Logger}.Run(ctx, loop.Every(0, r.feeds.Lead))

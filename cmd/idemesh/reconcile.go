@@ -1,0 +1,76 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/idemesh/idemesh/internal/compensation/provider"
+	"github.com/idemesh/idemesh/internal/compensation/settle"
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db"
+	"github.com/idemesh/idemesh/internal/db/ledger"
+)
+
+func newReconcile() *cobra.Command {
+	var since time.Duration
+	cmd := &cobra.Command{
+		Use:   "reconcile",
+		Short: "Look for effects at the provider that no row explains",
+		Long: `Reads the provider's effects, and has the agent ask about each key whose rows
+do not match them. It finds the charges that have lost their rows. If it is cut
+short, the next run goes on from there.`,
+		Example: "  idemesh reconcile --since 72h",
+	}
+	cmd.Flags().DurationVar(&since, "since", 24*time.Hour, "how far to look back")
+	return withConfig(withJSON(cmd), func(cmd *cobra.Command, _ []string, cfg *config.Config) error {
+		settings, ctx := cfg.Compensation.Provider, cmd.Context()
+		switch {
+		case settings.URL == "":
+			return errors.New("there is no provider to ask; set compensation.provider")
+		case since <= settings.SettleAfter:
+			return fmt.Errorf("--since must be more than compensation.provider.settle_after, which is %v", settings.SettleAfter)
+		}
+		pool, err := db.Connect(ctx, cfg.Local().Database)
+		if err != nil {
+			return err
+		}
+		defer pool.Close()
+		store, err := ledger.OpenStore(ctx, pool, ledger.StoreOptions{Region: cfg.Region, Mapping: cfg.Table, Lease: cfg.Lease})
+		if err != nil {
+			return err
+		}
+		client, err := provider.New(settings, store.Table().Name)
+		if err != nil {
+			return err
+		}
+		defer client.Close()
+		now, shown := time.Now(), time.Now()
+		run := settle.Reconciliation{Store: store, Client: client, Report: func(p settle.Progress) {
+			if time.Since(shown) > 2*time.Second {
+				shown = time.Now()
+				cmd.PrintErrf("%d effects so far; done until %s\n", p.Effects, p.Reached.UTC().Format(time.RFC3339))
+			}
+		}}
+		done, err := run.Run(ctx, now.Add(-since), now.Add(-settings.SettleAfter))
+		if err != nil {
+			return fmt.Errorf("%w; run the command again to go on from %s", err, done.Reached.UTC().Format(time.RFC3339))
+		}
+		return report(cmd, done, func(p *page) { describeReconciliation(p, done) })
+	})
+}
+
+func describeReconciliation(p *page, done settle.Progress) {
+	p.linef("Read %d effects, until %s.", done.Effects, done.Reached.UTC().Format(time.RFC3339))
+	if done.Questioned > 0 {
+		p.linef("%d do not match their rows. The agent now settles their keys; see `idemesh compensations list`.", done.Questioned)
+	}
+	if done.TooOld > 0 {
+		p.linef("%d have no row, and were skipped: keys of their age may have been purged.", done.TooOld)
+	}
+	if done.Foreign > 0 {
+		p.linef("%d were skipped, since no row of the table can have their key.", done.Foreign)
+	}
+}

@@ -1,0 +1,295 @@
+package crdt
+
+import (
+	"cmp"
+	"slices"
+)
+
+// Effect is something that a run did, as the provider lists it.
+type Effect struct {
+	ID      string
+	State   EffectState
+	Created int64
+	// Amount is in minor units, if the provider gives one.
+	Amount   *int64
+	Currency string
+}
+
+// EffectState is how far an effect has come.
+type EffectState string
+
+// The states of an effect.
+const (
+	EffectPending   EffectState = "pending"
+	EffectSucceeded EffectState = "succeeded"
+	EffectFailed    EffectState = "failed"
+	EffectUndone    EffectState = "undone"
+)
+
+// Inquiry is all that is known of a key when the provider has answered.
+type Inquiry struct {
+	Versions []Version
+	// Effects is the answer. Each id is there once.
+	Effects []Effect
+	// From is the time from which the provider was asked.
+	From int64
+	// Heard is the horizon. No write before it is still on its way.
+	Heard int64
+	// SettleAfter is how long after a run's last sign of life its effect can still appear.
+	SettleAfter int64
+	// Forgotten is the last write to any result, of any key, that this region no longer holds.
+	Forgotten int64
+	// LostUntil is when a history of this region ended that a restore has lost, or 0.
+	LostUntil int64
+	// Regions are those of the mesh, sorted.
+	Regions []string
+}
+
+// Wait says why a key cannot be settled yet.
+type Wait string
+
+// What a key can wait for.
+const (
+	WaitsForRun Wait = "run"
+	// WaitsForEffect is for one that is pending.
+	WaitsForEffect Wait = "effect"
+	// WaitsForListing is for an answer that has every effect that a row names. Providers' searches lag.
+	WaitsForListing Wait = "listing"
+)
+
+// Settlement is the verdict on all of a key's effects.
+type Settlement struct {
+	// Unless Wait is empty, nothing else is known. Until is then the horizon from which to ask again, or 0 for any time.
+	Wait  Wait
+	Until int64
+	// Findings has each effect that has succeeded, and does not stand.
+	Findings []Finding
+	// Paid is set if any effect of the key has succeeded.
+	Paid bool
+}
+
+// Finding is an effect that needs an item. It may be undone without a person only if its Reason is Proven.
+type Finding struct {
+	Effect Effect
+	Kind   Kind
+	Reason Reason
+	// Run made the effect, and Winner names the Standing one. Each is nil if there is none.
+	Run, Winner *Version
+	Standing    *Effect
+	// Named is set if Run's row names the effect.
+	Named bool
+	// Owner is the region that has the item. Recorded is set while the ledger has a recent record of that, and Intended once it has the intent to undo.
+	Owner              string
+	Recorded, Intended bool
+}
+
+// settling is an inquiry with its runs judged.
+type settling struct {
+	*Rules
+	Inquiry
+	contest
+	second  []*Version
+	records records
+}
+
+func (r *Rules) newSettling(q Inquiry) *settling {
+	in := Input{Hidden: q.Versions}
+	known, second := r.latest(in, &Result{})
+	s := &settling{Rules: r, Inquiry: q, second: second, records: findRecords(in)}
+	s.contest = r.newContest(known, s.records)
+	s.replays = lastReplays(in)
+	return s
+}
+
+// Span returns the time from which a key's effects count, and the horizon until which one of its runs may still make one.
+func (r *Rules) Span(versions []Version, settleAfter int64) (from, until int64) {
+	from = Never
+	for _, v := range r.Executions(Input{Hidden: versions}) {
+		from = min(from, v.start()-settleAfter)
+		switch {
+		case v.State == Pending && !v.Deleted:
+			until = max(until, v.Edit+max(settleAfter, r.Lease))
+		case v.State != Completed || r.Read(v.Row).Effect == "": // A run makes at most one effect.
+			until = max(until, v.Edit+settleAfter)
+		}
+	}
+	return from, until
+}
+
+// Settle decides what is owed for a key, by the provider's answer.
+func (r *Rules) Settle(q Inquiry) Settlement {
+	s := r.newSettling(q)
+	if wait, until := s.wait(); wait != "" {
+		return Settlement{Wait: wait, Until: until}
+	}
+	var out Settlement
+	for _, e := range q.Effects {
+		if e.State != EffectSucceeded || !s.counts(e) {
+			continue
+		}
+		out.Paid = true
+		if s.effectStands(e) {
+			continue
+		}
+		f := s.judgeEffect(e)
+		f.Owner = cmp.Or(s.records.owner(e.ID, q.Regions), s.firstOwner(f))
+		f.Recorded = slices.ContainsFunc(s.records, func(v *Version) bool {
+			return v.Effect == e.ID && v.Origin == f.Owner && v.Born > q.Heard-findingLifetime/2
+		})
+		out.Findings = append(out.Findings, f)
+	}
+	return out
+}
+
+func (s *settling) wait() (Wait, int64) {
+	_, until := s.Span(s.Versions, s.SettleAfter)
+	for _, e := range s.Effects {
+		if e.State == EffectPending && s.counts(e) {
+			return WaitsForEffect, 0
+		}
+		// Its row may yet be written.
+		if e.State == EffectSucceeded && s.namedBy(e) == nil {
+			until = max(until, e.Created+s.SettleAfter)
+		}
+	}
+	if until >= s.Heard {
+		return WaitsForRun, until
+	}
+	for _, v := range slices.Concat(s.all, s.second) {
+		// A provisional answer that was replaced may have named a job, not an effect.
+		row := s.Read(v.Row)
+		if replaced := row.Provisional && slices.Contains(s.second, v); row.Effect != "" && !replaced && s.effect(row.Effect) == nil {
+			return WaitsForListing, 0
+		}
+	}
+	return "", 0
+}
+
+func (s *settling) names(v *Version, e Effect) bool { return s.Read(v.Row).Effect == e.ID }
+
+func (s *settling) effectStands(e Effect) bool {
+	return !s.records.undone(e.ID) && s.winnerFor(func(v *Version) bool { return s.names(v, e) }) != nil
+}
+
+func (s *settling) effect(id string) *Effect {
+	if at := slices.IndexFunc(s.Effects, func(e Effect) bool { return e.ID == id }); at >= 0 {
+		return &s.Effects[at]
+	}
+	return nil
+}
+
+// namedBy returns the highest result that names an effect, or else any version that does.
+func (s *settling) namedBy(e Effect) *Version {
+	for _, v := range slices.Backward(slices.Concat(s.second, s.all, s.completed)) {
+		if s.names(v, e) {
+			return v
+		}
+	}
+	return nil
+}
+
+// counts leaves out an effect whose own row may merely have been forgotten.
+func (s *settling) counts(e Effect) bool {
+	recorded := slices.ContainsFunc(s.records, func(v *Version) bool { return v.Effect == e.ID })
+	return recorded || s.namedBy(e) != nil || e.Created >= s.From && (e.Created > s.Forgotten || s.maker(e) != nil)
+}
+
+// near reports whether an effect is within SettleAfter of a run.
+func (s *settling) near(v *Version, e Effect) bool {
+	return e.Created > v.Floor && e.Created >= v.start()-s.SettleAfter && e.Created <= v.Edit+s.SettleAfter
+}
+
+// maker returns the run that an effect which no row names is put down to: the last to start before it that names none.
+func (s *settling) maker(e Effect) (run *Version) {
+	// Some providers give whole seconds.
+	latest := e.Created + s.Skew
+	if e.Created%1e6 == 0 {
+		latest += 1e6
+	}
+	for _, v := range s.all {
+		// A retry that retakes its region's row is the same execution as the run before it.
+		silent := s.Read(v.Row).Effect == "" || v.Relocked && e.Created < v.Stamp
+		if silent && s.near(v, e) && v.start() <= latest && (run == nil || v.start() > run.start()) {
+			run = v
+		}
+	}
+	return run
+}
+
+// winnerFor returns the highest unbeaten result that fits.
+func (s *settling) winnerFor(fits func(*Version) bool) *Version {
+	for _, v := range slices.Backward(s.completed) {
+		if s.beatenBy[v] == nil && fits(v) {
+			return v
+		}
+	}
+	return nil
+}
+
+func (s *settling) judgeEffect(e Effect) Finding {
+	f := Finding{Effect: e, Kind: Duplicate, Run: cmp.Or(s.namedBy(e), s.maker(e)), Named: s.namedBy(e) != nil, Intended: s.records.undone(e.ID)}
+	f.Winner = s.winnerFor(func(w *Version) bool {
+		if f.Run != nil {
+			return w.ID() == f.Run.ID() || rivals(f.Run, w)
+		}
+		return e.Created > w.Floor && slices.ContainsFunc(s.all, func(v *Version) bool { return (v == w || rivals(v, w)) && s.near(v, e) })
+	})
+	var won Outcome
+	if f.Winner != nil {
+		won = s.Read(f.Winner.Row)
+		if standing := s.effect(won.Effect); standing != nil && standing.State == EffectSucceeded && !s.records.undone(won.Effect) {
+			f.Standing = standing
+		}
+	}
+	switch {
+	case f.Winner == nil && len(s.completed) > 0:
+		f.Kind, f.Reason = InDoubt, OtherUse
+	case f.Standing == nil || won.Status >= 400:
+		f.Kind, f.Reason = InDoubt, NotTold
+	case f.Run != nil && s.Read(f.Run.Row).RequestHash != won.RequestHash:
+		f.Kind, f.Reason = PayloadMismatch, DifferentRequest
+	case !sameAmount(e, *f.Standing):
+		f.Kind, f.Reason = PayloadMismatch, DifferentAmount
+	default:
+		f.Reason = cmp.Or(s.doubtAboutOrder(f), Proven)
+	}
+	return f
+}
+
+func sameAmount(a, b Effect) bool {
+	return a.Currency == b.Currency && (a.Amount == nil) == (b.Amount == nil) && (a.Amount == nil || *a.Amount == *b.Amount)
+}
+
+// doubtAboutOrder says why the client may hold the answer with this effect, or may have meant to pay twice. No provider knows that.
+func (s *settling) doubtAboutOrder(f Finding) Reason {
+	run, winner := f.Run, f.Winner
+	switch {
+	case f.Intended: // Its run may have reported since, too late.
+	case run == nil: // Its row was lost, or never written. It starts when it was created.
+		if f.Effect.Created+s.Skew >= winner.start() || f.Effect.Created >= f.Standing.Created {
+			return OrderUnknown
+		}
+	case slices.Contains(s.second, run) && run.Stamp == find(s.all, run.ID()).Stamp:
+		return EffectChanged
+	case slices.Contains(s.second, run):
+		return CompletedTwice
+	case run.State == Completed && (f.Named || !run.Relocked):
+		return s.doubtBetween(s.contest, run, winner)
+	// The run stored no answer with this effect, unless that was lost.
+	case run.start() >= winner.start() && (run.Origin != s.Region || run.Born <= s.LostUntil || run.Unseen):
+		return OrderUnknown
+	case winner.Deleted && winner.Edit < f.Effect.Created:
+		return OtherUse
+	}
+	return ""
+}
+
+// firstOwner is the region of the effect's run, or else of the winner, or else the first by name.
+func (s *settling) firstOwner(f Finding) string {
+	for _, v := range []*Version{f.Run, f.Winner} {
+		if v != nil && slices.Contains(s.Regions, v.Origin) {
+			return v.Origin
+		}
+	}
+	return s.Regions[0]
+}

@@ -1,0 +1,33 @@
+package ledger
+
+import (
+	"slices"
+
+	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/keytable"
+)
+
+// noteForgotten keeps track of the results that the ledger lets go of.
+func (s *step) noteForgotten(before, after []*crdt.Known) {
+	for _, v := range before {
+		if v.State == crdt.Completed && !slices.ContainsFunc(after, func(w *crdt.Known) bool { return w.ID() == v.ID() }) {
+			s.at.forgotten = max(s.at.forgotten, min(v.Stamp, s.at.Clock))
+		}
+	}
+}
+
+// inquire has the provider asked about each key that has changed, if this region owes something for it or has one of its effects' items.
+// The verdicts must have been stored, and the entries saved.
+func (s *step) inquire() {
+	if s.options.Remember == 0 {
+		return
+	}
+	for _, r := range s.order {
+		owns := slices.ContainsFunc(r.Entry.Versions, func(v *crdt.Known) bool { return v.Effect != "" && v.Origin == s.options.Region })
+		// A key that is set aside may not fit this database's encoding.
+		if r.refusal == "" && r.gained && (owns || r.Verdicts != nil && len(r.Verdicts.Owed) > 0) {
+			s.batch.Queue(`INSERT INTO idemesh.inquiries AS i (key_hash, key_parts, due, seq, seen) VALUES ($1, $2, clock_timestamp(), $3, `+keytable.NowSQL+`)
+				ON CONFLICT (key_hash) DO UPDATE SET (due, seq, seen, wakes) = (excluded.due, excluded.seq, excluded.seen, i.wakes + 1)`, r.hash, r.Key.Parts(), r.seq)
+		}
+	}
+}

@@ -1,0 +1,102 @@
+ALTER TABLE idemesh.region
+    -- Whether compensation.provider and compensation.observe are set, as the last agent to lead had them.
+    ADD COLUMN provider boolean NOT NULL DEFAULT false,
+    ADD COLUMN observe  boolean NOT NULL DEFAULT false;
+
+-- The last write to any result that the ledger has let go of, or never had. An older effect may have had a row.
+ALTER TABLE idemesh.capture ADD COLUMN forgotten bigint NOT NULL DEFAULT (date_part('epoch', now()) * 1000000)::bigint;
+
+ALTER TABLE idemesh.compensations
+    -- An item with an effect is about that effect, and not about an execution. Both are as the provider listed them.
+    ADD COLUMN effect     jsonb,
+    ADD COLUMN standing   jsonb,
+    -- When the provider last showed that it may go out, and the ledger.seq of its key then. Each attempt uses that up.
+    ADD COLUMN proven_at  timestamptz,
+    ADD COLUMN proven_seq bigint,
+    ADD COLUMN undo_id    text,
+    -- Only a person can queue it, as after a trial.
+    ADD COLUMN manual     boolean NOT NULL DEFAULT false;
+
+-- The keys that the provider is asked about.
+CREATE TABLE idemesh.inquiries (
+    key_hash      uuid PRIMARY KEY,
+    key_parts     text[] NOT NULL,
+    -- When to ask, or NULL if nothing is open. The horizon must also have passed seen.
+    due           timestamptz,
+    -- Rises whenever there is a new cause to ask, so that a round that began earlier does not end the inquiry.
+    wakes         bigint NOT NULL DEFAULT 0,
+    -- The key's ledger.seq, and a time by which it had that.
+    seq           bigint NOT NULL DEFAULT 0,
+    seen          bigint NOT NULL DEFAULT 0,
+    -- The creation of the earliest effect that a reconciliation has found, or that has an item.
+    since         bigint,
+    -- What keeps it from being settled, or empty, and since when.
+    waiting_for   text NOT NULL DEFAULT 'peers',
+    waiting_since timestamptz NOT NULL DEFAULT clock_timestamp(),
+    failure       text NOT NULL DEFAULT '',
+    -- The provider's last answer.
+    answered_at   timestamptz,
+    effects       jsonb,
+    -- When its items were last brought up to date.
+    settled_at    timestamptz NOT NULL DEFAULT '-infinity'
+);
+CREATE INDEX inquiries_due ON idemesh.inquiries (due) WHERE due IS NOT NULL;
+
+-- How far the agent's reconciliation and the command's have come. All effects from since to reached are checked, and so are the pages before cursor.
+CREATE TABLE idemesh.reconciliations (
+    by_agent boolean PRIMARY KEY,
+    since    timestamptz NOT NULL,
+    reached  timestamptz NOT NULL,
+    -- The end of the stretch that is being read, or NULL between two.
+    reading  timestamptz,
+    cursor   text NOT NULL DEFAULT '',
+    finished boolean NOT NULL DEFAULT false
+);
+
+-- Each queued item and what keeps it from going out, or NULL if nothing does.
+-- Webhook and SQL delivery both ask here.
+CREATE OR REPLACE VIEW idemesh.gate AS
+SELECT c.id, c.seq, c.key_parts, c.due_at, CASE
+    WHEN c.leased_until > statement_timestamp() THEN 'answer'
+    WHEN EXISTS (SELECT FROM idemesh.compensations WHERE receiver_gone AND state = 'dead') THEN 'receiver'
+    WHEN c.judged_at >= (SELECT min(heard_until) FROM idemesh.awaited_peers()) THEN 'peers'
+    WHEN c.rival_pending THEN 'rival'
+    WHEN c.due_at > statement_timestamp() THEN 'backoff'
+    -- A write that capture has not read may change the verdict. A running agent moves its clock every second.
+    WHEN (SELECT to_timestamp(clock / 1e6) NOT BETWEEN statement_timestamp() - interval '3 s' AND statement_timestamp() + interval '3 s' FROM idemesh.capture)
+      OR EXISTS (SELECT FROM idemesh.tables WHERE gap <> 'closed') THEN 'capture'
+    -- OFFSET keeps these look-ups by key.
+    WHEN EXISTS (SELECT FROM idemesh.requests r WHERE r.key_hash = idemesh.key_hash(c.key_parts) AND r.kind <> 'judge' OFFSET 0)
+      OR EXISTS (SELECT FROM idemesh.ledger l WHERE l.table_id = (SELECT id FROM idemesh.tables) AND l.key_hash = idemesh.key_hash(c.key_parts)
+                 AND (l.stuck_since IS NOT NULL OR l.due <= extract(epoch FROM statement_timestamp()) * 1000000) OFFSET 0) THEN 'merge'
+    WHEN c.effect IS NOT NULL AND (c.proven_at > statement_timestamp() - interval '1 min' AND c.proven_seq = (
+        SELECT l.seq FROM idemesh.ledger l WHERE l.table_id = (SELECT id FROM idemesh.tables) AND l.key_hash = idemesh.key_hash(c.key_parts))) IS NOT TRUE THEN 'provider'
+    END AS waiting_for
+FROM idemesh.compensations c WHERE c.state = 'queued';
+
+-- What an item undoes: the provider's effect, or else the one that the loser's row names. NULL if there is none.
+CREATE FUNCTION idemesh.effect_of(effect jsonb, side jsonb) RETURNS jsonb
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
+    SELECT coalesce(effect, (
+        SELECT jsonb_build_object('id', id) FROM idemesh.region r, LATERAL (SELECT r.mapping ->> 'effect') m (path),
+            LATERAL (SELECT coalesce(side -> 'row' ->> path, side -> 'row' #>> string_to_array(path, '.'))) e (id)
+        WHERE path <> '' AND id <> ''))
+$$;
+
+-- Takes one item that may go out, and marks it done in the caller's transaction. With a provider, loser also has the effect.
+CREATE OR REPLACE FUNCTION idemesh.claim_compensation(except_ids text[] DEFAULT '{}')
+RETURNS TABLE (id text, kind text, reason text, key jsonb, loser jsonb, winner jsonb)
+LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+    WITH claimed AS (
+        UPDATE idemesh.compensations c SET state = 'done', attempts = c.attempts + 1
+        WHERE c.id = (SELECT g.id FROM idemesh.gate g WHERE g.waiting_for IS NULL AND array_position(except_ids, g.id) IS NULL
+                      ORDER BY g.due_at, g.seq LIMIT 1 FOR NO KEY UPDATE SKIP LOCKED)
+        RETURNING c.*
+    ), recorded AS (
+        INSERT INTO idemesh.attempts (compensation_id, number, via, kind, reason, finished_at, outcome, detail)
+        SELECT c.id, c.attempts, 'sql', c.kind, c.reason, clock_timestamp(), 'delivered', 'claimed by ' || session_user FROM claimed c
+    )
+    SELECT c.id, c.kind, c.reason, c.key,
+           CASE WHEN r.provider THEN c.loser || jsonb_build_object('effect', idemesh.effect_of(c.effect, c.loser)) ELSE c.loser END, c.winner
+    FROM claimed c, idemesh.region r
+$$;
