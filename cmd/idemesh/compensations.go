@@ -28,7 +28,7 @@ func newCompensations() *cobra.Command {
 	}
 	show := withJSON(&cobra.Command{Use: "show ID", Short: "Show a compensation with its rows, attempts, evidence and audit trail", Args: oneID})
 	return newGroup("compensations", "Look after what this region owes",
-		items.list(), items.export(), withQueue(show, showCompensation),
+		items.list(), items.export(), newAccounts(), withQueue(show, showCompensation),
 		newDecision(items, compensation.Approve, "Queue held compensations for delivery"),
 		newDecision(items, compensation.Retry, "Send dead or waiting compensations again"),
 		newDecision(items, compensation.Dismiss, "Close compensations without delivering them, or mark overturned ones as dealt with"))

@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/idemesh/idemesh/internal/compensation"
+	"github.com/idemesh/idemesh/internal/compensation/accounts"
 	"github.com/idemesh/idemesh/internal/compensation/delivery"
 	"github.com/idemesh/idemesh/internal/compensation/settle"
 	"github.com/idemesh/idemesh/internal/db/lockwait"
@@ -22,6 +23,7 @@ func (a *agent) addDelivery(ctx context.Context) error {
 		return err
 	}
 	compensation.NewQueue(pool).Mount(a.admin)
+	accounts.Serve(a.node, pool)
 	waits := lockwait.New(pool, func() uint32 { return a.store.Table().OID })
 	a.registry.MustRegister(waits)
 	a.tasks = append(a.tasks, service.Run, waits.Run)

@@ -191,7 +191,7 @@ func (q *inquiry) closeSettled(batch *pgx.Batch, s crdt.Settlement, items []item
 			cause = q.runSettled(s, i, freed)
 		}
 		if cause != "" {
-			batch.Queue(itemstate.Close, i.ID, i.State, to, cause)
+			batch.Queue(itemstate.Close, i.ID, i.State, to, cause, q.listed(i.Effect))
 		}
 	}
 }
