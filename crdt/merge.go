@@ -15,6 +15,7 @@ type Rules struct {
 	NeedsEffect bool
 	// NoStatus is set if rows store no status, so that any failed row may be a decline.
 	NoStatus bool
+	Mapping  Mapping
 	// Skew is by how much the regions' clocks are known to differ.
 	Skew int64
 	// Upgraded is when this region left the release that took a provisional

@@ -43,42 +43,6 @@ const (
 	ByContent         Rule = "content_order"
 )
 
-// Reason says why a compensation is owed in the way that it is.
-type Reason string
-
-// Only a Plain compensation may be delivered without a person. Its two rows name two effects.
-const (
-	Plain            Reason = "plain"
-	Provisional      Reason = "provisional"
-	CompletedTwice   Reason = "completed_twice"
-	EffectChanged    Reason = "effect_changed"
-	DifferentRequest Reason = "different_request"
-	MoreThanTwo      Reason = "more_than_two"
-	TakenOver        Reason = "taken_over"
-	Relocked         Reason = "relocked"
-	BeforeAdoption   Reason = "before_adoption"
-	ErrorStatus      Reason = "error_status"
-	WinnerDeleted    Reason = "winner_deleted"
-	LoserEndedFirst  Reason = "loser_ended_first"
-	EffectMissing    Reason = "effect_missing"
-	LoserAnswered    Reason = "loser_answered"
-	Declined         Reason = "declined"
-	ServerError      Reason = "server_error"
-	LeaseExpired     Reason = "lease_expired"
-	UnseenWrite      Reason = "unseen_write"
-	OrderUnknown     Reason = "order_unknown"
-	// RowLost is for a key that a quorum granted, and whose row may have been lost.
-	RowLost Reason = "row_lost"
-)
-
-// The reasons that only the provider's answer gives. A Proven item is delivered without a person.
-const (
-	Proven          Reason = "proven"
-	NotTold         Reason = "not_told"
-	DifferentAmount Reason = "different_amount"
-	OtherUse        Reason = "other_use"
-)
-
 // Conflict is two rows of which only one could stand.
 type Conflict struct {
 	Kind          Kind
@@ -177,7 +141,7 @@ func (r *Rules) judgeCompleted(c contest, v *Version, now int64, out *Result) {
 		out.Owed = append(out.Owed, Compensation{Kind: kind, Reason: DifferentRequest, Loser: v, Winner: winner})
 	default:
 		out.Owed = append(out.Owed, Compensation{
-			Kind: kind, Reason: r.duplicateReason(c, v, winner), Loser: v, Winner: winner,
+			Kind: kind, Reason: r.doubtAboutMapping(r.duplicateReason(c, v, winner), v, winner), Loser: v, Winner: winner,
 			RivalPending: c.rivalPending(v, winner, now),
 		})
 	}

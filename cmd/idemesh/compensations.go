@@ -10,7 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/compensation"
+	"github.com/idemesh/idemesh/internal/compensation/accounts"
 )
 
 func newCompensations() *cobra.Command {
@@ -64,8 +66,12 @@ func showCompensation(cmd *cobra.Command, args []string, queue *compensation.Que
 		p.row("Judged at", d.JudgedAt.UTC().Format(time.RFC3339Nano)) // In full, for --judged-at.
 		p.row("State", stateText(d.Item)+" since "+instant(d.StateSince))
 		if d.State == compensation.Held {
-			p.row("If approved", approvalText(d.Pair))
+			p.row("If approved", approvalText(d.Item))
 		}
+		if d.State == compensation.Held && d.Manual && (d.Reason == crdt.Plain || d.Reason == crdt.Proven) {
+			p.row("Also", "it would have been sent, but for a trial or an earlier dismissal")
+		}
+		optional("Undone by", d.UndoID)
 		optional("Waiting for", explained(d.WaitingFor))
 		optional("Not yet heard", strings.Join(d.AwaitedPeers, ", "))
 		if d.NextAttemptAt != nil {
@@ -77,13 +83,43 @@ func showCompensation(cmd *cobra.Command, args []string, queue *compensation.Que
 		optional("Decided by", d.DecidedBy)
 		optional("After sending", explained(d.LaterVerdict))
 		describePair(p, d.Pair)
+		describeInquiry(p, d)
 		describeHistory(p, d)
 	})
 }
 
-func approvalText(pair compensation.Pair) string {
-	text := "your receiver is asked to undo the loser, which ran in " + pair.Loser.Region
-	if pair.Winner != nil {
+func describeInquiry(p *page, d compensation.Detail) {
+	if d.Provider == nil {
+		return
+	}
+	if d.Provider.Failure != "" {
+		p.row()
+		p.linef("The last question failed: %s", d.Provider.Failure)
+	}
+	if d.Provider.AnsweredAt != nil {
+		p.row()
+		p.linef("At %s the provider listed %d effects.", instant(*d.Provider.AnsweredAt), len(d.Provider.Effects))
+	}
+	for _, e := range d.Provider.Effects {
+		_, amount, _ := cells(&accounts.Charge{Amount: e.Amount})
+		var role string
+		if d.Effect != nil && d.Effect.ID == e.ID {
+			role = "this item's"
+		} else if d.Standing != nil && d.Standing.ID == e.ID {
+			role = "stands"
+		}
+		p.row("", e.ID, e.State, instant(e.Created), amount+" "+e.Currency, role)
+	}
+}
+
+func approvalText(item compensation.Item) string {
+	if item.Effect != nil && item.Standing == nil {
+		return "your receiver is asked to undo " + item.Effect.ID + "; no other effect is known to stand"
+	} else if item.Effect != nil {
+		return "your receiver is asked to undo " + item.Effect.ID + "; " + item.Standing.ID + " is left as it is"
+	}
+	text := "your receiver is asked to undo the loser, which ran in " + item.Loser.Region
+	if item.Winner != nil {
 		text += "; the winner is left as it is"
 	}
 	return text

@@ -10,6 +10,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/compensation/provider"
 )
 
 // Queue is one region's conflicts and compensations. It is safe for concurrent use.
@@ -68,8 +69,7 @@ type Item struct {
 	Kind   crdt.Kind   `json:"kind"`
 	State  State       `json:"state"`
 	Reason crdt.Reason `json:"reason"`
-	// WaitingFor is what keeps a queued item from going out: peers, rival,
-	// merge, backoff, answer or receiver. It is empty if nothing does.
+	// WaitingFor is what keeps a queued item from going out, or a held one from being settled by the provider: see Explain.
 	WaitingFor    string     `json:"waiting_for,omitempty"`
 	CreatedAt     time.Time  `json:"created_at"`
 	JudgedAt      time.Time  `json:"judged_at"`
@@ -83,6 +83,12 @@ type Item struct {
 	LaterVerdict string `json:"later_verdict,omitempty"`
 	// Restored is set if a history that a restore has lost may have sent or dismissed it.
 	Restored bool `json:"restored,omitempty"`
+	// Effect is set if the item is about one that the provider lists. Standing is the one that stays, and UndoID what the receiver has answered.
+	Effect   *provider.Effect `json:"effect,omitempty"`
+	Standing *provider.Effect `json:"standing,omitempty"`
+	UndoID   string           `json:"undo_id,omitempty"`
+	// Manual is set if only a person can queue it, whatever its reason, as after a trial.
+	Manual bool `json:"manual,omitempty"`
 	Pair
 
 	seq int64
@@ -100,6 +106,17 @@ type Detail struct {
 	Attempts []Attempt    `json:"attempts"`
 	Evidence []Evidence   `json:"evidence"`
 	Audit    []AuditEntry `json:"audit"`
+	// Provider is nil unless it has been asked about the key, or is to be.
+	Provider *Inquiry `json:"provider,omitempty"`
+}
+
+// Inquiry is what the provider has last said of a key.
+type Inquiry struct {
+	// AnsweredAt is nil until it has listed the Effects.
+	AnsweredAt *time.Time        `json:"answered_at"`
+	Effects    []provider.Effect `json:"effects"`
+	// Failure is why its last answer was of no use, or empty.
+	Failure string `json:"failure,omitempty"`
 }
 
 // Attempt is one try at delivery.

@@ -21,6 +21,10 @@ var rules = map[string]string{
 
 var reasons = map[string]string{
 	"plain":             "the same request succeeded in exactly two regions, each with an effect of its own",
+	"proven":            "the provider lists this effect beside the one that stands, and both have succeeded",
+	"not_told":          "the effect has succeeded, and no successful row names one that stands, so somebody has paid and was not told",
+	"different_amount":  "the effect and the one that stands differ in amount or currency, and both may be wanted",
+	"other_use":         "no row names the effect, and it is too far from every run to belong to this use of the key",
 	"provisional":       "one execution has no final answer yet, and may still be declined",
 	"completed_twice":   "it completed again after a restore or a promotion, and may have had a second effect",
 	"effect_changed":    "a write replaced this effect in the completed row, so no row names it any more",
@@ -57,6 +61,10 @@ var waitsAndLaterVerdicts = map[string]string{
 	"rival":    "another execution of the key is still pending",
 	"capture":  "the agent has not read this region's own latest writes",
 	"merge":    "the key has changed or was set aside, and is to be merged again",
+	"provider": "the provider has yet to be asked, or has given no usable answer",
+	"run":      "a run of the key may still make an effect",
+	"effect":   "an effect of the key is pending at the provider",
+	"listing":  "the provider does not yet list an effect that a row or an item names",
 	"backoff":  "the last attempt failed",
 	"answer":   "an attempt is in flight",
 	"receiver": "the webhook answered 410 Gone; retry or dismiss the dead items to go on",

@@ -32,13 +32,13 @@ var conflicts = listing[Conflict]{
 
 var items = listing[Item]{
 	table: "idemesh.compensations", timeColumn: "created_at", kinds: itemKinds,
-	columns: `c.id, c.seq, c.kind, c.state, c.reason, coalesce((SELECT g.waiting_for FROM idemesh.gate g WHERE g.id = c.id), ''),
+	columns: `c.id, c.seq, c.kind, c.state, c.reason, ` + waitingFor + `,
 		c.created_at, ` + judgedAt + `, c.state_since, nullif(c.due_at, '-infinity'), c.attempts, coalesce(c.decided_by, ''),
-		c.overturned, coalesce(c.later_verdict, ''), c.restored`,
+		c.overturned, coalesce(c.later_verdict, ''), c.restored, c.effect, c.standing, coalesce(c.undo_id, ''), c.manual`,
 	scan: func(row pgx.CollectableRow) (i Item, err error) {
 		err = row.Scan(&i.ID, &i.seq, &i.Kind, &i.State, &i.Reason, &i.WaitingFor,
 			&i.CreatedAt, &i.JudgedAt, &i.StateSince, &i.NextAttemptAt, &i.AttemptCount, &i.DecidedBy,
-			&i.Overturned, &i.LaterVerdict, &i.Restored, &i.Key, &i.KeyParts, &i.Loser, &i.Winner)
+			&i.Overturned, &i.LaterVerdict, &i.Restored, &i.Effect, &i.Standing, &i.UndoID, &i.Manual, &i.Key, &i.KeyParts, &i.Loser, &i.Winner)
 		return i, err
 	},
 	position: func(i Item) position { return position{i.CreatedAt, i.seq} },
@@ -50,6 +50,10 @@ const (
 	// judgedAt counts a late write too, since that may reverse a person's decision. Recording
 	// one does not touch the item: capture would have to wait for its lock.
 	judgedAt = "greatest(c.judged_at, (SELECT max(written_at) FROM idemesh.evidence WHERE compensation_id = c.id))"
+	// waitingFor says more of an item that waits for the provider than the gate does.
+	waitingFor = `(SELECT coalesce(CASE WHEN c.state = 'held' OR gate = 'provider' THEN (
+			SELECT nullif(i.waiting_for, '') FROM idemesh.inquiries i WHERE i.key_hash = idemesh.key_hash(c.key_parts) AND (SELECT provider FROM idemesh.region)) END, gate, '')
+		FROM (SELECT (SELECT g.waiting_for FROM idemesh.gate g WHERE g.id = c.id) OFFSET 0) asked (gate))`
 	// isOpen is the predicate of the index compensations_open.
 	isOpen = "(state IN ('queued', 'held', 'dead') OR overturned)"
 	// searchedParts is how many key columns have an index.

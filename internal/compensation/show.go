@@ -84,6 +84,13 @@ func readDetail(ctx context.Context, tx pgx.Tx, item Item) (Detail, error) {
 	batch.Queue(`SELECT operation, "row", written_at FROM idemesh.evidence WHERE compensation_id = $1 ORDER BY id`, item.ID).Query(into(&d.Evidence))
 	batch.Queue(`SELECT at, action, actor, from_state, to_state, note
 		FROM idemesh.audit WHERE compensation_id = $1 ORDER BY id`, item.ID).Query(into(&d.Audit))
+	batch.Queue(`SELECT answered_at, coalesce(effects, '[]'), failure FROM idemesh.inquiries WHERE key_hash = idemesh.key_hash($1)`, item.KeyParts).Query(func(rows pgx.Rows) error {
+		found, err := pgx.CollectRows(rows, pgx.RowToAddrOfStructByPos[Inquiry])
+		if len(found) > 0 {
+			d.Provider = found[0]
+		}
+		return err
+	})
 	if err := tx.SendBatch(ctx, &batch).Close(); err != nil {
 		return d, fmt.Errorf("read a compensation's history: %w", err)
 	}

@@ -2,7 +2,6 @@ package keytable
 
 import (
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/idemesh/idemesh/crdt"
@@ -48,19 +47,3 @@ func (t *Table) IsCompleted(row crdt.Row) bool {
 	state, _ := t.state(row)
 	return state == crdt.Completed
 }
-
-// emptyValues are those that a claim has, besides NULL, where its result will go.
-var emptyValues = []string{"", "{}", "null", `\x`}
-
-// Fills reports whether a row has a value where the other's is NULL or empty. Local columns do not count.
-func (t *Table) Fills(row, other crdt.Row) bool {
-	for i, name := range row.Columns {
-		value, found := other.Get(name)
-		if found && isEmpty(value) && !isEmpty(row.Values[i]) && !slices.Contains(t.Mapping.Local, name) {
-			return true
-		}
-	}
-	return false
-}
-
-func isEmpty(value []byte) bool { return slices.Contains(emptyValues, string(value)) }

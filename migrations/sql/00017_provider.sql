@@ -64,6 +64,9 @@ SELECT c.id, c.seq, c.key_parts, c.due_at, CASE
     WHEN c.due_at > statement_timestamp() THEN 'backoff'
     -- A write that capture has not read may change the verdict. A running agent moves its clock every second.
     WHEN (SELECT to_timestamp(clock / 1e6) NOT BETWEEN statement_timestamp() - interval '3 s' AND statement_timestamp() + interval '3 s' FROM idemesh.capture)
+      OR greatest(c.judged_at, (SELECT started FROM idemesh.capture)) > (SELECT to_timestamp(clock / 1e6) FROM idemesh.capture)
+      OR NOT EXISTS (SELECT FROM pg_replication_slots WHERE active
+                     AND slot_name = 'idemesh_' || left(encode(sha256(convert_to(current_database(), getdatabaseencoding())), 'hex'), 12))
       OR EXISTS (SELECT FROM idemesh.tables WHERE gap <> 'closed') THEN 'capture'
     -- OFFSET keeps these look-ups by key.
     WHEN EXISTS (SELECT FROM idemesh.requests r WHERE r.key_hash = idemesh.key_hash(c.key_parts) AND r.kind <> 'judge' OFFSET 0)

@@ -62,10 +62,10 @@ type Doubt string
 
 // The values of the doubt column.
 const (
-	LeaseExpired       = Doubt(crdt.LeaseExpired)
-	Panicked     Doubt = "panic"
-	TimedOut     Doubt = "timeout"
-	NoAnswer     Doubt = "no_answer"
+	LeaseExpired = Doubt(crdt.LeaseExpired)
+	Panicked     = Doubt(crdt.Panicked)
+	TimedOut     = Doubt(crdt.TimedOut)
+	NoAnswer     = Doubt(crdt.NoAnswer)
 )
 
 // Phase is what a row means for a request with its key.

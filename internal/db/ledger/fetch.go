@@ -196,7 +196,7 @@ func (s *Store) Unchanged(ctx context.Context, records ...Record) ([]Record, err
 	now, err := s.Fetch(ctx, keys...)
 	var same []Record
 	for i, r := range now {
-		if !r.Ahead && r.seq == records[i].seq {
+		if !r.Ahead && r.Seq == records[i].Seq {
 			same = append(same, records[i])
 		}
 	}

@@ -9,13 +9,9 @@ import (
 	"github.com/idemesh/idemesh/internal/db/verdicts"
 )
 
-// regionRemoved is the reason of an item that another region may have owed. It
-// is always held, since that region may have delivered it.
-const regionRemoved crdt.Reason = "region_removed"
-
 // Inherit holds an item for each execution of another region that is beaten or
-// still pending, under the id that the region itself would give it. It leaves
-// out the ids in finished, and returns how many of the region's items are held here.
+// still pending, under the id that the region itself would give it. That region may have
+// delivered it. It leaves out the ids in finished, and returns how many of the region's items are held here.
 func (s *Store) Inherit(ctx context.Context, region string, finished map[string]bool) (held int, err error) {
 	t := s.table.Load()
 	rules := t.rules.Rules
@@ -34,7 +30,7 @@ func (s *Store) Inherit(ctx context.Context, region string, finished map[string]
 			owed = slices.DeleteFunc(owed, func(item crdt.Compensation) bool { return finished[verdicts.ID(in.Key, item.Item())] })
 			for i := range owed {
 				// No merge here judges the item again, so none would clear RivalPending.
-				owed[i].Reason, owed[i].RivalPending = regionRemoved, false
+				owed[i].Reason, owed[i].RivalPending = crdt.RegionRemoved, false
 			}
 			list.Add(t.Table, in.Key, &crdt.Result{Owed: owed, LastExpiry: lastExpiry})
 		}
@@ -43,7 +39,7 @@ func (s *Store) Inherit(ctx context.Context, region string, finished map[string]
 		}
 	}
 	err = s.pool.QueryRow(ctx, "SELECT count(*) FROM idemesh.compensations WHERE reason = $1 AND state = 'held' AND loser ->> 'region' = $2",
-		regionRemoved, region).Scan(&held)
+		crdt.RegionRemoved, region).Scan(&held)
 	return held, err
 }
 

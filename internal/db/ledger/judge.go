@@ -39,7 +39,6 @@ func (s *step) judge(ctx context.Context, r *record) error {
 
 // apply makes a plan the key's state, and says when the key is next due.
 func (s *step) apply(r *record, plan crdt.Plan, stored crdt.Row) {
-	s.table.holdIfUnsure(plan.Owed)
 	before := r.Entry.Versions
 	retired := s.table.rules.Apply(r.Entry, plan, stored)
 	s.noteForgotten(before, slices.Concat(r.Entry.Versions, retired))

@@ -86,7 +86,7 @@ func describe(ctx context.Context, conn keytable.Querier, region string, lease t
 	t.rules = crdt.LedgerRules{
 		Rules: crdt.Rules{
 			Region: region, Lease: lease.Microseconds(), Local: m.Local, Read: t.Outcome, NeedsEffect: m.Effect != "", NoStatus: m.StatusCode == "",
-			Upgraded: t.identity.Upgraded,
+			Upgraded: t.identity.Upgraded, Mapping: crdt.Mapping{Stateless: !m.State.Mapped(), Changed: t.identity.History.Changed, IsResult: t.IsCompleted},
 		},
 		Facts:        func(row crdt.Row) crdt.Facts { return t.Facts(row, zone) },
 		ExpiryColumn: cmp.Or(m.Expires, m.Created),
