@@ -38,12 +38,12 @@ func (t *Table) CheckZone() error {
 	return err
 }
 
-// Zone loads the zone of the mapped times, unless they have their own.
+// Zone loads the zone of times that have none. A column may lose its own at any moment.
 func (t *Table) Zone() (*time.Location, error) {
-	if t.ZonelessColumn() == "" {
-		return time.UTC, nil
-	}
 	zone, err := time.LoadLocation(t.Mapping.zoneName())
+	if err != nil && t.ZonelessColumn() == "" {
+		return time.LoadLocation(latestZone)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("%w; set table.time_zone to a name such as UTC or Europe/Paris, and run `idemesh migrate`", err)
 	}

@@ -10,7 +10,7 @@ import (
 	"github.com/idemesh/idemesh/migrations"
 )
 
-func TestCopiesFromBeforeAdoptionOweNothing(t *testing.T) {
+func TestCopiesFromBeforeAdoptionAreOneExecution(t *testing.T) {
 	t.Parallel()
 	adoptCopies(t, 5000)
 }
@@ -20,27 +20,33 @@ func adoptCopies(t *testing.T, rows int) {
 		token int PRIMARY KEY, state text NOT NULL, answer text, created_at timestamptz NOT NULL, expires_at timestamptz NOT NULL)`,
 		keytable.Mapping{Name: "copied", Key: []string{"token"}}))
 	for _, r := range m.Regions {
+		r.Config.Lease = shortLease // A claim from before adoption keeps its row for that long.
 		r.DB.Exec(pgtest.App, `INSERT INTO copied SELECT i, CASE WHEN i IN (3, 4) THEN 'pending' ELSE 'completed' END, 'old', '2020-01-01Z', '2200-01-01Z'
 			FROM generate_series(1, $1::int) i`, rows)
 	}
 	m.A.Migrate()
+	// The WAL does not say what this row was before, and the scan has yet to read it.
+	m.A.DB.Exec(pgtest.App, "UPDATE copied SET answer = 'before the scan' WHERE token = 6")
+	m.A.Start()
+	wait.Equal(t, "a's scan", "closed", func() string { return text(m.A, "SELECT gap FROM idemesh.tables") })
 	m.A.DB.Exec(pgtest.App, `UPDATE copied SET answer = 'once adopted' WHERE token = 1; DELETE FROM copied WHERE token = 5;
 		UPDATE copied SET state = 'completed', answer = 'finished in a' WHERE token = 3`)
-	m.B.DB.Exec(pgtest.App, `UPDATE copied SET answer = 'before adoption' WHERE token = 2;
+	m.B.DB.Exec(pgtest.App, `UPDATE copied SET answer = 'written before adoption' WHERE token = 2;
 		UPDATE copied SET state = 'completed', answer = 'finished in b' WHERE token = 4`)
-	const writers = "SELECT DISTINCT xmin::text FROM copied WHERE token > 5"
+	const writers = "SELECT DISTINCT xmin::text FROM copied WHERE token > 6"
 	before := map[*region]string{m.A: text(m.A, writers), m.B: text(m.B, writers)}
-	m.Start()
-	m.CatchUp()
-	must(t, m.Compare(t.Context()))
+	m.B.Migrate()
+	m.B.Start()
+	m.Converge()
 	for _, r := range m.Regions {
 		expect(t, "rows in "+r.Name, count(r, "copied"), rows-1)
-		expect(t, "the edits in "+r.Name, text(r, "SELECT answer FROM copied WHERE token <= 5 ORDER BY token"),
-			"once adopted; before adoption; finished in a; finished in b")
-		expect(t, "compensations in "+r.Name, count(r, "idemesh.compensations"), 0)
+		expect(t, "the edits in "+r.Name, text(r, "SELECT answer FROM copied WHERE token <= 6 ORDER BY token"),
+			"once adopted; written before adoption; finished in a; finished in b; before the scan")
 		expect(t, "writers in "+r.Name+" of the rows that nobody edited", text(r, writers), before[r])
 	}
-	expect(t, "the conflicts in a", text(m.A, "SELECT kind || ' ' || (key->>'token') FROM idemesh.conflicts ORDER BY 1"), "copies_differ 2; copies_differ 4")
+	const items = "SELECT concat_ws(' ', key->>'token', state, reason) FROM idemesh.compensations WHERE reason <> 'withdrawn'"
+	expect(t, "items", text(m.A, items)+text(m.B, items), "6 held before_adoption")
+	expect(t, "the conflicts in a", text(m.A, "SELECT kind || ' ' || (key->>'token') FROM idemesh.conflicts ORDER BY 1"), "copies_differ 2; copies_differ 4; duplicate 6")
 }
 
 func TestCloneBecomesARegionAndOwesNothing(t *testing.T) {

@@ -65,15 +65,15 @@ func expectTrueLag(t *testing.T, m *mesh) {
 	m.Heal()
 }
 
-func TestRegionsConvergeAndRacesAreHeldWithAClockFiveMinutesOff(t *testing.T) {
+func TestClockFiveMinutesOffRefundsNoChargeThatTheClientHolds(t *testing.T) {
 	t.Parallel()
 	for name, c := range map[string]struct {
 		wrongBy time.Duration
 		race    ending
 	}{
-		// The run that began first seems to be the last. Either way, the starts are closer than the clocks are known to differ.
+		// The run that began first seems to be the last, but by less than the clocks are known to differ.
 		"ahead":  {5 * time.Minute, ending{row: "completed by a", conflicts: "duplicate", b: "duplicate held order_unknown: b lost to a"}},
-		"behind": {-5 * time.Minute, ending{row: "completed by b", conflicts: "duplicate", a: "duplicate held order_unknown: a lost to b"}},
+		"behind": {-5 * time.Minute, ending{row: "completed by b", conflicts: "duplicate", a: aLostToB}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -95,6 +95,7 @@ func TestRegionsConvergeAndRacesAreHeldWithAClockFiveMinutesOff(t *testing.T) {
 			edited.b.update("response = $2", edited.b.response("ch_a"))
 			m.CutFeeds()
 			raced.a.run()
+			time.Sleep(2 * time.Second) // The client gives up. A clock is measured more closely than that.
 			raced.b.run()
 			m.Heal()
 			settleByMarkers(t, m)

@@ -7,6 +7,6 @@ import (
 	"time"
 )
 
-func TestHundredThousandCopiesOweNothingLong(t *testing.T) { adoptCopies(t, 100_000) }
+func TestHundredThousandCopiesAreOneExecutionEachLong(t *testing.T) { adoptCopies(t, 100_000) }
 
 func TestRowHeldForThirtySecondsLong(t *testing.T) { holdRow(t, 30*time.Second) }
