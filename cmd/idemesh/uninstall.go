@@ -16,9 +16,8 @@ func newUninstall() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "uninstall",
 		Short: "Take idemesh out of this region's database",
-		Long: `Drops the triggers, the idemesh_* columns, the publications, the idemesh schema
-and this region's slots. The table and its rows stay, and the application keeps
-running. A prepared SELECT * will notice that the columns are gone.
+		Long: `Drops the publication, the idemesh schema and this region's slot. The table
+and its rows stay, and the application keeps running.
 
 It refuses while the agent runs, compensations are open, or executions wait for
 a merge. If other regions go on, first run "idemesh region remove" in one of them.`,
