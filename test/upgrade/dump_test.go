@@ -40,6 +40,10 @@ func restoredMesh(t *testing.T, commit string) *meshtest.Mesh {
 	must(t, err)
 	m := newMesh(t, "")
 	must(t, m.A.DB.Database.Exec(t.Context(), pgtest.Superuser, string(dump)))
+	if commit == release.First {
+		// It told a restore only by the cluster's identifier, which the tests' servers share.
+		m.A.DB.Exec(pgtest.Owner, `UPDATE idemesh.peers SET lineage = lineage::jsonb || '{"local": "1/00000001"}'`)
+	}
 	return m
 }
 
@@ -51,10 +55,12 @@ func TestADumpOfEachReleaseOpensWhole(t *testing.T) {
 			}
 			m := restoredMesh(t, commit)
 			expectKept := stored(t, m.A.DB, "idemesh.conflicts", "idemesh.compensations", "idemesh.evidence", "idemesh.attempts",
-				"idemesh.audit", "idemesh.override_events", "idemesh.quorum_grants")
+				"idemesh.audit", "idemesh.override_events")
+			expectGrants := stored(t, m.A.DB, "idemesh.quorum_grants")
 			expectInLedger := stamped(t, m.A)
 			m.A.Migrate()
 			expectBare(t, m.A)
+			expectGrants() // The agent will doubt a restored database's own bids.
 			m.A.Start()
 			expectInLedger()
 			expectKept()

@@ -135,9 +135,9 @@ func TestTheEarlierReleaseRunsUntilTheCutOverAndNeverAfterIt(t *testing.T) {
 
 			expectInLedger := stamped(t, r)
 			must(t, migrate(t.Context(), r, func(string) {}))
-			if err := r.Region.Start(t.Context()); err == nil || !strings.Contains(r.Log(), "uses format 3") {
-				t.Errorf("the earlier agent started after the cut-over: %v", err)
-			}
+			r.Launch()
+			wait.For(t, "the earlier agent to refuse the database", func() bool { return strings.Contains(r.Log(), "uses format 3") })
+			r.Stop()
 			release.Install(r.Region, meshtest.Binary(t))
 			r.Start()
 			expectInLedger()

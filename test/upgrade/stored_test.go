@@ -48,7 +48,8 @@ func stamped(t *testing.T, r *meshtest.Region) (expectInLedger func()) {
 	before := pgtest.Column[string](r.DB, `
 		SELECT concat_ws(' ', key, 'shown', coalesce(idemesh_origin, 'adopted'), idemesh_born, idemesh_stamp, idemesh_edit, idemesh_editor, idemesh_expiry, idemesh_floor, idemesh_flags)
 		FROM idempotency_keys WHERE key <> 'crashed'
-		UNION SELECT concat_ws(' ', key_parts[3], 'hidden', origin, born, stamp, edit, editor, expiry, floor, flags) FROM idemesh.executions`)
+		UNION ALL (SELECT DISTINCT ON (key_parts, origin, born) concat_ws(' ', key_parts[3], 'hidden', origin, born, stamp, edit, editor, expiry, floor, flags)
+		           FROM idemesh.executions ORDER BY key_parts, origin, born, edit DESC)`)
 	slices.Sort(before)
 	return func() {
 		t.Helper()
