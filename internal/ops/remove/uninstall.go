@@ -10,6 +10,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/leader"
 	"github.com/idemesh/idemesh/internal/db/slot"
 	"github.com/idemesh/idemesh/internal/keytable"
@@ -21,14 +22,13 @@ type Uninstallation struct {
 	// Objections are the reasons not to go ahead.
 	Objections []string
 
-	cfg     *config.Config
-	owner   *pgx.Conn
-	here    *member
-	removal *migrations.Removal
+	cfg          *config.Config
+	owner, agent *pgx.Conn
+	removal      *migrations.Removal
 }
 
 // PlanUninstallation changes nothing. It takes two roles: the owner may drop
-// the schema, and the agent's role the slots. Close the result.
+// the schema, and the agent's role the slot. Close the result.
 func PlanUninstallation(ctx context.Context, cfg *config.Config, ownerURL string) (*Uninstallation, error) {
 	u := &Uninstallation{cfg: cfg}
 	if err := u.plan(ctx, ownerURL); err != nil {
@@ -45,10 +45,14 @@ func (u *Uninstallation) plan(ctx context.Context, ownerURL string) (err error) 
 	if u.removal, err = migrations.PlanRemoval(ctx, u.owner, u.cfg.Region); err != nil {
 		return err
 	}
-	if u.here, err = connect(ctx, u.cfg, u.cfg.Region); err != nil {
+	address, err := db.ConnConfig(u.cfg.Local().Database)
+	if err != nil {
 		return err
 	}
-	if err := migrations.CheckSameDatabase(ctx, u.owner, u.here.conn, u.cfg.Region); err != nil {
+	if u.agent, err = db.Dial(ctx, address); err != nil {
+		return fmt.Errorf("connect to regions.%s.database: %w", u.cfg.Region, err)
+	}
+	if err := migrations.CheckSameDatabase(ctx, u.owner, u.agent, u.cfg.Region); err != nil {
 		return err
 	}
 	u.Objections = u.removal.Losses
@@ -61,9 +65,10 @@ func (u *Uninstallation) plan(ctx context.Context, ownerURL string) (err error) 
 
 // Close ends the connections.
 func (u *Uninstallation) Close() {
-	u.here.close()
-	if u.owner != nil {
-		_ = u.owner.Close(context.Background())
+	for _, conn := range []*pgx.Conn{u.owner, u.agent} {
+		if conn != nil {
+			db.Close(conn)
+		}
 	}
 }
 
@@ -76,7 +81,7 @@ func (u *Uninstallation) Script(ctx context.Context) (string, error) {
 	if sql := u.removal.SQL(); sql != "" {
 		fmt.Fprintln(&script, sql)
 	}
-	slots, err := slot.List(ctx, u.here.conn)
+	slots, err := slot.List(ctx, u.agent)
 	for _, name := range slots {
 		fmt.Fprintf(&script, "-- As the agent's role: SELECT pg_drop_replication_slot(%s);\n", keytable.Literal(name))
 	}
@@ -88,12 +93,12 @@ func (u *Uninstallation) Run(ctx context.Context, out io.Writer) error {
 	if err := u.removal.Run(ctx, u.owner, out); err != nil {
 		return fmt.Errorf("nothing was removed: %w", err)
 	}
-	slots, err := slot.List(ctx, u.here.conn)
+	slots, err := slot.List(ctx, u.agent)
 	for _, name := range slots {
-		err = errors.Join(err, slot.Drop(ctx, u.here.conn, name))
+		err = errors.Join(err, slot.Drop(ctx, u.agent, name))
 	}
 	if err != nil {
-		return fmt.Errorf("the schema is gone, but slots remain and keep WAL; run the command again: %w", err)
+		return fmt.Errorf("the schema is gone, but the slot remains and keeps WAL; run the command again: %w", err)
 	}
 	return nil
 }
