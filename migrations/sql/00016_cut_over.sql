@@ -17,6 +17,10 @@ BEGIN
 END $$;
 DROP SEQUENCE idemesh.claims_seen, idemesh.last_deletion;
 
+-- Forgetting how far a peer was heard is no word from it. A restored copy would otherwise pass for one that a peer has confirmed.
+CREATE OR REPLACE TRIGGER track BEFORE UPDATE ON idemesh.peers FOR EACH ROW
+    WHEN (NEW.caught_up_at IS DISTINCT FROM OLD.caught_up_at AND NEW.caught_up_at IS NOT NULL) EXECUTE FUNCTION idemesh.track_peer();
+
 INSERT INTO idemesh.readers SELECT reader, '', written, acknowledged FROM idemesh.markers;
 UPDATE idemesh.peers p SET caught_up_at = NULL, resync = NULL,
     -- The database has been restored or promoted since the earlier release last read this peer.

@@ -48,7 +48,7 @@ type standing struct {
 // unconfirmedSQL is true if the database waits for the region $1, and has heard no peer since its server started.
 // It may then be a restored copy, which only a peer could have told it.
 const unconfirmedSQL = `EXISTS (SELECT FROM idemesh.peers WHERE region = $1)
-	AND NOT EXISTS (SELECT FROM idemesh.peers WHERE heard_on = idemesh.server() AND caught_up_at IS NOT NULL)`
+	AND NOT EXISTS (SELECT FROM idemesh.peers WHERE heard_on = idemesh.server())`
 
 func (m Member) standing(ctx context.Context, leaver string) (s standing, err error) {
 	err = m.Store.Pool().QueryRow(ctx, `SELECT EXISTS (SELECT FROM idemesh.peers WHERE region = $1)

@@ -48,6 +48,8 @@ func TestRemovingThePeerOfARestoredCopyHoldsItsItemsSlow(t *testing.T) {
 			m.Stop()
 			restore(t, m.A)
 			m.A.DB = pgtest.Use(t, m.A.Region.DB)
+			// An upgrade of the copy does this, which is no word from the peer.
+			m.A.DB.Exec(pgtest.Owner, "UPDATE idemesh.peers SET caught_up_at = NULL")
 			delete(m.A.Config.Regions, "b")
 			m.A.Migrate()
 			m.A.Start()
