@@ -61,6 +61,7 @@ func TestAnUpgradeThatIsInterruptedAtEachStepLosesNoWrite(t *testing.T) {
 				t.Fatalf("with rows hidden from the agent: %v", err)
 			}
 			r.DB.Exec(pgtest.Owner, "CREATE POLICY idemesh ON idempotency_keys TO "+pgtest.Agent+" USING (true)")
+			r.DB.Exec(pgtest.Agent, "SELECT pg_create_logical_replication_slot('idemesh_peer_' || left(md5(current_database()), 8), 'pgoutput')")
 
 			// Before each step the application starts a key, and completes, moves or deletes earlier ones.
 			var writes int

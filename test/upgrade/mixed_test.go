@@ -28,6 +28,12 @@ func TestLookupsForwardsAndVotesGoOnBetweenOldAndNewRegions(t *testing.T) {
 					{Match: "POST /vote", Scope: "vote", Mode: config.ModeEnforce, Consistency: config.ConsistencyQuorum},
 				}
 			}})
+			// a and c cannot forward to each other, so they bring a key's row instead.
+			for from, to := range map[*meshtest.Region]string{m.A: "c", m.C: "a"} {
+				addresses := from.Config.Regions[to]
+				addresses.Gateway = ""
+				from.Config.Regions[to] = addresses
+			}
 			release.Use(t, commit, m.Regions...)
 			m.Start()
 			voted := func(key string) requesttest.Request { return requesttest.Request{Path: "/vote", Key: key} }
@@ -42,15 +48,20 @@ func TestLookupsForwardsAndVotesGoOnBetweenOldAndNewRegions(t *testing.T) {
 				})
 			}
 
-			// Without c, a majority takes the votes of both releases.
-			m.C.Stop()
-			for first, second := range map[*meshtest.Region]*meshtest.Region{m.A: m.B, m.B: m.A} {
-				for _, q := range []requesttest.Request{{Key: "found in " + first.Name}, voted("won by " + first.Name)} {
+			runOnce := func(first, retried *meshtest.Region) {
+				t.Helper()
+				for _, q := range []requesttest.Request{{Key: "found " + first.Name + retried.Name}, voted("won " + first.Name + retried.Name)} {
 					q.Await(t, first, "201")
-					q.Await(t, second, "201 replayed")
+					q.Await(t, retried, "201 replayed")
 					requesttest.Equal(t, "the runs of "+q.Key, app.Count(q.Key), 1)
 				}
 			}
+			runOnce(m.A, m.C)
+			runOnce(m.C, m.A)
+			// Without c, a majority takes the votes of both releases.
+			m.C.Stop()
+			runOnce(m.A, m.B)
+			runOnce(m.B, m.A)
 			// All at once, so that a region has several questions for one call.
 			var racing sync.WaitGroup
 			for i := range 20 {
