@@ -447,6 +447,12 @@ components:
             lag_slo_seconds: {type: number}
             peers: {type: array, items: {$ref: "#/components/schemas/Peer"}}
             slots: {type: array, items: {$ref: "#/components/schemas/Slot"}}
+            capture:
+              type: object
+              properties:
+                behind_seconds: {type: number, description: How far the ledger is behind this region's own writes}
+                gap: {type: string, enum: [adoption, lost_slot], description: Set until a scan has found the writes that left no record}
+                error: {type: string, description: Why the agent cannot capture}
             standby_slots:
               type: array
               description: Slots left on hosts of the region's address that are now standbys

@@ -25,8 +25,8 @@ func metricsInSource(t *testing.T) (found []string) {
 				continue
 			}
 			for node := range ast.Preorder(file) {
-				if literal, ok := node.(*ast.BasicLit); ok && whole.MatchString(text(literal, nil)) {
-					found = append(found, text(literal, nil))
+				if literal, ok := node.(*ast.BasicLit); ok && whole.MatchString(text(literal, nil, nil)) {
+					found = append(found, text(literal, nil, nil))
 				}
 			}
 		}

@@ -25,7 +25,8 @@ import (
 // routesInSource returns the patterns given to any Handle or HandleFunc, but for those of peers and the dashboard.
 func routesInSource(t *testing.T) (found []string) {
 	public, private := regexp.MustCompile(`^[A-Z]+ /\w`), regexp.MustCompile(` /(dashboard|peer)/`)
-	for _, files := range source(t) {
+	packages := source(t)
+	for _, files := range packages {
 		for _, file := range files {
 			for node := range ast.Preorder(file) {
 				call, ok := node.(*ast.CallExpr)
@@ -35,7 +36,7 @@ func routesInSource(t *testing.T) (found []string) {
 				if method, ok := call.Fun.(*ast.SelectorExpr); !ok || !strings.HasPrefix(method.Sel.Name, "Handle") {
 					continue
 				}
-				if pattern := text(call.Args[0], files); public.MatchString(pattern) && !private.MatchString(pattern) {
+				if pattern := text(call.Args[0], files, packages); public.MatchString(pattern) && !private.MatchString(pattern) {
 					found = append(found, pattern)
 				}
 			}

@@ -32,19 +32,25 @@ func source(t *testing.T) map[string][]*ast.File {
 	return packages
 }
 
-// text evaluates strings and the package's constants, joined by +. All else is "?".
-func text(expr ast.Expr, files []*ast.File) string {
+// text evaluates strings and constants, joined by +. All else is "?".
+func text(expr ast.Expr, files []*ast.File, packages map[string][]*ast.File) string {
 	switch expr := expr.(type) {
 	case *ast.BasicLit:
 		value, _ := strconv.Unquote(expr.Value)
 		return value
 	case *ast.BinaryExpr:
-		return text(expr.X, files) + text(expr.Y, files)
+		return text(expr.X, files, packages) + text(expr.Y, files, packages)
+	case *ast.SelectorExpr:
+		for folder, theirs := range packages {
+			if name, ok := expr.X.(*ast.Ident); ok && name.Name == filepath.Base(folder) {
+				return text(expr.Sel, theirs, packages)
+			}
+		}
 	case *ast.Ident:
 		for _, file := range files {
 			for node := range ast.Preorder(file) {
 				if spec, ok := node.(*ast.ValueSpec); ok && spec.Names[0].Name == expr.Name && len(spec.Values) > 0 {
-					return text(spec.Values[0], files)
+					return text(spec.Values[0], files, packages)
 				}
 			}
 		}
