@@ -501,9 +501,9 @@ components:
         resyncs: {type: integer}
     Slot:
       type: object
-      description: A slot through which a peer reads this region
+      description: The slot through which the region's writes are captured
       properties:
-        region: {type: string, description: Empty if it belongs to no known region}
+        region: {type: string, description: "This region, or empty for a slot that an earlier release has left"}
         name: {type: string}
         active: {type: boolean}
         retained_bytes: {type: integer}

@@ -173,7 +173,7 @@ func TestKubernetesWorkloadsFormAMeshOverTLS(t *testing.T) {
 	for region := range peerOf {
 		objects := kustomize(t, region)
 		objects["Secret/idemesh"] = object{Data: agentSecrets}
-		objects["Secret/idemesh-owner"] = object{Data: map[string]string{"PGPASSWORD": ownerPassword}}
+		objects["Secret/idemesh-owner"] = object{Data: map[string]string{"OWNER_URL": "postgres://owner:" + ownerPassword + "@db." + region + ".example:5432/app"}}
 		objects["Secret/idemesh-tls"] = object{Data: certificate}
 
 		// Kubernetes starts both at once, so the agent may be first.

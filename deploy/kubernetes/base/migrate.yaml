@@ -22,7 +22,7 @@ spec:
         - name: migrate
           image: idemesh
           args: [migrate, --database, $(OWNER_URL)]
-          # Of two PGPASSWORDs, the later one counts.
+          # OWNER_URL holds the owner's password. PGPASSWORD is the agent's, whose role makes the slot.
           envFrom:
             - configMapRef: {name: idemesh-region}
             - secretRef: {name: idemesh}

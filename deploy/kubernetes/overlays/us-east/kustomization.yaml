@@ -7,6 +7,5 @@ configMapGenerator:
   - name: idemesh-region
     literals:
       - IDEMESH_REGION=us-east
-      - OWNER_URL=postgres://owner@db.us-east.example:5432/app
 patches:
   - path: service.yaml
