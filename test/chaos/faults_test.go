@@ -51,6 +51,8 @@ type faultKind struct {
 
 type strike func(*trial, context.Context, fault) error
 
+const clockFault = "clock step"
+
 var faultKinds = []faultKind{
 	{"isolation", []part{links}, (*trial).isolate},
 	{"one-way cut", []part{links}, onLinks(func(l *loopback.Link) { l.Cut() })},
@@ -65,7 +67,7 @@ var faultKinds = []faultKind{
 	{"Postgres crash", []part{server}, (*trial).crashServer},
 	{"dropped slot", []part{slots}, (*trial).dropSlot},
 	{"override", []part{overrides}, (*trial).override},
-	{"clock step", []part{server}, (*trial).stepClock},
+	{clockFault, []part{server}, (*trial).stepClock},
 	{promotion, []part{server, data}, (*trial).promoteStandby},
 	{restore, []part{server, agent, data}, (*trial).restoreBackup},
 }
@@ -87,6 +89,13 @@ func (t *trial) schedule(random *rand.Rand) []fault {
 		}
 	}
 	faults = faults[:t.faults]
+	// A trial opens with faults that cause no hold, or few refunds would go out.
+	for opening, at := 0, 0; opening < t.faults/5; at++ {
+		if f := faults[at]; !f.losesSlot() && f.name != clockFault {
+			faults = slices.Insert(slices.Delete(faults, at, at+1), opening, f)
+			opening++
+		}
+	}
 	if t.upgradeFrom != "" {
 		for i, region := range regions {
 			faults = slices.Insert(faults, 2*i+1, fault{faultKind: upgradeKind, region: region, other: region})
@@ -97,7 +106,12 @@ func (t *trial) schedule(random *rand.Rand) []fault {
 
 // mayStrike holds back the faults that look into the ledger until every region has one.
 func (t *trial) mayStrike(f fault) bool {
-	return t.outdated.Load() == 0 || !slices.Contains(f.takes, slots) && !slices.Contains(f.takes, data)
+	return t.outdated.Load() == 0 || !f.losesSlot()
+}
+
+// losesSlot is also true of a promotion or a restore.
+func (f fault) losesSlot() bool {
+	return slices.Contains(f.takes, slots) || slices.Contains(f.takes, data)
 }
 
 // parts names what the fault waits for before it starts.
