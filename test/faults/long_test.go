@@ -9,6 +9,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
+	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 )
 
 func TestSlotAdvancesPastAGigabyteOfOtherTablesLong(t *testing.T) { slotAdvancesPast(t, 1024) }
@@ -26,7 +27,11 @@ func TestLargeRepairLong(t *testing.T) {
 			}})
 			complete(m.A, prefix, size)
 			patiently(t, m.B, "idempotency_keys", size)
-			corrupt(m.B, "UPDATE idempotency_keys SET status_code = 500")
+			m.CatchUp()
+			m.B.Stop()
+			// Its place in the feed stays, so only a comparison can bring these back.
+			m.B.DB.Exec(pgtest.Owner, "TRUNCATE idempotency_keys, idemesh.ledger")
+			m.B.Start()
 			for _, r := range m.Regions {
 				patiently(t, r, "idempotency_keys WHERE status_code = 201", size)
 				checkMemory(t, r, "a large repair")

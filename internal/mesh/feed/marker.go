@@ -40,14 +40,18 @@ const writeMarkerSQL = `WITH noted AS (
 		WHERE r.lineage IN ('', excluded.lineage) OR abs(excluded.asked - r.asked) > 2000000
 		RETURNING true),
 	marked AS (` + ledger.MarkerSQL + `)
-	SELECT mark FROM noted, marked`
+	SELECT mark, ` + ledger.PublishedSQL + ` FROM noted, marked`
 
 func (f *Feeds) serveMarker(ctx context.Context, from string, asked markerRequest) (mark crdt.Place, err error) {
-	err = f.Pool.QueryRow(ctx, writeMarkerSQL, from, asked.Lineage, asked.Acknowledged).Scan(&mark)
+	var published bool
+	err = f.Pool.QueryRow(ctx, writeMarkerSQL, from, asked.Lineage, asked.Acknowledged).Scan(&mark, &published)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return 0, problem.New(http.StatusConflict, "name-in-use", "Another database reads %s as region %s, or that region has been removed; give a copy a name of its own, with `idemesh migrate --cloned`.", f.Ledger.Region, from)
 	} else if err != nil {
 		return 0, fmt.Errorf("write a marker: %w", err)
+	}
+	if !published {
+		return 0, problem.New(http.StatusServiceUnavailable, "not-leading", "The publication in %s has changed, and its table has yet to be compared with the ledger.", f.Ledger.Region)
 	}
 	return mark, nil
 }

@@ -1,6 +1,7 @@
 package replicate
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -99,9 +100,11 @@ func ReadStatus(ctx context.Context, conn keytable.Querier, slo time.Duration) (
 	err = conn.QueryRow(ctx, `
 		SELECT count(*), coalesce((SELECT refusal FROM idemesh.ledger WHERE refusal IS NOT NULL ORDER BY stuck_since LIMIT 1), ''),
 		       (SELECT paused_at FROM idemesh.region), (SELECT greatest(`+keytable.NowSQL+` - clock, 0) / 1e6::float8 FROM idemesh.capture),
-		       (SELECT coalesce(max(gap), '') FROM idemesh.tables WHERE gap <> 'closed')
+		       (SELECT coalesce(max(gap), '') FROM idemesh.tables WHERE gap <> 'closed'),
+		       coalesce((SELECT format('the new slot waits for an open transaction, of process %s; let it end, or end it', (pg_blocking_pids(active_pid))[1])
+		                 FROM `+slot.Own+` AND confirmed_flush_lsn IS NULL AND cardinality(pg_blocking_pids(active_pid)) > 0 LIMIT 1), '')
 		FROM idemesh.ledger WHERE refusal IS NOT NULL`).
-		Scan(&status.SetAside, &status.SetAsideCause, &status.PausedAt, &status.Capture.BehindSeconds, &status.Capture.Gap)
+		Scan(&status.SetAside, &status.SetAsideCause, &status.PausedAt, &status.Capture.BehindSeconds, &status.Capture.Gap, &status.Capture.Error)
 	return status, err
 }
 
@@ -113,7 +116,7 @@ func (r *Replicator) Complete(status *Status) {
 	if !r.Leading() {
 		return
 	}
-	status.Capture.Error = r.feeds.Failure()
+	status.Capture.Error = cmp.Or(status.Capture.Error, r.feeds.Failure())
 	for i := range status.Peers {
 		p := &status.Peers[i]
 		if !slices.Contains(r.Config.Peers(), p.Region) {
