@@ -99,6 +99,7 @@ func anchors(page string) (all []string) {
 
 func TestLinksLeadSomewhere(t *testing.T) {
 	all := pages(t)
+	all["CHANGELOG.md"] = read(t, "CHANGELOG.md")
 	for path, page := range all {
 		for _, link := range captures(`\]\(([^):]+)\)`, codeBlock.ReplaceAllString(page, "")) {
 			file, anchor, _ := strings.Cut(link, "#")

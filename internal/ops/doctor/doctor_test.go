@@ -74,9 +74,6 @@ func TestSoundMeshHasNoProblemBeforeOrAfterMigrating(t *testing.T) {
 	waiting.expect("a", "capture", doctor.Warning, "its agent")
 
 	m.Start()
-	withoutDatabase := m.A.Config.Regions["b"]
-	withoutDatabase.Database = ""
-	m.A.Config.Regions["b"] = withoutDatabase
 	after := examine(t, m.A.Config)
 	after.expectNoProblem()
 	for _, check := range []string{"agent", "pooler", "replication", "table", "privileges", "states", "triggers", "mesh", "functions", "capture", "clock", "mapping"} {
