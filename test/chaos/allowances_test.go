@@ -113,3 +113,22 @@ func TestOnlyALostSlotExcusesAResultThatWasOverwritten(t *testing.T) {
 		}
 	}
 }
+
+func TestALostSlotAloneIsNoCauseForDoubt(t *testing.T) {
+	for name, c := range map[string]struct {
+		rewind  span
+		excused bool
+	}{
+		"a promotion lost its capture":   {span{"b", second(11), second(12)}, true},
+		"the promotion came before it":   {span{"b", second(8), second(8.5)}, false},
+		"the promotion came after a gap": {span{"b", second(20), second(22)}, false},
+		"no promotion":                   {},
+	} {
+		l := newLedger()
+		l.keys["k"] = &history{runs: []*run{storedRun("found", "b", 9, 9.5), storedRun("slow", "a", 10, 11)}}
+		l.gaps, l.rewinds = []*gap{{span: span{"b", second(8), second(14)}, resumed: second(13)}}, []*rewind{{span: c.rewind}}
+		if excused := !breaks(l, noFalseRefund, item{region: "b", kind: "in_doubt", state: "held"}); excused != c.excused {
+			t.Errorf("%s: excused is %t", name, excused)
+		}
+	}
+}

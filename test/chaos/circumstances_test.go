@@ -65,7 +65,16 @@ func (l *ledger) widestSkew() time.Duration {
 // doubtful is true of a run whose outcome its region may have failed to learn in time, or may have forgotten.
 func (l *ledger) doubtful(r *run) bool {
 	least, most := l.clockError(r.life())
-	return r.outcome == unconfirmed || r.ended.Sub(r.began)+most-least >= lease || l.rewindOf(r.life()) != nil
+	return r.outcome == unconfirmed || r.ended.Sub(r.began)+most-least >= lease || l.rewindOf(r.life()) != nil || l.captureLost(r)
+}
+
+// captureLost is true of a run that a promotion or restore kept in the table, but may have taken out of the ledger.
+// Its claim can then come back from a peer, and nothing proves that the row in the table is how that ended.
+func (l *ledger) captureLost(r *run) bool {
+	return slices.ContainsFunc(l.gaps, func(g *gap) bool {
+		lost := l.withoutWAL(g)
+		return lost.overlaps(r.life()) && slices.ContainsFunc(l.rewinds, func(w *rewind) bool { return w.overlaps(lost) && w.to.After(r.began) })
+	})
 }
 
 // rank bounds the time by which a run's result is ranked: its start, on its database's clock.
