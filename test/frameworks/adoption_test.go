@@ -97,7 +97,7 @@ func TestApplicationsAndASubscriberNoticeNeitherAdoptionNorUninstall(t *testing.
 	m.CatchUp()
 
 	m.Stop()
-	m.A.Command("uninstall", "--database", m.A.DB.URL(pgtest.Owner))
+	m.A.Command("uninstall", "--yes", "--database", m.A.DB.URL(pgtest.Owner))
 	expectUntouched("after uninstall")
 	stop()
 

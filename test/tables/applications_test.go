@@ -9,6 +9,8 @@ type application struct {
 	fail, retake string
 	// read returns the :who of a result, and clean removes a row.
 	read, clean string
+	// shared selects all rows without what a trigger of its own writes in each region. It is empty if none does.
+	shared string
 }
 
 var applications = []application{{
@@ -132,6 +134,7 @@ var applications = []application{{
 	retake: "UPDATE payout_requests SET locked_at = now() WHERE request_id = :key AND NOT done",
 	read:   "SELECT payout_id FROM payout_requests WHERE request_id = :key",
 	clean:  "DELETE FROM payout_requests WHERE request_id = :key",
+	shared: "SELECT (to_jsonb(p) - 'updated_at')::text FROM payout_requests p ORDER BY 1",
 }, {
 	name: "numbers that a comment explains, in hash partitions",
 	ddl: `CREATE TABLE command_log (command_key text PRIMARY KEY, phase int NOT NULL, output json, expiry_at timestamptz DEFAULT now() + '1 hour')

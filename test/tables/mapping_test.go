@@ -236,6 +236,7 @@ func TestDeletedRowsWithoutAnExpiryAreForgottenOnceEveryRegionHasHeard(t *testin
 	m.CutFeeds()
 	m.C.DB.Exec(pgtest.App, "DELETE FROM jobs WHERE token = 'again'")
 	m.A.Stop()
+	time.Sleep(m.C.Config.Lease) // No deletion is forgotten sooner.
 	m.A.DB.Exec(pgtest.Superuser, "DELETE FROM jobs WHERE token = 'again'; DELETE FROM idemesh.ledger WHERE key = 'again'")
 	m.A.Start()
 	store(m.A, "again")

@@ -7,7 +7,6 @@ import (
 	"testing"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/ops/doctor"
@@ -44,17 +43,7 @@ func (c client) do(key string, statements ...string) (seen string) {
 }
 
 func connect(t *testing.T, db *pgtest.DB, who string) client {
-	settings, err := pgx.ParseConfig(db.URL(pgtest.App))
-	must(t, err)
-	settings.OnNotice = func(_ *pgconn.PgConn, n *pgconn.Notice) {
-		if strings.HasPrefix(n.Message, "idemesh") {
-			t.Errorf("%s was warned: %s", who, n.Message)
-		}
-	}
-	conn, err := pgx.ConnectConfig(t.Context(), settings)
-	must(t, err)
-	t.Cleanup(func() { _ = conn.Close(t.Context()) })
-	return client{t, who, conn}
+	return client{t, who, db.Connect(pgtest.App)}
 }
 
 // past gives a table the rows that init learns from.
@@ -113,13 +102,24 @@ func TestApplicationsKeepTheirOwnTablesAndSQL(t *testing.T) {
 			m.Start()
 			m.CatchUp()
 			expect(t, "doctor's problems", doctor.Examine(t.Context(), m.A.Config, "test").Problems, 0)
-			expect(t, "doctor on the table", findings(t, m.A, "table", "states", "results", "lifetime", "unique_keys", "triggers"), "")
+			expect(t, "doctor on the table", findings(t, m.A, "table", "states", "results", "lifetime", "unique_keys"), "")
+			expect(t, "doctor names a trigger", findings(t, m.A, "triggers") != "", app.shared != "")
 			expect(t, "doctor asks for an effect", findings(t, m.A, "effect") != "", m.A.Config.Table.Effect == "")
 			app.behavesAsOnOneDatabase(t, m, map[string]client{"a": a, "b": b})
 			app.races(t, m, a, b)
 			m.A.Command("verify")
 		})
 	}
+}
+
+func (app application) converge(t *testing.T, m *mesh) {
+	t.Helper()
+	if app.shared == "" {
+		m.Converge()
+		return
+	}
+	m.CatchUp()
+	wait.For(t, "the tables to agree", func() bool { return text(m.A, app.shared) == text(m.B, app.shared) })
 }
 
 func (app application) behavesAsOnOneDatabase(t *testing.T, m *mesh, clients map[string]client) {
@@ -130,7 +130,7 @@ func (app application) behavesAsOnOneDatabase(t *testing.T, m *mesh, clients map
 	for i, turn := range app.calm() {
 		oracle.who = turn.who
 		expect(t, fmt.Sprintf("turn %d, of %s on %q", i, turn.who, turn.key), clients[turn.who].do(turn.key, turn.statements...), oracle.do(turn.key, turn.statements...))
-		m.Converge() // A region keeps its own unfinished row for a lease.
+		app.converge(t, m) // A region keeps its own unfinished row for a lease.
 	}
 	m.CatchUp()
 	wait.Equal(t, "nothing to be owed without a race", "", func() string { return owed(m, "") })
@@ -161,7 +161,7 @@ func (app application) races(t *testing.T, m *mesh, a, b client) {
 	}
 	m.Heal()
 	m.CatchUp()
-	m.Converge()
+	app.converge(t, m)
 	for key, who := range results {
 		for _, c := range []client{a, b} {
 			expect(t, key+" in "+c.who, c.do(key, app.read), fmt.Sprintf("SELECT 1 [[%s]]; ", who))

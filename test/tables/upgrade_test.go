@@ -18,13 +18,13 @@ func TestFirstReleasesWrongMappingIsCorrectedWithoutAFalseRefund(t *testing.T) {
 	m.A.DB.Exec(pgtest.App, "INSERT INTO jobs VALUES ('old', NULL, now(), 'a', now() - interval '400 days')")
 	claim(m.A, "abandoned")
 	claim(m.A, "running")
-	race(t, m, func() {
-		claim(m.A, "only run")
-		finish(m.A, "only run")
-		claim(m.B, "only run")
-		claim(m.A, "claims")
-		claim(m.B, "claims")
-	})
+	m.Stop() // That release reads its peers' databases, with no link in between.
+	claim(m.A, "only run")
+	finish(m.A, "only run")
+	claim(m.B, "only run")
+	claim(m.A, "claims")
+	claim(m.B, "claims")
+	m.Start()
 	wait.Equal(t, "owed under the first release", "a: duplicate queued plain; a: duplicate queued plain", func() string { return owed(m, "") })
 
 	release.Upgrade(t, m.A)
