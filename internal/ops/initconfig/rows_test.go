@@ -121,7 +121,7 @@ func TestRowsBehindAForcedPolicyAreNotReadAndThatIsSaid(t *testing.T) {
 	db.Exec(pgtest.Owner, `CREATE TABLE runs (key text PRIMARY KEY, org text, finished_at timestamptz); INSERT INTO runs VALUES ('k', 'o', now());
 		ALTER TABLE runs ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY; CREATE POLICY mine ON runs USING (org = current_setting('app.org'))`)
 	for role, why := range map[string]string{pgtest.Owner: "row-level security hides rows", pgtest.Agent: "may not read the table"} {
-		found, err := initconfig.Table(t.Context(), db.Pool(role), "runs")
+		found, err := initconfig.Table(t.Context(), db.Pool(role), "runs", "UTC")
 		must(t, err)
 		if file := initconfig.File("a", "postgres://", &found); found.State.CompletedIfSet != "finished_at" || !strings.Contains(file, why) {
 			t.Errorf("as %s:\n%s", role, file)
