@@ -61,6 +61,7 @@ func TestAnUpgradeThatIsInterruptedAtEachStepLosesNoWrite(t *testing.T) {
 				t.Fatalf("with rows hidden from the agent: %v", err)
 			}
 			r.DB.Exec(pgtest.Owner, "CREATE POLICY idemesh ON idempotency_keys TO "+pgtest.Agent+" USING (true)")
+			r.DB.Exec(pgtest.Agent, "SELECT pg_create_logical_replication_slot('idemesh_peer_' || left(md5(current_database()), 8), 'pgoutput')")
 
 			// Before each step the application starts a key, and completes, moves or deletes earlier ones.
 			var writes int
@@ -135,9 +136,9 @@ func TestTheEarlierReleaseRunsUntilTheCutOverAndNeverAfterIt(t *testing.T) {
 
 			expectInLedger := stamped(t, r)
 			must(t, migrate(t.Context(), r, func(string) {}))
-			if err := r.Region.Start(t.Context()); err == nil || !strings.Contains(r.Log(), "uses format 3") {
-				t.Errorf("the earlier agent started after the cut-over: %v", err)
-			}
+			r.Launch()
+			wait.For(t, "the earlier agent to refuse the database", func() bool { return strings.Contains(r.Log(), "uses format 3") })
+			r.Stop()
 			release.Install(r.Region, meshtest.Binary(t))
 			r.Start()
 			expectInLedger()
