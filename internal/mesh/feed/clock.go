@@ -24,8 +24,11 @@ func readClock(ctx context.Context, conn keytable.Querier) (r reading, err error
 func (r reading) earliest(at time.Time) int64 { return r.clock + at.Sub(r.answered).Microseconds() }
 func (r reading) latest(at time.Time) int64   { return r.clock + at.Sub(r.asked).Microseconds() }
 
-// skew is by how much two clocks are sure to differ.
+// skew is 0 unless two clocks are sure to differ, and then the most by which they may.
 func skew(a, b reading) int64 {
 	at := a.asked
-	return max(0, a.earliest(at)-b.latest(at), b.earliest(at)-a.latest(at))
+	if a.earliest(at) <= b.latest(at) && b.earliest(at) <= a.latest(at) {
+		return 0
+	}
+	return max(a.latest(at)-b.earliest(at), b.latest(at)-a.earliest(at))
 }

@@ -242,7 +242,7 @@ func TestACopyThatReadsUnderARegionsNameIsRefused(t *testing.T) {
 	}
 }
 
-func TestClocksDifferOnlyByWhatIsSure(t *testing.T) {
+func TestClocksThatAreSureToDifferCountWithTheErrorOfTheirReading(t *testing.T) {
 	start := time.Now()
 	at := func(clock, asked, answered time.Duration) reading {
 		return reading{clock.Microseconds(), start.Add(asked), start.Add(answered)}
@@ -250,7 +250,7 @@ func TestClocksDifferOnlyByWhatIsSure(t *testing.T) {
 	const ms = time.Millisecond
 	here := at(100*ms, 100*ms, 102*ms)
 	for there, want := range map[reading]time.Duration{
-		at(1*ms, 0, 90*ms): 0, at(90*ms, 0, 90*ms): 0, at(590*ms, 0, 90*ms): 500 * ms, at(-502*ms, 0, 90*ms): 500 * ms,
+		at(1*ms, 0, 90*ms): 0, at(90*ms, 0, 90*ms): 0, at(590*ms, 0, 90*ms): 592 * ms, at(-502*ms, 0, 90*ms): 592 * ms,
 	} {
 		if got := skew(here, there); got != want.Microseconds() || skew(there, here) != got {
 			t.Errorf("a clock that showed %d µs differs by %d µs, want %v", there.clock, got, want)
