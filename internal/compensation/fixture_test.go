@@ -14,7 +14,7 @@ import (
 // newQueue returns the empty queue of a region whose one peer has never been heard.
 func newQueue(t testing.TB) (*compensation.Queue, *pgtest.DB) {
 	database := pgtest.New(t)
-	err := migrations.Run(t.Context(), migrations.Options{URL: database.URL(pgtest.Owner), AgentRole: pgtest.Agent, Region: "a", Peers: []string{"b"}})
+	err := migrations.Run(t.Context(), migrations.Options{URL: database.URL(pgtest.Owner), AgentRole: pgtest.Agent, AgentURL: database.URL(pgtest.Agent), Region: "a", Peers: []string{"b"}})
 	if err != nil {
 		t.Fatal(err)
 	}

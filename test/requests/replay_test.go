@@ -140,7 +140,7 @@ func TestAnswersAcrossRegions(t *testing.T) {
 			shown := w.B.Command("keys", "show", "acme", "pay", "stuck")
 			equal(t, "regions that show the doubt in "+shown, len(regexp.MustCompile(`table +a +pending, in doubt: no_answer`).FindAllString(shown, -1)), 3)
 
-			w.Path(w.B, w.C).Feed.Cut()
+			w.Path(w.B, w.C).Agent.Cut()
 			_, complaint, _ = w.B.TryCommand("keys", "release", "acme", "pay", "stuck")
 			contains(t, complaint, "c may have completed the key")
 			w.Heal()

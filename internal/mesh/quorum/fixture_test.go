@@ -117,7 +117,7 @@ func (m *mesh) heal() {
 // use migrates db and makes it the region's from its next start.
 func (r *region) use(db *pgtest.DB) {
 	r.db = db
-	err := migrations.Run(r.mesh.t.Context(), migrations.Options{URL: db.URL(pgtest.Owner), AgentRole: pgtest.Agent, Region: r.name})
+	err := migrations.Run(r.mesh.t.Context(), migrations.Options{URL: db.URL(pgtest.Owner), AgentRole: pgtest.Agent, AgentURL: db.URL(pgtest.Agent), Region: r.name})
 	if err != nil {
 		r.mesh.t.Fatal(err)
 	}

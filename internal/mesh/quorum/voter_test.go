@@ -185,8 +185,9 @@ func TestALeavingRegionHandsOnWhatItFreed(t *testing.T) {
 	if released.Release() == nil {
 		t.Fatal("the release crossed a cut")
 	}
+	must(t, m.link("a", "c").Heal()) // c still cannot tell a by itself.
+	must(t, HandOn(t.Context(), a.node.Load(), "c", a.db.Pool(pgtest.Agent)))
 	c.stop()
-	must(t, HandOn(t.Context(), c.db.Pool(pgtest.Agent), a.db.Pool(pgtest.Agent)))
 	_, b, _ := m.start("ab")
 	b.wins("released")
 	b.losesTo("c", "held")

@@ -53,7 +53,7 @@ func TestBooksAgreeInAnyOrderAndNeverLoop(t *testing.T) {
 
 func TestViewAgreesWithTheBookThatRefillsARestoredDatabase(t *testing.T) {
 	db, random := pgtest.New(t), rand.New(rand.NewPCG(3, 4))
-	if err := migrations.Run(t.Context(), migrations.Options{URL: db.URL(pgtest.Owner), AgentRole: pgtest.Agent, Region: "a"}); err != nil {
+	if err := migrations.Run(t.Context(), migrations.Options{URL: db.URL(pgtest.Owner), AgentRole: pgtest.Agent, AgentURL: db.URL(pgtest.Agent), Region: "a"}); err != nil {
 		t.Fatal(err)
 	}
 	pool := db.Pool(pgtest.Agent)
