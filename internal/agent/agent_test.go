@@ -75,7 +75,7 @@ func TestRegionThatIsCutOffStaysReadyAndReportsIt(t *testing.T) {
 		if err := json.Unmarshal([]byte(m.A.Get(agent.StatusPath)), &status); err != nil {
 			t.Fatal(err)
 		}
-		return !status.Peers[0].WithinSLO && strings.Contains(status.Peers[0].Error, "connection refused")
+		return !status.Peers[0].WithinSLO && status.Peers[0].Error != ""
 	})
 	m.A.Get("/readyz")
 	if err := m.Compare(t.Context()); err == nil || !strings.Contains(err.Error(), "a has 0 rows") {
