@@ -11,7 +11,7 @@ import (
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 )
 
-// TestMain gives the examples a migrated region, through the environment.
+// TestMain gives the examples a region with a running agent, through the environment.
 func TestMain(m *testing.M) {
 	ctx := context.Background()
 	mesh, err := localmesh.New(ctx, localmesh.Options{Regions: []string{"us-east"}, DDL: "CREATE TABLE ledger (note text, cents bigint)"})
@@ -20,7 +20,7 @@ func TestMain(m *testing.M) {
 	}
 	region := mesh.Regions[0]
 	file, err := region.ConfigFile()
-	err = errors.Join(err, region.Migrate(ctx),
+	err = errors.Join(err, mesh.Start(ctx),
 		os.Setenv("IDEMESH_CONFIG", file), os.Unsetenv("IDEMESH_REGION"), os.Setenv("DATABASE_URL", region.DB.URL(pgserver.App)))
 	status := 1
 	if err == nil {
