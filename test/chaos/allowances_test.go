@@ -132,3 +132,21 @@ func TestALostSlotAloneIsNoCauseForDoubt(t *testing.T) {
 		}
 	}
 }
+
+func TestALateResultMustBeEvidenceOfAnItem(t *testing.T) {
+	for name, c := range map[string]struct {
+		ends     float64
+		evidence []string
+		excused  bool
+	}{
+		"it is":            {12, []string{"late"}, true},
+		"it is not":        {12, nil, false},
+		"it ended in time": {10.5, []string{"late"}, false},
+	} {
+		l := newLedger()
+		l.keys["k"] = &history{runs: []*run{storedRun("late", "b", 9, c.ends), storedRun("slow", "a", 10, 10.1)}}
+		if excused := !breaks(l, oneSurvivor, item{region: "b", kind: "in_doubt", state: "held", late: c.evidence}); excused != c.excused {
+			t.Errorf("%s: excused is %t", name, excused)
+		}
+	}
+}

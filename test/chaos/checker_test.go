@@ -71,6 +71,14 @@ func (k *keyCheck) prepare() {
 	}
 	for _, r := range k.runs {
 		named := r == k.survivor || slices.ContainsFunc(k.items, func(it item) bool { return it.loser == r.id })
+		// A handler that wrote over another region's result is in doubt, as if it had been refused, provided that its item has that write.
+		reported := func(it item) bool {
+			return it.kind == "in_doubt" && it.region == r.region && slices.Contains(it.late, r.id)
+		}
+		if r.outcome == stored && !named && k.ledger.doubtful(r) && slices.ContainsFunc(k.items, reported) {
+			r.outcome = refused
+			k.report.tally["late results, kept as evidence"]++
+		}
 		r.undone = !named && k.current(r) && k.wasUndone(r) && (k.survivor == nil || k.survivor.effect != r.effect)
 	}
 	if k.firstUse == deleted && k.changeUndone() {

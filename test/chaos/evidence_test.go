@@ -38,6 +38,8 @@ type item struct {
 	// loser and winner are the runs that its rows name.
 	loser, winner string
 	overturned    bool
+	// late are the runs that its evidence names.
+	late []string
 }
 
 // evidence is what the databases hold once the mesh is at rest.
@@ -79,9 +81,10 @@ func gather(ctx context.Context, stores map[string]*dbledger.Store) (evidence, e
 				md5(ROW(request_hash, response, status_code, state, created_at, completed_at, expires_at, response_headers, response_body, locked_at, owner)::text)
 			  FROM idempotency_keys WHERE expires_at > now()`,
 				[]any{&key, &r.state, &r.Run, &r.Effect, &r.Edit, &r.digest}, func() { e.rows[region][key] = r }},
-			{`SELECT key ->> 'key', id, kind, state, reason, coalesce(loser #>> '{row,response,run}', ''), coalesce(winner #>> '{row,response,run}', ''), overturned
-			  FROM idemesh.compensations WHERE state <> 'dismissed'`,
-				[]any{&key, &it.id, &it.kind, &it.state, &it.reason, &it.loser, &it.winner, &it.overturned}, func() { e.items[key] = append(e.items[key], it) }},
+			{`SELECT key ->> 'key', id, kind, state, reason, coalesce(loser #>> '{row,response,run}', ''), coalesce(winner #>> '{row,response,run}', ''), overturned,
+				ARRAY(SELECT coalesce(e.row #>> '{response,run}', '') FROM idemesh.evidence e WHERE e.compensation_id = c.id)
+			  FROM idemesh.compensations c WHERE state <> 'dismissed'`,
+				[]any{&key, &it.id, &it.kind, &it.state, &it.reason, &it.loser, &it.winner, &it.overturned, &it.late}, func() { e.items[key] = append(e.items[key], it) }},
 			{"SELECT key ->> 'key' FROM idemesh.conflicts WHERE kind <> 'refused_update'", []any{&key}, func() { e.conflicts[region][key] = true }},
 			{"SELECT greatest(resyncs - 1, 0) FROM idemesh.peers", []any{&resyncs}, func() { e.resyncs += resyncs }},
 		} {
