@@ -1,10 +1,11 @@
 -- What a new verdict says against an item that was sent, or NULL if it would not have stopped it. The reasons of
--- in_doubt all mean the same. The last two say only that there is no proof, which earlier releases did not ask for.
+-- in_doubt all mean the same. Clocks that differ now say nothing of a race from when they agreed.
+-- The last two say only that there is no proof, which earlier releases did not ask for.
 CREATE OR REPLACE FUNCTION idemesh.later_verdict(sent_kind text, sent_reason text, kind text, reason text) RETURNS text
 LANGUAGE sql IMMUTABLE SET search_path = pg_catalog, pg_temp AS $$
     SELECT CASE WHEN reason = 'withdrawn' THEN reason
                 WHEN kind <> sent_kind THEN kind
-                WHEN kind <> 'in_doubt' AND reason NOT IN (sent_reason, 'plain', 'restored', 'region_removed', 'effect_missing', 'unmapped_state') THEN reason END
+                WHEN kind <> 'in_doubt' AND reason NOT IN (sent_reason, 'plain', 'restored', 'region_removed', 'order_unknown', 'effect_missing', 'unmapped_state') THEN reason END
 $$;
 
 -- What an earlier mapping took for a result may have been a claim. compensation.deliver_held must not send it either.
