@@ -98,6 +98,8 @@ type Withdrawal struct {
 	Loser ID
 	// Only, if set, limits it to a compensation that was owed for this reason.
 	Only Reason
+	// Copy is set if it is no run, but a copy of another execution's result.
+	Copy bool
 	// Second is as in Compensation.
 	Second string
 }
@@ -158,7 +160,7 @@ func (r *Rules) judgeCompleted(c contest, v *Version, now int64, out *Result) {
 	switch {
 	case !own:
 	case winner == nil || kind == SameEffect:
-		out.Withdrawn = append(out.Withdrawn, Withdrawal{Loser: v.ID()})
+		out.Withdrawn = append(out.Withdrawn, Withdrawal{Loser: v.ID(), Copy: v.FinishedElsewhere})
 	case r.provisional(v, winner):
 		out.Owed = append(out.Owed, Compensation{Kind: kind, Reason: Provisional, Loser: v, Winner: winner})
 	case r.Read(v.Row).Status >= 500:

@@ -102,7 +102,7 @@ func (l *List) Add(t *keytable.Table, key keytable.Key, result *crdt.Result) {
 // rivalUnknown reports whether an execution owes nothing merely because it has met no other result.
 // That proves nothing against a winner which a peer saw, and which a restore has lost here.
 func rivalUnknown(w crdt.Withdrawal, conflicts []crdt.Conflict) bool {
-	return w.Second == "" && !slices.ContainsFunc(conflicts, func(c crdt.Conflict) bool {
+	return w.Second == "" && !w.Copy && !slices.ContainsFunc(conflicts, func(c crdt.Conflict) bool {
 		return c.Second == "" && (c.Loser.ID() == w.Loser || c.Winner.ID() == w.Loser)
 	})
 }
