@@ -80,6 +80,8 @@ type result struct {
 	Encoding string            `json:"encoding"`
 	Mapping  *keytable.Mapping `json:"mapping"`
 	Columns  []keytable.Column `json:"columns"`
+	// Compensation has some settings of that section, in words.
+	Compensation map[string]string `json:"compensation"`
 }
 
 // Examine checks every region at once, and then each against this one. version is this program's.
@@ -122,6 +124,8 @@ func (v *visit) examine(ctx context.Context, status StatusFunc) {
 	}
 	v.run(ctx, "standbys", v.checkStandbys)
 	v.checkRequests(ctx)
+	v.checkProvider(ctx)
+	v.checkTrial()
 }
 
 func (v *visit) examineDatabase(ctx context.Context) {

@@ -104,6 +104,8 @@ func (v *visit) compare(ctx context.Context, here *visit) {
 		v.check = "encodings"
 		v.note(Warning, "its database is %s, and that of %s is %s; a row that one of them cannot hold is set aside there, so use UTF8 in both", v.Encoding, here.region, here.Encoding)
 	}
+	v.check = "compensation"
+	v.compareCompensation(here)
 	if v.Mapping != nil && here.Mapping != nil {
 		v.run(ctx, "mapping", func(context.Context) error { return v.compareTables(here) })
 	}
