@@ -58,9 +58,14 @@ func freeAddress(t *testing.T) string {
 // block returns the first code block of a language under a heading of the recipes.
 func block(t *testing.T, heading, language string) string {
 	t.Helper()
-	page, err := os.ReadFile("../../docs/how-to/recipes.md")
+	return blockOf(t, "recipes.md", "## "+heading, language)
+}
+
+func blockOf(t *testing.T, name, heading, language string) string {
+	t.Helper()
+	page, err := os.ReadFile("../../docs/how-to/" + name)
 	must(t, err)
-	_, section, _ := strings.Cut(string(page), "\n## "+heading+"\n")
+	_, section, _ := strings.Cut(string(page), heading+"\n")
 	section, _, _ = strings.Cut(section, "\n## ")
 	_, code, _ := strings.Cut(section, "```"+language+"\n")
 	code, _, found := strings.Cut(code, "```")
