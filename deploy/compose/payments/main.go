@@ -40,7 +40,7 @@ func run() error {
 	if _, err := db.Exec(ctx, payments.Schema); err != nil {
 		return fmt.Errorf("create the ledger: %w", err)
 	}
-	app := payments.App{Region: os.Getenv("REGION"), DB: db, WebhookSecret: os.Getenv("WEBHOOK_SECRET")}
+	app := payments.App{Region: os.Getenv("REGION"), DB: db, Books: []*pgxpool.Pool{db}, WebhookSecret: os.Getenv("WEBHOOK_SECRET")}
 	server := &http.Server{Addr: os.Getenv("LISTEN"), Handler: app.Handler(), ReadHeaderTimeout: 10 * time.Second}
 	stopped := make(chan error, 1)
 	context.AfterFunc(ctx, func() { stopped <- server.Shutdown(context.WithoutCancel(ctx)) })

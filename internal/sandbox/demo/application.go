@@ -1,7 +1,6 @@
 package demo
 
 import (
-	"context"
 	"crypto/rand"
 	"net"
 	"net/http"
@@ -17,30 +16,19 @@ import (
 type application struct {
 	url           string
 	webhookSecret string
-	db            *pgxpool.Pool
 	server        *http.Server
 }
 
-func startApplication(ctx context.Context, region, database string) (*application, error) {
-	db, err := pgxpool.New(ctx, database)
-	if err != nil {
-		return nil, err
-	}
+func startApplication(region string, db *pgxpool.Pool, books []*pgxpool.Pool) (*application, error) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
-		db.Close()
 		return nil, err
 	}
-	app := &application{url: "http://" + listener.Addr().String(), db: db, webhookSecret: "whsec_" + rand.Text() + rand.Text()}
-	api := payments.App{Region: region, DB: db, WebhookSecret: app.webhookSecret}
+	app := &application{url: "http://" + listener.Addr().String(), webhookSecret: "whsec_" + rand.Text() + rand.Text()}
+	api := payments.App{Region: region, DB: db, Books: books, WebhookSecret: app.webhookSecret}
 	app.server = &http.Server{Handler: loseFirstRefundAnswer(api.Handler()), ReadHeaderTimeout: 10 * time.Second}
 	go func() { _ = app.server.Serve(listener) }()
 	return app, nil
-}
-
-func (app *application) close() error {
-	defer app.db.Close()
-	return app.server.Close()
 }
 
 // loseFirstRefundAnswer lets the story show that a repeated webhook is harmless.

@@ -5,10 +5,11 @@ import (
 	"fmt"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/sandbox/demo/payments"
 )
 
 func configureEnforcement(cfg *config.Config) {
-	cfg.Gateway.Routes = append(cfg.Gateway.Routes, config.Route{Match: "POST /charges", Scope: "charge", Mode: config.ModeEnforce, ShareAnswers: true, RequireKey: true})
+	cfg.Gateway.Routes = append(cfg.Gateway.Routes, config.Route{Match: "POST /charges", Scope: payments.ChargeScope, Mode: config.ModeEnforce, ShareAnswers: true, RequireKey: true})
 }
 
 func (s *site) enforcedURL() string { return s.GatewayURL() + "/charges" }

@@ -11,6 +11,7 @@ import (
 	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/agent"
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/sandbox/demo/payments"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
@@ -18,7 +19,7 @@ func configureQuorum(cfg *config.Config) {
 	// A busy laptop must not make a region look silent.
 	cfg.Quorum.Timeout = 30 * time.Second
 	cfg.Gateway.Routes = append(cfg.Gateway.Routes, config.Route{
-		Match: "POST /quorum/charges", Scope: "charge.quorum", Mode: config.ModeEnforce, ShareAnswers: true, Consistency: config.ConsistencyQuorum, RequireKey: true,
+		Match: "POST /quorum/charges", Scope: payments.QuorumScope, Mode: config.ModeEnforce, ShareAnswers: true, Consistency: config.ConsistencyQuorum, RequireKey: true,
 	})
 }
 

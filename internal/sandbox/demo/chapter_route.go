@@ -19,9 +19,8 @@ func configureGateway(site *site, cfg *config.Config) {
 	// A busy laptop must not make a region look dead.
 	cfg.Routing.LookupTimeout = 10 * time.Second
 	cfg.Gateway.Upstream, cfg.Gateway.Tenant.Single = site.app.url, true
-	cfg.Gateway.Routes = append(cfg.Gateway.Routes, config.Route{
-		Match: "POST /payments", Scope: payments.Scope, Mode: config.ModeRoute, Columns: map[string]string{"tenant_id": payments.Tenant},
-	})
+	cfg.Gateway.Columns = map[string]string{"tenant_id": payments.Tenant}
+	cfg.Gateway.Routes = append(cfg.Gateway.Routes, config.Route{Match: "POST /payments", Scope: payments.Scope, Mode: config.ModeRoute})
 }
 
 // payAtGateway checks which region served the payment.

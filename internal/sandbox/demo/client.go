@@ -17,14 +17,17 @@ type receipt struct {
 	header http.Header
 }
 
-// pay posts an order to url, as a shop's client would.
-func pay(ctx context.Context, url, key string) (receipt, error) {
+// pay posts an order to url, as a shop's client would. It sets each of the flags as a header.
+func pay(ctx context.Context, url, key string, flags ...string) (receipt, error) {
 	request, err := http.NewRequestWithContext(ctx, http.MethodPost, url, strings.NewReader(`{"cents": 4200}`))
 	if err != nil {
 		return receipt{}, err
 	}
 	request.Header.Set("Content-Type", "application/json")
 	request.Header.Set("Idempotency-Key", key)
+	for _, name := range flags {
+		request.Header.Set(name, "1")
+	}
 	response, err := http.DefaultClient.Do(request)
 	if err != nil {
 		return receipt{}, err

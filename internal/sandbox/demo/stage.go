@@ -7,6 +7,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/jackc/pgx/v5/pgxpool"
+
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/demo/payments"
@@ -54,12 +56,20 @@ func (s *stage) build(ctx context.Context) error {
 		return err
 	}
 	s.closers = append(s.closers, s.mesh.Close)
+	var books []*pgxpool.Pool
 	for _, region := range s.mesh.Regions {
-		app, err := startApplication(ctx, region.Name, region.DB.URL(pgserver.App))
+		db, err := pgxpool.New(ctx, region.DB.URL(pgserver.App))
 		if err != nil {
 			return err
 		}
-		s.closers = append(s.closers, app.close)
+		books, s.closers = append(books, db), append(s.closers, func() error { db.Close(); return nil })
+	}
+	for i, region := range s.mesh.Regions {
+		app, err := startApplication(region.Name, books[i], books)
+		if err != nil {
+			return err
+		}
+		s.closers = append(s.closers, app.server.Close)
 		s.sites = append(s.sites, &site{Region: region, app: app})
 	}
 	s.us, s.eu, s.ap = s.sites[0], s.sites[1], s.sites[2]

@@ -21,4 +21,5 @@ var story = []chapter{
 	{"The gateway keeps the keys for an API that has none", (*stage).enforceKeys},
 	{"A race is compensated", (*stage).raceLocally},
 	{"The same race is prevented", (*stage).raceWithQuorum},
+	{"The provider settles a crashed request", (*stage).settleCrash},
 }

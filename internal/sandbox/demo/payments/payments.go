@@ -1,5 +1,5 @@
 // Package payments is the sample application: an API that keeps its own
-// idempotency table with plain SQL, and knows nothing of idemesh.
+// idempotency table with plain SQL, and answers the agent's webhooks.
 package payments
 
 import (
@@ -21,20 +21,28 @@ import (
 // the card provider's books. It is not replicated, so it tells the truth about
 // what ran where.
 const Schema = `
-	CREATE TABLE IF NOT EXISTS charges (id text PRIMARY KEY, key text NOT NULL, cents bigint NOT NULL, refunded bigint NOT NULL DEFAULT 0);
+	CREATE TABLE IF NOT EXISTS charges (id text PRIMARY KEY, scope text NOT NULL, key text NOT NULL, cents bigint NOT NULL,
+		refunded bigint NOT NULL DEFAULT 0, created timestamptz NOT NULL DEFAULT now());
 	CREATE TABLE IF NOT EXISTS webhooks (id text PRIMARY KEY, calls integer NOT NULL DEFAULT 1)`
 
-// The application has one tenant and one kind of request.
+// The application has one tenant, and a scope for each route.
 const (
-	Tenant = "shop"
-	Scope  = "payment"
+	Tenant      = "shop"
+	Scope       = "payment"
+	ChargeScope = "charge"
+	QuorumScope = "charge.quorum"
 )
+
+// CrashHeader makes a payment die between its charge and its answer.
+const CrashHeader = "X-Crash"
 
 // App is one region's instance.
 type App struct {
 	Region        string
 	DB            *pgxpool.Pool
 	WebhookSecret string
+	// Books are the databases whose charges it can list and refund, DB among them.
+	Books []*pgxpool.Pool
 }
 
 type order struct {
@@ -48,13 +56,14 @@ type Charge struct {
 	Cents  int64  `json:"cents"`
 }
 
-// Handler takes payments from clients, and compensations from the agent.
+// Handler takes payments from clients, and compensations and questions from the agent.
 func (app *App) Handler() http.Handler {
 	routes := http.NewServeMux()
 	routes.HandleFunc("POST /payments", app.servePayment)
-	routes.HandleFunc("POST /charges", app.serveCharge)
-	routes.HandleFunc("POST /quorum/charges", app.serveCharge)
+	routes.HandleFunc("POST /charges", app.serveCharge(ChargeScope))
+	routes.HandleFunc("POST /quorum/charges", app.serveCharge(QuorumScope))
 	routes.HandleFunc("POST /refunds", app.serveRefund)
+	routes.HandleFunc("POST /effects", app.serveEffects)
 	routes.HandleFunc("GET /healthz", func(http.ResponseWriter, *http.Request) {})
 	return routes
 }
@@ -69,7 +78,7 @@ func (app *App) servePayment(w http.ResponseWriter, r *http.Request) {
 	}
 	hash := sha256.Sum256(body)
 	// A payment that has begun is finished, even if the client has gone.
-	status, answer, err := app.payOnce(context.WithoutCancel(r.Context()), key, hex.EncodeToString(hash[:]), wanted)
+	status, answer, err := app.payOnce(context.WithoutCancel(r.Context()), key, hex.EncodeToString(hash[:]), wanted, r.Header.Get(CrashHeader) != "")
 	switch {
 	case err != nil:
 		http.Error(w, err.Error(), http.StatusServiceUnavailable)
@@ -83,7 +92,7 @@ func (app *App) servePayment(w http.ResponseWriter, r *http.Request) {
 }
 
 // payOnce is the usual recipe: claim the key, do the work, store the answer.
-func (app *App) payOnce(ctx context.Context, key, hash string, wanted order) (status int, answer string, err error) {
+func (app *App) payOnce(ctx context.Context, key, hash string, wanted order, crash bool) (status int, answer string, err error) {
 	claim, err := app.DB.Exec(ctx, `
 		INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash) VALUES ($1, $2, $3, $4)
 		ON CONFLICT DO NOTHING`, Tenant, Scope, key, hash)
@@ -93,9 +102,12 @@ func (app *App) payOnce(ctx context.Context, key, hash string, wanted order) (st
 	if claim.RowsAffected() == 0 {
 		return app.replay(ctx, key, hash)
 	}
-	made, err := app.chargeCard(ctx, key, wanted)
+	made, err := app.chargeCard(ctx, Scope, key, wanted)
 	if err != nil {
 		return 0, "", err
+	}
+	if crash {
+		panic(http.ErrAbortHandler)
 	}
 	err = app.DB.QueryRow(ctx, `
 		UPDATE idempotency_keys SET state = 'completed', status_code = $4, response = $5, completed_at = now()
@@ -117,8 +129,8 @@ func (app *App) replay(ctx context.Context, key, hash string) (status int, answe
 	return status, answer, err
 }
 
-func (app *App) chargeCard(ctx context.Context, key string, wanted order) (Charge, error) {
+func (app *App) chargeCard(ctx context.Context, scope, key string, wanted order) (Charge, error) {
 	made := Charge{ID: "ch_" + strings.ToLower(rand.Text()[:10]), Region: app.Region, Cents: wanted.Cents}
-	_, err := app.DB.Exec(ctx, "INSERT INTO charges (id, key, cents) VALUES ($1, $2, $3)", made.ID, key, made.Cents)
+	_, err := app.DB.Exec(ctx, "INSERT INTO charges (id, scope, key, cents) VALUES ($1, $2, $3, $4)", made.ID, scope, key, made.Cents)
 	return made, err
 }
