@@ -158,6 +158,9 @@ func operator() string {
 
 func describeQueue(p *page, s compensation.Summary) {
 	text := fmt.Sprintf("%d queued, %d held, %d dead", s.Queued.Count, s.Held.Count, s.Dead.Count)
+	if s.Settling.Count > 0 {
+		text += fmt.Sprintf(", %d waiting for the provider", s.Settling.Count)
+	}
 	if s.Overturned > 0 {
 		text += fmt.Sprintf(", %d overturned after sending", s.Overturned)
 	}

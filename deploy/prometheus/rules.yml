@@ -125,6 +125,27 @@ groups:
           summary: "The verdict on {{ $value }} compensations in {{ $labels.region }} changed after they were sent."
           runbook_url: docs/runbook.md#compensations-overturned
 
+      # A run takes settle_after, and a bank can take days.
+      - alert: IdemeshProviderWaits
+        expr: |
+          max by (job, region, waiting_for) ((idemesh_provider_oldest_wait_seconds{waiting_for!~"run|effect"} > 1800
+              or idemesh_provider_oldest_wait_seconds > 7 * 86400)
+            * on (job, instance) group_left (region) instance:idemesh_leader:info)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A key in {{ $labels.region }} has waited {{ $value | humanizeDuration }} to be settled ({{ $labels.waiting_for }})."
+          runbook_url: docs/runbook.md#provider-waits
+
+      - alert: IdemeshReconciliationOverdue
+        expr: |
+          max by (job, region) (idemesh_reconciliation_overdue_seconds
+            * on (job, instance) group_left (region) instance:idemesh_leader:info) > 1800
+        labels: {severity: warning}
+        annotations:
+          summary: "The reconciliation in {{ $labels.region }} is {{ $value | humanizeDuration }} overdue."
+          runbook_url: docs/runbook.md#reconciliation-overdue
+
       - alert: IdemeshConflictRate
         expr: job:idemesh_conflicts_per_key:ratio1h > 0.0001
         for: 15m

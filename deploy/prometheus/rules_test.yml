@@ -174,6 +174,44 @@ tests:
           - exp_labels: {job: mesh, region: a, severity: critical}
             exp_annotations: {summary: "The verdict on 4 compensations in a changed after they were sent.", runbook_url: "docs/runbook.md#compensations-overturned"}
 
+  - name: a key that waits for its run or its bank calls nobody, until that takes too long
+    interval: 1m
+    input_series:
+      - *agent
+      - *leads
+      - {series: 'idemesh_compensations{job="mesh", instance="a1", state="settling"}', values: 5x99}
+      - {series: 'idemesh_provider_oldest_wait_seconds{job="mesh", instance="a1", waiting_for="run"}', values: 80000+60x99}
+      - {series: 'idemesh_provider_oldest_wait_seconds{job="mesh", instance="a1", waiting_for="listing"}', values: 0+60x40 0x59}
+      - {series: 'idemesh_provider_oldest_wait_seconds{job="mesh", instance="a1", waiting_for="effect"}', values: 601200+60x99}
+    alert_rule_test:
+      - {alertname: IdemeshCompensationsHeld, eval_time: 35m, exp_alerts: []}
+      - {alertname: IdemeshProviderWaits, eval_time: 35m, exp_alerts: []}
+      - alertname: IdemeshProviderWaits
+        eval_time: 36m
+        exp_alerts:
+          - exp_labels: {job: mesh, region: a, waiting_for: listing, severity: warning}
+            exp_annotations: {summary: "A key in a has waited 36m 0s to be settled (listing).", runbook_url: "docs/runbook.md#provider-waits"}
+      - {alertname: IdemeshProviderWaits, eval_time: 65m, exp_alerts: []}
+      - alertname: IdemeshProviderWaits
+        eval_time: 66m
+        exp_alerts:
+          - exp_labels: {job: mesh, region: a, waiting_for: effect, severity: warning}
+            exp_annotations: {summary: "A key in a has waited 7d 0h 6m 0s to be settled (effect).", runbook_url: "docs/runbook.md#provider-waits"}
+
+  - name: a reconciliation may take a while
+    interval: 1m
+    input_series:
+      - *agent
+      - *leads
+      - {series: 'idemesh_reconciliation_overdue_seconds{job="mesh", instance="a1"}', values: 0+60x99}
+    alert_rule_test:
+      - {alertname: IdemeshReconciliationOverdue, eval_time: 30m, exp_alerts: []}
+      - alertname: IdemeshReconciliationOverdue
+        eval_time: 31m
+        exp_alerts:
+          - exp_labels: {job: mesh, region: a, severity: warning}
+            exp_annotations: {summary: "The reconciliation in a is 31m 0s overdue.", runbook_url: "docs/runbook.md#reconciliation-overdue"}
+
   - name: 9 conflicts in 100,000 keys, each seen by both regions
     interval: 1m
     input_series:

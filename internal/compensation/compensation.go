@@ -145,7 +145,7 @@ type Evidence struct {
 // AuditEntry is one change to an item, other than by an attempt.
 type AuditEntry struct {
 	At time.Time `json:"at"`
-	// Action is an Action, or a merge's rejudge, overturn, reopen or restore.
+	// Action is an Action, a merge's rejudge, overturn, reopen or restore, the provider's settle, or a setting's hold.
 	Action Action `json:"action"`
 	Actor  string `json:"actor"`
 	From   State  `json:"from_state"`

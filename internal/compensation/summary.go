@@ -9,11 +9,16 @@ import (
 
 // Summary is the depth of the queue.
 type Summary struct {
-	Queued     Backlog `json:"queued"`
+	Queued Backlog `json:"queued"`
+	// Held needs a person. Settling is held too, but only until the provider has settled its key.
 	Held       Backlog `json:"held"`
+	Settling   Backlog `json:"settling"`
 	Dead       Backlog `json:"dead"`
 	Overturned int64   `json:"overturned"`
 }
+
+// Settling is no state of an item, only a part of the Summary.
+const Settling State = "settling"
 
 // Backlog is the items in one state.
 type Backlog struct {
@@ -25,8 +30,11 @@ type Backlog struct {
 // Summary counts what is open. Its cost does not grow with what is finished.
 func (q *Queue) Summary(ctx context.Context) (s Summary, err error) {
 	rows, _ := q.pool.Query(ctx, `
-		SELECT state, count(*), greatest(date_part('epoch', statement_timestamp() - min(state_since)), 0), count(*) FILTER (WHERE overturned)
-		FROM idemesh.compensations WHERE `+isOpen+` GROUP BY state`)
+		SELECT CASE WHEN state = 'held' AND (SELECT provider FROM idemesh.region) AND NOT EXISTS (
+				SELECT FROM idemesh.inquiries i WHERE i.key_hash = idemesh.key_hash(c.key_parts) AND i.settled_at >= c.state_since OFFSET 0)
+			THEN 'settling' ELSE state END,
+			count(*), greatest(date_part('epoch', statement_timestamp() - min(state_since)), 0), count(*) FILTER (WHERE overturned)
+		FROM idemesh.compensations c WHERE `+isOpen+` GROUP BY 1`)
 	var state State
 	var backlog Backlog
 	var overturned int64
@@ -37,6 +45,8 @@ func (q *Queue) Summary(ctx context.Context) (s Summary, err error) {
 			s.Queued = backlog
 		case Held:
 			s.Held = backlog
+		case Settling:
+			s.Settling = backlog
 		case Dead:
 			s.Dead = backlog
 		}

@@ -21,7 +21,7 @@ type owed struct {
 
 // sumOwed counts only what regions have just reported, and names the others.
 func sumOwed(views []regionView) owed {
-	var queued, held, dead, overturned int64
+	var queued, held, settling, dead, overturned int64
 	var oldestQueued float64
 	var silent []string
 	for _, view := range views {
@@ -31,6 +31,7 @@ func sumOwed(views []regionView) owed {
 		}
 		q := view.Report.Queue
 		queued, held, dead, overturned = queued+q.Queued.Count, held+q.Held.Count, dead+q.Dead.Count, overturned+q.Overturned
+		settling += q.Settling.Count
 		oldestQueued = max(oldestQueued, q.Queued.OldestSeconds)
 	}
 
@@ -48,6 +49,7 @@ func sumOwed(views []regionView) owed {
 	include(overturned, bad, "sent and then overturned")
 	include(dead, bad, "dead after failed deliveries")
 	include(held, warning, "held for a decision")
+	include(settling, warning, "waiting for the provider")
 	include(queued, warning, waiting)
 	if len(parts) > 0 {
 		sentences = append(sentences, list(parts)+".")
@@ -55,7 +57,7 @@ func sumOwed(views []regionView) owed {
 	if len(silent) > 0 {
 		o.Level, sentences = worse(o.Level, unknown), append(sentences, "The count lacks "+list(silent)+".")
 	}
-	o.total, o.Detail = totalOwed(queued+held+dead, overturned, len(silent) == 0), strings.Join(sentences, " ")
+	o.total, o.Detail = totalOwed(queued+held+settling+dead, overturned, len(silent) == 0), strings.Join(sentences, " ")
 	return o
 }
 

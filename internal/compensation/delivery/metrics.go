@@ -12,7 +12,7 @@ import (
 
 var (
 	depthMetric = prometheus.NewDesc("idemesh_compensations",
-		"Compensations that are queued, held or dead.", []string{"state"}, nil)
+		"Compensations that are queued, held for a person, settling with the provider, or dead.", []string{"state"}, nil)
 	oldestMetric = prometheus.NewDesc("idemesh_compensation_oldest_seconds",
 		"The longest that a compensation has been in the state.", []string{"state"}, nil)
 	overturnedMetric = prometheus.NewDesc("idemesh_compensations_overturned",
@@ -73,6 +73,7 @@ func (m *metrics) Collect(out chan<- prometheus.Metric) {
 	}
 	backlog(compensation.Queued, s.Queued)
 	backlog(compensation.Held, s.Held)
+	backlog(compensation.Settling, s.Settling)
 	backlog(compensation.Dead, s.Dead)
 	out <- prometheus.MustNewConstMetric(overturnedMetric, prometheus.GaugeValue, float64(s.Overturned))
 }

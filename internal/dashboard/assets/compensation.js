@@ -4,15 +4,19 @@ import { actionButton } from './decide.js';
 import { h, verbatim } from './dom.js';
 import { instant, label, list, sentence } from './format.js';
 import { card, note, notice, status, table, viewerNote, when } from './parts.js';
+import { providerCard } from './provider.js';
 import { facts, recordPage } from './record.js';
 import { Source } from './source.js';
-import { kindMeaning, kindName, stateOf } from './vocabulary.js';
+import { effectName, kindMeaning, kindName, stateOf } from './vocabulary.js';
 
 function whatNext({ item, words }, now) {
   switch (item.state) {
-    case 'held': return 'Nothing is sent until a person approves it.';
+    case 'held':
+      if (item.waiting_for) return `It waits for the provider, which may settle it: ${words[item.waiting_for]}.`;
+      return ['Nothing is sent until a person approves it.',
+        item.manual && ['plain', 'proven'].includes(item.reason) && ' It would have gone out, but for a trial or an earlier dismissal.'];
     case 'dead': return 'Delivery was given up. Mend the receiver, then retry.';
-    case 'done': return 'The receiver has acknowledged it.';
+    case 'done': return item.undo_id ? ['Undone by ', h('code', verbatim(item.undo_id)), '.'] : `${item.effect?.state === 'undone' ? 'The provider shows it undone' : 'The receiver has acknowledged it'}.`;
     case 'dismissed': return item.decided_by ? ['Closed by ', verbatim(item.decided_by), '.'] : 'Closed by a later merge.';
   }
   if (item.waiting_for === 'peers' && item.awaited_peers?.length > 0) return `Waiting to hear from ${list(item.awaited_peers)}.`;
@@ -21,6 +25,7 @@ function whatNext({ item, words }, now) {
 }
 
 function history(item) {
+  const actions = { settle: 'Settled by the provider’s answer', hold: 'Held by a setting' };
   const levels = { delivered: 'good', failed: 'bad', unknown: 'unknown' };
   const events = [
     { at: item.created_at, what: 'Created', by: item.loser.region },
@@ -32,7 +37,7 @@ function history(item) {
     })),
     ...item.audit.map((entry) => ({
       at: entry.at,
-      what: [label(entry.action), entry.from_state !== entry.to_state && h('span.faint', ` ${entry.from_state} → ${entry.to_state}`)],
+      what: [actions[entry.action] ?? label(entry.action), entry.from_state !== entry.to_state && h('span.faint', ` ${entry.from_state} → ${entry.to_state}`)],
       by: entry.actor,
       detail: entry.note,
     })),
@@ -59,9 +64,11 @@ export function compensationPage({ region, id, draw, reloadMesh }) {
           [`Compensation in ${region}`, h('span', { id: 'state' }, stateOf(item)), note(whatNext(record, now))],
           ['Kind', kindName(item.kind), note(kindMeaning(item.kind))],
           ['Reason', label(item.reason), note(sentence(words[item.reason]))],
+          item.effect && ['Effect', effectName(item.effect), note(item.standing ? [effectName(item.standing), ' stands.'] : 'No other is known to stand.')],
           ['Id', h('code', id)]),
         item.actions.length > 0 && h('div.actions', item.actions.map((action) =>
           actionButton({ action, record, region, disabled: Boolean(source.error), done: reload })), viewerNote())),
+      providerCard(item, now),
       comparison(record),
       lateWrites(record),
       history(item),

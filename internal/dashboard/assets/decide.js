@@ -4,17 +4,18 @@ import { confirm } from './confirm.js';
 import { h } from './dom.js';
 import { list, sentence } from './format.js';
 import { notice } from './parts.js';
-import { keyName, keyScope } from './vocabulary.js';
+import { effectName, keyName, keyScope } from './vocabulary.js';
 
 function describe(action, { item, words }) {
-  const loser = item.loser.region;
+  const what = item.effect ? effectName(item.effect) : `what ran in ${item.loser.region}`;
   if (action === 'approve') {
     return {
       verb: 'Approve',
-      risk: [h('b', `The receiver will be told to undo what ran in ${loser}. That cannot be taken back. `),
-        words[item.reason] && `It was held because ${words[item.reason]}. `,
+      risk: [h('b', 'The receiver will be told to undo ', what, '. That cannot be taken back. '),
+        item.effect && (item.standing ? [effectName(item.standing), ' is left as it is. '] : 'No other effect is known to stand. '),
+        words[item.reason] && !['plain', 'proven'].includes(item.reason) && `It was held because ${words[item.reason]}. `,
         item.awaited_peers?.length > 0 && `It goes out once ${list(item.awaited_peers)} can be heard.`],
-      acknowledgement: `I have checked that what ran in ${loser} should be undone.`,
+      acknowledgement: `I have checked that ${item.effect?.id ?? what} should be undone.`,
     };
   }
   if (action === 'retry') {
@@ -29,7 +30,7 @@ function describe(action, { item, words }) {
   }
   return {
     verb: 'Dismiss',
-    risk: [h('b', `Nothing more will be sent, so whatever ran in ${loser} stands. `), 'If a customer was charged twice, they stay charged twice.',
+    risk: [h('b', 'Nothing more will be sent, so ', what, ' stands. '), 'If a customer was charged twice, they stay charged twice.',
       item.attempt_count > 0 && ' An earlier attempt may have been acted on.'],
     acknowledgement: 'Nothing is owed, or it was undone another way.',
   };

@@ -16,6 +16,9 @@ export function bytes(n) {
   return `${round(n / 1024 ** power)} ${['B', 'kB', 'MB', 'GB', 'TB'][power]}`;
 }
 
+// Providers disagree on how many decimals some currencies have, so an amount is shown as it was given.
+export const money = ({ amount, currency }) => (amount == null ? '' : `${amount} minor units${currency ? ` of ${currency}` : ''}`);
+
 export const number = round;
 export const instant = (time) => `${new Date(time).toISOString().slice(0, 19).replace('T', ' ')} UTC`;
 export const capital = (text = '') => text.charAt(0).toUpperCase() + text.slice(1);

@@ -18,7 +18,8 @@ function queueRow(region) {
   return {
     class: !(region.fresh && queue) && 'stale',
     cells: [[h('b', region.name), queue ? staleness(region) : note('unknown')],
-      cell('queued', 'warn'), cell('held', 'warn'), cell('dead', 'bad'), cell('overturned', 'bad')],
+      cell('queued', 'warn'), [cell('held', 'warn'), queue?.settling?.count > 0 && note(`${number(queue.settling.count)} more with the provider`)],
+      cell('dead', 'bad'), cell('overturned', 'bad')],
   };
 }
 

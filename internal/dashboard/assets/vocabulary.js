@@ -1,6 +1,6 @@
 // How kinds, states and keys are shown, wherever they appear.
 import { h, verbatim } from './dom.js';
-import { label } from './format.js';
+import { label, money } from './format.js';
 import { status } from './parts.js';
 
 const kinds = {
@@ -24,6 +24,8 @@ export function stateOf({ state, overturned }) {
 // The last part of a key is usually the client's, and the others its scope.
 export const keyName = ({ key_parts: parts }) => h('code.key', verbatim(parts.at(-1) || '(empty)'));
 export const keyScope = ({ key_parts: parts }) => parts.slice(0, -1).map((part, i) => [i > 0 && ' / ', verbatim(part)]);
+
+export const effectName = (effect) => [h('code', verbatim(effect.id)), effect.amount != null && ` (${money(effect)})`];
 
 export const recordLink = (kind, region, id) => `#/${kind}/${encodeURIComponent(region)}/${encodeURIComponent(id)}`;
 export const keyLink = (parts) => `#/keys?${new URLSearchParams(parts.map((part) => ['part', part]))}`;
