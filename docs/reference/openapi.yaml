@@ -425,6 +425,13 @@ components:
                   attempts: {type: array, items: {$ref: "#/components/schemas/Attempt"}}
                   evidence: {type: array, items: {$ref: "#/components/schemas/Evidence"}}
                   audit: {type: array, items: {$ref: "#/components/schemas/AuditEntry"}}
+                  provider:
+                    type: object
+                    description: What it has last said of the key
+                    properties:
+                      answered_at: {type: [string, "null"], format: date-time}
+                      effects: {type: array, items: {$ref: "#/components/schemas/Effect"}}
+                      failure: {type: string, description: Why its last answer was of no use}
 
   schemas:
     Time: {type: string, format: date-time}
@@ -484,6 +491,7 @@ components:
               properties:
                 queued: {$ref: "#/components/schemas/Backlog"}
                 held: {$ref: "#/components/schemas/Backlog"}
+                settling: {$ref: "#/components/schemas/Backlog", description: "Held only until the provider has settled their key, and not counted in held"}
                 dead: {$ref: "#/components/schemas/Backlog"}
                 overturned: {type: integer}
     Peer:
@@ -597,7 +605,7 @@ components:
             kind: {type: string, enum: [duplicate, payload_mismatch, in_doubt]}
             state: {type: string, enum: [queued, held, done, dead, dismissed]}
             reason: {type: string}
-            waiting_for: {type: string, enum: [peers, rival, capture, merge, backoff, answer, receiver], description: What keeps a queued item from going out}
+            waiting_for: {type: string, enum: [peers, rival, capture, merge, backoff, answer, receiver, provider, run, effect, listing], description: "What keeps a queued item from going out, or a held one from being settled"}
             created_at: {$ref: "#/components/schemas/Time"}
             judged_at: {$ref: "#/components/schemas/Time"}
             state_since: {$ref: "#/components/schemas/Time"}
@@ -607,6 +615,18 @@ components:
             overturned: {type: boolean, description: "The verdict changed after it was sent, and nobody has looked"}
             later_verdict: {type: string}
             restored: {type: boolean, description: A history that a restore has lost may have sent or dismissed it}
+            effect: {$ref: "#/components/schemas/Effect", description: "What it undoes, if the provider lists that"}
+            standing: {$ref: "#/components/schemas/Effect", description: The effect that stays}
+            undo_id: {type: string, description: What the receiver has answered}
+            manual: {type: boolean, description: "Only a person can queue it, as after a trial"}
+    Effect:
+      type: object
+      properties:
+        id: {type: string}
+        state: {type: string, enum: [pending, succeeded, failed, undone]}
+        created: {$ref: "#/components/schemas/Time"}
+        amount: {type: integer, description: In minor units}
+        currency: {type: string}
     Attempt:
       type: object
       properties:

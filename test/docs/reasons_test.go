@@ -8,6 +8,6 @@ import (
 
 func TestEveryHeldReasonIsDocumented(t *testing.T) {
 	const page = "docs/how-to/held-items.md"
-	neverHeld := []string{"plain", "withdrawn"}
+	neverHeld := []string{"withdrawn"}
 	agree(t, page, append(names(entries(read(t, page), "Reason")), neverHeld...), compensation.Reasons())
 }
