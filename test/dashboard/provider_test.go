@@ -51,7 +51,7 @@ func TestAnItemShowsWhatTheProviderSaid(t *testing.T) {
 		})
 	}
 
-	b.see("main", "1 waiting for the provider", "1 more with the provider")
+	b.see("body", "1 waiting for the provider", "1 more with the provider")
 	expect(t, "whether a person is called", strings.ContainsAny(b.text("nav"), "1"), false)
 	awaitCounts("0 1")
 	open("effect IS NULL")
@@ -59,12 +59,12 @@ func TestAnItemShowsWhatTheProviderSaid(t *testing.T) {
 
 	effect := `{"id": %q, "state": "succeeded", "created": "` + created.Format(time.RFC3339) + `", "amount": 500, "currency": "usd"}`
 	answer.Store(new(fmt.Sprintf(`{"effects": [`+effect+`, `+effect+`]}`, first, "ch_b")))
-	b.see("main", "Closed by provider", "Settled by the provider’s answer", "has an item of its own")
+	b.see("main", "Closed by the provider’s answer", "Settled by the provider’s answer", "has an item of its own")
 	b.see("nav", "1")
 	awaitCounts("1 0")
 
 	open("effect IS NOT NULL")
-	b.see("main", "Proven", "the provider lists this effect", "It would have gone out, but for a trial", "ch_b (500 minor units of usd) stands")
+	b.see("main", "Proven", "The provider lists this effect", "It would have gone out, but for a trial", "ch_b (500 minor units of usd) stands")
 	b.see("table.effects", first, "This item’s", "Stands", "Succeeded", created.Format(time.DateTime))
 	b.see("[data-key='What the provider said'] header", "UTC", "ago")
 	b.shoot("provider")

@@ -4,7 +4,7 @@ import { actionButton } from './decide.js';
 import { h, verbatim } from './dom.js';
 import { instant, label, list, sentence } from './format.js';
 import { card, note, notice, status, table, viewerNote, when } from './parts.js';
-import { providerCard } from './provider.js';
+import { closedByProvider, providerCard } from './provider.js';
 import { facts, recordPage } from './record.js';
 import { Source } from './source.js';
 import { effectName, kindMeaning, kindName, stateOf } from './vocabulary.js';
@@ -17,7 +17,9 @@ function whatNext({ item, words }, now) {
         item.manual && ['plain', 'proven'].includes(item.reason) && ' It would have gone out, but for a trial or an earlier dismissal.'];
     case 'dead': return 'Delivery was given up. Mend the receiver, then retry.';
     case 'done': return item.undo_id ? ['Undone by ', h('code', verbatim(item.undo_id)), '.'] : `${item.effect?.state === 'undone' ? 'The provider shows it undone' : 'The receiver has acknowledged it'}.`;
-    case 'dismissed': return item.decided_by ? ['Closed by ', verbatim(item.decided_by), '.'] : 'Closed by a later merge.';
+    case 'dismissed':
+      if (item.decided_by === 'provider') return closedByProvider;
+      return item.decided_by ? ['Closed by ', verbatim(item.decided_by), '.'] : 'Closed by a later merge.';
   }
   if (item.waiting_for === 'peers' && item.awaited_peers?.length > 0) return `Waiting to hear from ${list(item.awaited_peers)}.`;
   if (item.waiting_for === 'backoff') return ['The last attempt failed. The next is ', when(item.next_attempt_at, now), '.'];

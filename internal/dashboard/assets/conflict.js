@@ -3,6 +3,7 @@ import { comparison } from './comparison.js';
 import { h } from './dom.js';
 import { instant } from './format.js';
 import { note, status, when } from './parts.js';
+import { closedByProvider } from './provider.js';
 import { facts, recordPage } from './record.js';
 import { Source } from './source.js';
 import { kindMeaning, kindName, recordLink, stateOf } from './vocabulary.js';
@@ -27,7 +28,8 @@ export function conflictPage({ region, id, draw }) {
     if (owed.error?.status === 404) return [`None in ${loser.region}`, note('It is not queued yet, or was finished and has been purged.')];
     if (owed.error) return [status('unknown', 'Unknown'), note(`${loser.region} keeps it, and does not answer.`)];
     if (!owed.value) return h('span.faint', `Asking ${loser.region}…`);
-    return [stateOf(owed.value.item), note(h('a', { id: 'compensation', href: recordLink('compensations', loser.region, id) }, `Open it in ${loser.region}`))];
+    return [stateOf(owed.value.item), owed.value.item.decided_by === 'provider' && note(closedByProvider),
+      note(h('a', { id: 'compensation', href: recordLink('compensations', loser.region, id) }, `Open it in ${loser.region}`))];
   }
 
   return {

@@ -3,6 +3,8 @@ import { h, verbatim } from './dom.js';
 import { instant, label, money, sentence } from './format.js';
 import { card, empty, notice, table, when } from './parts.js';
 
+export const closedByProvider = 'Closed by the provider’s answer. An effect to undo has its own item, on the key’s time line.';
+
 export function providerCard({ provider, effect, standing }, now) {
   if (!provider) return null;
   const { answered_at: answered, effects, failure } = provider;
