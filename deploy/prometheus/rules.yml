@@ -125,16 +125,17 @@ groups:
           summary: "The verdict on {{ $value }} compensations in {{ $labels.region }} changed after they were sent."
           runbook_url: docs/runbook.md#compensations-overturned
 
-      # A run takes settle_after, and a bank can take days.
+      # A run takes settle_after, and a bank can take days. A wait starts anew whenever its cause changes, but an item's age does not.
       - alert: IdemeshProviderWaits
         expr: |
           max by (job, region, waiting_for) ((idemesh_provider_oldest_wait_seconds{waiting_for!~"run|effect"} > 1800
-              or idemesh_provider_oldest_wait_seconds > 7 * 86400)
+              or idemesh_provider_oldest_wait_seconds > 7 * 86400
+              or idemesh_compensation_oldest_seconds{state="settling"} > 7 * 86400)
             * on (job, instance) group_left (region) instance:idemesh_leader:info)
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "A key in {{ $labels.region }} has waited {{ $value | humanizeDuration }} to be settled ({{ $labels.waiting_for }})."
+          summary: "A key in {{ $labels.region }} has waited {{ $value | humanizeDuration }} to be settled{{ with $labels.waiting_for }} ({{ . }}){{ end }}."
           runbook_url: docs/runbook.md#provider-waits
 
       - alert: IdemeshReconciliationOverdue

@@ -198,6 +198,19 @@ tests:
           - exp_labels: {job: mesh, region: a, waiting_for: effect, severity: warning}
             exp_annotations: {summary: "A key in a has waited 7d 0h 6m 0s to be settled (effect).", runbook_url: "docs/runbook.md#provider-waits"}
 
+  - name: an item whose wait keeps changing its cause
+    interval: 1m
+    input_series:
+      - *agent
+      - *leads
+      - {series: 'idemesh_compensation_oldest_seconds{job="mesh", instance="a1", state="settling"}', values: 604800+60x9}
+    alert_rule_test:
+      - alertname: IdemeshProviderWaits
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {job: mesh, region: a, severity: warning}
+            exp_annotations: {summary: "A key in a has waited 7d 0h 6m 0s to be settled.", runbook_url: "docs/runbook.md#provider-waits"}
+
   - name: a reconciliation may take a while
     interval: 1m
     input_series:
