@@ -10,9 +10,10 @@ const findingLifetime int64 = 7 * 24 * 3600e6
 
 // Record returns the version by which a region tells the others that an effect has an item in its owner's
 // region or, if undo is set, that it is about to be undone. key is a row with only the key's columns.
+// Its Start is the effect's, so that the owner asks far enough back.
 func (f Finding) Record(region string, undo bool, now int64, key Row) Version {
 	return Version{
-		Origin: f.Owner, Born: now, Stamp: now, Edit: now, Editor: region, Expiry: now + findingLifetime,
+		Origin: f.Owner, Born: now, Start: f.Effect.Created, Stamp: now, Edit: now, Editor: region, Expiry: now + findingLifetime,
 		Deleted: true, Replay: true, Effect: f.Effect.ID, Undo: undo, Row: key,
 	}
 }
@@ -20,37 +21,46 @@ func (f Finding) Record(region string, undo bool, now int64, key Row) Version {
 // records are the findings that a key's ledger holds, the earliest first.
 type records []*Version
 
-// findRecords leaves out those that have expired, unless the key has a run that lasts longer.
+// findRecords returns none once they have ended.
 func findRecords(in Input) (found records) {
-	var lastExpiry int64
-	if in.Shown != nil {
-		lastExpiry = in.Shown.Expiry
-	}
 	for _, versions := range [][]Version{in.Hidden, in.Incoming} {
 		for i := range versions {
-			if lastExpiry = max(lastExpiry, versions[i].Expiry); versions[i].Effect != "" {
+			if versions[i].Effect != "" {
 				found = append(found, &versions[i])
 			}
 		}
 	}
-	if lastExpiry < in.Horizon {
+	if len(found) == 0 {
 		return nil
 	}
 	order := func(a, b *Version) int {
 		return cmp.Or(cmp.Compare(a.Born, b.Born), cmp.Compare(a.Editor, b.Editor), cmp.Compare(a.Effect, b.Effect), compareBools(a.Undo, b.Undo))
 	}
 	slices.SortStableFunc(found, order)
-	return slices.CompactFunc(found, func(a, b *Version) bool { return order(a, b) == 0 })
+	if found = slices.CompactFunc(found, func(a, b *Version) bool { return order(a, b) == 0 }); found.end(in) < in.Horizon {
+		return nil
+	}
+	return found
 }
 
-// keep adds the records to a merge's result. The key is forgotten as a whole, when the last of it has expired.
-func (rs records) keep(out *Result) {
-	if len(rs) == 0 {
-		return
+// end is the last expiry among the records and all that came before them. A later use of the key does not prolong them.
+func (rs records) end(in Input) (end int64) {
+	last := rs[len(rs)-1].Born
+	if in.Shown != nil && in.Shown.Born <= last {
+		end = in.Shown.Expiry
 	}
-	out.Hidden, out.Forget = append(out.Hidden, rs...), out.LastExpiry
-	for _, v := range out.Hidden {
-		out.Forget = max(out.Forget, v.Expiry)
+	for _, v := range slices.Concat(in.Hidden, in.Incoming) {
+		if v.Born <= last {
+			end = max(end, v.Expiry)
+		}
+	}
+	return end
+}
+
+// keep adds the records to a merge's result. Nothing of the key is forgotten until they end.
+func (rs records) keep(in Input, out *Result) {
+	if len(rs) > 0 {
+		out.Hidden, out.Forget = append(out.Hidden, rs...), rs.end(in)
 	}
 }
 

@@ -117,7 +117,7 @@ func (r *Rules) Merge(in Input) Result {
 		out.Hidden, _ = keepHidden(known, second, out.Shown, 0)
 	}
 	keepReplays(replays, in.Horizon, &out)
-	found.keep(&out)
+	found.keep(in, &out)
 	return out
 }
 

@@ -31,13 +31,15 @@ type Inquiry struct {
 	Versions []Version
 	// Effects is the answer. Each id is there once.
 	Effects []Effect
+	// Open has the effects that have an open item here.
+	Open []string
 	// From is the time from which the provider was asked.
 	From int64
 	// Heard is the horizon. No write before it is still on its way.
 	Heard int64
 	// SettleAfter is how long after a run's last sign of life its effect can still appear.
 	SettleAfter int64
-	// Forgotten is the last write to any result, of any key, that this region no longer holds.
+	// Forgotten is the last time at which a result that is not among Versions can have made its effect.
 	Forgotten int64
 	// LostUntil is when a history of this region ended that a restore has lost, or 0.
 	LostUntil int64
@@ -53,7 +55,7 @@ const (
 	WaitsForRun Wait = "run"
 	// WaitsForEffect is for one that is pending.
 	WaitsForEffect Wait = "effect"
-	// WaitsForListing is for an answer that has every effect that a row names. Providers' searches lag.
+	// WaitsForListing is for an answer that has every effect that a row or an open item names. Providers' searches lag.
 	WaitsForListing Wait = "listing"
 )
 
@@ -104,6 +106,9 @@ func (r *Rules) newSettling(q Inquiry) *settling {
 // Span returns the time from which a key's effects count, and the horizon until which one of its runs may still make one.
 func (r *Rules) Span(versions []Version, settleAfter int64) (from, until int64) {
 	from = Never
+	for _, v := range findRecords(Input{Hidden: versions}) {
+		from = min(from, v.Start)
+	}
 	for _, v := range r.Executions(Input{Hidden: versions}) {
 		from = min(from, v.start()-settleAfter)
 		switch {
@@ -162,6 +167,9 @@ func (s *settling) wait() (Wait, int64) {
 			return WaitsForListing, 0
 		}
 	}
+	if slices.ContainsFunc(s.Open, func(id string) bool { return s.effect(id) == nil }) {
+		return WaitsForListing, 0
+	}
 	return "", 0
 }
 
@@ -191,7 +199,7 @@ func (s *settling) namedBy(e Effect) *Version {
 // counts leaves out an effect whose own row may merely have been forgotten.
 func (s *settling) counts(e Effect) bool {
 	recorded := slices.ContainsFunc(s.records, func(v *Version) bool { return v.Effect == e.ID })
-	return recorded || s.namedBy(e) != nil || e.Created >= s.From && (e.Created > s.Forgotten || s.maker(e) != nil)
+	return recorded || slices.Contains(s.Open, e.ID) || s.namedBy(e) != nil || e.Created >= s.From && (e.Created > s.Forgotten || s.maker(e) != nil)
 }
 
 // near reports whether an effect is within SettleAfter of a run.
@@ -265,7 +273,9 @@ func (s *settling) doubtAboutOrder(f Finding) Reason {
 	run, winner := f.Run, f.Winner
 	switch {
 	case f.Intended: // Its run may have reported since, too late.
-	case run == nil: // Its row was lost, or never written. It starts when it was created.
+	case winner.Unseen:
+		return UnseenWrite
+	case run == nil || !f.Named && s.madeEarlier(run, f.Effect): // Its row was lost, or never written. It starts when it was created.
 		if f.Effect.Created+s.Skew >= winner.start() || f.Effect.Created >= f.Standing.Created {
 			return OrderUnknown
 		}
@@ -278,10 +288,18 @@ func (s *settling) doubtAboutOrder(f Finding) Reason {
 	// The run stored no answer with this effect, unless that was lost.
 	case run.start() >= winner.start() && (run.Origin != s.Region || run.Born <= s.LostUntil || run.Unseen):
 		return OrderUnknown
-	case winner.Deleted && winner.Edit < f.Effect.Created:
+	case winner.Deleted && winner.Edit < max(f.Effect.Created, run.start()):
 		return OtherUse
 	}
 	return ""
+}
+
+// madeEarlier reports whether a run accounts for an effect before e. Only a row that was taken again stands for several runs.
+func (s *settling) madeEarlier(run *Version, e Effect) bool {
+	return !run.Relocked && slices.ContainsFunc(s.Effects, func(other Effect) bool {
+		return other.State != EffectFailed && cmp.Or(cmp.Compare(other.Created, e.Created), cmp.Compare(other.ID, e.ID)) < 0 &&
+			s.namedBy(other) == nil && s.maker(other) == run
+	})
 }
 
 // firstOwner is the region of the effect's run, or else of the winner, or else the first by name.

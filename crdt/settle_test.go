@@ -119,6 +119,11 @@ func TestAKeyIsSettledByItsEffects(t *testing.T) {
 		{"an effect from before the question", runs{retry}, effects{paid("x", -900), y}, func(q *crdt.Inquiry) { q.From = at(-60) }, ""},
 		{"no row at all", nil, effects{x}, nil, "x not_told in a"},
 		{"only a crashed run", runs{run("c", 0, "")}, effects{x}, nil, "x not_told in c"},
+		{"two effects, and one crashed run", runs{run("a", 0, ""), retry}, effects{x, y, paid("z", 9)}, nil, "x proven in a, z order_unknown in a"},
+		{"the same, once the first is undone", runs{run("a", 0, ""), retry}, effects{in(crdt.EffectUndone, x), y, paid("z", 9)}, nil, "z order_unknown in a"},
+		{"a key that may have been freed unseen", runs{run("a", 0, ""), run("b", 5, "y", func(v *crdt.Version) { v.Unseen = true })}, effects{x, y}, nil, "x unseen_write in a"},
+		{"a second use, in whole seconds", runs{run("b", 0, "x", func(v *crdt.Version) { v.Deleted, v.Edit = true, at(5)-1 }), run("a", 5, "")},
+			effects{x, {ID: "y", State: crdt.EffectSucceeded, Created: at(5) - 7, Amount: x.Amount, Currency: "usd"}}, nil, "y other_use in a"},
 		{"an owner that is recorded", runs{first, retry, record("x", "c", false, 70), record("x", "b", false, 80)}, effects{x, y}, nil, "x proven in c"},
 		{"an owner that has left", runs{first, retry, record("x", "gone", false, 70)}, effects{x, y}, nil, "x proven in a"},
 		{"a late winner that is being undone", runs{first, retry, record("y", "b", true, 70)}, effects{x, y}, nil, "y proven in b"},
@@ -152,5 +157,22 @@ func TestAFindingKeepsItsKeyUntilItExpires(t *testing.T) {
 		if got := rulesOf("a").Merge(crdt.Input{Hidden: versions, Now: horizon, Horizon: horizon}); len(got.Hidden) != want {
 			t.Errorf("at %d the key has %d versions, want %d", horizon, len(got.Hidden), want)
 		}
+	}
+}
+
+func TestAFindingDoesNotKeepAKeyThatIsUsedEveryDay(t *testing.T) {
+	const day = 86400
+	versions := []crdt.Version{run("a", 0, "x"), run("b", 5, "y"), record("x", "a", true, 70)}
+	var got crdt.Result
+	for now := int64(day + 60); now < 30*day; now += day + 60 {
+		versions = append(versions, run("a", now, fmt.Sprint(now), func(v *crdt.Version) { v.Expiry = at(now + day) }))
+		got = rulesOf("a").Merge(crdt.Input{Hidden: versions, Now: at(now + 9), Horizon: at(now)})
+		versions = []crdt.Version{*got.Shown}
+		for _, v := range got.Hidden {
+			versions = append(versions, *v)
+		}
+	}
+	if len(got.Hidden) > 0 {
+		t.Errorf("after a month the key has %d hidden versions", len(got.Hidden))
 	}
 }

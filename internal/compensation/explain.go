@@ -62,6 +62,7 @@ var waitsAndLaterVerdicts = map[string]string{
 	"capture":  "the agent has not read this region's own latest writes",
 	"merge":    "the key has changed or was set aside, and is to be merged again",
 	"provider": "the provider has yet to be asked, or has given no usable answer",
+	"own_item": "its effect has an item of its own, so this one is never sent; dismiss it",
 	"run":      "a run of the key may still make an effect",
 	"effect":   "an effect of the key is pending at the provider",
 	"listing":  "the provider does not yet list an effect that a row or an item names",

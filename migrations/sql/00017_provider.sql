@@ -3,7 +3,7 @@ ALTER TABLE idemesh.region
     ADD COLUMN provider boolean NOT NULL DEFAULT false,
     ADD COLUMN observe  boolean NOT NULL DEFAULT false;
 
--- The last write to any result that the ledger has let go of, or never had. An older effect may have had a row.
+-- When the last result that the ledger has let go of, or never had, can have made its effect. An older effect may have had a row.
 ALTER TABLE idemesh.capture ADD COLUMN forgotten bigint NOT NULL DEFAULT (date_part('epoch', now()) * 1000000)::bigint;
 
 ALTER TABLE idemesh.compensations
@@ -53,6 +53,24 @@ CREATE TABLE idemesh.reconciliations (
     finished boolean NOT NULL DEFAULT false
 );
 
+-- What an item undoes: the provider's effect, or else the one that the loser's row names. NULL if there is none.
+CREATE FUNCTION idemesh.effect_of(effect jsonb, side jsonb) RETURNS jsonb
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    mapped text := (SELECT mapping ->> 'effect' FROM idemesh.region);
+    path text[] := string_to_array(mapped, '.');
+    id text := side -> 'row' ->> mapped;
+    -- The column may hold its JSON as text or as bytes.
+    document text := side -> 'row' ->> path[1];
+BEGIN
+    IF id IS NULL AND cardinality(path) > 1 THEN
+        id := (CASE WHEN starts_with(document, '\x') THEN convert_from(document::bytea, 'UTF8') ELSE document END)::json #>> path[2:];
+    END IF;
+    RETURN coalesce(effect, CASE WHEN id <> '' THEN jsonb_build_object('id', id) END);
+EXCEPTION WHEN data_exception THEN
+    RETURN effect;
+END $$;
+
 -- Each queued item and what keeps it from going out, or NULL if nothing does.
 -- Webhook and SQL delivery both ask here.
 CREATE OR REPLACE VIEW idemesh.gate AS
@@ -72,19 +90,14 @@ SELECT c.id, c.seq, c.key_parts, c.due_at, CASE
     WHEN EXISTS (SELECT FROM idemesh.requests r WHERE r.key_hash = idemesh.key_hash(c.key_parts) AND r.kind <> 'judge' OFFSET 0)
       OR EXISTS (SELECT FROM idemesh.ledger l WHERE l.table_id = (SELECT id FROM idemesh.tables) AND l.key_hash = idemesh.key_hash(c.key_parts)
                  AND (l.stuck_since IS NOT NULL OR l.due <= extract(epoch FROM statement_timestamp()) * 1000000) OFFSET 0) THEN 'merge'
-    WHEN c.effect IS NOT NULL AND (c.proven_at > statement_timestamp() - interval '1 min' AND c.proven_seq = (
+    -- No effect goes out under two ids.
+    WHEN c.effect IS NULL AND EXISTS (
+        SELECT FROM idemesh.compensations own WHERE own.key_parts = c.key_parts AND CASE WHEN own.effect IS NOT NULL AND (own.state <> 'dismissed' OR own.attempts > 0)
+            THEN own.effect -> 'id' = idemesh.effect_of(NULL, c.loser) -> 'id' END OFFSET 0) THEN 'own_item'
+    WHEN c.effect IS NOT NULL AND (SELECT provider FROM idemesh.region) AND (c.proven_at > statement_timestamp() - interval '1 min' AND c.proven_seq = (
         SELECT l.seq FROM idemesh.ledger l WHERE l.table_id = (SELECT id FROM idemesh.tables) AND l.key_hash = idemesh.key_hash(c.key_parts))) IS NOT TRUE THEN 'provider'
     END AS waiting_for
 FROM idemesh.compensations c WHERE c.state = 'queued';
-
--- What an item undoes: the provider's effect, or else the one that the loser's row names. NULL if there is none.
-CREATE FUNCTION idemesh.effect_of(effect jsonb, side jsonb) RETURNS jsonb
-LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
-    SELECT coalesce(effect, (
-        SELECT jsonb_build_object('id', id) FROM idemesh.region r, LATERAL (SELECT r.mapping ->> 'effect') m (path),
-            LATERAL (SELECT coalesce(side -> 'row' ->> path, side -> 'row' #>> string_to_array(path, '.'))) e (id)
-        WHERE path <> '' AND id <> ''))
-$$;
 
 -- Takes one item that may go out, and marks it done in the caller's transaction. With a provider, loser also has the effect.
 CREATE OR REPLACE FUNCTION idemesh.claim_compensation(except_ids text[] DEFAULT '{}')
@@ -100,6 +113,6 @@ LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = of
         SELECT c.id, c.attempts, 'sql', c.kind, c.reason, clock_timestamp(), 'delivered', 'claimed by ' || session_user FROM claimed c
     )
     SELECT c.id, c.kind, c.reason, c.key,
-           CASE WHEN r.provider THEN c.loser || jsonb_build_object('effect', idemesh.effect_of(c.effect, c.loser)) ELSE c.loser END, c.winner
+           CASE WHEN r.provider OR c.effect IS NOT NULL THEN c.loser || jsonb_build_object('effect', idemesh.effect_of(c.effect, c.loser)) ELSE c.loser END, c.winner
     FROM claimed c, idemesh.region r
 $$;

@@ -22,6 +22,8 @@ const (
 	maxAnswer       = 8 << 20
 	maxEffectsOfKey = 1000
 	maxCursor       = 4096
+	// maxAhead is how far the provider's clock may be ahead. A key would otherwise wait until a wrong time.
+	maxAhead = time.Minute
 )
 
 // Concurrency is how many calls an agent makes at once.
@@ -151,6 +153,8 @@ func (e Effect) check() error {
 		return errors.New("needs the state pending, succeeded, failed or undone")
 	case e.Created.Unix() <= 0:
 		return errors.New("needs the time at which it was created")
+	case time.Until(e.Created) > maxAhead:
+		return errors.New("was created in the future; check its unit and time zone")
 	case e.Currency != "" && !hook.IsName(e.Currency), e.Amount != nil && *e.Amount < 0:
 		return errors.New("has a negative amount, or a currency that is not printable ASCII")
 	}

@@ -30,8 +30,10 @@ type inquiry struct {
 	key        keytable.Key
 	wakes, seq int64
 	since      *int64
-	rules      *crdt.Rules
-	record     ledger.Record
+	// lateWrite is the last sign of life of a run that has lost its row, or 0.
+	lateWrite int64
+	rules     *crdt.Rules
+	record    ledger.Record
 	// answer is nil until the provider has given one, and failure is why it has not.
 	answer  []provider.Effect
 	failure error
@@ -52,11 +54,11 @@ func (s *Service) settle(ctx context.Context, q *inquiry) error {
 	case q.record.Ahead:
 		return q.wait(ctx, waitsForAgent, 0)
 	case q.record.Seq != q.seq:
-		_, err := s.Pool.Exec(ctx, "UPDATE idemesh.inquiries SET seq = $2, seen = $3, waiting_for = $4"+ofKey, q.key.Parts(), q.record.Seq, q.record.Now, waitsForPeers)
+		_, err := s.Pool.Exec(ctx, "UPDATE idemesh.inquiries SET seq = $2, seen = $3, waiting_for = $4, waiting_since = clock_timestamp()"+ofKey, q.key.Parts(), q.record.Seq, q.record.Now, waitsForPeers)
 		return err
 	}
 	from, until := q.rules.Span(q.Versions, q.SettleAfter)
-	if until >= q.Heard {
+	if until = max(until, q.lateWrite+q.SettleAfter); until >= q.Heard {
 		return q.wait(ctx, crdt.WaitsForRun, until)
 	}
 	if err := q.ask(ctx, from); err != nil {
@@ -65,11 +67,21 @@ func (s *Service) settle(ctx context.Context, q *inquiry) error {
 	if q.failure != nil {
 		return q.wait(ctx, waitsForProvider, 0)
 	}
+	items, err := q.readItems(ctx, q.Pool, "")
+	if err != nil {
+		return err
+	}
+	for _, i := range items {
+		if i.open() && i.Effect != "" {
+			q.Open = append(q.Open, i.Effect)
+		}
+	}
+	q.Forgotten = max(q.Forgotten, q.record.Retired+q.SettleAfter)
 	settlement := q.rules.Settle(q.Inquiry)
 	if settlement.Wait != "" {
 		return q.wait(ctx, settlement.Wait, settlement.Until)
 	}
-	return q.apply(ctx, settlement)
+	return q.apply(ctx, settlement, items)
 }
 
 // ask asks for the key's effects since its first run, and since any that is known to be earlier.
@@ -88,7 +100,7 @@ func (q *inquiry) ask(ctx context.Context, from int64) error {
 		return fmt.Errorf("redact the key's rows: %w", err)
 	}
 	if len(runs) == 0 {
-		from = firstItem - lookBack.Microseconds()
+		from = min(from, firstItem-lookBack.Microseconds())
 	}
 	if q.From = max(from, 0); q.since != nil {
 		q.From = min(q.From, *q.since)

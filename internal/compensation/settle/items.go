@@ -21,19 +21,27 @@ type item struct {
 	ID     string
 	State  compensation.State
 	Reason crdt.Reason
-	// Effect is empty for the item of an execution.
-	Effect    string
-	DecidedBy string
-	Attempts  int
-	InFlight  bool
-	Manual    bool
+	// Effect is empty for the item of an execution. Names is what its receiver would undo, if that is known.
+	Effect, Names string
+	DecidedBy     string
+	Attempts      int
+	InFlight      bool
+	Manual        bool
 }
 
 func (i item) open() bool { return i.State != compensation.Done && i.State != compensation.Dismissed }
 
 func (i item) byPerson() bool { return i.DecidedBy != "" && i.DecidedBy != "provider" }
 
-const readItemsSQL = `SELECT id, state, reason, coalesce(effect ->> 'id', ''), coalesce(decided_by, ''), attempts, leased_until > clock_timestamp(), manual
+// repeats reports an execution's item that the gate keeps back, since its effect has an item of its own.
+func (i item) repeats(items []item) bool {
+	return i.open() && i.Effect == "" && i.Names != "" && slices.ContainsFunc(items, func(own item) bool {
+		return own.Effect == i.Names && (own.State != compensation.Dismissed || own.Attempts > 0)
+	})
+}
+
+const readItemsSQL = `SELECT id, state, reason, coalesce(effect ->> 'id', ''), coalesce(idemesh.effect_of(effect, loser) ->> 'id', ''),
+		coalesce(decided_by, ''), attempts, leased_until > clock_timestamp(), manual
 	FROM idemesh.compensations WHERE key_parts = $1 ORDER BY seq`
 
 func (q *inquiry) readItems(ctx context.Context, db keytable.Querier, locking string) ([]item, error) {
@@ -42,14 +50,7 @@ func (q *inquiry) readItems(ctx context.Context, db keytable.Querier, locking st
 }
 
 // apply has the ledger record the findings first, so that no item exists of which the other regions will not hear.
-func (q *inquiry) apply(ctx context.Context, s crdt.Settlement) error {
-	items, err := q.readItems(ctx, q.Pool, "")
-	if err != nil {
-		return err
-	}
-	if slices.ContainsFunc(items, func(i item) bool { return i.open() && i.Effect != "" && q.listed(i.Effect) == nil }) {
-		return q.wait(ctx, crdt.WaitsForListing, 0)
-	}
+func (q *inquiry) apply(ctx context.Context, s crdt.Settlement, items []item) error {
 	var records []crdt.Version
 	for _, f := range s.Findings {
 		next, owed := q.next(f, items)
@@ -115,18 +116,21 @@ func find(items []item, id string) (item, bool) {
 
 // next returns a finding's item as it should be, and false if this region has none to write.
 func (q *inquiry) next(f crdt.Finding, items []item) (next item, owed bool) {
-	next, exists := find(items, verdicts.EffectID(f.Effect.ID))
+	next, exists := find(items, verdicts.EffectID(q.key, f.Effect.ID))
 	if f.Owner != q.Config.Region || next.State == compensation.Done || next.State == compensation.Dismissed && next.byPerson() || next.InFlight {
 		return next, false
 	}
 	next.Manual = next.Manual || q.Config.Compensation.Observe
-	for _, id := range f.RunItems() {
-		switch run, _ := find(items, verdicts.ID(q.key, id)); {
-		case exists:
-		case run.Attempts > 0, run.byPerson() && (run.State != compensation.Dismissed || f.Named):
-			return next, false // It has been sent under the execution's id, or a person has decided on this very effect.
-		default:
-			next.Manual = next.Manual || run.Manual || run.byPerson()
+	ofRun := func(i item) bool {
+		return slices.ContainsFunc(f.RunItems(), func(id crdt.ItemID) bool { return i.ID == verdicts.ID(q.key, id) })
+	}
+	for _, run := range items {
+		switch same, decided := run.Names == f.Effect.ID, run.Attempts > 0 || run.byPerson(); {
+		case run.Effect != "" || !same && !ofRun(run):
+		case same && decided && !exists:
+			return next, false // The execution's item answers for this very effect.
+		case run.Manual, decided && !run.repeats(items):
+			next.Manual = true
 		}
 	}
 	approved := next.open() && next.byPerson() && (next.Reason == f.Reason || f.Reason == crdt.Proven)
@@ -186,6 +190,8 @@ func (q *inquiry) closeSettled(batch *pgx.Batch, s crdt.Settlement, items []item
 		case !i.open() || i.InFlight:
 		case i.Effect != "":
 			to, cause = q.effectSettled(s, i)
+		case i.State == compensation.Queued && i.repeats(items):
+			cause = "its effect has an item of its own"
 		// The answer says nothing of an execution that the ledger has forgotten.
 		case i.State == compensation.Held && (covered[i.ID] || i.Reason == crdt.RowLost):
 			cause = q.runSettled(s, i, freed)
@@ -219,9 +225,13 @@ func (q *inquiry) runSettled(s crdt.Settlement, i item, freed bool) (cause strin
 		return "the key had no effect, and is free again"
 	case i.Reason == crdt.Declined && s.Paid: // The client was told that it has not paid.
 		return ""
+	case i.Attempts > 0 && slices.ContainsFunc(s.Findings, func(f crdt.Finding) bool { return f.Effect.ID == i.Names }): // It stays the effect's only item.
+		return ""
+	case q.refusesRetries() && !slices.ContainsFunc(s.Findings, func(f crdt.Finding) bool { return f.Run != nil && f.Run.ID() == q.record.Shown.ID() }):
+		return ""
 	case len(s.Findings) > 0:
 		return "each effect that does not stand has an item of its own"
-	case q.refusesRetries() || i.Reason == crdt.RowLost && !s.Paid:
+	case i.Reason == crdt.RowLost && !s.Paid:
 		return ""
 	case s.Paid:
 		return "only the effect that stands has succeeded"

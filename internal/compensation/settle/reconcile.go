@@ -61,7 +61,7 @@ func (r *Reconciliation) Run(ctx context.Context, since, until time.Time) (Progr
 	// Whole seconds, so that a provider that knows no others neither drops nor repeats an effect between two stretches.
 	p := &r.progress
 	*p = Progress{Since: since.Truncate(time.Second), Until: until.Truncate(time.Second)}
-	err := r.Store.Pool().QueryRow(ctx, "SELECT since, reached, reading, cursor FROM idemesh.reconciliations WHERE by_agent = $1 AND (by_agent OR NOT finished AND $2 BETWEEN since AND reached)",
+	err := r.Store.Pool().QueryRow(ctx, "SELECT since, reached, reading, cursor FROM idemesh.reconciliations WHERE by_agent = $1 AND (by_agent OR NOT finished AND $2 BETWEEN since AND coalesce(reading, reached))",
 		r.ByAgent, p.Since).Scan(&p.Since, &p.Reached, &r.reading, &r.cursor)
 	if errors.Is(err, pgx.ErrNoRows) {
 		p.Reached, r.reading, r.cursor = p.Since, nil, ""
@@ -78,8 +78,8 @@ func (r *Reconciliation) readStretch(ctx context.Context) error {
 	if r.reading == nil {
 		r.reading = new(p.Reached.Add(min(stretch, p.Until.Sub(p.Reached))))
 	}
-	// One earlier cursor, taken at each power of two, is enough to find any circle.
-	var earlier string
+	// One earlier page, taken at each power of two, is enough to find any circle.
+	var earlier provider.Page
 	for pages, empty := 1, 0; r.reading != nil; pages++ {
 		page, err := r.readPage(ctx)
 		if err != nil {
@@ -88,12 +88,12 @@ func (r *Reconciliation) readStretch(ctx context.Context) error {
 		if empty++; len(page.Effects) > 0 {
 			empty = 0
 		}
-		if page.Next != "" && (page.Next == earlier || pages >= maxPages || empty >= maxEmptyPages) {
+		if page.Next != "" && (repeats(page, earlier) || pages >= maxPages || empty >= maxEmptyPages) {
 			r.cursor = ""
 			return errors.Join(errors.New("the provider's pages do not end; it must answer next: null after the last"), r.save(ctx, &pgx.Batch{}))
 		}
 		if pages&(pages-1) == 0 {
-			earlier = page.Next
+			earlier = page
 		}
 		var batch pgx.Batch
 		for some := range slices.Chunk(page.Effects, ledger.KeysPerRead) {
@@ -112,6 +112,10 @@ func (r *Reconciliation) readStretch(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+func repeats(page, earlier provider.Page) bool {
+	return page.Next == earlier.Next || len(page.Effects) > 0 && slices.EqualFunc(page.Effects, earlier.Effects, func(a, b provider.Listed) bool { return a.ID == b.ID })
 }
 
 func (r *Reconciliation) readPage(ctx context.Context) (provider.Page, error) {

@@ -38,6 +38,8 @@ type Record struct {
 	unwritten bool
 	// Seq rises with each version that the key gains.
 	Seq int64 `json:"-"`
+	// Retired is the last completion among the versions that are left out since they are retired, or 0.
+	Retired int64 `json:"-"`
 	// waits is the entry's. row is the table's, and has xmin.
 	waits bool
 	row   crdt.Row
@@ -139,7 +141,7 @@ func (t *table) recordOf(key keytable.Key, values [][]byte, l layout) (r Record,
 			return r, fmt.Errorf("%w: the table spells it %s", keytable.ErrBadKey, spelled)
 		}
 	}
-	r.row, r.InDoubt = row, len(e.Doubts) > 0
+	r.row, r.InDoubt, r.Retired = row, len(e.Doubts) > 0, e.Past.Floor
 	if r.Ahead = !t.rules.Holds(e, row); r.Ahead {
 		t.rules.Peek(e, row, r.Now)
 	}

@@ -7,11 +7,11 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
-// noteForgotten keeps track of the results that the ledger lets go of.
+// noteForgotten keeps track of the results that the ledger lets go of. An effect can be dated after its result, as by a provider's clock.
 func (s *step) noteForgotten(before, after []*crdt.Known) {
 	for _, v := range before {
 		if v.State == crdt.Completed && !slices.ContainsFunc(after, func(w *crdt.Known) bool { return w.ID() == v.ID() }) {
-			s.at.forgotten = max(s.at.forgotten, min(v.Stamp, s.at.Clock))
+			s.at.forgotten = max(s.at.forgotten, min(v.Stamp+s.options.SettleAfter.Microseconds(), s.at.Clock))
 		}
 	}
 }
@@ -27,7 +27,8 @@ func (s *step) inquire() {
 		// A key that is set aside may not fit this database's encoding.
 		if r.refusal == "" && r.gained && (owns || r.Verdicts != nil && len(r.Verdicts.Owed) > 0) {
 			s.batch.Queue(`INSERT INTO idemesh.inquiries AS i (key_hash, key_parts, due, seq, seen) VALUES ($1, $2, clock_timestamp(), $3, `+keytable.NowSQL+`)
-				ON CONFLICT (key_hash) DO UPDATE SET (due, seq, seen, wakes) = (excluded.due, excluded.seq, excluded.seen, i.wakes + 1)`, r.hash, r.Key.Parts(), r.seq)
+				ON CONFLICT (key_hash) DO UPDATE SET (due, seq, seen, wakes, waiting_for) = (excluded.due, excluded.seq, excluded.seen, i.wakes + 1, excluded.waiting_for),
+					waiting_since = CASE i.waiting_for WHEN excluded.waiting_for THEN i.waiting_since ELSE excluded.waiting_since END`, r.hash, r.Key.Parts(), r.seq)
 		}
 	}
 }

@@ -117,7 +117,9 @@ func (s *step) conclude(m *merging) {
 		}
 	}
 	if lacksPartition(m.refusal) && s.table.dayIsOver(m.Key, s.at.Clock) {
+		before := m.Entry.Versions
 		s.letGo(m.record)
+		s.noteForgotten(before, m.Entry.Versions)
 	} else if missed {
 		s.postpone(m.record, m.refusal)
 	}

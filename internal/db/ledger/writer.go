@@ -33,6 +33,8 @@ type Options struct {
 	Lease  time.Duration
 	// Remember, if not zero, says that there is a provider to ask. It is how long a key is kept past the horizon.
 	Remember time.Duration
+	// SettleAfter is how long after a result its effect can still appear there.
+	SettleAfter time.Duration
 	// Committed is called on the writer's goroutine once a commit is durable. No version may leave the region earlier.
 	Committed func(Commit)
 	Logger    *slog.Logger

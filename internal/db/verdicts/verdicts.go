@@ -60,8 +60,9 @@ func ID(key keytable.Key, item crdt.ItemID) string {
 }
 
 // EffectID is the id of an effect's item, in any region.
-func EffectID(effect string) string {
-	sum := sha256.Sum256([]byte("effect\x00" + effect))
+// It has the key in it, since two accounts at a provider may use the same ids.
+func EffectID(key keytable.Key, effect string) string {
+	sum := sha256.Sum256([]byte(string(key) + "\x00effect\x00" + effect))
 	return hex.EncodeToString(sum[:16])
 }
 

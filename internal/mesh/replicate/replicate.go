@@ -55,7 +55,10 @@ func New(opts Options) *Replicator {
 	r := &Replicator{Options: opts, watcher: NewLagWatcher(opts.Pool), counters: newCounters(opts.Registerer)}
 	r.election = &leader.Election{URL: cfg.Local().Database, Logger: opts.Logger}
 	r.feeds = feed.New(feed.Options{
-		Ledger: ledger.Options{URL: cfg.Local().Database, Region: cfg.Region, Lease: cfg.Lease, Remember: cfg.Compensation.Provider.Remember(), Committed: r.count, Logger: opts.Logger},
+		Ledger: ledger.Options{
+			URL: cfg.Local().Database, Region: cfg.Region, Lease: cfg.Lease, Committed: r.count, Logger: opts.Logger,
+			Remember: cfg.Compensation.Provider.Remember(), SettleAfter: cfg.Compensation.Provider.SettleAfter,
+		},
 		Pool:   opts.Pool, Node: opts.Node, Peers: cfg.Peers(), MarkerEvery: markerInterval(cfg.LagSLO), PassOnAfter: passOnAfter,
 	})
 	if opts.Registerer != nil {
