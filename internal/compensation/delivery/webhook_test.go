@@ -11,6 +11,7 @@ import (
 
 	standardwebhooks "github.com/standard-webhooks/standard-webhooks/libraries/go"
 
+	"github.com/idemesh/idemesh/internal/compensation/hook"
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
@@ -40,36 +41,31 @@ func TestBackoff(t *testing.T) {
 	}
 }
 
-func TestRetryAfterInEitherForm(t *testing.T) {
-	now := time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
-	date := func(d time.Duration) string { return now.Add(d).Format(http.TimeFormat) }
-	for _, c := range []struct {
-		value, date string
-		want        time.Duration
-	}{
-		{"120", "", 2 * time.Minute},
-		{date(time.Minute), "", time.Minute},
-		{date(time.Minute), date(-5 * time.Minute), 6 * time.Minute},
-		{date(-time.Minute), "", 0},
-		{"99999999999999999999", "", math.MaxInt64},
-		{"", "", 0}, {"-1", "", 0}, {"soon", "", 0},
-	} {
-		if got := retryAfter(http.Header{"Retry-After": {c.value}, "Date": {c.date}}, now); got != c.want {
-			t.Errorf("%+v: got %v", c, got)
-		}
-	}
-}
-
 var secrets = []string{"whsec_" + strings.Repeat("new0", 8), strings.Repeat("old0", 8)}
 
 func postTo(t *testing.T, timeout time.Duration, handler http.HandlerFunc) result {
 	server := httptest.NewServer(handler)
 	defer server.Close()
-	hook, err := newWebhook(config.Webhook{URL: server.URL + "/?token=hidden", Secret: secrets[0], PreviousSecret: secrets[1], Timeout: timeout})
+	keys, err := (&config.Webhook{Secret: secrets[0], PreviousSecret: secrets[1]}).Keys()
 	if err != nil {
 		t.Fatal(err)
 	}
-	return hook.post(t.Context(), payload{ID: "1", Kind: "duplicate"})
+	endpoint, err := hook.New(server.URL+"/?token=hidden", keys, timeout, 1)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return post(t.Context(), endpoint, payload{ID: "1", Kind: "duplicate"})
+}
+
+func TestOnlyASoundUndoIDIsKept(t *testing.T) {
+	for answer, want := range map[string]string{
+		`{"undo_id": "re_1"}`: "re_1", "": "", "ok": "", `{"undo_id": 7}`: "", `{"undo_id": "\u0000"}`: "", strings.Repeat(" ", 2*maxAnswer): "",
+	} {
+		r := postTo(t, wait.Patience, func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, answer) })
+		if !r.delivered() || r.undoID != want {
+			t.Errorf("%.40s: got %+v", answer, r)
+		}
+	}
 }
 
 func TestEitherSecretVerifiesDuringARotation(t *testing.T) {
