@@ -172,6 +172,7 @@ func TestPromotionHoldsAnItemThatNoPeerKnewOfSlow(t *testing.T) {
 	s := start(t, r, meshtest.Options{Dedicated: true})
 	s.Path(s.B, s.A).Feed.Cut() // So b records no conflict.
 	charge(s.A, "h", "k")
+	wait.Equal(t, "captured keys", 1, func() int { return pgtest.Value[int](s.A.DB, "SELECT count(*) FROM idemesh.ledger") })
 	standby, err := s.A.DB.Server.Standby(t.Context())
 	must(t, err)
 	t.Cleanup(func() { must(t, standby.Close()) })

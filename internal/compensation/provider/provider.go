@@ -133,7 +133,7 @@ func (c *Client) ask(ctx context.Context, kind string, q question) (page Page, e
 		return page, fmt.Errorf("ask the provider: %w", answer.Cut)
 	// The decoder's own error can quote the answer.
 	case json.Unmarshal(answer.Body, &page) != nil || page.Effects == nil:
-		return Page{}, errors.New(`the provider must answer {"effects": [...]}, with each created in RFC 3339, each amount a whole number, and next a string or null`)
+		return Page{}, errors.New(`the provider must answer {"effects": [...]}, with each id a string, each created in RFC 3339, each amount a whole number, and next a string or null`)
 	case len(page.Next) > maxCursor:
 		return Page{}, fmt.Errorf("the provider's cursor is longer than %d bytes", maxCursor)
 	}

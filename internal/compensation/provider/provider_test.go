@@ -42,6 +42,7 @@ func TestOnlyASoundAnswerIsUsed(t *testing.T) {
 		{list(sound)[:40], "must answer"},
 		{list(sound) + list(), "must answer"},
 		{list("null"), "needs an id"},
+		{with(`"x"`, "7"), "each id a string"},
 		{with(`"x"`, `"hidden\u0000"`), "needs an id"},
 		{with("succeeded", "hidden"), "needs the state"},
 		{with(`"created"`, `"made"`), "needs the time"},
