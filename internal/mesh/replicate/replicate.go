@@ -59,7 +59,7 @@ func New(opts Options) *Replicator {
 			URL: cfg.Local().Database, Region: cfg.Region, Lease: cfg.Lease, Committed: r.count, Logger: opts.Logger,
 			Remember: cfg.Compensation.Provider.Remember(), SettleAfter: cfg.Compensation.Provider.SettleAfter,
 		},
-		Pool:   opts.Pool, Node: opts.Node, Peers: cfg.Peers(), MarkerEvery: markerInterval(cfg.LagSLO), PassOnAfter: passOnAfter,
+		Pool: opts.Pool, Node: opts.Node, Peers: cfg.Peers(), MarkerEvery: markerInterval(cfg.LagSLO), PassOnAfter: passOnAfter,
 	})
 	if opts.Registerer != nil {
 		opts.Registerer.MustRegister(collector{r})
