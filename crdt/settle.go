@@ -207,17 +207,20 @@ func (s *settling) near(v *Version, e Effect) bool {
 	return e.Created > v.Floor && e.Created >= v.start()-s.SettleAfter && e.Created <= v.Edit+s.SettleAfter
 }
 
+// latestStart is when an effect's run began at the latest, by a database's clock. Some providers give whole seconds.
+func (s *settling) latestStart(e Effect) int64 {
+	if e.Created%1e6 == 0 {
+		return e.Created + s.Skew + 1e6
+	}
+	return e.Created + s.Skew
+}
+
 // maker returns the run that an effect which no row names is put down to: the last to start before it that names none.
 func (s *settling) maker(e Effect) (run *Version) {
-	// Some providers give whole seconds.
-	latest := e.Created + s.Skew
-	if e.Created%1e6 == 0 {
-		latest += 1e6
-	}
 	for _, v := range s.all {
 		// A retry that retakes its region's row is the same execution as the run before it.
 		silent := s.Read(v.Row).Effect == "" || v.Relocked && e.Created < v.Stamp
-		if silent && s.near(v, e) && v.start() <= latest && (run == nil || v.start() > run.start()) {
+		if silent && s.near(v, e) && v.start() <= s.latestStart(e) && (run == nil || v.start() > run.start()) {
 			run = v
 		}
 	}
@@ -276,7 +279,7 @@ func (s *settling) doubtAboutOrder(f Finding) Reason {
 	case winner.Unseen:
 		return UnseenWrite
 	case run == nil || !f.Named && s.madeEarlier(run, f.Effect): // Its row was lost, or never written. It starts when it was created.
-		if f.Effect.Created+s.Skew >= winner.start() || f.Effect.Created >= f.Standing.Created {
+		if s.latestStart(f.Effect) >= winner.start() || f.Effect.Created >= f.Standing.Created {
 			return OrderUnknown
 		}
 	case slices.Contains(s.second, run) && run.Stamp == find(s.all, run.ID()).Stamp:

@@ -114,6 +114,8 @@ func TestAKeyIsSettledByItsEffects(t *testing.T) {
 		{"a second use", runs{run("a", 0, "x", deletedAt(3)), run("b", 5, "y", func(v *crdt.Version) { v.Floor = at(3) })}, effects{x, y}, nil, ""},
 		{"a lost row, and a retry", runs{retry}, effects{x, y}, nil, "x proven in b"},
 		{"a retry that lost its row", runs{first}, effects{x, y}, nil, "y order_unknown in a"},
+		{"a lost row in the second in which the retry began", runs{retry},
+			effects{{ID: "x", State: crdt.EffectSucceeded, Created: at(5) / second * second, Amount: x.Amount, Currency: "usd"}, y}, nil, "x order_unknown in b"},
 		{"a row that may only have been purged", runs{retry}, effects{x, y}, func(q *crdt.Inquiry) { q.Forgotten = at(2) }, ""},
 		{"an effect from long before", runs{retry}, effects{paid("x", -900), y}, nil, "x other_use in a"},
 		{"an effect from before the question", runs{retry}, effects{paid("x", -900), y}, func(q *crdt.Inquiry) { q.From = at(-60) }, ""},
