@@ -145,7 +145,7 @@ func TestALateResultMustBeEvidenceOfAnItem(t *testing.T) {
 	} {
 		l := newLedger()
 		l.keys["k"] = &history{runs: []*run{storedRun("late", "b", 9, c.ends), storedRun("slow", "a", 10, 10.1)}}
-		if excused := !breaks(l, oneSurvivor, item{region: "b", kind: "in_doubt", state: "held", late: c.evidence}); excused != c.excused {
+		if excused := !breaks(l, oneSurvivor, item{region: "b", kind: "in_doubt", state: "held", loser: "late", late: c.evidence}); excused != c.excused {
 			t.Errorf("%s: excused is %t", name, excused)
 		}
 	}

@@ -70,7 +70,7 @@ func (k *keyCheck) prepare() {
 		k.survivor = k.runByID(k.row.Run)
 	}
 	for _, r := range k.runs {
-		named := r == k.survivor || slices.ContainsFunc(k.items, func(it item) bool { return it.loser == r.id })
+		named := r == k.survivor || slices.ContainsFunc(k.items, func(it item) bool { return it.kind != "in_doubt" && it.loser == r.id })
 		// A handler that wrote over another region's result is in doubt, as if it had been refused, provided that its item has that write.
 		reported := func(it item) bool {
 			return it.kind == "in_doubt" && it.region == r.region && slices.Contains(it.late, r.id)
