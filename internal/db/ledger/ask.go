@@ -41,6 +41,10 @@ func (s *Store) Merge(ctx context.Context, theirs Record) (Record, error) {
 			return merged[0], nil
 		case !loop.Sleep(waiting, shortestWait):
 			return Record{}, ErrNotServed
+		case merged[0].Ahead: // The row has gone missing, and the scan may be far from it.
+			if err := s.ask(waiting, request{kind: toLook, key: theirs.Key}); err != nil {
+				return Record{}, err
+			}
 		}
 	}
 }

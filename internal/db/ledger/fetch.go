@@ -36,6 +36,8 @@ type Record struct {
 	InDoubt bool `json:"-"`
 	// unwritten is set while the table has yet to take what a merge has decided.
 	unwritten bool
+	// undeleted is the entry's versions, if the forecast is that a result was deleted.
+	undeleted []crdt.Version
 	// seq and waits are the entry's. row is the table's, and has xmin.
 	seq   int64
 	waits bool
@@ -110,11 +112,37 @@ func (s *Store) fetch(ctx context.Context, t *table, keys []keytable.Key) ([]Rec
 	formats[entryAt] = pgx.BinaryFormatCode
 	rows, _ := s.pool.Query(ctx, t.fetchSQL(), slices.Concat([]any{formats}, t.keyColumns(keys), []any{hashes})...)
 	records, l := make([]Record, 0, len(keys)), t.layoutOf(t.names)
-	return pgx.AppendRows(records, rows, func(row pgx.CollectableRow) (Record, error) {
+	records, err := pgx.AppendRows(records, rows, func(row pgx.CollectableRow) (Record, error) {
 		key := keys[0]
 		keys = keys[1:]
 		return t.recordOf(key, row.RawValues(), l)
 	})
+	if err != nil {
+		return nil, err
+	}
+	return records, s.doubtDeletions(ctx, t, records)
+}
+
+// doubtDeletions takes back the forecasts that a result was deleted, if rows may have left the table with no record.
+// The scan puts such a result back, so its key is not free.
+func (s *Store) doubtDeletions(ctx context.Context, t *table, records []Record) error {
+	if !slices.ContainsFunc(records, func(r Record) bool { return r.undeleted != nil }) {
+		return nil
+	}
+	now, err := readCatalog(ctx, s.pool, t.Table)
+	if err != nil {
+		return err
+	}
+	var scanned bool
+	if err := s.pool.QueryRow(ctx, "SELECT scan = 'done' AND shape = $1 FROM idemesh.tables", now.Shape).Scan(&scanned); err != nil || scanned {
+		return err
+	}
+	for i, r := range records {
+		if r.undeleted != nil {
+			records[i].Hidden, records[i].unwritten = r.undeleted, true
+		}
+	}
+	return nil
 }
 
 func (t *table) recordOf(key keytable.Key, values [][]byte, l layout) (r Record, err error) {
@@ -140,6 +168,9 @@ func (t *table) recordOf(key keytable.Key, values [][]byte, l layout) (r Record,
 	}
 	r.row, r.InDoubt = row, len(e.Doubts) > 0
 	if r.Ahead = !t.rules.Holds(e, row); r.Ahead {
+		if was := e.Current().Shown; r.xmin == "" && was != nil && was.State == crdt.Completed && was.Expiry > r.Now {
+			r.undeleted = e.All()
+		}
 		t.rules.Peek(e, row, r.Now)
 	}
 	shown := e.Current().Shown

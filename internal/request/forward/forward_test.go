@@ -184,6 +184,19 @@ func TestPeersRowDoesNotCountOnceItIsDeletedHere(t *testing.T) {
 	}
 }
 
+func TestATruncationIsNoDeletion(t *testing.T) {
+	for name, editA := range map[string]func(*config.Region){"forwarded": nil, "merged": withoutGateway} {
+		t.Run(name, func(t *testing.T) {
+			app, a, b := pair(t, editA)
+			request{Key: "k"}.Expect(t, a, "201")
+			replicate(t, "k", a, b)
+			b.DB.Exec(pgtest.Owner, "TRUNCATE idempotency_keys")
+			request{Key: "k"}.Expect(t, b, "201 replayed")
+			requesttest.Equal(t, "runs", app.Count("k"), 1)
+		})
+	}
+}
+
 func TestSignatureHoldsOnlyForTheRequestThatWasForwarded(t *testing.T) {
 	// This stands for a's gateway, and keeps the forwards that it gets.
 	proofs := make(chan string, 1)
