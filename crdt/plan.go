@@ -45,6 +45,12 @@ func (r *LedgerRules) SameRow(a, b Row) bool { return compareRows(a, b, r.Local)
 func (r *LedgerRules) Plan(e *Entry, news News, at Progress) Plan {
 	e.Pass(at)
 	table := e.Current()
+	// The horizon starts at adoption, before any peer is heard. One that has missed an older deletion may yet bring its row.
+	keepsDeletion := news.Horizon <= r.Adopted && (slices.ContainsFunc(e.Versions, func(v *Known) bool { return v.Deleted }) ||
+		slices.ContainsFunc(news.Incoming, func(v Version) bool { return v.Deleted }))
+	if keepsDeletion {
+		news.Horizon = 0
+	}
 	p := Plan{at: at, news: news}
 	// Capture may be inside a transaction, which has then not yet set its clock.
 	in := Input{From: news.From, Now: max(at.Clock, e.Table.Tx.Time), Horizon: news.Horizon, Pinned: news.Pinned || table.State == Deleting}
@@ -84,6 +90,9 @@ func (r *LedgerRules) Plan(e *Entry, news News, at Progress) Plan {
 	}
 	if p.Forget == 0 && e.Past.Expiry != Never && e.Past.Expiry >= news.Horizon {
 		p.Forget = e.Past.Expiry
+	}
+	if keepsDeletion && p.Forget != 0 {
+		p.Forget = max(p.Forget, r.Adopted)
 	}
 	return p
 }

@@ -55,6 +55,8 @@ func Connect(ctx context.Context, url string) (*pgxpool.Pool, error) {
 		return nil, err
 	}
 	config.MaxConns = max(config.MaxConns, 8)
+	// Without it, an idle connection that has gone silent holds its next user for ever.
+	config.PingTimeout = cmp.Or(config.PingTimeout, time.Second)
 	config.BeforeConnect = func(_ context.Context, next *pgx.ConnConfig) error {
 		fresh, err := ConnConfig(url)
 		if err != nil {

@@ -26,8 +26,9 @@ const (
 
 // judge merges a key that capture has changed. It leaves the table to a later merge.
 func (s *step) judge(ctx context.Context, r *record) error {
-	if r.Uncontested() && r.refusal == "" {
-		r.waits, r.due, r.forget, r.stuckSince = forNothing, 0, 0, 0
+	// A key that is stuck may still owe a withdrawal.
+	if r.Uncontested() && r.stuckSince == 0 {
+		r.waits, r.due, r.forget = forNothing, 0, 0
 		return nil
 	}
 	if err := s.recall(ctx, r, nil); err != nil {

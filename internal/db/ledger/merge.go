@@ -20,7 +20,16 @@ var errTableChanged = errors.New("the table's columns or its mapping have change
 // Merge adds peers' versions to the ledger, and has the table show what stands. Where the table is ahead
 // of the ledger, or refuses a row, the versions are kept all the same, and the row is written later.
 func (w *Writer) Merge(ctx context.Context, incoming []Incoming) error {
+	w.lockedOut = nil
 	return w.mergeFrom(ctx, incoming, nil)
+}
+
+// LockedOut returns why the last [Writer.Merge] could write no row at all, as while an index is built, or "".
+func (w *Writer) LockedOut() string {
+	if w.lockedOut == nil {
+		return ""
+	}
+	return cause(w.lockedOut)
 }
 
 // mergeFrom is Merge where it is known which region some keys were read from: see [crdt.Input].
@@ -142,6 +151,7 @@ func (s *step) writeTable(ctx context.Context, writes []*merging) error {
 	case err != nil:
 		return err
 	case refusal != nil:
+		s.lockedOut = refusal
 		for _, m := range writes {
 			m.refusal = refusal
 		}

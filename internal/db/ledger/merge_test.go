@@ -168,3 +168,32 @@ func TestKeysOfEveryTypeAreMerged(t *testing.T) {
 		b.means()
 	}
 }
+
+func TestARegionThatIsAddedKeepsADeletionFromBeforeItsTime(t *testing.T) {
+	a := newRegion(t, "a", plainTable)
+	a.setLease(time.Microsecond)
+	a.app("INSERT INTO keys (key, state, charge, expires_at) VALUES ('k', 'completed', 'ch_a', 'infinity')")
+	a.catchUp()
+	unaware := a.outbox
+	a.outbox = nil
+	a.app(remove("k"))
+
+	// The deletion comes first, and then the result, from a region that is cut off from a.
+	added := newRegion(t, "c", plainTable)
+	added.hear(a)
+	added.catchUp()
+	added.must(added.writer.Merge(t.Context(), unaware))
+	added.shows()
+}
+
+func TestAQueuedItemIsHeldOnceTheClocksAreKnownToDiffer(t *testing.T) {
+	a, b := newRegion(t, "a", plainTable), newRegion(t, "b", plainTable)
+	a.app(claim("k"), complete("k", "ch_a"))
+	b.app(claim("k"), complete("k", "ch_b"))
+	// A third region has passed the rival on, so its own region's clock is measured only later.
+	a.hear(b)
+	a.owes("k ch_a: plain")
+	a.db.Exec(pgtest.Agent, "UPDATE idemesh.peers SET skew = $1", time.Hour.Microseconds())
+	a.must(a.writer.ReadPeers(t.Context()))
+	a.owes("k ch_a: order_unknown")
+}

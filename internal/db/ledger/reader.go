@@ -27,6 +27,7 @@ const (
 // reader owns the replication connection. Its goroutine reads ahead of the writer by at most one batch.
 type reader struct {
 	conn    *pgconn.PgConn
+	session *session
 	decoder decoder
 	// durable is how far the slot may be confirmed.
 	durable atomic.Uint64
@@ -46,7 +47,7 @@ type reader struct {
 	err   error
 }
 
-func startReader(ctx context.Context, url, name string, at position) (*reader, error) {
+func startReader(ctx context.Context, url, name string, at position, watched *session) (*reader, error) {
 	config, err := db.ConnConfig(url)
 	if err != nil {
 		return nil, err
@@ -57,13 +58,15 @@ func startReader(ctx context.Context, url, name string, at position) (*reader, e
 		return nil, fmt.Errorf("open a replication connection, which a pooler cannot carry: %w", err)
 	}
 	r := &reader{
-		conn: conn.PgConn(), decoder: decoder{shift: at.shift, relations: map[uint32]relation{}}, handed: at.lsn(),
+		conn: conn.PgConn(), session: watched, decoder: decoder{shift: at.shift, relations: map[uint32]relation{}}, handed: at.lsn(),
 		ready: make(chan struct{}, 1), taken: make(chan struct{}, 1),
 	}
 	r.durable.Store(uint64(at.lsn()))
-	err = pglogrepl.StartReplication(ctx, r.conn, name, at.lsn(), pglogrepl.StartReplicationOptions{
-		PluginArgs: []string{"proto_version '1'", "publication_names '" + keytable.Publication + "'"},
-	})
+	if err = watched.open(ctx, conn); err == nil {
+		err = pglogrepl.StartReplication(ctx, r.conn, name, at.lsn(), pglogrepl.StartReplicationOptions{
+			PluginArgs: []string{"proto_version '1'", "publication_names '" + keytable.Publication + "'"},
+		})
+	}
 	if err != nil {
 		db.Close(r.conn)
 		return nil, fmt.Errorf("read slot %s: %w", name, err)
@@ -142,11 +145,13 @@ func (r *reader) run(stopping <-chan struct{}) error {
 			case <-r.taken:
 			case <-time.After(time.Until(r.nextStatus)):
 			}
+			r.session.hear() // It is not the server that is quiet.
 			continue
 		}
 		message, err := r.conn.ReceiveMessage(context.Background()) // The deadline and stop end it.
 		switch m := message.(type) {
 		case *pgproto3.CopyData:
+			r.session.hear()
 			err = r.receive(m.Data)
 		case *pgproto3.ErrorResponse:
 			err = pgconn.ErrorResponseToPgError(m)
@@ -197,7 +202,7 @@ func (r *reader) sendStatus() error {
 		r.confirmed = durable
 	}
 	// A server that is shutting down waits until all that it has sent is reported as written.
-	r.conn.Frontend().Send(slot.Status(r.received, 0, false))
+	r.conn.Frontend().Send(slot.Status(r.received, 0, r.session.quiet() > hungAfter/4))
 	socket := r.conn.Conn()
 	return errors.Join(socket.SetWriteDeadline(time.Now().Add(db.QuickTimeout)), r.conn.Frontend().Flush(), socket.SetReadDeadline(r.nextStatus))
 }

@@ -24,6 +24,8 @@ const (
 	tick = 50 * time.Millisecond
 	// watchInterval is how often it looks at the catalog and the horizon.
 	watchInterval = time.Second
+	// skewJitter is how far two measurements of the same clocks may lie apart.
+	skewJitter = 10 * time.Millisecond
 )
 
 // Options describes a region.
@@ -45,13 +47,19 @@ type Writer struct {
 	reader  *reader
 	table   *table
 	at      position
+	// sql is conn's session, and wal the reader's.
+	sql, wal session
 	// requested is set from when capture has passed a request until that is served. served is the progress before then.
 	requested bool
 	served    crdt.Progress
 	// horizon and ownHorizon are as the database last gave them.
 	horizon, ownHorizon int64
+	// judgedSkew is the least by which the clocks differed when a queued item was last judged.
+	judgedSkew int64
 	// refilling is set from when a scan finds a result missing until it has been put back.
 	refilling bool
+	// lockedOut is why the last merge could not lock the table, or nil.
+	lockedOut error
 
 	// sighting is the one look that waits for capture, or nil.
 	sighting *sighting
@@ -85,7 +93,12 @@ func Open(ctx context.Context, options Options) (*Writer, error) {
 	if w.conn, err = db.Dial(ctx, config); err != nil {
 		return nil, err
 	}
-	if err := slot.UnlessPaused(ctx, w.conn, func() error { return w.open(ctx) }); err != nil {
+	if err = w.sql.open(ctx, w.conn); err == nil {
+		err = w.Watch(ctx, func(ctx context.Context) error {
+			return slot.UnlessPaused(ctx, w.conn, func() error { return w.open(ctx) })
+		})
+	}
+	if err != nil {
 		w.Close()
 		return nil, err
 	}
@@ -95,6 +108,9 @@ func Open(ctx context.Context, options Options) (*Writer, error) {
 func (w *Writer) open(ctx context.Context) error {
 	err := w.conn.QueryRow(ctx, "SELECT "+keytable.SlotNameSQL).Scan(&w.slot)
 	if err != nil {
+		return err
+	}
+	if err := endEarlierWriters(ctx, w.conn); err != nil {
 		return err
 	}
 	err = db.Confirmed(w.conn.PgConn(), func() (err error) {
@@ -131,7 +147,7 @@ func (w *Writer) open(ctx context.Context) error {
 	if err := w.watchCatalog(ctx); err != nil {
 		return err
 	}
-	w.reader, err = startReader(ctx, w.options.URL, w.slot, w.at)
+	w.reader, err = startReader(ctx, w.options.URL, w.slot, w.at, &w.wal)
 	return err
 }
 
@@ -179,6 +195,7 @@ func (w *Writer) Step(ctx context.Context) error {
 
 // Read returns the next changes of the WAL, at most a batch. It returns none if other work may have become due first.
 func (w *Writer) Read(ctx context.Context) ([]Change, error) {
+	w.sql.hear()
 	patience := time.Until(w.nextWatch)
 	if w.Scanning() || w.requested || w.nextDue-w.at.Clock < 2*watchInterval.Microseconds() {
 		patience = tick
@@ -224,8 +241,18 @@ func (w *Writer) Tend(ctx context.Context) error {
 
 // ReadPeers takes in the horizon, and how far the clocks differ. The writer does so every second.
 func (w *Writer) ReadPeers(ctx context.Context) error {
-	return w.conn.QueryRow(ctx, "SELECT idemesh.horizon(), idemesh.own_horizon(), (SELECT coalesce(max(skew), 0) FROM idemesh.peers)").
-		Scan(&w.horizon, &w.ownHorizon, &w.table.rules.Skew)
+	skew := &w.table.rules.Skew
+	err := w.conn.QueryRow(ctx, "SELECT idemesh.horizon(), idemesh.own_horizon(), (SELECT coalesce(max(skew), 0) FROM idemesh.peers)").
+		Scan(&w.horizon, &w.ownHorizon, skew)
+	if w.judgedSkew = min(w.judgedSkew, *skew); err != nil || *skew <= w.judgedSkew+skewJitter.Microseconds() {
+		return err
+	}
+	// A rival that a third region passed on was judged before its clock was measured. The gate holds a key that is due.
+	w.judgedSkew, w.nextDue = *skew, 0
+	var batch pgx.Batch
+	batch.Queue(`UPDATE idemesh.ledger SET waits = 'merge', due = 0 WHERE table_id = $1 AND coalesce(waits, 'merge') = 'merge'
+		AND key_hash IN (SELECT idemesh.key_hash(key_parts) FROM idemesh.compensations WHERE state = 'queued' AND reason = 'plain')`, w.at.tableID)
+	return w.Exec(ctx, batch)
 }
 
 // tryLook lets capture go on while the table is locked or hidden.

@@ -9,6 +9,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
@@ -29,6 +30,8 @@ var saveCursorSQL string
 var errRemoved = errors.New("the region has been removed; take it out of the configuration")
 
 func readCursor(ctx context.Context, conn keytable.Querier, region string) (c cursor, err error) {
+	ctx, cancel := context.WithTimeout(ctx, db.QuickTimeout)
+	defer cancel()
 	err = conn.QueryRow(ctx, `SELECT own_epoch, own_seq, all_epoch, all_seq, heard, horizon, skew, coalesce(resync, ''), resync_rows, resyncs, recovery_owed
 		FROM idemesh.peers WHERE region = $1`, region).
 		Scan(&c.own.Epoch, &c.own.Seq, &c.all.Epoch, &c.all.Seq, &c.heard, &c.horizon, &c.skew, &c.resync, &c.resyncRows, &c.resyncs, &c.recoveryOwed)

@@ -130,7 +130,7 @@ func (f *Feeds) lead(ctx context.Context) error {
 	t.ctx = ctx
 	f.term.Store(t)
 	defer f.term.Store(nil)
-	tasks.Go(func() error { return t.write(ctx) })
+	tasks.Go(func() error { return t.writer.Watch(ctx, t.write) })
 	for _, l := range t.links {
 		tasks.Go(func() error {
 			loop.Loop{What: "replicate", Logger: l.logger}.Run(ctx, loop.Every(0, l.follow))

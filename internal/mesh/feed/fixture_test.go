@@ -32,6 +32,8 @@ type region struct {
 	name  string
 	db    *pgtest.DB
 	peers []string
+	// url is where its agents reach the database.
+	url string
 	// links lead to the other regions.
 	links map[string]*loopback.Link
 	// nodes get the region's calls in turn, as from a load balancer.
@@ -73,7 +75,7 @@ func (r *region) ServeHTTP(w http.ResponseWriter, req *http.Request) {
 func newMesh(t *testing.T, databases ...*pgtest.DB) []*region {
 	var regions []*region
 	for i, database := range databases {
-		r := &region{t: t, name: string(rune('a' + i)), db: database, links: map[string]*loopback.Link{}, stop: func() {}}
+		r := &region{t: t, name: string(rune('a' + i)), db: database, url: database.URL(pgtest.Agent), links: map[string]*loopback.Link{}, stop: func() {}}
 		r.nodes.Store(new([]*peer.Node))
 		database.Exec(pgtest.Owner, `CREATE TABLE keys (key text PRIMARY KEY, state text NOT NULL DEFAULT 'pending', charge text, body text,
 			expires_at timestamptz NOT NULL DEFAULT now() + '1 day'); GRANT ALL ON keys TO app`)
@@ -133,13 +135,13 @@ func (r *region) agent() *Feeds {
 	for name, link := range r.links {
 		agents[name] = "http://" + link.Addr()
 	}
-	pool, err := db.Connect(r.t.Context(), r.db.URL(pgtest.Agent))
+	pool, err := db.Connect(r.t.Context(), r.url)
 	r.must(err)
 	node := peer.New(peer.Options{Region: r.name, Secrets: []string{"secret"}, Agents: agents})
 	r.t.Cleanup(pool.Close)
 	r.t.Cleanup(node.Close)
 	return New(Options{
-		Ledger: ledger.Options{URL: r.db.URL(pgtest.Agent), Region: r.name, Lease: time.Hour, Logger: slog.New(slog.NewTextHandler(&r.log, nil))},
+		Ledger: ledger.Options{URL: r.url, Region: r.name, Lease: time.Hour, Logger: slog.New(slog.NewTextHandler(&r.log, nil))},
 		Pool:   pool, Node: node, Peers: r.peers, MarkerEvery: 50 * time.Millisecond, PassOnAfter: time.Second,
 	})
 }

@@ -18,8 +18,12 @@ import (
 // errReconnect ends a connection that asked for other versions than are now wanted.
 var errReconnect = errors.New("other versions are wanted")
 
-// greetEvery is how often a connection checks the clocks and the mappings again.
-const greetEvery = 10 * time.Second
+const (
+	// greetEvery is how often a connection checks the clocks and the mappings again.
+	greetEvery = 10 * time.Second
+	// lockedPause is how long a frame waits before it tries a locked table again.
+	lockedPause = 50 * time.Millisecond
+)
 
 // connection is one following of a peer's feed.
 type connection struct {
@@ -144,8 +148,21 @@ func (c *connection) take(ctx context.Context, frame []byte) error {
 			return fmt.Errorf("the feed of %s cannot be merged: %w", c.peer, err)
 		}
 	}
-	if err := c.do(ctx, func(ctx context.Context, w *ledger.Writer) error { return c.merge(ctx, w, h.Head, keys) }); err != nil {
-		return err
+	// The feed waits for a table that takes no rows. Lag then grows, and requests look for their keys at the peer.
+	for merged := false; ; {
+		err := c.do(ctx, func(ctx context.Context, w *ledger.Writer) (err error) {
+			merged, err = c.merge(ctx, w, h.Head, keys)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+		if merged {
+			break
+		}
+		if !loop.Sleep(ctx, lockedPause) {
+			return ctx.Err()
+		}
 	}
 	if h.Passed != 0 && c.all != c.wantsAll() {
 		return errReconnect
@@ -154,9 +171,13 @@ func (c *connection) take(ctx context.Context, frame []byte) error {
 }
 
 // merge runs on the writer's goroutine.
-func (c *connection) merge(ctx context.Context, w *ledger.Writer, h ledger.Head, keys []ledger.Incoming) error {
+func (c *connection) merge(ctx context.Context, w *ledger.Writer, h ledger.Head, keys []ledger.Incoming) (merged bool, err error) {
 	if err := w.Merge(ctx, keys); err != nil {
-		return err
+		return false, err
+	}
+	if cause := w.LockedOut(); cause != "" {
+		c.setState(CatchingUp, "this region's table is locked, or takes no rows: "+cause)
+		return false, nil
 	}
 	c.advance(h, len(keys))
 	c.counters.applied.Add(int64(len(keys)))
@@ -164,7 +185,7 @@ func (c *connection) merge(ctx context.Context, w *ledger.Writer, h ledger.Head,
 	c.passed = max(c.passed, h.Passed)
 	c.mu.Unlock()
 	if err := c.record(ctx, w); err != nil {
-		return err
+		return false, err
 	}
 	switch {
 	case c.at.resync != "":
@@ -174,12 +195,12 @@ func (c *connection) merge(ctx context.Context, w *ledger.Writer, h ledger.Head,
 	default:
 		c.setState(Streaming, "")
 	}
-	return nil
+	return true, nil
 }
 
 // record saves the cursor if a marker has come back. One that is behind only repeats some merges, so not every frame need cost a commit.
 func (c *connection) record(ctx context.Context, w *ledger.Writer) error {
-	newest := c.takeMarkers()
+	newest := c.takeMarkers(w.Progress().Clock)
 	if newest.mark != 0 {
 		c.at.resync = ""
 	} else if c.at == c.saved || time.Since(c.savedAt) < time.Second {

@@ -24,7 +24,7 @@ const (
 // Progress is an agent's view of one link.
 type Progress struct {
 	State State
-	// Problem is why the link is down, or no marker is written.
+	// Problem is why the link is down or held up, or no marker is written.
 	Problem string
 	// Applied counts the keys that the agent has merged from the peer, and Resyncs the resyncs that it has begun.
 	Applied, Resyncs int64

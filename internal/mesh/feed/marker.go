@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -78,12 +79,19 @@ func (c *connection) askForMarker(ctx context.Context) error {
 	return err
 }
 
-// takeMarkers returns the newest marker that the merged frames have passed, and forgets those.
-func (c *connection) takeMarkers() (newest marker) {
+// captureSlack is how old capture's clock can be in a quiet database.
+const captureSlack = 2 * time.Second
+
+// takeMarkers returns the newest marker that the merged frames have passed, and forgets those up to it.
+// This region's own capture must have come as far, since a peer's row waits for it wherever the table is ahead.
+func (c *connection) takeMarkers(captured int64) marker {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for ; len(c.markers) > 0 && c.markers[0].mark <= c.passed; c.markers = c.markers[1:] {
-		newest = c.markers[0]
+	for i, m := range slices.Backward(c.markers) {
+		if m.mark <= c.passed && m.clock <= captured+captureSlack.Microseconds() {
+			c.markers = c.markers[i+1:]
+			return m
+		}
 	}
-	return newest
+	return marker{}
 }

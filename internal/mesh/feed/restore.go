@@ -30,6 +30,8 @@ const restoredWarning = "this database was restored or promoted, so open compens
 
 // checkLineage holds the open items if the database is not the one that the last writer had. It needs no peer.
 func (t *term) checkLineage(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, recoveryTimeout)
+	defer cancel()
 	var stored string
 	if err := t.Pool.QueryRow(ctx, "SELECT lineage, idemesh.lineage() FROM idemesh.capture").Scan(&stored, &t.lineage); err != nil || stored == t.lineage {
 		return err
@@ -75,7 +77,9 @@ func (l *link) recoverItems(ctx context.Context, heard, lostUntil int64) error {
 	var batch pgx.Batch
 	batch.Queue(verdicts.TakeTurn)
 	batch.Queue(itemstate.HoldRestored, lostUntil)
-	if err := l.Pool.SendBatch(ctx, &batch).Close(); err != nil {
+	holding, cancel := context.WithTimeout(ctx, recoveryTimeout)
+	defer cancel()
+	if err := l.Pool.SendBatch(holding, &batch).Close(); err != nil {
 		return fmt.Errorf("hold the open compensations: %w", err)
 	}
 	l.logger.Warn(restoredWarning)
