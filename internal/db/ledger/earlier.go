@@ -103,7 +103,7 @@ func (s *step) takeEarlier(ctx context.Context, from string, literals []string) 
 	_, err := pgx.ForEachRow(rows, []any{&parts, &v.Origin, &v.Born, &v.Stamp, &v.Edit, &v.Editor, &v.Expiry, &v.Floor, &flags, &names, &image}, func() error {
 		r := s.records[keytable.NewKey(parts...)]
 		if from == earlierShown {
-			r.Entry.Versions, r.Table = nil, crdt.Table{}
+			r.Versions, r.Table = nil, crdt.Table{}
 		}
 		if image == nil {
 			return nil
@@ -113,7 +113,7 @@ func (s *step) takeEarlier(ctx context.Context, from string, literals []string) 
 		if err != nil {
 			return fmt.Errorf("key %s: %w", r.Key, err)
 		}
-		known.Row, r.Entry.Versions = withExtra(stored, extra), append(r.Entry.Versions, known)
+		known.Row, r.Versions = withExtra(stored, extra), append(r.Versions, known)
 		if from == earlierShown {
 			r.Table = crdt.Table{State: crdt.Showing, Shown: known, Stored: stored, Tx: crdt.Tx{Commit: s.at.Commit, Time: s.at.Clock}}
 			if !s.table.rules.SameRow(known.Row, stored) {
@@ -133,7 +133,7 @@ func (s *step) importDoubts(ctx context.Context, literals []string) error {
 		WHERE c.reason = $2 ORDER BY c.created_at`, db.ExactKeys, literals, string(crdt.LeaseExpired))
 	_, err := pgx.ForEachRow(rows, []any{&id, &parts}, func() error {
 		r := s.records[keytable.NewKey(parts...)]
-		for _, v := range r.Entry.Versions {
+		for _, v := range r.Versions {
 			for _, item := range []crdt.ItemID{{Loser: v.ID()}, {Loser: v.ID(), Second: crdt.AfterRecovery}} {
 				if verdicts.ID(r.Key, item) == id {
 					r.Doubt(item)

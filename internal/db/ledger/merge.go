@@ -116,7 +116,7 @@ func (s *step) conclude(m *merging) {
 		}
 	}
 	s.apply(m.record, m.plan, m.stored)
-	for _, v := range m.Entry.Versions {
+	for _, v := range m.Versions {
 		m.gained = m.gained || v.Arrived == m.news.Mark
 	}
 	// What this region has written, and its ledger lacked, is news to the peers: an edit, a replay, or what a restore had lost.
