@@ -234,7 +234,12 @@ func (k *keyCheck) checkConflicts(e evidence) {
 		switch {
 		case !conflicts[k.key] && len(effectsOf(k.completions())) > 1:
 			k.broke(nothingSilent, "%s recorded no conflict", region)
-		case conflicts[k.key] && len(ran) < 2 && !k.rerunLooksLikeARace() && !k.firstUseMayLast():
+		case !conflicts[k.key] || len(ran) >= 2 || k.rerunLooksLikeARace() || k.firstUseMayLast():
+		case !e.rivals[k.key] && (k.rewound() || k.changeUndone()):
+			// The region came back with the row as it was before an edit. Its peers have the edit, and keep both.
+			k.report.tally[undoneUnseen+"edited, and recorded as one effect in two rows"]++
+			return
+		default:
 			k.broke(noFalseRefund, "%s recorded a conflict without a race", region)
 		}
 	}

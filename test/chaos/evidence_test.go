@@ -47,8 +47,10 @@ type evidence struct {
 	// rows and conflicts are by region and key, items by key.
 	rows      map[string]map[string]row
 	conflicts map[string]map[string]bool
-	items     map[string][]item
-	resyncs   int
+	// rivals are the keys with a conflict, in any region, between rows that do not name one effect.
+	rivals  map[string]bool
+	items   map[string][]item
+	resyncs int
 }
 
 // openStores reads each region's table and ledger as the superuser.
@@ -65,7 +67,7 @@ func openStores(t *testing.T, mesh *localmesh.Mesh) map[string]*dbledger.Store {
 }
 
 func gather(ctx context.Context, stores map[string]*dbledger.Store) (evidence, error) {
-	e := evidence{rows: map[string]map[string]row{}, conflicts: map[string]map[string]bool{}, items: map[string][]item{}}
+	e := evidence{rows: map[string]map[string]row{}, conflicts: map[string]map[string]bool{}, rivals: map[string]bool{}, items: map[string][]item{}}
 	for region, store := range stores {
 		e.rows[region], e.conflicts[region] = map[string]row{}, map[string]bool{}
 		var key string
@@ -86,6 +88,7 @@ func gather(ctx context.Context, stores map[string]*dbledger.Store) (evidence, e
 			  FROM idemesh.compensations c WHERE state <> 'dismissed'`,
 				[]any{&key, &it.id, &it.kind, &it.state, &it.reason, &it.loser, &it.winner, &it.overturned, &it.late}, func() { e.items[key] = append(e.items[key], it) }},
 			{"SELECT key ->> 'key' FROM idemesh.conflicts WHERE kind <> 'refused_update'", []any{&key}, func() { e.conflicts[region][key] = true }},
+			{"SELECT key ->> 'key' FROM idemesh.conflicts WHERE kind NOT IN ('refused_update', 'same_effect')", []any{&key}, func() { e.rivals[key] = true }},
 			{"SELECT greatest(resyncs - 1, 0) FROM idemesh.peers", []any{&resyncs}, func() { e.resyncs += resyncs }},
 		} {
 			rows, _ := store.Pool().Query(ctx, read.sql)
