@@ -70,7 +70,7 @@ func (k *keyCheck) prepare() {
 		k.survivor = k.runByID(k.row.Run)
 	}
 	for _, r := range k.runs {
-		named := r == k.survivor || slices.ContainsFunc(k.items, func(it item) bool { return it.loser == r.id })
+		named := r == k.survivor || slices.ContainsFunc(k.items, func(it item) bool { return it.kind != "in_doubt" && it.loser == r.id })
 		// A handler that wrote over another region's result is in doubt, as if it had been refused, provided that its item has that write.
 		reported := func(it item) bool {
 			return it.kind == "in_doubt" && it.region == r.region && slices.Contains(it.late, r.id)
@@ -234,7 +234,12 @@ func (k *keyCheck) checkConflicts(e evidence) {
 		switch {
 		case !conflicts[k.key] && len(effectsOf(k.completions())) > 1:
 			k.broke(nothingSilent, "%s recorded no conflict", region)
-		case conflicts[k.key] && len(ran) < 2 && !k.rerunLooksLikeARace() && !k.firstUseMayLast():
+		case !conflicts[k.key] || len(ran) >= 2 || k.rerunLooksLikeARace() || k.firstUseMayLast():
+		case !e.rivals[k.key] && (k.rewound() || k.changeUndone()):
+			// The region came back with the row as it was before an edit. Its peers have the edit, and keep both.
+			k.report.tally[undoneUnseen+"edited, and recorded as one effect in two rows"]++
+			return
+		default:
 			k.broke(noFalseRefund, "%s recorded a conflict without a race", region)
 		}
 	}
