@@ -82,7 +82,7 @@ func TestRightMappingIsAcceptedWhateverElseTheRowsShow(t *testing.T) {
 		"a second ending, without an answer": {"step text, answer text", "CASE i WHEN 1 THEN 'skipped' ELSE 'paid' END, nullif(i, 1)", completedAt("step", "paid", "skipped")},
 		"answers that were scrubbed":         {"finished_at timestamptz, answer text", "now(), CASE i WHEN 1 THEN 'a' END", ifSet("finished_at")},
 		"rows that no cleaner has taken":     {"expires_at timestamptz", "now()", mapping{Expires: "expires_at"}},
-		"a day for an expiry":                {"until date", "current_date", mapping{Expires: "until"}},
+		"a day for an expiry":                {"until date", "current_date", mapping{Expires: "until", TimeZone: "UTC"}},
 		"two keys for each payment":          {"charge text", "i / 2", mapping{Effect: "charge"}},
 		"a placeholder for no effect":        {"charge text", "CASE WHEN i > 3 THEN 'none' ELSE i::text END", mapping{Effect: "charge"}},
 		"an effect that no row has yet":      {"charge text", "NULL", mapping{Effect: "charge"}},
