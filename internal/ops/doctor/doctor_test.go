@@ -136,6 +136,8 @@ func TestPrintedFixesWorkSlow(t *testing.T) {
 
 	m.A.DB.Exec(pgtest.Owner, "ALTER PUBLICATION idemesh DROP TABLE idempotency_keys")
 	examine(t, m.A.Config).expect("a", "table", doctor.Problem, "run `idemesh migrate`")
+	// The fix above was for the agent's role, and the owner needs the function too.
+	m.A.DB.Exec(pgtest.Superuser, "GRANT EXECUTE ON FUNCTION pg_control_system TO PUBLIC")
 	m.A.Migrate()
 	examine(t, m.A.Config).expectNoProblem()
 }
