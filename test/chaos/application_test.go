@@ -202,11 +202,17 @@ func (a *application) finish(ctx context.Context, runs []*run, status int) {
 	a.ledger.write(func() {
 		for _, r := range runs {
 			r.declined, r.final = status >= 400, slices.Contains(finished, r.key)
+			a.ledger.provider.decide(r)
 		}
 	})
 }
 
 func (a *application) fail(ctx context.Context, runs []*run) []string {
+	a.ledger.write(func() {
+		for _, r := range runs {
+			a.ledger.provider.decline(r)
+		}
+	})
 	keys, _, _ := columnsOf(runs)
 	return a.end(ctx, runs, harmless, harmless,
 		"UPDATE idempotency_keys t SET state = 'failed', status_code = 402 WHERE "+oursLocked+" AND t.state = 'pending' RETURNING key", keys)

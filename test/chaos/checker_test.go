@@ -12,6 +12,9 @@ import (
 
 func check(l *ledger, e evidence) report {
 	r := report{tally: tally{resyncs: e.resyncs, lostSlots: len(l.gaps)}}
+	if l.provider != nil {
+		r.tally["failures of the provider"] = l.provider.failures
+	}
 	for _, g := range l.gaps {
 		if !slices.ContainsFunc(l.slotLosses, l.withoutWAL(g).overlaps) {
 			r.broke(finding{promise: nothingSilent, text: fmt.Sprintf("%s has no WAL of %s to %s, and no fault took its slot", g.region, clockTime(g.from), clockTime(g.resumed))})
@@ -32,13 +35,18 @@ func check(l *ledger, e evidence) report {
 		k.prepare()
 		k.checkRow(e)
 		k.checkRanking()
-		k.checkLosers()
 		k.checkConflicts(e)
+		k.checkClientsAnswer()
+		if l.provider != nil {
+			k.checkEffects()
+			k.countEffects()
+			continue
+		}
+		k.checkLosers()
 		for _, it := range k.items {
 			k.checkItem(it)
 		}
 		k.checkRefunds()
-		k.checkClientsAnswer()
 		k.count()
 	}
 	return r
@@ -92,6 +100,9 @@ func (k *keyCheck) broke(p promise, format string, args ...any) {
 	for _, r := range k.runs {
 		fmt.Fprintf(&text, "\n  %v", r)
 		text.WriteString(k.ledger.faultsIn(r.life()))
+	}
+	if k.ledger.provider != nil {
+		fmt.Fprintf(&text, "\n  the provider has %v", k.ledger.provider.byKey[k.key])
 	}
 	for _, s := range k.changes {
 		fmt.Fprintf(&text, "\n  edited or deleted in %s, %s to %s%s", s.region, clockTime(s.from), clockTime(s.to), k.ledger.faultsIn(s))

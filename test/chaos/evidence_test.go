@@ -32,7 +32,7 @@ type row struct {
 	digest string
 }
 
-// item is a compensation that has not been dismissed.
+// item is a compensation that no merge has withdrawn.
 type item struct {
 	id, region, kind, state, reason string
 	// loser and winner are the runs that its rows name.
@@ -40,6 +40,8 @@ type item struct {
 	overturned    bool
 	// late are the runs that its evidence names.
 	late []string
+	// effect is the one that the provider has listed, if the item is about one. It then has no loser.
+	effect string
 }
 
 // evidence is what the databases hold once the mesh is at rest.
@@ -83,10 +85,11 @@ func gather(ctx context.Context, stores map[string]*dbledger.Store) (evidence, e
 				md5(ROW(request_hash, response, status_code, state, created_at, completed_at, expires_at, response_headers, response_body, locked_at, owner)::text)
 			  FROM idempotency_keys WHERE expires_at > now()`,
 				[]any{&key, &r.state, &r.Run, &r.Effect, &r.Edit, &r.digest}, func() { e.rows[region][key] = r }},
-			{`SELECT key ->> 'key', id, kind, state, reason, coalesce(loser #>> '{row,response,run}', ''), coalesce(winner #>> '{row,response,run}', ''), overturned,
-				ARRAY(SELECT coalesce(e.row #>> '{response,run}', '') FROM idemesh.evidence e WHERE e.compensation_id = c.id)
-			  FROM idemesh.compensations c WHERE state <> 'dismissed'`,
-				[]any{&key, &it.id, &it.kind, &it.state, &it.reason, &it.loser, &it.winner, &it.overturned, &it.late}, func() { e.items[key] = append(e.items[key], it) }},
+			{`SELECT key ->> 'key', id, kind, state, reason,
+				CASE WHEN effect IS NULL THEN coalesce(loser #>> '{row,response,run}', '') ELSE '' END, coalesce(winner #>> '{row,response,run}', ''), overturned,
+				ARRAY(SELECT coalesce(e.row #>> '{response,run}', '') FROM idemesh.evidence e WHERE e.compensation_id = c.id), coalesce(effect ->> 'id', '')
+			  FROM idemesh.compensations c WHERE state <> 'dismissed' OR decided_by = 'provider'`,
+				[]any{&key, &it.id, &it.kind, &it.state, &it.reason, &it.loser, &it.winner, &it.overturned, &it.late, &it.effect}, func() { e.items[key] = append(e.items[key], it) }},
 			{"SELECT key ->> 'key' FROM idemesh.conflicts WHERE kind <> 'refused_update'", []any{&key}, func() { e.conflicts[region][key] = true }},
 			{"SELECT key ->> 'key' FROM idemesh.conflicts WHERE kind NOT IN ('refused_update', 'same_effect')", []any{&key}, func() { e.rivals[key] = true }},
 			{"SELECT greatest(resyncs - 1, 0) FROM idemesh.peers", []any{&resyncs}, func() { e.resyncs += resyncs }},
@@ -160,6 +163,9 @@ func describeVersion(v crdt.Version) string {
 		if value.Kind() == reflect.Bool && value.Bool() && field.Name != "Format2" {
 			words = append(words, field.Name)
 		}
+	}
+	if v.Effect != "" {
+		return strings.Join(append(words, v.Effect), " ")
 	}
 	for _, column := range []string{"state", "status_code", "owner", "response"} {
 		value, _ := v.Row.Get(column)

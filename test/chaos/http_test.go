@@ -58,7 +58,7 @@ func (a *application) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	// The gateway keeps the row. It claimed it after the client sent this, and only a replay can confirm the outcome.
-	runs := a.ledger.draft(keys, run{region: a.region, accepted: r.Header.Get("X-Accept") == "true"})
+	runs := a.ledger.draft(keys, run{region: a.region, voted: r.URL.Path == quorumPath, accepted: r.Header.Get("X-Accept") == "true"})
 	runs[0].began, _ = time.Parse(time.RFC3339Nano, r.Header.Get("X-Sent"))
 	a.ledger.enter(runs)
 	a.ledger.charge(runs, newCharge)
@@ -101,6 +101,7 @@ func (a *application) postFinal(ctx context.Context, r *run, status int) {
 	var body string
 	a.ledger.write(func() {
 		r.declined = status >= 400
+		a.ledger.provider.decide(r)
 		body = fmt.Sprintf(`{"tenant": %q, "scope": %q, "key": %q, "status": %d, "json": {"run": %q, "charge_id": %q}}`,
 			tenant, scope, r.key, status, r.id, r.effect)
 	})
@@ -139,11 +140,5 @@ func (l *ledger) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		w.WriteHeader(http.StatusBadRequest)
 		return
 	}
-	key, got := event.Data.Key.Key, refund{event.Data.ID, event.Data.Loser.Row.Response.Run}
-	l.write(func() {
-		// Delivery is at least once, under one id.
-		if !slices.Contains(l.refunds[key], got) {
-			l.refunds[key] = append(l.refunds[key], got)
-		}
-	})
+	l.write(func() { l.noteRefund(event.Data.Key.Key, refund{event.Data.ID, event.Data.Loser.Row.Response.Run}) })
 }

@@ -37,6 +37,8 @@ type run struct {
 	rerun bool
 	// replaced marks a run whose claim replaced a failed or expired row.
 	replaced bool
+	// voted marks a run on the quorum route, whose keys have a scope of their own.
+	voted bool
 	// accepted marks a run that answered 202. The provider may have declined it
 	// since, and final is set once that or its success has been stored.
 	accepted, declined, final bool
@@ -152,6 +154,8 @@ type ledger struct {
 	// slotLosses are the faults that may have cost a region its slot.
 	slotLosses []span
 	gaps       []*gap
+	// provider is nil unless the agents have one to ask.
+	provider *paymentProvider
 }
 
 func newLedger() *ledger {
@@ -225,8 +229,16 @@ func (l *ledger) charge(runs []*run, how provider) {
 			default:
 				r.effect = "ch_" + r.id
 			}
+			l.provider.record(r)
 		}
 	})
+}
+
+// noteRefund needs the lock. Delivery is at least once, under one id.
+func (l *ledger) noteRefund(key string, call refund) {
+	if !slices.Contains(l.refunds[key], call) {
+		l.refunds[key] = append(l.refunds[key], call)
+	}
 }
 
 func (l *ledger) keysCharged() (count int) {

@@ -22,17 +22,22 @@ import (
 )
 
 var (
-	firstSeed  = flag.Uint64("seed", 1, "the seed of the first trial; each further one takes the next")
-	wantFaults = flag.Int("faults", 500, "run trials until there have been this many faults")
-	wantKeys   = flag.Int("keys", 500_000, "and until this many keys have been charged")
-	totals     = flag.String("totals", "", "a directory that keeps each clean trial's figures, so that parts of a run add up")
-	candidate  = flag.String("binary", "", "the idemesh command to try, in place of this checkout's")
+	firstSeed    = flag.Uint64("seed", 1, "the seed of the first trial; each further one takes the next")
+	wantFaults   = flag.Int("faults", 500, "run trials until there have been this many faults")
+	wantKeys     = flag.Int("keys", 500_000, "and until this many keys have been charged")
+	totals       = flag.String("totals", "", "a directory that keeps each clean trial's figures, so that parts of a run add up")
+	withProvider = flag.Bool("provider", false, "give the agents a provider to ask, which lags and fails")
+	candidate    = flag.String("binary", "", "the idemesh command to try, in place of this checkout's")
 )
 
 // full returns the plan of a trial, which has 50 faults unless fewer are wanted.
 func full(seed uint64, binary string) plan {
 	count := min(50, max(*wantFaults, len(faultKinds)))
-	return plan{seed: seed, faults: count, keys: 1000 * count, longestFault: 7 * time.Second, binary: binary}
+	p := plan{seed: seed, faults: count, keys: 1000 * count, longestFault: 7 * time.Second, binary: binary, provider: *withProvider}
+	if p.provider {
+		p.keys /= 2 // Each region also asks about each double run.
+	}
+	return p
 }
 
 func TestChaosLong(t *testing.T) {
@@ -52,7 +57,7 @@ func TestChaosLong(t *testing.T) {
 			ran = true
 			p, file := full(seed, binary), filepath.Join(dir, fmt.Sprintf("seed-%d.json", seed))
 			must(t, os.RemoveAll(file))
-			if seed%2 == 1 {
+			if seed%2 == 1 && !p.provider {
 				p.upgradeFrom = release.Binary(t, release.Second)
 			}
 			r := try(t, p)
@@ -97,7 +102,7 @@ func TestMixedVersionsLong(t *testing.T) {
 	r.expectClean(t)
 }
 
-func TestCheckerCatchesABrokenMergeLong(t *testing.T) {
+func TestCheckerCatchesBrokenRulesLong(t *testing.T) {
 	for _, m := range []struct {
 		name, file, right, wrong string
 		breaks                   promise
@@ -105,10 +110,14 @@ func TestCheckerCatchesABrokenMergeLong(t *testing.T) {
 		{"the floor is ignored", "version.go", " && a.Stamp > b.Floor && b.Stamp > a.Floor", "", noFalseRefund},
 		{"pending hides completed", "contest.go", "v.State != Completed && c.stands(done)", "false && c.stands(done)", completedStays},
 		{"a loser owes nothing", "verdict.go", "case !own:", "case !own || v.Born%2 == 0:", oneSurvivor},
+		{"a failed effect stands", "settle.go", "standing.State == EffectSucceeded && ", "", lastEffectStays},
+		{"reconciliation finds nothing", "finding.go", "return r.newSettling(", "return true || r.newSettling(", oneEffect},
 	} {
 		t.Run(m.name, func(t *testing.T) {
 			p := brief(buildWith(t, m.file, m.right, m.wrong))
-			p.keys *= 2
+			if p.provider = m.breaks == lastEffectStays || m.breaks == oneEffect; !p.provider {
+				p.keys *= 2
+			}
 			r := try(t, p)
 			findings := r.findingsThat(func(f finding) bool { return f.promise == m.breaks })
 			if len(findings) == 0 {

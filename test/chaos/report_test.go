@@ -20,6 +20,9 @@ const (
 	nothingSilent  promise = "nothing silent"
 	doNoHarm       promise = "do no harm"
 	quorumRunsOnce promise = "a quorum route runs a key once"
+	// These need a provider.
+	oneEffect       promise = "one effect is left"
+	lastEffectStays promise = "the last effect stays"
 )
 
 // The kinds of history by which findings are named.
@@ -51,6 +54,10 @@ const (
 	resyncs          = "resyncs"
 	lostSlots        = "lost slots"
 	ordinaryTimeouts = "ordinary timeouts, refunded with no person"
+	lostCharges      = "charges that a promotion or restore lost: "
+	// settleable leaves out the double runs that were held for other requests, or as not_told.
+	settleable     = "double runs that count for the provider"
+	leftForAPerson = "double runs that count for the provider, and were left for a person"
 	// doubleRun begins the name of each way in which a double run can end.
 	doubleRun = "double runs: "
 	// apart begins the name of each thing that is not promised.
@@ -70,6 +77,8 @@ func (t tally) String() string {
 		fmt.Fprintf(&text, "\n%8d %s", t[name], name)
 		if strings.HasPrefix(name, doubleRun) {
 			fmt.Fprintf(&text, " (%.1f%%)", 100*float64(t[name])/float64(t[doubleRuns]))
+		} else if name == leftForAPerson {
+			fmt.Fprintf(&text, " (%.1f%%)", 100*float64(t[name])/float64(t[settleable]))
 		}
 	}
 	return text.String()

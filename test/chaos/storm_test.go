@@ -26,6 +26,9 @@ func (t *trial) storm(ctx context.Context) error {
 	for _, app := range t.apps {
 		jobs.Go(func() { app.keepRecovering(ctx, stopJobs) })
 	}
+	if t.provider {
+		jobs.Go(func() { t.keepFailing(stopJobs) })
+	}
 	waiting := t.schedule(random)
 	total, share := len(waiting), t.keys/len(waiting)
 	var taken takenParts

@@ -6,6 +6,7 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"net/http"
 	"net/http/httptest"
 	"os"
 	"path/filepath"
@@ -47,6 +48,8 @@ type plan struct {
 	binary       string
 	// upgradeFrom, if set, is the binary that the regions start on.
 	upgradeFrom string
+	// provider gives the agents one to ask.
+	provider bool
 	// installations, if given, name the regions and the Postgres of each.
 	installations map[string]pgserver.Installation
 }
@@ -86,6 +89,9 @@ func try(t *testing.T, p plan) report {
 	ctx, cancel := context.WithTimeout(t.Context(), recoveryLimit+time.Duration(p.keys)*drainPerKey)
 	defer cancel()
 	restless := tr.rest(ctx)
+	if restless == nil && p.provider {
+		restless = tr.restWithProvider(ctx)
+	}
 	stores := openStores(t, tr.mesh)
 	found, err := gather(t.Context(), stores)
 	must(t, err)
@@ -109,7 +115,12 @@ func must(t *testing.T, err error) {
 
 func (t *trial) start(test *testing.T) {
 	regions := []string{"a", "b", "c", "d"}[:max(3, len(t.installations))]
-	receiver := httptest.NewServer(t.ledger)
+	var billing http.Handler = t.ledger
+	if t.provider {
+		t.ledger.provider = newPaymentProvider(t.ledger, t.seed)
+		billing = t.ledger.provider
+	}
+	receiver := httptest.NewServer(billing)
 	test.Cleanup(receiver.Close)
 	upstreams := map[string]*httptest.Server{}
 	for _, region := range regions {
@@ -128,6 +139,9 @@ func (t *trial) start(test *testing.T) {
 			c.Compensation.Webhook.URL, c.Compensation.Webhook.Secret = receiver.URL, base64.StdEncoding.EncodeToString([]byte(c.Secret))
 			// An attempt that a kill interrupts is repeated only after this.
 			c.Compensation.Webhook.Timeout = 3 * time.Second
+			if t.provider {
+				c.Compensation.Provider = config.Provider{URL: receiver.URL, Secret: c.Compensation.Webhook.Secret, SettleAfter: settleAfter, ReconcileEvery: reconcileEvery}
+			}
 		},
 	})
 	must(test, err)
