@@ -23,12 +23,12 @@ func (p *Provider) Keys() ([][]byte, error) {
 	return signingKeys("provider", p.Secret, p.PreviousSecret)
 }
 
-// Remember is how long a key is kept past its end, so that its effects are not taken for those of its next use, or for lost ones.
+// Remember is how long a key is kept past its end, so that its effects are not taken for those of its next use.
 func (p *Provider) Remember() time.Duration {
 	if p.URL == "" {
 		return 0
 	}
-	return 2 * (p.SettleAfter + p.ReconcileEvery)
+	return 2 * p.SettleAfter
 }
 
 func (p *Provider) validate() error {

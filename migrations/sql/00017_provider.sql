@@ -30,6 +30,8 @@ CREATE TABLE idemesh.inquiries (
     seen          bigint NOT NULL DEFAULT 0,
     -- The creation of the earliest effect that a reconciliation has found, or that has an item.
     since         bigint,
+    -- capture.forgotten as that reconciliation read it, until the key is settled. The effect counts however long that takes.
+    forgotten     bigint,
     -- What keeps it from being settled, or empty, and since when.
     waiting_for   text NOT NULL DEFAULT 'peers',
     waiting_since timestamptz NOT NULL DEFAULT clock_timestamp(),

@@ -94,7 +94,7 @@ func (q *inquiry) apply(ctx context.Context, s crdt.Settlement, items []item) er
 }
 
 // settledSQL looks again now and then at a key with a held item, since somebody may undo the effect by hand.
-const settledSQL = `UPDATE idemesh.inquiries SET waiting_for = '', failure = '', settled_at = clock_timestamp(),
+const settledSQL = `UPDATE idemesh.inquiries SET waiting_for = '', failure = '', forgotten = NULL, settled_at = clock_timestamp(),
 	since = least(since, (SELECT (date_part('epoch', min((effect ->> 'created')::timestamptz)) * 1000000)::bigint - 1 FROM idemesh.compensations WHERE key_parts = $1)),
 	due = (SELECT clock_timestamp() + least(greatest(clock_timestamp() - max(created_at), $2::interval), interval '6 hours')
 	       FROM idemesh.compensations WHERE key_parts = $1 AND state IN ('held', 'dead') HAVING count(*) > 0)` + ofKey + " AND wakes = $3"

@@ -176,8 +176,9 @@ func (r *Reconciliation) check(ctx context.Context, effects []provider.Listed, b
 			r.progress.TooOld++
 		default:
 			r.progress.Questioned++
-			batch.Queue(`INSERT INTO idemesh.inquiries AS i (key_hash, key_parts, due, since) VALUES (idemesh.key_hash($1), $1, clock_timestamp(), $2)
-				ON CONFLICT (key_hash) DO UPDATE SET due = least(i.due, excluded.due), since = least(i.since, excluded.since), wakes = i.wakes + 1`, record.Key.Parts(), live[i].Created)
+			batch.Queue(`INSERT INTO idemesh.inquiries AS i (key_hash, key_parts, due, since, forgotten) VALUES (idemesh.key_hash($1), $1, clock_timestamp(), $2, $3)
+				ON CONFLICT (key_hash) DO UPDATE SET due = least(i.due, excluded.due), since = least(i.since, excluded.since),
+					forgotten = least(i.forgotten, excluded.forgotten), wakes = i.wakes + 1`, record.Key.Parts(), live[i].Created, forgotten)
 		}
 	}
 	return nil

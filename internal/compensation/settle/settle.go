@@ -163,10 +163,10 @@ func (s *Service) settleDue(ctx context.Context) (pause time.Duration, err error
 
 // due returns the keys whose time has come, and of which every region has heard all that this one has.
 func (s *Service) due(ctx context.Context) ([]*inquiry, error) {
-	rows, _ := s.Pool.Query(ctx, `SELECT key_parts, wakes, seq, since, late, horizon, forgotten, lost_until, (SELECT coalesce(max(skew), 0) FROM idemesh.peers),
+	rows, _ := s.Pool.Query(ctx, `SELECT key_parts, wakes, seq, since, late, horizon, coalesce(i.forgotten, here.forgotten), lost_until, (SELECT coalesce(max(skew), 0) FROM idemesh.peers),
 			ARRAY(SELECT name UNION SELECT region FROM idemesh.peers)
 		FROM (SELECT idemesh.horizon(), forgotten, lost_until, name FROM idemesh.capture, idemesh.region OFFSET 0) here,
-		     LATERAL (SELECT key_parts, wakes, seq, since FROM idemesh.inquiries WHERE due <= statement_timestamp() AND seen < horizon ORDER BY due LIMIT $1) i,
+		     LATERAL (SELECT key_parts, wakes, seq, since, forgotten FROM idemesh.inquiries WHERE due <= statement_timestamp() AND seen < horizon ORDER BY due LIMIT $1) i,
 		     LATERAL (SELECT coalesce((date_part('epoch', max(e.written_at)) * 1000000)::bigint, 0) FROM idemesh.compensations c
 		              JOIN idemesh.evidence e ON e.compensation_id = c.id WHERE c.key_parts = i.key_parts) l (late)`, batchSize)
 	return pgx.CollectRows(rows, func(row pgx.CollectableRow) (*inquiry, error) {

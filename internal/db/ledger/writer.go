@@ -37,6 +37,8 @@ type Options struct {
 	Remember time.Duration
 	// SettleAfter is how long after a result its effect can still appear there.
 	SettleAfter time.Duration
+	// Reconciles also keeps a key until the agent has reconciled past its end. Otherwise an effect whose row was lost would look merely old.
+	Reconciles bool
 	// Committed is called on the writer's goroutine once a commit is durable. No version may leave the region earlier.
 	Committed func(Commit)
 	Logger    *slog.Logger
@@ -246,7 +248,8 @@ func (w *Writer) Tend(ctx context.Context) error {
 // ReadPeers takes in the horizon, and how far the clocks differ. The writer does so every second.
 func (w *Writer) ReadPeers(ctx context.Context) error {
 	skew := &w.table.rules.Skew
-	err := w.conn.QueryRow(ctx, "SELECT idemesh.horizon() - $1, idemesh.own_horizon(), (SELECT coalesce(max(skew), 0) FROM idemesh.peers)", w.options.Remember.Microseconds()).
+	err := w.conn.QueryRow(ctx, `SELECT least(idemesh.horizon(), (SELECT (date_part('epoch', reached) * 1000000)::bigint FROM idemesh.reconciliations WHERE by_agent AND $2)) - $1,
+		idemesh.own_horizon(), (SELECT coalesce(max(skew), 0) FROM idemesh.peers)`, w.options.Remember.Microseconds(), w.options.Reconciles).
 		Scan(&w.horizon, &w.ownHorizon, skew)
 	if w.judgedSkew = min(w.judgedSkew, *skew); err != nil || *skew <= w.judgedSkew+skewJitter.Microseconds() {
 		return err

@@ -58,6 +58,7 @@ func New(opts Options) *Replicator {
 		Ledger: ledger.Options{
 			URL: cfg.Local().Database, Region: cfg.Region, Lease: cfg.Lease, Committed: r.count, Logger: opts.Logger,
 			Remember: cfg.Compensation.Provider.Remember(), SettleAfter: cfg.Compensation.Provider.SettleAfter,
+			Reconciles: cfg.Compensation.Provider.URL != "" && cfg.Compensation.Provider.ReconcileEvery > 0,
 		},
 		Pool: opts.Pool, Node: opts.Node, Peers: cfg.Peers(), MarkerEvery: markerInterval(cfg.LagSLO), PassOnAfter: passOnAfter,
 	})
