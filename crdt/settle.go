@@ -43,6 +43,8 @@ type Inquiry struct {
 	Forgotten int64
 	// LostUntil is when a history of this region ended that a restore has lost, or 0.
 	LostUntil int64
+	// Late names the effects whose runs here wrote their answers over another region's result. No version has such a write.
+	Late []string
 	// Regions are those of the mesh, sorted.
 	Regions []string
 }
@@ -276,7 +278,7 @@ func (s *settling) doubtAboutOrder(f Finding) Reason {
 	run, winner := f.Run, f.Winner
 	switch {
 	case f.Intended: // Its run may have reported since, too late.
-	case winner.Unseen:
+	case winner.Unseen && !s.provenRace(f):
 		return UnseenWrite
 	case run == nil || !f.Named && s.madeEarlier(run, f.Effect): // Its row was lost, or never written. It starts when it was created.
 		if s.latestStart(f.Effect) >= winner.start() || f.Effect.Created >= f.Standing.Created {
@@ -287,7 +289,13 @@ func (s *settling) doubtAboutOrder(f Finding) Reason {
 	case slices.Contains(s.second, run):
 		return CompletedTwice
 	case run.State == Completed && (f.Named || !run.Relocked):
+		if s.provenRace(f) {
+			run, winner = new(*run), new(*winner)
+			run.Unseen, winner.Unseen = false, false
+		}
 		return s.doubtBetween(s.contest, run, winner)
+	case run.start() >= winner.start() && slices.Contains(s.Late, f.Effect.ID):
+		return LoserAnswered
 	// The run stored no answer with this effect, unless that was lost.
 	case run.start() >= winner.start() && (run.Origin != s.Region || run.Born <= s.LostUntil || run.Unseen):
 		return OrderUnknown
@@ -303,6 +311,18 @@ func (s *settling) madeEarlier(run *Version, e Effect) bool {
 		return other.State != EffectFailed && cmp.Or(cmp.Compare(other.Created, e.Created), cmp.Compare(other.ID, e.ID)) < 0 &&
 			s.namedBy(other) == nil && s.maker(other) == run
 	})
+}
+
+// provenRace reports whether the winner began after the loser, and before the loser had a result that anybody could have freed.
+// An unseen run may have begun later than its row says, but not later than its effect.
+func (s *settling) provenRace(f Finding) bool {
+	began := func(v *Version, e Effect) int64 {
+		if v.Unseen {
+			return max(v.start(), s.latestStart(e))
+		}
+		return v.start() + s.Skew
+	}
+	return f.Named && f.Run.State == Completed && began(f.Run, f.Effect) < f.Winner.start() && began(f.Winner, *f.Standing) < f.Run.Stamp
 }
 
 // firstOwner is the region of the effect's run, or else of the winner, or else the first by name.

@@ -94,8 +94,10 @@ func (q *inquiry) ask(ctx context.Context, from int64) error {
 	var firstItem int64
 	var redacted []json.RawMessage
 	err := q.Pool.QueryRow(ctx, `SELECT ARRAY(SELECT coalesce(idemesh.redact(r::jsonb, mapping -> 'redact'), r::jsonb) FROM unnest($2::text[]) WITH ORDINALITY u (r, n) ORDER BY n),
-		(SELECT (date_part('epoch', coalesce(min(created_at), now())) * 1000000)::bigint FROM idemesh.compensations WHERE key_parts = $1)
-		FROM idemesh.region`, q.key.Parts(), rows).Scan(&redacted, &firstItem)
+		(SELECT (date_part('epoch', coalesce(min(created_at), now())) * 1000000)::bigint FROM idemesh.compensations WHERE key_parts = $1),
+		ARRAY(SELECT coalesce(idemesh.effect_of(NULL, jsonb_build_object('row', e.row)) ->> 'id', '')
+		      FROM idemesh.compensations c JOIN idemesh.evidence e ON e.compensation_id = c.id WHERE c.key_parts = $1)
+		FROM idemesh.region`, q.key.Parts(), rows).Scan(&redacted, &firstItem, &q.Late)
 	if err != nil {
 		return fmt.Errorf("redact the key's rows: %w", err)
 	}
