@@ -288,6 +288,8 @@ func (s *settling) doubtAboutOrder(f Finding) Reason {
 		return EffectChanged
 	case slices.Contains(s.second, run):
 		return CompletedTwice
+	case run.State == Completed && s.mayHaveFinishedEarlierTry(winner, run):
+		return OrderUnknown
 	case run.State == Completed && (f.Named || !run.Relocked):
 		if s.provenRace(f) {
 			run, winner = new(*run), new(*winner)
@@ -305,11 +307,19 @@ func (s *settling) doubtAboutOrder(f Finding) Reason {
 	return ""
 }
 
-// madeEarlier reports whether a run accounts for an effect before e. Only a row that was taken again stands for several runs.
+// madeEarlier reports whether a run accounts for an effect before e. A row that was taken again may stand for
+// several runs, but its handler may also only have renewed its lock while a restore lost the client's retry.
 func (s *settling) madeEarlier(run *Version, e Effect) bool {
-	return !run.Relocked && slices.ContainsFunc(s.Effects, func(other Effect) bool {
+	return slices.ContainsFunc(s.Effects, func(other Effect) bool {
 		return other.State != EffectFailed && cmp.Or(cmp.Compare(other.Created, e.Created), cmp.Compare(other.ID, e.ID)) < 0 &&
-			s.namedBy(other) == nil && s.maker(other) == run
+			cmp.Or(s.namedBy(other), s.maker(other)) == run
+	})
+}
+
+// mayHaveFinishedEarlierTry reports whether the winner may be a recovery job's takeover of a try that the client had given up for run.
+func (s *settling) mayHaveFinishedEarlierTry(winner, run *Version) bool {
+	return winner.TakenOver && winner != run && slices.ContainsFunc(s.all, func(v *Version) bool {
+		return v.Origin != run.Origin && v.start() < run.start() && rivals(v, run) && s.lastSuccessor(v).ID() != run.ID()
 	})
 }
 

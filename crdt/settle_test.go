@@ -57,7 +57,9 @@ func endedAt(seconds int64) edit {
 	return func(v *crdt.Version) { v.Stamp, v.Edit = at(seconds), at(seconds) }
 }
 
-func unseen(v *crdt.Version) { v.Unseen = true }
+func unseen(v *crdt.Version)    { v.Unseen = true }
+func relocked(v *crdt.Version)  { v.Relocked = true }
+func takenOver(v *crdt.Version) { v.TakenOver = true }
 
 func paid(id string, created int64) crdt.Effect {
 	return crdt.Effect{ID: id, State: crdt.EffectSucceeded, Created: at(created), Amount: new(int64(500)), Currency: "usd"}
@@ -119,10 +121,14 @@ func TestAKeyIsSettledByItsEffects(t *testing.T) {
 		{"a first try whose late answer is evidence", runs{run("a", 0, ""), retry}, effects{x, y}, func(q *crdt.Inquiry) { q.Late = []string{"x"} }, "x proven in a"},
 		{"an unseen loser that charged before the retry, and ended after it", runs{run("a", 0, "x", unseen, endedAt(9)), retry}, effects{x, y}, nil, "x proven in a"},
 		{"an unseen loser that may have started last", runs{run("a", 0, "x", unseen, endedAt(9)), retry}, effects{paid("x", 7), y}, nil, "x unseen_write in a"},
-		{"an unseen loser that a retry may have retaken", runs{run("a", 0, "x", unseen, endedAt(9), func(v *crdt.Version) { v.Relocked = true }), retry}, effects{x, y}, nil, "x relocked in a"},
+		{"an unseen loser that a retry may have retaken", runs{run("a", 0, "x", unseen, endedAt(9), relocked), retry}, effects{x, y}, nil, "x relocked in a"},
 		{"an unseen winner that charged before the loser ended", runs{run("a", 0, "x", endedAt(9)), run("b", 5, "y", unseen)}, effects{x, y}, nil, "x proven in a"},
 		{"an unseen winner that may be a second use", runs{run("a", 0, "x", endedAt(9)), run("b", 5, "y", unseen, endedAt(12))}, effects{x, paid("y", 11)}, nil, "x unseen_write in a"},
 		{"an unseen loser that may be a first use", runs{run("a", 0, "x", unseen), retry}, effects{x, y}, nil, "x unseen_write in a"},
+		{"a takeover of the first try", runs{run("a", 0, "x"), run("b", 5, "y", takenOver)}, effects{x, y}, nil, "x proven in a"},
+		{"a job that finished the first try after a retry was answered", runs{first, retry, run("c", 9, "x", takenOver)}, effects{x, y}, nil, "y order_unknown in b"},
+		{"a retry that retook its region's row", runs{run("a", 0, "y", relocked, endedAt(7))}, effects{x, y}, nil, "x proven in a"},
+		{"a retry that lost its row, beside a handler that renews its lock", runs{run("a", 0, "x", relocked, endedAt(9))}, effects{x, y}, nil, "y order_unknown in a"},
 		{"a replayed loser", runs{first, retry, crdt.NewReplay(first.ID(), "a", at(8), crdt.Row{})}, effects{x, y}, nil, "x loser_answered in a"},
 		{"a deleted winner", runs{first, run("b", 5, "y", deletedAt(20))}, effects{x, y}, nil, "x proven in a"},
 		{"a second use", runs{run("a", 0, "x", deletedAt(3)), run("b", 5, "y", func(v *crdt.Version) { v.Floor = at(3) })}, effects{x, y}, nil, ""},
