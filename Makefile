@@ -49,6 +49,7 @@ test-versions:
 
 chaos: race
 	go -C test test -tags long -count=1 -timeout 2h -run 'TestChaosLong|TestCheckerCatches' -v ./chaos $(CHAOS)
+	go -C test test -tags long -count=1 -timeout 2h -run TestChaosLong -v ./chaos $(CHAOS) -provider -keys 0
 
 bench: build
 	go -C test build -o ../bin/bench ./bench

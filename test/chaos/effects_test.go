@@ -58,8 +58,11 @@ func (k *keyCheck) checkEffects() {
 // checkPaid requires that a row names the charge, or did so until its use ended, or else that the charge has an open item.
 func (k *keyCheck) checkPaid(c *charge, use []*charge) {
 	r := c.run
-	ended := !r.rerun && k.firstUse != stillInUse && len(use) == 1 && !r.lost && !r.ending.IsZero() && r.outcome != refused
+	named := !r.lost && !r.ending.IsZero() && r.outcome != refused || slices.ContainsFunc(k.ledger.rewinds, func(w *rewind) bool { return w.heardLater[r.id] })
+	ended := !r.rerun && k.firstUse != stillInUse && len(use) == 1 && named
 	switch {
+	case ended && r.lost:
+		k.report.tally["results that reached a peer only after their database was lost, and whose keys then ended"]++
 	case c.id == k.row.Effect, ended:
 	case !slices.ContainsFunc(k.items, func(it item) bool { return it.effect == c.id && it.open() }):
 		k.broke(oneEffect, "%s does not stand, and is neither undone nor reported", c.id)

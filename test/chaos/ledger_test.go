@@ -121,6 +121,8 @@ type rewind struct {
 	name string
 	// heard holds the runs that the peers' rows named afterwards, and whether as completed.
 	heard map[string]bool
+	// heardLater also has the runs that were still on their way to a peer then. Only a trial with a provider reads it.
+	heardLater map[string]bool
 	// rejoined is when the region had heard every peer again, or zero.
 	rejoined time.Time
 }

@@ -50,6 +50,9 @@ func TestChaosLong(t *testing.T) {
 	binary := filepath.Join(t.TempDir(), "idemesh")
 	must(t, os.WriteFile(binary, program, 0o700))
 	total, dir := tally{}, cmp.Or(*totals, t.TempDir())
+	if *withProvider {
+		dir = filepath.Join(dir, "provider")
+	}
 	must(t, os.MkdirAll(dir, 0o700))
 	for seed := *firstSeed; !t.Failed() && (total[faults] < *wantFaults || total[keysCharged] < *wantKeys); seed++ {
 		ran := false

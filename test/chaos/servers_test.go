@@ -129,11 +129,34 @@ func (t *trial) rewind(ctx context.Context, f fault, from time.Time, goBack func
 	t.rejoining.Go(func() {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), recoveryLimit)
 		defer cancel()
+		if t.provider {
+			defer t.readHeardLater(ctx, lost)()
+		}
 		if f.region.Hear(ctx, t.mesh.Regions...) == nil {
 			t.ledger.write(func() { lost.rejoined = time.Now() })
 		}
 	})
 	return nil
+}
+
+// readHeardLater looks again once any freeze or hang has ended, and when the function returned is called. A key that expires is forgotten soon after.
+func (t *trial) readHeardLater(ctx context.Context, lost *rewind) (finish func()) {
+	heard := map[string]bool{}
+	read := func() {
+		for region := range t.observers {
+			_ = wait.Until(ctx, func() error { return t.readHeard(ctx, region, heard) }) // Hearing of less excuses less.
+		}
+	}
+	var early sync.WaitGroup
+	early.Go(func() {
+		time.Sleep(t.longestFault)
+		read()
+	})
+	return func() {
+		early.Wait()
+		read()
+		t.ledger.write(func() { lost.heardLater = heard })
+	}
 }
 
 // readHeard adds the runs that a region's ledger names. Its commit makes them outlast a crash there.
