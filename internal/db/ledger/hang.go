@@ -3,6 +3,7 @@ package ledger
 import (
 	"context"
 	"errors"
+	"strconv"
 	"sync/atomic"
 	"time"
 
@@ -28,9 +29,15 @@ type session struct {
 
 // open asks for the process id, since a proxy may have made up the one that it gave.
 func (s *session) open(ctx context.Context, conn *pgx.Conn) error {
-	var pid int32
-	err := db.QueryRow(ctx, conn, "SELECT pg_backend_pid()", []any{pgx.QueryExecModeSimpleProtocol}, &pid)
-	s.pid.Store(pid)
+	ctx, cancel := context.WithTimeout(ctx, db.QuickTimeout)
+	defer cancel()
+	// A replication connection takes only simple queries, and pgx's own refuse a database without an encoding.
+	results, err := conn.PgConn().Exec(ctx, "SELECT pg_backend_pid()").ReadAll()
+	if err != nil {
+		return err
+	}
+	pid, err := strconv.ParseInt(string(results[0].Rows[0][0]), 10, 32)
+	s.pid.Store(int32(pid))
 	s.hear()
 	return err
 }
