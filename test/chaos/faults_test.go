@@ -60,8 +60,8 @@ var faultKinds = []faultKind{
 	{"hang", []part{links}, onLinks(func(l *loopback.Link) { l.Hang() })},
 	{"one-way hang", []part{links}, onLinks(func(l *loopback.Link) { l.HangOneWay(loopback.ToClient) })},
 	{"delay", []part{links}, onLinks(func(l *loopback.Link) { l.Delay(300 * time.Millisecond) })},
-	{"agent kill", []part{agent}, whileKilled(outlast)},
-	{"agent freeze", []part{agent}, whileFrozen(outlast)},
+	{"agent kill", []part{agent}, whileKilled((*trial).outlast)},
+	{"agent freeze", []part{agent}, whileFrozen((*trial).outlast)},
 	{"agent kill and dropped slot", []part{agent, slots}, whileKilled((*trial).dropSlotMidway)},
 	{"agent freeze and dropped slot", []part{agent, slots}, whileFrozen((*trial).dropSlotMidway)},
 	{"Postgres crash", []part{server}, (*trial).crashServer},
@@ -167,7 +167,7 @@ func (t *trial) isolate(_ context.Context, f fault) error {
 	return nil
 }
 
-func outlast(_ *trial, _ context.Context, f fault) error {
+func (*trial) outlast(_ context.Context, f fault) error {
 	time.Sleep(f.lasts)
 	return nil
 }

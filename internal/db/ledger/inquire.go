@@ -23,7 +23,7 @@ func (s *step) inquire() {
 		return
 	}
 	for _, r := range s.order {
-		owns := slices.ContainsFunc(r.Entry.Versions, func(v *crdt.Known) bool { return v.Effect != "" && v.Origin == s.options.Region })
+		owns := slices.ContainsFunc(r.Versions, func(v *crdt.Known) bool { return v.Effect != "" && v.Origin == s.options.Region })
 		// A key that is set aside may not fit this database's encoding.
 		if r.refusal == "" && r.gained && (owns || r.Verdicts != nil && len(r.Verdicts.Owed) > 0) {
 			s.batch.Queue(`INSERT INTO idemesh.inquiries AS i (key_hash, key_parts, due, seq, seen) VALUES ($1, $2, clock_timestamp(), $3, `+keytable.NowSQL+`)

@@ -40,9 +40,9 @@ func (s *step) judge(ctx context.Context, r *record) error {
 
 // apply makes a plan the key's state, and says when the key is next due.
 func (s *step) apply(r *record, plan crdt.Plan, stored crdt.Row) {
-	before := r.Entry.Versions
+	before := r.Versions
 	retired := s.table.rules.Apply(r.Entry, plan, stored)
-	s.noteForgotten(before, slices.Concat(r.Entry.Versions, retired))
+	s.noteForgotten(before, slices.Concat(r.Versions, retired))
 	s.retire(r, retired)
 	r.note(crdt.Captured{Versions: plan.Versions})
 	r.Verdicts, r.forget = &plan.Result, plan.Forget

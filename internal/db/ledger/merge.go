@@ -126,9 +126,9 @@ func (s *step) conclude(m *merging) {
 		}
 	}
 	if lacksPartition(m.refusal) && s.table.dayIsOver(m.Key, s.at.Clock) {
-		before := m.Entry.Versions
+		before := m.Versions
 		s.letGo(m.record)
-		s.noteForgotten(before, m.Entry.Versions)
+		s.noteForgotten(before, m.Versions)
 	} else if missed {
 		s.postpone(m.record, m.refusal)
 	}
