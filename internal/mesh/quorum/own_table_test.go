@@ -11,6 +11,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/request/forward"
+	"github.com/idemesh/idemesh/internal/sandbox/ledgertest"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
@@ -199,4 +200,15 @@ func TestTheDecisionEndpointPlacesAKeyInOneRegionSlow(t *testing.T) {
 	wait.Equal(t, "the grant's hours", 72, func() int {
 		return pgtest.Value[int](a.B.DB, "SELECT round((max(expires) / 1e6 - extract(epoch FROM now())) / 3600) FROM idemesh.quorum_grants WHERE region = 'a'")
 	})
+}
+
+func TestARetryFollowsItsKeyWhileLagIsUnknownAndCaptureIsBehindSlow(t *testing.T) {
+	t.Parallel()
+	a := startAPI(t, meshtest.Options{})
+	ledgertest.Stall(t, a.A.DB)
+	a.expectCharge(a.post(a.A.GatewayURL()+"/"+ownPath, "k"), "k")
+	a.B.Stop()
+	a.B.DB.Exec(pgtest.Owner, "UPDATE idemesh.peers SET caught_up_at = NULL")
+	a.B.Start()
+	a.expectCharge(a.post(a.B.GatewayURL()+"/"+ownPath, "k"), "k")
 }

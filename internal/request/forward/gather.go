@@ -16,6 +16,11 @@ import (
 func (rt *Router) Gather(ctx context.Context, key keytable.Key, peers []string, optional ...string) (complete bool, refusal *problem.Problem) {
 	results := map[string]routing.LookupResult{}
 	rt.look(ctx, key, peers, results)
+	return rt.bring(ctx, key, results, optional...)
+}
+
+// bring is Gather, once the peers have been asked.
+func (rt *Router) bring(ctx context.Context, key keytable.Key, results map[string]routing.LookupResult, optional ...string) (complete bool, refusal *problem.Problem) {
 	complete = true
 	for _, region := range slices.Sorted(maps.Keys(results)) {
 		switch seen := results[region]; {

@@ -82,7 +82,15 @@ func (rt *Router) placeOnce(ctx context.Context, key keytable.Key, ttl time.Dura
 	}
 	// The voters may have let a grant expire whose row has yet to arrive here. Whoever did so has the row.
 	if rt.lagsBy(ttl / 2) {
-		if _, refusal := rt.Gather(ctx, key, rt.Config.Peers()); refusal != nil {
+		results := map[string]routing.LookupResult{}
+		rt.look(ctx, key, rt.Config.Peers(), results)
+		for region, seen := range results {
+			// A merge needs capture in both regions, and a forward in neither.
+			if seen.State != routing.Absent && seen.Origin == region && rt.MayForward(ctx, region) {
+				return routing.Decision{Action: routing.Forward, Reason: routing.FoundAtPeer, Region: region}, nil
+			}
+		}
+		if _, refusal := rt.bring(ctx, key, results); refusal != nil {
 			return d, refusal
 		}
 	}
