@@ -16,10 +16,3 @@ func TestPromisesHoldThroughEachKindOfFault(t *testing.T) {
 	r := try(t, brief(meshtest.Binary(t)))
 	r.expectClean(t)
 }
-
-func TestOneEffectIsLeftThroughEachKindOfFault(t *testing.T) {
-	p := brief(meshtest.Binary(t))
-	p.provider, p.keys = true, p.keys/2
-	r := try(t, p)
-	r.expectClean(t)
-}

@@ -90,6 +90,13 @@ func logTotals(t *testing.T, dir string) {
 	t.Logf("in all %d clean trials: %v", len(files), total)
 }
 
+func TestOneEffectIsLeftThroughEachKindOfFaultLong(t *testing.T) {
+	p := brief(meshtest.Binary(t))
+	p.provider, p.keys = true, p.keys/2
+	r := try(t, p)
+	r.expectClean(t)
+}
+
 func TestMixedVersionsLong(t *testing.T) {
 	p := brief(meshtest.Binary(t))
 	p.faults, p.keys, p.installations = 2*p.faults, 2*p.keys, map[string]pgserver.Installation{}
