@@ -4,17 +4,12 @@ import (
 	"errors"
 	"io"
 	"log/slog"
-	"os"
-	"runtime/debug"
 
 	"github.com/spf13/cobra"
 
 	"github.com/idemesh/idemesh/internal/agent"
 	"github.com/idemesh/idemesh/internal/config"
 )
-
-// gcPercent halves the collections of a catch-up, whose live heap is only a few batches.
-const gcPercent = 200
 
 func newRun() *cobra.Command {
 	cmd := &cobra.Command{
@@ -30,9 +25,6 @@ says why.`,
 		logger, err := newLogger(cmd.ErrOrStderr(), *format, *level)
 		if err != nil {
 			return err
-		}
-		if os.Getenv("GOGC") == "" {
-			debug.SetGCPercent(gcPercent)
 		}
 		return agent.Run(cmd.Context(), agent.Options{Config: cfg, Logger: logger.With("region", cfg.Region), Version: releaseVersion()})
 	})
