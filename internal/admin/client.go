@@ -3,6 +3,7 @@ package admin
 import (
 	"bytes"
 	"context"
+	"crypto/tls"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -41,7 +42,7 @@ func Post[Answer, Request any](ctx context.Context, cfg *config.Config, path str
 }
 
 func call[Answer any](ctx context.Context, cfg *config.Config, method, path string, body []byte) (answer Answer, err error) {
-	trust, err := cfg.TLS.Client()
+	roots, err := cfg.TLS.ServerAuthorities()
 	if err != nil {
 		return answer, err
 	}
@@ -53,7 +54,7 @@ func call[Answer any](ctx context.Context, cfg *config.Config, method, path stri
 	if cfg.AdminToken != "" {
 		request.Header.Set("Authorization", "Bearer "+cfg.AdminToken)
 	}
-	client := http.Client{Transport: &http.Transport{TLSClientConfig: trust, DisableKeepAlives: true}}
+	client := http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12}, DisableKeepAlives: true}}
 	response, err := client.Do(request)
 	if err != nil {
 		return answer, err

@@ -3,7 +3,6 @@ package agent
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -41,8 +40,9 @@ type Options struct {
 // agent is what the parts share. Each has a file with an add method, listed in assemble.
 type agent struct {
 	Options
-	registry *prometheus.Registry
-	pool     *pgxpool.Pool
+	registry     *prometheus.Registry
+	pool         *pgxpool.Pool
+	certificates *peer.Certificates
 	// notReady says why the agent is still starting, and is nil once it has.
 	// Until then only assemble may touch the fields below.
 	notReady atomic.Pointer[string]
@@ -71,6 +71,7 @@ type agent struct {
 func Run(ctx context.Context, options Options) error {
 	options.Logger = requestkey.SafeLogger(options.Logger, options.Config.Gateway.Tenant.Header)
 	a := &agent{Options: options, registry: prometheus.NewRegistry(), admin: http.NewServeMux()}
+	a.certificates = peer.NewCertificates(a.Config.TLS, a.Logger)
 	defer a.close()
 	a.notReady.Store(new("the agent is starting"))
 	a.registerProcessMetrics()
@@ -163,14 +164,7 @@ func (a *agent) listen(setting, addr string) (net.Listener, error) {
 		return nil, fmt.Errorf("%w; choose another address in listen.%s", err, setting)
 	}
 	a.closers = append(a.closers, func() { _ = listener.Close() })
-	if a.Config.TLS.Cert == "" {
-		return listener, nil
-	}
-	settings, err := serverTLS(a.Config.TLS, a.Logger)
-	if err != nil {
-		return nil, err
-	}
-	return tls.NewListener(listener, settings), nil
+	return a.certificates.Listen(listener)
 }
 
 func (a *agent) close() {

@@ -18,7 +18,7 @@ import (
 
 // openGateway listens before the database answers: traffic that matches no route does not need it, nor does an override.
 func (a *agent) openGateway(ctx context.Context, group *errgroup.Group) error {
-	node, err := peer.FromConfig(a.Config)
+	node, err := peer.WithCertificates(a.Config, a.certificates)
 	if err != nil {
 		return err
 	}

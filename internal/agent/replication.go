@@ -26,7 +26,7 @@ func (a *agent) addStore(ctx context.Context) error {
 }
 
 func (a *agent) addReplication(context.Context) (err error) {
-	if a.node, err = peer.FromConfig(a.Config); err != nil {
+	if a.node, err = peer.WithCertificates(a.Config, a.certificates); err != nil {
 		return err
 	}
 	a.closers = append(a.closers, a.node.Close)

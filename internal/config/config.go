@@ -87,7 +87,7 @@ func (c *Config) Validate() error {
 		c.Listen.validate,
 		c.validateCredentials,
 		c.validateOperators,
-		c.TLS.validate,
+		c.validateTLS,
 		c.validateTiming,
 		c.validateTable,
 		c.Routing.validate,

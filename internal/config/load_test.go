@@ -134,6 +134,8 @@ func TestMistakesAreRefusedWithLineAndFix(t *testing.T) {
 		{minimal + "routing: {lookup_timeout: 0s}", "line 6: routing.lookup_timeout must be above zero"},
 		{minimal + "accepted_secrets: [hunter2]", "line 6: accepted_secrets must each have 32"},
 		{minimal + "admin_token: 'hunter2 '", "line 6: admin_token has a line break or a space"},
+		{minimal + "tls: {client_ca: a.pem}", "line 6: tls.client_ca needs tls.cert"},
+		{minimal + "  far: {agent: 'HTTP://far'}\ntls: {cert: a, key: a, client_ca: a}", "line 6: regions.far has an http URL"},
 		{minimal + "tls: {cert: a.pem}", "line 6: tls needs both cert and key"},
 		{minimal + "gateway: {upstream: 'http://app'}", "gateway.tenant must be one of"},
 		{minimal + "gateway: {tenant: {single: true}, routes: [{match: GET /a, mode: route}]}", "keys apply to POST"},

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 )
 
@@ -16,33 +17,54 @@ type TLS struct {
 	Key  string `yaml:"key"`
 	// CA replaces the system's authorities in calls to agents and gateways.
 	CA string `yaml:"ca"`
+	// ClientCA makes peers show a certificate from one of its authorities.
+	ClientCA string `yaml:"client_ca"`
 }
 
-// validate opens no file: a command may run where the key is out of reach.
-func (t *TLS) validate() error {
-	if (t.Cert == "") != (t.Key == "") {
+// validateTLS opens no file: a command may run where the key is out of reach.
+func (c *Config) validateTLS() error {
+	switch {
+	case (c.TLS.Cert == "") != (c.TLS.Key == ""):
 		return errors.New("tls needs both cert and key, or neither")
+	case c.TLS.ClientCA == "":
+		return nil
+	case c.TLS.Cert == "":
+		return errors.New("tls.client_ca needs tls.cert and tls.key, which this region shows to its peers")
+	}
+	for _, name := range c.RegionNames() {
+		if r := c.Regions[name]; slices.ContainsFunc([]string{r.Agent, r.Gateway}, isPlainHTTP) {
+			return fmt.Errorf("regions.%s has an http URL, which would get around tls.client_ca: write https://", name)
+		}
 	}
 	return nil
 }
 
-// Client returns the settings for calling agents and gateways; nil means the defaults.
-func (t *TLS) Client() (*tls.Config, error) {
-	if t.CA == "" {
-		return nil, nil
-	}
-	data, err := os.ReadFile(t.CA)
-	if err != nil {
-		return nil, fmt.Errorf("tls.ca: %w", err)
-	}
-	roots := x509.NewCertPool()
-	if text, err := decodeText(data); err != nil || !roots.AppendCertsFromPEM([]byte(text)) {
-		return nil, fmt.Errorf("tls.ca: %s holds no certificate in PEM form", t.CA)
-	}
-	return &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12}, nil
+func isPlainHTTP(address string) bool { return strings.HasPrefix(strings.ToLower(address), "http:") }
+
+// ServerAuthorities reads tls.ca; nil means the system's.
+func (t *TLS) ServerAuthorities() (*x509.CertPool, error) { return readAuthorities("tls.ca", t.CA) }
+
+// ClientAuthorities reads tls.client_ca; nil means that peers need no certificate.
+func (t *TLS) ClientAuthorities() (*x509.CertPool, error) {
+	return readAuthorities("tls.client_ca", t.ClientCA)
 }
 
-// Certificate reads the listeners' certificate and its key.
+func readAuthorities(setting, path string) (*x509.CertPool, error) {
+	if path == "" {
+		return nil, nil
+	}
+	data, err := os.ReadFile(path)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", setting, err)
+	}
+	pool := x509.NewCertPool()
+	if text, err := decodeText(data); err != nil || !pool.AppendCertsFromPEM([]byte(text)) {
+		return nil, fmt.Errorf("%s: %s holds no certificate in PEM form", setting, path)
+	}
+	return pool, nil
+}
+
+// Certificate reads the region's certificate and its key.
 func (t *TLS) Certificate() (*tls.Certificate, error) {
 	var texts [2]string
 	for i, path := range []string{t.Cert, t.Key} {

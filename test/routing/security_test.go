@@ -1,24 +1,16 @@
 package routing
 
 import (
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
-	"crypto/x509"
-	"encoding/pem"
+	"crypto/tls"
 	"fmt"
-	"math/big"
-	"net"
 	"net/http"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/agent"
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/sandbox/certtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
@@ -69,21 +61,18 @@ func TestSecretRotatesOneRegionAtATime(t *testing.T) {
 	w.expect(w.pay(w.B, "retired"), "503 b peer_unreachable")
 }
 
-func TestBothListenersSpeakTLSAndFollowARenewal(t *testing.T) {
+func TestOnlyPeersNeedACertificate(t *testing.T) {
 	t.Parallel()
-	dir := t.TempDir()
-	files := config.TLS{Cert: filepath.Join(dir, "cert.pem"), Key: filepath.Join(dir, "key.pem"), CA: filepath.Join(dir, "cert.pem")}
-	writeCertificate(t, files)
+	ours := certtest.New(t)
 	secure := strings.NewReplacer("http://", "https://").Replace
 	w := newWorld(t, 2, func(c *config.Config) {
 		alwaysAsk(c)
-		c.TLS = files
+		c.TLS = ours.Files()
 		for name, region := range c.Regions {
 			region.Agent, region.Gateway = secure(region.Agent), secure(region.Gateway)
 			c.Regions[name] = region
 		}
 	})
-	w.CutFeeds()
 	for _, r := range w.Regions {
 		r.Migrate()
 		r.Launch()
@@ -92,39 +81,32 @@ func TestBothListenersSpeakTLSAndFollowARenewal(t *testing.T) {
 			return err
 		})
 	}
-	trusting := func() *http.Client {
-		trust, err := files.Client()
-		if err != nil {
-			t.Fatal(err)
-		}
-		return &http.Client{Transport: &http.Transport{TLSClientConfig: trust, ForceAttemptHTTP2: true, DisableKeepAlives: true}}
-	}
 	w.expect(w.post(secure(w.A.GatewayURL()), "untrusted", ""), "0")
 	w.expect(w.pay(w.A, "plain"), "400")
-	w.client = trusting()
-	w.expect(w.post(secure(w.A.GatewayURL()), "k", ""), "201 a new_key")
-	w.expect(w.post(secure(w.B.GatewayURL()), "k", ""), "201 a found_at_peer")
-
-	writeCertificate(t, files)
-	w.client = trusting()
-	wait.Equal(t, "the new certificate", 200, func() int { return w.send("GET", secure(w.A.AgentURL())+"/healthz", "").status })
-}
-
-// writeCertificate saves its files as a Windows editor would.
-func writeCertificate(t *testing.T, files config.TLS) {
-	check := func(err error) {
-		if err != nil {
-			t.Fatal(err)
-		}
+	roots, err := w.A.Config.TLS.ServerAuthorities()
+	if err != nil {
+		t.Fatal(err)
 	}
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	check(err)
-	template := &x509.Certificate{SerialNumber: big.NewInt(1), NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}
-	certificate, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
-	check(err)
-	private, err := x509.MarshalPKCS8PrivateKey(key)
-	check(err)
-	for path, block := range map[string]*pem.Block{files.Cert: {Type: "CERTIFICATE", Bytes: certificate}, files.Key: {Type: "PRIVATE KEY", Bytes: private}} {
-		check(os.WriteFile(path, []byte("\uFEFF"+strings.ReplaceAll(string(pem.EncodeToMemory(block)), "\n", "\r\n")), 0o600))
+	w.client = &http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots}, ForceAttemptHTTP2: true, DisableKeepAlives: true}}
+	for _, path := range []string{"/readyz", "/metrics", "/v1/status"} {
+		w.expect(w.send("GET", secure(w.A.AgentURL())+path, ""), "200")
+	}
+	w.expect(w.send("POST", secure(w.A.AgentURL())+"/peer/v1/feed", "{}"), "403")
+	w.expect(w.post(secure(w.A.GatewayURL()), "k", ""), "201 a new_key")
+	w.Converge()
+
+	// A forward is believed only with a certificate.
+	w.expect(w.send("POST", secure(w.B.AgentURL())+"/v1/overrides", `{"from": "b", "to": "a", "author": "t", "reason": "t"}`), "200")
+	ignored := func() bool {
+		w.expect(w.post(secure(w.B.GatewayURL()), "k", ""), "201 a override")
+		return !strings.Contains(w.send("GET", secure(w.A.AgentURL())+"/metrics", "").body, "idemesh_routing_ignored_forwards_total 0")
+	}
+	if ignored() {
+		t.Error("a peer's forward was not believed")
+	}
+	certtest.New(t).Trust(w.A.Config.TLS.ClientCA)
+	wait.For(t, "a forward to be ignored", ignored)
+	if out, _, err := w.B.TryCommand("doctor"); err == nil || !strings.Contains(out, "tls.client_ca") {
+		t.Errorf("doctor: %v\n%s", err, out)
 	}
 }

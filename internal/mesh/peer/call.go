@@ -32,6 +32,9 @@ var ErrUnknownCall = errors.New("refused with status 404")
 // ErrSignatureRefused means that whatever answered does not accept this node's signature.
 var ErrSignatureRefused = errors.New("refused with status 401")
 
+// ErrCertificateRefused means that whatever answered does not accept this node's certificate.
+var ErrCertificateRefused = errors.New("refused with status 403")
+
 // Call sends request to the handler that region registered under name. It
 // waits as long as ctx allows and never retries. If the handler failed, the
 // error wraps a *problem.Problem; after any other, it may or may not have run.
@@ -110,6 +113,8 @@ func unsignedRefusal(status int, answer []byte) error {
 		return ErrUnknownCall
 	case http.StatusUnauthorized:
 		return fmt.Errorf("%w: %.300q", ErrSignatureRefused, problem.Parse(status, answer).Detail)
+	case http.StatusForbidden:
+		return fmt.Errorf("%w: %.300q", ErrCertificateRefused, problem.Parse(status, answer).Detail)
 	}
 	return fmt.Errorf("refused with status %d: %.300q", status, problem.Parse(status, answer).Detail)
 }
@@ -183,4 +188,11 @@ func (n *Node) accept(name string, serve func(http.ResponseWriter, *http.Request
 }
 
 // ServeHTTP serves the calls added by Handle. Mount it at Prefix.
-func (n *Node) ServeHTTP(w http.ResponseWriter, r *http.Request) { n.calls.ServeHTTP(w, r) }
+func (n *Node) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if err := n.Certificates.Check(r.TLS); err != nil {
+		w.Header().Set("Connection", "close") // Only a new connection can bring a new certificate.
+		problem.Write(w, problem.New(http.StatusForbidden, "bad-certificate", "Refused: %v.", err))
+		return
+	}
+	n.calls.ServeHTTP(w, r)
+}

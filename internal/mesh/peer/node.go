@@ -3,11 +3,12 @@
 package peer
 
 import (
+	"cmp"
 	"context"
 	"crypto/hkdf"
 	"crypto/rand"
 	"crypto/sha256"
-	"crypto/tls"
+	"log/slog"
 	"net"
 	"net/http"
 	"sync/atomic"
@@ -23,17 +24,18 @@ type Options struct {
 	Secrets []string
 	// Agents holds the base URL of each region's agent.
 	Agents map[string]string
-	// TLS verifies peers' certificates. Nil trusts the system's authorities.
-	TLS *tls.Config
+	// Certificates may be nil, which trusts the system's authorities and shows no certificate.
+	Certificates *Certificates
 }
 
 // Node signs this process's calls and verifies those of its peers. It is safe
 // for concurrent use.
 type Node struct {
+	Certificates *Certificates
+
 	region string
 	keys   [][]byte
 	agents map[string]string
-	tls    *tls.Config
 	// feeds has connections of its own, so that replication shares none with the calls of requests.
 	client, feeds *http.Client
 	calls         *http.ServeMux
@@ -47,12 +49,12 @@ type Node struct {
 // New returns a node that answers only pings until Handle adds a call.
 func New(opts Options) *Node {
 	n := &Node{
-		region:  opts.Region,
-		keys:    DeriveKeys(opts.Secrets, "peer calls"),
-		agents:  opts.Agents,
-		tls:     opts.TLS,
-		calls:   http.NewServeMux(),
-		session: rand.Text(),
+		Certificates: cmp.Or(opts.Certificates, NewCertificates(config.TLS{}, nil)),
+		region:       opts.Region,
+		keys:         DeriveKeys(opts.Secrets, "peer calls"),
+		agents:       opts.Agents,
+		calls:        http.NewServeMux(),
+		session:      rand.Text(),
 	}
 	n.client, n.feeds = n.newClient(), n.newClient()
 	n.handle(pingCall, func(context.Context, string, []byte) ([]byte, error) { return nil, nil })
@@ -61,15 +63,19 @@ func New(opts Options) *Node {
 
 // FromConfig returns the node of the configuration's region.
 func FromConfig(cfg *config.Config) (*Node, error) {
-	trust, err := cfg.TLS.Client()
-	if err != nil {
+	return WithCertificates(cfg, NewCertificates(cfg.TLS, slog.New(slog.DiscardHandler)))
+}
+
+// WithCertificates is FromConfig for a process that also listens with them.
+func WithCertificates(cfg *config.Config, certificates *Certificates) (*Node, error) {
+	if _, err := certificates.servers.get(); err != nil {
 		return nil, err
 	}
 	agents := map[string]string{}
 	for name, region := range cfg.Regions {
 		agents[name] = region.Agent
 	}
-	return New(Options{Region: cfg.Region, Secrets: cfg.Secrets(), Agents: agents, TLS: trust}), nil
+	return New(Options{Region: cfg.Region, Secrets: cfg.Secrets(), Agents: agents, Certificates: certificates}), nil
 }
 
 // Close drops the node's idle connections.
@@ -82,13 +88,14 @@ func (n *Node) newClient() *http.Client {
 	return &http.Client{Transport: n.NewTransport(), CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
 }
 
+var dialer = net.Dialer{Timeout: 3 * time.Second, KeepAlive: 15 * time.Second}
+
 // NewTransport returns a connection pool that trusts what the node trusts. It
 // speaks HTTP/1.1, where giving up on a request also discards a hung connection.
 func (n *Node) NewTransport() *http.Transport {
 	return &http.Transport{
-		DialContext:         (&net.Dialer{Timeout: 3 * time.Second, KeepAlive: 15 * time.Second}).DialContext,
-		TLSClientConfig:     n.tls.Clone(),
-		TLSHandshakeTimeout: 3 * time.Second,
+		DialContext:         dialer.DialContext,
+		DialTLSContext:      n.Certificates.Dialer(),
 		MaxIdleConnsPerHost: 256,
 		IdleConnTimeout:     50 * time.Second,
 		DisableCompression:  true,

@@ -2,8 +2,6 @@ package peer
 
 import (
 	"context"
-	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"net/http"
 	"net/http/httptest"
@@ -68,20 +66,6 @@ func TestAHandlersProblemReachesTheCaller(t *testing.T) {
 	_, err := Call[string](t.Context(), callerOf(t, echoNode("s"), "s"), "b", "echo", "fail")
 	if p, ok := errors.AsType[*problem.Problem](err); !ok || p.Status != http.StatusConflict || p.Code != "taken" {
 		t.Fatalf("got %v", err)
-	}
-}
-
-func TestCallsVerifyTheCertificate(t *testing.T) {
-	server := httptest.NewTLSServer(echoNode("s"))
-	defer server.Close()
-	opts := Options{Region: "a", Secrets: []string{"s"}, Agents: map[string]string{"b": server.URL}}
-	if _, err := Call[string](t.Context(), New(opts), "b", "echo", "hi"); err == nil {
-		t.Error("an unknown authority was trusted")
-	}
-	opts.TLS = &tls.Config{RootCAs: x509.NewCertPool()}
-	opts.TLS.RootCAs.AddCert(server.Certificate())
-	if _, err := Call[string](t.Context(), New(opts), "b", "echo", "hi"); err != nil {
-		t.Error(err)
 	}
 }
 

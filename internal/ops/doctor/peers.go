@@ -83,6 +83,8 @@ func (v *visit) noteUnanswered(err error) {
 		v.note(Problem, "%v; name the authority that signed it in tls.ca, and the host that it is for in regions.%s.agent", err, v.region)
 	case errors.Is(err, peer.ErrSignatureRefused):
 		v.note(Problem, "%s: %v; every region needs the same secret, and regions.%s.agent must be that region's agent", address, err, v.region)
+	case errors.Is(err, peer.ErrCertificateRefused):
+		v.note(Problem, "%s: %v", address, err)
 	case errors.Is(err, peer.ErrUnknownCall):
 		v.note(Warning, "%s runs an earlier release or is no agent, so the region was not checked; finish the upgrade, or correct regions.%s.agent", address, v.region)
 	default:

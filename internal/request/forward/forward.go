@@ -17,6 +17,7 @@ func (rt *Router) prepareForwards() {
 	outbound := rt.Node.NewTransport()
 	outbound.ResponseHeaderTimeout = rt.Config.Routing.ForwardTimeout
 	rt.outbound = WithGRPC(outbound)
+	rt.outbound.grpc.DialTLSContext = rt.Node.Certificates.Dialer("h2")
 	rt.proxies = map[string]*httputil.ReverseProxy{}
 	for _, region := range rt.Config.Peers() {
 		if target, err := url.Parse(rt.Config.Regions[region].Gateway); err == nil && target.Host != "" {

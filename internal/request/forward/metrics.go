@@ -24,7 +24,7 @@ func newMetrics(rt *Router) *metrics {
 		decisions: counter("idemesh_routing_decisions_total", "Routed requests, by what was decided and why.", "action", "reason"),
 		forwards:  counter("idemesh_routing_forwards_total", "Requests forwarded to a peer.", "peer", "outcome"),
 		lookups:   counter("idemesh_routing_lookups_total", "Lookups of a key in a region, this one included.", "peer", "outcome"),
-		ignored:   counter("idemesh_routing_ignored_forwards_total", "Requests that claimed to be forwarded, without a valid signature.").WithLabelValues(),
+		ignored:   counter("idemesh_routing_ignored_forwards_total", "Requests that claimed to be forwarded, without a valid signature or certificate.").WithLabelValues(),
 		lookupSeconds: auto.NewHistogram(prometheus.HistogramOpts{
 			Name: "idemesh_routing_lookup_seconds", Help: "Time taken by answered lookups.", Buckets: prometheus.ExponentialBuckets(0.001, 2, 12),
 		}),

@@ -48,7 +48,7 @@ func originalURL(r *http.Request) *url.URL {
 var errOtherBody = errors.New("the body is not the one that was signed")
 
 // arrival finds out how r arrived, and returns it without forwardHeader.
-// w is nil where r only describes a request, and so has no body to check.
+// w is nil where r only describes a request, and so has no body or certificate to check.
 func (rt *Router) arrival(w http.ResponseWriter, r *http.Request, key keytable.Key) (*http.Request, routing.Arrival, *problem.Problem) {
 	values := r.Header[forwardHeader]
 	if len(values) == 0 {
@@ -57,6 +57,11 @@ func (rt *Router) arrival(w http.ResponseWriter, r *http.Request, key keytable.K
 	reason, rest, _ := strings.Cut(values[0], " ")
 	hops, signature, _ := strings.Cut(rest, " ")
 	_, signedBody, err := rt.Node.Verify(signature, forwardSubject(r, key, routing.Reason(reason))...)
+	if err == nil && w != nil && !rt.standalone {
+		if err = rt.Node.Certificates.Check(r.TLS); err != nil {
+			w.Header().Set("Connection", "close") // Only a new connection can bring a new certificate.
+		}
+	}
 	if signedBody != "" && w != nil {
 		var digest string
 		var refusal *problem.Problem

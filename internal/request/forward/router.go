@@ -61,6 +61,8 @@ type Router struct {
 	// bidder and rows serve quorum routes with mode route.
 	bidder *quorum.Bidder
 	rows   *batch.Queue[keytable.Key, ledger.Record]
+	// standalone is true behind the application's own listener, where certificates are its business.
+	standalone bool
 	// owned are the parts that a standalone router runs itself.
 	owned []func(context.Context)
 }
@@ -90,6 +92,7 @@ func Standalone(ctx context.Context, cfg *config.Config, st *ledger.Store, logge
 		return nil, err
 	}
 	rt := New(Options{Config: cfg, Store: st, Lag: watcher.Lag, Overrides: book, Node: node, Logger: logger, Registerer: registerer})
+	rt.standalone = true
 	rt.owned = []func(context.Context){book.Run, watcher.Run, func(ctx context.Context) { <-ctx.Done(); node.Close() }}
 	return rt, nil
 }
