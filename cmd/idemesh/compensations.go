@@ -66,7 +66,7 @@ func showCompensation(cmd *cobra.Command, args []string, queue *compensation.Que
 		p.row("Judged at", d.JudgedAt.UTC().Format(time.RFC3339Nano)) // In full, for --judged-at.
 		p.row("State", stateText(d.Item)+" since "+instant(d.StateSince))
 		if d.State == compensation.Held {
-			p.row("If approved", approvalText(d.Item))
+			p.row("If approved", approvalText(d))
 		}
 		if d.State == compensation.Held && d.Manual && (d.Reason == crdt.Plain || d.Reason == crdt.Proven) {
 			p.row("Also", "it would have been sent, but for a trial or an earlier dismissal")
@@ -112,17 +112,15 @@ func describeInquiry(p *page, d compensation.Detail) {
 	}
 }
 
-func approvalText(item compensation.Item) string {
-	if item.Effect != nil && item.Standing == nil {
-		return "your receiver is asked to undo " + item.Effect.ID + "; no other effect is known to stand"
-	} else if item.Effect != nil {
-		return "your receiver is asked to undo " + item.Effect.ID + "; " + item.Standing.ID + " is left as it is"
+func approvalText(d compensation.Detail) string {
+	text := "your receiver is asked to undo " + cmp.Or(d.Undoes, "the loser")
+	if d.Effect == nil {
+		text += ", which ran in " + d.Loser.Region
 	}
-	text := "your receiver is asked to undo the loser, which ran in " + item.Loser.Region
-	if item.Winner != nil {
-		text += "; the winner is left as it is"
+	if d.Leaves == "" && (d.Effect != nil || d.Winner == nil) {
+		return text + "; no other effect is known to stand"
 	}
-	return text
+	return text + "; " + cmp.Or(d.Leaves, "the winner") + " is left as it is"
 }
 
 func describeHistory(p *page, d compensation.Detail) {

@@ -17,7 +17,7 @@ func newDecision(items listing[compensation.Item], action compensation.Action, s
 	var decision compensation.Decision
 	cmd.Flags().StringVar(&decision.Note, "note", "", "`text` for the audit trail")
 	cmd.Flags().StringVar(&decision.Actor, "by", "", "the `name` for the audit trail (default user@host)")
-	judgedAt := cmd.Flags().String("judged-at", "", "refuse if the verdict has changed since show printed this `time`")
+	judgedAt := cmd.Flags().String("judged-at", "", "refuse if the item has changed since show printed this `time`")
 	all := cmd.Flags().Bool("all", false, "decide all that match the filters, in place of ids")
 	var filter compensation.Filter
 	readTimes := items.filterFlags(cmd, &filter)

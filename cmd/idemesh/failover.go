@@ -59,6 +59,7 @@ override. It needs only the agent of the region named by --region.`,
 		if err := confirm(cmd, fmt.Sprintf("Send the traffic of %s to %s?", risk.From, risk.To)); err != nil {
 			return err
 		}
+		request.Replaces = &risk.Replaces
 		return changeOverride(cmd, cfg, failover.Path, request)
 	})
 }
@@ -69,7 +70,11 @@ func newFailoverClear() *cobra.Command {
 	cmd.Flags().StringVar(&request.From, "from", "", "the drained `region`")
 	cmd.Flags().StringVar(&request.Reason, "reason", "", "`text` for the audit trail")
 	cmd.Flags().StringVar(&request.Author, "by", "", "the `name` for the audit trail (default user@host)")
+	id := cmd.Flags().String("id", "", "refuse unless the override is still the one that list printed with this `id`")
 	return withConfig(cmd, func(cmd *cobra.Command, _ []string, cfg *config.Config) error {
+		if cmd.Flags().Changed("id") {
+			request.Replaces = id
+		}
 		if request.From == "" {
 			return errors.New("failover clear needs --from")
 		}
@@ -113,8 +118,8 @@ func changeOverride[Request any](cmd *cobra.Command, cfg *config.Config, path st
 }
 
 func askAgent[T any](cmd *cobra.Command, cfg *config.Config, ask func(context.Context) (T, error)) (T, error) {
-	// The agent may wait for a silent region twice.
-	ctx, cancel := context.WithTimeout(cmd.Context(), 10*time.Second+4*cfg.Routing.LookupTimeout)
+	// The agent may wait for a silent region or database three times.
+	ctx, cancel := context.WithTimeout(cmd.Context(), 10*time.Second+5*cfg.Routing.LookupTimeout)
 	defer cancel()
 	answer, err := ask(ctx)
 	if _, unanswered := errors.AsType[*url.Error](err); unanswered {

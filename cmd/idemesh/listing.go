@@ -78,6 +78,11 @@ func (l listing[T]) list() *cobra.Command {
 			for _, item := range found.Items {
 				p.row(l.row(item)...)
 			}
+			if found.Total == compensation.MaxTotal {
+				p.linef("At least %d match.", found.Total)
+			} else if found.Total > len(found.Items) {
+				p.linef("%d match.", found.Total)
+			}
 			if found.Next != "" {
 				p.linef("There are more: add --cursor %s", found.Next)
 			}

@@ -11,11 +11,11 @@ import (
 
 func describeOverrides(p *page, listing override.Listing) {
 	if len(listing.InForce) > 0 {
-		p.row("FROM", "TO", "STATE", "SET", "ENDS", "BY", "REASON")
+		p.row("FROM", "TO", "STATE", "SET", "ENDS", "ID", "BY", "REASON")
 	}
 	list := func(state string, events []override.Event) {
 		for _, e := range events {
-			p.row(e.From, e.To, state, instant(e.SetAt), overrideEnd(e), e.Author, e.Reason)
+			p.row(e.From, e.To, state, instant(e.SetAt), overrideEnd(e), e.ID, e.Author, e.Reason)
 		}
 	}
 	list("in force", listing.InForce)
@@ -39,7 +39,11 @@ func describeAuditTrail(p *page, history failover.History) {
 	}
 	p.row("WHEN", "FROM", "TO", "ENDS", "BY", "IN", "REASON")
 	for _, e := range history.Events {
-		p.row(instant(e.SetAt), e.From, cmp.Or(e.To, "(cleared)"), overrideEnd(e), e.Author, e.SetIn, e.Reason)
+		to := cmp.Or(e.To, "(cleared)")
+		if e.Expired {
+			to = "(expired)"
+		}
+		p.row(instant(e.SetAt), e.From, to, overrideEnd(e), e.Author, e.SetIn, e.Reason)
 	}
 }
 
@@ -68,6 +72,9 @@ func describeOutcome(p *page, outcome failover.Outcome) {
 		p.row(receipt.Region, state)
 	}
 	p.row()
+	if outcome.Replaced.ID != "" {
+		p.linef("This has ended: %s.", outcome.Replaced)
+	}
 	if len(outcome.InForce) == 0 {
 		p.linef("No override is in force.")
 	}

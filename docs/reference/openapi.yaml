@@ -103,7 +103,7 @@ paths:
     post:
       operationId: setOverride
       summary: Drain a region into another
-      description: Refuses with unknown-region (400), override-loop (409) or target-dead (409).
+      description: Refuses with unknown-region (400), or override-loop, target-dead or override-changed (409).
       requestBody:
         required: true
         content:
@@ -118,6 +118,7 @@ paths:
                 author: {type: string, maxLength: 200, description: "Required unless the token has a name, which replaces it"}
                 ttl: {type: string, description: "A duration such as 1h. Without it, the override stands until cleared."}
                 force: {type: boolean, description: Accept a target that does not answer}
+                replaces: {$ref: "#/components/schemas/Replaces"}
       responses:
         "200": {$ref: "#/components/responses/OverrideOutcome"}
         default: {$ref: "#/components/responses/Problem"}
@@ -125,7 +126,7 @@ paths:
     post:
       operationId: clearOverride
       summary: End a region's override
-      description: Refuses with unknown-region (400) or no-override (404).
+      description: Refuses with unknown-region (400), no-override (404) or override-changed (409).
       requestBody:
         required: true
         content:
@@ -137,6 +138,7 @@ paths:
                 from: {type: string}
                 reason: {type: string, maxLength: 1000}
                 author: {type: string, maxLength: 200, description: "Required unless the token has a name, which replaces it"}
+                replaces: {$ref: "#/components/schemas/Replaces"}
       responses:
         "200": {$ref: "#/components/responses/OverrideOutcome"}
         default: {$ref: "#/components/responses/Problem"}
@@ -189,6 +191,7 @@ paths:
                 properties:
                   items: {type: array, items: {$ref: "#/components/schemas/Conflict"}}
                   next: {$ref: "#/components/schemas/Cursor"}
+                  total: {$ref: "#/components/schemas/Total"}
         default: {$ref: "#/components/responses/Problem"}
   /v1/conflicts/export:
     get:
@@ -241,6 +244,7 @@ paths:
                 properties:
                   items: {type: array, items: {$ref: "#/components/schemas/Compensation"}}
                   next: {$ref: "#/components/schemas/Cursor"}
+                  total: {$ref: "#/components/schemas/Total"}
         default: {$ref: "#/components/responses/Problem"}
   /v1/compensations/export:
     get:
@@ -312,13 +316,14 @@ paths:
                 note: {type: string, description: "Up to 2,000 bytes"}
       responses:
         "200":
-          description: How many of the counted items this call decided
+          description: What has become of the counted items
           content:
             application/json:
               schema:
                 type: object
                 properties:
-                  decided: {type: integer}
+                  decided: {type: integer, description: By this call}
+                  decided_in_all: {type: integer, description: By this call and earlier ones with the same selection}
                   skipped: {type: integer, description: "Those whose verdict or state had changed since the count, or that were being delivered"}
         default: {$ref: "#/components/responses/Problem"}
   /v1/compensations/{id}:
@@ -347,7 +352,7 @@ paths:
               properties:
                 actor: {type: string, description: "Up to 200 bytes. Required unless the token has a name, which replaces it."}
                 note: {type: string, description: "Up to 2,000 bytes"}
-                judged_at: {type: string, format: date-time, description: "The item's, as you saw it. The decision is refused if the verdict has changed since, or a late write has come."}
+                judged_at: {type: string, format: date-time, description: "The item's, as you saw it. The decision is refused if its verdict or state has changed since, or a late write has come. Required to dismiss what somebody else has approved."}
       responses:
         "200": {$ref: "#/components/responses/CompensationDetail"}
         default: {$ref: "#/components/responses/Problem"}
@@ -401,6 +406,7 @@ components:
               - type: object
                 properties:
                   event: {$ref: "#/components/schemas/Override"}
+                  replaced: {$ref: "#/components/schemas/Override"}
                   regions:
                     type: array
                     items:
@@ -420,6 +426,8 @@ components:
               - type: object
                 properties:
                   rule: {type: string, description: "What decided its conflict, if it has one"}
+                  undoes: {type: string, description: "The effect to undo, if the provider or a row names it"}
+                  leaves: {type: string, description: The effect that stays}
                   awaited_peers: {$ref: "#/components/schemas/Regions"}
                   actions: {type: array, items: {type: string}, description: Those that its state allows}
                   attempts: {type: array, items: {$ref: "#/components/schemas/Attempt"}}
@@ -437,6 +445,8 @@ components:
     Time: {type: string, format: date-time}
     Regions: {type: array, items: {type: string}}
     Cursor: {type: string, description: "The cursor of the following page, or empty on the last"}
+    Total: {type: integer, description: "How many match, counted up to 10,000. Only a first page that is not empty has it."}
+    Replaces: {type: string, description: "The id of the region's override as you saw it, or empty for none. The change is refused if that is no longer so."}
     Lag: {type: [number, "null"], description: "Null while unknown, which counts as past the SLO"}
     Columns: {description: An object of values by the name of the application's column}
 
@@ -565,6 +575,7 @@ components:
         set_in: {type: string, description: The region where the author acted}
         set_at: {$ref: "#/components/schemas/Time"}
         expires_at: {$ref: "#/components/schemas/Time"}
+        expired: {type: boolean, description: "Marks an expiry in the history, which happened at set_at"}
     Risk:
       type: object
       properties:
@@ -574,6 +585,7 @@ components:
         to_answers: {type: boolean}
         lag_seconds: {type: [number, "null"], description: How far the target is behind}
         pending_keys: {type: [integer, "null"], description: Keys that began in the drained region and have not ended}
+        replaces: {$ref: "#/components/schemas/Replaces"}
         warnings: {type: array, items: {type: string}}
 
     Side:

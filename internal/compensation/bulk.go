@@ -2,6 +2,7 @@ package compensation
 
 import (
 	"context"
+	"crypto/rand"
 	"encoding/base64"
 	"encoding/json"
 	"fmt"
@@ -39,10 +40,12 @@ type BulkDecision struct {
 	Note      string `json:"note"`
 }
 
-// BulkResult says how many of the counted items were decided. The others had
-// changed since, were being delivered, or were decided by an earlier call.
+// BulkResult says what has become of the counted items.
 type BulkResult struct {
-	Decided int64 `json:"decided"`
+	// Decided counts this call's, and DecidedInAll also those of earlier calls, whose answers may have been lost.
+	Decided      int64 `json:"decided"`
+	DecidedInAll int64 `json:"decided_in_all"`
+	// Skipped are the others. They had changed, or were being delivered.
 	Skipped int64 `json:"skipped"`
 	// Unfinished is set if the time was up. Repeat the call to go on.
 	Unfinished bool `json:"-"`
@@ -50,6 +53,7 @@ type BulkResult struct {
 
 // selection is what a Count saw. An item whose verdict or state has changed after AsOf is not in it.
 type selection struct {
+	ID     string
 	Region string
 	Action Action
 	Filter Filter
@@ -63,7 +67,7 @@ const bulkBatch = 500
 // Count changes nothing. Of the filter, it ignores the paging.
 func (q *Queue) Count(ctx context.Context, action Action, f Filter) (c Count, err error) {
 	f.Cursor, f.Limit, f.Brief = "", 0, false
-	s := selection{Action: action, Filter: f}
+	s := selection{ID: rand.Text(), Action: action, Filter: f}
 	if err := s.check(); err != nil {
 		return c, err
 	}
@@ -109,14 +113,19 @@ func (q *Queue) DecideAll(ctx context.Context, d BulkDecision, stopAt time.Time)
 		}
 		r.Unfinished = !stopAt.IsZero() && time.Now().After(stopAt)
 	}
-	r.Skipped = max(0, s.Total-r.Decided)
-	return r, nil
+	err = q.pool.QueryRow(ctx, "SELECT count(*) FROM idemesh.audit WHERE selection = $1", s.ID).Scan(&r.DecidedInAll)
+	r.Skipped = max(0, s.Total-r.DecidedInAll)
+	return r, err
 }
 
 // decideBatch needs no cursor: each item that it decides leaves the selection.
 func (q *Queue) decideBatch(ctx context.Context, s selection, who Decision) (decided int64, err error) {
 	where, args := s.where()
 	err = pgx.BeginFunc(ctx, q.pool, func(tx pgx.Tx) error {
+		// A repeat waits for an earlier call's batch, or it would count that as skipped.
+		if _, err := tx.Exec(ctx, "SELECT pg_advisory_xact_lock(hashtextextended($1, 0))", s.ID); err != nil {
+			return err
+		}
 		rows, _ := tx.Query(ctx, fmt.Sprintf(`SELECT id, state, overturned FROM idemesh.compensations c
 			WHERE %s AND leased_until <= statement_timestamp() LIMIT %d FOR NO KEY UPDATE SKIP LOCKED`, where, bulkBatch), pgx.QueryExecModeCacheDescribe, args)
 		batch, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (i Item, err error) {
@@ -124,7 +133,7 @@ func (q *Queue) decideBatch(ctx context.Context, s selection, who Decision) (dec
 			return i, err
 		})
 		if err == nil {
-			decided, err = apply(ctx, tx, s.Action, who, batch...)
+			decided, err = apply(ctx, tx, s, who, batch...)
 		}
 		return err
 	})
@@ -165,7 +174,7 @@ func (s selection) where() (string, pgx.NamedArgs) {
 			from = append(from, string(state))
 		}
 	}
-	conditions := append(items.conditions(s.Filter), isOpen, "state = ANY (@from)", judgedAt+" <= @as_of", "state_since <= @as_of")
+	conditions := append(items.conditions(s.Filter), isOpen, "state = ANY (@from)", judgedAt+" <= @as_of")
 	if s.Filter.Key != "" {
 		conditions = append(conditions, fmt.Sprintf("(id = @key OR @key = ANY (key_parts[:%d]))", searchedParts))
 	}

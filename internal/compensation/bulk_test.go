@@ -54,10 +54,10 @@ func TestABulkDecisionTakesOnlyWhatWasCountedAndHasNotChanged(t *testing.T) {
 	if _, err := db.Connect(pgtest.Owner).Exec(t.Context(), "BEGIN; SELECT FROM idemesh.compensations WHERE id = 'error_status4' FOR UPDATE"); err != nil {
 		t.Fatal(err)
 	}
-	if r := decideAll(t, queue, c, time.Time{}); r != (compensation.BulkResult{Decided: 1199, Skipped: 4}) {
+	if r := decideAll(t, queue, c, time.Time{}); r != (compensation.BulkResult{Decided: 1199, DecidedInAll: 1199, Skipped: 4}) {
 		t.Errorf("got %+v", r)
 	}
-	if r := decideAll(t, queue, c, time.Time{}); r.Decided != 0 {
+	if r := decideAll(t, queue, c, time.Time{}); r != (compensation.BulkResult{DecidedInAll: 1199, Skipped: 4}) {
 		t.Errorf("a repeat gave %+v", r)
 	}
 	held := pgtest.Value[string](db, `SELECT string_agg(id, ' ' ORDER BY id COLLATE "C") FROM idemesh.compensations WHERE state = 'held'`)
@@ -151,4 +151,15 @@ func BenchmarkApproveMany(b *testing.B) {
 	}
 	b.ReportMetric(float64(bulkTime.Microseconds())/inBulk, "µs/item-in-bulk")
 	b.ReportMetric(float64(singleTime.Microseconds())/singly, "µs/item-singly")
+}
+
+func TestTheFirstPageCountsTheMatchesUpToALimit(t *testing.T) {
+	queue, db := newQueue(t)
+	addHeld(db, "error_status", compensation.MaxTotal)
+	addHeld(db, "taken_over", 70)
+	for f, want := range map[compensation.Filter]int{{}: compensation.MaxTotal, {Key: "shop", Reason: "taken_over"}: 70, {Key: "taken_over7"}: 1} {
+		if page, err := queue.Items(t.Context(), f); err != nil || page.Total != want {
+			t.Errorf("%+v: got %d and %v, want %d", f, page.Total, err, want)
+		}
+	}
 }

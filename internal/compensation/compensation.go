@@ -99,6 +99,7 @@ type Detail struct {
 	Item
 	// Rule is what decided the item's conflict, if it has one.
 	Rule crdt.Rule `json:"rule,omitempty"`
+	Effects
 	// AwaitedPeers have not been heard since the item was judged.
 	AwaitedPeers []string `json:"awaited_peers"`
 	// Actions are those that the item's state allows.
@@ -108,6 +109,12 @@ type Detail struct {
 	Audit    []AuditEntry `json:"audit"`
 	// Provider is nil unless it has been asked about the key, or is to be.
 	Provider *Inquiry `json:"provider,omitempty"`
+}
+
+// Effects names the effect that an item undoes, and the one that it leaves. Each is empty unless the provider or a row names it.
+type Effects struct {
+	Undoes string `json:"undoes,omitempty"`
+	Leaves string `json:"leaves,omitempty"`
 }
 
 // Inquiry is what the provider has last said of a key.

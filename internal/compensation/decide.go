@@ -3,6 +3,7 @@ package compensation
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"net/http"
 	"strings"
 	"time"
@@ -33,8 +34,8 @@ const (
 type Decision struct {
 	Actor string `json:"actor"`
 	Note  string `json:"note"`
-	// JudgedAt, if set, is the item's as the person saw it. The decision is
-	// refused if the verdict has changed since, or the loser has written.
+	// JudgedAt, if set, is the item's as the person saw it. The decision is refused
+	// if its verdict or its state has changed since, or the loser has written.
 	JudgedAt time.Time `json:"judged_at,omitzero"`
 }
 
@@ -86,29 +87,35 @@ func decide(ctx context.Context, tx pgx.Tx, id string, action Action, d Decision
 	if err != nil {
 		return err
 	}
-	if !d.JudgedAt.IsZero() && !d.JudgedAt.Equal(item.JudgedAt) {
-		return refusal("verdict-changed", "%s has been judged again or has a new late write, and is now %s (%s); look at it once more (you gave %s, and it was judged at %s)",
-			id, item.Kind, item.Reason, d.JudgedAt.UTC().Format(time.RFC3339Nano), item.JudgedAt.UTC().Format(time.RFC3339Nano))
+	now := fmt.Sprintf("%s (%s)", item.State, item.Reason)
+	if item.DecidedBy != "" {
+		now += ", as decided by " + item.DecidedBy
 	}
-	decided, err := apply(ctx, tx, action, d, item)
+	switch {
+	case !d.JudgedAt.IsZero() && !d.JudgedAt.Equal(item.JudgedAt):
+		return refusal("verdict-changed", "%s has changed since it was shown, and is now %s; look at it once more", id, now)
+	case d.JudgedAt.IsZero() && action == Dismiss && item.State == Queued && item.DecidedBy != "" && item.DecidedBy != d.Actor:
+		return refusal("verdict-changed", "%s is %s; to overrule that, look at it once more, and give the time at which it was judged (--judged-at)", id, now)
+	}
+	decided, err := apply(ctx, tx, selection{Action: action, AsOf: item.JudgedAt}, d, item)
 	if err == nil && decided == 0 {
-		return refusal("in-flight", "%s is being delivered at this moment; try again once the attempt has ended", id)
+		return refusal("in-flight", "%s is being delivered, or changed, at this moment; look at it once more", id)
 	}
 	return err
 }
 
-// apply takes an action on items that tx has locked, and counts those that were not being sent.
-func apply(ctx context.Context, tx pgx.Tx, action Action, d Decision, locked ...Item) (int64, error) {
+// apply takes an action on items that tx has locked, and counts those that had not changed and were not being sent.
+func apply(ctx context.Context, tx pgx.Tx, s selection, d Decision, locked ...Item) (int64, error) {
 	var ids, from, to []string
 	for _, item := range locked {
-		next, err := item.after(action)
+		next, err := item.after(s.Action)
 		if err != nil {
 			return 0, err
 		}
 		ids, from, to = append(ids, item.ID), append(from, string(item.State)), append(to, string(next))
 	}
 	// A plan that was kept from when the table was small would read all of it.
-	tag, err := tx.Exec(ctx, itemstate.Decide, pgx.QueryExecModeCacheDescribe, action, d.Actor, d.Note, ids, from, to)
+	tag, err := tx.Exec(ctx, itemstate.Decide, pgx.QueryExecModeCacheDescribe, s.Action, d.Actor, d.Note, ids, from, to, s.AsOf, s.ID)
 	return tag.RowsAffected(), err
 }
 

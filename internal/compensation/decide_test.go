@@ -109,3 +109,25 @@ func TestALateWriteRefusesADecisionMadeWithoutIt(t *testing.T) {
 		t.Errorf("having seen the write: %v", err)
 	}
 }
+
+func TestAColleaguesApprovalIsOverruledOnlyByOneWhoHasSeenIt(t *testing.T) {
+	queue, db := newQueue(t)
+	add(db, "i", "duplicate", compensation.Held, 0, "k")
+	seen, _ := queue.Item(t.Context(), "i")
+	approved, err := queue.Decide(t.Context(), "i", compensation.Approve, compensation.Decision{Actor: "colleague", JudgedAt: seen.JudgedAt})
+	if err != nil {
+		t.Fatal(err)
+	}
+	dismiss := func(shown time.Time) error {
+		_, err := queue.Decide(t.Context(), "i", compensation.Dismiss, compensation.Decision{Actor: "operator", JudgedAt: shown})
+		return err
+	}
+	for _, shown := range []time.Time{seen.JudgedAt, {}} {
+		if err := dismiss(shown); code(err) != "verdict-changed" || !strings.Contains(err.Error(), "as decided by colleague") {
+			t.Errorf("as of %v: %v", shown, err)
+		}
+	}
+	if err := dismiss(approved.JudgedAt); err != nil {
+		t.Errorf("having seen the approval: %v", err)
+	}
+}

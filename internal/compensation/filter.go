@@ -16,6 +16,8 @@ import (
 const (
 	DefaultLimit = 50
 	maxLimit     = 1000
+	// MaxTotal is where counting stops, so that a page of millions costs little more than any other.
+	MaxTotal = 10_000
 )
 
 // Filter selects conflicts or compensations. The zero value is the newest DefaultLimit.
@@ -40,6 +42,8 @@ type Page[T any] struct {
 	Items []T `json:"items"`
 	// Next is the cursor of the following page, or empty on the last.
 	Next string `json:"next"`
+	// Total counts the matches, up to MaxTotal. Only the first page has it.
+	Total int `json:"total,omitempty"`
 }
 
 var (

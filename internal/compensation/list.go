@@ -47,9 +47,9 @@ var items = listing[Item]{
 const (
 	wholePair = "c.key, c.key_parts, c.loser, c.winner"
 	briefPair = "c.key, c.key_parts, c.loser - 'row', c.winner - 'row'"
-	// judgedAt counts a late write too, since that may reverse a person's decision. Recording
-	// one does not touch the item: capture would have to wait for its lock.
-	judgedAt = "greatest(c.judged_at, (SELECT max(written_at) FROM idemesh.evidence WHERE compensation_id = c.id))"
+	// judgedAt counts all that may reverse a person's decision: a verdict, a change of state, and a late write. Recording
+	// that does not touch the item: capture would have to wait for its lock.
+	judgedAt = "greatest(c.judged_at, c.state_since, (SELECT max(written_at) FROM idemesh.evidence WHERE compensation_id = c.id))"
 	// waitingFor says more of an item that waits for the provider than the gate does.
 	waitingFor = `(SELECT coalesce(CASE WHEN c.state = 'held' OR gate = 'provider' THEN (
 			SELECT nullif(i.waiting_for, '') FROM idemesh.inquiries i WHERE i.key_hash = idemesh.key_hash(c.key_parts) AND (SELECT provider FROM idemesh.region)) END, gate, '')
@@ -102,10 +102,19 @@ func (l listing[T]) page(ctx context.Context, q *Queue, f Filter) (page Page[T],
 		return page, err
 	}
 	limit := cmp.Or(f.Limit, DefaultLimit)
-	sql, args, err := l.query(f, limit+1)
-	if err != nil {
-		return page, err
+	args := f.args()
+	if f.Cursor != "" {
+		after, err := parseCursor(f.Cursor)
+		if err != nil {
+			return page, err
+		}
+		args["at"], args["seq"] = after.at, after.seq
 	}
+	pair := wholePair
+	if f.Brief {
+		pair = briefPair
+	}
+	sql := fmt.Sprintf("SELECT %s, %s FROM (SELECT * FROM %s WHERE seq = ANY (ARRAY(%s)) %s) c %[5]s", l.columns, pair, l.table, l.matches(f, limit+1), l.newest(limit+1))
 	// A prepared statement's generic plan could not tell a rare value from a common one.
 	rows, _ := q.pool.Query(ctx, sql, pgx.QueryExecModeCacheDescribe, args)
 	if page.Items, err = pgx.CollectRows(rows, l.scan); err != nil {
@@ -115,18 +124,20 @@ func (l listing[T]) page(ctx context.Context, q *Queue, f Filter) (page Page[T],
 		page.Items = page.Items[:limit]
 		page.Next = l.position(page.Items[limit-1]).cursor()
 	}
-	return page, nil
+	if f.Cursor == "" {
+		if page.Total = len(page.Items); page.Next != "" {
+			err = q.pool.QueryRow(ctx, fmt.Sprintf("SELECT least(count(*), %d) FROM (%s) m", MaxTotal, l.matches(f, MaxTotal)), pgx.QueryExecModeCacheDescribe, args).Scan(&page.Total)
+		}
+	}
+	return page, err
 }
 
-func (l listing[T]) query(f Filter, limit int) (string, pgx.NamedArgs, error) {
-	args := f.args()
-	if f.Cursor != "" {
-		after, err := parseCursor(f.Cursor)
-		if err != nil {
-			return "", nil, err
-		}
-		args["at"], args["seq"] = after.at, after.seq
-	}
+func (l listing[T]) newest(limit int) string {
+	return fmt.Sprintf("ORDER BY %s DESC, seq DESC LIMIT %d", l.timeColumn, limit)
+}
+
+// matches selects the seq of the newest limit matches, and perhaps of some more.
+func (l listing[T]) matches(f Filter, limit int) string {
 	// Each way to match is a branch of its own, as no index serves an OR in order.
 	matches := []string{"true"}
 	if f.Key != "" {
@@ -135,18 +146,12 @@ func (l listing[T]) query(f Filter, limit int) (string, pgx.NamedArgs, error) {
 			matches = append(matches, fmt.Sprintf("hashtextextended(key_parts[%d], 0) = hashtextextended(@key, 0)", part))
 		}
 	}
-	newest := fmt.Sprintf("ORDER BY %s DESC, seq DESC LIMIT %d", l.timeColumn, limit)
 	var branches []string
 	for _, match := range matches {
 		where := strings.Join(append(l.conditions(f), match), " AND ")
-		branches = append(branches, fmt.Sprintf("(SELECT seq FROM %s WHERE %s %s)", l.table, where, newest))
+		branches = append(branches, fmt.Sprintf("(SELECT seq FROM %s WHERE %s %s)", l.table, where, l.newest(limit)))
 	}
-	pair := wholePair
-	if f.Brief {
-		pair = briefPair
-	}
-	return fmt.Sprintf("SELECT %s, %s FROM (SELECT * FROM %s WHERE seq = ANY (ARRAY(%s)) %s) c %[5]s",
-		l.columns, pair, l.table, strings.Join(branches, " UNION "), newest), args, nil
+	return strings.Join(branches, " UNION ")
 }
 
 func (f Filter) args() pgx.NamedArgs {

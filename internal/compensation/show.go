@@ -35,6 +35,10 @@ func (q *Queue) Item(ctx context.Context, id string) (detail Detail, err error) 
 	return detail, err
 }
 
+// effectsSQL selects the Effects of the item c.
+const effectsSQL = `coalesce(idemesh.effect_of(c.effect, c.loser) ->> 'id', ''),
+	coalesce(idemesh.effect_of(c.standing, CASE WHEN c.effect IS NULL THEN c.winner END) ->> 'id', '')`
+
 // KeyItem is the little of a compensation that a key's history shows.
 type KeyItem struct {
 	ID         string    `json:"id"`
@@ -45,12 +49,22 @@ type KeyItem struct {
 	DecidedBy  string    `json:"decided_by,omitempty"`
 	CreatedAt  time.Time `json:"created_at"`
 	StateSince time.Time `json:"state_since"`
+	// Loser is the region where the execution to undo ran.
+	Loser string `json:"loser"`
+	Effects
+	// Listed is the state in which the provider lists the effect, if it does.
+	Listed string `json:"listed,omitempty"`
+	UndoID string `json:"undo_id,omitempty"`
+	// Decisions are the approvals, retries and dismissals, oldest first.
+	Decisions []AuditEntry `json:"decisions,omitempty"`
 }
 
 // OfKey returns a key's compensations, oldest first.
 func (q *Queue) OfKey(ctx context.Context, key keytable.Key) ([]KeyItem, error) {
-	rows, _ := q.pool.Query(ctx, `SELECT id, kind, state, reason, overturned, coalesce(decided_by, ''), created_at, state_since
-		FROM idemesh.compensations WHERE key_parts = $1 ORDER BY seq`, key.Parts())
+	rows, _ := q.pool.Query(ctx, `SELECT id, kind, state, reason, overturned, coalesce(decided_by, ''), created_at, state_since,
+			coalesce(loser ->> 'region', ''), `+effectsSQL+`, coalesce(effect ->> 'state', ''), coalesce(undo_id, ''),
+			(SELECT jsonb_agg(a ORDER BY a.id) FROM idemesh.audit a WHERE compensation_id = c.id AND action IN ('approve', 'retry', 'dismiss'))
+		FROM idemesh.compensations c WHERE key_parts = $1 ORDER BY seq`, key.Parts())
 	return pgx.CollectRows(rows, pgx.RowToStructByPos[KeyItem])
 }
 
@@ -75,10 +89,10 @@ func readDetail(ctx context.Context, tx pgx.Tx, item Item) (Detail, error) {
 	d := Detail{Item: item, Actions: item.actions()}
 	var batch pgx.Batch
 	batch.Queue(`SELECT coalesce((SELECT rule FROM idemesh.conflicts WHERE id = $1), ''),
-		ARRAY(SELECT region FROM idemesh.awaited_peers() WHERE $2
-			AND heard_until <= (SELECT judged_at FROM idemesh.compensations WHERE id = $1) ORDER BY region)`,
+		ARRAY(SELECT region FROM idemesh.awaited_peers() WHERE $2 AND heard_until <= c.judged_at ORDER BY region), `+effectsSQL+`
+		FROM idemesh.compensations c WHERE id = $1`,
 		item.ID, item.State == Queued || item.State == Held,
-	).QueryRow(func(row pgx.Row) error { return row.Scan(&d.Rule, &d.AwaitedPeers) })
+	).QueryRow(func(row pgx.Row) error { return row.Scan(&d.Rule, &d.AwaitedPeers, &d.Undoes, &d.Leaves) })
 	batch.Queue(`SELECT number, via, kind, reason, started_at, finished_at, outcome, coalesce(status, 0), detail
 		FROM idemesh.attempts WHERE compensation_id = $1 ORDER BY number`, item.ID).Query(into(&d.Attempts))
 	batch.Queue(`SELECT operation, "row", written_at FROM idemesh.evidence WHERE compensation_id = $1 ORDER BY id`, item.ID).Query(into(&d.Evidence))

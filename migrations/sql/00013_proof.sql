@@ -14,3 +14,7 @@ BEGIN ATOMIC
     UPDATE idemesh.compensations SET state = 'held', reason = 'mapping_changed', decided_by = NULL, judged_at = clock_timestamp()
     WHERE reason IN ('plain', 'effect_missing') AND state IN ('queued', 'dead', 'held') AND coalesce(decided_by, 'compensation.deliver_held') = 'compensation.deliver_held';
 END;
+
+-- The count that a decision on many items was taken on. With it, a repeated call can say what the earlier ones did.
+ALTER TABLE idemesh.audit ADD COLUMN selection text;
+CREATE INDEX audit_by_selection ON idemesh.audit (selection) WHERE selection IS NOT NULL;

@@ -41,7 +41,7 @@ func TestAViewerIsRefusedEveryChangeAndAnOperatorIsRecordedByName(t *testing.T) 
 		}
 		return `{"actor": "somebody else", "selection": "` + count.Selection + `"}`
 	}
-	judged := pgtest.Value[time.Time](m.B.DB, "SELECT judged_at FROM idemesh.compensations WHERE id = 'three1'").Format(time.RFC3339Nano)
+	judged := pgtest.Value[time.Time](m.B.DB, "SELECT greatest(judged_at, state_since) FROM idemesh.compensations WHERE id = 'three1'").Format(time.RFC3339Nano)
 	changes := [][2]string{
 		{"/v1/compensations/one1/approve", `{}`},
 		{"/v1/compensations/decide", selection("/v1/compensations/count?action=dismiss&reason=two")},

@@ -109,7 +109,7 @@ func isStoppedByANewVerdict(b *browser, m *meshtest.Mesh) {
 	m.B.DB.Exec(pgtest.Owner, "UPDATE idemesh.compensations SET reason = 'winner_deleted', judged_at = now() WHERE state = 'held'")
 	b.see(".facts", "Winner deleted")
 	b.acknowledge("too late")
-	b.see("dialog [role=alert]", "has been judged again")
+	b.see("dialog [role=alert]", "has changed since it was shown")
 	expect(b.t, "the item", stateAtB(m, htmlKey), "held")
 	b.press(kb.Escape)
 	b.seeCount("dialog", 0)

@@ -41,7 +41,7 @@ func (printed addresses) addItem(t *testing.T, state string) (id string, judged 
 	err = conn.QueryRow(t.Context(), `
 		INSERT INTO idemesh.compensations (id, kind, state, reason, key, key_parts, loser, keep_until)
 		VALUES ($1, 'in_doubt', $2, 'lease_expired', '{}', ARRAY['shop', 'payment', $1], '{"region": "us-east", "row": {}}', 0)
-		RETURNING judged_at`, id, state).Scan(&judged)
+		RETURNING greatest(judged_at, state_since)`, id, state).Scan(&judged)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -70,7 +70,7 @@ func TestOverrideMovesTrafficAndItsKeys(t *testing.T) {
 	w.expect(w.drain(w.A, "a", "c", `, "ttl": "200ms"`), "200")
 	w.awaitOverrides("", w.Regions...)
 	w.expect(w.pay(w.A, "expired"), "201 a in_sync")
-	if trail := decode[failover.History](t, w.B.Get(failover.Path+"/history")).Events; len(trail) != 3 || trail[2].SetIn != "c" || trail[1].To != "" {
+	if trail := decode[failover.History](t, w.B.Get(failover.Path+"/history")).Events; len(trail) != 4 || trail[3].SetIn != "c" || trail[2].To != "" || !trail[0].Expired {
 		t.Errorf("the audit trail is %+v", trail)
 	}
 }
@@ -176,6 +176,7 @@ func TestBadOverridesAreRefusedWithTheirCause(t *testing.T) {
 		{"c", "c", "", "override-loop"},
 		{"mars", "c", "", "Choose from a, b, c"},
 		{"a", "", `, "force": true`, "unknown-region"},
+		{"a", "c", `, "replaces": ""`, "has drained a to b"},
 		{"a", "c", `, "ttl": "-1h"`, "duration above zero"},
 		{"a", "c", `, "tll": "1h"`, "unknown field"},
 		{"a", "c", `, "reason": " "`, "Give a reason"},

@@ -6,7 +6,6 @@ import (
 	"context"
 	"crypto/rand"
 	"net/http"
-	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -54,6 +53,8 @@ type SetRequest struct {
 	TTL string `json:"ttl,omitempty"`
 	// Force accepts a target that does not answer.
 	Force bool `json:"force,omitempty"`
+	// Replaces, if set, is the id of From's override as the author saw it, or empty if there was none. The change is refused if another stands.
+	Replaces *string `json:"replaces,omitempty"`
 }
 
 // ClearRequest gives From its traffic back.
@@ -61,12 +62,16 @@ type ClearRequest struct {
 	From   string `json:"from"`
 	Reason string `json:"reason,omitempty"`
 	Author string `json:"author"`
+	// Replaces is as in a SetRequest.
+	Replaces *string `json:"replaces,omitempty"`
 }
 
 // Outcome says how far a change has come, and what stands after it.
 type Outcome struct {
-	Event   override.Event `json:"event"`
-	Regions []Receipt      `json:"regions"`
+	Event override.Event `json:"event"`
+	// Replaced is the override that the change has ended, if any.
+	Replaced override.Event `json:"replaced,omitzero"`
+	Regions  []Receipt      `json:"regions"`
 	override.Listing
 }
 
@@ -95,7 +100,7 @@ func (s *Service) Set(ctx context.Context, r SetRequest) (Outcome, error) {
 	if ttl > 0 {
 		event.ExpiresAt = now().Add(ttl).Truncate(time.Microsecond)
 	}
-	return s.publish(ctx, event, func() error {
+	return s.publish(ctx, event, r.Replaces, func() error {
 		_, err := s.target(r.From, r.To)
 		return err
 	})
@@ -106,9 +111,8 @@ func (s *Service) Clear(ctx context.Context, r ClearRequest) (Outcome, error) {
 	if err := checkNote(r.Author, r.Reason); err != nil {
 		return Outcome{}, err
 	}
-	return s.publish(ctx, override.Event{From: r.From, Reason: r.Reason, Author: r.Author}, func() error {
-		state := s.Book.State()
-		if slices.ContainsFunc(slices.Concat(state.InForce, state.Suspended), func(e override.Event) bool { return e.From == r.From }) {
+	return s.publish(ctx, override.Event{From: r.From, Reason: r.Reason, Author: r.Author}, r.Replaces, func() error {
+		if s.Book.State().Of(r.From).ID != "" {
 			return nil
 		}
 		if err := s.checkRegion(r.From); err != nil {
@@ -118,27 +122,37 @@ func (s *Service) Clear(ctx context.Context, r ClearRequest) (Outcome, error) {
 	})
 }
 
-func (s *Service) publish(ctx context.Context, event override.Event, check func() error) (Outcome, error) {
-	event, err := s.record(event, check)
-	if err != nil {
-		return Outcome{}, err
+func (s *Service) publish(ctx context.Context, event override.Event, replaces *string, check func() error) (Outcome, error) {
+	// Another of this region's agents may have stored a change a moment ago.
+	s.exchangeWith(ctx, s.Config.Region)
+	outcome, err := s.record(event, replaces, check)
+	if err == nil {
+		outcome.Regions = s.Exchange(context.WithoutCancel(ctx))
+		outcome.Listing = s.Book.State().Listing
 	}
-	receipts := s.Exchange(context.WithoutCancel(ctx))
-	return Outcome{Event: event, Regions: receipts, Listing: s.Book.State().Listing}, nil
+	return outcome, err
 }
 
-func (s *Service) record(event override.Event, check func() error) (override.Event, error) {
+func (s *Service) record(event override.Event, replaces *string, check func() error) (Outcome, error) {
 	s.recording.Lock()
 	defer s.recording.Unlock()
+	old := s.Book.State().Of(event.From)
+	if replaces != nil && *replaces != old.ID {
+		now := "none stands"
+		if old.ID != "" {
+			now = old.String()
+		}
+		return Outcome{}, problem.New(http.StatusConflict, "override-changed", "The override of %.40s has changed since it was shown: %s. Look once more.", event.From, now)
+	}
 	if err := check(); err != nil {
-		return event, err
+		return Outcome{}, err
 	}
 	event.ID, event.SetIn, event.SetAt = rand.Text(), s.Config.Region, now()
 	if known := s.Book.Events(); len(known) > 0 && !event.SetAt.After(known[0].SetAt) {
 		event.SetAt = known[0].SetAt.Add(time.Microsecond)
 	}
 	s.Book.Add([]override.Event{event})
-	return event, nil
+	return Outcome{Event: event, Replaced: old}, nil
 }
 
 // now is as precise as Postgres, so that a stored event sorts like its original.

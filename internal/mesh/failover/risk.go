@@ -33,8 +33,10 @@ type Risk struct {
 	// LagSeconds is how far To is behind From. Nil means unknown, here and below.
 	LagSeconds *float64 `json:"lag_seconds"`
 	// PendingKeys began in From and have not ended, by its own count or else by that of To.
-	PendingKeys *int64   `json:"pending_keys"`
-	Warnings    []string `json:"warnings"`
+	PendingKeys *int64 `json:"pending_keys"`
+	// Replaces is the id of From's present override, or empty. It is for the SetRequest.
+	Replaces string   `json:"replaces"`
+	Warnings []string `json:"warnings"`
 }
 
 // exposure is one region's view of the region that is to be drained.
@@ -56,9 +58,10 @@ func (s *Service) Risk(ctx context.Context, from, to string) (Risk, error) {
 	atTarget, targetErr := s.exposureAt(ctx, target, from)
 	asking.Wait()
 
+	old := s.Book.State().Of(from)
 	risk := Risk{
 		From: from, To: target, FromAnswers: fromErr == nil, ToAnswers: targetErr == nil,
-		LagSeconds: atTarget.LagSeconds, PendingKeys: atFrom.PendingKeys, Warnings: []string{},
+		LagSeconds: atTarget.LagSeconds, PendingKeys: atFrom.PendingKeys, Replaces: old.ID, Warnings: []string{},
 	}
 	if risk.PendingKeys == nil {
 		risk.PendingKeys = atTarget.PendingKeys
@@ -68,6 +71,7 @@ func (s *Service) Risk(ctx context.Context, from, to string) (Risk, error) {
 			risk.Warnings = append(risk.Warnings, fmt.Sprintf(format, args...))
 		}
 	}
+	warn(old.ID != "", "This replaces an override: %s.", old)
 	warn(target != to, "%s is drained too, so %s would serve the traffic.", to, target)
 	warn(targetErr != nil, "%s does not answer, so the traffic may find nobody to serve it (%v).", target, targetErr)
 	warn(fromErr != nil, "%s does not answer. A key that it served and %s has not received will run again if it is retried.", from, target)

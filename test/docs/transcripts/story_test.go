@@ -169,7 +169,7 @@ func (s *story) reuseAKey() {
 	s.command("keys-show-held", s.us, "keys", "show", "acme", key)
 
 	s.at("10:15:00")
-	judged := pgtest.Value[time.Time](s.us.DB, "SELECT judged_at FROM idemesh.compensations WHERE id = $1", id).UTC().Format(time.RFC3339Nano)
+	judged := pgtest.Value[time.Time](s.us.DB, "SELECT greatest(judged_at, state_since) FROM idemesh.compensations WHERE id = $1", id).UTC().Format(time.RFC3339Nano)
 	s.command("approve", s.us, "compensations", "approve", id, "--judged-at", judged, "--note", "one order, two charges")
 	s.item(key, "done")
 }

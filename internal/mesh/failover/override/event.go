@@ -4,6 +4,7 @@ package override
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 	"time"
 )
@@ -21,6 +22,26 @@ type Event struct {
 	// SetAt is later than that of every event its region knew, whatever the clocks say.
 	SetAt     time.Time `json:"set_at"`
 	ExpiresAt time.Time `json:"expires_at,omitzero"`
+	// Expired marks the entry that the audit trail shows for an expiry. No region stores it.
+	Expired bool `json:"expired,omitempty"`
+}
+
+// String describes an event that sets an override.
+func (e Event) String() string {
+	return fmt.Sprintf("%s has drained %s to %s since %s (%s)", e.Author, e.From, e.To, e.SetAt.Format(time.RFC3339), e.Reason)
+}
+
+// withExpiries adds to events, which are newest first, an entry for each override that has run out while it stood.
+func withExpiries(events []Event, now time.Time) []Event {
+	all, next := slices.Clone(events), map[string]time.Time{}
+	for _, e := range events {
+		if !e.ExpiresAt.IsZero() && !e.ExpiresAt.After(now) && (next[e.From].IsZero() || e.ExpiresAt.Before(next[e.From])) {
+			all = append(all, Event{ID: e.ID + "-expired", From: e.From, Reason: "its time ran out", Author: e.Author, SetIn: e.SetIn, SetAt: e.ExpiresAt, Expired: true})
+		}
+		next[e.From] = e.SetAt
+	}
+	slices.SortFunc(all, newestFirst)
+	return all
 }
 
 func newestFirst(a, b Event) int { return cmp.Or(b.SetAt.Compare(a.SetAt), cmp.Compare(b.ID, a.ID)) }
@@ -30,6 +51,16 @@ func newestFirst(a, b Event) int { return cmp.Or(b.SetAt.Compare(a.SetAt), cmp.C
 type Listing struct {
 	InForce   []Event `json:"overrides"`
 	Suspended []Event `json:"suspended"`
+}
+
+// Of returns a region's override, in force or suspended, or the zero Event.
+func (l Listing) Of(region string) Event {
+	for _, e := range slices.Concat(l.InForce, l.Suspended) {
+		if e.From == region {
+			return e
+		}
+	}
+	return Event{}
 }
 
 // State is the overrides that stand at one moment. It is never changed.

@@ -45,9 +45,10 @@ func load(ctx context.Context, pool *pgxpool.Pool, recent int) ([]Event, error) 
 // maxHistory bounds the audit trail that is shown. The table keeps all of it.
 const maxHistory = 1000
 
-// History returns the audit trail that this region has stored, newest first.
+// History returns the audit trail that this region has stored, with the expiries, newest first.
 func History(ctx context.Context, pool *pgxpool.Pool) ([]Event, error) {
-	return load(ctx, pool, maxHistory)
+	events, err := load(ctx, pool, maxHistory)
+	return withExpiries(events, time.Now()), err
 }
 
 // Read returns the overrides that stand by a region's database. It needs no agent.
