@@ -26,6 +26,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
+	"github.com/idemesh/idemesh/internal/db/claim"
 	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/request/enforce"
 	"github.com/idemesh/idemesh/internal/request/forward"
@@ -115,7 +116,7 @@ func Open(ctx context.Context, opts Options) (_ *Service, err error) {
 		opts.TracerProvider = otel.GetTracerProvider()
 	}
 	s.engine, err = enforce.New(ctx, enforce.Options{
-		Config: cfg, Store: st, Router: rt, Metrics: enforce.NewMetrics(opts.Registerer), Tracer: opts.TracerProvider.Tracer(tracing.Scope), Logger: logger,
+		Config: cfg, Store: st, Router: rt, Serving: &claim.Serving{}, Metrics: enforce.NewMetrics(opts.Registerer), Tracer: opts.TracerProvider.Tracer(tracing.Scope), Logger: logger,
 	})
 	if err != nil {
 		return nil, err

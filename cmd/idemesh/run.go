@@ -1,10 +1,6 @@
 package main
 
 import (
-	"errors"
-	"io"
-	"log/slog"
-
 	"github.com/spf13/cobra"
 
 	"github.com/idemesh/idemesh/internal/agent"
@@ -26,21 +22,8 @@ says why.`,
 		if err != nil {
 			return err
 		}
-		return agent.Run(cmd.Context(), agent.Options{Config: cfg, Logger: logger.With("region", cfg.Region), Version: releaseVersion()})
+		logger = logger.With("region", cfg.Region)
+		logLibrariesTo(logger)
+		return agent.Run(cmd.Context(), agent.Options{Config: cfg, Logger: logger, Version: releaseVersion()})
 	})
-}
-
-func newLogger(w io.Writer, format, lowest string) (*slog.Logger, error) {
-	var level slog.Level
-	if level.UnmarshalText([]byte(lowest)) != nil {
-		return nil, errors.New("--log-level must be debug, info, warn or error")
-	}
-	options := &slog.HandlerOptions{Level: level}
-	switch format {
-	case "text":
-		return slog.New(slog.NewTextHandler(w, options)), nil
-	case "json":
-		return slog.New(slog.NewJSONHandler(w, options)), nil
-	}
-	return nil, errors.New("--log-format must be text or json")
 }

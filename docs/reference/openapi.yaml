@@ -480,6 +480,7 @@ components:
                   name: {type: string}
                   retained_bytes: {type: integer}
             paused_at: {type: string, format: date-time, description: Set while no peer may read this region}
+            read_only: {type: boolean, description: Set while the database takes no writes}
             set_aside: {type: integer, description: Keys that could not be stored}
             set_aside_cause: {type: string, description: Why the oldest could not}
             routing:

@@ -19,6 +19,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
+	"github.com/idemesh/idemesh/internal/db/claim"
 	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
@@ -43,6 +44,7 @@ type agent struct {
 	registry     *prometheus.Registry
 	pool         *pgxpool.Pool
 	certificates *peer.Certificates
+	serving      claim.Serving
 	// notReady says why the agent is still starting, and is nil once it has.
 	// Until then only assemble may touch the fields below.
 	notReady atomic.Pointer[string]

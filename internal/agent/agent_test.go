@@ -112,3 +112,26 @@ func TestRaceBetweenRegionsLeavesOneChargeAndOneCompensation(t *testing.T) {
 		})
 	}
 }
+
+func TestReadOnlyRegionSendsItsLastKeysAndSaysWhyItTakesNoneSlow(t *testing.T) {
+	m := meshtest.Start(t, meshtest.Options{Regions: 2})
+	m.A.Stop()
+	for _, r := range m.Regions {
+		r.DB.Exec(pgtest.App, "INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash) VALUES ('t', 's', $1, 'h')", r.Name)
+	}
+	keys := func(r *meshtest.Region) string {
+		return pgtest.Value[string](r.DB, "SELECT string_agg(key, ' ' ORDER BY key) FROM idempotency_keys")
+	}
+	role := "ALTER ROLE agent IN DATABASE " + m.A.DB.Name
+	m.A.DB.Exec(pgtest.Superuser, role+" SET default_transaction_read_only = on")
+	m.A.Launch()
+	wait.Equal(t, "the keys of b", "a b", func() string { return keys(m.B) })
+	awaitNotReady(t, m.A, "read-only")
+	if status := m.A.Command("status"); !strings.Contains(status, "has a read-only database") || keys(m.A) != "a" {
+		t.Errorf("a has the keys %q, and its status is:\n%s", keys(m.A), status)
+	}
+
+	m.A.DB.Exec(pgtest.Superuser, role+" RESET ALL")
+	awaitReady(t, m.A)
+	m.Converge()
+}

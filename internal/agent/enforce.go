@@ -15,7 +15,7 @@ func (a *agent) addEnforcement(ctx context.Context) error {
 	}
 	var err error
 	a.engine, err = enforce.New(ctx, enforce.Options{
-		Config: a.Config, Store: a.store, Router: a.router, Metrics: metrics, Tracer: a.tracer, Logger: a.Logger,
+		Config: a.Config, Store: a.store, Router: a.router, Serving: &a.serving, Metrics: metrics, Tracer: a.tracer, Logger: a.Logger,
 	})
 	if err != nil {
 		return err

@@ -8,7 +8,7 @@ import (
 
 func (a *agent) addHousekeeping(context.Context) error {
 	keeper := housekeeping.New(housekeeping.Options{
-		Config: a.Config, Store: a.store, Leading: a.replicator.Leading, Logger: a.Logger, Registerer: a.registry,
+		Config: a.Config, Store: a.store, Serving: &a.serving, Leading: a.replicator.Leading, Logger: a.Logger, Registerer: a.registry,
 	})
 	a.tasks = append(a.tasks, infallible(keeper.Run))
 	return nil

@@ -12,6 +12,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/admin"
 	"github.com/idemesh/idemesh/internal/dashboard"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/problem"
 )
@@ -53,8 +54,13 @@ func (a *agent) onceStarted(next http.Handler) http.Handler {
 func (a *agent) serveReadiness(w http.ResponseWriter, r *http.Request) {
 	ctx, cancel := context.WithTimeout(r.Context(), probeTimeout)
 	defer cancel()
-	if err := a.pool.Ping(ctx); err != nil {
+	var readOnly bool
+	if err := a.pool.QueryRow(ctx, "SELECT "+db.ReadOnlySQL).Scan(&readOnly); err != nil {
 		writeNotReady(w, "the database does not answer: "+err.Error())
+		return
+	}
+	if readOnly {
+		writeNotReady(w, db.ErrReadOnly.Error())
 		return
 	}
 	_, _ = fmt.Fprintln(w, "ready")

@@ -25,12 +25,17 @@ func (a *agent) addStore(ctx context.Context) error {
 	return ctx.Err()
 }
 
-func (a *agent) addReplication(context.Context) (err error) {
+func (a *agent) addReplication(ctx context.Context) (err error) {
 	if a.node, err = peer.WithCertificates(a.Config, a.certificates); err != nil {
 		return err
 	}
 	a.closers = append(a.closers, a.node.Close)
-	a.replicator = replicate.New(replicate.Options{Config: a.Config, Pool: a.pool, Node: a.node, Logger: a.Logger, Registerer: a.registry})
+	// With a pool of its own, no feed waits behind the lookups of requests.
+	pool, err := a.connect(ctx)
+	if err != nil {
+		return err
+	}
+	a.replicator = replicate.New(replicate.Options{Config: a.Config, Pool: pool, Node: a.node, Logger: a.Logger, Registerer: a.registry})
 	a.tasks = append(a.tasks, a.replicator.Run)
 	return nil
 }

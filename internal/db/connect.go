@@ -47,30 +47,6 @@ var sessionSettings = map[string]string{
 	"jit":                                 "off",
 }
 
-// Connect returns a pool that connects on first use. Each new connection reads
-// the password file and the certificates anew, since they are rotated.
-func Connect(ctx context.Context, url string) (*pgxpool.Pool, error) {
-	config, err := parse(url)
-	if err != nil {
-		return nil, err
-	}
-	config.MaxConns = max(config.MaxConns, 8)
-	// Without it, an idle connection that has gone silent holds its next user for ever.
-	config.PingTimeout = cmp.Or(config.PingTimeout, time.Second)
-	config.BeforeConnect = func(_ context.Context, next *pgx.ConnConfig) error {
-		fresh, err := ConnConfig(url)
-		if err != nil {
-			return err
-		}
-		// All of it is replaced, since pgx ties a client certificate to the config that it parsed.
-		fresh.RuntimeParams = next.RuntimeParams
-		next.Config = fresh.Config
-		packSettings(next.RuntimeParams)
-		return nil
-	}
-	return pgxpool.NewWithConfig(ctx, config)
-}
-
 // ConnConfig returns the settings for one Dial. It holds the credentials of this moment, so do not keep it.
 func ConnConfig(url string) (*pgx.ConnConfig, error) {
 	config, err := parse(url)

@@ -235,9 +235,9 @@ func awaitItems(t *testing.T, r *meshtest.Region, key, want string) {
 	wait.Equal(t, "the items of "+key, want, func() string { return items(r, key) })
 }
 
-// stall makes a claim's last renewal look older than the lease, as if its owner had been paused.
+// stall marks a claim as another process would that found its owner paused for longer than the lease.
 func stall(r *meshtest.Region, key string) {
-	r.DB.Exec(pgtest.Owner, `UPDATE idempotency_keys SET if_lost = regexp_replace(if_lost, '[0-9]+$', '1') WHERE key = $1`, key)
+	r.DB.Exec(pgtest.Owner, `UPDATE idempotency_keys SET doubt = 'lease_expired' WHERE key = $1`, key)
 }
 
 func must(t testing.TB, err error) {

@@ -96,7 +96,7 @@ func (r *Rows) Claim(ctx context.Context, c Claim) (claimed bool, err error) {
 
 // Renew starts the execution's lease anew.
 func (r *Rows) Renew(ctx context.Context, e Execution) error {
-	return r.change(ctx, r.sql.renew, e.args()...)
+	return gone(r.db.QueryRow(ctx, r.sql.renew, e.args()...).Scan(new(bool)))
 }
 
 // Remove deletes a row unless it has been written since it was read.

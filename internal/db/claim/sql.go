@@ -51,7 +51,7 @@ func newStatements(t *keytable.Table, identity keytable.Identity) statements {
 		lost: b.selection(statementStart) + fmt.Sprintf(` WHERE t.if_lost IS NOT NULL AND %s = '%s' AND %s = %s AND %s
 			AND (t.doubt IS NOT NULL OR %s + $1 <= %s) LIMIT 1000`, ifLostSQL, Hold, regionSQL, keytable.Literal(identity.Region), unanswered, renewedSQL, statementStart),
 		claim:         b.claim(),
-		renew:         update("if_lost = " + markSQL(ifLostSQL, tokenSQL, regionSQL, keytable.NowSQL)),
+		renew:         update("if_lost = "+markSQL(ifLostSQL, tokenSQL, regionSQL, keytable.NowSQL)) + " RETURNING true",
 		save:          update(setAnswer+", "+b.finalState()) + " RETURNING t.doubt IS NOT NULL",
 		answerColumns: answerColumns,
 		printAnswer:   "SELECT ARRAY[" + strings.Join(printed, "::text, ") + "::text]",

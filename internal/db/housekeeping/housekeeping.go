@@ -12,6 +12,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db/claim"
 	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/loop"
 )
@@ -22,6 +23,7 @@ type Options struct {
 	Store  *ledger.Store
 	// Leading says whether this is the one agent of its region that does the work.
 	Leading    func() bool
+	Serving    *claim.Serving
 	Logger     *slog.Logger
 	Registerer prometheus.Registerer
 }

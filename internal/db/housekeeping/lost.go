@@ -3,6 +3,7 @@ package housekeeping
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/idemesh/idemesh/internal/db/claim"
 )
@@ -18,7 +19,7 @@ func (k *Keeper) reportLost(ctx context.Context) error {
 		return err
 	}
 	lost, err := rows.Lost(ctx, k.Config.Lease)
-	for _, row := range lost {
+	for _, row := range slices.DeleteFunc(lost, k.Serving.Has) {
 		switch failure := rows.Lapse(ctx, row); {
 		case failure == nil && row.Doubt == "":
 			k.Logger.Warn("a request's outcome is unknown; see `idemesh compensations list`", "key", row.Key.String())

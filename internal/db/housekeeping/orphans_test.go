@@ -91,7 +91,7 @@ func keep(t *testing.T, options meshtest.Options) (r *meshtest.Region, lead func
 	r = meshtest.New(t, options).A
 	r.Migrate()
 	r.Config.Housekeeping.Enabled, r.Config.Housekeeping.Every = new(true), 20*time.Millisecond
-	keeper := housekeeping.New(housekeeping.Options{Config: r.Config, Store: openStore(t, r), Leading: func() bool { return true }, Logger: slog.New(slog.DiscardHandler)})
+	keeper := housekeeping.New(housekeeping.Options{Config: r.Config, Store: openStore(t, r), Serving: &claim.Serving{}, Leading: func() bool { return true }, Logger: slog.New(slog.DiscardHandler)})
 	lead = func() func() {
 		return ledgertest.Lead(t, ledger.Options{URL: r.DB.URL(pgtest.Agent), Region: r.Name, Lease: r.Config.Lease})
 	}

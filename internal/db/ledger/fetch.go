@@ -60,7 +60,11 @@ func (r Record) Versions() []crdt.Version {
 func (s *Store) Fetch(ctx context.Context, keys ...keytable.Key) ([]Record, error) {
 	for retried := false; ; retried = true {
 		before := s.table.Load()
-		records, err := s.fetch(ctx, before, keys)
+		var records []Record
+		err := db.Patiently(ctx, func() (err error) {
+			records, err = s.fetch(ctx, before, keys)
+			return err
+		})
 		// Postgres refuses a prepared statement once if a column has changed its type.
 		if !errors.Is(err, errTableChanged) && !keytable.InClass(err, pgerrcode.UndefinedColumn, pgerrcode.FeatureNotSupported) {
 			return records, err

@@ -68,8 +68,12 @@ func (s *Store) submit(ctx context.Context, requests ...request) ([]int64, error
 		kinds, reasons, seqs = append(kinds, string(r.kind)), append(reasons, string(r.reason)), append(seqs, r.ifSeq)
 		tokens, answers = append(tokens, r.token), append(answers, r.answer)
 	}
-	rows, _ := s.pool.Query(ctx, submitSQL, hashes, keys, kinds, reasons, seqs, versions, tokens, answers)
-	ids, err := pgx.CollectRows(rows, pgx.RowTo[int64])
+	var ids []int64
+	err := db.Patiently(ctx, func() (err error) {
+		rows, _ := s.pool.Query(ctx, submitSQL, hashes, keys, kinds, reasons, seqs, versions, tokens, answers)
+		ids, err = pgx.CollectRows(rows, pgx.RowTo[int64])
+		return err
+	})
 	if err != nil {
 		return nil, fmt.Errorf("queue a request to the leading agent: %w", err)
 	}
@@ -91,7 +95,9 @@ func (s *Store) ask(ctx context.Context, requests ...request) error {
 		if !loop.Sleep(waiting, pause) {
 			return ErrNotServed
 		}
-		err = s.pool.QueryRow(ctx, "SELECT EXISTS (SELECT FROM idemesh.requests WHERE id = ANY ($1))", ids).Scan(&queued)
+		err = db.Patiently(ctx, func() error {
+			return s.pool.QueryRow(ctx, "SELECT EXISTS (SELECT FROM idemesh.requests WHERE id = ANY ($1))", ids).Scan(&queued)
+		})
 	}
 	return err
 }

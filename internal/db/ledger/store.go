@@ -9,6 +9,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/migrations"
 )
@@ -100,6 +101,10 @@ func (s *Store) Lease() time.Duration { return s.lease }
 func (s *Store) Pool() *pgxpool.Pool { return s.pool }
 
 // CanonicalKey turns users' text into the key that a row would have, or keytable.ErrBadKey.
-func (s *Store) CanonicalKey(ctx context.Context, parts []string) (keytable.Key, error) {
-	return s.Table().CanonicalKey(ctx, s.pool, parts)
+func (s *Store) CanonicalKey(ctx context.Context, parts []string) (key keytable.Key, err error) {
+	err = db.Patiently(ctx, func() (err error) {
+		key, err = s.Table().CanonicalKey(ctx, s.pool, parts)
+		return err
+	})
+	return key, err
 }

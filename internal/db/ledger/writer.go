@@ -95,6 +95,8 @@ func Open(ctx context.Context, options Options) (*Writer, error) {
 		return nil, err
 	}
 	config.RuntimeParams["synchronous_commit"] = "on"
+	// A provider turns this on when the disk fills. Only capture can send the last keys on, and free their WAL.
+	config.RuntimeParams["default_transaction_read_only"] = "off"
 	w := &Writer{options: options, requested: true}
 	if w.conn, err = db.Dial(ctx, config); err != nil {
 		return nil, err

@@ -34,6 +34,9 @@ func act(ctx context.Context, conn keytable.Querier, name, action string) error 
 // Own selects the database's slot, and any that an earlier release has left.
 const Own = `pg_replication_slots WHERE database = current_database() AND slot_name ~ '^idemesh_([0-9a-f]{12}|.+_[0-9a-f]{8})$'`
 
+// KeptFromSQL is where the WAL that a slot of Own keeps begins, or NULL. One that idle_replication_slot_timeout has invalidated still has a restart_lsn.
+const KeptFromSQL = `CASE WHEN to_jsonb(pg_replication_slots) ->> 'invalidation_reason' IS NULL THEN restart_lsn END`
+
 // List names those slots. The database need not be migrated.
 func List(ctx context.Context, conn keytable.Querier) ([]string, error) {
 	rows, _ := conn.Query(ctx, "SELECT slot_name FROM "+Own+" ORDER BY slot_name")

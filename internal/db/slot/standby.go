@@ -47,7 +47,7 @@ func onStandby(ctx context.Context, host *pgx.ConnConfig, limit int64) ([]OnStan
 	}
 	defer db.Close(conn)
 	rows, _ := conn.Query(ctx, `
-		SELECT $1::text, slot_name, greatest(pg_last_wal_replay_lsn() - restart_lsn, 0)::bigint FROM `+Own+`
+		SELECT $1::text, slot_name, greatest(pg_last_wal_replay_lsn() - `+KeptFromSQL+`, 0)::bigint FROM `+Own+`
 		AND pg_is_in_recovery() ORDER BY slot_name`, net.JoinHostPort(host.Host, fmt.Sprint(host.Port)))
 	slots, err := pgx.CollectRows(rows, pgx.RowToStructByPos[OnStandby])
 	for _, s := range slots {

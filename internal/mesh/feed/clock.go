@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
@@ -13,10 +14,15 @@ type reading struct {
 	asked, answered time.Time
 }
 
+// readClock fails in a read-only database, whose table must get no rows from peers.
 func readClock(ctx context.Context, conn keytable.Querier) (r reading, err error) {
+	var readOnly bool
 	r.asked = time.Now()
-	err = conn.QueryRow(ctx, "SELECT "+keytable.NowSQL).Scan(&r.clock)
+	err = conn.QueryRow(ctx, "SELECT "+keytable.NowSQL+", "+db.ReadOnlySQL).Scan(&r.clock, &readOnly)
 	r.answered = time.Now()
+	if readOnly {
+		return r, db.ErrReadOnly
+	}
 	return r, err
 }
 

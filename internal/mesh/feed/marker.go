@@ -11,6 +11,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
@@ -60,6 +61,9 @@ func (f *Feeds) serveMarker(ctx context.Context, from string, asked markerReques
 func (c *connection) askForMarker(ctx context.Context) error {
 	// Read each time, since the database's clock may step.
 	here, err := readClock(ctx, c.Pool)
+	if errors.Is(err, db.ErrReadOnly) {
+		c.end(err)
+	}
 	if err != nil {
 		return err
 	}

@@ -44,7 +44,7 @@ func (t *term) checkLineage(ctx context.Context) error {
 		batch.Queue("UPDATE idemesh.peers SET recovery_owed = true, caught_up_at = NULL")
 	}
 	batch.Queue("UPDATE idemesh.capture SET lineage = $1", t.lineage)
-	return t.Pool.SendBatch(ctx, &batch).Close()
+	return pgx.BeginTxFunc(ctx, t.Pool, pgx.TxOptions{AccessMode: pgx.ReadWrite}, func(tx pgx.Tx) error { return tx.SendBatch(ctx, &batch).Close() })
 }
 
 // conflictsRequest asks for a page of the conflicts that the caller lost. At and Seq are the place of the last one that it has.

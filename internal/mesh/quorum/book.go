@@ -11,6 +11,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/loop/batch"
 	"github.com/idemesh/idemesh/internal/mesh/quorum/protocol"
@@ -69,7 +70,7 @@ func (bk book) queue(timeout time.Duration) *batch.Queue[change, protocol.Vote] 
 // transact sends the reads, then the writes that decide returns, and commits:
 // two round trips in all.
 func (bk book) transact(ctx context.Context, read, decide func(*pgx.Batch)) error {
-	conn, err := bk.pool.Acquire(ctx)
+	conn, err := db.Acquire(ctx, bk.pool)
 	if err != nil {
 		return err
 	}

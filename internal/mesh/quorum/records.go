@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/mesh/quorum/protocol"
@@ -51,7 +50,7 @@ func (bk book) read(ctx context.Context, rest string, args ...any) (own seat, fo
 	b.Queue(`SELECT set_config('enable_seqscan', 'off', true)`) // The plan outlasts the time when the table is small.
 	queueStored(&b, &found, rest, args...)
 	b.Queue(seatSQL).QueryRow(own.scan)
-	if err = bk.pool.SendBatch(ctx, &b).Close(); err != nil {
+	if err = db.Patiently(ctx, func() error { return bk.pool.SendBatch(ctx, &b).Close() }); err != nil {
 		err = fmt.Errorf("read grants: %w", err)
 	}
 	return own, found, err
@@ -60,9 +59,12 @@ func (bk book) read(ctx context.Context, rest string, args ...any) (own seat, fo
 // Start records that the hold is used, and commits that together with what claim
 // writes. claim may be nil. After an error nothing may run: call [Hold.Abandon].
 func (h *Hold) Start(ctx context.Context, claim func(pgx.Tx) error) error {
-	return h.voters.options.Pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
-		return db.Confirmed(conn.Conn().PgConn(), func() error { return h.start(ctx, conn.Conn(), claim) })
-	})
+	conn, err := db.Acquire(ctx, h.voters.options.Pool)
+	if err != nil {
+		return err
+	}
+	defer conn.Release()
+	return db.Confirmed(conn.Conn().PgConn(), func() error { return h.start(ctx, conn.Conn(), claim) })
 }
 
 func (h *Hold) start(ctx context.Context, conn *pgx.Conn, claim func(pgx.Tx) error) error {

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -110,17 +111,20 @@ func (r *Replicator) Applied() (changes int64) {
 
 // lead runs what only one of a region's agents may, until ctx ends. A ledger that fails is opened again.
 func (r *Replicator) lead(ctx context.Context) error {
-	if !r.peersRecorded {
-		_, err := r.Pool.Exec(ctx, "INSERT INTO idemesh.peers (region) SELECT unnest($1::text[]) ON CONFLICT DO NOTHING", r.Config.Peers())
-		if err != nil {
-			return fmt.Errorf("record the peers: %w", err)
+	// A database that is read-only by default must still give away its last keys.
+	err := pgx.BeginTxFunc(ctx, r.Pool, pgx.TxOptions{AccessMode: pgx.ReadWrite}, func(tx pgx.Tx) error {
+		var batch pgx.Batch
+		if !r.peersRecorded {
+			batch.Queue("INSERT INTO idemesh.peers (region) SELECT unnest($1::text[]) ON CONFLICT DO NOTHING", r.Config.Peers())
 		}
-		r.peersRecorded = true
+		// No verdict may be stored before it is known what may go out by itself.
+		batch.Queue(itemstate.SetMode, r.Config.Compensation.Provider.URL != "", r.Config.Compensation.Observe)
+		return tx.SendBatch(ctx, &batch).Close()
+	})
+	if err != nil {
+		return fmt.Errorf("record the peers and the settings of compensation: %w", err)
 	}
-	// No verdict may be stored before it is known what may go out by itself.
-	if _, err := r.Pool.Exec(ctx, itemstate.SetMode, r.Config.Compensation.Provider.URL != "", r.Config.Compensation.Observe); err != nil {
-		return fmt.Errorf("record the settings of compensation: %w", err)
-	}
+	r.peersRecorded = true
 	r.Logger.Info("replicating", "peers", r.Config.Peers())
 	loop.Loop{What: "capture the table", Logger: r.Logger}.Run(ctx, loop.Every(0, r.feeds.Lead))
 	return nil

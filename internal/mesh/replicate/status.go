@@ -24,6 +24,8 @@ type Status struct {
 	StandbySlots []slot.OnStandby `json:"standby_slots,omitempty"`
 	// PausedAt is set while the region has no slot on purpose.
 	PausedAt *time.Time `json:"paused_at,omitempty"`
+	// ReadOnly is set while the database takes no writes.
+	ReadOnly bool `json:"read_only,omitempty"`
 	// SetAside counts the keys that could not be stored, and SetAsideCause is why the oldest could not.
 	SetAside      int64  `json:"set_aside"`
 	SetAsideCause string `json:"set_aside_cause,omitempty"`
@@ -90,7 +92,7 @@ func ReadStatus(ctx context.Context, conn keytable.Querier, slo time.Duration) (
 
 	rows, _ = conn.Query(ctx, `
 		SELECT CASE WHEN slot_name = `+keytable.SlotNameSQL+` THEN (SELECT name FROM idemesh.region) ELSE '' END,
-		       slot_name, active, coalesce(pg_current_wal_lsn() - restart_lsn, 0)::bigint
+		       slot_name, active, coalesce(pg_current_wal_lsn() - `+slot.KeptFromSQL+`, 0)::bigint
 		FROM `+slot.Own+" ORDER BY slot_name")
 	status.Slots, err = pgx.CollectRows(rows, pgx.RowToStructByPos[SlotStatus])
 	if err != nil {
@@ -102,9 +104,9 @@ func ReadStatus(ctx context.Context, conn keytable.Querier, slo time.Duration) (
 		       (SELECT paused_at FROM idemesh.region), (SELECT greatest(`+keytable.NowSQL+` - clock, 0) / 1e6::float8 FROM idemesh.capture),
 		       (SELECT coalesce(max(gap), '') FROM idemesh.tables WHERE gap <> 'closed'),
 		       coalesce((SELECT format('the new slot waits for an open transaction, of process %s; let it end, or end it', (pg_blocking_pids(active_pid))[1])
-		                 FROM `+slot.Own+` AND confirmed_flush_lsn IS NULL AND cardinality(pg_blocking_pids(active_pid)) > 0 LIMIT 1), '')
+		                 FROM `+slot.Own+` AND confirmed_flush_lsn IS NULL AND cardinality(pg_blocking_pids(active_pid)) > 0 LIMIT 1), ''), `+db.ReadOnlySQL+`
 		FROM idemesh.ledger WHERE refusal IS NOT NULL`).
-		Scan(&status.SetAside, &status.SetAsideCause, &status.PausedAt, &status.Capture.BehindSeconds, &status.Capture.Gap, &status.Capture.Error)
+		Scan(&status.SetAside, &status.SetAsideCause, &status.PausedAt, &status.Capture.BehindSeconds, &status.Capture.Gap, &status.Capture.Error, &status.ReadOnly)
 	return status, err
 }
 

@@ -33,6 +33,8 @@ func (s *Status) CaptureTrouble() *Trouble {
 	switch {
 	case s.PausedAt != nil:
 		return &Trouble{What: "is paused since " + s.PausedAt.UTC().Format(time.RFC3339), Next: "when its upgrade is over, run `idemesh region resume` there"}
+	case s.ReadOnly:
+		return &Trouble{What: "has a read-only database, and takes no new key", Next: "turn default_transaction_read_only off, which a provider may have set because the disk is full"}
 	case s.Capture.Error != "":
 		return &Trouble{"cannot capture its writes", "remove the cause, and the agent goes on by itself", s.Capture.Error}
 	case behind >= stuckAfter && !read:

@@ -86,9 +86,10 @@ type clockReading struct {
 
 func (v *visit) checkServer(ctx context.Context) error {
 	var now int64
-	var version, fsync, readOnly string
+	var version, fsync string
+	var readOnly bool
 	start := time.Now()
-	err := v.conn.QueryRow(ctx, "SELECT "+keytable.NowSQL+", current_setting('server_version'), current_setting('fsync'), current_setting('transaction_read_only')").
+	err := v.conn.QueryRow(ctx, "SELECT "+keytable.NowSQL+", current_setting('server_version'), current_setting('fsync'), "+db.ReadOnlySQL).
 		Scan(&now, &version, &fsync, &readOnly)
 	if err != nil {
 		return err
@@ -98,8 +99,8 @@ func (v *visit) checkServer(ctx context.Context) error {
 	if err := migrations.CheckServer(ctx, v.conn, v.cfg.Table); err != nil {
 		return err
 	}
-	if readOnly == "on" {
-		return errors.New("the database is read-only; turn default_transaction_read_only off, which a provider may have set because the disk is full")
+	if readOnly {
+		return db.ErrReadOnly
 	}
 	if fsync == "off" {
 		v.note(Warning, "fsync is off, so a power failure can lose keys and votes that were acknowledged; run: ALTER SYSTEM SET fsync = on")
@@ -157,11 +158,17 @@ func (v *visit) checkFunctions(ctx context.Context) error {
 }
 
 func (v *visit) checkRetention(ctx context.Context) error {
-	var limit string
-	if err := v.conn.QueryRow(ctx, "SELECT current_setting('max_slot_wal_keep_size')").Scan(&limit); err != nil || limit != "-1" {
+	var limit, idle string
+	err := v.conn.QueryRow(ctx, "SELECT current_setting('max_slot_wal_keep_size'), coalesce(current_setting('idle_replication_slot_timeout', true), '0')").Scan(&limit, &idle)
+	if err != nil {
 		return err
 	}
-	v.note(Warning, "max_slot_wal_keep_size is unlimited, so WAL can fill the disk while this region's agent is down; choose a size that the disk can spare, and run: ALTER SYSTEM SET max_slot_wal_keep_size = '20GB'; SELECT pg_reload_conf()")
+	if limit == "-1" {
+		v.note(Warning, "max_slot_wal_keep_size is unlimited, so WAL can fill the disk while this region's agent is down; choose a size that the disk can spare, and run: ALTER SYSTEM SET max_slot_wal_keep_size = '20GB'; SELECT pg_reload_conf()")
+	}
+	if idle != "0" {
+		v.note(Warning, "idle_replication_slot_timeout is %s, so Postgres drops the slot's WAL if this region's agent is down for longer, and races of that time are then held for a person; run: ALTER SYSTEM SET idle_replication_slot_timeout = 0; SELECT pg_reload_conf()", idle)
+	}
 	return nil
 }
 

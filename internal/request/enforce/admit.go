@@ -110,6 +110,7 @@ func (rt *Route) claim(ctx context.Context, key keytable.Key, asked payload, end
 		c.IfLost = claim.Rerun
 	}
 	x := &execution{engine: rt.engine, settings: &rt.settings, id: c.Execution, hold: hold}
+	rt.engine.Serving.Begin(x.id)
 	err := rt.engine.traced(ctx, checkSpan, func(ctx context.Context) error {
 		if hold != nil {
 			return x.insertGranted(ctx, c, ended)
@@ -119,6 +120,8 @@ func (rt *Route) claim(ctx context.Context, key keytable.Key, asked payload, end
 	x.claimed = time.Now()
 	if errors.Is(err, claim.ErrUnsure) {
 		rt.engine.background(func() { x.writeOrRetry(ctx, func(ctx context.Context) error { return x.withdraw(ctx, c) }) })
+	} else if err != nil {
+		rt.engine.Serving.End(x.id)
 	}
 	return admission{outcome: first, execution: x}, err
 }

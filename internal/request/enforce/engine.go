@@ -13,6 +13,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/claim"
 	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
@@ -29,8 +30,6 @@ const (
 	statementTimeout = 4 * time.Second
 	databaseTimeout  = 6 * time.Second
 
-	minConnections = 16
-
 	checkSpan, commitSpan = "db.idempotency.check", "transaction.commit"
 )
 
@@ -39,6 +38,7 @@ type Options struct {
 	Config  *config.Config
 	Store   *ledger.Store
 	Router  *forward.Router
+	Serving *claim.Serving
 	Metrics *Metrics
 	Tracer  trace.Tracer
 	Logger  *slog.Logger
@@ -47,11 +47,12 @@ type Options struct {
 // Engine is what a process's routes share. It is safe for concurrent use.
 type Engine struct {
 	Options
-	// pool is the requests' own, so that they never queue behind background work.
-	pool   *pgxpool.Pool
-	rows   *claim.Rows
-	cache  *replaycache.Cache
-	bidder *quorum.Bidder
+	// rows reads and claims keys, and runs renews and ends the claims. Each has
+	// its own pool, so that no number of new requests holds up one that is running.
+	rows, runs     *claim.Rows
+	pool, runsPool *pgxpool.Pool
+	cache          *replaycache.Cache
+	bidder         *quorum.Bidder
 
 	// life ends with Close, and with it the tasks that outlive their requests.
 	life  context.Context
@@ -63,23 +64,20 @@ type Engine struct {
 
 // New returns an engine, which must be closed. It refuses a table that lacks what it needs.
 func New(ctx context.Context, opts Options) (_ *Engine, err error) {
-	settings := opts.Store.Pool().Config()
-	settings.MaxConns = max(settings.MaxConns, minConnections)
-	settings.ConnConfig.RuntimeParams["lock_timeout"] = fmt.Sprint(lockTimeout.Milliseconds())
-	settings.ConnConfig.RuntimeParams["statement_timeout"] = fmt.Sprint(statementTimeout.Milliseconds())
-	// A request runs on the strength of its claim, so that must outlive a crash or a promotion.
-	settings.ConnConfig.RuntimeParams["synchronous_commit"] = "on"
-	// Every statement finds one row by its key; planning each would cost more than running it.
-	settings.ConnConfig.RuntimeParams["plan_cache_mode"] = "force_generic_plan"
-	settings.ConnConfig.RuntimeParams["enable_seqscan"] = "off"
-
 	e := &Engine{Options: opts}
-	if e.pool, err = pgxpool.NewWithConfig(ctx, settings); err != nil {
+	if e.pool, err = db.Connect(ctx, opts.Config.Local().Database, forRequests); err != nil {
+		return nil, err
+	}
+	if e.runsPool, err = db.Connect(ctx, opts.Config.Local().Database, forRequests); err != nil {
+		e.pool.Close()
 		return nil, err
 	}
 	e.bidder = e.newBidder()
 	e.life, e.stop = context.WithCancel(context.WithoutCancel(ctx))
-	if e.rows, err = claim.New(claim.Share(e.pool, databaseTimeout), opts.Store); err == nil && opts.Config.Cache.Redis != "" {
+	if e.rows, err = claim.New(claim.Share(e.pool, databaseTimeout), opts.Store); err == nil {
+		e.runs, err = claim.New(claim.Share(e.runsPool, databaseTimeout), opts.Store)
+	}
+	if err == nil && opts.Config.Cache.Redis != "" {
 		e.cache, err = replaycache.New(replaycache.Options{
 			Settings: opts.Config.Cache, Secret: opts.Config.Secret, Store: opts.Store, Read: e.read, Metrics: opts.Metrics.cache, Tracer: opts.Tracer, Logger: opts.Logger,
 		})
@@ -94,6 +92,16 @@ func New(ctx context.Context, opts Options) (_ *Engine, err error) {
 	return e, nil
 }
 
+func forRequests(settings *pgxpool.Config) {
+	settings.MinConns = 1 // Postgres may have none to give by the time that an answer must be stored.
+	params := settings.ConnConfig.RuntimeParams
+	params["lock_timeout"], params["statement_timeout"] = fmt.Sprint(lockTimeout.Milliseconds()), fmt.Sprint(statementTimeout.Milliseconds())
+	// A request runs on the strength of its claim, so that must outlive a crash or a promotion.
+	params["synchronous_commit"] = "on"
+	// Every statement finds one row by its key; planning each would cost more than running it.
+	params["plan_cache_mode"], params["enable_seqscan"] = "force_generic_plan", "off"
+}
+
 // Close gives up on the outcomes that could not be stored yet. Stop serving first.
 func (e *Engine) Close() {
 	e.closing.Lock()
@@ -105,6 +113,7 @@ func (e *Engine) Close() {
 	}
 	e.bidder.Close()
 	e.pool.Close()
+	e.runsPool.Close()
 }
 
 func (e *Engine) background(task func()) {
@@ -125,7 +134,7 @@ func (e *Engine) traced(ctx context.Context, name string, do func(context.Contex
 	ctx, cancel := queryContext(ctx)
 	defer cancel()
 	ctx, span := e.Tracer.Start(ctx, name)
-	err := do(ctx)
+	err := db.Patiently(ctx, func() error { return do(ctx) })
 	tracing.End(span, err)
 	return err
 }
@@ -147,8 +156,11 @@ func (e *Engine) lookUp(ctx context.Context, key keytable.Key) (*claim.Row, erro
 	return e.read(ctx, key)
 }
 
-// phase is Row.Phase, except that a drained region's lease runs out even if that region is not heard.
+// phase is Row.Phase, except that a run of this process never lapses, and that a drained region's does even if that region is not heard.
 func (e *Engine) phase(row *claim.Row) claim.Phase {
+	if e.Serving.Has(row) {
+		return claim.Running
+	}
 	if row != nil && e.Router.Overrides.State().Targets[row.Region] != "" {
 		abandoned := *row
 		abandoned.Heard = row.Now

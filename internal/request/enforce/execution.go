@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/claim"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
 	"github.com/idemesh/idemesh/internal/problem"
@@ -151,7 +152,7 @@ func (x *execution) watch(ctx context.Context, interrupt context.CancelCauseFunc
 func (x *execution) renew(ctx context.Context) bool {
 	ctx, cancel := queryContext(ctx)
 	defer cancel()
-	err := x.engine.rows.Renew(ctx, x.id)
+	err := db.Patiently(ctx, func() error { return x.engine.runs.Renew(ctx, x.id) })
 	if err != nil {
 		x.engine.Logger.Warn("cannot renew a running request's lease", "key", x.id.Key.String(), "error", err)
 	}

@@ -62,7 +62,7 @@ func (x *execution) storeOutcome(ctx context.Context, rec *recorder) outcome {
 		x.storeInDoubt(ctx, why)
 	default:
 		answer := rec.answer(x.engine.stores)
-		x.store(ctx, answer, func(ctx context.Context) (bool, error) { return x.engine.rows.Save(ctx, x.id, answer) })
+		x.store(ctx, answer, func(ctx context.Context) (bool, error) { return x.engine.runs.Save(ctx, x.id, answer) })
 	}
 	return result
 }
@@ -72,7 +72,7 @@ func (x *execution) unclaim(ctx context.Context) (wasInDoubt bool, err error) {
 	if x.hold != nil {
 		return x.releaseGranted(ctx)
 	}
-	return x.engine.rows.Release(ctx, x.id)
+	return x.engine.runs.Release(ctx, x.id)
 }
 
 // storePanic follows a handler that did not return, and lets its panic go on.
@@ -91,7 +91,7 @@ func (x *execution) storePanic(ctx context.Context, panicked any) {
 func (x *execution) storeInDoubt(ctx context.Context, why claim.Doubt) {
 	x.engine.Logger.Warn("a request's outcome is unknown", "key", x.id.Key.String(), "reason", why)
 	x.writeOrRetry(ctx, func(ctx context.Context) error {
-		if err := x.engine.rows.GiveUp(ctx, x.id, why); !errors.Is(err, claim.ErrGone) {
+		if err := x.engine.runs.GiveUp(ctx, x.id, why); !errors.Is(err, claim.ErrGone) {
 			return err
 		}
 		return nil
@@ -129,10 +129,12 @@ func (x *execution) writeOrRetry(ctx context.Context, write func(context.Context
 	try := func() error { return x.engine.traced(ctx, commitSpan, write) }
 	err := try()
 	if err == nil {
+		x.engine.Serving.End(x.id)
 		return
 	}
 	x.engine.Logger.Warn("cannot store a request's outcome yet", "key", x.id.Key.String(), "error", err)
 	x.engine.background(func() {
+		defer x.engine.Serving.End(x.id)
 		for began := time.Now(); err != nil && time.Since(began) < retryFor && x.engine.life.Err() == nil; err = try() {
 			select {
 			case <-x.engine.life.Done():

@@ -135,9 +135,9 @@ func (w *world) awaitItems(t *testing.T, key, want string) {
 	wait.Equal(t, "the items of "+key, want, func() string { return w.items(key) })
 }
 
-// stall makes a claim's last renewal look older than the lease, as if its owner had been paused.
+// stall marks a claim as another process would that found its owner paused for longer than the lease.
 func (w *world) stall(key string) {
-	w.A.DB.Exec(pgtest.Owner, `UPDATE idempotency_keys SET if_lost = regexp_replace(if_lost, '[0-9]+$', '1') WHERE key = $1`, key)
+	w.A.DB.Exec(pgtest.Owner, `UPDATE idempotency_keys SET doubt = 'lease_expired' WHERE key = $1`, key)
 }
 
 func must(t testing.TB, err error) {

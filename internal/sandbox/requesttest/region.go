@@ -23,6 +23,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
+	"github.com/idemesh/idemesh/internal/db/claim"
 	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
@@ -104,7 +105,7 @@ func (r *Region) start() {
 	router.AnswerPeers()
 	var engine *enforce.Engine
 	if c.Gateway.Enforces() {
-		engine, err = enforce.New(ctx, enforce.Options{Config: c, Store: r.Store, Router: router, Metrics: enforce.NewMetrics(r.Registry), Tracer: noop.Tracer{}, Logger: logger})
+		engine, err = enforce.New(ctx, enforce.Options{Config: c, Store: r.Store, Router: router, Serving: &claim.Serving{}, Metrics: enforce.NewMetrics(r.Registry), Tracer: noop.Tracer{}, Logger: logger})
 		must(t, err)
 		t.Cleanup(engine.Close)
 	}

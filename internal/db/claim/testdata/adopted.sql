@@ -13,7 +13,7 @@ INSERT INTO "Billing"."Keys" ("Token", "digest", "step", "http", "if_lost", "cre
 		ON CONFLICT ("Token") DO NOTHING RETURNING true;
 
 -- renew
-UPDATE "Billing"."Keys" t SET if_lost = concat_ws(' ', split_part(t.if_lost, ' ', 1), split_part(t.if_lost, ' ', 2), split_part(t.if_lost, ' ', 3), (date_part('epoch', clock_timestamp()) * 1000000)::bigint) WHERE t."Token" = ($1::text[])[1]::uuid AND split_part(t.if_lost, ' ', 2) = $2 AND CASE WHEN t."step"::text IN ('2', '3') THEN 2 WHEN t."step"::text IN ('1') THEN 1 ELSE 0 END <> 2 AND t."http" IS NULL;
+UPDATE "Billing"."Keys" t SET if_lost = concat_ws(' ', split_part(t.if_lost, ' ', 1), split_part(t.if_lost, ' ', 2), split_part(t.if_lost, ' ', 3), (date_part('epoch', clock_timestamp()) * 1000000)::bigint) WHERE t."Token" = ($1::text[])[1]::uuid AND split_part(t.if_lost, ' ', 2) = $2 AND CASE WHEN t."step"::text IN ('2', '3') THEN 2 WHEN t."step"::text IN ('1') THEN 1 ELSE 0 END <> 2 AND t."http" IS NULL RETURNING true;
 
 -- save
 UPDATE "Billing"."Keys" t SET ("http", "response_body", "response_headers") = ($3::int, $5::bytea, $4::text::json), "step" = (CASE WHEN $3::int < 400 THEN '2' ELSE '1' END)::smallint, if_lost = NULL WHERE t."Token" = ($1::text[])[1]::uuid AND split_part(t.if_lost, ' ', 2) = $2 AND CASE WHEN t."step"::text IN ('2', '3') THEN 2 WHEN t."step"::text IN ('1') THEN 1 ELSE 0 END <> 2 AND t."http" IS NULL RETURNING t.doubt IS NOT NULL;
