@@ -21,7 +21,7 @@ still lists NAME. It waits until NAME's last rows have reached the others, lists
 what NAME may still owe as held compensations here, and has the others stop
 waiting for NAME. It works when NAME is lost for good, and is safe to repeat.
 
-Then stop NAME's agent, take NAME out of every configuration, and restart the
+Then stop NAME's agent, take NAME out of every configuration, and reload the
 other agents.`,
 		Args: cobra.ExactArgs(1),
 	}
@@ -52,7 +52,7 @@ func removeRegion(cmd *cobra.Command, args []string, cfg *config.Config, store *
 		if removal.Held > 0 {
 			p.linef("It may owe %d compensations, which are held here: idemesh compensations list --reason region_removed", removal.Held)
 		}
-		p.linef("Stop its agent, take it out of every configuration, and restart the others. An agent that starts with it listed adds it again.")
+		p.linef("Stop its agent, take it out of every configuration, and reload the others. An agent that starts or reloads with it listed adds it again.")
 	})
 	if err == nil && len(removal.Unreached) > 0 {
 		return fmt.Errorf("%s could not be reached; run the command again when it can", strings.Join(removal.Unreached, ", "))

@@ -1,6 +1,10 @@
 package main
 
 import (
+	"os"
+	"os/signal"
+	"syscall"
+
 	"github.com/spf13/cobra"
 
 	"github.com/idemesh/idemesh/internal/agent"
@@ -13,7 +17,9 @@ func newRun() *cobra.Command {
 		Short: "Run this region's agent",
 		Long: `Runs until SIGINT or SIGTERM, and logs to standard error. Regions may be
 migrated and started in any order: the agent waits for what is missing and
-says why.`,
+says why.
+
+SIGHUP reloads the file. One that is wrong, or needs a restart, changes nothing.`,
 	}
 	format := cmd.Flags().String("log-format", "text", "`format` of the log: text or json")
 	level := cmd.Flags().String("log-level", "info", "lowest `level` to log: debug, info, warn or error")
@@ -24,6 +30,9 @@ says why.`,
 		}
 		logger = logger.With("region", cfg.Region)
 		logLibrariesTo(logger)
-		return agent.Run(cmd.Context(), agent.Options{Config: cfg, Logger: logger, Version: releaseVersion()})
+		reload := make(chan os.Signal, 1)
+		signal.Notify(reload, syscall.SIGHUP)
+		load := func() (*config.Config, error) { return loadConfig(cmd) }
+		return agent.Run(cmd.Context(), agent.Options{Config: cfg, Load: load, Reload: reload, Logger: logger, Version: releaseVersion()})
 	})
 }

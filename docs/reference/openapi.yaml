@@ -461,6 +461,7 @@ components:
               properties:
                 version: {type: string}
                 leading: {type: boolean, description: False while it stands by}
+                stale_config: {type: string, description: How its file differs from what it runs. Absent if they agree.}
             lag_slo_seconds: {type: number}
             peers: {type: array, items: {$ref: "#/components/schemas/Peer"}}
             slots: {type: array, items: {$ref: "#/components/schemas/Slot"}}

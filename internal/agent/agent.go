@@ -3,25 +3,19 @@ package agent
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"log/slog"
-	"net"
 	"net/http"
 	"slices"
+	"sync"
 	"sync/atomic"
 
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
-	"go.opentelemetry.io/otel/trace"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
-	"github.com/idemesh/idemesh/internal/db/claim"
 	"github.com/idemesh/idemesh/internal/db/ledger"
-	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/mesh/replicate"
 	"github.com/idemesh/idemesh/internal/regionstatus"
@@ -31,20 +25,13 @@ import (
 	"github.com/idemesh/idemesh/internal/request/requestkey"
 )
 
-// Options describe an agent.
-type Options struct {
-	Config  *config.Config
-	Logger  *slog.Logger
-	Version string
-}
-
-// agent is what the parts share. Each has a file with an add method, listed in assemble.
+// agent is the parts that are built from one reading of the file. Each has a file with an add method, listed in assemble.
 type agent struct {
-	Options
-	registry     *prometheus.Registry
-	pool         *pgxpool.Pool
-	certificates *peer.Certificates
-	serving      claim.Serving
+	*process
+	Config   *config.Config
+	Logger   *slog.Logger
+	Version  string
+	registry *prometheus.Registry
 	// notReady says why the agent is still starting, and is nil once it has.
 	// Until then only assemble may touch the fields below.
 	notReady atomic.Pointer[string]
@@ -52,66 +39,55 @@ type agent struct {
 	store      *ledger.Store
 	replicator *replicate.Replicator
 	node       *peer.Node
-	book       *override.Book
 	router     *forward.Router
-	tracer     trace.Tracer
 	engine     *enforce.Engine
 	gateway    *gateway.Gateway
 	scopes     enforce.Scopes
 	reports    *regionstatus.Source
+	keys       *keyCheck
 
+	agentHandler, gatewayHandler http.Handler
+	askForOverrides              func(context.Context) error
+	// requests is read-locked by each request that needs the parts.
+	requests sync.RWMutex
 	// admin is served on listen.agent, to administrators.
 	admin *http.ServeMux
 	// tasks run until their context ends. One that fails stops the agent.
-	tasks []func(context.Context) error
+	tasks   []func(context.Context) error
+	stop    context.CancelFunc
+	running sync.WaitGroup
 	// closers run last, in reverse order, even if the tasks never started.
 	closers []func()
 }
 
-// Run serves a region until ctx ends, and returns nil once all has stopped.
-// While its database is down or not migrated, it waits and says why.
-func Run(ctx context.Context, options Options) error {
-	options.Logger = requestkey.SafeLogger(options.Logger, options.Config.Gateway.Tenant.Header)
-	a := &agent{Options: options, registry: prometheus.NewRegistry(), admin: http.NewServeMux()}
-	a.certificates = peer.NewCertificates(a.Config.TLS, a.Logger)
-	defer a.close()
+// newAgent builds what needs no database. The agent must be closed, even after an error.
+func (p *process) newAgent(cfg *config.Config) (*agent, error) {
+	a := &agent{
+		process: p, Config: cfg, Logger: requestkey.SafeLogger(p.options.Logger, cfg.Gateway.Tenant.Header), Version: p.options.Version,
+		registry: prometheus.NewRegistry(), admin: http.NewServeMux(),
+	}
 	a.notReady.Store(new("the agent is starting"))
 	a.registerProcessMetrics()
+	a.agentHandler = a.handler()
+	return a, a.openGateway()
+}
 
-	var err error
-	if a.pool, err = a.connect(ctx); err != nil {
-		return err
+// start runs the tasks of an assembled agent, and gives it the new requests.
+func (a *agent) start() {
+	var ctx context.Context
+	ctx, a.stop = context.WithCancel(a.life)
+	for _, task := range a.tasks {
+		a.running.Add(1)
+		a.group.Go(func() error {
+			defer a.running.Done()
+			if err := task(ctx); ctx.Err() == nil {
+				return err
+			}
+			return nil
+		})
 	}
-	listener, err := a.listen("agent", a.Config.Listen.Agent)
-	if err != nil {
-		return err
-	}
-	a.Logger.Info("agent starting", "version", a.Version, "listen", listener.Addr().String(), "peers", a.Config.Peers())
-
-	group, running := errgroup.WithContext(ctx)
-	group.Go(func() error { return a.serve(running, listener, a.handler(), adminGrace) })
-	group.Go(func() error {
-		if err := a.addTracing(running); err != nil {
-			return err
-		}
-		if err := a.openGateway(running, group); err != nil {
-			return err
-		}
-		if err := a.assemble(running); err != nil {
-			return err
-		}
-		for _, task := range a.tasks {
-			group.Go(func() error { return task(running) })
-		}
-		a.notReady.Store(nil)
-		a.Logger.Info("agent ready")
-		return nil
-	})
-	if err := group.Wait(); err != nil && (ctx.Err() == nil || !errors.Is(err, ctx.Err())) {
-		return err
-	}
-	a.Logger.Info("agent stopped")
-	return nil
+	a.notReady.Store(nil)
+	a.current.Store(a)
 }
 
 // assemble builds the parts. Each may use those before it.
@@ -138,6 +114,7 @@ func (a *agent) assemble(ctx context.Context) error {
 			return err
 		}
 	}
+	a.keys.record(ctx) // Only now, so that a file that is refused leaves nothing behind.
 	return nil
 }
 
@@ -157,16 +134,6 @@ func (a *agent) connect(ctx context.Context) (*pgxpool.Pool, error) {
 	}
 	a.closers = append(a.closers, pool.Close)
 	return pool, nil
-}
-
-// listen binds one of the addresses under `listen`, with TLS if there is a certificate.
-func (a *agent) listen(setting, addr string) (net.Listener, error) {
-	listener, err := net.Listen("tcp", addr)
-	if err != nil {
-		return nil, fmt.Errorf("%w; choose another address in listen.%s", err, setting)
-	}
-	a.closers = append(a.closers, func() { _ = listener.Close() })
-	return a.certificates.Listen(listener)
 }
 
 func (a *agent) close() {
@@ -192,6 +159,15 @@ func (a *agent) registerProcessMetrics() {
 				return 0
 			}
 			return 1
+		}),
+		prometheus.NewGaugeFunc(prometheus.GaugeOpts{
+			Name: "idemesh_reload_failed",
+			Help: "1 if the last reload of the configuration was refused.",
+		}, func() float64 {
+			if a.refused.Load() != nil {
+				return 1
+			}
+			return 0
 		}),
 	)
 }

@@ -20,6 +20,6 @@ func (a *agent) addEnforcement(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	a.closers = append(a.closers, a.engine.Close)
+	a.closers = append(a.closers, func() { a.engine.CloseWhenStored(a.life) })
 	return nil
 }

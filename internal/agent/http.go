@@ -72,12 +72,12 @@ func writeNotReady(w http.ResponseWriter, reason string) {
 
 // serve answers requests until ctx ends, and then lets those in flight finish
 // for as long as grace.
-func (a *agent) serve(ctx context.Context, listener net.Listener, handler http.Handler, grace time.Duration) error {
+func (p *process) serve(ctx context.Context, listener net.Listener, handler http.Handler, grace func() time.Duration) error {
 	server := &http.Server{
 		Handler:           handler,
 		ReadHeaderTimeout: 10 * time.Second,
 		IdleTimeout:       2 * time.Minute,
-		ErrorLog:          slog.NewLogLogger(a.Logger.Handler(), slog.LevelWarn),
+		ErrorLog:          slog.NewLogLogger(p.options.Logger.Handler(), slog.LevelWarn),
 	}
 	server.Protocols = new(http.Protocols)
 	server.Protocols.SetHTTP1(true)
@@ -92,10 +92,10 @@ func (a *agent) serve(ctx context.Context, listener net.Listener, handler http.H
 		return fmt.Errorf("serve %s: %w", listener.Addr(), err)
 	case <-ctx.Done():
 	}
-	draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), grace)
+	draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), grace())
 	defer cancel()
 	if server.Shutdown(draining) != nil {
-		a.Logger.Warn("closing connections that outlasted the shutdown", "listen", listener.Addr().String(), "grace", grace)
+		p.options.Logger.Warn("closing connections that outlasted the shutdown", "listen", listener.Addr().String(), "grace", grace())
 	}
 	return nil
 }

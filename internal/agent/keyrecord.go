@@ -60,7 +60,7 @@ func (k *keyCheck) checkNoKeysLive(ctx context.Context, change requestkey.Differ
 // record stores the scheme if it has changed. A database that takes no writes must not stop the agent, so the next round tries again.
 func (k *keyCheck) record(ctx context.Context) {
 	ours := k.scheme.Load()
-	if k.recorded == ours {
+	if k.recorded == ours || !ours.Known() {
 		return
 	}
 	var batch pgx.Batch

@@ -26,6 +26,7 @@ type keyCheck struct {
 // addKeyCheck does not wait for a silent peer, which must not keep this region from serving.
 func (a *agent) addKeyCheck(ctx context.Context) (err error) {
 	k := &keyCheck{agent: a, began: time.Now().UnixMicro()}
+	a.keys = k
 	ours := requestkey.SchemeOf(a.Config)
 	k.scheme.Store(&ours)
 	forward.AnswerScheme(a.node, k.scheme.Load)
@@ -38,7 +39,6 @@ func (a *agent) addKeyCheck(ctx context.Context) (err error) {
 	if err := k.comparePeers(ctx, time.Second); err != nil {
 		return err
 	}
-	k.record(ctx)
 	a.tasks = append(a.tasks, func(ctx context.Context) error {
 		for loop.AwaitNext(ctx, 2*time.Second) {
 			if err := k.comparePeers(ctx, 5*time.Second); err != nil {

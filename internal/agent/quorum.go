@@ -11,7 +11,7 @@ import (
 func (a *agent) addQuorum(ctx context.Context) error {
 	voter := quorum.NewVoter(quorum.Options{
 		Region: a.Config.Region, Peers: a.Config.Peers(), Timeout: a.Config.Quorum.Timeout,
-		Pool: a.pool, Node: a.node, Logger: a.Logger, Registerer: a.registry,
+		Pool: a.pool, Node: a.node, Logger: a.Logger, Registerer: a.registry, Started: a.started,
 	})
 	doubts := quorum.Doubts{Store: a.store, Lease: a.Config.Lease, Logger: a.Logger}
 	a.tasks = append(a.tasks,

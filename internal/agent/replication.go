@@ -12,11 +12,18 @@ import (
 )
 
 // addStore waits out any failure. A person can mend each of them in the
-// database, so regions can be migrated and started in any order.
+// database, so regions can be migrated and started in any order. Only a reload does not wait.
 func (a *agent) addStore(ctx context.Context) error {
 	options := ledger.StoreOptions{Region: a.Config.Region, Mapping: a.Config.Table, Lease: a.Config.Lease}
+	open := func(ctx context.Context) (err error) {
+		a.store, err = ledger.OpenStore(ctx, a.pool, options)
+		return err
+	}
+	if a.current.Load() != a {
+		return open(ctx)
+	}
 	loop.Loop{What: "use the database", Logger: a.Logger, Timeout: 30 * time.Second}.Run(ctx, loop.Every(0, func(ctx context.Context) (err error) {
-		if a.store, err = ledger.OpenStore(ctx, a.pool, options); err == nil {
+		if err = open(ctx); err == nil {
 			return loop.ErrDone
 		}
 		a.notReady.Store(new(err.Error()))

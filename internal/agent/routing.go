@@ -4,12 +4,10 @@ import (
 	"context"
 
 	"github.com/idemesh/idemesh/internal/mesh/failover"
-	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 	"github.com/idemesh/idemesh/internal/request/forward"
 )
 
 func (a *agent) addRouting(context.Context) error {
-	a.book = override.NewBook(a.pool, a.Logger)
 	a.registry.MustRegister(a.book)
 
 	a.router = forward.New(forward.Options{

@@ -24,9 +24,14 @@ type Status = regionstatus.Region
 
 func (a *agent) addStatus(context.Context) error {
 	a.reports = &regionstatus.Source{Config: a.Config, Version: a.Version, Replicator: a.replicator, Overrides: a.book, Router: a.router}
-	a.admin.Handle("GET "+StatusPath, admin.Serve(func(r *http.Request) (*Status, error) { return a.reports.Read(r.Context(), a.pool) }))
+	read := func(ctx context.Context) (*Status, error) {
+		status, err := a.reports.Read(ctx, a.pool)
+		status.Agent.StaleConfig = a.staleness()
+		return status, err
+	}
+	a.admin.Handle("GET "+StatusPath, admin.Serve(func(r *http.Request) (*Status, error) { return read(r.Context()) }))
 	doctor.AnswerPeers(a.node, a.Config, func(ctx context.Context) (*Status, error) {
-		status, _ := a.reports.Read(ctx, a.pool) // Doctor's own checks say what is wrong with the database.
+		status, _ := read(ctx) // Doctor's own checks say what is wrong with the database.
 		return status, nil
 	})
 	return nil
@@ -38,7 +43,7 @@ func (a *agent) addGossip(context.Context) error {
 	if a.Config.Local().Gossip == "" {
 		return nil
 	}
-	a.tasks = append(a.tasks, a.reports.Gossip.Run)
+	a.tasks = append(a.tasks, infallible(a.reports.Gossip.Run))
 	for _, peer := range a.Config.Peers() {
 		a.registry.MustRegister(prometheus.NewGaugeFunc(prometheus.GaugeOpts{
 			Name: "idemesh_gossip_alive", Help: "1 while gossip brings recent reports from the peer.", ConstLabels: prometheus.Labels{"peer": peer},

@@ -19,36 +19,35 @@ import (
 // flushGrace is how long the last spans may delay a shutdown.
 const flushGrace = 3 * time.Second
 
-func (a *agent) addTracing(ctx context.Context) error {
-	settings := a.Config.Tracing
+func (p *process) startTracing(ctx context.Context) (flush func(), _ error) {
+	settings := p.options.Config.Tracing
 	if settings.Endpoint == "" {
-		a.tracer = noop.Tracer{}
-		return nil
+		p.tracer = noop.Tracer{}
+		return func() {}, nil
 	}
 	endpoint, err := url.Parse(settings.Endpoint)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	if strings.Trim(endpoint.Path, "/") == "" {
 		endpoint.Path = "/v1/traces"
 	}
 	exporter, err := otlptracehttp.New(ctx, otlptracehttp.WithEndpointURL(endpoint.String()))
 	if err != nil {
-		return fmt.Errorf("tracing: %w", err)
+		return nil, fmt.Errorf("tracing: %w", err)
 	}
 	provider := sdktrace.NewTracerProvider(
 		sdktrace.WithBatcher(exporter),
 		sdktrace.WithSampler(sdktrace.ParentBased(sdktrace.TraceIDRatioBased(settings.Sample))),
 		sdktrace.WithResource(resource.NewSchemaless(attribute.String("service.name", "idemesh"),
-			attribute.String("service.version", a.Version), attribute.String("cloud.region", a.Config.Region))),
+			attribute.String("service.version", p.options.Version), attribute.String("cloud.region", p.options.Config.Region))),
 	)
-	a.tracer = provider.Tracer(tracing.Scope)
-	a.closers = append(a.closers, func() {
+	p.tracer = provider.Tracer(tracing.Scope)
+	return func() {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), flushGrace)
 		defer cancel()
 		if err := provider.Shutdown(ctx); err != nil {
-			a.Logger.Warn("the last spans were not exported", "error", err)
+			p.options.Logger.Warn("the last spans were not exported", "error", err)
 		}
-	})
-	return nil
+	}, nil
 }

@@ -10,8 +10,10 @@ import (
 
 var variable = regexp.MustCompile(`^\$\{([A-Za-z_]\w*)(:-[^{}]*)?\}`)
 
-// expand replaces ${NAME} and ${NAME:-fallback} from the environment, and $${
-// with ${. Any other $ is kept, as passwords hold them. What a variable holds
+var secretFile = regexp.MustCompile(`^\$\{file:([^{}-][^{}]*)\}`)
+
+// expand replaces ${NAME} and ${NAME:-fallback} from the environment, ${file:PATH} from
+// that file, and $${ with ${. Any other $ is kept, as passwords hold them. What a variable holds
 // is not expanded again, and loses the line end that a secret file gave it.
 func expand(text string) (string, error) {
 	var out strings.Builder
@@ -26,9 +28,18 @@ func expand(text string) (string, error) {
 			text = text[start+2:]
 			continue
 		}
+		if match := secretFile.FindStringSubmatch(text[start:]); match != nil {
+			content, err := readSecret(match[1])
+			if err != nil {
+				return "", fmt.Errorf("needs a file that cannot be used: %s", err.Error())
+			}
+			out.WriteString(content)
+			text = text[start+len(match[0]):]
+			continue
+		}
 		match := variable.FindStringSubmatch(text[start:])
 		if match == nil {
-			return "", errors.New("has a malformed variable: write ${NAME} or ${NAME:-fallback}, or $${ for a literal ${")
+			return "", errors.New("has a malformed variable: write ${NAME}, ${NAME:-fallback} or ${file:PATH}, or $${ for a literal ${")
 		}
 		content := strings.TrimRight(os.Getenv(match[1]), "\r\n")
 		if content == "" {
@@ -40,4 +51,17 @@ func expand(text string) (string, error) {
 		out.WriteString(content)
 		text = text[start+len(match[0]):]
 	}
+}
+
+// readSecret refuses an empty file, which may be half written.
+func readSecret(path string) (string, error) {
+	data, err := readLimited(path)
+	if err != nil {
+		return "", err
+	}
+	text, err := decodeText(data)
+	if text = strings.TrimRight(text, "\r\n"); err != nil || text == "" {
+		return "", fmt.Errorf("%s is empty, or is not text", path)
+	}
+	return text, nil
 }

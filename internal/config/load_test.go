@@ -63,6 +63,19 @@ gateway:
 	}
 }
 
+func TestAValueComesFromAFile(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "token")
+	text := minimal + "admin_token: ${file:" + path + "}"
+	for content, want := range map[string]string{"\uFEFFa${b}\r\n": "a${b}", "\n": "line 6: admin_token needs a file that cannot be used"} {
+		if err := os.WriteFile(path, []byte(content), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		if c, err := loadText(t, text, ""); err == nil && c.AdminToken != want || err != nil && !strings.Contains(err.Error(), want) {
+			t.Errorf("%q gave %v, %v", content, c, err)
+		}
+	}
+}
+
 func TestRegionComesFromFlagThenEnvironmentThenFile(t *testing.T) {
 	t.Setenv(RegionVariable, "lima")
 	if got := mustLoad(t, minimal, "").Region; got != "lima" {

@@ -41,6 +41,8 @@ type Process struct {
 	Version string `json:"version"`
 	// Leading is false for an agent that stands by while another replicates.
 	Leading bool `json:"leading"`
+	// StaleConfig says how the agent's file differs from what it runs, if it does.
+	StaleConfig string `json:"stale_config,omitempty"`
 }
 
 // Read returns what the region's database knows. It needs no agent.

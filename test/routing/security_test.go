@@ -43,10 +43,8 @@ func TestSecretRotatesOneRegionAtATime(t *testing.T) {
 	old, fresh := w.A.Config.Secret, strings.Repeat("n", 32)
 	for step, secrets := range [][]string{{old, fresh}, {fresh, old}, {fresh, ""}} {
 		for _, r := range w.Regions {
-			r.Stop()
 			r.Config.Secret, r.Config.AcceptedSecrets = secrets[0], secrets[1:]
-			r.Start()
-			w.client.CloseIdleConnections()
+			r.Reload()
 			key := fmt.Sprint(r.Name, step)
 			w.expect(w.pay(w.A, key), "201 a new_key")
 			w.expect(w.pay(w.B, key), "201 a found_at_peer")
@@ -55,9 +53,8 @@ func TestSecretRotatesOneRegionAtATime(t *testing.T) {
 	if ignored := w.A.Metric("idemesh_routing_ignored_forwards_total"); ignored != 0 {
 		t.Errorf("%v forwards were not believed", ignored)
 	}
-	w.B.Stop()
 	w.B.Config.Secret = old
-	w.B.Start()
+	w.B.Reload()
 	w.expect(w.pay(w.B, "retired"), "503 b peer_unreachable")
 }
 

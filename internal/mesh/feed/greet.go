@@ -61,7 +61,7 @@ func (f *Feeds) serveGreeting(ctx context.Context, from string, g greeting) (w w
 }
 
 func (f *Feeds) notAPeer(from string) error {
-	return problem.New(http.StatusForbidden, "not-a-peer", "Region %s does not count %s among its regions; add it to the configuration there, and restart that agent.", f.Ledger.Region, from)
+	return problem.New(http.StatusForbidden, "not-a-peer", "Region %s does not count %s among its regions; add it to the configuration there, and reload that agent.", f.Ledger.Region, from)
 }
 
 // greet also measures how far the two databases' clocks differ.

@@ -6,7 +6,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"fmt"
 	"log/slog"
 	"net"
 	"sync"
@@ -56,15 +55,11 @@ func New(opts Options) *Gossip {
 	}
 }
 
-// Run gossips until ctx ends. It fails only if it cannot listen.
-func (g *Gossip) Run(ctx context.Context) error {
-	advertised := g.resolveSelf(ctx)
-	if advertised == nil {
-		return nil
-	}
-	list, err := g.listen(advertised)
-	if err != nil {
-		return fmt.Errorf("gossip: %w; choose another address in listen.gossip", err)
+// Run gossips until ctx ends.
+func (g *Gossip) Run(ctx context.Context) {
+	list := g.awaitListener(ctx)
+	if list == nil {
+		return
 	}
 	var tasks sync.WaitGroup
 	for _, region := range g.Config.Peers() {
@@ -75,22 +70,29 @@ func (g *Gossip) Run(ctx context.Context) error {
 	tasks.Go(func() { g.spreadOverrides(ctx, list) })
 	g.sendReports(ctx, list)
 	// No goodbye is sent: to the others, a region that stops is one that falls silent.
-	err = list.Shutdown()
+	_ = list.Shutdown() // It logs what fails, and returns nil.
 	tasks.Wait()
-	return err
 }
 
-// resolveSelf waits for DNS, which may list an agent only once it is ready.
-// memberlist can advertise nothing but an IP address.
-func (g *Gossip) resolveSelf(ctx context.Context) (addr *net.TCPAddr) {
-	loop.Loop{What: "resolve this region's gossip address", Logger: g.Logger}.Run(ctx, loop.Every(0, func(context.Context) (err error) {
-		addr, err = net.ResolveTCPAddr("tcp", g.Config.Local().Gossip)
+// awaitListener waits for DNS, which may list an agent only once it is ready, and for the port, which a reload hands over.
+func (g *Gossip) awaitListener(ctx context.Context) (list *memberlist.Memberlist) {
+	began := time.Now()
+	listening := loop.Loop{What: "gossip (check listen.gossip, and this region's gossip address)", Logger: g.Logger}
+	listening.Run(ctx, loop.Every(0, func(context.Context) (err error) {
+		if list, err = g.listen(); err != nil && time.Since(began) < g.Interval {
+			return loop.ErrNotYet
+		}
 		return cmp.Or(err, loop.ErrDone)
 	}))
-	return addr
+	return list
 }
 
-func (g *Gossip) listen(advertised *net.TCPAddr) (*memberlist.Memberlist, error) {
+func (g *Gossip) listen() (*memberlist.Memberlist, error) {
+	// memberlist can advertise nothing but an IP address.
+	advertised, err := net.ResolveTCPAddr("tcp", g.Config.Local().Gossip)
+	if err != nil {
+		return nil, err
+	}
 	bind, err := net.ResolveTCPAddr("tcp", g.Config.Listen.Gossip)
 	if err != nil {
 		return nil, err

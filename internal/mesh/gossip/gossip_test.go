@@ -39,11 +39,7 @@ func start(t *testing.T, region, listen string, addresses map[string]string, sec
 	})
 	ctx, cancel := context.WithCancel(t.Context())
 	var running sync.WaitGroup
-	running.Go(func() {
-		if err := g.Run(ctx); err != nil {
-			t.Error(err)
-		}
-	})
+	running.Go(func() { g.Run(ctx) })
 	t.Cleanup(running.Wait)
 	return g, func() {
 		cancel()

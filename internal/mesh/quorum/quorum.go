@@ -23,7 +23,7 @@ import (
 	"github.com/idemesh/idemesh/internal/mesh/quorum/protocol"
 )
 
-// Options describe a process's place in the mesh. All but Registerer are required.
+// Options describe a process's place in the mesh. All but Registerer and Started are required.
 type Options struct {
 	Region string
 	Peers  []string
@@ -34,6 +34,8 @@ type Options struct {
 	Timeout    time.Duration
 	Logger     *slog.Logger
 	Registerer prometheus.Registerer
+	// Started is when the process began, by default now. A voter frees the unused bids from before.
+	Started time.Time
 }
 
 func (o Options) roster() protocol.Roster {

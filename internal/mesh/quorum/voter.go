@@ -1,6 +1,7 @@
 package quorum
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -52,7 +53,7 @@ func NewVoter(options Options) *Voter {
 			Name: "idemesh_quorum_freed_total",
 			Help: "Bids of this region that never ran, and that the agent freed because their process had not.",
 		}),
-		started: time.Now(),
+		started: cmp.Or(options.Started, time.Now()),
 	}
 	for _, c := range []cause{causeNew, causeReplaced, causeRewound, causeRegions} {
 		v.copies.WithLabelValues(string(c))

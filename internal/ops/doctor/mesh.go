@@ -29,6 +29,9 @@ func (v *visit) checkAgent(ctx context.Context, ask StatusFunc) error {
 	case status.Agent.Version != v.version:
 		v.note(Warning, "it runs version %s, and this is %s; finish the upgrade", status.Agent.Version, v.version)
 	}
+	if stale := status.Agent.StaleConfig; stale != "" {
+		v.note(Warning, "%s", stale)
+	}
 	v.agent = status
 	for _, p := range status.Peers {
 		// Without capture no peer is read, and that is a finding of its own.
@@ -74,7 +77,7 @@ func (v *visit) checkMesh(status replicate.Status) {
 	}
 	for _, region := range slices.Compact(slices.Sorted(slices.Values(append(v.cfg.Peers(), v.askedBy)))) {
 		if !slices.Contains(listed, region) {
-			v.note(Problem, "%s does not count %s among its regions; add it to the configuration there and restart that agent, or take a removed region out of this one", v.region, region)
+			v.note(Problem, "%s does not count %s among its regions; add it to the configuration there and reload that agent, or take a removed region out of this one", v.region, region)
 		}
 	}
 	for _, slot := range status.Slots {

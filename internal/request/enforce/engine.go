@@ -55,9 +55,9 @@ type Engine struct {
 	bidder         *quorum.Bidder
 
 	// life ends with Close, and with it the tasks that outlive their requests.
-	life  context.Context
-	stop  context.CancelFunc
-	tasks sync.WaitGroup
+	life           context.Context
+	stop           context.CancelFunc
+	tasks, caching sync.WaitGroup
 	// closing keeps a task from starting while Close waits for them.
 	closing sync.Mutex
 }
@@ -87,7 +87,7 @@ func New(ctx context.Context, opts Options) (_ *Engine, err error) {
 		return nil, err
 	}
 	if e.cache != nil {
-		e.background(func() { e.cache.Run(e.life) })
+		e.caching.Go(func() { e.cache.Run(e.life) })
 	}
 	return e, nil
 }
@@ -108,12 +108,20 @@ func (e *Engine) Close() {
 	e.stop()
 	e.closing.Unlock()
 	e.tasks.Wait()
+	e.caching.Wait()
 	if e.cache != nil {
 		e.cache.Close()
 	}
 	e.bidder.Close()
 	e.pool.Close()
 	e.runsPool.Close()
+}
+
+// CloseWhenStored is Close, but first goes on trying to store those outcomes until ctx ends.
+func (e *Engine) CloseWhenStored(ctx context.Context) {
+	defer context.AfterFunc(ctx, e.stop)()
+	e.tasks.Wait()
+	e.Close()
 }
 
 func (e *Engine) background(task func()) {

@@ -128,8 +128,15 @@ func withoutGRPC(next forward.Handler) forward.Handler {
 	}
 }
 
+// Routes reports whether the gateway does more with r than pass it on.
+func (g *Gateway) Routes(r *http.Request) bool { return g.asksStatus(r) || g.match(r) != nil }
+
+func (g *Gateway) asksStatus(r *http.Request) bool {
+	return g.statusPath != "" && r.URL.Path == g.statusPath && (r.Method == http.MethodGet || r.Method == http.MethodHead)
+}
+
 func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	asksStatus := g.statusPath != "" && r.URL.Path == g.statusPath && (r.Method == http.MethodGet || r.Method == http.MethodHead)
+	asksStatus := g.asksStatus(r)
 	if crossesOrigins(r) {
 		w = &corsWriter{ResponseWriter: w, gateway: g, request: r, asksStatus: asksStatus}
 	}

@@ -9,6 +9,8 @@ import (
 	"net/http"
 	"os"
 	"os/exec"
+	"regexp"
+	"strings"
 	"syscall"
 	"time"
 
@@ -18,10 +20,10 @@ import (
 )
 
 type runningAgent struct {
-	interrupt func()
-	process   *os.Process // nil for an agent in this process
-	exited    chan struct{}
-	err       error // set before exited closes
+	interrupt, reload func()
+	process           *os.Process // nil for an agent in this process
+	exited            chan struct{}
+	err               error // set before exited closes
 }
 
 // Start launches the agent and waits until it is ready.
@@ -76,13 +78,16 @@ func (r *Region) Launch() error {
 }
 
 func (r *Region) launchHere(running *runningAgent, file string, log io.Writer) (run func() error, err error) {
-	cfg, err := config.Load(file, r.Config.Region)
+	region := r.Config.Region
+	load := func() (*config.Config, error) { return config.Load(file, region) }
+	cfg, err := load()
 	if err != nil {
 		return nil, err
 	}
 	ctx, cancel := context.WithCancel(context.Background())
-	running.interrupt = cancel
-	options := agent.Options{Config: cfg, Logger: slog.New(slog.NewTextHandler(log, nil)), Version: r.mesh.options.Version}
+	reload := make(chan os.Signal, 1)
+	running.interrupt, running.reload = cancel, func() { reload <- syscall.SIGHUP }
+	options := agent.Options{Config: cfg, Load: load, Reload: reload, Logger: slog.New(slog.NewTextHandler(log, nil)), Version: r.mesh.options.Version}
 	return func() error { return agent.Run(ctx, options) }, nil
 }
 
@@ -96,7 +101,29 @@ func (r *Region) launchChild(running *runningAgent, file string, log io.Writer) 
 	}
 	running.process = cmd.Process
 	running.interrupt = func() { _ = cmd.Process.Signal(syscall.SIGTERM) }
+	running.reload = func() { _ = cmd.Process.Signal(syscall.SIGHUP) }
 	return cmd.Wait, nil
+}
+
+var reloadOutcome = regexp.MustCompile(`(configuration reloaded|cannot reload the configuration).*\n`)
+
+// Reload has the running agent take on Config. If it refuses, the error is what it logged.
+func (r *Region) Reload(ctx context.Context) error {
+	if _, err := r.ConfigFile(); err != nil {
+		return err
+	}
+	before, outcome := len(r.Log()), ""
+	r.agent.reload()
+	err := wait.Until(ctx, func() error {
+		if outcome = reloadOutcome.FindString(r.Log()[before:]); outcome == "" {
+			return errors.New("the agent has not reloaded")
+		}
+		return nil
+	})
+	if strings.HasPrefix(outcome, "cannot") {
+		return errors.New(outcome)
+	}
+	return err
 }
 
 // Stop shuts the agent down, if it runs, and returns its error.

@@ -21,7 +21,7 @@ import (
 type Region struct {
 	Name string
 	DB   pgserver.Database
-	// Config may be edited. An agent keeps what it was started with.
+	// Config may be edited. An agent takes it on at its start, or with Reload.
 	Config *config.Config
 	// Binary, if set, runs the agent. Another release also needs its own file format and migrate.
 	Binary   string

@@ -37,6 +37,12 @@ func (r *Region) Launch() {
 	must(r.t, r.Region.Launch())
 }
 
+// Reload has the running agent take on the present Config.
+func (r *Region) Reload() {
+	r.t.Helper()
+	patiently(r.t, r.Region.Reload)
+}
+
 // Stop shuts the agent down cleanly.
 func (r *Region) Stop() {
 	r.t.Helper()
