@@ -61,19 +61,25 @@ func TestWritesThatSkipTriggersAreReplicated(t *testing.T) {
 	awaitHonestly(t, m.B, m.A, time.Now(), 2)
 }
 
+// copyTables returns the statement that restores a region's data to what it is now, in the same tables.
+func copyTables(r *region) (restore string) {
+	tables := []string{"idempotency_keys", "idemesh.ledger", "idemesh.peers", "idemesh.capture", "idemesh.epochs", "idemesh.migrations"}
+	dump := "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ;"
+	restore = "TRUNCATE " + strings.Join(tables, ", ") + ";"
+	for i, table := range tables {
+		dump += fmt.Sprintf("CREATE TABLE dump%d AS TABLE %s;", i, table)
+		restore += fmt.Sprintf("INSERT INTO %s TABLE dump%d;", table, i)
+	}
+	r.DB.Exec(pgtest.Owner, dump)
+	return restore
+}
+
 func TestRowsRestoredUnderARunningAgentAreRefilled(t *testing.T) {
 	t.Parallel()
 	m := meshtest.Start(t, meshtest.Options{Regions: 2})
 	complete(m.A, "old", 2)
 	m.Converge()
-	tables := []string{"idempotency_keys", "idemesh.ledger", "idemesh.peers", "idemesh.capture", "idemesh.epochs"}
-	dump := "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ;"
-	restore := "TRUNCATE " + strings.Join(tables, ", ") + ";"
-	for i, table := range tables {
-		dump += fmt.Sprintf("CREATE TABLE dump%d AS TABLE %s;", i, table)
-		restore += fmt.Sprintf("INSERT INTO %s TABLE dump%d;", table, i)
-	}
-	m.B.DB.Exec(pgtest.Owner, dump)
+	restore := copyTables(m.B)
 	complete(m.A, "ours", 2)
 	complete(m.B, "theirs", 2)
 	m.Converge()
@@ -85,5 +91,18 @@ func TestRowsRestoredUnderARunningAgentAreRefilled(t *testing.T) {
 	awaitHonestly(t, m.B, m.A, committed, 6)
 	complete(m.B, "later", 1)
 	awaitHonestly(t, m.A, m.B, time.Now(), 7)
+	expect(t, "items", items(m.A, m.B), 0)
+}
+
+// The slot is not ahead of the restored position here, so it still has the restore's own inserts.
+func TestRestoredRowsAreNotTakenForNewRuns(t *testing.T) {
+	t.Parallel()
+	m := meshtest.Start(t, meshtest.Options{Regions: 2})
+	complete(m.A, "old", 2)
+	m.Converge()
+	m.B.Stop()
+	m.B.DB.Exec(pgtest.Owner, copyTables(m.B))
+	m.B.Start()
+	m.Converge()
 	expect(t, "items", items(m.A, m.B), 0)
 }

@@ -14,7 +14,9 @@ WITH RECURSIVE tree (oid) AS (
 SELECT
     -- Any change of the publication gives another name, even if it is undone, since the WAL in between may lack rows.
     -- So does any change of a surrogate id's columns, since the ids in the WAL may then not be the ledger's.
+    -- So does a restore into the same tables, which alone writes the first migration's row again: its inserts are no runs.
     (SELECT CASE WHEN count(*) = 3 THEN concat_ws(' ', (SELECT system_identifier FROM pg_control_system()), string_agg(concat(p.xmin, '.', r.oid), ' ' ORDER BY r.oid),
+        (SELECT xmin FROM idemesh.migrations WHERE version = 1),
         (SELECT string_agg(concat(attnum, ':', a.xmin), ',' ORDER BY attnum) FROM pg_attribute a, identity
          WHERE attrelid = $1::oid AND attname = ANY (columns) AND NOT columns @> $3::text[])) ELSE '' END
      FROM pg_publication p JOIN pg_publication_rel r ON r.prpubid = p.oid

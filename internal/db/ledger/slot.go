@@ -31,7 +31,7 @@ func (w *Writer) findGap(ctx context.Context) (reason string, err error) {
 	case !usable:
 		return "Postgres has invalidated the slot", nil
 	case w.at.source != w.table.Source && w.at.source != "":
-		return "the cluster, the table, its id or its publication has changed", nil
+		return "the database was restored, or the table, its id or its publication has changed", nil
 	case confirmed > w.at.lsn() || end < w.at.lsn():
 		return "the slot does not fit the ledger, as after a restore", nil
 	}
