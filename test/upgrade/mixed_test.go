@@ -48,6 +48,13 @@ func TestLookupsForwardsAndVotesGoOnBetweenOldAndNewRegions(t *testing.T) {
 				})
 			}
 
+			// Until a region sees that a peer lags, it does not ask that peer.
+			for r, peers := range map[*meshtest.Region][]string{m.A: {"b", "c"}, m.B: {"a"}, m.C: {"a"}} {
+				for _, peer := range peers {
+					wait.For(t, r.Name+" to see "+peer+" lag", func() bool { return r.Metric(`idemesh_routing_peer_lagging{peer="`+peer+`"}`) == 1 })
+				}
+			}
+
 			runOnce := func(first, retried *meshtest.Region) {
 				t.Helper()
 				for _, q := range []requesttest.Request{{Key: "found " + first.Name + retried.Name}, voted("won " + first.Name + retried.Name)} {
