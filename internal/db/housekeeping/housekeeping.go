@@ -16,6 +16,9 @@ import (
 	"github.com/idemesh/idemesh/internal/loop"
 )
 
+// roundTimeout ends a round whose connection hangs. What a long round has done by then stays done.
+const roundTimeout = 10 * time.Minute
+
 // Options are a Keeper's parts.
 type Options struct {
 	Config *config.Config
@@ -68,7 +71,7 @@ func (k *Keeper) repeat(ctx context.Context, task string, every time.Duration, r
 	if every = max(every, 10*time.Millisecond); !loop.Sleep(ctx, every) {
 		return
 	}
-	loop.Loop{What: task, Logger: k.Logger, While: k.Leading}.Run(ctx, loop.Every(every, func(ctx context.Context) error {
+	loop.Loop{What: task, Logger: k.Logger, While: k.Leading, Timeout: roundTimeout}.Run(ctx, loop.Every(every, func(ctx context.Context) error {
 		err := round(ctx)
 		if err != nil && ctx.Err() == nil {
 			k.failures.Inc()

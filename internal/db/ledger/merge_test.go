@@ -197,3 +197,15 @@ func TestAQueuedItemIsHeldOnceTheClocksAreKnownToDiffer(t *testing.T) {
 	a.must(a.writer.ReadPeers(t.Context()))
 	a.owes("k ch_a: order_unknown")
 }
+
+func TestAResultThatAWrongClockTookForExpiredIsShownOnceTheClockIsRight(t *testing.T) {
+	a, b := newRegion(t, "a", plainTable), newRegion(t, "b", plainTable)
+	b.app(claim("k"), complete("k", "ch_b"))
+	a.catchUp()
+	a.writer.at.Clock += (48 * time.Hour).Microseconds()
+	a.hear(b)
+	if shown := pgtest.Value[int](a.db, "SELECT count(*) FROM keys"); shown != 0 {
+		t.Fatal("the result was not taken for expired")
+	}
+	a.shows("k completed ch_b")
+}

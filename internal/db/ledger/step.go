@@ -76,6 +76,11 @@ func (s *step) commit(ctx context.Context) error {
 		return fmt.Errorf("store verdicts: %w", err)
 	}
 	s.saveEntries()
+	if s.at.Clock < s.Writer.at.Clock-clockStep.Microseconds() {
+		// A result that the clock took for expired, before it stepped back, is not in the table.
+		s.batch.Queue("UPDATE idemesh.ledger SET waits = 'merge', due = 0 WHERE table_id = $1 AND forget > $2 AND waits IS NULL", s.at.tableID, s.at.Clock)
+		s.nextDue = 0
+	}
 	done := Commit{NewConflicts: conflicts, NewRows: s.newRows}
 	for _, r := range s.order {
 		if r.gained || r.Verdicts != nil || len(r.Evidence) > 0 {

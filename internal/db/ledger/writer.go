@@ -26,6 +26,8 @@ const (
 	watchInterval = time.Second
 	// skewJitter is how far two measurements of the same clocks may lie apart.
 	skewJitter = 10 * time.Millisecond
+	// clockStep is more than two commits' times are ever out of order by on a steady clock.
+	clockStep = 10 * time.Second
 )
 
 // Options describes a region.
