@@ -14,7 +14,7 @@ const findingLifetime int64 = 7 * 24 * 3600e6
 func (f Finding) Record(region string, undo bool, now int64, key Row) Version {
 	return Version{
 		Origin: f.Owner, Born: now, Start: f.Effect.Created, Stamp: now, Edit: now, Editor: region, Expiry: now + findingLifetime,
-		Deleted: true, Replay: true, Effect: f.Effect.ID, Undo: undo, Row: key,
+		Deleted: true, Replay: true, Effect: f.Effect.ID, Undo: undo, Manual: f.Manual, Row: key,
 	}
 }
 
@@ -34,7 +34,7 @@ func findRecords(in Input) (found records) {
 		return nil
 	}
 	order := func(a, b *Version) int {
-		return cmp.Or(cmp.Compare(a.Born, b.Born), cmp.Compare(a.Editor, b.Editor), cmp.Compare(a.Effect, b.Effect), compareBools(a.Undo, b.Undo))
+		return cmp.Or(cmp.Compare(a.Born, b.Born), cmp.Compare(a.Editor, b.Editor), cmp.Compare(a.Effect, b.Effect), compareBools(a.Undo, b.Undo), compareBools(a.Manual, b.Manual))
 	}
 	slices.SortStableFunc(found, order)
 	if found = slices.CompactFunc(found, func(a, b *Version) bool { return order(a, b) == 0 }); found.end(in) < in.Horizon {

@@ -85,6 +85,8 @@ type Finding struct {
 	// Owner is the region that has the item. Recorded is set while the ledger has a recent record of that, and Intended once it has the intent to undo.
 	Owner              string
 	Recorded, Intended bool
+	// Manual is set once the ledger has a record that the effect is left to a person.
+	Manual bool
 }
 
 // settling is an inquiry with its runs judged.
@@ -116,7 +118,8 @@ func (r *Rules) Span(versions []Version, settleAfter int64) (from, until int64) 
 		switch {
 		case v.State == Pending && !v.Deleted:
 			until = max(until, v.Edit+max(settleAfter, r.Lease))
-		case v.State != Completed || r.Read(v.Row).Effect == "": // A run makes at most one effect.
+		// A run makes at most one effect, but an unseen one may hide earlier runs.
+		case v.State != Completed || r.Read(v.Row).Effect == "" || v.Unseen:
 			until = max(until, v.Edit+settleAfter)
 		}
 	}
@@ -143,6 +146,7 @@ func (r *Rules) Settle(q Inquiry) Settlement {
 		f.Recorded = slices.ContainsFunc(s.records, func(v *Version) bool {
 			return v.Effect == e.ID && v.Origin == f.Owner && v.Born > q.Heard-findingLifetime/2
 		})
+		f.Manual = slices.ContainsFunc(s.records, func(v *Version) bool { return v.Effect == e.ID && v.Manual })
 		out.Findings = append(out.Findings, f)
 	}
 	return out
@@ -278,8 +282,10 @@ func (s *settling) doubtAboutOrder(f Finding) Reason {
 	run, winner := f.Run, f.Winner
 	switch {
 	case f.Intended: // Its run may have reported since, too late.
-	case winner.Unseen && !s.provenRace(f):
+	case !f.Named && s.mayHideUse(f.Effect), f.Named && winner.Unseen && !s.provenRace(f):
 		return UnseenWrite
+	case winner.Unseen && winner.Start+s.Skew >= f.Standing.Created: // Its row was made after the work, so its start is not known.
+		return OrderUnknown
 	case run == nil || !f.Named && s.madeEarlier(run, f.Effect): // Its row was lost, or never written. It starts when it was created.
 		if s.latestStart(f.Effect) >= winner.start() || f.Effect.Created >= f.Standing.Created {
 			return OrderUnknown
@@ -323,7 +329,13 @@ func (s *settling) mayHaveFinishedEarlierTry(winner, run *Version) bool {
 	})
 }
 
-// provenRace reports whether the winner began after the loser, and before the loser had a result that anybody could have freed.
+// mayHideUse reports whether an effect that no row names may be of a use of the key that ended with no record.
+// Only an unseen run whose claim was captured after the effect was made hides none.
+func (s *settling) mayHideUse(e Effect) bool {
+	return slices.ContainsFunc(s.all, func(v *Version) bool { return v.Unseen && (v.MayReuse || v.Start != 0 || v.Born <= s.latestStart(e)) })
+}
+
+// provenRace reports whether the winner began after the loser, and nobody can have freed the key between them.
 // An unseen run may have begun later than its row says, but not later than its effect.
 func (s *settling) provenRace(f Finding) bool {
 	began := func(v *Version, e Effect) int64 {
@@ -332,7 +344,10 @@ func (s *settling) provenRace(f Finding) bool {
 		}
 		return v.start() + s.Skew
 	}
-	return f.Named && f.Run.State == Completed && began(f.Run, f.Effect) < f.Winner.start() && began(f.Winner, *f.Standing) < f.Run.Stamp
+	unnamed := func(e Effect) bool { return e.State != EffectFailed && s.namedBy(e) == nil }
+	// Only a result can be freed: one that the winner's region had, or one that it made and of which only the effect is left.
+	mayFollow := f.Winner.Unseen && (f.Winner.MayReuse || slices.ContainsFunc(s.Effects, unnamed))
+	return f.Named && f.Run.State == Completed && began(f.Run, f.Effect) < f.Winner.start() && (!mayFollow || began(f.Winner, *f.Standing) < f.Run.Stamp)
 }
 
 // firstOwner is the region of the effect's run, or else of the winner, or else the first by name.

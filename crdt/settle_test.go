@@ -58,8 +58,11 @@ func endedAt(seconds int64) edit {
 }
 
 func unseen(v *crdt.Version)    { v.Unseen = true }
+func mayReuse(v *crdt.Version)  { v.Unseen, v.MayReuse = true, true }
 func relocked(v *crdt.Version)  { v.Relocked = true }
 func takenOver(v *crdt.Version) { v.TakenOver = true }
+
+func foundInTable(v *crdt.Version) { v.Unseen, v.Start, v.Born = true, v.Born, v.Stamp }
 
 func paid(id string, created int64) crdt.Effect {
 	return crdt.Effect{ID: id, State: crdt.EffectSucceeded, Created: at(created), Amount: new(int64(500)), Currency: "usd"}
@@ -122,9 +125,14 @@ func TestAKeyIsSettledByItsEffects(t *testing.T) {
 		{"an unseen loser that charged before the retry, and ended after it", runs{run("a", 0, "x", unseen, endedAt(9)), retry}, effects{x, y}, nil, "x proven in a"},
 		{"an unseen loser that may have started last", runs{run("a", 0, "x", unseen, endedAt(9)), retry}, effects{paid("x", 7), y}, nil, "x unseen_write in a"},
 		{"an unseen loser that a retry may have retaken", runs{run("a", 0, "x", unseen, endedAt(9), relocked), retry}, effects{x, y}, nil, "x relocked in a"},
-		{"an unseen winner that charged before the loser ended", runs{run("a", 0, "x", endedAt(9)), run("b", 5, "y", unseen)}, effects{x, y}, nil, "x proven in a"},
-		{"an unseen winner that may be a second use", runs{run("a", 0, "x", endedAt(9)), run("b", 5, "y", unseen, endedAt(12))}, effects{x, paid("y", 11)}, nil, "x unseen_write in a"},
-		{"an unseen loser that may be a first use", runs{run("a", 0, "x", unseen), retry}, effects{x, y}, nil, "x unseen_write in a"},
+		{"an unseen winner that charged before the loser ended", runs{run("a", 0, "x", endedAt(9)), run("b", 5, "y", mayReuse)}, effects{x, y}, nil, "x proven in a"},
+		{"an unseen winner that may be a second use", runs{run("a", 0, "x", endedAt(9)), run("b", 5, "y", mayReuse, endedAt(12))}, effects{x, paid("y", 11)}, nil, "x unseen_write in a"},
+		{"an unseen loser that ended before the retry", runs{run("a", 0, "x", unseen), retry}, effects{x, y}, nil, "x proven in a"},
+		{"an unseen winner whose region never had the loser", runs{first, run("b", 5, "y", unseen)}, effects{x, y}, nil, "x proven in a"},
+		{"the same, after a use that left no row", runs{first, run("b", 5, "y", foundInTable)}, effects{x, paid("w", 3), y}, nil, "x unseen_write in a, w unseen_write in b"},
+		{"a use that left no row, behind an unseen loser", runs{run("a", 0, "x", foundInTable), retry}, effects{paid("w", -3), x, y}, nil, "w unseen_write in b, x proven in a"},
+		{"an unseen winner whose row was made after its charge", runs{first, run("b", 5, "y", foundInTable)}, effects{x, paid("y", 4)}, nil, "x order_unknown in a"},
+		{"a crash, and a retry whose claim was seen", runs{run("a", 0, ""), run("b", 5, "y", unseen)}, effects{x, y}, nil, "x proven in a"},
 		{"a takeover of the first try", runs{run("a", 0, "x"), run("b", 5, "y", takenOver)}, effects{x, y}, nil, "x proven in a"},
 		{"a job that finished the first try after a retry was answered", runs{first, retry, run("c", 9, "x", takenOver)}, effects{x, y}, nil, "y order_unknown in b"},
 		{"a retry that retook its region's row", runs{run("a", 0, "y", relocked, endedAt(7))}, effects{x, y}, nil, "x proven in a"},
@@ -143,7 +151,7 @@ func TestAKeyIsSettledByItsEffects(t *testing.T) {
 		{"only a crashed run", runs{run("c", 0, "")}, effects{x}, nil, "x not_told in c"},
 		{"two effects, and one crashed run", runs{run("a", 0, ""), retry}, effects{x, y, paid("z", 9)}, nil, "x proven in a, z order_unknown in a"},
 		{"the same, once the first is undone", runs{run("a", 0, ""), retry}, effects{in(crdt.EffectUndone, x), y, paid("z", 9)}, nil, "z order_unknown in a"},
-		{"a key that may have been freed unseen", runs{run("a", 0, ""), run("b", 5, "y", func(v *crdt.Version) { v.Unseen = true })}, effects{x, y}, nil, "x unseen_write in a"},
+		{"a key that may have been freed unseen", runs{run("a", 0, ""), run("b", 5, "y", foundInTable)}, effects{x, y}, nil, "x unseen_write in a"},
 		{"a second use, in whole seconds", runs{run("b", 0, "x", func(v *crdt.Version) { v.Deleted, v.Edit = true, at(5)-1 }), run("a", 5, "")},
 			effects{x, {ID: "y", State: crdt.EffectSucceeded, Created: at(5) - 7, Amount: x.Amount, Currency: "usd"}}, nil, "y other_use in a"},
 		{"an owner that is recorded", runs{first, retry, record("x", "c", false, 70), record("x", "b", false, 80)}, effects{x, y}, nil, "x proven in c"},

@@ -38,14 +38,11 @@ func (r *LedgerRules) Sight(e *Entry, s Sighting, at Progress) Captured {
 // reread gives the shown version the mapped columns that were added after it, and the longer life that a
 // changed mapping allows it. That is no write, so it keeps its times. A life is never shortened: the key may be in use.
 func (c *capturing) reread() {
-	e := c.entry
-	table := e.Current()
-	old := table.Shown
-	at := slices.Index(e.Versions, old)
-	if at < 0 || old.Deleted {
+	table := c.entry.Current()
+	if table.Shown == nil {
 		return
 	}
-	v := *old
+	v := table.Shown.Version
 	for _, column := range c.Mapped {
 		_, has := v.Row.Get(column)
 		if value, stored := table.Stored.Get(column); stored && !has {
@@ -55,8 +52,15 @@ func (c *capturing) reread() {
 	if c.Remapped {
 		v.Expiry = max(v.Expiry, c.expiry(c.Facts(table.Stored.With(v.Row)), max(v.Born, c.Adopted)))
 	}
-	if compareVersions(&v.Version, &old.Version) > 0 {
-		e.Versions[at], table.Shown, c.out.Versions = &v, &v, append(c.out.Versions, &v)
+	c.revise(v)
+}
+
+// revise replaces the shown version by one that says more of the same write.
+func (c *capturing) revise(v Version) {
+	table := c.entry.Current()
+	if at := slices.Index(c.entry.Versions, table.Shown); at >= 0 && !v.Deleted && compareVersions(&v, &table.Shown.Version) > 0 {
+		revised := &Known{Version: v, Arrived: table.Shown.Arrived}
+		c.entry.Versions[at], table.Shown, c.out.Versions = revised, revised, append(c.out.Versions, revised)
 	}
 }
 

@@ -66,6 +66,8 @@ type Version struct {
 	Unordered bool
 	// Unseen marks an execution of whose key some write left no WAL record, so it may not have raced at all.
 	Unseen bool
+	// MayReuse marks such an execution if its region had held a result of the key, which may have been deleted for it.
+	MayReuse bool
 	// Found marks an execution that began as such a write, and has not been written since.
 	Found bool
 	// Replay marks a version that is no write. It says that Editor gave the execution's
@@ -74,6 +76,8 @@ type Version struct {
 	// Effect makes such a version the record of a finding instead, and Undo the intent to undo it: see [Finding.Record].
 	Effect string
 	Undo   bool
+	// Manual is set in a record of an effect that only a person may have undone, as after a trial or a dismissal.
+	Manual bool
 
 	Row Row
 }
@@ -114,6 +118,7 @@ func compareVersions(a, b *Version) int {
 		cmp.Compare(a.Editor, b.Editor),
 		// After a restore one write can be captured again, by a ledger that knows more or less. The doubt wins.
 		compareBools(a.Unseen, b.Unseen),
+		compareBools(a.MayReuse, b.MayReuse),
 		compareBools(a.Unordered, b.Unordered),
 		compareBools(a.TakenOver, b.TakenOver),
 		cmp.Compare(b.Floor, a.Floor),

@@ -18,6 +18,7 @@ func (c *capturing) begin(v Version, row Row) {
 	v.Stamp, v.Edit = v.Born, v.Born
 	// Whoever took a missing result away may have meant to free the key.
 	v.Unseen, v.Found = c.untimed || c.entry.Missing, c.untimed
+	v.MayReuse = c.entry.Missing || c.untimed && c.mayHaveHeldResult()
 	// A result that names no effect yet may be a claim that is filled in later.
 	if c.untimed || v.State == Completed && c.Read(row).Effect != "" {
 		c.startEarlier(&v, facts, shortestWork)
@@ -27,6 +28,11 @@ func (c *capturing) begin(v Version, row Row) {
 	}
 	c.show(c.add(v), row)
 	c.entry.Table.Claimed = v.State != Completed
+}
+
+// mayHaveHeldResult reports whether the table can have shown a result of the key before a write of unknown time.
+func (c *capturing) mayHaveHeldResult() bool {
+	return c.gap.State == GapAdoption || c.gap.From <= c.Adopted || slices.ContainsFunc(c.seen(), (*Known).isResult)
 }
 
 // startEarlier dates a result that no committed claim came before. Its commit says when it ended, not when it began.
@@ -55,6 +61,12 @@ func (c *capturing) update(row Row) {
 		c.edit(row, moment, meant == relock)
 	case late:
 		c.giveEvidence(row)
+		if c.untimed && len(c.entry.Ahead) == 0 {
+			// The result may as well have been deleted, and the key used again.
+			doubted := old.Version
+			doubted.Unseen, doubted.MayReuse = true, true
+			c.revise(doubted)
+		}
 		if c.Facts(row).State != Pending {
 			table.State, table.Stored = Outdated, row
 			return

@@ -173,7 +173,7 @@ func (w *world) complete(h *run) {
 		result = *old
 	}
 	result.state, result.status, result.effect = crdt.Completed, []int{201, 201, 201, 201, 201, 201, 402, 503}[w.random.IntN(8)], fmt.Sprint("charge ", h.token)
-	c := &charge{run: h, since: w.now, ownRow: old == nil || old.token == h.token}
+	c := &charge{run: h, since: w.now, made: w.now, status: result.status, ownRow: old == nil || old.token == h.token}
 	if h.habit == claimFirst && old.token == h.token && old.state == crdt.Pending && !h.displaced {
 		c.since = h.began
 	}

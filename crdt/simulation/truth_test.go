@@ -27,10 +27,11 @@ type truth struct {
 // charge is an effect that was stored in a row.
 type charge struct {
 	run *run
-	// since is when its row was claimed, and at when it committed.
-	since, at int64
-	tx        crdt.Tx
-	ownRow    bool
+	// since is when its row was claimed, made when it was charged, and at when it committed.
+	since, made, at int64
+	tx              crdt.Tx
+	status          int
+	ownRow          bool
 	// unlogged is set if no slot gave its write. lost is set if it was then undone again, or a restore lost it.
 	unlogged, lost bool
 }
@@ -157,11 +158,8 @@ func (w *world) watchDelivery(r *region, it item) {
 		return
 	case slices.Contains(w.refunded, it.loser):
 		w.failf("one survivor: %q is refunded twice", it.loser)
-	case slices.Contains(winner.run.freed, it.loser) || slices.Contains(loser.run.freed, it.winner):
-		w.failf("no false refund: the key was freed between %q and %q", it.loser, it.winner)
-	case loser.ownRow && winner.ownRow && !loser.run.retook && !winner.run.retook && loser.run.began > max(winner.run.began, winner.run.claimed):
-		w.failf("the client's answer stands: %q began after %q", it.loser, it.winner)
 	}
+	w.checkRace(it.loser, it.winner)
 	w.refunded = append(w.refunded, it.loser)
 	// One that replaces the winner's or the loser's effect is reported on its own.
 	for effect, c := range w.charges {
@@ -171,9 +169,20 @@ func (w *world) watchDelivery(r *region, it item) {
 	}
 }
 
+// checkRace requires that two charges were for one use of the key, and that the one to be undone began first.
+func (w *world) checkRace(undone, kept string) {
+	switch loser, winner := w.charges[undone], w.charges[kept]; {
+	case slices.Contains(winner.run.freed, undone) || slices.Contains(loser.run.freed, kept):
+		w.failf("no false refund: the key was freed between %q and %q", undone, kept)
+	case loser.ownRow && winner.ownRow && !loser.run.retook && !winner.run.retook && loser.run.began > max(winner.run.began, winner.run.claimed):
+		w.failf("the client's answer stands: %q began after %q", undone, kept)
+	}
+}
+
 // check holds once everything has settled.
 func (w *world) check() {
 	w.checkConvergence()
+	w.checkSettlement()
 	named, open := map[string]bool{}, 0
 	for _, r := range w.regions {
 		for id, it := range r.items {

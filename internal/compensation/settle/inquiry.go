@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -131,12 +132,17 @@ func (q *inquiry) wait(ctx context.Context, why crdt.Wait, until int64) error {
 		failure = q.failure.Error()
 		q.Logger.Warn("the provider gives no usable answer; the key waits", "key", q.key.String(), "cause", failure)
 	}
+	// A provider that fails, and then omits an effect, keeps the key waiting all that time.
+	same := []crdt.Wait{why}
+	if faults := []crdt.Wait{waitsForProvider, crdt.WaitsForListing}; slices.Contains(faults, why) {
+		same = faults
+	}
 	batch.Queue(`UPDATE idemesh.inquiries SET waiting_for = $2, failure = $3,
-		waiting_since = CASE WHEN waiting_for = $2 THEN waiting_since ELSE clock_timestamp() END,
+		waiting_since = CASE WHEN waiting_for = ANY ($5) THEN waiting_since ELSE clock_timestamp() END,
 		seen = greatest(seen, $4::bigint),
 		due = clock_timestamp() + CASE WHEN $4::bigint > 0 THEN interval '0'
-			ELSE least(greatest(CASE WHEN waiting_for = $2 THEN (clock_timestamp() - waiting_since) / 2 END, interval '1 s'), interval '10 min') END`+ofKey,
-		q.key.Parts(), why, failure, until)
+			ELSE least(greatest(CASE WHEN waiting_for = ANY ($5) THEN (clock_timestamp() - waiting_since) / 2 END, interval '1 s'), interval '10 min') END`+ofKey,
+		q.key.Parts(), why, failure, until, same)
 	return q.Pool.SendBatch(ctx, &batch).Close()
 }
 

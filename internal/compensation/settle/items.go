@@ -54,7 +54,9 @@ func (q *inquiry) apply(ctx context.Context, s crdt.Settlement, items []item) er
 	var records []crdt.Version
 	for _, f := range s.Findings {
 		next, owed := q.next(f, items)
-		if undo := owed && next.State == compensation.Queued && !f.Intended; undo || !f.Recorded {
+		undo := owed && next.State == compensation.Queued && !f.Intended
+		if undo || next.Manual != f.Manual || !f.Recorded {
+			f.Manual = next.Manual
 			records = append(records, f.Record(q.Config.Region, undo, q.record.Now, q.Store.KeyRow(q.key)))
 		}
 	}
@@ -117,7 +119,10 @@ func find(items []item, id string) (item, bool) {
 // next returns a finding's item as it should be, and false if this region has none to write.
 func (q *inquiry) next(f crdt.Finding, items []item) (next item, owed bool) {
 	next, exists := find(items, verdicts.EffectID(q.key, f.Effect.ID))
-	if f.Owner != q.Config.Region || next.State == compensation.Done || next.State == compensation.Dismissed && next.byPerson() || next.InFlight {
+	// The ledger keeps this mark, since a restore or a removal can lose the item.
+	dismissed := next.State == compensation.Dismissed && next.byPerson()
+	next.Manual = next.Manual || f.Manual || dismissed
+	if f.Owner != q.Config.Region || next.State == compensation.Done || dismissed || next.InFlight {
 		return next, false
 	}
 	next.Manual = next.Manual || q.Config.Compensation.Observe
@@ -128,6 +133,7 @@ func (q *inquiry) next(f crdt.Finding, items []item) (next item, owed bool) {
 		switch same, decided := run.Names == f.Effect.ID, run.Attempts > 0 || run.byPerson(); {
 		case run.Effect != "" || !same && !ofRun(run):
 		case same && decided && !exists:
+			next.Manual = true
 			return next, false // The execution's item answers for this very effect.
 		case run.Manual, decided && !run.repeats(items):
 			next.Manual = true

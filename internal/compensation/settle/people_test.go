@@ -161,3 +161,25 @@ func TestAnOpenItemOutlastsItsForgottenKeySlow(t *testing.T) {
 	s.rest()
 	s.expect(want)
 }
+
+func TestATrialsMarkAndADismissalOutlastTheirItemsSlow(t *testing.T) {
+	s := start(t, meshtest.Options{Configure: func(c *config.Config) { c.Compensation.Observe = true }})
+	s.race("trial")
+	s.expect(endings{"trial": "a: a-trial held proven; a: run settled"})
+	s.restart(func(c *config.Config) { c.Compensation.Observe = false })
+	s.CutFeeds()
+	s.payTwice("dismissed")
+	s.set("b-dismissed", crdt.EffectFailed)
+	s.Heal()
+	s.expect(endings{"dismissed": "a: a-dismissed held not_told; a: run settled"})
+	s.decide(s.A, "dismissed", "a-dismissed", compensation.Dismiss)
+	s.set("b-dismissed", crdt.EffectSucceeded)
+	wait.For(t, "the dismissed key to be settled again", func() bool {
+		return pgtest.Value[bool](s.A.DB, `SELECT settled_at > state_since FROM idemesh.inquiries JOIN idemesh.compensations USING (key_parts)
+			WHERE effect ->> 'id' = 'a-dismissed'`)
+	})
+
+	s.A.DB.Exec(pgtest.Owner, "DELETE FROM idemesh.compensations WHERE effect IS NOT NULL; UPDATE idemesh.inquiries SET due = now()")
+	s.expect(endings{"trial": "a: a-trial held proven; a: run settled", "dismissed": "a: a-dismissed held proven; a: run settled"})
+	equal(t, "sent", s.sent("trial", "dismissed"), "")
+}

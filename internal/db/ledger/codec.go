@@ -87,7 +87,7 @@ func (c *coder) version(v *crdt.Known) {
 	numbers(c, &v.Born, &v.Start, &v.Stamp, &v.Edit, &v.Expiry, &v.Floor)
 	numbers(c, &v.State)
 	numbers(c, &v.Arrived)
-	c.flags(&v.Deleted, &v.TakenOver, &v.Adopted, &v.FinishedElsewhere, &v.Format2, &v.Relocked, &v.Unordered, &v.Unseen, &v.Found, &v.Replay, &v.Undo)
+	c.flags(&v.Deleted, &v.TakenOver, &v.Adopted, &v.FinishedElsewhere, &v.Format2, &v.Relocked, &v.Unordered, &v.Unseen, &v.Found, &v.Replay, &v.Undo, &v.Manual, &v.MayReuse)
 	if v.Replay {
 		c.texts(&v.Effect)
 	}
