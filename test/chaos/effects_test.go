@@ -132,6 +132,12 @@ func (k *keyCheck) countEffects() {
 		return
 	}
 	t[doubleRuns]++
+	count := func(name string) {
+		t[name]++
+		if !k.rewound() && !k.anyUnseen() {
+			t[name+withNothingLost]++
+		}
+	}
 	switch {
 	case len(open) == 0 && len(k.refunds) > 0:
 		t[doubleRun+"undone with no person"]++
@@ -142,7 +148,7 @@ func (k *keyCheck) countEffects() {
 		return
 	default:
 		t[doubleRun+"held, "+open[0].reason]++
-		t[leftForAPerson]++
+		count(leftForAPerson)
 	}
-	t[settleable]++
+	count(settleable)
 }

@@ -35,7 +35,7 @@ func full(seed uint64, binary string) plan {
 	count := min(50, max(*wantFaults, len(faultKinds)))
 	p := plan{seed: seed, faults: count, keys: 1000 * count, longestFault: 7 * time.Second, binary: binary, provider: *withProvider}
 	if p.provider {
-		p.keys /= 2 // Each region also asks about each double run.
+		p.keys /= 5 // Each double run takes several questions, and each of those waits for every region.
 	}
 	return p
 }

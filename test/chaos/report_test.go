@@ -58,6 +58,8 @@ const (
 	// settleable leaves out the double runs that were held for other requests, or as not_told.
 	settleable     = "double runs that count for the provider"
 	leftForAPerson = "double runs that count for the provider, and were left for a person"
+	// withNothingLost ends the name of the part of those that no restore, promotion or lost slot touched.
+	withNothingLost = ", with nothing lost"
 	// doubleRun begins the name of each way in which a double run can end.
 	doubleRun = "double runs: "
 	// apart begins the name of each thing that is not promised.
@@ -77,8 +79,8 @@ func (t tally) String() string {
 		fmt.Fprintf(&text, "\n%8d %s", t[name], name)
 		if strings.HasPrefix(name, doubleRun) {
 			fmt.Fprintf(&text, " (%.1f%%)", 100*float64(t[name])/float64(t[doubleRuns]))
-		} else if name == leftForAPerson {
-			fmt.Fprintf(&text, " (%.1f%%)", 100*float64(t[name])/float64(t[settleable]))
+		} else if part, left := strings.CutPrefix(name, leftForAPerson); left {
+			fmt.Fprintf(&text, " (%.1f%%)", 100*float64(t[name])/float64(t[settleable+part]))
 		}
 	}
 	return text.String()
