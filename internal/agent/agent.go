@@ -68,6 +68,7 @@ func (p *process) newAgent(cfg *config.Config) (*agent, error) {
 	}
 	a.notReady.Store(new("the agent is starting"))
 	a.registerProcessMetrics()
+	a.registry.MustRegister(p.gate)
 	a.agentHandler = a.handler()
 	return a, a.openGateway()
 }
@@ -86,6 +87,7 @@ func (a *agent) start() {
 			return nil
 		})
 	}
+	a.gate.Configure(a.Config.Requests, a.Logger)
 	a.notReady.Store(nil)
 	a.current.Store(a)
 }

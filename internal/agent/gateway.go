@@ -20,7 +20,7 @@ func (a *agent) openGateway() error {
 	}
 	a.closers = append(a.closers, node.Close)
 	drain := forward.New(forward.Options{Config: a.Config, Overrides: a.book, Node: node, Logger: a.Logger})
-	if a.gateway, err = gateway.New(gateway.Options{Config: a.Config, Logger: a.Logger, Registerer: a.registry, Drain: drain}); err != nil {
+	if a.gateway, err = gateway.New(gateway.Options{Config: a.Config, Gate: a.gate, Logger: a.Logger, Registerer: a.registry, Drain: drain}); err != nil {
 		return err
 	}
 	a.closers = append(a.closers, a.gateway.Close)

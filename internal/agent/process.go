@@ -20,6 +20,8 @@ import (
 	"github.com/idemesh/idemesh/internal/db/claim"
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
+	"github.com/idemesh/idemesh/internal/request/admission"
+	"github.com/idemesh/idemesh/internal/request/requestkey"
 )
 
 // Options describe an agent.
@@ -46,6 +48,7 @@ type process struct {
 	book    *override.Book
 	tracer  trace.Tracer
 	serving claim.Serving
+	gate    *admission.Gate
 
 	// current takes the new requests.
 	current atomic.Pointer[agent]
@@ -60,6 +63,7 @@ type process struct {
 func Run(ctx context.Context, options Options) (err error) {
 	cfg := options.Config
 	p := &process{options: options, started: time.Now(), certificates: peer.NewCertificates(cfg.TLS, options.Logger)}
+	p.gate = admission.New(cfg.Requests, requestkey.SafeLogger(options.Logger, cfg.Gateway.Tenant.Header))
 	p.group, p.life = errgroup.WithContext(ctx)
 	if p.pool, err = db.Connect(ctx, cfg.Local().Database); err != nil {
 		return err

@@ -11,7 +11,7 @@ func (a *agent) addRouting(context.Context) error {
 	a.registry.MustRegister(a.book)
 
 	a.router = forward.New(forward.Options{
-		Config: a.Config, Store: a.store, Lag: a.replicator.Lag, Overrides: a.book, Node: a.node, Logger: a.Logger, Registerer: a.registry,
+		Config: a.Config, Store: a.store, Lag: a.replicator.Lag, Overrides: a.book, Node: a.node, Gate: a.gate, Logger: a.Logger, Registerer: a.registry,
 	})
 	a.router.AnswerPeers()
 	a.tasks = append(a.tasks, infallible(a.book.Run), infallible(a.router.Run))

@@ -18,6 +18,10 @@ type Requests struct {
 	Wait        time.Duration `yaml:"wait"`
 	MaxBody     Bytes         `yaml:"max_body"`
 	MaxResponse Bytes         `yaml:"max_response"`
+	// MaxWaiting, MaxMemory and BodyTimeout are the limits of package admission.
+	MaxWaiting  int           `yaml:"max_waiting"`
+	MaxMemory   Bytes         `yaml:"max_memory"`
+	BodyTimeout time.Duration `yaml:"body_timeout"`
 	// UnstoredHeaders go to the first caller only.
 	UnstoredHeaders []string `yaml:"unstored_headers"`
 	// StatusPath is where the gateway tells a client its key's status.
@@ -30,6 +34,7 @@ const maxStored Bytes = 64 << 20
 var defaultRequests = Requests{
 	ReplayHeader: "Idempotent-Replayed", MismatchStatus: 422, InFlightStatus: 409,
 	Wait: 2 * time.Second, MaxBody: 1 << 20, MaxResponse: 1 << 20, StatusPath: "/_idemesh/key",
+	MaxWaiting: 4096, MaxMemory: 256 << 20, BodyTimeout: 30 * time.Second,
 }
 
 func (r *Requests) validate() error {
@@ -46,6 +51,12 @@ func (r *Requests) validate() error {
 		return errors.New("requests.max_body must be above zero and at most 1GB")
 	case r.MaxResponse <= 0 || r.MaxResponse > maxStored:
 		return fmt.Errorf("requests.max_response must be above zero and at most %v", maxStored)
+	case r.MaxWaiting < 32:
+		return errors.New("requests.max_waiting must be at least 32, such as 4096")
+	case r.MaxMemory <= 0:
+		return errors.New("requests.max_memory must be above zero, such as 256MB")
+	case r.BodyTimeout <= 0 || r.BodyTimeout > 24*time.Hour:
+		return errors.New("requests.body_timeout must be above zero and at most 24h, such as 30s")
 	case r.StatusPath != "" && !strings.HasPrefix(r.StatusPath, "/"):
 		return errors.New(`requests.status_path must start with "/", or be "" for none`)
 	}

@@ -46,6 +46,7 @@ var measures = []measure{
 	{"writes", (*bench).writeRate},
 	{"route", (*bench).routeMode},
 	{"enforce", (*bench).enforceMode},
+	{"overload", (*bench).overload},
 	{"regions", (*bench).costByRegions},
 	// The last is taken only when it is asked for.
 	{"soak", (*bench).soak},

@@ -12,6 +12,7 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
 	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/request/admission"
 )
 
 const (
@@ -22,9 +23,9 @@ const (
 	maxRaces = 10
 )
 
-// admission is one of four: an execution to run, an answer to replay, a refusal,
+// decision is one of four: an execution to run, an answer to replay, a refusal,
 // or the region that holds the key's grant.
-type admission struct {
+type decision struct {
 	outcome   outcome
 	execution *execution
 	answer    claim.Response
@@ -32,22 +33,17 @@ type admission struct {
 	holder    string
 }
 
-// admit claims the key, or else waits for a while to see what becomes of it.
-func (rt *Route) admit(ctx context.Context, key keytable.Key, asked payload) admission {
+// decide claims the key, or else waits for a while to see what becomes of it.
+func (rt *Route) decide(ctx context.Context, key keytable.Key, asked payload) decision {
 	waiting, cancel := context.WithTimeout(ctx, rt.engine.Config.Requests.Wait)
 	defer cancel()
 	read, pause, counted := rt.engine.lookUp, firstPause, false
 	for races := 0; races < maxRaces; read = rt.engine.read {
-		row, err := read(ctx, key)
-		if err != nil {
-			return rt.engine.failed(key, err)
+		var a decision
+		var err error
+		if !admission.Of(ctx).Turn(ctx, func() { a, err = rt.look(ctx, read, key, asked, &counted) }) {
+			return overloaded
 		}
-		phase := rt.engine.phase(row)
-		if !counted && !phase.Vacant() {
-			rt.engine.Metrics.retries.Inc()
-			counted = true
-		}
-		a, err := rt.act(ctx, key, asked, row, phase)
 		switch {
 		case errors.Is(err, claim.ErrGone):
 			races++
@@ -70,8 +66,25 @@ func (rt *Route) admit(ctx context.Context, key keytable.Key, asked payload) adm
 	return rt.engine.busy()
 }
 
+// look reads the key's row, and acts on it. counted is set once the request has been counted as a retry.
+func (rt *Route) look(ctx context.Context, read func(context.Context, keytable.Key) (*claim.Row, error), key keytable.Key, asked payload, counted *bool) (decision, error) {
+	row, err := read(ctx, key)
+	if err != nil {
+		return rt.engine.failed(key, err), nil
+	}
+	phase := rt.engine.phase(row)
+	if !*counted && !phase.Vacant() {
+		rt.engine.Metrics.retries.Inc()
+		*counted = true
+	}
+	if ctx.Err() != nil || phase == claim.Answered && !admission.Of(ctx).Hold(len(row.Response.Body)) {
+		return overloaded, nil
+	}
+	return rt.act(ctx, key, asked, row, phase)
+}
+
 // act takes the step that a row calls for. claim.ErrGone asks for another look.
-func (rt *Route) act(ctx context.Context, key keytable.Key, asked payload, row *claim.Row, phase claim.Phase) (admission, error) {
+func (rt *Route) act(ctx context.Context, key keytable.Key, asked payload, row *claim.Row, phase claim.Phase) (decision, error) {
 	switch {
 	case phase.Vacant() && rt.settings.Quorum:
 		return rt.claimGranted(ctx, key, asked, row)
@@ -87,24 +100,24 @@ func (rt *Route) act(ctx context.Context, key keytable.Key, asked payload, row *
 }
 
 // duplicate answers a request whose key is in use.
-func (rt *Route) duplicate(ctx context.Context, row *claim.Row, phase claim.Phase, asked payload) admission {
+func (rt *Route) duplicate(ctx context.Context, row *claim.Row, phase claim.Phase, asked payload) decision {
 	e := rt.engine
 	switch {
 	case !asked.is(row.Fingerprint):
-		return admission{outcome: mismatched, refusal: problem.New(e.Config.Requests.MismatchStatus, CodeMismatch,
+		return decision{outcome: mismatched, refusal: problem.New(e.Config.Requests.MismatchStatus, CodeMismatch,
 			"This key was used for a different request. Nothing ran. Repeat that request exactly, or use a new key.")}
 	case phase == claim.Answered:
 		if row.State == crdt.Completed {
 			latestEnd := row.Expiry - rt.settings.TTL.Microseconds() + rt.settings.Timeout.Microseconds()
 			e.Router.NoteReplay(ctx, row.Key, latestEnd, row.GaveAnswer)
 		}
-		return admission{outcome: replayed, answer: row.Response}
+		return decision{outcome: replayed, answer: row.Response}
 	}
 	return e.busy()
 }
 
 // claim starts an execution in place of the row that was read, which may be nil. hold is nil on a local route.
-func (rt *Route) claim(ctx context.Context, key keytable.Key, asked payload, ended *claim.Row, hold *quorum.Hold) (admission, error) {
+func (rt *Route) claim(ctx context.Context, key keytable.Key, asked payload, ended *claim.Row, hold *quorum.Hold) (decision, error) {
 	c := claim.Claim{Execution: claim.NewExecution(key), Fingerprint: asked.fingerprint, TTL: rt.settings.TTL, IfLost: claim.Hold}
 	if rt.settings.Rerun {
 		c.IfLost = claim.Rerun
@@ -123,7 +136,7 @@ func (rt *Route) claim(ctx context.Context, key keytable.Key, asked payload, end
 	} else if err != nil {
 		rt.engine.Serving.End(x.id)
 	}
-	return admission{outcome: first, execution: x}, err
+	return decision{outcome: first, execution: x}, err
 }
 
 // insert returns claim.ErrGone if another request got there first.

@@ -14,6 +14,7 @@ import (
 	"github.com/idemesh/idemesh/internal/db/claim"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
 	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/request/admission"
 )
 
 // execution is a key that this process has claimed.
@@ -60,7 +61,7 @@ func (x *execution) run(w http.ResponseWriter, r *http.Request, next http.Handle
 	x.watch(detached, cancel)
 
 	var result outcome
-	rec := newRecorder(w, int(x.engine.Config.Requests.MaxResponse))
+	rec := newRecorder(w, int(x.engine.Config.Requests.MaxResponse), admission.Of(ctx), time.Now().Add(x.settings.Timeout))
 	rec.onOverflow = func() {
 		// The status is all that will be kept, and a slow reader must not put it in doubt.
 		if known, _ := x.outcomeOf(rec); known == first {

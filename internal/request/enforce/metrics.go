@@ -49,6 +49,9 @@ func NewMetrics(registerer prometheus.Registerer) *Metrics {
 
 // record counts, logs and traces one decision.
 func (e *Engine) record(ctx context.Context, key keytable.Key, o outcome, began time.Time) {
+	if o == unadmitted {
+		return
+	}
 	latency := time.Since(began)
 	e.Metrics.duration.WithLabelValues(string(o)).Observe(latency.Seconds())
 	trace.SpanFromContext(ctx).SetAttributes(attribute.String("idempotency.outcome", string(o)))

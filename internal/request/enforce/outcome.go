@@ -23,6 +23,8 @@ const (
 	inDoubt     outcome = "in_doubt"
 	invalid     outcome = "invalid"
 	unavailable outcome = "unavailable"
+	// unadmitted is not recorded: the gate counts it, and a flood must not fill the log.
+	unadmitted outcome = "unadmitted"
 )
 
 // An outcome that cannot be stored is tried again every retryPause, for retryFor.

@@ -19,7 +19,7 @@ func (e *Engine) newBidder() *quorum.Bidder { return e.Router.NewBidder(e.pool) 
 
 // claimGranted is claim for a quorum route. The grant comes first, so that a
 // loser never writes a row, which would replicate as a rival.
-func (rt *Route) claimGranted(ctx context.Context, key keytable.Key, asked payload, ended *claim.Row) (admission, error) {
+func (rt *Route) claimGranted(ctx context.Context, key keytable.Key, asked payload, ended *claim.Row) (decision, error) {
 	_, span := rt.engine.Tracer.Start(ctx, "quorum.acquire")
 	hold, err := rt.engine.bidder.Acquire(key, rt.settings.TTL)
 	if held, lost := errors.AsType[*quorum.HeldError](err); lost {
@@ -28,7 +28,7 @@ func (rt *Route) claimGranted(ctx context.Context, key keytable.Key, asked paylo
 	}
 	tracing.End(span, err)
 	if err != nil {
-		return admission{outcome: unavailable, refusal: rt.engine.Router.NoMajority(key, err)}, nil
+		return decision{outcome: unavailable, refusal: rt.engine.Router.NoMajority(key, err)}, nil
 	}
 	a, err := rt.claim(ctx, key, asked, ended, hold)
 	if err != nil && !errors.Is(err, claim.ErrUnsure) {
@@ -72,17 +72,17 @@ func (x *execution) releaseGranted(ctx context.Context) (wasInDoubt bool, err er
 
 // followHolder sends a loser to the holder's region or, where it may not go,
 // brings the key here and has it wait like any duplicate.
-func (e *Engine) followHolder(ctx context.Context, key keytable.Key, holder protocol.Grant) admission {
+func (e *Engine) followHolder(ctx context.Context, key keytable.Key, holder protocol.Grant) decision {
 	if e.Router.MayForward(ctx, holder.Region) {
-		return admission{outcome: forwarded, holder: holder.Region}
+		return decision{outcome: forwarded, holder: holder.Region}
 	}
 	switch refusal := e.Router.CheckHolder(ctx, key, holder, true); {
 	case refusal == nil:
-		return admission{outcome: inFlight, refusal: e.Router.HeldBy(holder.Region)}
+		return decision{outcome: inFlight, refusal: e.Router.HeldBy(holder.Region)}
 	case errors.Is(refusal, forward.ErrRowLost):
-		return admission{outcome: inDoubt, refusal: refusal}
+		return decision{outcome: inDoubt, refusal: refusal}
 	default:
-		return admission{outcome: unavailable, refusal: refusal}
+		return decision{outcome: unavailable, refusal: refusal}
 	}
 }
 

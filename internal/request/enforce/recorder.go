@@ -7,10 +7,12 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/idemesh/idemesh/internal/db/claim"
+	"github.com/idemesh/idemesh/internal/request/admission"
 	"github.com/idemesh/idemesh/internal/request/forward"
 )
 
@@ -33,6 +35,9 @@ func (e *Engine) stores(header string) bool {
 type recorder struct {
 	client http.ResponseWriter
 	limit  int
+	ticket *admission.Ticket
+	// deadline is when the handler times out.
+	deadline time.Time
 	// onOverflow is called once, before anything is sent.
 	onOverflow func()
 
@@ -43,8 +48,18 @@ type recorder struct {
 	overflowed    bool
 }
 
-func newRecorder(client http.ResponseWriter, limit int) *recorder {
-	return &recorder{client: client, limit: limit, header: client.Header().Clone(), body: []byte{}}
+func newRecorder(client http.ResponseWriter, limit int, ticket *admission.Ticket, deadline time.Time) *recorder {
+	return &recorder{client: client, limit: limit, ticket: ticket, deadline: deadline, header: client.Header().Clone(), body: []byte{}}
+}
+
+// Retract forgets what an enforced handler has written to w, so that it can answer anew. It reports false if some has been sent.
+func Retract(w http.ResponseWriter) bool {
+	rec, ok := w.(*recorder)
+	if !ok || rec.overflowed {
+		return false
+	}
+	rec.header, rec.status, rec.body = rec.client.Header().Clone(), 0, []byte{}
+	return true
 }
 
 func (rec *recorder) Header() http.Header { return rec.header }
@@ -65,6 +80,7 @@ func (rec *recorder) Write(data []byte) (int, error) {
 	case !rec.mayHaveBody():
 		return 0, http.ErrBodyNotAllowed
 	case !rec.overflowed && len(rec.body)+len(data) <= rec.limit:
+		rec.ticket.HoldAnswer(len(data), len(rec.body)+len(data), rec.deadline)
 		rec.body = append(rec.body, data...)
 		return len(data), nil
 	case !rec.overflowed:
@@ -72,6 +88,7 @@ func (rec *recorder) Write(data []byte) (int, error) {
 		rec.onOverflow()
 		rec.send()
 		rec.body = nil
+		rec.ticket.DropAnswer()
 	}
 	return rec.client.Write(data)
 }
@@ -120,7 +137,7 @@ func (rec *recorder) send() {
 	clear(header)
 	maps.Copy(header, rec.final)
 	rec.client.WriteHeader(rec.status)
-	_, _ = rec.client.Write(rec.body) // A client that has gone can retry.
+	rec.ticket.Send(rec.client, len(rec.body), func() { _, _ = rec.client.Write(rec.body) }) // A client that has gone can retry.
 }
 
 // finish sends whatever is still held back, trailers included.

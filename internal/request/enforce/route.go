@@ -9,6 +9,7 @@ import (
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/request/admission"
 	"github.com/idemesh/idemesh/internal/request/forward"
 	"github.com/idemesh/idemesh/internal/request/requestkey"
 	"github.com/idemesh/idemesh/routing"
@@ -65,14 +66,17 @@ func (rt *Route) serve(w http.ResponseWriter, r *http.Request, key keytable.Key,
 	}
 	if refusal != nil {
 		problem.Refuse(w, r, refusal)
+		if refusal.Status == http.StatusServiceUnavailable {
+			return unadmitted
+		}
 		return invalid
 	}
-	a := rt.admit(r.Context(), key, asked)
+	a := rt.decide(r.Context(), key, asked)
 	switch {
 	case a.refusal != nil:
 		problem.Write(w, a.refusal)
 	case a.outcome == replayed:
-		rt.engine.replay(w, r, a.answer)
+		admission.Of(r.Context()).Send(w, len(a.answer.Body), func() { rt.engine.replay(w, r, a.answer) })
 	case a.outcome == forwarded:
 		rt.engine.Router.Forward(w, r, key, a.holder, routing.QuorumHolder)
 	default:

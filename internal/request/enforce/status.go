@@ -10,6 +10,7 @@ import (
 	"github.com/idemesh/idemesh/internal/db/claim"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/request/admission"
 )
 
 // keyStatus is what a client may know of its key.
@@ -28,12 +29,16 @@ var (
 
 // ServeStatus reports on the key that r's headers name. It runs and claims nothing.
 func (rt *Route) ServeStatus(w http.ResponseWriter, r *http.Request) {
-	status, refusal := rt.status(r)
-	if refusal != nil {
-		problem.Write(w, refusal)
-		return
-	}
-	admin.WriteJSON(w, status)
+	rt.engine.Router.Gate.Serve(w, r, rt.Keys.Lane(r), func(r *http.Request) {
+		var status *keyStatus
+		refusal := admission.ErrOverloaded
+		admission.Of(r.Context()).Turn(r.Context(), func() { status, refusal = rt.status(r) })
+		if refusal != nil {
+			problem.Write(w, refusal)
+			return
+		}
+		admin.WriteJSON(w, status)
+	})
 }
 
 func (rt *Route) status(r *http.Request) (*keyStatus, *problem.Problem) {

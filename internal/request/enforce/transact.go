@@ -32,7 +32,7 @@ func (rt *Route) Transact(ctx context.Context, t Transaction) (result []byte, re
 	if refusal != nil {
 		return nil, false, refusal
 	}
-	began, a := time.Now(), admission{outcome: unavailable}
+	began, a := time.Now(), decision{outcome: unavailable}
 	defer func() { rt.engine.record(ctx, key, a.outcome, began) }()
 	if err := rt.engine.catchUp(ctx, key); err != nil {
 		return nil, false, err
@@ -47,7 +47,7 @@ func (rt *Route) Transact(ctx context.Context, t Transaction) (result []byte, re
 	asked := fingerprint.Of([]byte(t.Scope), t.Payload)
 	rows := rt.engine.rows.In(tx)
 	checking, span := rt.engine.Tracer.Start(ctx, checkSpan)
-	a, err = rt.admitIn(checking, rows, claim.Claim{Execution: claim.NewExecution(key), Fingerprint: asked, TTL: rt.settings.TTL, IfLost: claim.Hold})
+	a, err = rt.decideIn(checking, rows, claim.Claim{Execution: claim.NewExecution(key), Fingerprint: asked, TTL: rt.settings.TTL, IfLost: claim.Hold})
 	tracing.End(span, err)
 	switch {
 	case err != nil:
@@ -86,22 +86,22 @@ func (e *Engine) catchUp(ctx context.Context, key keytable.Key) error {
 	return nil
 }
 
-// admitIn needs no loop to wait in: a claim waits for a rival's transaction to end.
-func (rt *Route) admitIn(ctx context.Context, rows *claim.Rows, c claim.Claim) (admission, error) {
+// decideIn needs no loop to wait in: a claim waits for a rival's transaction to end.
+func (rt *Route) decideIn(ctx context.Context, rows *claim.Rows, c claim.Claim) (decision, error) {
 	for range maxRaces {
 		row, err := rows.Read(ctx, c.Key)
 		switch phase := rt.engine.phase(row); {
 		case err != nil:
-			return admission{outcome: unavailable}, err
+			return decision{outcome: unavailable}, err
 		case !phase.Vacant():
 			return rt.duplicate(ctx, row, phase, payload{fingerprint: c.Fingerprint}), nil
 		}
 		err = rt.engine.insert(ctx, rows, c, row)
 		if err == nil {
-			return admission{outcome: first, execution: &execution{id: c.Execution, claimed: time.Now()}}, nil
+			return decision{outcome: first, execution: &execution{id: c.Execution, claimed: time.Now()}}, nil
 		}
 		if !errors.Is(err, claim.ErrGone) {
-			return admission{outcome: unavailable}, err
+			return decision{outcome: unavailable}, err
 		}
 	}
 	return rt.engine.busy(), nil

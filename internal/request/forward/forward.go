@@ -78,7 +78,7 @@ func (rt *Router) send(w http.ResponseWriter, r *http.Request, key keytable.Key,
 		out.Out.Header.Set(forwardHeader, header) // Only now, or the client's Connection header could remove it.
 	}
 	proxy.ModifyResponse = func(resp *http.Response) error {
-		if err := ReadAhead(resp, min(resp.ContentLength, int64(rt.Config.Requests.MaxResponse))); err != nil {
+		if err := ReadAhead(resp, int64(rt.Config.Requests.MaxResponse)); err != nil {
 			return err
 		}
 		rt.metrics.forwards.WithLabelValues(region, "answered").Inc()

@@ -15,6 +15,8 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+
+	"github.com/idemesh/idemesh/internal/request/admission"
 )
 
 // NewProxy returns a proxy to target. The caller sets its ErrorHandler.
@@ -62,13 +64,14 @@ func rewrite(r *httputil.ProxyRequest, target *url.URL) {
 	}
 }
 
-// ReadAhead reads up to n bytes of an answer's body before the proxy sends its headers.
-// An answer that breaks off there can still be replaced by an error.
-func ReadAhead(resp *http.Response, n int64) error {
-	if n <= 0 || resp.ContentLength == 0 {
+// ReadAhead reads up to limit bytes of an answer of known length before the proxy sends its headers, if there
+// is memory for them. An answer that breaks off there can still be replaced by an error.
+func ReadAhead(resp *http.Response, limit int64) error {
+	n := min(resp.ContentLength, limit)
+	if n <= 0 || !admission.Of(resp.Request.Context()).TryHold(n) {
 		return nil
 	}
-	start := bytes.NewBuffer(make([]byte, 0, min(n, max(resp.ContentLength, 0))+bytes.MinRead))
+	start := bytes.NewBuffer(make([]byte, 0, n+bytes.MinRead))
 	if _, err := start.ReadFrom(io.LimitReader(resp.Body, n)); err != nil {
 		return fmt.Errorf("the answer broke off: %w", err)
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/idemesh/idemesh/internal/loop/batch"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
 	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/request/admission"
 	"github.com/idemesh/idemesh/internal/request/requestkey"
 	"github.com/idemesh/idemesh/routing"
 )
@@ -62,7 +63,8 @@ func (rt *Router) place(ctx context.Context, key keytable.Key, ttl time.Duration
 	waiting, cancel := context.WithTimeout(ctx, rt.Config.Requests.Wait)
 	defer cancel()
 	for pause := firstLook; ; pause = min(2*pause, lastLook) {
-		d, refusal := rt.placeOnce(context.WithoutCancel(ctx), key, ttl)
+		d, refusal := overloaded, admission.ErrOverloaded
+		admission.Of(ctx).Turn(ctx, func() { d, refusal = rt.placeOnce(context.WithoutCancel(ctx), key, ttl) })
 		if d.Action != routing.Look || refusal != nil {
 			return d, refusal
 		}

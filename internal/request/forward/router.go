@@ -26,6 +26,7 @@ import (
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
 	"github.com/idemesh/idemesh/internal/mesh/replicate"
 	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/request/admission"
 	"github.com/idemesh/idemesh/internal/request/requestkey"
 	"github.com/idemesh/idemesh/routing"
 )
@@ -41,9 +42,11 @@ type Options struct {
 	Config *config.Config
 	Store  *ledger.Store
 	// Lag answers from memory; false means unknown.
-	Lag        func(peer string) (time.Duration, bool)
-	Overrides  *override.Book
-	Node       *peer.Node
+	Lag       func(peer string) (time.Duration, bool)
+	Overrides *override.Book
+	Node      *peer.Node
+	// Gate admits the requests of Wrap.
+	Gate       *admission.Gate
 	Logger     *slog.Logger
 	Registerer prometheus.Registerer
 }
@@ -91,7 +94,11 @@ func Standalone(ctx context.Context, cfg *config.Config, st *ledger.Store, logge
 	if err := book.Sync(ctx); err != nil {
 		return nil, err
 	}
-	rt := New(Options{Config: cfg, Store: st, Lag: watcher.Lag, Overrides: book, Node: node, Logger: logger, Registerer: registerer})
+	gate := admission.New(cfg.Requests, logger)
+	if registerer != nil {
+		registerer.MustRegister(gate)
+	}
+	rt := New(Options{Config: cfg, Store: st, Gate: gate, Lag: watcher.Lag, Overrides: book, Node: node, Logger: logger, Registerer: registerer})
 	rt.standalone = true
 	rt.owned = []func(context.Context){book.Run, watcher.Run, func(ctx context.Context) { <-ctx.Done(); node.Close() }}
 	return rt, nil
@@ -122,27 +129,31 @@ func (rt *Router) Wrap(keys *requestkey.Reader, next Handler) http.Handler {
 			next(w, r, "")
 			return
 		}
-		r, key, refusal := keys.Read(w, r)
-		var from routing.Arrival
-		if refusal == nil {
-			r, from, refusal = rt.arrival(w, r, key)
-		}
-		if refusal != nil {
-			problem.Refuse(w, r, refusal)
-			return
-		}
-		d, refusal := rt.choose(r.Context(), key, from, keys)
-		switch d.Action {
-		case routing.Forward:
-			rt.Forward(w, r, key, d.Region, d.Reason)
-		case routing.Refuse:
-			rt.setRoutingHeaders(w, d.Reason)
-			problem.Refuse(w, r, refusal)
-		default:
-			rt.setRoutingHeaders(w, d.Reason)
-			next(w, r, key)
-		}
+		rt.Gate.Serve(w, r, keys.Lane(r), func(r *http.Request) { rt.route(w, r, keys, next) })
 	})
+}
+
+func (rt *Router) route(w http.ResponseWriter, r *http.Request, keys *requestkey.Reader, next Handler) {
+	r, key, refusal := keys.Read(w, r)
+	var from routing.Arrival
+	if refusal == nil {
+		r, from, refusal = rt.arrival(w, r, key)
+	}
+	if refusal != nil {
+		problem.Refuse(w, r, refusal)
+		return
+	}
+	d, refusal := rt.choose(r.Context(), key, from, keys)
+	switch d.Action {
+	case routing.Forward:
+		rt.Forward(w, r, key, d.Region, d.Reason)
+	case routing.Refuse:
+		rt.setRoutingHeaders(w, d.Reason)
+		problem.Refuse(w, r, refusal)
+	default:
+		rt.setRoutingHeaders(w, d.Reason)
+		next(w, r, key)
+	}
 }
 
 func (rt *Router) setRoutingHeaders(w http.ResponseWriter, reason routing.Reason) {
@@ -153,6 +164,9 @@ func (rt *Router) setRoutingHeaders(w http.ResponseWriter, reason routing.Reason
 // mergeFailed refuses a request whose key is known to have run elsewhere, but
 // could be neither followed there nor brought here.
 const mergeFailed routing.Reason = "merge_failed"
+
+// overloaded refuses a request that got no turn to look its key up.
+var overloaded = routing.Decision{Action: routing.Refuse, Reason: "overloaded"}
 
 // decide returns a final decision, with any merge that it asks for done.
 func (rt *Router) decide(ctx context.Context, key keytable.Key, arrival routing.Arrival, voted bool) routing.Decision {
@@ -167,6 +181,16 @@ func (rt *Router) decide(ctx context.Context, key keytable.Key, arrival routing.
 		Sightings:         map[string]routing.LookupResult{},
 		RefuseUnreachable: rt.Config.OnUnreachable == config.Refuse,
 	}
+	d := routing.Decide(s)
+	if d.Action == routing.Look && !admission.Of(ctx).Turn(ctx, func() { d = rt.investigate(ctx, key, s) }) {
+		d = overloaded
+	}
+	rt.metrics.decisions.WithLabelValues(string(d.Action), string(d.Reason)).Inc()
+	return d
+}
+
+// investigate is decide for a key that must be looked up.
+func (rt *Router) investigate(ctx context.Context, key keytable.Key, s routing.Situation) routing.Decision {
 	var deleted []crdt.Version
 	d := routing.Decide(s)
 	for ; d.Action == routing.Look; d = routing.Decide(s) {
@@ -184,7 +208,6 @@ func (rt *Router) decide(ctx context.Context, key keytable.Key, arrival routing.
 		// The application may replay it by itself.
 		rt.NoteReplay(ctx, key, here.Stamp, func(v *crdt.Version) bool { return v.Origin == here.Origin && v.Born == here.Born })
 	}
-	rt.metrics.decisions.WithLabelValues(string(d.Action), string(d.Reason)).Inc()
 	return d
 }
 
@@ -227,6 +250,8 @@ func (rt *Router) merge(ctx context.Context, key keytable.Key, region string) er
 func refusalFor(d routing.Decision) *problem.Problem {
 	code, detail := "region-unreachable", "Region %s may have seen this key and cannot be asked."
 	switch d.Reason {
+	case overloaded.Reason:
+		return admission.ErrOverloaded
 	case routing.OriginUnreachable:
 		detail = "This key is in progress in region %s, which cannot be reached."
 	case mergeFailed:

@@ -17,6 +17,8 @@ import (
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/request/admission"
+	"github.com/idemesh/idemesh/internal/request/fingerprint"
 	"github.com/idemesh/idemesh/internal/request/forward"
 )
 
@@ -42,12 +44,13 @@ var (
 // forwarded requests too, so no peer's word for a tenant is ever taken.
 type authenticator struct {
 	proxy *httputil.ReverseProxy
+	gate  *admission.Gate
 	// tenantHeader is empty unless the endpoint names the tenant.
 	tenantHeader string
 	logger       *slog.Logger
 }
 
-func newAuthenticator(settings *config.Gateway, transport http.RoundTripper, logger *slog.Logger) (*authenticator, error) {
+func newAuthenticator(settings *config.Gateway, transport http.RoundTripper, gate *admission.Gate, logger *slog.Logger) (*authenticator, error) {
 	endpoint, err := url.Parse(settings.Auth.URL)
 	if err != nil {
 		return nil, err
@@ -66,7 +69,7 @@ func newAuthenticator(settings *config.Gateway, transport http.RoundTripper, log
 		call.Header.Set("X-Forwarded-Uri", r.In.URL.RequestURI())
 		call.Header.Set("X-Forwarded-Host", r.In.Host)
 	}
-	return &authenticator{proxy: proxy, tenantHeader: settings.Tenant.Header, logger: logger}, nil
+	return &authenticator{proxy: proxy, gate: gate, tenantHeader: settings.Tenant.Header, logger: logger}, nil
 }
 
 // authenticate returns r with the tenant that the endpoint named, or nil once it has refused r.
@@ -90,11 +93,20 @@ func (a *authenticator) authenticate(w http.ResponseWriter, r *http.Request) (al
 		}
 		problem.Write(w, errAuthUnavailable)
 	}
-	ctx, cancel := context.WithTimeout(r.Context(), authTimeout)
-	defer cancel()
-	if proxy.ServeHTTP(w, r.WithContext(ctx)); allowed == nil {
-		problem.DiscardBody(w, r)
-	}
+	// The tenant is not known yet, so the credential stands for it.
+	caller := fingerprint.Of([]byte(r.Header.Get("Authorization")), []byte(r.Header.Get("Cookie")))
+	a.gate.Serve(w, r, admission.Lane{Tenant: caller[:8], Scope: "gateway.auth"}, func(r *http.Request) {
+		if !admission.Of(r.Context()).Turn(r.Context(), func() {
+			ctx, cancel := context.WithTimeout(r.Context(), authTimeout)
+			defer cancel()
+			proxy.ServeHTTP(w, r.WithContext(ctx))
+		}) {
+			problem.Write(w, admission.ErrOverloaded)
+		}
+		if allowed == nil {
+			problem.DiscardBody(w, r)
+		}
+	})
 	return allowed
 }
 

@@ -24,11 +24,15 @@ func (g *Gateway) ServeDecision(w http.ResponseWriter, r *http.Request) {
 			"Describe the request in headers, as in X-Forwarded-Method: POST and X-Forwarded-Uri: /payments."))
 		return
 	}
-	var keys *requestkey.Reader
 	if matched := g.match(subject); matched != nil {
-		keys = matched.keys
+		g.Gate.Serve(w, subject, matched.keys.Lane(subject), func(r *http.Request) { g.advise(w, r, matched.keys) })
+	} else {
+		g.advise(w, subject, nil)
 	}
-	advice, refusal := g.router.Advise(w, subject, keys)
+}
+
+func (g *Gateway) advise(w http.ResponseWriter, r *http.Request, keys *requestkey.Reader) {
+	advice, refusal := g.router.Advise(w, r, keys)
 	if refusal != nil {
 		problem.Write(w, refusal)
 		return

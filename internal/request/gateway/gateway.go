@@ -13,6 +13,7 @@ import (
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/request/admission"
 	"github.com/idemesh/idemesh/internal/request/enforce"
 	"github.com/idemesh/idemesh/internal/request/forward"
 	"github.com/idemesh/idemesh/internal/request/requestkey"
@@ -25,6 +26,7 @@ const startWait = 5 * time.Second
 type Options struct {
 	Config *config.Config
 	Logger *slog.Logger
+	Gate   *admission.Gate
 	// Registerer may be nil.
 	Registerer prometheus.Registerer
 	// Drain, unless it is nil, forwards a drained region's requests until Start.
@@ -64,7 +66,7 @@ func New(opts Options) (_ *Gateway, err error) {
 		return nil, err
 	}
 	if settings.Auth.URL != "" {
-		if g.auth, err = newAuthenticator(settings, g.upstream.reused, opts.Logger); err != nil {
+		if g.auth, err = newAuthenticator(settings, g.upstream.reused, opts.Gate, opts.Logger); err != nil {
 			return nil, err
 		}
 	}

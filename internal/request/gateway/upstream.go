@@ -61,25 +61,25 @@ func newUpstream(cfg *config.Config, logger *slog.Logger) (*upstream, error) {
 		}
 	}
 	u := &upstream{config: cfg, logger: logger, target: target, reused: forward.WithGRPC(transport()), careful: newCarefulTransport(transport())}
-	u.unkeyed = u.proxy(u.reused, nil)
+	u.unkeyed = u.proxy(u.reused, 0)
 	u.stopping, u.stop = context.WithCancel(context.Background())
 	return u, nil
 }
 
-// proxy returns a proxy that reads ahead in each answer by as many bytes as ahead says.
-func (u *upstream) proxy(transport http.RoundTripper, ahead func(*http.Response) int64) *httputil.ReverseProxy {
+// proxy returns a proxy that reads ahead in each answer by at most so many bytes.
+func (u *upstream) proxy(transport http.RoundTripper, ahead config.Bytes) *httputil.ReverseProxy {
 	proxy := forward.NewProxy(u.target, transport, u.logger)
 	proxy.ErrorHandler = u.explainFailure
 	proxy.ModifyResponse = func(resp *http.Response) error {
 		u.takeOutcome(resp)
-		return forward.ReadAhead(resp, ahead(resp))
+		return forward.ReadAhead(resp, int64(ahead))
 	}
 	return proxy
 }
 
 // routed serves the keyed requests of a route with mode route. An answer of unknown length streams.
 func (u *upstream) routed(timeout time.Duration) forward.Handler {
-	proxy := u.proxy(u.reused, func(resp *http.Response) int64 { return min(resp.ContentLength, int64(u.config.Requests.MaxResponse)) })
+	proxy := u.proxy(u.reused, u.config.Requests.MaxResponse)
 	return func(w http.ResponseWriter, r *http.Request, _ keytable.Key) {
 		if timeout > 0 {
 			ctx, cancel := context.WithTimeout(r.Context(), timeout)
@@ -92,8 +92,18 @@ func (u *upstream) routed(timeout time.Duration) forward.Handler {
 
 // enforced serves a request whose key has been claimed.
 func (u *upstream) enforced() http.Handler {
-	proxy := u.proxy(u.careful, func(*http.Response) int64 { return int64(u.config.Requests.MaxResponse) + 1 })
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { proxy.ServeHTTP(w, requestkey.Rewindable(r)) })
+	proxy := u.proxy(u.careful, 0) // Enforcement holds the answer back.
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		defer func() {
+			switch panicked := recover(); {
+			case panicked == http.ErrAbortHandler && enforce.Retract(w): //nolint:errorlint // net/http compares it in the same way.
+				u.explainFailure(w, r, errors.New("the answer broke off"))
+			case panicked != nil:
+				panic(panicked)
+			}
+		}()
+		proxy.ServeHTTP(w, requestkey.Rewindable(r))
+	})
 }
 
 // serveUnkeyed passes on a request that has no key.

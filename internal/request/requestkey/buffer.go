@@ -7,6 +7,7 @@ import (
 	"net/http"
 
 	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/request/admission"
 )
 
 // buffered is a request's body that is held in memory.
@@ -25,9 +26,13 @@ func Buffer(w http.ResponseWriter, r *http.Request, limit int64) (*http.Request,
 	if r.ContentLength > limit {
 		return r, nil, problem.FromBodyError(&http.MaxBytesError{Limit: limit})
 	}
-	body, err := io.ReadAll(http.MaxBytesReader(w, cmp.Or[io.ReadCloser](r.Body, http.NoBody), limit))
-	if err != nil {
-		return r, nil, problem.FromBodyError(err)
+	size := limit
+	if r.ContentLength >= 0 {
+		size = r.ContentLength
+	}
+	body, refusal := admission.Of(r.Context()).ReadBody(w, r, http.MaxBytesReader(w, cmp.Or[io.ReadCloser](r.Body, http.NoBody), limit), size)
+	if refusal != nil {
+		return r, nil, refusal
 	}
 	if len(body) == 0 && (r.ContentLength > 0 || len(r.PostForm) > 0 || r.MultipartForm != nil) {
 		// Every such request would look alike.

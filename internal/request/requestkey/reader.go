@@ -11,6 +11,7 @@ import (
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/problem"
+	"github.com/idemesh/idemesh/internal/request/admission"
 )
 
 // defaultHeader carries the key unless a Spec names another.
@@ -65,6 +66,8 @@ type Reader struct {
 	spec      Spec
 	layout    layout
 	canonical Canonical
+	// caller is the Spec.Tenant that was given, even if the key has no tenant.
+	caller func(*http.Request) (string, error)
 }
 
 // NewReader checks spec against the names of the table's key columns.
@@ -81,10 +84,20 @@ func NewReader(spec Spec, columns []string, canonical Canonical) (*Reader, error
 	case !spec.Replays && spec.TenantFrom.Credential != "" && l.uses(config.TenantField):
 		return nil, errors.New("the application writes its own tenant, which the hash of a credential would never match: use gateway.auth with tenant.header")
 	}
+	caller := spec.Tenant
 	if !l.uses(config.TenantField) {
 		spec.Tenant = nil
 	}
-	return &Reader{spec: spec, layout: l, canonical: canonical}, nil
+	return &Reader{spec: spec, layout: l, canonical: canonical, caller: caller}, nil
+}
+
+// Lane returns whose share of the process a request takes. It reads no body.
+func (k *Reader) Lane(r *http.Request) admission.Lane {
+	lane := admission.Lane{Scope: k.spec.Scope}
+	if k.caller != nil && (k.spec.Key.InBody() || len(r.Header.Values(k.spec.Key.Header)) > 0) {
+		lane.Tenant, _ = k.caller(r) // Read refuses the request, if it needs a tenant.
+	}
+	return lane
 }
 
 // Read returns the request's key, or "" if it has none and needs none. Use the

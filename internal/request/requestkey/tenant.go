@@ -48,7 +48,7 @@ func hash(key, credential string) string {
 	return hex.EncodeToString(mac.Sum(nil)[:16])
 }
 
-// SafeLogger returns a logger that writes keys as hashes if their tenant, which comes from the named header, is a credential.
+// SafeLogger returns a logger that writes keys and tenants as hashes if the tenant, which comes from the named header, is a credential.
 func SafeLogger(logger *slog.Logger, tenantHeader string) *slog.Logger {
 	if !config.HoldsCredentials(tenantHeader) {
 		return logger
@@ -77,7 +77,7 @@ func (h keyHasher) WithAttrs(attrs []slog.Attr) slog.Handler {
 func (h keyHasher) WithGroup(name string) slog.Handler { return keyHasher{h.Handler.WithGroup(name)} }
 
 func hashKey(attr slog.Attr) slog.Attr {
-	if attr.Key == "key" {
+	if attr.Key == "key" || attr.Key == "tenant" {
 		return slog.String(attr.Key, "hashed:"+hash("", attr.Value.String()))
 	}
 	return attr

@@ -27,6 +27,7 @@ import (
 	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
+	"github.com/idemesh/idemesh/internal/request/admission"
 	"github.com/idemesh/idemesh/internal/request/enforce"
 	"github.com/idemesh/idemesh/internal/request/forward"
 	"github.com/idemesh/idemesh/internal/request/gateway"
@@ -98,8 +99,10 @@ func (r *Region) start() {
 	ledgertest.Lead(t, ledger.Options{URL: c.Local().Database, Region: c.Region, Lease: c.Lease, Logger: logger})
 	node, err := peer.FromConfig(c)
 	must(t, err)
+	gate := admission.New(c.Requests, logger)
+	r.Registry.MustRegister(gate)
 	router := forward.New(forward.Options{
-		Config: c, Store: r.Store, Overrides: override.NewBook(pool, logger), Node: node, Logger: logger, Registerer: r.Registry,
+		Config: c, Store: r.Store, Overrides: override.NewBook(pool, logger), Node: node, Gate: gate, Logger: logger, Registerer: r.Registry,
 		Lag: func(string) (time.Duration, bool) { return time.Duration(r.Lag.Load()), true },
 	})
 	router.AnswerPeers()
@@ -109,7 +112,7 @@ func (r *Region) start() {
 		must(t, err)
 		t.Cleanup(engine.Close)
 	}
-	r.Gateway, err = gateway.New(gateway.Options{Config: c, Logger: logger, Registerer: r.Registry})
+	r.Gateway, err = gateway.New(gateway.Options{Config: c, Gate: gate, Logger: logger, Registerer: r.Registry})
 	must(t, err)
 	must(t, r.Gateway.Start(router, engine, &enforce.Scopes{}))
 
