@@ -181,6 +181,14 @@ groups:
           summary: "First requests at {{ $labels.instance }} take over 150 ms at p99."
           runbook_url: docs/runbook.md#slow-first-requests
 
+      - alert: IdemeshOverloaded
+        expr: sum by (job, instance, limit) (rate(idempotency_refused_total[2m])) > 0.1
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refuses requests at requests.{{ $labels.limit }}."
+          runbook_url: docs/runbook.md#overloaded
+
       - alert: IdemeshOverrideForgotten
         expr: max by (job, from, to) (idemesh_override_age_seconds) > 4 * 3600
         labels: {severity: warning}

@@ -303,6 +303,18 @@ tests:
           - exp_labels: {job: mesh, instance: a1, severity: warning}
             exp_annotations: {summary: "First requests at a1 take over 150 ms at p99.", runbook_url: "docs/runbook.md#slow-first-requests"}
 
+  - name: lasting refusals are reported, and one burst is not
+    interval: 1m
+    input_series:
+      - {series: 'idempotency_refused_total{job="mesh", instance="a1", limit="max_waiting"}', values: 0+600x10}
+      - {series: 'idempotency_refused_total{job="mesh", instance="a1", limit="max_memory"}', values: 0 0 0 900x7}
+    alert_rule_test:
+      - alertname: IdemeshOverloaded
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {job: mesh, instance: a1, limit: max_waiting, severity: warning}
+            exp_annotations: {summary: "a1 refuses requests at requests.max_waiting.", runbook_url: "docs/runbook.md#overloaded"}
+
   - name: an old override is reported once for the mesh
     interval: 1m
     input_series:
