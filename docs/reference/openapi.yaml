@@ -25,6 +25,14 @@ paths:
       responses:
         "200": {$ref: "#/components/responses/Text"}
         "503": {$ref: "#/components/responses/Problem"}
+  /servingz:
+    get:
+      operationId: serving
+      summary: Whether a load balancer should send requests to the agent
+      security: []
+      responses:
+        "200": {$ref: "#/components/responses/Text"}
+        "503": {$ref: "#/components/responses/Problem"}
   /metrics:
     get:
       operationId: metrics

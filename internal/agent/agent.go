@@ -32,6 +32,8 @@ type agent struct {
 	Logger   *slog.Logger
 	Version  string
 	registry *prometheus.Registry
+	// databaseDown is whether the last failure to start was an outage of the database.
+	databaseDown atomic.Bool
 	// notReady says why the agent is still starting, and is nil once it has.
 	// Until then only assemble may touch the fields below.
 	notReady atomic.Pointer[string]

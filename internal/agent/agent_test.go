@@ -35,7 +35,15 @@ func awaitReady(t *testing.T, r *meshtest.Region) {
 	})
 }
 
-func TestAgentWaitsForItsDatabaseAndSaysWhy(t *testing.T) {
+func awaitServing(t *testing.T, r *meshtest.Region, want bool) {
+	t.Helper()
+	wait.Equal(t, "whether /servingz passes", want, func() bool {
+		_, err := r.Region.Get(t.Context(), "/servingz")
+		return err == nil
+	})
+}
+
+func TestAgentServesThroughAnOutageAndSaysWhatItWaitsFor(t *testing.T) {
 	a := meshtest.New(t, meshtest.Options{Regions: 1, Dedicated: true}).A
 	server := a.DB.Server
 	restart := func() {
@@ -46,11 +54,13 @@ func TestAgentWaitsForItsDatabaseAndSaysWhy(t *testing.T) {
 	server.Crash()
 	a.Launch()
 	awaitNotReady(t, a, "connection refused")
+	awaitServing(t, a, true)
 	a.Stop()
 
 	a.Launch()
 	restart()
 	awaitNotReady(t, a, "idemesh migrate")
+	awaitServing(t, a, false)
 	if started := a.Metric("idemesh_started"); started != 0 {
 		t.Errorf("idemesh_started = %v while waiting", started)
 	}
@@ -62,6 +72,7 @@ func TestAgentWaitsForItsDatabaseAndSaysWhy(t *testing.T) {
 
 	server.Crash()
 	awaitNotReady(t, a, "the database does not answer")
+	awaitServing(t, a, true)
 	restart()
 	awaitReady(t, a)
 }

@@ -29,6 +29,7 @@ func (a *agent) handler() http.Handler {
 	mux.Handle("GET /metrics", promhttp.HandlerFor(a.registry, promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError}))
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprintln(w, "ok") })
 	mux.Handle("GET /readyz", a.onceStarted(http.HandlerFunc(a.serveReadiness)))
+	mux.HandleFunc("GET /servingz", a.serveUsefulness)
 	dashboard.MountPage(mux)
 	guard := admin.Guard{Token: a.Config.AdminToken, Operators: a.Config.Operators}
 	mux.Handle("/", a.onceStarted(guard.Private(a.admin)))
@@ -64,6 +65,17 @@ func (a *agent) serveReadiness(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	_, _ = fmt.Fprintln(w, "ready")
+}
+
+// serveUsefulness tells a load balancer whether to send requests. An outage of the database
+// stops all of a region's agents alike, and their gateways still pass what does not need it.
+// But an agent that the database has refused from its start must not replace one that works.
+func (a *agent) serveUsefulness(w http.ResponseWriter, _ *http.Request) {
+	if reason := a.notReady.Load(); reason != nil && !a.databaseDown.Load() {
+		writeNotReady(w, *reason)
+		return
+	}
+	_, _ = fmt.Fprintln(w, "serving")
 }
 
 func writeNotReady(w http.ResponseWriter, reason string) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/loop"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
@@ -26,6 +27,7 @@ func (a *agent) addStore(ctx context.Context) error {
 		if err = open(ctx); err == nil {
 			return loop.ErrDone
 		}
+		a.databaseDown.Store(db.IsDown(err))
 		a.notReady.Store(new(err.Error()))
 		return err
 	}))

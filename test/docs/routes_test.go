@@ -55,7 +55,7 @@ func TestEveryRouteIsDocumented(t *testing.T) {
 func TestOpenAPISchemasMatchTheGoTypes(t *testing.T) {
 	plain := outlineOf[string]()
 	answers := map[string]outline{
-		"health": plain, "readiness": plain, "metrics": plain,
+		"health": plain, "readiness": plain, "serving": plain, "metrics": plain,
 		"status":              outlineOf[agent.Status](),
 		"mesh":                outlineOf[gossip.View](),
 		"route":               outlineOf[forward.Advice](),
