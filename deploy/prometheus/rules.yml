@@ -196,9 +196,12 @@ groups:
           summary: "The override from {{ $labels.from }} to {{ $labels.to }} is over 4 hours old."
           runbook_url: docs/runbook.md#override-forgotten
 
+      # `for` is longer than the range, so that one refusal cannot fire it.
       - alert: IdemeshQuorumUnavailable
-        expr: sum by (job, instance) (increase(idemesh_quorum_bids_total{outcome="no_majority"}[5m])) > 0
-        for: 2m
+        expr: |
+          sum by (job, instance) (rate(idemesh_quorum_bids_total{outcome="no_majority"}[2m]))
+            / sum by (job, instance) (rate(idemesh_quorum_bids_total[2m])) > 0.1
+        for: 3m
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} refuses quorum requests for want of a majority."

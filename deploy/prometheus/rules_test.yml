@@ -337,14 +337,25 @@ tests:
       - {series: 'idemesh_quorum_bids_total{job="mesh", instance="a1", outcome="no_majority"}', values: 0x19 1+1x20}
     alert_rule_test:
       - {alertname: IdemeshQuorumNotVoting, eval_time: 19m, exp_alerts: []}
-      - {alertname: IdemeshQuorumUnavailable, eval_time: 19m, exp_alerts: []}
       - alertname: IdemeshQuorumNotVoting
         eval_time: 30m
         exp_alerts:
           - exp_labels: {job: mesh, region: a, severity: warning}
             exp_annotations: {summary: "a does not vote on quorum routes.", runbook_url: "docs/runbook.md#quorum-not-voting"}
+
+  - name: only a lasting failure of quorum pages
+    interval: 1m
+    input_series:
+      # a1 loses its majority. a2 has one bid, which is refused. a3 is busy, and refuses one a minute.
+      - {series: 'idemesh_quorum_bids_total{job="mesh", instance="a1", outcome="granted"}', values: 0+50x4 200x20}
+      - {series: 'idemesh_quorum_bids_total{job="mesh", instance="a1", outcome="no_majority"}', values: 0x4 50+50x20}
+      - {series: 'idemesh_quorum_bids_total{job="mesh", instance="a2", outcome="no_majority"}', values: 0x4 1x20}
+      - {series: 'idemesh_quorum_bids_total{job="mesh", instance="a3", outcome="granted"}', values: 0+5000x25}
+      - {series: 'idemesh_quorum_bids_total{job="mesh", instance="a3", outcome="no_majority"}', values: 0+1x25}
+    alert_rule_test:
+      - {alertname: IdemeshQuorumUnavailable, eval_time: 7m, exp_alerts: []}
       - alertname: IdemeshQuorumUnavailable
-        eval_time: 30m
+        eval_time: 8m
         exp_alerts:
           - exp_labels: {job: mesh, instance: a1, severity: critical}
             exp_annotations: {summary: "a1 refuses quorum requests for want of a majority.", runbook_url: "docs/runbook.md#quorum-unavailable"}

@@ -43,44 +43,38 @@ scrape_configs: [{job_name: demo, static_configs: [{targets: ["%s"]}]}]}`, rules
 	return prometheus(reserved.Addr())
 }
 
-// hasData fails unless a query returns a number.
-func (p prometheus) hasData(query string) error {
-	body, err := get("http://" + string(p) + "/api/v1/query?query=" + url.QueryEscape(query))
-	if err != nil {
-		return err
-	}
-	var answer struct {
-		Data struct {
-			Result []struct{ Value [2]json.RawMessage }
-		}
-	}
-	if json.Unmarshal([]byte(body), &answer) == nil {
-		for _, series := range answer.Data.Result {
-			if string(series.Value[1]) != `"NaN"` {
-				return nil
-			}
-		}
-	}
-	return fmt.Errorf("%s gives %s", query, body)
+type sample struct {
+	Metric map[string]string
+	// Value is the time, and the number in quotes.
+	Value [2]json.RawMessage
 }
 
-func grafanaQueries(t *testing.T) (queries []string) {
-	var dashboard struct {
-		Panels []struct{ Targets []struct{ Expr string } }
+func (s sample) number() string { return strings.Trim(string(s.Value[1]), `"`) }
+
+// query fills in Grafana's variables, and asks for the present values.
+func (p prometheus) query(query string) ([]sample, error) {
+	query = strings.NewReplacer("$job", "demo", "$__rate_interval", "1m", "$__range", "1h").Replace(query)
+	body, err := get("http://" + string(p) + "/api/v1/query?query=" + url.QueryEscape(query))
+	if err != nil {
+		return nil, err
 	}
-	if err := json.Unmarshal([]byte(read(t, root+"deploy/grafana/dashboard.json")), &dashboard); err != nil {
-		t.Fatal(err)
+	var answer struct {
+		Status string
+		Data   struct{ Result []sample }
 	}
-	variables := strings.NewReplacer("$job", "demo", "$__rate_interval", "1m")
-	for _, panel := range dashboard.Panels {
-		for _, target := range panel.Targets {
-			queries = append(queries, variables.Replace(target.Expr))
-		}
+	if json.Unmarshal([]byte(body), &answer) != nil || answer.Status != "success" {
+		return nil, fmt.Errorf("%s gives %s", query, body)
 	}
-	if len(queries) == 0 {
-		t.Fatal("the dashboard has no queries")
+	return answer.Data.Result, nil
+}
+
+// hasData fails unless a query returns a number.
+func (p prometheus) hasData(query string) error {
+	samples, err := p.query(query)
+	if err == nil && !slices.ContainsFunc(samples, func(s sample) bool { return s.number() != "NaN" }) {
+		return fmt.Errorf("%s gives no number", query)
 	}
-	return queries
+	return err
 }
 
 // selector matches a series in a rule, with its labels.
@@ -103,7 +97,15 @@ func TestMonitoringOfTheDemo(t *testing.T) {
 		})
 	}
 	t.Run("the runbook's commands run", func(t *testing.T) { runRunbook(t, printed) })
-	t.Run("every Grafana query returns data", func(t *testing.T) { awaitData(t, grafanaQueries(t)) })
+	t.Run("every Grafana query returns data", func(t *testing.T) {
+		var queries []string
+		for _, panel := range grafanaPanels(t) {
+			for _, target := range panel.Targets {
+				queries = append(queries, target.Expr)
+			}
+		}
+		awaitData(t, queries)
+	})
 	t.Run("every series in the rules exists", func(t *testing.T) {
 		printed.shell(t, `idemesh failover set --from "$PEER" --to "$TARGET" --reason drill`)
 		var series []string
