@@ -8,13 +8,16 @@ CONCURRENT := ./idempotency ./internal/agent ./internal/compensation/delivery ./
 COMPOSE := docker compose -f docker-compose.multiregion.yml
 
 .PHONY: compose-up compose-cut compose-heal compose-down
-.PHONY: build dist demo test test-slow test-all test-race test-long test-versions chaos race bench test-tools lint clean
+.PHONY: build dist manifests demo test test-slow test-all test-race test-long test-versions chaos race bench test-tools lint clean
 
 build:
 	go build -ldflags '-X main.version=$(VERSION)' -o bin/idemesh ./cmd/idemesh
 
 dist:
 	scripts/dist.sh '$(VERSION)' dist
+
+manifests: test-tools
+	bin/helm/bin/helm template idemesh deploy/helm -f deploy/kubernetes/values.yaml --set region=us-east >deploy/kubernetes/us-east.yaml
 
 # On a terminal the demo runs until Ctrl-C. Anywhere else nobody could press it,
 # so it plays its story once.

@@ -24,7 +24,7 @@ for file in idempotency/example_test.go internal/sandbox/demo/payments/refunds.g
 	mkdir -p "$work/common/${file%/*}"
 	cp "$file" "$work/common/$file"
 done
-cp -R deploy/idemesh.example.yaml deploy/systemd deploy/kubernetes deploy/prometheus deploy/grafana "$work/common/deploy"
+cp -RL deploy/idemesh.example.yaml deploy/systemd deploy/helm deploy/kubernetes deploy/prometheus deploy/grafana "$work/common/deploy"
 
 # Unpacked by root, the files must not belong to whoever has the builder's id.
 owner='--uid 0 --gid 0'

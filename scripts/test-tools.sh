@@ -61,6 +61,17 @@ if [ -n "$programs" ]; then
 	apt-get install -qq --no-install-recommends $packages
 fi
 
+# Debian has no Helm. conda-forge's build saves minutes of compiling.
+helm=$(cd "$(dirname "$0")/.." && pwd)/bin/helm helm_version=4.2.0
+if [ ! -x "$helm/bin/helm" ]; then
+	rm -rf "$helm"
+	if command -v micromamba >/dev/null; then
+		micromamba create -q -y -p "$helm" --override-channels -c conda-forge "kubernetes-helm=$helm_version"
+	else
+		GOBIN=$helm/bin go install "helm.sh/helm/v4/cmd/helm@v$helm_version"
+	fi
+fi
+
 # The SDKs and the ORM that these tests run, as their lock files pin them.
 for folder in clients frameworks; do
 	(

@@ -20,17 +20,17 @@ var agentSecrets = map[string]string{"IDEMESH_SECRET": strings.Repeat("s", 32), 
 var peerOf = map[string]string{"us-east": "eu-west", "eu-west": "us-east"}
 
 // newEstate starts the two databases that the example configurations name.
-func newEstate(t *testing.T) ports {
-	estate := ports{}
+func newEstate(t *testing.T) (ports, map[string]*pgserver.Server) {
+	estate, servers := ports{}, map[string]*pgserver.Server{}
 	for region := range peerOf {
 		server := pgtest.NewServer(t, pgserver.Options{Password: ownerPassword})
 		must(server.CreateDatabase(t.Context(), "app"))
 		if err := server.Exec(t.Context(), "CREATE ROLE idemesh LOGIN REPLICATION PASSWORD '"+agentPassword+"'"); err != nil {
 			t.Fatal(err)
 		}
-		estate["db."+region+".example:5432"] = server.Addr()
+		estate["db."+region+".example:5432"], servers[region] = server.Addr(), server
 	}
-	return estate
+	return estate, servers
 }
 
 // host returns the machine that is known as agent.REGION.example.

@@ -59,7 +59,7 @@ func TestTheDemoPassesFromAnArchiveLong(t *testing.T) {
 			t.Errorf("%s was built with %v", name, built)
 		}
 		for _, file := range []string{
-			"LICENSE", "completions/idemesh.bash", "completions/_idemesh", "completions/idemesh.fish", "deploy/systemd/idemesh.service",
+			"LICENSE", "completions/idemesh.bash", "completions/_idemesh", "completions/idemesh.fish", "deploy/systemd/idemesh.service", "deploy/helm/rules.yml",
 			"idempotency/example_test.go", "internal/sandbox/demo/payments/refunds.go",
 		} {
 			if read(unpacked, name, file) == "" {

@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -97,21 +98,23 @@ func (m *machine) command(program string, args ...string) *exec.Cmd {
 	return cmd
 }
 
-// start runs a server until the test ends, when SIGTERM must stop it cleanly.
-func (m *machine) start(program string, args ...string) {
+// start runs a server until stop or the test's end, when SIGTERM must end it cleanly.
+func (m *machine) start(program string, args ...string) (stop func()) {
 	cmd := m.command(program, args...)
 	var log strings.Builder
 	cmd.Stdout, cmd.Stderr = &log, &log
 	if err := cmd.Start(); err != nil {
 		m.t.Fatal(err)
 	}
-	m.t.Cleanup(func() {
+	stop = sync.OnceFunc(func() {
 		_ = cmd.Process.Signal(syscall.SIGTERM)
 		defer time.AfterFunc(wait.Patience, func() { _ = cmd.Process.Kill() }).Stop()
 		if err := cmd.Wait(); err != nil || m.t.Failed() {
 			m.t.Errorf("%s ended with %v:\n%s", cmd, err, &log)
 		}
 	})
+	m.t.Cleanup(stop)
+	return stop
 }
 
 type answer struct {

@@ -35,7 +35,8 @@ func TestSystemdAcceptsTheUnitAndFindsItHardened(t *testing.T) {
 
 func TestTheUnitRunsTheExampleConfiguration(t *testing.T) {
 	t.Parallel()
-	estate, idemesh := newEstate(t), meshtest.Binary(t)
+	estate, _ := newEstate(t)
+	idemesh := meshtest.Binary(t)
 	for region := range peerOf {
 		host := estate.host(t, region)
 		host.install("/etc/idemesh/idemesh.yaml", read(root, "deploy/idemesh.example.yaml"))
