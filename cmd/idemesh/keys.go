@@ -26,7 +26,7 @@ func newKeys() *cobra.Command {
 		Long: "Deletes the key's pending or failed row, and frees its quorum grants, in every\nregion. Make sure first that its request had no effect. A completed key keeps its\nresult. If that is put back after each write, because a run is in doubt, this\nends that protection.\n\n" + keyArguments,
 	}
 	force := release.Flags().Bool("force", false, "go ahead although a region cannot be read, or a handler may still be running")
-	return newGroup("keys", "Look at one key, or free it",
+	return newGroup("keys", "Find a key, look at it, or free it", newKeysFind(),
 		withKeys(show, func(cmd *cobra.Command, parts []string, operator keys.Operator) error {
 			history, err := operator.Read(cmd.Context(), parts)
 			if err != nil {
@@ -55,6 +55,7 @@ func withKeys(cmd *cobra.Command, run func(*cobra.Command, []string, keys.Operat
 
 func describeKey(p *page, history *keyhistory.History) {
 	p.linef("Key %s", history.Columns)
+	p.linef("%s", history.Answer.Text)
 	p.row()
 	p.row("REGION", "PLACE", "ORIGIN", "STATE", "STARTED", "EXPIRES")
 	for _, region := range history.Regions {

@@ -114,6 +114,9 @@ func describeReplication(p *page, status replicate.Status) {
 		if note == "" && peer.ResyncReason != "" {
 			note = fmt.Sprintf("%s; %d rows merged so far", peer.ResyncReason, peer.ResyncRows)
 		}
+		if !peer.WithinSLO && peer.LagSeconds == nil && !peer.HeardAt.IsZero() {
+			note = strings.TrimSuffix("last heard "+instant(peer.HeardAt)+"; "+note, "; ")
+		}
 		p.row(peer.Region, peer.State, lagText(peer.LagSeconds), slo, peer.Applied, cmp.Or(strings.Join(strings.Fields(note), " "), "-"))
 	}
 }

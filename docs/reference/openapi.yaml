@@ -478,6 +478,7 @@ components:
               properties:
                 behind_seconds: {type: number, description: How far the ledger is behind this region's own writes}
                 gap: {type: string, enum: [adoption, lost_slot], description: Set until a scan has found the writes that left no record}
+                gap_since: {$ref: "#/components/schemas/Time"}
                 error: {type: string, description: Why the agent cannot capture}
             standby_slots:
               type: array
@@ -492,6 +493,7 @@ components:
             read_only: {type: boolean, description: Set while the database takes no writes}
             set_aside: {type: integer, description: Keys that could not be stored}
             set_aside_cause: {type: string, description: Why the oldest could not}
+            set_aside_since: {$ref: "#/components/schemas/Time"}
             routing:
               type: [object, "null"]
               properties:
@@ -514,6 +516,7 @@ components:
                 settling: {$ref: "#/components/schemas/Backlog", description: "Held only until the provider has settled their key, and not counted in held"}
                 dead: {$ref: "#/components/schemas/Backlog"}
                 overturned: {type: integer}
+                overturned_seconds: {type: number, description: The longest that one has been so}
     Peer:
       type: object
       description: A region that this one reads
@@ -521,6 +524,7 @@ components:
         region: {type: string}
         lag_seconds: {$ref: "#/components/schemas/Lag"}
         within_slo: {type: boolean}
+        heard_at: {type: string, format: date-time, description: The time up to which its writes are here}
         state: {type: string, description: "connecting, resyncing, catching_up, streaming or down"}
         error: {type: string}
         applied: {type: integer, description: Changes merged since the agent started}

@@ -63,7 +63,7 @@ func (a *agent) addDashboard(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	d := dashboard.New(dashboard.Options{Source: a.reports, Node: a.node, Pool: pool, Queue: compensation.NewQueue(pool), Keys: a.keyReader(), KeyColumns: a.store.Table().Mapping.Key})
+	d := dashboard.New(dashboard.Options{Source: a.reports, Node: a.node, Pool: pool, Queue: compensation.NewQueue(pool), Keys: a.keyReader()})
 	d.Mount(a.admin)
 	a.tasks = append(a.tasks, d.Run)
 	return nil

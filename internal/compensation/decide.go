@@ -93,13 +93,13 @@ func decide(ctx context.Context, tx pgx.Tx, id string, action Action, d Decision
 	}
 	switch {
 	case !d.JudgedAt.IsZero() && !d.JudgedAt.Equal(item.JudgedAt):
-		return refusal("verdict-changed", "%s has changed since it was shown, and is now %s; look at it once more", id, now)
+		return refusal("verdict-changed", "item %s has changed since it was shown, and is now %s; look at it once more", id, now)
 	case d.JudgedAt.IsZero() && action == Dismiss && item.State == Queued && item.DecidedBy != "" && item.DecidedBy != d.Actor:
-		return refusal("verdict-changed", "%s is %s; to overrule that, look at it once more, and give the time at which it was judged (--judged-at)", id, now)
+		return refusal("verdict-changed", "item %s is %s; to overrule that, look at it once more, and give the time at which it was judged (--judged-at)", id, now)
 	}
 	decided, err := apply(ctx, tx, selection{Action: action, AsOf: item.JudgedAt}, d, item)
 	if err == nil && decided == 0 {
-		return refusal("in-flight", "%s is being delivered, or changed, at this moment; look at it once more", id)
+		return refusal("in-flight", "item %s is being delivered, or changed, at this moment; look at it once more", id)
 	}
 	return err
 }

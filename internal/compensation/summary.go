@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype/zeronull"
 )
 
 // Summary is the depth of the queue.
@@ -15,6 +16,8 @@ type Summary struct {
 	Settling   Backlog `json:"settling"`
 	Dead       Backlog `json:"dead"`
 	Overturned int64   `json:"overturned"`
+	// OverturnedSeconds is the longest that one has been so.
+	OverturnedSeconds float64 `json:"overturned_seconds"`
 }
 
 // Settling is no state of an item, only a part of the Summary.
@@ -52,6 +55,11 @@ func (q *Queue) Summary(ctx context.Context) (s Summary, err error) {
 		}
 		return nil
 	})
+	if err == nil && s.Overturned > 0 {
+		err = q.pool.QueryRow(ctx, `SELECT date_part('epoch', statement_timestamp() - min(coalesce((
+			SELECT max(at) FROM idemesh.audit WHERE compensation_id = c.id AND action = 'overturn'), state_since))) FROM idemesh.compensations c WHERE overturned`).
+			Scan((*zeronull.Float8)(&s.OverturnedSeconds))
+	}
 	if err != nil {
 		return Summary{}, fmt.Errorf("count the compensations: %w", err)
 	}

@@ -29,6 +29,7 @@ func (d *Dashboard) countItems(ctx context.Context, query string) (counted, erro
 
 // progress is part of a bulk decision. The page repeats the call while there is more.
 type progress struct {
+	// Decided counts those of all calls so far.
 	Decided int64 `json:"decided"`
 	More    bool  `json:"more"`
 }
@@ -41,5 +42,5 @@ func readBulkDecision(r *http.Request) (compensation.BulkDecision, error) {
 
 func (d *Dashboard) decideAll(ctx context.Context, made compensation.BulkDecision) (progress, error) {
 	result, err := d.Queue.DecideAll(ctx, made, time.Now().Add(databaseTimeout/4))
-	return progress{result.Decided, result.Unfinished}, err
+	return progress{result.DecidedInAll, result.Unfinished}, err
 }

@@ -27,8 +27,6 @@ type Options struct {
 	Pool  *pgxpool.Pool
 	Queue *compensation.Queue
 	Keys  keyhistory.Reader
-	// KeyColumns name the parts of a key.
-	KeyColumns []string
 }
 
 // Dashboard answers browsers, and the dashboards of other regions.
@@ -36,6 +34,7 @@ type Dashboard struct {
 	Options
 	regions []string
 	history *history
+	onsets  onsets
 	watches []*watch
 	// searches holds a token for each key search that is under way.
 	searches chan struct{}
@@ -59,12 +58,13 @@ func (d *Dashboard) Mount(mux *http.ServeMux) {
 		d.watches = append(d.watches, &watch{region: region, ask: func() (regionReport, error) { return ask(d.running, region, struct{}{}) }})
 	}
 	mux.Handle("GET /dashboard/api/overview", admin.Serve(func(r *http.Request) (overview, error) { return d.overview(r.Context(), admin.CallerOf(r)), nil }))
-	mux.Handle("GET /dashboard/api/key", admin.Serve(d.searchKey))
+	mux.Handle("GET /dashboard/api/key", admin.Serve(withQuery(d.readKey)))
+	mux.Handle("GET /dashboard/api/keys", admin.Serve(withQuery(d.findKeys)))
 	d.mountRecords(mux)
 	d.mountWaiting(mux)
 }
 
-// Run records lag and throughput until ctx ends.
+// Run records lag, throughput and the start of each finding until ctx ends.
 func (d *Dashboard) Run(ctx context.Context) error {
 	defer d.stop()
 	loop.Tick(ctx, sampleEvery, func() {
@@ -74,6 +74,7 @@ func (d *Dashboard) Run(ctx context.Context) error {
 			s.lag, s.lagKnown = max(s.lag, lag), s.lagKnown && known
 		}
 		d.history.add(s)
+		d.onsets.note(d.reportOf(d.Replicator.Sampled()).findings(d.Config.Region, s.at))
 	})
 	return nil
 }

@@ -5,43 +5,61 @@ import (
 	"errors"
 	"net/http"
 	"net/url"
+	"strings"
+	"time"
 
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/problem"
 	"github.com/idemesh/idemesh/internal/request/keyhistory"
 )
 
-// maxSearches bounds the connections that key searches hold, in each region.
-const maxSearches = 4
+const (
+	// maxSearches bounds the connections that this agent's searches hold, in each region.
+	maxSearches = 2
+	searchFor   = 2 * time.Second
+)
 
 // keyPage answers "what happened to this request?".
 type keyPage struct {
 	KeyParts []string             `json:"key_parts"`
+	Answer   keyhistory.Answer    `json:"answer"`
 	Regions  []*keyhistory.Region `json:"regions"`
 	Events   []event              `json:"events"`
 	Words    glossary             `json:"words"`
 }
 
-func (d *Dashboard) searchKey(r *http.Request) (keyPage, error) {
-	query, err := url.ParseQuery(r.URL.RawQuery)
-	if err != nil {
-		return keyPage{}, problem.New(http.StatusBadRequest, "bad-request", "the query cannot be read: %v", err)
+// withQuery bounds a question about keys in time, and blames a bad key on the caller.
+func withQuery[A any](answer func(context.Context, url.Values) (A, error)) func(*http.Request) (A, error) {
+	return func(r *http.Request) (a A, err error) {
+		query, err := url.ParseQuery(r.URL.RawQuery)
+		if err != nil {
+			return a, problem.New(http.StatusBadRequest, "bad-request", "the query cannot be read: %v", err)
+		}
+		ctx, cancel := context.WithTimeout(r.Context(), callTimeout)
+		defer cancel()
+		if a, err = answer(ctx, query); errors.Is(err, keytable.ErrBadKey) {
+			err = problem.New(http.StatusBadRequest, "bad-key", "%v", err)
+		}
+		return a, err
 	}
-	ctx, cancel := context.WithTimeout(r.Context(), callTimeout)
-	defer cancel()
+}
+
+func (d *Dashboard) findKeys(ctx context.Context, query url.Values) (*keyhistory.Found, error) {
 	select {
 	case d.searches <- struct{}{}:
-	case <-ctx.Done():
-		return keyPage{}, problem.New(http.StatusServiceUnavailable, "busy", "%d searches are under way; try again", maxSearches)
+		defer func() { <-d.searches }()
+	case <-time.After(searchFor):
+		return nil, problem.New(http.StatusServiceUnavailable, "busy", "%d searches are under way; try again", maxSearches)
 	}
+	return d.Keys.Find(ctx, keyhistory.Search{Words: strings.Fields(query.Get("text")), For: searchFor})
+}
+
+func (d *Dashboard) readKey(ctx context.Context, query url.Values) (keyPage, error) {
 	h, err := d.Keys.Read(ctx, query["part"])
-	<-d.searches
-	if errors.Is(err, keytable.ErrBadKey) {
-		return keyPage{}, problem.New(http.StatusBadRequest, "bad-key", "%v", err)
-	} else if err != nil {
+	if err != nil {
 		return keyPage{}, err
 	}
-	page := keyPage{KeyParts: h.Key.Parts(), Regions: h.Regions, Words: glossary{}}
+	page := keyPage{KeyParts: h.Key.Parts(), Answer: h.Answer, Regions: h.Regions, Words: glossary{}}
 	for _, region := range h.Regions {
 		for i, e := range region.Executions {
 			// The row is as the table holds it, with the response and any secret in that.

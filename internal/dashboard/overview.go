@@ -13,10 +13,9 @@ import (
 
 // overview is the whole mesh as this agent sees it.
 type overview struct {
-	Region     string       `json:"region"`
-	Caller     admin.Caller `json:"caller"`
-	KeyColumns []string     `json:"key_columns"`
-	Reasons    []string     `json:"reasons"`
+	Region  string       `json:"region"`
+	Caller  admin.Caller `json:"caller"`
+	Reasons []string     `json:"reasons"`
 	// Now lets the page work out ages whatever the browser's clock says.
 	Now         time.Time    `json:"now"`
 	StepSeconds float64      `json:"step_seconds"`
@@ -39,8 +38,8 @@ func (d *Dashboard) overview(ctx context.Context, caller admin.Caller) overview 
 	}
 	overrides := d.Overrides.State()
 	return overview{
-		Region: d.Config.Region, Caller: caller, KeyColumns: d.KeyColumns, Reasons: compensation.Reasons(),
+		Region: d.Config.Region, Caller: caller, Reasons: compensation.Reasons(),
 		Now: time.Now(), StepSeconds: step.Seconds(), Regions: views,
-		Listing: overrides.Listing, Health: assess(views, overrides),
+		Listing: overrides.Listing, Health: assess(d.Config.Region, views, overrides),
 	}
 }

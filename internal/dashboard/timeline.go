@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/compensation"
-	keyhistory "github.com/idemesh/idemesh/internal/request/keyhistory"
+	"github.com/idemesh/idemesh/internal/request/keyhistory"
 )
 
 // event is a point on a key's time line.
@@ -13,12 +13,13 @@ type event struct {
 	At time.Time `json:"at"`
 	// Region is where it happened.
 	Region string `json:"region"`
-	// What is granted, started, ended or deleted for an execution, and owed or moved for an item.
+	// What is granted, started, ended or deleted for an execution, and owed, decided or moved for an item.
 	What      string                `json:"what"`
 	Execution *keyhistory.Execution `json:"execution,omitempty"`
 	// Regions gave the grant, or show the execution in their table.
-	Regions []string              `json:"regions,omitempty"`
-	Item    *compensation.KeyItem `json:"item,omitempty"`
+	Regions  []string                 `json:"regions,omitempty"`
+	Item     *compensation.KeyItem    `json:"item,omitempty"`
+	Decision *compensation.AuditEntry `json:"decision,omitempty"`
 }
 
 // timeLine merges what the regions hold, oldest first. An execution or a grant
@@ -28,8 +29,12 @@ func timeLine(regions []*keyhistory.Region) []event {
 	for _, region := range regions {
 		for _, item := range region.Items {
 			events = append(events, event{At: item.CreatedAt, Region: region.Name, What: "owed", Item: &item})
+			for _, decision := range item.Decisions {
+				events = append(events, event{At: decision.At, Region: region.Name, What: "decided", Item: &item, Decision: &decision})
+			}
 			// An item gets both times when it is made, a moment apart.
-			if item.State != compensation.Queued && item.State != compensation.Held || item.StateSince.Sub(item.CreatedAt) > time.Second {
+			moved := item.State != compensation.Queued && item.State != compensation.Held || item.StateSince.Sub(item.CreatedAt) > time.Second
+			if moved && !slices.ContainsFunc(item.Decisions, func(d compensation.AuditEntry) bool { return d.To == item.State && d.From != d.To }) {
 				events = append(events, event{At: item.StateSince, Region: region.Name, What: "moved", Item: &item})
 			}
 		}
@@ -54,27 +59,10 @@ func grantEvents(regions []*keyhistory.Region) (events []event) {
 }
 
 func executionEvents(regions []*keyhistory.Region) (events []event) {
-	var newest []keyhistory.Execution
-	for _, region := range regions {
-		for _, e := range region.Executions {
-			if at := slices.IndexFunc(newest, func(n keyhistory.Execution) bool { return sameResult(n, e) }); at < 0 {
-				newest = append(newest, e)
-			} else if e.WrittenAt.After(newest[at].WrittenAt) {
-				newest[at] = e
-			}
-		}
-	}
-	for _, e := range newest {
-		start := event{At: e.StartedAt, Region: e.Origin, What: "started", Execution: &e}
-		for _, region := range regions {
-			// A table that still has the row as pending does not show its outcome.
-			if slices.ContainsFunc(region.Executions, func(held keyhistory.Execution) bool {
-				return held.Shown && sameResult(held, e) && held.State == e.State
-			}) {
-				start.Regions = append(start.Regions, region.Name)
-			}
-		}
-		if !slices.ContainsFunc(events, func(other event) bool { return other.What == "started" && sameRun(*other.Execution, e) }) {
+	for _, result := range keyhistory.Results(regions) {
+		e := result.Execution
+		start := event{At: e.StartedAt, Region: e.Origin, What: "started", Execution: &e, Regions: result.ShownIn}
+		if !slices.ContainsFunc(events, func(other event) bool { return other.What == "started" && e.SameRun(*other.Execution) }) {
 			events = append(events, start)
 		}
 		next := start
@@ -88,14 +76,4 @@ func executionEvents(regions []*keyhistory.Region) (events []event) {
 		}
 	}
 	return events
-}
-
-func sameRun(a, b keyhistory.Execution) bool {
-	return a.Origin == b.Origin && a.StartedAt.Equal(b.StartedAt)
-}
-
-// sameResult tells apart the results of a run that completed again after a restore, or whose effect was replaced.
-func sameResult(a, b keyhistory.Execution) bool {
-	differ := !a.StateSince.Equal(b.StateSince) || a.Effect != "" && b.Effect != "" && a.Effect != b.Effect
-	return sameRun(a, b) && (a.State != "completed" || b.State != "completed" || !differ)
 }

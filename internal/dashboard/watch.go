@@ -26,8 +26,16 @@ type regionView struct {
 	Fresh      bool          `json:"fresh"`
 	// Gossip is set for a region that does not answer, but that gossip still hears.
 	Gossip *gossip.Region `json:"gossip,omitempty"`
-	// failure is that of the last call.
-	failure error
+	// heard is when the report came. failure is that of the last call, and failingSince when the first that brought none was made.
+	heard, failingSince time.Time
+	failure             error
+}
+
+func (v regionView) silence() string {
+	if v.failure == nil {
+		return v.Name + " has not answered yet"
+	}
+	return v.failure.Error()
 }
 
 // watch asks one region for its report while somebody looks, so an idle mesh
@@ -36,9 +44,9 @@ type watch struct {
 	region string
 	ask    func() (regionReport, error)
 
-	mu    sync.Mutex
-	last  *regionReport
-	heard time.Time
+	mu                  sync.Mutex
+	last                *regionReport
+	heard, failingSince time.Time
 	// These describe the latest call.
 	asked, ended, waitUntil time.Time
 	err                     error
@@ -57,7 +65,7 @@ func (w *watch) look(ctx context.Context) regionView {
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	view := regionView{Name: w.region, Report: w.last, failure: w.err}
+	view := regionView{Name: w.region, Report: w.last, heard: w.heard, failingSince: w.failingSince, failure: w.err}
 	if w.last != nil {
 		age := time.Since(w.heard)
 		view.AgeSeconds, view.Fresh = age.Seconds(), w.err == nil && age < freshFor
@@ -70,8 +78,13 @@ func (w *watch) renew() (answered <-chan struct{}, wait time.Duration) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.answered == nil && time.Since(w.asked) >= reuseFor {
-		if time.Since(w.ended) > freshFor {
+		// What was so when somebody last looked says nothing of the time since.
+		lapsed := time.Since(w.ended) > freshFor
+		if lapsed {
 			w.waitUntil = time.Now().Add(firstWait)
+		}
+		if lapsed || w.err == nil {
+			w.failingSince = time.Now()
 		}
 		w.asked, w.answered = time.Now(), make(chan struct{})
 		go w.call()

@@ -50,5 +50,5 @@ func clearsTheOverride(b *browser, m *meshtest.Mesh) {
 	b.see("#receipts", "was cleared in a and b.")
 	wait.Equal(b.t, "overrides in b", 0, func() int { return overridesIn(m.B) })
 	b.goTo("#/failover")
-	b.see("main", "No override is in force.", "Set b → a", "Cleared b", "dry again")
+	b.see("main", "No override is in force.", "Set b → a", "Cleared: b serves again", "dry again")
 }

@@ -20,6 +20,10 @@ const (
 )
 
 func startMesh(t testing.TB, options meshtest.Options) *meshtest.Mesh {
+	return meshtest.Start(t, withOperators(options))
+}
+
+func withOperators(options meshtest.Options) meshtest.Options {
 	options.Mapping = keytable.Mapping{Effect: "response.charge_id"}
 	options.Configure = func(c *config.Config) {
 		c.AdminToken, c.Routing.RecoverAfter = token, time.Second
@@ -28,7 +32,7 @@ func startMesh(t testing.TB, options meshtest.Options) *meshtest.Mesh {
 			{Name: "payments", Token: operatorToken, Role: config.RoleOperator},
 		}
 	}
-	return meshtest.Start(t, options)
+	return options
 }
 
 func signIn(t testing.TB, region *meshtest.Region) *browser { return signInWith(t, region, token) }

@@ -8,8 +8,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/chromedp/chromedp/kb"
-
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 )
@@ -87,25 +85,25 @@ func TestAViewerFollowsAKeyToItsTimeLineAndCannotDecide(t *testing.T) {
 	b := signInWith(t, m.C, viewerToken)
 	b.see("#caller", "support · viewer")
 	b.press("5")
-	b.seeCount("[name=part]", 3)
 	b.shoot("key-search")
-	search := func(key string) {
-		b.fill("#search", "acme")
-		b.fill(".field:nth-child(2) [name=part]", "payment.capture")
-		b.fill(".field:nth-child(3) [name=part]", key+kb.Enter)
+	search := func(text string) {
+		b.search(text, 1)
+		b.click("a.row")
 	}
 	events := func() string {
 		return eval[string](b, `[...document.querySelectorAll('[data-what]')].map(({dataset}) => dataset.what + ' ' + dataset.region).join(', ')`)
 	}
-	search("order-1040")
-	b.see("main", "Nothing is known of this key in ap-south")
+	b.goTo("#/keys?part=acme&part=payment.capture&part=order-1040")
+	b.see("#answer", "Nothing is known of this key in ap-south")
+	b.click("#answer a")
+	b.see("main", "No key that was looked at in ap-south")
 	search(htmlKey)
 	b.see(".timeline", "ch_alone")
 	expect(t, "a key without a conflict", events(), "started ap-south, ended ap-south")
 	expect(t, "the key as a heading", b.text(".title h2"), htmlKey)
 
 	search("order-1041")
-	b.see(".timeline", "Completed with 402 in us-east: ch_3NqFirst", "not the key’s row", "Completed with 201 in eu-west: ch_3NqSecond", "answered 400 or more")
+	b.see(".timeline", "Completed with 402 in us-east: ch_3NqFirst", "does not stand", "Completed with 201 in eu-west: ch_3NqSecond", "answered 400 or more")
 	expect(t, "a key that ran twice", events(), "started us-east, started eu-west, ended us-east, ended eu-west, owed us-east")
 	b.seeCount(".holdings tbody tr", 6)
 	b.shoot("key-time-line")
@@ -113,7 +111,7 @@ func TestAViewerFollowsAKeyToItsTimeLineAndCannotDecide(t *testing.T) {
 	const path = "/dashboard/api/key?part=acme&part=payment.capture"
 	_, answer := ask(t, m.C, viewerToken, "GET", path+"&part=order-1041", "")
 	expect(t, "the response is in the answer", strings.Contains(answer, "s3cret"), false)
-	for _, bad := range []string{path, path + "&part=%00", path + "&part=%zz"} {
+	for _, bad := range []string{path, path + "&part=%00", path + "&part=%zz", "/dashboard/api/keys", "/dashboard/api/keys?text=%00"} {
 		response, _ := ask(t, m.C, viewerToken, "GET", bad, "")
 		expect(t, bad, response.StatusCode, http.StatusBadRequest)
 	}
@@ -138,17 +136,26 @@ func TestAViewerFollowsAKeyToItsTimeLineAndCannotDecide(t *testing.T) {
 	m.Isolate(m.B)
 	b.goTo(fmt.Sprintf("#/compensations/us-east/%s", item))
 	b.click("#time-line")
-	b.see("main", "This lacks what eu-west holds.", "ch_3NqSecond")
+	b.see("main", "This lacks what is in eu-west.", "ch_3NqSecond")
 	b.shoot("key-cut")
 }
 
-func TestAnOperatorApprovesThousandsAfterSeeingTheirCount(t *testing.T) {
+func TestABulkActionNamesItsFilterAndSaysWhatHappenedInEachRegion(t *testing.T) {
 	m := startMesh(t, meshtest.Options{Regions: 2})
 	addHeld(m.A, "error_status", 700)
 	addHeld(m.B, "error_status", 1400)
 	addHeld(m.B, "winner_deleted", 12)
-	b := signInWith(t, m.A, operatorToken)
+	b := signInWith(t, m.B, operatorToken)
 	b.press("3")
+	b.see(".aside", "of 2,112")
+	b.fill("#search", "order-12")
+	b.click("#dismiss-all")
+	b.see("dialog", "Dismiss 3 compensations?", "key order-12")
+	expect(t, "the address", eval[string](b, "location.hash"), "#/compensations?state=open&key=order-12")
+	b.click("dialog [type=button]")
+
+	b.goTo("#/compensations")
+	b.see(".aside", "of 2,112")
 	b.click("#dismiss-all")
 	b.see("dialog", "Dismiss 2,112 compensations?", "Error status", "1,400", "700", "Winner deleted", "12")
 	b.shoot("bulk-count")
@@ -159,8 +166,16 @@ func TestAnOperatorApprovesThousandsAfterSeeingTheirCount(t *testing.T) {
 	b.click("#approve-all")
 	b.see("dialog", "Approve 2,100 compensations?")
 	m.B.DB.Exec(pgtest.Owner, "UPDATE idemesh.compensations SET reason = 'more_than_two', judged_at = now() WHERE id = 'error_status7'")
+	m.Cut()
+	b.loseNextChange("regions/b/")
+	eval[bool](b, "release(), true")
 	b.acknowledge("the provider shows both charges")
-	b.see("#bulk-outcome", "Approved 2,099 compensations.", "Skipped 1")
+	b.see("#bulk-outcome", "a: at least 0 of 700 approved; the rest is unknown", "b: 1,399 of 1,400 approved. Skipped 1")
+	b.shoot("bulk-cut")
+	m.Heal()
+	m.CatchUp()
+	b.click("[data-again=a]")
+	b.see("#bulk-outcome", "Approved 2,099 compensations.", "a: 700 of 700 approved")
 	b.seeCount("dialog", 0)
 	expect(t, "audit entries", actors(m.A)+"; "+actors(m.B), "payments 700; payments 1399")
 	expect(t, "still held in b", pgtest.Value[int](m.B.DB, "SELECT count(*) FROM idemesh.compensations WHERE state = 'held'"), 13)

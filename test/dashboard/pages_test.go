@@ -78,6 +78,8 @@ func seesLagRise(b *browser, m *meshtest.Mesh) {
 }
 
 func opensAConflict(b *browser, _ *meshtest.Mesh) {
+	b.press("2")
+	b.see("main", "2 in all")
 	b.press("/")
 	b.seeCount("a.row", 2)
 	b.see("tbody", "by a, b")
@@ -117,7 +119,7 @@ func isStoppedByANewVerdict(b *browser, m *meshtest.Mesh) {
 
 func approves(b *browser, m *meshtest.Mesh) {
 	b.click("#approve")
-	b.see("dialog", htmlKey, "undo what ran in b", "the winner was deleted")
+	b.see("dialog", htmlKey, "undo ch_loser, which ran in b", "the winner was deleted")
 	expect(b.t, "can be sent unacknowledged", eval[bool](b, "document.querySelector('dialog form').checkValidity()"), false)
 	b.acknowledge("<i>checked</i>")
 	b.see("#state", "Queued")
@@ -181,9 +183,18 @@ func pagesThrough(b *browser, m *meshtest.Mesh) {
 	shown := func() string { return b.text("a.row") }
 	b.goTo("#/conflicts?kind=same_effect")
 	wait.Equal(b.t, "as much as both first pages cover", upTo(100), shown)
+	b.see(".aside", "67 of at least 90")
 	b.click("#older")
 	wait.Equal(b.t, "each conflict once", upTo(180), shown)
 	expect(b.t, "buttons for more", b.count("#older"), 0)
+
+	for _, back := range []string{"history.back(), true", "document.querySelector('.title a').click(), true"} {
+		b.click("[data-key=old-171] a")
+		b.see(".title h2", "171")
+		eval[bool](b, back)
+		b.see("a.row:focus", "171")
+		wait.Equal(b.t, "the list as it was left", upTo(180), shown)
+	}
 }
 
 func seesASilentRegion(b *browser, m *meshtest.Mesh) {

@@ -64,7 +64,7 @@ func TestEveryPageFitsAPhoneLong(t *testing.T) {
 
 	m.Isolate(m.C)
 	b.goTo("#/")
-	b.see("#verdict", "are behind")
+	b.see("#verdict", "is down or cut off")
 	b.see(".matrix", "stale")
 	b.shoot("overview-cut")
 	b.goTo("#/conflicts")

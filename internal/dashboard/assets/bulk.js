@@ -2,7 +2,7 @@
 import { call, caller, regionPath } from './api.js';
 import { confirm } from './confirm.js';
 import { h } from './dom.js';
-import { label, list, number, sentence } from './format.js';
+import { label, list, number } from './format.js';
 import { causes, note, notice, table } from './parts.js';
 import { kindName, stateOf } from './vocabulary.js';
 
@@ -41,13 +41,27 @@ function countTable(counts) {
   return table('stacked counts', ['Reason', 'State', 'Owed in', 'Count'], rows);
 }
 
-// Bulk makes the buttons for one filter, and keeps what came of the last.
+// decide takes one region's count as far as it can. The agent counts what all calls
+// have decided, so repeating one whose answer was lost gives the true figure.
+async function decide(part, who) {
+  for (let failures = 0, more = true; more && failures < 2;) {
+    try {
+      ({ decided: part.decided, more } = await call('POST', regionPath(part.region, 'bulk-decisions'), { selection: part.selection, ...who }));
+      part.error = null;
+    } catch (error) {
+      part.error = error;
+      failures++;
+    }
+  }
+}
+
+// Bulk makes the buttons for the filter that scope gives, and keeps what came of the last.
 export class Bulk {
   #outcome = null;
   #busy = false;
 
-  constructor({ regions, filter, changed }) {
-    Object.assign(this, { regions, filter, changed });
+  constructor({ scope, changed }) {
+    Object.assign(this, { scope, changed });
   }
 
   buttons(state) {
@@ -67,44 +81,48 @@ export class Bulk {
   async #count(action) {
     this.#busy = true;
     this.#report(null);
-    const query = new URLSearchParams({ ...this.filter, action });
-    const answers = await Promise.all(this.regions.map((region) =>
+    const { regions, filter, words } = this.scope();
+    const query = new URLSearchParams({ ...filter, action });
+    const answers = await Promise.all(regions.map((region) =>
       call('GET', `${regionPath(region, 'count')}?${query}`).then((count) => ({ region, ...count }), (error) => ({ region, error }))));
     this.#busy = false;
     const failures = answers.filter(({ error }) => error);
     const leftOut = () => failures.length > 0 && notice('unknown',
       h('b', `${list(failures.map(({ region }) => region))} could not be counted, so nothing changes there.`), causes(failures.map(({ error }) => error.message)));
     const counts = answers.filter(({ total }) => total > 0);
-    if (counts.length > 0) this.#ask(action, counts, leftOut);
+    if (counts.length > 0) this.#ask(action, counts, words, leftOut);
     this.#report(counts.length > 0 ? null : () => leftOut() || notice('good', `None of these can be ${actions[action].done}.`));
   }
 
-  #ask(action, counts, leftOut) {
-    const { risk, acknowledgement, done } = actions[action];
+  #ask(action, counts, words, leftOut) {
+    const { risk, acknowledgement } = actions[action];
     const total = counts.reduce((sum, count) => sum + count.total, 0);
-    let decided = 0;
     confirm({
       title: `${label(action)} ${compensations(total)}?`,
-      risk: [countTable(counts), leftOut(), notice('warn', h('b', risk), ' Any that changes before you confirm is skipped.')],
+      risk: [h('p', 'The filter is: ', words, '.'), countTable(counts), leftOut(), notice('warn', h('b', risk), ' Any that changes before you confirm is skipped.')],
       acknowledgement,
       verb: `${label(action)} ${number(total)}`,
       noteLabel: 'Note (optional)',
-      act: async (actor, text) => {
-        try {
-          for (const { region, selection } of counts) {
-            for (let more = true; more;) {
-              const progress = await call('POST', regionPath(region, 'bulk-decisions'), { selection, actor, note: text });
-              [decided, more] = [decided + progress.decided, progress.more];
-            }
-          }
-        } catch (error) {
-          this.#report(() => notice('bad', h('b', `At least ${number(decided)} of ${number(total)} were ${done}. `), sentence(error.message)));
-          throw error;
-        }
-        const skipped = total - decided;
-        this.#report(() => notice(skipped > 0 ? 'warn' : 'good', h('b', `${label(done)} ${compensations(decided)}. `),
-          skipped > 0 && `Skipped ${number(skipped)} that had changed or had a delivery under way.`));
-      },
+      act: (actor, text) => this.#run(actions[action].done, counts, counts, { actor, note: text }),
     });
+  }
+
+  // Each region is asked by itself, so that one that is cut off holds up no other.
+  async #run(done, parts, asking, who) {
+    this.#busy = true;
+    this.changed();
+    await Promise.all(asking.map((part) => decide(part, who)));
+    this.#busy = false;
+    const line = (part) => {
+      const { region, total, decided = 0, error } = part;
+      const figure = `${number(decided)} of ${number(total)} ${done}`;
+      if (!error) return h('div', `${region}: ${figure}. `, decided < total && `Skipped ${number(total - decided)} that had changed or had a delivery under way.`);
+      return h('div', `${region}: at least ${figure}; the rest is unknown. `,
+        h('button', { 'data-again': region, disabled: this.#busy, onclick: () => this.#run(done, parts, [part], who) }, `Go on in ${region}`), causes([error.message]));
+    };
+    const failed = parts.some(({ error }) => error);
+    const decided = parts.reduce((sum, part) => sum + (part.decided ?? 0), 0);
+    const level = failed ? 'bad' : parts.some((part) => part.decided < part.total) ? 'warn' : 'good';
+    this.#report(() => notice(level, h('b', `${label(done)} ${failed ? 'at least ' : ''}${compensations(decided)}.`), parts.map(line)));
   }
 }

@@ -66,7 +66,7 @@ export function compensationPage({ region, id, draw, reloadMesh }) {
           [`Compensation in ${region}`, h('span', { id: 'state' }, stateOf(item)), note(whatNext(record, now))],
           ['Kind', kindName(item.kind), note(kindMeaning(item.kind))],
           ['Reason', label(item.reason), note(sentence(words[item.reason]))],
-          item.effect && ['Effect', effectName(item.effect), note(item.standing ? [effectName(item.standing), ' stands.'] : 'No other is known to stand.')],
+          item.undoes && ['Effect to undo', effectName(item.effect ?? { id: item.undoes }), note(item.leaves ? [effectName(item.standing ?? { id: item.leaves }), ' stands.'] : 'No other is known to stand.')],
           ['Id', h('code', id)]),
         item.actions.length > 0 && h('div.actions', item.actions.map((action) =>
           actionButton({ action, record, region, disabled: Boolean(source.error), done: reload })), viewerNote())),

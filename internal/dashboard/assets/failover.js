@@ -34,11 +34,11 @@ function askToDrain(request, risk, changes) {
     verb: `Drain ${from}`,
     noteLabel: 'Reason',
     noteRequired: true,
-    act: (author, reason) => changes.make(overridesPath, { ...request, author, reason, force: !risk.to_answers }),
+    act: (author, reason) => changes.make(overridesPath, { ...request, author, reason, force: !risk.to_answers, replaces: risk.replaces }),
   });
 }
 
-function drainForm(changes, draw) {
+function drainForm(changes, query, draw) {
   let weighing = false;
   let refusal = null;
   async function onsubmit(event) {
@@ -58,7 +58,7 @@ function drainForm(changes, draw) {
     draw();
   }
   return (mesh) => {
-    const regions = (name) => choice({ name, required: true }, [['', 'Choose…'], ...mesh.names.map((region) => [region, region])], '');
+    const regions = (name) => choice({ name, required: true }, [['', 'Choose…'], ...mesh.names.map((region) => [region, region])], query.get(name) ?? '');
     return card('Drain a region', null, h('form.drain', { onsubmit },
       h('p', 'An override has one region serve another’s traffic. Nothing changes until you have seen the risk and confirmed.'),
       field('Take traffic from', regions('from')),
@@ -74,8 +74,8 @@ function historyCard({ value, error }) {
   const events = value?.events ?? [];
   const row = (event) => ({
     key: event.id,
-    cells: [instant(event.set_at), event.to ? `Set ${event.from} → ${event.to}` : `Cleared ${event.from}`,
-      [verbatim(event.author), h('span.faint', ` in ${event.set_in}`)], event.reason && verbatim(event.reason)],
+    cells: [instant(event.set_at), event.to ? `Set ${event.from} → ${event.to}` : `${event.expired ? 'Expired' : 'Cleared'}: ${event.from} serves again`,
+      !event.expired && [verbatim(event.author), h('span.faint', ` in ${event.set_in}`)], event.reason && verbatim(event.reason)],
   });
   return card('History', events.length > shownEvents && `the last ${shownEvents}; idemesh failover list --history has more`,
     error && h('div.empty', status('unknown', 'The history cannot be read, and may be out of date.'), causes([error.message])),
@@ -83,10 +83,10 @@ function historyCard({ value, error }) {
       : value && empty('No override has been set yet.'));
 }
 
-export function failoverPage({ draw, reloadMesh }) {
+export function failoverPage({ query, draw, reloadMesh }) {
   const history = new Source(`${overridesPath}/history`, draw);
   const changes = new Changes(() => { reloadMesh(); history.reload(); });
-  const form = drainForm(changes, draw);
+  const form = drainForm(changes, query, draw);
   return {
     refresh: () => history.refresh(),
     render: (mesh) => [changes.receipts(), overridesCard(mesh, changes), form(mesh), historyCard(history)],

@@ -2,20 +2,24 @@ import { regionPath } from './api.js';
 import { Source } from './source.js';
 
 const pageSize = 50;
+// The agent stops counting here.
+const maxTotal = 10_000;
 
-// Feed merges the listings of several regions, newest first. A conflict that
-// many of them recorded appears once.
+// Feed merges the listings of several regions, newest first, as far as depth
+// pages of each. A conflict that many of them recorded appears once.
 export class Feed {
-  constructor({ kind, timeField, regions, filter, changed }) {
-    this.timeField = timeField;
-    this.open = (region, cursor = '') =>
-      new Source(`${regionPath(region, kind)}?${new URLSearchParams({ ...filter, limit: pageSize, cursor })}`, changed);
+  constructor({ kind, timeField, regions, filter, depth, changed }) {
+    Object.assign(this, { timeField, depth });
+    this.open = (region, cursor = '') => new Source(`${regionPath(region, kind)}?${new URLSearchParams({ ...filter, limit: pageSize, cursor })}`, () => {
+      this.#deepen();
+      changed();
+    });
     this.streams = regions.map((region) => ({ region, pages: [this.open(region)] }));
   }
 
   // Once there are older pages, a renewed first page would leave a gap before them.
   get paused() {
-    return this.streams.some(({ pages }) => pages.length > 1);
+    return this.depth > 1;
   }
 
   refresh() {
@@ -24,31 +28,31 @@ export class Feed {
     }
   }
 
-  // restart drops the older pages, so that the list is renewed again.
-  restart() {
-    for (const { pages } of this.streams) {
-      pages.length = 1;
-      pages[0].reload();
-    }
+  showOlder() {
+    this.depth++;
+    this.#deepen();
   }
 
-  showOlder() {
+  #deepen() {
     for (const { region, pages } of this.streams) {
       const next = pages.at(-1).value?.next;
-      if (next) pages.push(this.open(region, next));
+      if (!next || pages.length >= this.depth) continue;
+      pages.push(this.open(region, next));
+      pages.at(-1).refresh();
     }
-    this.refresh();
   }
 
   read() {
     const entries = new Map();
-    const view = { words: {}, waiting: [], failures: [], more: false };
+    const view = { words: {}, waiting: [], failures: [], more: false, totals: [], capped: false };
     // Before this time some region may hold rows that are not loaded yet.
     let completeSince = -Infinity;
     for (const { region, pages } of this.streams) {
       const { error, answered } = pages.at(-1);
       if (error) view.failures.push({ region, error });
       if (!answered) view.waiting.push(region);
+      view.totals.push(pages[0].value?.total ?? 0);
+      view.capped ||= view.totals.at(-1) >= maxTotal;
       const loaded = pages.flatMap((page) => page.value ?? []);
       for (const page of loaded) {
         Object.assign(view.words, page.words);

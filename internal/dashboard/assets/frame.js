@@ -43,7 +43,7 @@ export function verdict(mesh, error) {
   const { level, headline, owed, findings: [worst, ...others] } = mesh.health;
   if (level === 'good') return banner(level, headline, 'Every region answers, and every link is within the SLO.');
   return banner(level, headline, [
-    worst && h('span.clause', worst.what, others.length > 0 && [' (', h('a', { href: '#/' }, `1 of ${others.length + 1} problems`), ')'], '.'),
+    worst && h('span.clause', worst.what, `, since ${instant(worst.since)}`, worst.or_earlier && ' or earlier', others.length > 0 && [' (', h('a', { href: '#/' }, `1 of ${others.length + 1} problems`), ')'], '.'),
     owed.detail && h('span.clause', h('a', { href: '#/compensations' }, 'Compensations'), ': ', owed.detail),
   ]);
 }

@@ -10,6 +10,7 @@ import { compensationsPage, conflictsPage } from './lists.js';
 import { meshNow } from './mesh.js';
 import { overviewPage } from './overview.js';
 import { empty } from './parts.js';
+import { searchPage } from './search.js';
 import { listenForKeys } from './shortcuts.js';
 import { signInForm } from './signin.js';
 import { Source } from './source.js';
@@ -19,7 +20,7 @@ const element = (id) => document.getElementById(id);
 const overview = new Source(overviewPath, draw);
 const signedOut = () => overview.error?.status === 401;
 
-// A page has render(mesh), and refresh() if it loads anything of its own.
+// A page has render(mesh), refresh() if it loads anything of its own, and drawn() if it moves the focus.
 let page = null;
 
 function address() {
@@ -35,7 +36,7 @@ function open(mesh) {
     case 'conflicts': return id ? conflictPage(context) : conflictsPage(context);
     case 'compensations': return id ? compensationPage(context) : compensationsPage(context);
     case 'failover': return failoverPage(context);
-    case 'keys': return keyPage(context);
+    case 'keys': return query.has('part') ? keyPage(context) : searchPage(context);
     default: return overviewPage(context);
   }
 }
@@ -56,6 +57,7 @@ function draw() {
   patch(element('verdict'), verdict(mesh, overview.error));
   patch(element('page'), mesh ? page.render(mesh) : empty('This page fills in as soon as the agent can answer.'));
   patch(element('bottom'), bottom(mesh));
+  page?.drawn?.();
 }
 
 function signOut() {
@@ -77,9 +79,9 @@ function askForToken() {
 
 addEventListener('hashchange', () => {
   page = null;
-  draw();
   element('page').focus({ preventScroll: true });
   scrollTo(0, 0);
+  draw();
 });
 // A tab that slept must not show its old figures as fresh, even for a moment.
 document.addEventListener('visibilitychange', draw);

@@ -32,8 +32,11 @@ export const note = (...words) => h('div.note', words);
 export const viewerNote = () => !caller.mayChange && h('span.note.viewer', 'A viewer can change nothing.');
 
 // causes folds away the errors as they were reported.
-export const causes = (errors) => errors?.length > 0 &&
-  h('details.note', h('summary', errors.length > 1 ? `${errors.length} errors` : 'The error'), errors.map((error) => h('div', h('code', verbatim(error)))));
+export const causes = (errors, summary) => errors?.length > 0 &&
+  h('details.note', h('summary', summary ?? (errors.length > 1 ? `${errors.length} errors` : 'The error')), errors.map((error) => h('div', h('code', verbatim(error)))));
+
+// cause shows the first of the errors, and folds away the others.
+export const cause = (errors) => errors?.length > 0 && [note('Cause: ', h('code', verbatim(errors[0]))), causes(errors.slice(1), `${errors.length - 1} more`)];
 
 // table takes rows of {key, cells}. At a phone's width a stacked table shows
 // each row as a block, with the headings as labels.
@@ -53,4 +56,4 @@ export const field = (name, control) => h('label.field', h('span', name), contro
 
 // choice takes options as [value, text].
 export const choice = (attributes, options, chosen) =>
-  h('select', attributes, options.map(([value, text]) => h('option', { value, selected: value === chosen }, text)));
+  h('select', attributes, options.map(([value, text]) => h('option', { value, selected: value === (chosen ?? '') }, text)));

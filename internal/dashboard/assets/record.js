@@ -4,6 +4,9 @@ import { age, capital, sentence } from './format.js';
 import { empty, note, notice } from './parts.js';
 import { keyLink, keyName, keyScope } from './vocabulary.js';
 
+// lastLists has the address of each list as it was left, for the way back.
+export const lastLists = {};
+
 export const facts = (...pairs) =>
   h('dl.facts', pairs.filter(Boolean).map(([name, ...value]) => h('div', h('dt', name), h('dd', value))));
 
@@ -15,9 +18,9 @@ export function recordPage(kind, region, source, body) {
     note(sentence(error.message)));
   return [
     h('div.title', { 'data-key': 'title' },
-      note(h('a', { href: `#/${kind}` }, capital(kind)), value?.item.key_parts.length > 1 && [' / ', keyScope(value.item)]),
+      note(h('a', { href: lastLists[kind] ?? `#/${kind}` }, capital(kind)), value?.item.key_parts.length > 1 && [' / ', keyScope(value.item)]),
       value && h('h2', keyName(value.item)),
-      value && note(h('a', { id: 'time-line', href: keyLink(value.item.key_parts) }, 'This key’s time line'))),
+      value && note(h('a', { id: 'time-line', href: keyLink(value.item) }, 'What happened to this key'))),
     trouble,
     value ? body(value) : !error && empty(`Asking ${region}…`),
   ];

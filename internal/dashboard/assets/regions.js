@@ -26,8 +26,8 @@ function queueRow(region) {
 export const queueCard = (mesh) => card('Open compensations', h('a', { href: '#/compensations' }, 'Open the queue'),
   h('div.scroll', table('queue', ['Region', 'Queued', 'Held', 'Dead', 'Overturned'], mesh.regions.map(queueRow))));
 
-function agent({ fresh, report, age_seconds: silence }) {
-  if (!fresh) return status('unknown', report ? `Silent for ${age(silence)}` : 'Not heard');
+function agent({ fresh, report }) {
+  if (!fresh) return status('unknown', 'Does not answer');
   return [report.database_error ? status('bad', 'Database down') : status('good', 'Running'), note(`version ${report.version}`)];
 }
 

@@ -11,7 +11,7 @@ function search() {
   const focus = () => document.getElementById('search')?.focus();
   if (document.getElementById('search')) return focus();
   addEventListener('hashchange', focus, { once: true });
-  location.hash = '#/conflicts';
+  location.hash = '#/keys';
 }
 
 export function listenForKeys() {

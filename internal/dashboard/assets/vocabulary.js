@@ -28,4 +28,5 @@ export const keyScope = ({ key_parts: parts }) => parts.slice(0, -1).map((part, 
 export const effectName = (effect) => [h('code', verbatim(effect.id)), effect.amount != null && ` (${money(effect)})`];
 
 export const recordLink = (kind, region, id) => `#/${kind}/${encodeURIComponent(region)}/${encodeURIComponent(id)}`;
-export const keyLink = (parts) => `#/keys?${new URLSearchParams(parts.map((part) => ['part', part]))}`;
+export const keyLink = ({ key_parts: parts }) => `#/keys?${new URLSearchParams(parts.map((part) => ['part', part]))}`;
+export const searchLink = (text) => `#/keys?${new URLSearchParams({ text })}`;

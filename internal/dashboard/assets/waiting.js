@@ -11,7 +11,7 @@ export function waitingKeys(lists, now) {
   const rows = lists.flatMap(({ region, keys, words }) => (keys ?? []).map((key) => ({
     key: key.compensation,
     cells: [
-      [h('a', { href: keyLink(key.key_parts) }, keyName(key)), note(keyScope(key))],
+      [h('a', { href: keyLink(key) }, keyName(key)), note(keyScope(key))],
       key.holder,
       h('a', { href: recordLink('compensations', region, key.compensation) }, sentence(words[key.reason] ?? key.reason)),
       when(key.since, now),

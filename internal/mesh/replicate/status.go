@@ -3,11 +3,13 @@ package replicate
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype/zeronull"
 
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/slot"
@@ -27,8 +29,9 @@ type Status struct {
 	// ReadOnly is set while the database takes no writes.
 	ReadOnly bool `json:"read_only,omitempty"`
 	// SetAside counts the keys that could not be stored, and SetAsideCause is why the oldest could not.
-	SetAside      int64  `json:"set_aside"`
-	SetAsideCause string `json:"set_aside_cause,omitempty"`
+	SetAside      int64     `json:"set_aside"`
+	SetAsideCause string    `json:"set_aside_cause,omitempty"`
+	SetAsideSince time.Time `json:"set_aside_since,omitzero"`
 }
 
 // PeerStatus is how far this region has read a peer.
@@ -39,6 +42,8 @@ type PeerStatus struct {
 	WithinSLO  bool       `json:"within_slo"`
 	State      feed.State `json:"state"`
 	Error      string     `json:"error,omitempty"`
+	// HeardAt is the time up to which the peer's writes are here. It outlasts a restart and a resync.
+	HeardAt time.Time `json:"heard_at,omitzero"`
 	// Applied counts the changes that this agent has merged since it started.
 	Applied int64 `json:"applied"`
 	// ResyncReason is set while a resync is owed, and ResyncRows is how far the latest has come.
@@ -52,7 +57,8 @@ type CaptureStatus struct {
 	// BehindSeconds is the age of the last commit that capture has read. An idle agent keeps it under two.
 	BehindSeconds float64 `json:"behind_seconds"`
 	// Gap is "adoption" or "lost_slot" while a scan looks for writes that left no record. No peer hears this region until then.
-	Gap string `json:"gap,omitempty"`
+	Gap      string    `json:"gap,omitempty"`
+	GapSince time.Time `json:"gap_since,omitzero"`
 	// Error is why the agent cannot capture.
 	Error string `json:"error,omitempty"`
 }
@@ -72,9 +78,10 @@ func (p *PeerStatus) setLag(seconds *float64, slo time.Duration) {
 
 // ReadStatus reports what a region's database knows. It needs no agent.
 func ReadStatus(ctx context.Context, conn keytable.Querier, slo time.Duration) (status Status, err error) {
-	rows, _ := conn.Query(ctx, "SELECT region, "+lagSQL+`, coalesce(resync, ''), resync_rows, resyncs FROM idemesh.peers ORDER BY region COLLATE "C"`)
+	rows, _ := conn.Query(ctx, "SELECT region, "+lagSQL+`, coalesce(resync, ''), resync_rows, resyncs,
+		coalesce(caught_up_at, to_timestamp(nullif(heard, 0) / 1e6)) FROM idemesh.peers ORDER BY region COLLATE "C"`)
 	status.Peers, err = pgx.CollectRows(rows, func(row pgx.CollectableRow) (p PeerStatus, err error) {
-		err = row.Scan(&p.Region, &p.LagSeconds, &p.ResyncReason, &p.ResyncRows, &p.Resyncs)
+		err = row.Scan(&p.Region, &p.LagSeconds, &p.ResyncReason, &p.ResyncRows, &p.Resyncs, (*zeronull.Timestamptz)(&p.HeardAt))
 		p.setLag(p.LagSeconds, slo)
 		switch {
 		case p.ResyncReason != "":
@@ -99,6 +106,13 @@ func ReadStatus(ctx context.Context, conn keytable.Querier, slo time.Duration) (
 		return status, fmt.Errorf("read the slots: %w", err)
 	}
 
+	err = conn.QueryRow(ctx, `SELECT (SELECT to_timestamp(min(stuck_since) / 1e6) FROM idemesh.ledger WHERE refusal IS NOT NULL),
+		(SELECT to_timestamp(min(nullif(gap_from, 0)) / 1e6) FROM idemesh.tables WHERE gap <> 'closed')`).
+		Scan((*zeronull.Timestamptz)(&status.SetAsideSince), (*zeronull.Timestamptz)(&status.Capture.GapSince))
+	if err != nil {
+		return status, err
+	}
+
 	err = conn.QueryRow(ctx, `
 		SELECT count(*), coalesce((SELECT refusal FROM idemesh.ledger WHERE refusal IS NOT NULL ORDER BY stuck_since LIMIT 1), ''),
 		       (SELECT paused_at FROM idemesh.region), (SELECT greatest(`+keytable.NowSQL+` - clock, 0) / 1e6::float8 FROM idemesh.capture),
@@ -108,6 +122,18 @@ func ReadStatus(ctx context.Context, conn keytable.Querier, slo time.Duration) (
 		FROM idemesh.ledger WHERE refusal IS NOT NULL`).
 		Scan(&status.SetAside, &status.SetAsideCause, &status.PausedAt, &status.Capture.BehindSeconds, &status.Capture.Gap, &status.Capture.Error, &status.ReadOnly)
 	return status, err
+}
+
+// Sampled is the status as of the last few seconds. It does no I/O.
+func (r *Replicator) Sampled() (Status, error) {
+	sample := r.sample.Load()
+	if sample == nil {
+		return Status{}, errors.New("the database was not read")
+	}
+	status := *sample
+	status.Peers = slices.Clone(status.Peers)
+	r.Complete(&status)
+	return status, nil
 }
 
 // Complete adds to ReadStatus's answer what only an agent knows.
@@ -127,6 +153,7 @@ func (r *Replicator) Complete(status *Status) {
 		}
 		if lag, known := r.feeds.Lag(p.Region); known {
 			p.setLag(new(lag.Seconds()), r.Config.LagSLO)
+			p.HeardAt = time.Now().Add(-lag)
 		} else {
 			p.setLag(nil, r.Config.LagSLO)
 		}

@@ -5,7 +5,9 @@ package keyhistory
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -25,6 +27,7 @@ type History struct {
 	Key keytable.Key `json:"-"`
 	// Columns is the key as {column: value}.
 	Columns json.RawMessage `json:"key"`
+	Answer  Answer          `json:"answer"`
 	// Regions begin with the local one.
 	Regions []*Region `json:"regions"`
 }
@@ -93,29 +96,34 @@ type answer struct {
 var readKey = peer.Procedure[Reader, question, answer]{Name: "keys/read", Do: Reader.readHere}
 
 // Serve lets the other regions read this one's keys.
-func (r Reader) Serve() { readKey.Serve(r.Node, r) }
+func (r Reader) Serve() {
+	readKey.Serve(r.Node, r)
+	findKeys.Serve(r.Node, r)
+}
 
-// Read reads a key, given as the values of its columns. Only the local region must answer.
+func (r Reader) regions() []string { return append([]string{r.Store.Identity().Region}, r.Peers...) }
+
+// Read reads a key, given as the values of its columns. One region must answer.
 func (r Reader) Read(ctx context.Context, parts []string) (*History, error) {
 	key, err := r.Store.CanonicalKey(ctx, parts)
 	if err != nil {
 		return nil, err
 	}
 	h := &History{Key: key, Columns: r.Store.Table().KeyJSON(key), Regions: make([]*Region, 1+len(r.Peers))}
-	if h.Regions[0], err = r.ask(ctx, r.Store.Identity().Region, key); err != nil {
-		return nil, err
-	}
+	failures := make([]error, len(h.Regions))
 	var reads sync.WaitGroup
-	for i, name := range r.Peers {
+	for i, name := range r.regions() {
 		reads.Go(func() {
-			region, err := r.ask(ctx, name, key)
-			if err != nil {
-				region = &Region{Name: name, Error: err.Error(), Executions: []Execution{}}
+			if h.Regions[i], failures[i] = r.ask(ctx, name, key); failures[i] != nil {
+				h.Regions[i] = &Region{Name: name, Error: failures[i].Error(), Executions: []Execution{}}
 			}
-			h.Regions[1+i] = region
 		})
 	}
 	reads.Wait()
+	if errors.Is(failures[0], keytable.ErrBadKey) || !slices.Contains(failures, nil) {
+		return nil, failures[0]
+	}
+	h.Answer = answerFor(h.Regions)
 	return h, nil
 }
 

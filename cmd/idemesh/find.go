@@ -1,0 +1,41 @@
+package main
+
+import (
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db/ledger"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
+	"github.com/idemesh/idemesh/internal/request/keyhistory"
+)
+
+func newKeysFind() *cobra.Command {
+	cmd := withJSON(&cobra.Command{Use: "find TEXT...", Short: "List the keys that hold each text, in any of their values", Args: cobra.ArbitraryArgs})
+	length := cmd.Flags().Duration("for", 10*time.Second, "how long each region goes through its keys, newest first")
+	return withMesh(cmd, func(cmd *cobra.Command, words []string, cfg *config.Config, store *ledger.Store, node *peer.Node) error {
+		found, err := keyhistory.Reader{Store: store, Node: node, Peers: cfg.Peers()}.Find(cmd.Context(), keyhistory.Search{Words: words, For: *length})
+		if err != nil {
+			return err
+		}
+		return report(cmd, found, func(p *page) {
+			for _, match := range found.Matches {
+				p.linef("%s", strings.Join(match.KeyParts, " / "))
+			}
+			if found.More {
+				p.linef("More keys match; give more of the one that you want.")
+			} else if len(found.Matches) == 0 {
+				p.linef("No key was found. The case must match.")
+			}
+			for _, region := range found.Regions {
+				if region.Error != "" {
+					p.linef("%s cannot be searched: %s", region.Name, region.Error)
+				} else if region.CutShort {
+					p.linef("%s was cut short after its newest %d keys; raise --for, or give the whole key.", region.Name, region.Looked)
+				}
+			}
+		})
+	})
+}
