@@ -64,8 +64,8 @@ type Service struct {
 	tenant     func(*http.Request) (string, error)
 	tenantFrom config.Tenant
 	close      func()
-	// quorum says, for each scope that has a route, whether it takes a vote.
-	quorum      map[string]bool
+	// quorum says, for each table and scope that has a route, whether it takes a vote.
+	quorum      map[[2]string]bool
 	quorumMutex sync.Mutex
 }
 
@@ -82,9 +82,9 @@ func Open(ctx context.Context, opts Options) (_ *Service, err error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Service{tenant: opts.Tenant, tenantFrom: tenant, quorum: map[string]bool{}}
+	s := &Service{tenant: opts.Tenant, tenantFrom: tenant, quorum: map[[2]string]bool{}}
 	for _, route := range cfg.Gateway.Routes {
-		s.quorum[route.KeyScope()] = route.Enforcement().Quorum
+		s.quorum[[2]string{cfg.Label(route.Table), route.KeyScope()}] = route.Enforcement().Quorum
 	}
 	if s.tenant == nil {
 		s.tenant = requestkey.TenantOf(tenant)
@@ -104,7 +104,7 @@ func Open(ctx context.Context, opts Options) (_ *Service, err error) {
 		}
 	}()
 	logger := cmp.Or(opts.Logger, slog.Default()).With("region", cfg.Region)
-	st, err := ledger.OpenStore(ctx, pool, ledger.StoreOptions{Region: cfg.Region, Mapping: cfg.Table, Lease: cfg.Lease})
+	st, err := ledger.OpenStore(ctx, pool, ledger.StoreOptions{Region: cfg.Region, Tables: cfg.Mappings(), Lease: cfg.Lease})
 	if err != nil {
 		return nil, err
 	}
@@ -120,6 +120,13 @@ func Open(ctx context.Context, opts Options) (_ *Service, err error) {
 	})
 	if err != nil {
 		return nil, err
+	}
+	// Of several tables, some may be another service's.
+	if len(cfg.Mappings()) == 1 {
+		if err := s.engine.Use(cfg.Label("")); err != nil {
+			s.engine.Close()
+			return nil, err
+		}
 	}
 
 	running, stop := context.WithCancel(context.WithoutCancel(ctx))

@@ -40,6 +40,8 @@ type RouteOptions struct {
 	Columns map[string]string
 	// Key says where requests carry their key: by default in gateway.key_header.
 	Key KeySource
+	// Table is a label under `tables`. By default it is the file's only table, or else the one labelled default.
+	Table string
 }
 
 // KeySource is a place in a request. At most one field is set.
@@ -67,12 +69,12 @@ func (s *Service) Route(opts RouteOptions) (*Route, error) {
 	if err := key.Validate(); err != nil {
 		return nil, fmt.Errorf("idempotency: route %q: %w", opts.Scope, err)
 	}
-	spec := s.keySpec(config.Route{Scope: opts.Scope, Columns: opts.Columns, RequireKey: opts.RequireKey, Key: key, TTL: opts.TTL})
+	spec := s.keySpec(config.Route{Table: opts.Table, Scope: opts.Scope, Columns: opts.Columns, RequireKey: opts.RequireKey, Key: key, TTL: opts.TTL})
 	route, err := s.engine.Route(spec, config.Enforcement{
 		TTL: opts.TTL, Timeout: opts.Timeout, Rerun: opts.Rerun, ReleaseOn: opts.ReleaseOn, Quorum: opts.Quorum,
 	})
 	if err == nil {
-		err = s.joinScope(opts.Scope, opts.Quorum)
+		err = s.joinScope([2]string{spec.Table, opts.Scope}, opts.Quorum)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("idempotency: route %q: %w", opts.Scope, err)
@@ -81,7 +83,7 @@ func (s *Service) Route(opts RouteOptions) (*Route, error) {
 }
 
 // joinScope refuses a route that would run a quorum route's keys without a vote, whichever of the two comes first.
-func (s *Service) joinScope(scope string, quorum bool) error {
+func (s *Service) joinScope(scope [2]string, quorum bool) error {
 	s.quorumMutex.Lock()
 	defer s.quorumMutex.Unlock()
 	if other, known := s.quorum[scope]; known && other != quorum {

@@ -27,6 +27,8 @@ type Operation struct {
 	Payload []byte
 	// TTL is how long the key is kept: by default table.ttl, or else 24 hours.
 	TTL time.Duration
+	// Table is as in [RouteOptions].
+	Table string
 }
 
 // Result is what the work returned.
@@ -46,7 +48,7 @@ func (s *Service) Transact(ctx context.Context, db Beginner, op Operation, work 
 	if err := checkScope(op.Scope); err != nil {
 		return Result{}, err
 	}
-	return s.transact(ctx, db, s.keySpec(config.Route{Scope: op.Scope}), op, work)
+	return s.transact(ctx, db, s.keySpec(config.Route{Table: op.Table, Scope: op.Scope}), op, work)
 }
 
 // Message names one delivery to one consumer.
@@ -54,6 +56,8 @@ type Message struct {
 	Consumer, ID string
 	// TTL is as in [Operation]. Set it above the time for which the broker may redeliver.
 	TTL time.Duration
+	// Table is as in [RouteOptions].
+	Table string
 }
 
 // Consume is Transact for a message: it runs work unless this consumer has
@@ -62,8 +66,8 @@ func (s *Service) Consume(ctx context.Context, db Beginner, m Message, work func
 	if m.Consumer == "" {
 		return false, errors.New(`idempotency: a message needs its consumer's name, such as "ledger"`)
 	}
-	op := Operation{Scope: "consumer:" + m.Consumer, Key: m.ID, TTL: m.TTL}
-	spec := s.keySpec(config.Route{Scope: op.Scope})
+	op := Operation{Scope: "consumer:" + m.Consumer, Key: m.ID, TTL: m.TTL, Table: m.Table}
+	spec := s.keySpec(config.Route{Table: op.Table, Scope: op.Scope})
 	spec.Tenant = nil
 	result, err := s.transact(ctx, db, spec, op, func(tx pgx.Tx) ([]byte, error) { return nil, work(tx) })
 	return result.Replayed, err

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/jackc/pgx/v5"
 )
@@ -27,7 +28,7 @@ func alter(ctx context.Context, conn *pgx.Conn, opts Options) error {
 			if err != nil {
 				return err
 			}
-			if db.create != "" {
+			if slices.ContainsFunc(db.tables, func(a *adoptee) bool { return a.create != "" }) {
 				return errors.New("after --alter, table.name names no table; correct it")
 			}
 			_, err = tx.Exec(ctx, db.adoptionStep(opts).sql)

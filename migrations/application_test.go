@@ -20,7 +20,7 @@ const claims = `CREATE TABLE claims (shop int NOT NULL DEFAULT 1, token varchar(
 
 func claimsOptions(db *pgtest.DB) migrations.Options {
 	opts := options(db)
-	opts.Mapping = keytable.Mapping{Name: "claims", Key: []string{"shop", "token"}, Effect: "reply.charge"}
+	opts.Tables[0] = keytable.Mapping{Name: "claims", Key: []string{"shop", "token"}, Effect: "reply.charge"}
 	return opts
 }
 
@@ -73,7 +73,7 @@ func TestAlterChangesTheTableAndItsMappingTogether(t *testing.T) {
 	db, opts := adoptClaims(t)
 	// The old index was the replica identity, and a published table takes no update without one.
 	opts.Alter = "CREATE UNIQUE INDEX new_key ON claims (shop, token); DROP INDEX old_key; ALTER TABLE claims RENAME token TO nonce"
-	opts.Mapping.Key = []string{"shop", "nonce"}
+	opts.Tables[0].Key = []string{"shop", "nonce"}
 	must(t, migrations.Run(t.Context(), opts))
 	db.Exec(pgtest.App, everyWrite("token", "nonce"))
 	if shown := capture(t, db, "east")("1", pgtest.Value[string](db, "SELECT nonce FROM claims")).Shown; shown == nil || shown.State != crdt.Completed {
@@ -119,7 +119,7 @@ func TestTablePartitionedByTimeIsRefusedWithTheReason(t *testing.T) {
 	db.Exec(pgtest.Owner, "CREATE TABLE seen (token text, at timestamptz, PRIMARY KEY (token, at)) PARTITION BY RANGE (at)")
 	opts := options(db)
 	for _, key := range [][]string{{"token"}, {"token", "at"}} {
-		opts.Mapping.Key = key
+		opts.Tables[0].Key = key
 		refusal(t, db, opts, `is partitioned by the time "at"`)
 	}
 }
@@ -129,13 +129,13 @@ func TestNamesMayBeQuotedAsInSQL(t *testing.T) {
 	db := pgtest.New(t)
 	db.Exec(pgtest.Owner, `CREATE SCHEMA "Billing"; CREATE TABLE "Billing"."Keys" ("Id" uuid, "Key" text PRIMARY KEY, "Done" boolean, "Reply" jsonb)`)
 	opts := options(db)
-	opts.Mapping = keytable.Mapping{Name: `"Billing"."Keys"`, Key: []string{`"Key"`}, State: keytable.States{CompletedIfSet: `"Done"`},
+	opts.Tables[0] = keytable.Mapping{Name: `"Billing"."Keys"`, Key: []string{`"Key"`}, State: keytable.States{CompletedIfSet: `"Done"`},
 		Effect: `"Reply".id`, Local: []string{`"Id"`}, TTL: keytable.Forever}
 	must(t, migrations.Run(t.Context(), opts))
-	const stored = "SELECT mapping::text FROM idemesh.region"
+	const stored = "SELECT mapping::text FROM idemesh.tables"
 	quoted := pgtest.Value[string](db, stored)
 
-	opts.Mapping = keytable.Mapping{Name: "Billing.Keys", Key: []string{"Key"}, State: keytable.States{CompletedIfSet: "Done"},
+	opts.Tables[0] = keytable.Mapping{Name: "Billing.Keys", Key: []string{"Key"}, State: keytable.States{CompletedIfSet: "Done"},
 		Effect: "Reply.id", Local: []string{"Id"}, TTL: keytable.Forever}
 	must(t, migrations.Run(t.Context(), opts))
 	if plain := pgtest.Value[string](db, stored); plain != quoted {

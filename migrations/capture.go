@@ -2,24 +2,33 @@ package migrations
 
 import (
 	"fmt"
+	"strings"
 
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
-// publish gives the table a replica identity if it has none, and adds it to the publication. That is all that adoption does to it.
+// publish gives each table a replica identity if it has none, and has the publication hold just these. That is all that adoption does to them.
 // The publication is altered, never dropped: decoding fails at any point in the WAL where it is missing.
-func (s *database) publish(sql *script) {
-	t := s.table
-	if s.needsIdentity {
-		sql.addf("ALTER TABLE %s REPLICA IDENTITY USING INDEX %s", t.SQLName, keytable.Quote("", t.KeyIndex))
+func (s *database) publish(sql *script, tables ...*adoptee) {
+	var names []string
+	published := 0
+	for _, a := range tables {
+		if names = append(names, a.table.SQLName); a.needsIdentity {
+			sql.addf("ALTER TABLE %s REPLICA IDENTITY USING INDEX %s", a.table.SQLName, keytable.Quote("", a.table.KeyIndex))
+		}
+		if a.isPublished {
+			published++
+		}
 	}
-	if s.isPublished {
-		return
+	// Setting the options again would cost the tables that are published their slot.
+	if published == 0 {
+		sql.addf("DO $$ BEGIN CREATE PUBLICATION %s; EXCEPTION WHEN duplicate_object THEN NULL; END $$", keytable.Publication)
+		// A truncation needs no record: it gives the table new files, and that starts a scan.
+		sql.addf("ALTER PUBLICATION %s SET (publish = 'insert, update, delete', publish_via_partition_root = true)", keytable.Publication)
 	}
-	sql.addf("DO $$ BEGIN CREATE PUBLICATION %s; EXCEPTION WHEN duplicate_object THEN NULL; END $$", keytable.Publication)
-	// A truncation needs no record: it gives the table new files, and that starts a scan.
-	sql.addf("ALTER PUBLICATION %s SET (publish = 'insert, update, delete', publish_via_partition_root = true)", keytable.Publication)
-	sql.addf("ALTER PUBLICATION %s SET TABLE %s, idemesh.marks, idemesh.requests", keytable.Publication, t.SQLName)
+	if published < len(tables) || len(s.leaving) > 0 {
+		sql.addf("ALTER PUBLICATION %s SET TABLE %s, idemesh.marks, idemesh.requests", keytable.Publication, strings.Join(names, ", "))
+	}
 }
 
 // slotStep must follow the publication. Postgres first waits for open transactions, and holds none up.
@@ -35,10 +44,10 @@ SELECT pg_create_logical_replication_slot(%[1]s, 'pgoutput');`, keytable.SlotNam
 const startCaptureSQL = "UPDATE idemesh.capture SET (place, passed, clock) = (SELECT here, here, " + keytable.NowSQL +
 	" FROM CAST(pg_current_wal_insert_lsn() - '0/0' AS bigint) here) WHERE place = 0"
 
-// openGapSQL has that agent's scan take the table's rows for ones from before adoption. An agent that has begun has a source.
+// openGapSQL has that agent's scan take the tables' rows for ones from before adoption. An agent that has begun has given each a source.
 const openGapSQL = "UPDATE idemesh.tables SET gap = 'adoption', gap_from = clock, gap_until = clock, gap_place = place FROM idemesh.capture WHERE source = ''"
 
-// captureSteps begin to capture a table that has just been adopted.
+// captureSteps begin to capture a database that has just been migrated.
 func (s *database) captureSteps() []step {
 	if s.captured || s.upgrades {
 		return nil

@@ -28,7 +28,7 @@ func TestADumpOfAMigratedDatabaseCanBeRestored(t *testing.T) {
 	}
 	original, restored, dump := pgtest.New(t), pgtest.New(t), filepath.Join(t.TempDir(), "dump")
 	opts := options(original)
-	opts.Mapping = keytable.Mapping{}
+	opts.Tables[0] = keytable.Mapping{}
 	must(t, migrations.Run(t.Context(), opts))
 	original.Exec(pgtest.Owner, "INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash) VALUES ('t', 's', 'old', 'h')")
 	run("pg_dump", "-Fc", "-f", dump, original.URL(pgtest.Superuser))

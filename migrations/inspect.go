@@ -28,53 +28,61 @@ type session interface {
 
 // database is what a migration finds, before it changes anything.
 type database struct {
-	table *keytable.Table
-	// create is the SQL that makes the table, if it is missing.
-	create string
-	// identity is the stored one if migrated is set, else the one to store.
-	identity keytable.Identity
-	migrated bool
-	agent    string
+	tables []*adoptee
+	// stored is empty until the database is migrated. leaving are those of its tables that are to be removed.
+	stored, leaving keytable.Identities
+	agent           string
 	// sessionName is the application_name in the agent's address, if that has one.
 	sessionName string
 	// anyRole leaves out the checks of whether the connected role may migrate.
 	anyRole bool
 
+	// now is the server's clock, and timeZone its zone.
+	now      int64
+	timeZone string
+
+	// captured is set once capture has a place to read from.
+	captured bool
+	// upgrades is set if an earlier release has adopted the default table, and hasPeerSlots while its slots are left.
+	upgrades, hasPeerSlots bool
+	// known has the OIDs of tables and of leaving. resets are the statements that take back the latter's replica identities.
+	known  []uint32
+	resets script
+}
+
+// adoptee is one of the configuration's tables.
+type adoptee struct {
+	*database
+	table *keytable.Table
+	// create is the SQL that makes the table, if it is missing.
+	create string
+	// identity is the stored one if adopted is set.
+	identity keytable.Identity
+	adopted  bool
 	// rowsHidden says why a new mapping could not be held against the rows, if it could not.
 	rowsHidden string
 
-	// now is the server's clock.
-	now int64
-
 	isPublished, needsIdentity bool
-	// captured is set once capture has a place to read from.
-	captured bool
-	// upgrades is set if an earlier release has adopted the table, and hasPeerSlots while its slots are left.
-	upgrades, hasPeerSlots bool
 	// closedSchemas hold the table or its columns' types, and the agent may not use them yet.
 	closedSchemas, sequences []string
 }
 
 func inspect(ctx context.Context, conn session, opts Options) (*database, error) {
 	s := &database{}
-	fresh := keytable.Identity{Region: opts.Region}
-	if err := s.checkServer(ctx, conn, opts, &fresh); err != nil {
+	if err := s.checkServer(ctx, conn, opts); err != nil {
 		return nil, err
 	}
 	agent, err := opts.agentConfig()
 	if err != nil {
 		return nil, err
 	}
-	s.now, s.sessionName = fresh.Adopted, agent.RuntimeParams["application_name"]
-	s.identity, err = keytable.ReadIdentity(ctx, conn)
-	if s.migrated = err == nil; errors.Is(err, keytable.ErrNotMigrated) {
-		s.identity = fresh
-	} else if err != nil {
+	s.sessionName = agent.RuntimeParams["application_name"]
+	if s.stored, err = keytable.ReadIdentities(ctx, conn); err != nil && !errors.Is(err, keytable.ErrNotMigrated) {
 		return nil, err
 	}
-	if s.identity.Region != opts.Region && !opts.Cloned {
+	if s.isCopy(opts) && !opts.Cloned {
 		return nil, fmt.Errorf("this database belongs to region %q, not %q; correct regions.%[2]s.database, or add --cloned if it is a copy that is to become %[2]q",
-			s.identity.Region, opts.Region)
+			s.stored[0].Region, opts.Region)
 	}
 	if err := s.checkSchema(ctx, conn); err != nil {
 		return nil, err
@@ -86,24 +94,61 @@ func inspect(ctx context.Context, conn session, opts Options) (*database, error)
 		return nil, err
 	}
 	defer tx.Rollback(ctx)
-	s.table, err = keytable.Inspect(ctx, tx, opts.Mapping)
-	if errors.Is(err, keytable.ErrMissing) {
-		err = s.tryCreating(ctx, tx, opts.Mapping, err)
+	for _, m := range opts.Tables {
+		if err := s.find(ctx, tx, m); err != nil {
+			return nil, m.Blame(err)
+		}
+	}
+	if err := s.findLeaving(ctx, tx, opts); err != nil {
+		return nil, err
+	}
+	for _, a := range s.tables {
+		if err = errors.Join(a.checkSameKey(), a.checkTable(ctx, tx), a.table.CheckRedact()); err == nil {
+			err = a.checkRows(ctx, tx)
+		}
+		if err != nil {
+			return nil, a.table.Mapping.Blame(err)
+		}
+	}
+	return s, nil
+}
+
+// isCopy reports whether the database has been another region's.
+func (s *database) isCopy(opts Options) bool {
+	return len(s.stored) > 0 && s.stored[0].Region != opts.Region
+}
+
+// find adds a table, unless that would give it two labels. Its keys would then be two.
+func (s *database) find(ctx context.Context, tx pgx.Tx, m keytable.Mapping) (err error) {
+	a := &adoptee{database: s}
+	a.identity, a.adopted = s.stored.Of(m.Label())
+	if a.table, err = keytable.Inspect(ctx, tx, m); errors.Is(err, keytable.ErrMissing) {
+		err = a.tryCreating(ctx, tx, m, err)
 	}
 	if err != nil {
-		return nil, err
+		return err
 	}
-	if err := errors.Join(s.checkSameKey(), s.checkTable(ctx, tx)); err != nil {
-		return nil, err
+	for _, other := range s.stored {
+		if other.Mapping.Name == a.table.FullName() && other.Mapping.Label() != m.Label() {
+			return fmt.Errorf("%s was adopted with the label %s, which is a part of its keys and of its items' ids; list it as tables.%[2]s", a.table.SQLName, other.Mapping.Label())
+		}
 	}
-	return s, s.checkRows(ctx, tx)
+	// Postgres publishes a partition's writes as those of its highest table.
+	var overlaps bool
+	err = tx.QueryRow(ctx, `SELECT EXISTS (SELECT FROM unnest($2::oid[]) other
+		WHERE other = $1::oid OR other IN (SELECT pg_partition_ancestors($1::oid)) OR $1::oid IN (SELECT pg_partition_ancestors(other)))`, a.table.OID, s.known).Scan(&overlaps)
+	if overlaps {
+		return fmt.Errorf("%s shares its rows with another entry of tables; list each table once, and none of its partitions", a.table.SQLName)
+	}
+	s.tables, s.known = append(s.tables, a), append(s.known, a.table.OID)
+	return err
 }
 
 func (s *database) checkSchema(ctx context.Context, db keytable.Querier) error {
-	if !s.migrated {
+	if len(s.stored) == 0 {
 		return nil
 	}
-	if s.upgrades = s.identity.Format < keytable.Format; s.upgrades {
+	if s.upgrades = s.stored[0].Format < keytable.Format; s.upgrades {
 		return nil
 	}
 	return db.QueryRow(ctx, "SELECT place > 0, EXISTS (SELECT FROM "+peerSlots+") FROM idemesh.capture").Scan(&s.captured, &s.hasPeerSlots)
@@ -111,8 +156,8 @@ func (s *database) checkSchema(ctx context.Context, db keytable.Querier) error {
 
 // checkRows holds a new mapping against the rows. One that is already in force is left to doctor,
 // since refusing it would stop an upgrade or a repair, and protect nothing.
-func (s *database) checkRows(ctx context.Context, db keytable.Querier) error {
-	if s.migrated && !s.changesMapping() {
+func (s *adoptee) checkRows(ctx context.Context, db keytable.Querier) error {
+	if s.adopted && !s.changesMapping() {
 		return nil
 	}
 	rows, err := sample.Take(ctx, db, s.table)
@@ -123,7 +168,7 @@ func (s *database) checkRows(ctx context.Context, db keytable.Querier) error {
 	return rows.Check(ctx)
 }
 
-func (s *database) checkServer(ctx context.Context, db keytable.Querier, opts Options, fresh *keytable.Identity) error {
+func (s *database) checkServer(ctx context.Context, db keytable.Querier, opts Options) error {
 	var version int
 	var walLevel, role, name string
 	var standby, mayCreate, agentExists bool
@@ -131,7 +176,7 @@ func (s *database) checkServer(ctx context.Context, db keytable.Querier, opts Op
 		SELECT current_setting('server_version_num')::int, current_setting('wal_level'), current_user, current_database(),
 		       pg_is_in_recovery(), has_database_privilege(current_database(), 'CREATE'),
 		       $1 = '' OR EXISTS (SELECT FROM pg_roles WHERE rolname = $1), current_setting('TimeZone'), `+keytable.NowSQL,
-		opts.AgentRole).Scan(&version, &walLevel, &role, &name, &standby, &mayCreate, &agentExists, &fresh.TimeZone, &fresh.Adopted)
+		opts.AgentRole).Scan(&version, &walLevel, &role, &name, &standby, &mayCreate, &agentExists, &s.timeZone, &s.now)
 	s.agent = cmp.Or(opts.AgentRole, role)
 	switch {
 	case err != nil:
@@ -148,15 +193,15 @@ func (s *database) checkServer(ctx context.Context, db keytable.Querier, opts Op
 	case !agentExists:
 		return fmt.Errorf("the agent's role does not exist; run: CREATE ROLE %s LOGIN REPLICATION PASSWORD '...'", keytable.Quote("", s.agent))
 	}
-	if zone := opts.Mapping.TimeZone; zone != "" {
-		if err := db.QueryRow(ctx, "SELECT (now() AT TIME ZONE $1::text)::text", zone).Scan(new(string)); err != nil {
-			return fmt.Errorf("table.time_zone must be a name from pg_timezone_names: %w", err)
+	for _, m := range opts.Tables {
+		if err := db.QueryRow(ctx, "SELECT (now() AT TIME ZONE $1::text)::text", cmp.Or(m.TimeZone, "UTC")).Scan(new(string)); err != nil {
+			return m.Blame(fmt.Errorf("table.time_zone must be a name from pg_timezone_names: %w", err))
 		}
 	}
 	return nil
 }
 
-func (s *database) tryCreating(ctx context.Context, tx pgx.Tx, m keytable.Mapping, missing error) error {
+func (s *adoptee) tryCreating(ctx context.Context, tx pgx.Tx, m keytable.Mapping, missing error) error {
 	if err := s.checkNoneWasMeant(ctx, tx, m); err != nil {
 		return fmt.Errorf("%w; %w", missing, err)
 	}
@@ -172,9 +217,9 @@ func (s *database) tryCreating(ctx context.Context, tx pgx.Tx, m keytable.Mappin
 }
 
 // checkNoneWasMeant keeps a vague name from making an empty table, which would replicate well while the application's did not.
-func (s *database) checkNoneWasMeant(ctx context.Context, db keytable.Querier, m keytable.Mapping) error {
+func (s *adoptee) checkNoneWasMeant(ctx context.Context, db keytable.Querier, m keytable.Mapping) error {
 	name := m.Identifier()
-	if s.migrated || len(name) > 1 {
+	if s.adopted || len(name) > 1 {
 		return nil
 	}
 	var other string
@@ -188,17 +233,17 @@ func (s *database) checkNoneWasMeant(ctx context.Context, db keytable.Querier, m
 }
 
 // checkTable makes sure that publishing the table cannot make the application's updates fail.
-func (s *database) checkTable(ctx context.Context, db keytable.Querier) error {
+func (s *adoptee) checkTable(ctx context.Context, db keytable.Querier) error {
 	t := s.table
 	var owns, generatedIdentity bool
 	var owner, otherTable, unlogged, rule string
-	err := db.QueryRow(ctx, tableStateSQL, t.OID, s.agent, keytable.Publication).
+	err := db.QueryRow(ctx, tableStateSQL, t.OID, s.agent, keytable.Publication, s.known).
 		Scan(&owns, &owner, &s.isPublished, &s.needsIdentity, &generatedIdentity, &s.closedSchemas, &unlogged, &s.sequences, &otherTable, &rule)
 	switch {
 	case err != nil:
 		return fmt.Errorf("inspect %s: %w", t.SQLName, err)
-	case otherTable != "" && s.migrated && s.identity.Mapping.Name != t.FullName(): // Under the same name, it has taken the other's place.
-		return fmt.Errorf("this database already replicates %s, and can have only one such table; correct table.name, or run `idemesh uninstall` first", otherTable)
+	case otherTable != "" && s.adopted && s.identity.Mapping.Name != t.FullName(): // Under the same name, it has taken the other's place.
+		return fmt.Errorf("this database already replicates %s; correct table.name or, to serve both tables, list each under tables", otherTable)
 	case !owns && !s.anyRole:
 		return fmt.Errorf("only the owner of %s can adopt it; pass a connection as role %s in --database", t.SQLName, owner)
 	case rule != "":
@@ -216,8 +261,8 @@ func (s *database) checkTable(ctx context.Context, db keytable.Querier) error {
 }
 
 // CheckServer returns why Run would refuse the server, with the fix. Any role may call it.
-func CheckServer(ctx context.Context, db keytable.Querier, m keytable.Mapping) error {
-	return (&database{anyRole: true}).checkServer(ctx, db, Options{Mapping: m}, &keytable.Identity{})
+func CheckServer(ctx context.Context, db keytable.Querier, tables []keytable.Mapping) error {
+	return (&database{anyRole: true}).checkServer(ctx, db, Options{Tables: tables})
 }
 
 // Adoption is how a table stands.
@@ -230,7 +275,7 @@ type Adoption struct {
 
 // CheckTable returns why Run would refuse the table, with the fix. Any role may call it.
 func CheckTable(ctx context.Context, db keytable.Querier, t *keytable.Table, agentRole string) (Adoption, error) {
-	s := &database{anyRole: true, table: t, agent: agentRole}
+	s := &adoptee{database: &database{anyRole: true, agent: agentRole}, table: t}
 	err := s.checkTable(ctx, db)
 	return Adoption{Intact: s.isPublished && !s.needsIdentity, Sequences: s.sequences}, err
 }

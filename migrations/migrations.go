@@ -1,5 +1,5 @@
 // Package migrations sets a region's database up: the idemesh schema, from
-// numbered SQL files, and the application's table, which it creates or adopts.
+// numbered SQL files, and the application's tables, which it creates or adopts.
 // It is what `idemesh migrate` runs, and is not meant to be imported.
 package migrations
 
@@ -30,12 +30,17 @@ type Options struct {
 	AgentURL string
 	Region   string
 	Peers    []string
-	Mapping  keytable.Mapping
+	// Tables are by default one, with no settings.
+	Tables []keytable.Mapping
+	// Remove has the labels of adopted tables that are no longer among them.
+	Remove []string
+	// Force removes those although they have open items, or a region may not have heard all of them.
+	Force bool
 	// DryRun prints the SQL and changes nothing.
 	DryRun bool
 	// Cloned gives this region's name to a database that was copied from another region.
 	Cloned bool
-	// Alter is SQL that changes the adopted table together with its mapping. Mapping describes the result.
+	// Alter is SQL that changes the adopted table together with its mapping. Tables describe the result.
 	Alter string
 	// Out receives progress, or the SQL of a dry run.
 	Out io.Writer
@@ -70,12 +75,18 @@ func Run(ctx context.Context, opts Options) error {
 	if opts.Out == nil {
 		opts.Out = io.Discard
 	}
+	if len(opts.Tables) == 0 {
+		opts.Tables = []keytable.Mapping{{}}
+	}
 	conn, err := pgx.Connect(ctx, opts.URL)
 	if err != nil {
 		return fmt.Errorf("connect to the database of %s: %w", opts.Region, err)
 	}
 	defer conn.Close(context.WithoutCancel(ctx))
 	if err := lockMigrations(ctx, conn); err != nil {
+		return err
+	}
+	if err := awaitRegions(ctx, conn, opts); err != nil {
 		return err
 	}
 	if opts.Alter != "" {
@@ -87,19 +98,16 @@ func Run(ctx context.Context, opts Options) error {
 	if err != nil {
 		return err
 	}
-	if db.rowsHidden != "" && !opts.DryRun {
-		_, _ = fmt.Fprintf(opts.Out, "The mapping is not checked against the rows, as %s. Run `idemesh doctor` before you start the agent.\n", db.rowsHidden)
-	}
 	steps, err := schemaSteps(ctx, conn)
 	if err != nil {
 		return err
 	}
-	redacting, err := redactionSteps(db.table)
-	if err != nil {
-		return err
+	for _, a := range db.tables {
+		if steps = a.withUpgrade(steps); a.rowsHidden != "" && !opts.DryRun {
+			_, _ = fmt.Fprintf(opts.Out, "The mapping is not checked against the rows, as %s. Run `idemesh doctor` before you start the agent.\n", a.rowsHidden)
+		}
 	}
-	steps = db.withUpgrade(steps)
-	steps = slices.Concat(steps, db.peerSlotSteps(), []step{db.adoptionStep(opts)}, db.captureSteps(), redacting)
+	steps = slices.Concat(steps, db.peerSlotSteps(), []step{db.adoptionStep(opts)}, db.captureSteps(), db.redactionSteps())
 	steps = slices.DeleteFunc(steps, func(s step) bool { return s.sql == "" })
 	for i, s := range steps {
 		if opts.DryRun {
@@ -112,8 +120,10 @@ func Run(ctx context.Context, opts Options) error {
 			return fmt.Errorf("%s: %w", s.title, err)
 		}
 	}
-	if db.table.Stamped && !opts.DryRun {
-		_, _ = fmt.Fprintf(opts.Out, "The columns idemesh_* are no longer used. When it suits the application, you can run:\n  %s\n", oneLine.Replace(dropStampsSQL(db.table.SQLName)))
+	for _, a := range db.tables {
+		if a.table.Stamped && !opts.DryRun {
+			_, _ = fmt.Fprintf(opts.Out, "The columns idemesh_* are no longer used. When it suits the application, you can run:\n  %s\n", oneLine.Replace(dropStampsSQL(a.table.SQLName)))
+		}
 	}
 	return nil
 }

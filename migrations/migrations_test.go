@@ -24,7 +24,7 @@ const existing = `
 func options(db *pgtest.DB) migrations.Options {
 	return migrations.Options{
 		URL: db.URL(pgtest.Owner), AgentRole: pgtest.Agent, AgentURL: db.URL(pgtest.Agent), Region: "east", Peers: []string{"west"},
-		Mapping: keytable.Mapping{Name: "seen", Key: []string{"token"}, TTL: time.Hour},
+		Tables: []keytable.Mapping{{Name: "seen", Key: []string{"token"}, TTL: time.Hour}},
 	}
 }
 
@@ -62,7 +62,7 @@ func TestDryRunChangesNothingAndPrintsSQLThatDoesTheSame(t *testing.T) {
 				db := pgtest.New(t)
 				opts := options(db)
 				if ddl == "" {
-					opts.Mapping = keytable.Mapping{}
+					opts.Tables[0] = keytable.Mapping{}
 				} else {
 					db.Exec(pgtest.Owner, ddl)
 				}
@@ -288,21 +288,21 @@ func TestWrongSettingsAreRefusedWithTheFix(t *testing.T) {
 	refuse(edits{
 		"GRANT CREATE ON DATABASE":       func(o *migrations.Options) { o.URL = db.URL(pgtest.App) },
 		`CREATE ROLE "nobody" LOGIN`:     func(o *migrations.Options) { o.AgentRole = "nobody" },
-		"pass a connection as role":      func(o *migrations.Options) { o.Mapping.Name = "theirs" },
-		"the table behind it":            func(o *migrations.Options) { o.Mapping.Name = "window_on" },
-		"check table.name":               func(o *migrations.Options) { o.Mapping.Name = "Seen" },
-		"or set table.ttl":               func(o *migrations.Options) { o.Mapping.TTL = 0 },
-		`choose from ["answer" "token"]`: func(o *migrations.Options) { o.Mapping.Effect = "response.id" },
-		"pg_timezone_names":              func(o *migrations.Options) { o.Mapping.TimeZone = "Nowhere/Land" },
-		"remove it from table.local":     func(o *migrations.Options) { o.Mapping.Local = []string{"token"} },
-		"a column of one of these types": func(o *migrations.Options) { o.Mapping.Name, o.Mapping.Key = "other", []string{"amount"} },
+		"pass a connection as role":      func(o *migrations.Options) { o.Tables[0].Name = "theirs" },
+		"the table behind it":            func(o *migrations.Options) { o.Tables[0].Name = "window_on" },
+		"check table.name":               func(o *migrations.Options) { o.Tables[0].Name = "Seen" },
+		"or set table.ttl":               func(o *migrations.Options) { o.Tables[0].TTL = 0 },
+		`choose from ["answer" "token"]`: func(o *migrations.Options) { o.Tables[0].Effect = "response.id" },
+		"pg_timezone_names":              func(o *migrations.Options) { o.Tables[0].TimeZone = "Nowhere/Land" },
+		"remove it from table.local":     func(o *migrations.Options) { o.Tables[0].Local = []string{"token"} },
+		"a column of one of these types": func(o *migrations.Options) { o.Tables[0].Name, o.Tables[0].Key = "other", []string{"amount"} },
 	})
 	db.Exec(pgtest.Owner, "ALTER TABLE seen ALTER answer SET NOT NULL")
 	must(t, migrations.Run(t.Context(), options(db)))
 	refuse(edits{
 		"add --cloned":       func(o *migrations.Options) { o.Region = "west" },
-		"already replicates": func(o *migrations.Options) { o.Mapping.Name = "other" },
-		"table.key was":      func(o *migrations.Options) { o.Mapping.Key = []string{"token", "answer"} },
+		"already replicates": func(o *migrations.Options) { o.Tables[0].Name = "other" },
+		"table.key was":      func(o *migrations.Options) { o.Tables[0].Key = []string{"token", "answer"} },
 	})
 }
 
@@ -312,10 +312,10 @@ func TestNoTableIsCreatedBesideTheOneThatWasProbablyMeant(t *testing.T) {
 	db.Exec(pgtest.Owner, `CREATE SCHEMA shop; CREATE TABLE shop.idempotency (key text PRIMARY KEY); CREATE TABLE shop."Claims" (key text PRIMARY KEY)`)
 	opts := options(db)
 	for name, meant := range map[string]string{"": "shop.idempotency", "claims": `shop."Claims"`} {
-		opts.Mapping = keytable.Mapping{Name: name}
+		opts.Tables[0] = keytable.Mapping{Name: name}
 		refusal(t, db, opts, meant)
 	}
-	opts.Mapping.Name = "public.claims"
+	opts.Tables[0].Name = "public.claims"
 	must(t, migrations.Run(t.Context(), opts))
 }
 

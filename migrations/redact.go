@@ -2,17 +2,16 @@ package migrations
 
 import (
 	_ "embed"
-
-	"github.com/idemesh/idemesh/internal/keytable"
+	"slices"
 )
 
 //go:embed redact.sql
 var redactSQL string
 
 // redactionSteps takes what table.redact names out of the copies that were stored before it did.
-func redactionSteps(t *keytable.Table) ([]step, error) {
-	if err := t.CheckRedact(); err != nil || len(t.Mapping.Redact) == 0 {
-		return nil, err
+func (s *database) redactionSteps() []step {
+	if !slices.ContainsFunc(s.tables, func(a *adoptee) bool { return len(a.table.Mapping.Redact) > 0 }) {
+		return nil
 	}
-	return []step{{title: "redact stored conflicts and compensations", sql: redactSQL}}, nil
+	return []step{{title: "redact stored conflicts and compensations", sql: redactSQL}}
 }

@@ -14,7 +14,7 @@ func TestRedaction(t *testing.T) {
 	db := pgtest.New(t)
 	migrate := func(redact ...string) error {
 		return migrations.Run(t.Context(), migrations.Options{
-			URL: db.URL(pgtest.Owner), AgentRole: pgtest.Agent, AgentURL: db.URL(pgtest.Agent), Region: "a", Mapping: keytable.Mapping{Effect: "response.id", Redact: redact},
+			URL: db.URL(pgtest.Owner), AgentRole: pgtest.Agent, AgentURL: db.URL(pgtest.Agent), Region: "a", Tables: []keytable.Mapping{{Effect: "response.id", Redact: redact}},
 		})
 	}
 	// conflict records one, with a copy of the row on each side.

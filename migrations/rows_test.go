@@ -21,8 +21,8 @@ func filled(db *pgtest.DB, columns, values string) {
 
 func dryRun(db *pgtest.DB, m mapping) migrations.Options {
 	opts := options(db)
-	m.Name, m.Key, m.TTL = opts.Mapping.Name, opts.Mapping.Key, opts.Mapping.TTL
-	opts.Mapping, opts.DryRun, opts.Out = m, true, io.Discard
+	m.Name, m.Key, m.TTL = opts.Tables[0].Name, opts.Tables[0].Key, opts.Tables[0].TTL
+	opts.Tables[0], opts.DryRun, opts.Out = m, true, io.Discard
 	return opts
 }
 
@@ -112,7 +112,7 @@ func TestRowsStopAChangeOfMappingButNoUpgradeOrRepair(t *testing.T) {
 	must(t, migrations.Run(t.Context(), opts))
 	db.Exec(pgtest.App, "INSERT INTO seen VALUES ('unfinished')")
 	must(t, migrations.Run(t.Context(), opts))
-	opts.Mapping.TTL = keytable.Forever
+	opts.Tables[0].TTL = keytable.Forever
 	refusal(t, db, opts, "table.state is not set")
 }
 
@@ -135,7 +135,7 @@ func TestSurrogateIDIsLocalWithoutASetting(t *testing.T) {
 	db := pgtest.New(t)
 	db.Exec(pgtest.Owner, "CREATE TABLE seen (id uuid PRIMARY KEY, token text NOT NULL UNIQUE, receipt text NOT NULL UNIQUE)")
 	must(t, migrations.Run(t.Context(), options(db)))
-	if got := pgtest.Value[string](db, "SELECT mapping ->> 'local' FROM idemesh.region"); got != `["id"]` {
+	if got := pgtest.Value[string](db, "SELECT mapping ->> 'local' FROM idemesh.tables"); got != `["id"]` {
 		t.Errorf("the local columns are %s", got)
 	}
 }

@@ -1,4 +1,4 @@
--- How table $1 stands, for the agent's role $2 and the publication $3.
+-- How table $1 stands, for the agent's role $2 and the publication $3, which is known to have the tables $4.
 WITH leaves AS (
     SELECT l.oid, l.relpersistence, l.relreplident, i.indkey
     FROM pg_class l LEFT JOIN pg_index i ON i.indrelid = l.oid AND i.indisvalid AND i.indimmediate
@@ -21,7 +21,7 @@ SELECT pg_has_role(c.relowner, 'USAGE'), c.relowner::regrole::text,
              FROM pg_attrdef a JOIN pg_depend d ON d.classid = 'pg_attrdef'::regclass AND d.objid = a.oid
              JOIN pg_class q ON q.oid = d.refobjid AND q.relkind = 'S' WHERE a.adrelid = c.oid),
        coalesce((SELECT min(other.oid::regclass::text) FROM pg_publication p JOIN pg_publication_rel r ON r.prpubid = p.oid JOIN pg_class other ON other.oid = r.prrelid
-                 WHERE p.pubname IN ($3, 'idemesh_updates') AND other.oid <> c.oid AND other.relnamespace IS DISTINCT FROM to_regnamespace('idemesh')), ''),
+                 WHERE p.pubname IN ($3, 'idemesh_updates') AND other.oid <> ALL ($4::oid[]) AND other.relnamespace IS DISTINCT FROM to_regnamespace('idemesh')), ''),
        -- A rule on INSERT or UPDATE rules out ON CONFLICT.
        coalesce((SELECT min(quote_ident(rulename)) FROM pg_rewrite WHERE ev_class = c.oid AND ev_type IN ('2', '3') AND ev_enabled <> 'D'), '')
 FROM pg_class c WHERE c.oid = $1

@@ -40,17 +40,17 @@ func PlanRemoval(ctx context.Context, conn *pgx.Conn, region string) (*Removal, 
 	}
 	r := &Removal{}
 	var sql script
-	identity, err := keytable.ReadIdentity(ctx, conn)
+	all, err := keytable.ReadIdentities(ctx, conn)
 	switch {
 	case errors.Is(err, keytable.ErrNotMigrated): // A migration was interrupted before it reached the table.
 	case err != nil:
 		return nil, err
-	case identity.Region != region:
-		return nil, fmt.Errorf("this database belongs to region %q, not %q; correct --region or --database", identity.Region, region)
-	case identity.Format < keytable.Format:
+	case all[0].Region != region:
+		return nil, fmt.Errorf("this database belongs to region %q, not %q; correct --region or --database", all[0].Region, region)
+	case all[0].Format < keytable.Format:
 		return nil, errors.New("an earlier release has migrated this database; uninstall with that release, or run `idemesh migrate` first")
 	default:
-		if err := errors.Join(r.findLosses(ctx, conn), resetIdentity(ctx, conn, &sql)); err != nil {
+		if err := errors.Join(r.findLosses(ctx, conn), resetIdentities(ctx, conn, &sql, nil)); err != nil {
 			return nil, err
 		}
 	}
@@ -96,14 +96,15 @@ func (r *Removal) findLosses(ctx context.Context, db keytable.Querier) error {
 	return nil
 }
 
-// resetIdentity takes back the replica identity that adoption gave. It finds the table by the publication, since it may have been renamed.
-func resetIdentity(ctx context.Context, db keytable.Querier, sql *script) error {
+// resetIdentities takes back the replica identities that adoption gave, but for those of the tables that stay.
+// It finds the tables by the publication, since they may have been renamed.
+func resetIdentities(ctx context.Context, db keytable.Querier, sql *script, staying []uint32) error {
 	rows, _ := db.Query(ctx, `
 		SELECT format('%s.%I', c.relnamespace::regnamespace, c.relname)
 		FROM pg_publication own JOIN pg_publication_rel r ON r.prpubid = own.oid JOIN pg_class c ON c.oid = r.prrelid
-		WHERE own.pubname = $1 AND c.relreplident = 'i' AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisprimary)
+		WHERE own.pubname = $1 AND c.oid <> ALL (coalesce($2::oid[], '{}')) AND c.relreplident = 'i' AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisprimary)
 		  AND NOT EXISTS (SELECT FROM pg_publication_tables p WHERE p.pubname <> $1
-		                  AND p.schemaname = (SELECT nspname FROM pg_namespace WHERE oid = c.relnamespace) AND p.tablename = c.relname)`, keytable.Publication)
+		                  AND p.schemaname = (SELECT nspname FROM pg_namespace WHERE oid = c.relnamespace) AND p.tablename = c.relname)`, keytable.Publication, staying)
 	names, err := pgx.CollectRows(rows, pgx.RowTo[string])
 	for _, name := range names {
 		sql.addf("ALTER TABLE %s REPLICA IDENTITY DEFAULT", name)

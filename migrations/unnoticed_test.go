@@ -27,7 +27,7 @@ func capture(t *testing.T, database *pgtest.DB, region string) func(parts ...str
 	pool, err := db.Connect(t.Context(), database.URL(pgtest.Agent))
 	must(t, err)
 	t.Cleanup(pool.Close)
-	store, err := ledger.OpenStore(t.Context(), pool, ledger.StoreOptions{Region: region, AsAdopted: true, Lease: time.Minute})
+	store, err := ledger.OpenStore(t.Context(), pool, ledger.StoreOptions{Region: region, Lease: time.Minute})
 	must(t, err)
 	ledgertest.Lead(t, ledger.Options{URL: database.URL(pgtest.Agent), Region: region, Lease: time.Minute})
 	return func(parts ...string) (record ledger.Record) {

@@ -26,13 +26,13 @@ var (
 // withUpgrade surrounds the cut-over with what saves the stamps. The triggers keep those true until then, while the
 // application goes on. So the table is copied first, and a further trigger notes the rows that change meanwhile.
 // Until the cut-over has committed, the earlier release can be started again, and a new run begins from the top.
-func (s *database) withUpgrade(steps []step) []step {
-	if !s.upgrades {
+func (s *adoptee) withUpgrade(steps []step) []step {
+	if !s.upgrades || !s.adopted {
 		return steps
 	}
 	var check, publishing, cut script
 	check.addf(strings.TrimSpace(checkStoppedSQL), keytable.Literal(s.agent), keytable.Literal(s.sessionName))
-	s.publish(&publishing)
+	s.publish(&publishing, s)
 	s.isPublished, s.needsIdentity = true, false
 	before := []step{publishing.step("publish table " + s.table.SQLName), slotStep()}
 	if s.table.Stamped {
@@ -43,10 +43,10 @@ func (s *database) withUpgrade(steps []step) []step {
 	cut.WriteString(check.String())
 	cut.addf("LOCK TABLE %s IN ACCESS EXCLUSIVE MODE", s.table.SQLName)
 	cut.addf("%s", startCaptureSQL)
+	cut.WriteString(steps[at].sql + "\n")
 	if !s.table.Stamped {
 		cut.addf("%s", openGapSQL)
 	}
-	cut.WriteString(steps[at].sql + "\n")
 	s.grant(&cut)
 	// By now idemesh.region is locked. A process that this check misses has yet to read the format there, and will refuse it.
 	cut.WriteString(check.String())
@@ -55,7 +55,7 @@ func (s *database) withUpgrade(steps []step) []step {
 }
 
 // copySteps read and write the table as the agent, since a forced policy may hide rows from its owner.
-func (s *database) copySteps() []step {
+func (s *adoptee) copySteps() []step {
 	t := s.table
 	selection := func(row, relation string) string {
 		return fmt.Sprintf("%s, %s, idemesh.column_names(%s), idemesh.image(%s.*)", t.KeyParts(row), strings.Join(s.stamps(row), ", "), relation, row)
@@ -80,7 +80,7 @@ END`, t.KeyParts("OLD"), versionColumns, selection("NEW", "TG_RELID"))))
 }
 
 // markClaims gives this region's unanswered claims a claim.Mark. Earlier releases kept the owner and the lease only in the stamps.
-func (s *database) markClaims() step {
+func (s *adoptee) markClaims() step {
 	var sql script
 	_, marked := s.table.Column(keytable.IfLostColumn)
 	if _, doubted := s.table.Column(keytable.DoubtColumn); marked && doubted {
@@ -100,7 +100,7 @@ const (
 )
 
 // stamps gives a row's stamps. Rows from before adoption have none stored, so theirs are derived.
-func (s *database) stamps(row string) []string {
+func (s *adoptee) stamps(row string) []string {
 	t, id := *s.table, s.identity
 	t.Mapping.TimeZone = cmp.Or(t.Mapping.TimeZone, id.TimeZone)
 	stamps := []string{

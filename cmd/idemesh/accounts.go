@@ -87,7 +87,7 @@ func describeAccounts(p *page, r accounts.Report) {
 		effect, amount, currency := cells(line.Effect)
 		standing, _, _ := cells(line.Standing)
 		p.row(instant(line.FoundAt), line.Region, cmp.Or(effect, "-"), cmp.Or(strings.TrimSpace(amount+" "+currency), "-"), line.Outcome,
-			cmp.Or(line.UndoID, "-"), cmp.Or(standing, "-"), line.Reason, strings.Join(line.KeyParts, " / "))
+			cmp.Or(line.UndoID, "-"), cmp.Or(standing, "-"), line.Reason, keyText(line.Named))
 	}
 	p.row()
 	p.row("CURRENCY", "OUTCOME", "COUNT", "AMOUNT")
@@ -98,17 +98,17 @@ func describeAccounts(p *page, r accounts.Report) {
 
 // writeAccounts has the totals in rows of their own, and their amounts in a column of their own, so that summing a column counts nothing twice.
 func writeAccounts(w io.Writer, r accounts.Report) error {
-	rows := [][]string{{"found_at", "region", "id", "key", "reason", "outcome", "outcome_at", "effect", "amount", "currency", "undo_id", "standing", "standing_amount", "total_count", "total_amount"}}
+	rows := [][]string{{"found_at", "region", "id", "key", "reason", "outcome", "outcome_at", "effect", "amount", "currency", "undo_id", "standing", "standing_amount", "total_count", "total_amount", "table"}}
 	for _, line := range r.Lines {
 		effect, amount, currency := cells(line.Effect)
 		standing, standingAmount, _ := cells(line.Standing)
 		// As JSON a key is never a number, a date or a formula.
 		rows = append(rows, []string{instant(line.FoundAt), asText(line.Region), asText(line.ID), escape(string(line.Key)), line.Reason, string(line.Outcome), instant(line.Since),
-			asText(effect), amount, asText(currency), asText(line.UndoID), asText(standing), standingAmount, "", ""})
+			asText(effect), amount, asText(currency), asText(line.UndoID), asText(standing), standingAmount, "", "", asText(line.Table)})
 	}
 	for _, total := range r.Totals {
 		rows = append(rows, []string{"total", "", "", "", "", string(total.Outcome), "", "", "", asText(total.Currency), "", "", "",
-			strconv.FormatInt(total.Count, 10), strconv.FormatInt(total.Amount, 10)})
+			strconv.FormatInt(total.Count, 10), strconv.FormatInt(total.Amount, 10), ""})
 	}
 	return csv.NewWriter(w).WriteAll(rows)
 }

@@ -25,7 +25,7 @@ func newCompensations() *cobra.Command {
 		},
 		header: []any{"ID", "CREATED", "KIND", "STATE", "REASON", "ATTEMPTS", "KEY"},
 		row: func(i compensation.Item) []any {
-			return []any{i.ID, instant(i.CreatedAt), i.Kind, stateText(i), i.Reason, i.AttemptCount, keyText(i.Pair)}
+			return []any{i.ID, instant(i.CreatedAt), i.Kind, stateText(i), i.Reason, i.AttemptCount, keyText(i.Named)}
 		},
 	}
 	show := withJSON(&cobra.Command{Use: "show ID", Short: "Show a compensation with its rows, attempts, evidence and audit trail", Args: oneID})
@@ -58,7 +58,7 @@ func showCompensation(cmd *cobra.Command, args []string, queue *compensation.Que
 			}
 		}
 		p.row("Compensation", d.ID)
-		p.row("Key", keyText(d.Pair))
+		p.row("Key", keyText(d.Named))
 		p.row("Kind", d.Kind)
 		p.row("Reason", explained(d.Reason))
 		optional("Rule", explained(d.Rule))
@@ -69,7 +69,7 @@ func showCompensation(cmd *cobra.Command, args []string, queue *compensation.Que
 			p.row("If approved", approvalText(d))
 		}
 		if d.State == compensation.Held && d.Manual && (d.Reason == crdt.Plain || d.Reason == crdt.Proven) {
-			p.row("Also", "it would have been sent, but for a trial or an earlier dismissal")
+			p.row("Also", "it would have been sent, but for a trial, an earlier dismissal or its table's removal")
 		}
 		optional("Undone by", d.UndoID)
 		optional("Waiting for", explained(d.WaitingFor))

@@ -14,7 +14,7 @@ func newConflicts() *cobra.Command {
 		},
 		header: []any{"ID", "DETECTED", "KIND", "LOSER", "WINNER", "KEY"},
 		row: func(c compensation.Conflict) []any {
-			return []any{c.ID, instant(c.DetectedAt), c.Kind, c.Loser.Region, c.Winner.Region, keyText(c.Pair)}
+			return []any{c.ID, instant(c.DetectedAt), c.Kind, c.Loser.Region, c.Winner.Region, keyText(c.Named)}
 		},
 	}
 	show := withJSON(&cobra.Command{Use: "show ID", Short: "Show a conflict's two rows, and the rule that decided", Args: oneID})
@@ -29,7 +29,7 @@ func showConflict(cmd *cobra.Command, args []string, queue *compensation.Queue) 
 	}
 	return report(cmd, conflict, func(p *page) {
 		p.row("Conflict", conflict.ID)
-		p.row("Key", keyText(conflict.Pair))
+		p.row("Key", keyText(conflict.Named))
 		p.row("Kind", conflict.Kind)
 		p.row("Rule", explained(conflict.Rule))
 		p.row("Detected", instant(conflict.DetectedAt))

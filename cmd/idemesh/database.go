@@ -36,7 +36,7 @@ func withStore(cmd *cobra.Command, run func(*cobra.Command, []string, *config.Co
 			return err
 		}
 		defer pool.Close()
-		store, err := ledger.OpenStore(cmd.Context(), pool, ledger.StoreOptions{Region: cfg.Region, AsAdopted: true, Lease: cfg.Lease})
+		store, err := ledger.OpenStore(cmd.Context(), pool, ledger.StoreOptions{Region: cfg.Region, Lease: cfg.Lease})
 		if err != nil {
 			return err
 		}

@@ -50,7 +50,7 @@ func newDecision(items listing[compensation.Item], action compensation.Action, s
 
 // checkChoiceOfItems refuses flags that would decide other items than were meant.
 func checkChoiceOfItems(cmd *cobra.Command, ids []string, all, allDead bool) error {
-	for _, name := range []string{"key", "kind", "state", "reason", "since", "until"} {
+	for _, name := range []string{"table", "key", "kind", "state", "reason", "since", "until"} {
 		switch flag := cmd.Flags().Lookup(name); {
 		case flag.Changed && !all:
 			return fmt.Errorf("--%s goes with --all", name)

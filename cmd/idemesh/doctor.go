@@ -36,9 +36,9 @@ func describeFindings(p *page, found doctor.Report, cfg *config.Config) {
 			switch {
 			case f.Region != region:
 			case f.Level == doctor.OK:
-				passed = append(passed, f.Check)
+				passed = append(passed, tablePrefix(f.Table)+f.Check)
 			default:
-				p.linef("  %-8s %s: %s", f.Level, f.Check, f.Detail)
+				p.linef("  %-8s %s: %s", f.Level, tablePrefix(f.Table)+f.Check, f.Detail)
 			}
 		}
 		if passed != nil {

@@ -22,7 +22,7 @@ func newKeysFind() *cobra.Command {
 		}
 		return report(cmd, found, func(p *page) {
 			for _, match := range found.Matches {
-				p.linef("%s", strings.Join(match.KeyParts, " / "))
+				p.linef("%s%s", tablePrefix(match.Table), strings.Join(match.KeyParts, " / "))
 			}
 			if found.More {
 				p.linef("More keys match; give more of the one that you want.")

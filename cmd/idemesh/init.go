@@ -18,7 +18,7 @@ import (
 	"github.com/idemesh/idemesh/migrations"
 )
 
-type initOptions struct{ database, table, region, role, output string }
+type initOptions struct{ database, table, label, region, role, output string }
 
 func newInit() *cobra.Command {
 	var o initOptions
@@ -27,13 +27,16 @@ func newInit() *cobra.Command {
 		Short: "Write a configuration for an existing database",
 		Long: `Finds the idempotency table, guesses its mapping from the catalog and a sample
 of its rows, and writes a configuration in which each guess is marked. It
-says where it is unsure, changes nothing in the database, writes no password, and overwrites no file.`,
-		Example: "  idemesh init --database postgres://owner@db.us-east.example/app --region us-east",
-		Args:    cobra.NoArgs,
-		RunE:    func(cmd *cobra.Command, _ []string) error { return o.run(cmd) },
+says where it is unsure, changes nothing in the database, writes no password, and overwrites no file.
+With --label it adds the table to a file that exists.`,
+		Example: "  idemesh init --database postgres://owner@db.us-east.example/app --region us-east\n" +
+			"  idemesh init --database postgres://owner@db.us-east.example/app --table billing.inbox --label inbox",
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return o.run(cmd) },
 	}
 	cmd.Flags().StringVar(&o.database, "database", "", "inspect the database at this `URL`")
 	cmd.Flags().StringVar(&o.table, "table", "", "the table's `name`, if it is not found by itself")
+	cmd.Flags().StringVar(&o.label, "label", "", "list the table with this `label` under tables, beside any that the file has")
 	cmd.Flags().StringVar(&o.region, "region", "region-1", "the `name` of the database's region")
 	cmd.Flags().StringVar(&o.role, "agent-role", "idemesh", "the `role` that agents will connect as")
 	cmd.Flags().StringVarP(&o.output, "output", "o", "idemesh.yaml", "the `file` to create, or - for standard output")
@@ -49,6 +52,11 @@ func (o initOptions) run(cmd *cobra.Command) error {
 	}
 	if err := config.CheckRegionName(o.region); err != nil {
 		return fmt.Errorf("--region: %w", err)
+	}
+	if err := config.CheckLabel(o.label); o.label != "" && err != nil {
+		return fmt.Errorf("--label: %w", err)
+	} else if o.label != "" && o.table == "" {
+		return errors.New("--label needs --table")
 	}
 	address, err := initconfig.AgentURL(o.database, o.role)
 	if err != nil {
@@ -81,7 +89,13 @@ func (o initOptions) run(cmd *cobra.Command) error {
 	if err != nil {
 		return err
 	}
-	if err := o.write(cmd.OutOrStdout(), initconfig.File(o.region, address, found)); err != nil {
+	found.As = o.label
+	if existing, missing := os.ReadFile(o.output); o.label != "" && o.output != "-" && missing == nil {
+		err = o.add(cmd.OutOrStdout(), string(existing), found)
+	} else {
+		err = o.write(cmd.OutOrStdout(), initconfig.File(o.region, address, found))
+	}
+	if err != nil {
 		return err
 	}
 	for _, unsure := range found.Unsure {
@@ -105,6 +119,18 @@ func (o initOptions) guess(ctx context.Context, conn keytable.Querier) (_ *initc
 	}
 	found, err := initconfig.Table(ctx, conn, o.table, zone)
 	return &found, err
+}
+
+func (o initOptions) add(out io.Writer, existing string, found *initconfig.Guess) error {
+	text, err := initconfig.Add(existing, found)
+	if err != nil {
+		return fmt.Errorf("%s is left as it is: %w", o.output, err)
+	}
+	if err := os.WriteFile(o.output, []byte(text), 0o644); err != nil {
+		return err
+	}
+	_, err = fmt.Fprintf(escaping{out}, "Added tables.%s to %s. Check its guesses, and run in each region: idemesh migrate\n", o.label, o.output)
+	return err
 }
 
 func (o initOptions) write(out io.Writer, text string) error {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 
@@ -27,15 +28,15 @@ func newKeys() *cobra.Command {
 	}
 	force := release.Flags().Bool("force", false, "go ahead although a region cannot be read, or a handler may still be running")
 	return newGroup("keys", "Find a key, look at it, or free it", newKeysFind(),
-		withKeys(show, func(cmd *cobra.Command, parts []string, operator keys.Operator) error {
-			history, err := operator.Read(cmd.Context(), parts)
+		withKeys(show, func(cmd *cobra.Command, label string, parts []string, operator keys.Operator) error {
+			history, err := operator.Read(cmd.Context(), label, parts)
 			if err != nil {
 				return err
 			}
 			return report(cmd, history, func(p *page) { describeKey(p, history) })
 		}),
-		withKeys(release, func(cmd *cobra.Command, parts []string, operator keys.Operator) error {
-			survey, err := operator.Survey(cmd.Context(), parts)
+		withKeys(release, func(cmd *cobra.Command, label string, parts []string, operator keys.Operator) error {
+			survey, err := operator.Survey(cmd.Context(), label, parts)
 			if err != nil {
 				return err
 			}
@@ -46,15 +47,22 @@ func newKeys() *cobra.Command {
 		}))
 }
 
-func withKeys(cmd *cobra.Command, run func(*cobra.Command, []string, keys.Operator) error) *cobra.Command {
+func withKeys(cmd *cobra.Command, run func(*cobra.Command, string, []string, keys.Operator) error) *cobra.Command {
 	cmd.Args = cobra.ArbitraryArgs
+	table := cmd.Flags().String("table", "", "the `label` of the key's table, if the file has several")
 	return withMesh(withJSON(cmd), func(cmd *cobra.Command, args []string, cfg *config.Config, store *ledger.Store, node *peer.Node) error {
-		return run(cmd, args, keys.Operator{Reader: keyhistory.Reader{Store: store, Node: node, Peers: cfg.Peers()}})
+		// The same values may be a key in each table, and the wrong one must not be released.
+		if _, err := cfg.Mapping(*table); err != nil {
+			return fmt.Errorf("--%w", err)
+		} else if *table == "" && len(cfg.Tables) > 1 {
+			return errors.New("the file has several tables; name the key's with --table")
+		}
+		return run(cmd, cfg.Label(*table), args, keys.Operator{Reader: keyhistory.Reader{Store: store, Node: node, Peers: cfg.Peers()}})
 	})
 }
 
 func describeKey(p *page, history *keyhistory.History) {
-	p.linef("Key %s", history.Columns)
+	p.linef("Key %s%s", tablePrefix(history.Table), history.Columns)
 	p.linef("%s", history.Answer.Text)
 	p.row()
 	p.row("REGION", "PLACE", "ORIGIN", "STATE", "STARTED", "EXPIRES")

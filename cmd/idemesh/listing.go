@@ -15,6 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/idemesh/idemesh/internal/compensation"
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 func withQueue(cmd *cobra.Command, run func(cmd *cobra.Command, args []string, queue *compensation.Queue) error) *cobra.Command {
@@ -35,6 +36,7 @@ type listing[T any] struct {
 
 // filterFlags adds the filters to a command. Call the result before using f.
 func (l listing[T]) filterFlags(cmd *cobra.Command, f *compensation.Filter) (readTimes func() error) {
+	cmd.Flags().StringVar(&f.Table, "table", "", "only those of the table with this `label`")
 	cmd.Flags().StringVar(&f.Key, "key", "", "only those with this `value` as their id or in a key column")
 	since := cmd.Flags().String("since", "", "only from this `time` on: RFC 3339, a date in UTC, or an age such as 24h")
 	until := cmd.Flags().String("until", "", "only before this `time`")
@@ -122,7 +124,17 @@ func explained[Name ~string](name Name) string {
 	return strings.TrimSuffix(string(name)+": "+compensation.Explain(name), ": ")
 }
 
-func keyText(pair compensation.Pair) string { return strings.Join(pair.KeyParts, " / ") }
+func keyText(key keytable.Named) string {
+	return tablePrefix(key.Table) + strings.Join(key.KeyParts, " / ")
+}
+
+// tablePrefix goes before what is of another table than the default one.
+func tablePrefix(label string) string {
+	if label == "" || label == keytable.DefaultLabel {
+		return ""
+	}
+	return label + ": "
+}
 
 // describePair puts the winner beside the loser, and stars the columns that differ.
 func describePair(p *page, pair compensation.Pair) {

@@ -7,7 +7,6 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/spf13/cobra"
 
-	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
 )
 
@@ -50,7 +49,7 @@ func describeWaiting(p *page, keys []quorum.WaitingKey) {
 	}
 	p.row("KEY", "HOLDER", "REASON", "SINCE", "EXPIRES", "COMPENSATION")
 	for _, k := range keys {
-		p.row(keytable.NewKey(k.KeyParts...).String(), k.Holder, k.Reason, instant(k.Since), instant(k.ExpiresAt), k.Compensation)
+		p.row(k.Joined().String(), k.Holder, k.Reason, instant(k.Since), instant(k.ExpiresAt), k.Compensation)
 	}
 	p.row()
 	if len(keys) == quorum.MaxWaiting {

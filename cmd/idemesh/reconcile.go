@@ -12,6 +12,7 @@ import (
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/ledger"
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 func newReconcile() *cobra.Command {
@@ -25,11 +26,19 @@ short, the next run goes on from there.`,
 		Example: "  idemesh reconcile --since 72h",
 	}
 	cmd.Flags().DurationVar(&since, "since", 24*time.Hour, "how far to look back")
+	table := cmd.Flags().String("table", "", "the `label` of the table, if the file has several")
 	return withConfig(withJSON(cmd), func(cmd *cobra.Command, _ []string, cfg *config.Config) error {
 		settings, ctx := cfg.Compensation.Provider, cmd.Context()
+		mapping, err := cfg.Mapping(*table)
 		switch {
 		case settings.URL == "":
 			return errors.New("there is no provider to ask; set compensation.provider")
+		case *table == "" && len(cfg.Tables) > 1:
+			return errors.New("the file has several tables; name one with --table")
+		case err != nil:
+			return fmt.Errorf("--%w", err)
+		case mapping.Effect == "":
+			return fmt.Errorf("table %s maps no effect, so the provider is not asked about it", mapping.Label())
 		case since <= settings.SettleAfter:
 			return fmt.Errorf("--since must be more than compensation.provider.settle_after, which is %v", settings.SettleAfter)
 		}
@@ -38,17 +47,17 @@ short, the next run goes on from there.`,
 			return err
 		}
 		defer pool.Close()
-		store, err := ledger.OpenStore(ctx, pool, ledger.StoreOptions{Region: cfg.Region, Mapping: cfg.Table, Lease: cfg.Lease})
+		store, err := ledger.OpenStore(ctx, pool, ledger.StoreOptions{Region: cfg.Region, Tables: []keytable.Mapping{mapping}, Lease: cfg.Lease})
 		if err != nil {
 			return err
 		}
-		client, err := provider.New(settings, store.Table().Name)
+		client, err := provider.New(settings)
 		if err != nil {
 			return err
 		}
 		defer client.Close()
 		now, shown := time.Now(), time.Now()
-		run := settle.Reconciliation{Store: store, Client: client, Report: func(p settle.Progress) {
+		run := settle.Reconciliation{Store: store, Client: client, Table: mapping.Label(), Report: func(p settle.Progress) {
 			if time.Since(shown) > 2*time.Second {
 				shown = time.Now()
 				cmd.PrintErrf("%d effects so far; done until %s\n", p.Effects, p.Reached.UTC().Format(time.RFC3339))

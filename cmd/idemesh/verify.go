@@ -2,6 +2,8 @@ package main
 
 import (
 	"errors"
+	"fmt"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -35,6 +37,8 @@ Exits with 1 if the regions differ, or if one cannot be reached.`,
 			return nil
 		case len(found.Unreachable) > 0:
 			return errors.New("not every region could be compared")
+		case !slices.ContainsFunc(found.Pairs, func(pair verify.Pair) bool { return pair.Differing > 0 }):
+			return fmt.Errorf("the regions have different tables, and only those in common were compared: %v", found.Tables)
 		case repair:
 			return errors.New("the regions still differ; see `idemesh status` for keys set aside, and `idemesh doctor` for triggers that change merged rows")
 		}
@@ -53,7 +57,7 @@ func describeVerification(p *page, found verify.Report, repair bool) {
 		}
 		p.linef("%s and %s differ on %d keys, in %d rows:", pair.Regions[0], pair.Regions[1], pair.Differing, pair.Compared)
 		for _, example := range pair.Examples {
-			p.row("", keytable.NewKey(example.Key...), example.How)
+			p.row("", keytable.KeyIn(example.Table, example.Key...), example.How)
 		}
 		if more := pair.Differing - len(pair.Examples); more > 0 {
 			p.linef("  and %d more", more)

@@ -182,6 +182,7 @@ paths:
       operationId: listConflicts
       summary: A page of the conflicts that this region has seen
       parameters:
+        - $ref: "#/components/parameters/table"
         - $ref: "#/components/parameters/key"
         - $ref: "#/components/parameters/kind"
         - $ref: "#/components/parameters/since"
@@ -206,6 +207,7 @@ paths:
       operationId: exportConflicts
       summary: Every matching conflict
       parameters:
+        - $ref: "#/components/parameters/table"
         - $ref: "#/components/parameters/key"
         - $ref: "#/components/parameters/kind"
         - $ref: "#/components/parameters/since"
@@ -233,6 +235,7 @@ paths:
       operationId: listCompensations
       summary: A page of the compensations that this region owes
       parameters:
+        - $ref: "#/components/parameters/table"
         - $ref: "#/components/parameters/key"
         - $ref: "#/components/parameters/kind"
         - $ref: "#/components/parameters/state"
@@ -259,6 +262,7 @@ paths:
       operationId: exportCompensations
       summary: Every matching compensation
       parameters:
+        - $ref: "#/components/parameters/table"
         - $ref: "#/components/parameters/key"
         - $ref: "#/components/parameters/kind"
         - $ref: "#/components/parameters/state"
@@ -277,6 +281,7 @@ paths:
       summary: What an action would change, if it were taken on all that match
       parameters:
         - {name: action, in: query, required: true, schema: {type: string, enum: [approve, retry, dismiss]}}
+        - $ref: "#/components/parameters/table"
         - $ref: "#/components/parameters/key"
         - $ref: "#/components/parameters/kind"
         - $ref: "#/components/parameters/state"
@@ -371,6 +376,7 @@ components:
 
   parameters:
     id: {name: id, in: path, required: true, schema: {type: string}}
+    table: {name: table, in: query, schema: {type: string}, example: default, description: A table's label}
     key: {name: key, in: query, schema: {type: string}, description: "An id, or the whole value of one of the first four key columns"}
     kind: {name: kind, in: query, schema: {type: string}, example: duplicate}
     state: {name: state, in: query, schema: {type: string, enum: [queued, held, done, dead, dismissed, open, overturned]}, example: held}
@@ -517,6 +523,10 @@ components:
                 dead: {$ref: "#/components/schemas/Backlog"}
                 overturned: {type: integer}
                 overturned_seconds: {type: number, description: The longest that one has been so}
+                by_table:
+                  type: array
+                  description: The four counts by table, where they are not zero
+                  items: {type: object, properties: {table: {type: string}, state: {type: string}, count: {type: integer}}}
     Peer:
       type: object
       description: A region that this one reads
@@ -611,6 +621,7 @@ components:
       type: object
       properties:
         id: {type: string, description: A conflict and its compensation have the same}
+        table: {type: string, description: The label of the key's table}
         key: {$ref: "#/components/schemas/Columns"}
         key_parts: {type: array, items: {type: string}, description: The key's values in the order of table.key}
         loser: {$ref: "#/components/schemas/Side"}

@@ -24,7 +24,7 @@ func (a *agent) addDelivery(ctx context.Context) error {
 	}
 	compensation.NewQueue(pool).Mount(a.admin)
 	accounts.Serve(a.node, pool)
-	waits := lockwait.New(pool, func() uint32 { return a.store.Table().OID })
+	waits := lockwait.New(pool)
 	a.registry.MustRegister(waits)
 	a.tasks = append(a.tasks, service.Run, waits.Run)
 	return nil

@@ -47,14 +47,18 @@ func (k *keyCheck) loadRanks(ctx context.Context, ours requestkey.Scheme) (map[s
 }
 
 func (k *keyCheck) checkNoKeysLive(ctx context.Context, change requestkey.Difference) error {
-	t, live := k.store.Table(), false
-	err := k.pool.QueryRow(ctx, fmt.Sprintf("SELECT EXISTS (SELECT FROM %s t WHERE %s > %s)",
-		t.SQLName, t.ExpirySQL("t", keytable.NowSQL), keytable.NowSQL)).Scan(&live)
-	if live {
-		return fmt.Errorf("%s when the table's keys were stored, so a retry of one would run again; set it back or, "+
-			"if no retries are outstanding, stop every agent and run in each region: DELETE FROM idemesh.key_settings", change)
+	for _, m := range k.Config.Mappings() {
+		t, live := k.store.Table(m.Label()), false
+		err := k.pool.QueryRow(ctx, fmt.Sprintf("SELECT EXISTS (SELECT FROM %s t WHERE %s > %s)",
+			t.SQLName, t.ExpirySQL("t", keytable.NowSQL), keytable.NowSQL)).Scan(&live)
+		if err != nil {
+			return err
+		} else if live {
+			return fmt.Errorf("%s when the table's keys were stored, so a retry of one would run again; set it back or, "+
+				"if no retries are outstanding, stop every agent and run in each region: DELETE FROM idemesh.key_settings", change)
+		}
 	}
-	return err
+	return nil
 }
 
 // record stores the scheme if it has changed. A database that takes no writes must not stop the agent, so the next round tries again.

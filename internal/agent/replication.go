@@ -15,7 +15,7 @@ import (
 // addStore waits out any failure. A person can mend each of them in the
 // database, so regions can be migrated and started in any order. Only a reload does not wait.
 func (a *agent) addStore(ctx context.Context) error {
-	options := ledger.StoreOptions{Region: a.Config.Region, Mapping: a.Config.Table, Lease: a.Config.Lease}
+	options := ledger.StoreOptions{Region: a.Config.Region, Tables: a.Config.Mappings(), Lease: a.Config.Lease}
 	open := func(ctx context.Context) (err error) {
 		a.store, err = ledger.OpenStore(ctx, a.pool, options)
 		return err

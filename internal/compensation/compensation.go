@@ -11,6 +11,7 @@ import (
 
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/compensation/provider"
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // Queue is one region's conflicts and compensations. It is safe for concurrent use.
@@ -43,10 +44,8 @@ type Side struct {
 
 // Pair is a key and the rows that met under it.
 type Pair struct {
-	// Key is {column: value}, and KeyParts its values in the mapping's order.
-	Key      json.RawMessage `json:"key"`
-	KeyParts []string        `json:"key_parts"`
-	Loser    Side            `json:"loser"`
+	keytable.Named
+	Loser Side `json:"loser"`
 	// Winner is nil for an execution in doubt that nothing replaced.
 	Winner *Side `json:"winner"`
 }

@@ -22,6 +22,8 @@ const (
 
 // Filter selects conflicts or compensations. The zero value is the newest DefaultLimit.
 type Filter struct {
+	// Table is a label.
+	Table string
 	// Key is an id, or the whole value of one of the first four key columns.
 	Key  string
 	Kind string
@@ -85,7 +87,7 @@ func (f Filter) check(kinds []string) error {
 	}
 	return cmp.Or(
 		checkChoice("kind", f.Kind, kinds), checkChoice("state", string(f.State), states),
-		checkText("key", f.Key, maxText), checkText("reason", f.Reason, maxText))
+		checkText("table", f.Table, maxText), checkText("key", f.Key, maxText), checkText("reason", f.Reason, maxText))
 }
 
 // ParseTime reads an RFC 3339 time, a date in UTC, or a duration before now.

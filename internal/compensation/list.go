@@ -25,6 +25,7 @@ var conflicts = listing[Conflict]{
 	columns: "c.id, c.seq, c.kind, c.rule, c.detected_at",
 	scan: func(row pgx.CollectableRow) (c Conflict, err error) {
 		err = row.Scan(&c.ID, &c.seq, &c.Kind, &c.Rule, &c.DetectedAt, &c.Key, &c.KeyParts, &c.Loser, &c.Winner)
+		c.Split()
 		return c, err
 	},
 	position: func(c Conflict) position { return position{c.DetectedAt, c.seq} },
@@ -39,6 +40,7 @@ var items = listing[Item]{
 		err = row.Scan(&i.ID, &i.seq, &i.Kind, &i.State, &i.Reason, &i.WaitingFor,
 			&i.CreatedAt, &i.JudgedAt, &i.StateSince, &i.NextAttemptAt, &i.AttemptCount, &i.DecidedBy,
 			&i.Overturned, &i.LaterVerdict, &i.Restored, &i.Effect, &i.Standing, &i.UndoID, &i.Manual, &i.Key, &i.KeyParts, &i.Loser, &i.Winner)
+		i.Split()
 		return i, err
 	},
 	position: func(i Item) position { return position{i.CreatedAt, i.seq} },
@@ -52,7 +54,7 @@ const (
 	judgedAt = "greatest(c.judged_at, c.state_since, (SELECT max(written_at) FROM idemesh.evidence WHERE compensation_id = c.id))"
 	// waitingFor says more of an item that waits for the provider than the gate does.
 	waitingFor = `(SELECT coalesce(CASE WHEN c.state = 'held' OR gate = 'provider' THEN (
-			SELECT nullif(i.waiting_for, '') FROM idemesh.inquiries i WHERE i.key_hash = idemesh.key_hash(c.key_parts) AND (SELECT provider FROM idemesh.region)) END, gate, '')
+			SELECT nullif(i.waiting_for, '') FROM idemesh.inquiries i WHERE i.key_hash = idemesh.key_hash(c.key_parts) AND idemesh.asks_provider(c.key_parts)) END, gate, '')
 		FROM (SELECT (SELECT g.waiting_for FROM idemesh.gate g WHERE g.id = c.id) OFFSET 0) asked (gate))`
 	// isOpen is the predicate of the index compensations_open.
 	isOpen = "(state IN ('queued', 'held', 'dead') OR overturned)"
@@ -155,7 +157,7 @@ func (l listing[T]) matches(f Filter, limit int) string {
 }
 
 func (f Filter) args() pgx.NamedArgs {
-	return pgx.NamedArgs{"key": f.Key, "kind": f.Kind, "state": string(f.State), "reason": f.Reason, "since": f.Since, "until": f.Until}
+	return pgx.NamedArgs{"table": f.Table, "key": f.Key, "kind": f.Kind, "state": string(f.State), "reason": f.Reason, "since": f.Since, "until": f.Until}
 }
 
 func (l listing[T]) conditions(f Filter) (all []string) {
@@ -164,6 +166,7 @@ func (l listing[T]) conditions(f Filter) (all []string) {
 			all = append(all, condition)
 		}
 	}
+	when(f.Table != "", "idemesh.label_of(key_parts) = @table")
 	when(f.Kind != "", "kind = @kind")
 	when(f.Reason != "", "reason = @reason")
 	when(f.State == Open, isOpen)

@@ -122,6 +122,8 @@ func ParseCount(query string) (Action, Filter, error) {
 
 func (f *Filter) set(name, value string) (err error) {
 	switch name {
+	case "table":
+		f.Table = value
 	case "key":
 		f.Key = value
 	case "kind":
@@ -145,7 +147,7 @@ func (f *Filter) set(name, value string) (err error) {
 			return badRequest("brief must be true or false")
 		}
 	default:
-		return badRequest("%.40q is no filter; use key, kind, state, reason, since, until, cursor, limit or brief", name)
+		return badRequest("%.40q is no filter; use table, key, kind, state, reason, since, until, cursor, limit or brief", name)
 	}
 	return err
 }

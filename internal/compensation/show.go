@@ -36,8 +36,8 @@ func (q *Queue) Item(ctx context.Context, id string) (detail Detail, err error) 
 }
 
 // effectsSQL selects the Effects of the item c.
-const effectsSQL = `coalesce(idemesh.effect_of(c.effect, c.loser) ->> 'id', ''),
-	coalesce(idemesh.effect_of(c.standing, CASE WHEN c.effect IS NULL THEN c.winner END) ->> 'id', '')`
+const effectsSQL = `coalesce(idemesh.effect_of(c.key_parts, c.effect, c.loser) ->> 'id', ''),
+	coalesce(idemesh.effect_of(c.key_parts, c.standing, CASE WHEN c.effect IS NULL THEN c.winner END) ->> 'id', '')`
 
 // KeyItem is the little of a compensation that a key's history shows.
 type KeyItem struct {
@@ -64,7 +64,7 @@ func (q *Queue) OfKey(ctx context.Context, key keytable.Key) ([]KeyItem, error) 
 	rows, _ := q.pool.Query(ctx, `SELECT id, kind, state, reason, overturned, coalesce(decided_by, ''), created_at, state_since,
 			coalesce(loser ->> 'region', ''), `+effectsSQL+`, coalesce(effect ->> 'state', ''), coalesce(undo_id, ''),
 			(SELECT jsonb_agg(a ORDER BY a.id) FROM idemesh.audit a WHERE compensation_id = c.id AND action IN ('approve', 'retry', 'dismiss'))
-		FROM idemesh.compensations c WHERE key_parts = $1 ORDER BY seq`, key.Parts())
+		FROM idemesh.compensations c WHERE key_parts = $1 ORDER BY seq`, key.Stored())
 	return pgx.CollectRows(rows, pgx.RowToStructByPos[KeyItem])
 }
 
@@ -98,7 +98,7 @@ func readDetail(ctx context.Context, tx pgx.Tx, item Item) (Detail, error) {
 	batch.Queue(`SELECT operation, "row", written_at FROM idemesh.evidence WHERE compensation_id = $1 ORDER BY id`, item.ID).Query(into(&d.Evidence))
 	batch.Queue(`SELECT at, action, actor, from_state, to_state, note
 		FROM idemesh.audit WHERE compensation_id = $1 ORDER BY id`, item.ID).Query(into(&d.Audit))
-	batch.Queue(`SELECT answered_at, coalesce(effects, '[]'), failure FROM idemesh.inquiries WHERE key_hash = idemesh.key_hash($1)`, item.KeyParts).Query(func(rows pgx.Rows) error {
+	batch.Queue(`SELECT answered_at, coalesce(effects, '[]'), failure FROM idemesh.inquiries WHERE key_hash = idemesh.key_hash($1)`, item.Joined().Stored()).Query(func(rows pgx.Rows) error {
 		found, err := pgx.CollectRows(rows, pgx.RowToAddrOfStructByPos[Inquiry])
 		if len(found) > 0 {
 			d.Provider = found[0]

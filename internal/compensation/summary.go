@@ -18,6 +18,15 @@ type Summary struct {
 	Overturned int64   `json:"overturned"`
 	// OverturnedSeconds is the longest that one has been so.
 	OverturnedSeconds float64 `json:"overturned_seconds"`
+	// ByTable divides the four backlogs, and leaves out what is zero.
+	ByTable []TableCount `json:"by_table,omitempty"`
+}
+
+// TableCount is the number of one table's items in one state.
+type TableCount struct {
+	Table string `json:"table"`
+	State State  `json:"state"`
+	Count int64  `json:"count"`
 }
 
 // Settling is no state of an item, only a part of the Summary.
@@ -33,25 +42,21 @@ type Backlog struct {
 // Summary counts what is open. Its cost does not grow with what is finished.
 func (q *Queue) Summary(ctx context.Context) (s Summary, err error) {
 	rows, _ := q.pool.Query(ctx, `
-		SELECT CASE WHEN state = 'held' AND (SELECT provider FROM idemesh.region) AND NOT EXISTS (
+		SELECT CASE WHEN state = 'held' AND (SELECT provider FROM idemesh.region) AND idemesh.asks_provider(key_parts) AND NOT EXISTS (
 				SELECT FROM idemesh.inquiries i WHERE i.key_hash = idemesh.key_hash(c.key_parts) AND i.settled_at >= c.state_since OFFSET 0)
 			THEN 'settling' ELSE state END,
-			count(*), greatest(date_part('epoch', statement_timestamp() - min(state_since)), 0), count(*) FILTER (WHERE overturned)
-		FROM idemesh.compensations c WHERE `+isOpen+` GROUP BY 1`)
+			idemesh.label_of(key_parts), count(*), greatest(date_part('epoch', statement_timestamp() - min(state_since)), 0), count(*) FILTER (WHERE overturned)
+		FROM idemesh.compensations c WHERE `+isOpen+` GROUP BY 1, 2 ORDER BY 2, 1`)
+	sums := map[State]*Backlog{Queued: &s.Queued, Held: &s.Held, Settling: &s.Settling, Dead: &s.Dead}
 	var state State
+	var label string
 	var backlog Backlog
 	var overturned int64
-	_, err = pgx.ForEachRow(rows, []any{&state, &backlog.Count, &backlog.OldestSeconds, &overturned}, func() error {
+	_, err = pgx.ForEachRow(rows, []any{&state, &label, &backlog.Count, &backlog.OldestSeconds, &overturned}, func() error {
 		s.Overturned += overturned
-		switch state {
-		case Queued:
-			s.Queued = backlog
-		case Held:
-			s.Held = backlog
-		case Settling:
-			s.Settling = backlog
-		case Dead:
-			s.Dead = backlog
+		if sum := sums[state]; sum != nil {
+			sum.Count, sum.OldestSeconds = sum.Count+backlog.Count, max(sum.OldestSeconds, backlog.OldestSeconds)
+			s.ByTable = append(s.ByTable, TableCount{label, state, backlog.Count})
 		}
 		return nil
 	})

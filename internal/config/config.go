@@ -7,7 +7,6 @@ package config
 
 import (
 	"errors"
-	"fmt"
 	"maps"
 	"slices"
 	"time"
@@ -17,27 +16,28 @@ import (
 
 // Config is the whole file.
 type Config struct {
-	Region          string            `yaml:"region"`
-	Secret          string            `yaml:"secret"`
-	AcceptedSecrets []string          `yaml:"accepted_secrets"`
-	AdminToken      string            `yaml:"admin_token"`
-	Operators       []Operator        `yaml:"operators"`
-	LagSLO          time.Duration     `yaml:"lag_slo"`
-	Lease           time.Duration     `yaml:"lease"`
-	OnUnreachable   string            `yaml:"on_unreachable"`
-	Listen          Listen            `yaml:"listen"`
-	TLS             TLS               `yaml:"tls"`
-	Regions         map[string]Region `yaml:"regions"`
-	Table           keytable.Mapping  `yaml:"table"`
-	Routing         Routing           `yaml:"routing"`
-	Gateway         Gateway           `yaml:"gateway"`
-	Requests        Requests          `yaml:"requests"`
-	Cache           Cache             `yaml:"cache"`
-	Housekeeping    Housekeeping      `yaml:"housekeeping"`
-	Tracing         Tracing           `yaml:"tracing"`
-	Replication     Replication       `yaml:"replication"`
-	Quorum          Quorum            `yaml:"quorum"`
-	Compensation    Compensation      `yaml:"compensation"`
+	Region          string                      `yaml:"region"`
+	Secret          string                      `yaml:"secret"`
+	AcceptedSecrets []string                    `yaml:"accepted_secrets"`
+	AdminToken      string                      `yaml:"admin_token"`
+	Operators       []Operator                  `yaml:"operators"`
+	LagSLO          time.Duration               `yaml:"lag_slo"`
+	Lease           time.Duration               `yaml:"lease"`
+	OnUnreachable   string                      `yaml:"on_unreachable"`
+	Listen          Listen                      `yaml:"listen"`
+	TLS             TLS                         `yaml:"tls"`
+	Regions         map[string]Region           `yaml:"regions"`
+	Table           keytable.Mapping            `yaml:"table,omitempty"`
+	Tables          map[string]keytable.Mapping `yaml:"tables,omitempty"`
+	Routing         Routing                     `yaml:"routing"`
+	Gateway         Gateway                     `yaml:"gateway"`
+	Requests        Requests                    `yaml:"requests"`
+	Cache           Cache                       `yaml:"cache"`
+	Housekeeping    Housekeeping                `yaml:"housekeeping"`
+	Tracing         Tracing                     `yaml:"tracing"`
+	Replication     Replication                 `yaml:"replication"`
+	Quorum          Quorum                      `yaml:"quorum"`
+	Compensation    Compensation                `yaml:"compensation"`
 }
 
 // The values of on_unreachable.
@@ -89,7 +89,7 @@ func (c *Config) Validate() error {
 		c.validateOperators,
 		c.validateTLS,
 		c.validateTiming,
-		c.validateTable,
+		c.validateTables,
 		c.Routing.validate,
 		c.Gateway.validate,
 		c.Requests.validate,
@@ -116,19 +116,6 @@ func (c *Config) validateTiming() error {
 		return errors.New("lease must be above zero: set it above your slowest handler, such as 10s")
 	case c.OnUnreachable != Serve && c.OnUnreachable != Refuse:
 		return errors.New("on_unreachable must be serve or refuse")
-	}
-	return nil
-}
-
-// validateTable checks what can be checked without the database.
-func (c *Config) validateTable() error {
-	if c.Table.TTL < 0 {
-		return errors.New("table.ttl must be above zero, such as 72h, or never")
-	}
-	for i, column := range c.Table.Key {
-		if slices.Contains(c.Table.Key[:i], column) {
-			return fmt.Errorf("table.key lists %q twice: list each column once", column)
-		}
 	}
 	return nil
 }

@@ -40,7 +40,7 @@ func (d *decoder) decode(v value, target reflect.Value, path string) error {
 		return errorAt(v.line, `%s must be a single value: put it in "quotes" if it starts with { or [`, path)
 	}
 	text, err := expand(v.text)
-	if path == "table.ttl" && strings.EqualFold(strings.TrimSpace(text), "never") {
+	if tableTTL.MatchString(path) && strings.EqualFold(strings.TrimSpace(text), "never") {
 		text = keytable.Forever.String()
 	}
 	if err == nil {

@@ -30,9 +30,11 @@ type Gateway struct {
 
 // Route is one kind of request that carries keys.
 type Route struct {
-	Match      string    `yaml:"match"`
-	Scope      string    `yaml:"scope"`
-	Mode       string    `yaml:"mode"`
+	Match string `yaml:"match"`
+	Scope string `yaml:"scope"`
+	Mode  string `yaml:"mode"`
+	// Table is a label, or empty: see [Config.Mapping].
+	Table      string    `yaml:"table"`
 	RequireKey bool      `yaml:"require_key"`
 	IgnoreCase *bool     `yaml:"ignore_case"`
 	Key        KeySource `yaml:"key"`

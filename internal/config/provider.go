@@ -2,7 +2,10 @@ package config
 
 import (
 	"errors"
+	"slices"
 	"time"
+
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // Provider is the endpoint that lists effects. Without a URL there is none.
@@ -50,7 +53,7 @@ func (p *Provider) validate() error {
 }
 
 func (c *Config) checkProvider() error {
-	if c.Compensation.Provider.URL != "" && c.Table.Effect == "" {
+	if c.Compensation.Provider.URL != "" && !slices.ContainsFunc(c.Mappings(), func(m keytable.Mapping) bool { return m.Effect != "" }) {
 		return errors.New("compensation.provider needs table.effect, which names the effect that stands; set it, and run `idemesh migrate`")
 	}
 	return nil

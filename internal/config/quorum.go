@@ -39,7 +39,7 @@ func (c *Config) validateConsistency(route Route) error {
 	}
 	for _, other := range c.Gateway.Routes {
 		switch {
-		case other.KeyScope() != route.KeyScope():
+		case other.KeyScope() != route.KeyScope() || c.Label(other.Table) != c.Label(route.Table):
 		case other.Consistency != ConsistencyQuorum:
 			return fmt.Errorf("%q has the same scope and would run its keys without a vote: give both quorum, or each its own scope", other.Match)
 		case other.Mode != route.Mode:

@@ -55,7 +55,7 @@ func (d *Dashboard) findKeys(ctx context.Context, query url.Values) (*keyhistory
 }
 
 func (d *Dashboard) readKey(ctx context.Context, query url.Values) (keyPage, error) {
-	h, err := d.Keys.Read(ctx, query["part"])
+	h, err := d.Keys.Read(ctx, d.Config.Label(query.Get("table")), query["part"])
 	if err != nil {
 		return keyPage{}, err
 	}

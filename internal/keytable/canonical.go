@@ -34,7 +34,7 @@ func (t *Table) CanonicalKey(ctx context.Context, db Querier, parts []string) (K
 			return "", err
 		}
 	}
-	return NewKey(canonical...), nil
+	return KeyIn(t.Label(), canonical...), nil
 }
 
 func canonicalPart(ctx context.Context, db Querier, column Column, part string) (string, error) {

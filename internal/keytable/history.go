@@ -10,9 +10,6 @@ type History struct {
 	Changed int64 `json:"changed,omitempty"`
 }
 
-// MappingVersionSQL is an expression whose value changes with the stored mapping.
-const MappingVersionSQL = "(SELECT md5(mapping::text) FROM idemesh.region WHERE only_row)"
-
 // Disagreement is that of two regions' mappings, or empty if they agreed once: then a change is under way,
 // one region at a time. Winners are chosen by versions, so such regions still agree on them.
 func (a Identity) Disagreement(b Identity) string {

@@ -35,6 +35,24 @@ func (t *Table) KeyJSON(key Key) []byte {
 	return t.RowJSON(row)
 }
 
+// Named is a key as users are shown it.
+type Named struct {
+	// Table is a label.
+	Table string `json:"table"`
+	// Key is {column: value}, and KeyParts its values in the mapping's order.
+	Key      json.RawMessage `json:"key"`
+	KeyParts []string        `json:"key_parts"`
+}
+
+// Split takes the label out of KeyParts, once those have been read from a column key_parts.
+func (n *Named) Split() {
+	key := NewKey(n.KeyParts...)
+	n.Table, n.KeyParts = key.Label(), key.Parts()
+}
+
+// Joined returns the key.
+func (n Named) Joined() Key { return KeyIn(n.Table, n.KeyParts...) }
+
 func appendValue(out []byte, column Column, value []byte) []byte {
 	if value == nil {
 		return append(out, "null"...)

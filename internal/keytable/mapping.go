@@ -4,15 +4,22 @@
 package keytable
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"time"
 )
 
-// Mapping is the `table` section of the configuration. A column left empty
-// takes its default name if the table has such a column; a column that is
-// named must exist.
+// DefaultLabel is the label of the table in the section `table`.
+const DefaultLabel = "default"
+
+// Mapping is the `table` section of the configuration, or an entry of `tables`.
+// A column left empty takes its default name if the table has such a column; a
+// column that is named must exist.
 type Mapping struct {
+	// As is the table's label. Empty stands for DefaultLabel.
+	As string `yaml:"-" json:"-"`
+
 	Name        string        `yaml:"name" json:"name"`
 	Key         []string      `yaml:"key" json:"key"`
 	State       States        `yaml:"state" json:"state"`
@@ -27,6 +34,17 @@ type Mapping struct {
 	Local    []string `yaml:"local" json:"local"`
 	// Redact lists the columns, and paths into JSON columns, that conflicts and compensations leave out.
 	Redact []string `yaml:"redact" json:"redact,omitempty"`
+}
+
+// Label names the table in the configuration, in keys and in items. It is the same in every region, and never changes.
+func (m Mapping) Label() string { return cmp.Or(m.As, DefaultLabel) }
+
+// Blame says which table an error is about, unless that is the default one.
+func (m Mapping) Blame(err error) error {
+	if err == nil || m.Label() == DefaultLabel {
+		return err
+	}
+	return fmt.Errorf("tables.%s: %w", m.As, err)
 }
 
 // In a table whose rows idemesh keeps, DoubtColumn says why a run's outcome is

@@ -1,6 +1,7 @@
 package keytable
 
 import (
+	"fmt"
 	"maps"
 	"slices"
 
@@ -63,5 +64,6 @@ func (t *Table) nameHere(name string, peer Renames) string {
 
 // NoteColumnsSQL records the table's columns, so that a later rename can be told from a drop and an addition.
 func (t *Table) NoteColumnsSQL() string {
-	return "UPDATE idemesh.tables SET (columns, columns_of, renames) = (SELECT * FROM idemesh.columns_now(" + Literal(t.SQLName) + "::regclass))"
+	return fmt.Sprintf("UPDATE idemesh.tables SET (columns, columns_of, renames) = (SELECT * FROM idemesh.columns_now(label, %s::regclass)) WHERE label = %s",
+		Literal(t.SQLName), Literal(t.Label()))
 }

@@ -67,6 +67,14 @@ func (t *Table) KeyParts(alias string) string {
 	return "ARRAY[" + strings.Join(parts, ", ") + "]"
 }
 
+// StoredKeySQL is a row's [Key.Stored].
+func (t *Table) StoredKeySQL(alias string) string {
+	if t.Label() == DefaultLabel {
+		return t.KeyParts(alias)
+	}
+	return fmt.Sprintf("array_append(%s, %s)", t.KeyParts(alias), Literal(labelMark+t.Label()))
+}
+
 func printKeyPart(column Column, value string) string {
 	switch column.Base {
 	case "bytea":

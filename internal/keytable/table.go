@@ -77,6 +77,9 @@ type Column struct {
 	Exact bool
 }
 
+// Label is the mapping's.
+func (t *Table) Label() string { return t.Mapping.Label() }
+
 // Column looks a column up by name.
 func (t *Table) Column(name string) (Column, bool) {
 	i, found := slices.BinarySearchFunc(t.Columns, name, func(c Column, name string) int {

@@ -47,7 +47,7 @@ type Process struct {
 
 // Read returns what the region's database knows. It needs no agent.
 func Read(ctx context.Context, pool *pgxpool.Pool, cfg *config.Config) (r *Region, err error) {
-	if _, err := ledger.OpenStore(ctx, pool, ledger.StoreOptions{Region: cfg.Region, AsAdopted: true}); err != nil {
+	if _, err := ledger.OpenStore(ctx, pool, ledger.StoreOptions{Region: cfg.Region}); err != nil {
 		return nil, err
 	}
 	r = &Region{Region: cfg.Region, LagSLOSeconds: cfg.LagSLO.Seconds()}

@@ -8,13 +8,6 @@ LANGUAGE sql IMMUTABLE SET search_path = pg_catalog, pg_temp AS $$
                 WHEN kind <> 'in_doubt' AND reason NOT IN (sent_reason, 'plain', 'restored', 'region_removed', 'order_unknown', 'effect_missing', 'unmapped_state') THEN reason END
 $$;
 
--- What an earlier mapping took for a result may have been a claim. compensation.deliver_held must not send it either.
-CREATE OR REPLACE FUNCTION idemesh.hold_for_new_mapping() RETURNS void
-BEGIN ATOMIC
-    UPDATE idemesh.compensations SET state = 'held', reason = 'mapping_changed', decided_by = NULL, judged_at = clock_timestamp()
-    WHERE reason IN ('plain', 'effect_missing') AND state IN ('queued', 'dead', 'held') AND coalesce(decided_by, 'compensation.deliver_held') = 'compensation.deliver_held';
-END;
-
 -- The count that a decision on many items was taken on. With it, a repeated call can say what the earlier ones did.
 ALTER TABLE idemesh.audit ADD COLUMN selection text;
 CREATE INDEX audit_by_selection ON idemesh.audit (selection) WHERE selection IS NOT NULL;

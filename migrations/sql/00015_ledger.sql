@@ -7,8 +7,6 @@ CREATE TABLE idemesh.capture (
     -- Each writer sets new values when it starts. A commit that finds another writer fails.
     writer   uuid   NOT NULL DEFAULT gen_random_uuid(),
     started  timestamptz NOT NULL DEFAULT clock_timestamp(),
-    -- The cluster and the publication that the slot reads, and any surrogate id. Empty before the first writer.
-    source   text   NOT NULL DEFAULT '',
     -- Keeps places rising when the WAL begins again in another cluster.
     shift    bigint NOT NULL DEFAULT 0,
     -- As in crdt.Progress. The slot is never confirmed past place.
@@ -34,7 +32,15 @@ INSERT INTO idemesh.marks DEFAULT VALUES;
 -- The application's tables.
 CREATE TABLE idemesh.tables (
     id         smallint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
-    name       text   NOT NULL UNIQUE,
+    label      text   NOT NULL UNIQUE,
+    -- As in keytable.Identity.
+    mapping    jsonb  NOT NULL,
+    created    boolean NOT NULL,
+    adopted    bigint NOT NULL,
+    -- When the last result that the ledger has let go of, or never had, can have made its effect. An older effect may have had a row.
+    forgotten  bigint NOT NULL DEFAULT (date_part('epoch', now()) * 1000000)::bigint,
+    -- The cluster and the publication that the slot reads it through, and any surrogate id. Empty until a writer has taken it up.
+    source     text   NOT NULL DEFAULT '',
     -- The table's name, mapping, files, partitions, columns and replica identity when the last scan began. Any change starts another.
     shape      text   NOT NULL DEFAULT '',
     -- As in crdt.Gap. The scan that ends closes it.
@@ -52,7 +58,13 @@ CREATE TABLE idemesh.tables (
     -- As keytable.Renames, up to then.
     renames    jsonb  NOT NULL DEFAULT '{}'
 ) WITH (fillfactor = 10);
-INSERT INTO idemesh.tables (name) VALUES ('default');
+
+-- The tables that were removed. Their items stay, and the next writer deletes their entries.
+CREATE TABLE idemesh.removed_tables (
+    id      smallint PRIMARY KEY,
+    label   text  NOT NULL,
+    mapping jsonb NOT NULL
+);
 
 -- One row for each key: a crdt.Entry.
 CREATE TABLE idemesh.ledger (
@@ -111,7 +123,6 @@ CREATE TABLE idemesh.epochs (
 CREATE TABLE idemesh.requests (
     id       bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
     place    bigint   NOT NULL,
-    table_id smallint NOT NULL,
     key_hash uuid     NOT NULL,
     -- The request is void unless the key's entry still has this seq.
     if_seq   bigint,
@@ -144,6 +155,8 @@ ALTER TABLE idemesh.peers
     ADD COLUMN all_seq   bigint  NOT NULL DEFAULT 0,
     -- The peer's idemesh.own_horizon().
     ADD COLUMN horizon   bigint  NOT NULL DEFAULT 0,
+    -- The labels of the tables that it had at that horizon.
+    ADD COLUMN tables    text[]  NOT NULL DEFAULT '{default}',
     -- By how much its clock is known to differ from this one.
     ADD COLUMN skew      bigint  NOT NULL DEFAULT 0,
     -- This database has lost a part of its history, and has yet to ask the peer what it owed there.
@@ -174,7 +187,7 @@ BEGIN
 END $$;
 
 -- The last three columns of idemesh.tables, as they would be if a table's columns were noted now.
-CREATE FUNCTION idemesh.columns_now(relation oid, OUT columns jsonb, OUT columns_of text, OUT renames jsonb)
+CREATE FUNCTION idemesh.columns_now(of_label text, relation oid, OUT columns jsonb, OUT columns_of text, OUT renames jsonb)
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     columns_of := concat((SELECT system_identifier FROM pg_control_system()), '/', relation);
@@ -182,5 +195,5 @@ BEGIN
     SELECT t.renames || coalesce((
         SELECT jsonb_object_agg(was, columns_now.columns -> number) FROM jsonb_each_text(t.columns) noted (number, was)
         WHERE t.columns_of = columns_now.columns_of AND was <> columns_now.columns ->> number), '{}')
-    INTO renames FROM idemesh.tables t;
+    INTO renames FROM idemesh.tables t WHERE t.label = of_label;
 END $$;

@@ -10,7 +10,7 @@ BEGIN
     FOREACH name IN ARRAY ARRAY(
         SELECT oid::regprocedure::text FROM pg_proc WHERE pronamespace = 'idemesh'::regnamespace AND proname <> ALL ('{
             horizon, track_compensation, awaited_peers, claim_compensation, server, track_peer, later_verdict,
-            redact_path, redact, redact_copies, hold_for_new_mapping, lineage, key_hash, columns_now}'))
+            redact_path, redact, redact_copies, lineage, key_hash, columns_now}'))
     LOOP
         EXECUTE 'DROP FUNCTION IF EXISTS ' || name || ' CASCADE';
     END LOOP;
@@ -31,12 +31,56 @@ UPDATE idemesh.region SET format = 3, lost_until = (SELECT coalesce(max(lost_unt
 ALTER TABLE idemesh.peers DROP lineage, DROP lsn, DROP applied_xid, DROP marker_seq, DROP resync_after, DROP skip_to, DROP lost_until;
 ALTER TABLE idemesh.region DROP truncations, DROP columns_seen, DROP reads_format;
 
+-- The region's own columns for a table stay, empty, so that an earlier release can still read the format beside them.
+INSERT INTO idemesh.tables (label, mapping, created, adopted) SELECT 'default', mapping, table_created, adopted FROM idemesh.region;
+UPDATE idemesh.region SET mapping = '{}', table_created = false;
+
+-- The label of the table that some key_parts belong to: see keytable.Key.
+CREATE FUNCTION idemesh.label_of(parts text[]) RETURNS text LANGUAGE sql IMMUTABLE
+RETURN CASE WHEN cardinality(parts) > 1 AND starts_with(parts[cardinality(parts)], chr(30) || 'table:') THEN substr(parts[cardinality(parts)], 8) ELSE 'default' END;
+
+CREATE INDEX compensations_by_table ON idemesh.compensations (idemesh.label_of(key_parts), created_at, seq);
+CREATE INDEX conflicts_by_table ON idemesh.conflicts (idemesh.label_of(key_parts), detected_at, seq);
+ALTER TABLE idemesh.evidence ADD COLUMN label text NOT NULL DEFAULT 'default';
+
+-- ledger.table_id for the key_parts of an item, or NULL if this region does not have its table.
+CREATE FUNCTION idemesh.table_id(parts text[]) RETURNS smallint
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN (SELECT id FROM idemesh.tables WHERE label = idemesh.label_of(parts));
+END $$;
+
+-- The mapping that a table has, or last had.
+CREATE FUNCTION idemesh.mapping_of(of_label text) RETURNS jsonb
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN coalesce((SELECT mapping FROM idemesh.tables WHERE label = of_label),
+                    (SELECT mapping FROM idemesh.removed_tables WHERE label = of_label ORDER BY id DESC LIMIT 1));
+END $$;
+
+CREATE OR REPLACE FUNCTION idemesh.redact_copies() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+DECLARE
+    entries jsonb;
+BEGIN
+    IF TG_TABLE_NAME = 'evidence' THEN
+        NEW."row" := coalesce(idemesh.redact(NEW."row", idemesh.mapping_of(NEW.label) -> 'redact'), NEW."row");
+    ELSE
+        entries := idemesh.mapping_of(idemesh.label_of(NEW.key_parts)) -> 'redact';
+        NEW.loser := jsonb_set_lax(NEW.loser, '{row}', idemesh.redact(NEW.loser -> 'row', entries), false, 'return_target');
+        NEW.winner := jsonb_set_lax(NEW.winner, '{row}', idemesh.redact(NEW.winner -> 'row', entries), false, 'return_target');
+    END IF;
+    RETURN NEW;
+END $$;
+
 -- The time up to which this region has captured its own writes, has heard every peer, and has been heard by each.
+-- While it reads a peer from the start, as for a table that it has added, it may lack versions of any age.
 CREATE FUNCTION idemesh.own_horizon() RETURNS bigint
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 BEGIN
     RETURN least((SELECT clock FROM idemesh.capture), (SELECT min(gap_from) FROM idemesh.tables WHERE gap <> 'closed'),
-                 (SELECT min(least(p.heard, coalesce(r.acknowledged, 0))) FROM idemesh.peers p LEFT JOIN idemesh.readers r USING (region)));
+                 (SELECT min(CASE WHEN p.resync IS NULL THEN least(p.heard, coalesce(r.acknowledged, 0)) ELSE 0 END)
+                  FROM idemesh.peers p LEFT JOIN idemesh.readers r USING (region)));
 END $$;
 
 -- What ended before the horizon may be forgotten: every region has heard every other past it.
@@ -46,12 +90,28 @@ BEGIN
     RETURN greatest((SELECT adopted FROM idemesh.region), least(idemesh.own_horizon(), (SELECT min(p.horizon) FROM idemesh.peers p)));
 END $$;
 
+-- The same for one table. It stays at the table's adoption while some region lacks the table.
+CREATE FUNCTION idemesh.table_horizon(of_label text) RETURNS bigint
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+BEGIN
+    RETURN (SELECT greatest(adopted, CASE WHEN source <> '' AND NOT EXISTS (SELECT FROM idemesh.peers p WHERE label <> ALL (p.tables)) THEN idemesh.horizon() END)
+            FROM idemesh.tables WHERE label = of_label);
+END $$;
+
+-- What an earlier mapping took for a result may have been a claim. compensation.deliver_held must not send it either.
+CREATE FUNCTION idemesh.hold_for_new_mapping(of_label text) RETURNS void
+BEGIN ATOMIC
+    UPDATE idemesh.compensations SET state = 'held', reason = 'mapping_changed', decided_by = NULL, judged_at = clock_timestamp()
+    WHERE reason IN ('plain', 'effect_missing') AND state IN ('queued', 'dead', 'held') AND coalesce(decided_by, 'compensation.deliver_held') = 'compensation.deliver_held'
+      AND idemesh.label_of(key_parts) = of_label;
+END;
+
 -- Whether a merge of the key could still come to a verdict.
 CREATE FUNCTION idemesh.contested(parts text[]) RETURNS boolean
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 BEGIN
     RETURN to_regclass('idemesh.earlier_hidden') IS NOT NULL
-        OR EXISTS (SELECT FROM idemesh.ledger l WHERE l.table_id = (SELECT id FROM idemesh.tables) AND l.key_hash = idemesh.key_hash(parts)
+        OR EXISTS (SELECT FROM idemesh.ledger l WHERE l.table_id = idemesh.table_id(parts) AND l.key_hash = idemesh.key_hash(parts)
                    AND (l.forget IS NOT NULL OR l.waits IS NOT NULL));
 END $$;
 
@@ -72,7 +132,7 @@ SELECT c.id, c.seq, c.key_parts, c.due_at, CASE
       OR EXISTS (SELECT FROM idemesh.tables WHERE gap <> 'closed') THEN 'capture'
     -- OFFSET keeps these look-ups by key.
     WHEN EXISTS (SELECT FROM idemesh.requests r WHERE r.key_hash = idemesh.key_hash(c.key_parts) AND r.kind <> 'judge' OFFSET 0)
-      OR EXISTS (SELECT FROM idemesh.ledger l WHERE l.table_id = (SELECT id FROM idemesh.tables) AND l.key_hash = idemesh.key_hash(c.key_parts)
+      OR EXISTS (SELECT FROM idemesh.ledger l WHERE l.table_id = idemesh.table_id(c.key_parts) AND l.key_hash = idemesh.key_hash(c.key_parts)
                  AND (l.stuck_since IS NOT NULL OR l.due <= extract(epoch FROM statement_timestamp()) * 1000000) OFFSET 0) THEN 'merge'
     END AS waiting_for
 FROM idemesh.compensations c WHERE c.state = 'queued';
@@ -95,4 +155,4 @@ SELECT idemesh.drop_earlier() WHERE NOT EXISTS (TABLE idemesh.region);
 -- An item goes out by itself only if both rows name their effect.
 UPDATE idemesh.compensations SET state = 'held', judged_at = clock_timestamp(),
     reason = CASE concat(mapping #>> '{state,column}', mapping #>> '{state,completed_if_set}') WHEN '' THEN 'unmapped_state' ELSE 'effect_missing' END
-FROM idemesh.region WHERE reason = 'plain' AND state IN ('queued', 'dead') AND mapping ->> 'effect' = '';
+FROM idemesh.tables WHERE reason = 'plain' AND state IN ('queued', 'dead') AND mapping ->> 'effect' = '';

@@ -3,9 +3,6 @@ ALTER TABLE idemesh.region
     ADD COLUMN provider boolean NOT NULL DEFAULT false,
     ADD COLUMN observe  boolean NOT NULL DEFAULT false;
 
--- When the last result that the ledger has let go of, or never had, can have made its effect. An older effect may have had a row.
-ALTER TABLE idemesh.capture ADD COLUMN forgotten bigint NOT NULL DEFAULT (date_part('epoch', now()) * 1000000)::bigint;
-
 ALTER TABLE idemesh.compensations
     -- An item with an effect is about that effect, and not about an execution. Both are as the provider listed them.
     ADD COLUMN effect     jsonb,
@@ -30,7 +27,7 @@ CREATE TABLE idemesh.inquiries (
     seen          bigint NOT NULL DEFAULT 0,
     -- The creation of the earliest effect that a reconciliation has found, or that has an item.
     since         bigint,
-    -- capture.forgotten as that reconciliation read it, until the key is settled. The effect counts however long that takes.
+    -- tables.forgotten as that reconciliation read it, until the key is settled. The effect counts however long that takes.
     forgotten     bigint,
     -- What keeps it from being settled, or empty, and since when.
     waiting_for   text NOT NULL DEFAULT 'peers',
@@ -46,20 +43,29 @@ CREATE INDEX inquiries_due ON idemesh.inquiries (due) WHERE due IS NOT NULL;
 
 -- How far the agent's reconciliation and the command's have come. All effects from since to reached are checked, and so are the pages before cursor.
 CREATE TABLE idemesh.reconciliations (
-    by_agent boolean PRIMARY KEY,
+    by_agent boolean  NOT NULL,
     since    timestamptz NOT NULL,
     reached  timestamptz NOT NULL,
     -- The end of the stretch that is being read, or NULL between two.
     reading  timestamptz,
     cursor   text NOT NULL DEFAULT '',
-    finished boolean NOT NULL DEFAULT false
+    finished boolean NOT NULL DEFAULT false,
+    table_id smallint NOT NULL,
+    PRIMARY KEY (table_id, by_agent)
 );
 
+-- Whether the provider is asked about a key. It is not in a table that names no effect, or that this region does not have.
+CREATE FUNCTION idemesh.asks_provider(parts text[]) RETURNS boolean
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN EXISTS (SELECT FROM idemesh.region r, idemesh.tables t WHERE r.provider AND t.label = idemesh.label_of(parts) AND t.mapping ->> 'effect' <> '');
+END $$;
+
 -- What an item undoes: the provider's effect, or else the one that the loser's row names. NULL if there is none.
-CREATE FUNCTION idemesh.effect_of(effect jsonb, side jsonb) RETURNS jsonb
+CREATE FUNCTION idemesh.effect_of(parts text[], effect jsonb, side jsonb) RETURNS jsonb
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    mapped text := (SELECT mapping ->> 'effect' FROM idemesh.region);
+    mapped text := idemesh.mapping_of(idemesh.label_of(parts)) ->> 'effect';
     path text[] := string_to_array(mapped, '.');
     id text := side -> 'row' ->> mapped;
     -- The column may hold its JSON as text or as bytes.
@@ -90,18 +96,21 @@ SELECT c.id, c.seq, c.key_parts, c.due_at, CASE
       OR EXISTS (SELECT FROM idemesh.tables WHERE gap <> 'closed') THEN 'capture'
     -- OFFSET keeps these look-ups by key.
     WHEN EXISTS (SELECT FROM idemesh.requests r WHERE r.key_hash = idemesh.key_hash(c.key_parts) AND r.kind <> 'judge' OFFSET 0)
-      OR EXISTS (SELECT FROM idemesh.ledger l WHERE l.table_id = (SELECT id FROM idemesh.tables) AND l.key_hash = idemesh.key_hash(c.key_parts)
+      OR EXISTS (SELECT FROM idemesh.ledger l WHERE l.table_id = idemesh.table_id(c.key_parts) AND l.key_hash = idemesh.key_hash(c.key_parts)
                  AND (l.stuck_since IS NOT NULL OR l.due <= extract(epoch FROM statement_timestamp()) * 1000000) OFFSET 0) THEN 'merge'
     -- No effect goes out under two ids.
     WHEN c.effect IS NULL AND EXISTS (
         SELECT FROM idemesh.compensations own WHERE own.key_parts = c.key_parts AND CASE WHEN own.effect IS NOT NULL AND (own.state <> 'dismissed' OR own.attempts > 0)
-            THEN own.effect -> 'id' = idemesh.effect_of(NULL, c.loser) -> 'id' END OFFSET 0) THEN 'own_item'
-    WHEN c.effect IS NOT NULL AND (SELECT provider FROM idemesh.region) AND (c.proven_at > statement_timestamp() - interval '1 min' AND c.proven_seq = (
-        SELECT l.seq FROM idemesh.ledger l WHERE l.table_id = (SELECT id FROM idemesh.tables) AND l.key_hash = idemesh.key_hash(c.key_parts))) IS NOT TRUE THEN 'provider'
+            THEN own.effect -> 'id' = idemesh.effect_of(c.key_parts, NULL, c.loser) -> 'id' END OFFSET 0) THEN 'own_item'
+    -- Once its table is removed, an item can get no proof, and a person's approval must do.
+    WHEN c.effect IS NOT NULL AND (SELECT provider FROM idemesh.region) AND (c.decided_by IS NULL OR idemesh.asks_provider(c.key_parts))
+     AND (c.proven_at > statement_timestamp() - interval '1 min' AND c.proven_seq = (
+        SELECT l.seq FROM idemesh.ledger l WHERE l.table_id = idemesh.table_id(c.key_parts) AND l.key_hash = idemesh.key_hash(c.key_parts))) IS NOT TRUE THEN 'provider'
     END AS waiting_for
 FROM idemesh.compensations c WHERE c.state = 'queued';
 
 -- Takes one item that may go out, and marks it done in the caller's transaction. With a provider, loser also has the effect.
+-- It has the label of any table but the default one.
 CREATE OR REPLACE FUNCTION idemesh.claim_compensation(except_ids text[] DEFAULT '{}')
 RETURNS TABLE (id text, kind text, reason text, key jsonb, loser jsonb, winner jsonb)
 LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
@@ -115,6 +124,29 @@ LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = of
         SELECT c.id, c.attempts, 'sql', c.kind, c.reason, clock_timestamp(), 'delivered', 'claimed by ' || session_user FROM claimed c
     )
     SELECT c.id, c.kind, c.reason, c.key,
-           CASE WHEN r.provider OR c.effect IS NOT NULL THEN c.loser || jsonb_build_object('effect', idemesh.effect_of(c.effect, c.loser)) ELSE c.loser END, c.winner
+           CASE WHEN r.provider OR c.effect IS NOT NULL THEN c.loser || jsonb_build_object('effect', idemesh.effect_of(c.key_parts, c.effect, c.loser)) ELSE c.loser END
+               || jsonb_strip_nulls(jsonb_build_object('table', nullif(idemesh.label_of(c.key_parts), 'default'))), c.winner
     FROM claimed c, idemesh.region r
 $$;
+
+-- Lets go of a table, for migrate. A merge that comes after this fails, since it finds the mapping gone.
+CREATE FUNCTION idemesh.remove_table(of_label text, forced boolean) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    its_id smallint := (SELECT id FROM idemesh.tables WHERE label = of_label);
+    items bigint := (SELECT count(*) FROM idemesh.compensations WHERE idemesh.label_of(key_parts) = of_label AND (state IN ('queued', 'held', 'dead') OR overturned));
+    undecided bigint := (SELECT count(*) FROM idemesh.ledger WHERE table_id = its_id AND waits IS NOT NULL AND (expiry IS NOT NULL OR stuck_since IS NOT NULL));
+BEGIN
+    IF items + undecided > 0 AND NOT forced THEN
+        RAISE 'table % has % open compensations, and % keys that wait for a merge; see `idemesh compensations list --state open --table %`, or add --force',
+            of_label, items, undecided, of_label;
+    END IF;
+    -- No merge can withdraw its items any more, so none goes out by itself.
+    WITH held AS (
+        UPDATE idemesh.compensations c SET state = 'held', manual = true, decided_by = NULL, rival_pending = false, judged_at = clock_timestamp()
+        FROM idemesh.compensations was WHERE was.id = c.id AND idemesh.label_of(c.key_parts) = of_label AND c.state IN ('queued', 'held', 'dead')
+        RETURNING c.id, was.state)
+    INSERT INTO idemesh.audit (compensation_id, action, actor, from_state, to_state, note) SELECT id, 'hold', 'migrate', state, 'held', 'its table was removed' FROM held;
+    DELETE FROM idemesh.reconciliations WHERE table_id = its_id;
+    WITH removed AS (DELETE FROM idemesh.tables WHERE id = its_id RETURNING id, label, mapping) INSERT INTO idemesh.removed_tables TABLE removed;
+END $$;

@@ -62,7 +62,7 @@ func openStores(t *testing.T, mesh *localmesh.Mesh) map[string]*dbledger.Store {
 		pool, err := db.Connect(context.Background(), region.DB.URL(pgserver.Superuser))
 		must(t, err)
 		t.Cleanup(pool.Close)
-		stores[region.Name], err = dbledger.OpenStore(t.Context(), pool, dbledger.StoreOptions{Region: region.Name, AsAdopted: true, Lease: lease})
+		stores[region.Name], err = dbledger.OpenStore(t.Context(), pool, dbledger.StoreOptions{Region: region.Name, Lease: lease})
 		must(t, err)
 	}
 	return stores
@@ -99,7 +99,7 @@ func gather(ctx context.Context, stores map[string]*dbledger.Store) (evidence, e
 				return e, fmt.Errorf("read region %s: %w", region, err)
 			}
 		}
-		_, err := store.Find(ctx, "t.state <> 'completed' AND t.expires_at > now()", math.MaxInt32, func(records []dbledger.Record) error {
+		_, err := store.Find(ctx, store.Table(keytable.DefaultLabel), "t.state <> 'completed' AND t.expires_at > now()", math.MaxInt32, func(records []dbledger.Record) error {
 			for _, record := range records {
 				key := record.Key.Parts()[2]
 				if r, found := e.rows[region][key]; found && record.Shown != nil {

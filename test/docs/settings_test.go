@@ -41,6 +41,8 @@ func TestEverySettingIsDocumentedWithItsDefault(t *testing.T) {
 	documented := entries(read(t, page), "Setting")
 	defaults := map[string]reflect.Value{}
 	settings("", reflect.ValueOf(*config.Default()), defaults)
+	// Each entry of tables is documented as table.
+	maps.DeleteFunc(defaults, func(path string, _ reflect.Value) bool { return strings.HasPrefix(path, "tables.") })
 	agree(t, page, names(documented), slices.Collect(maps.Keys(defaults)))
 
 	for _, setting := range documented {

@@ -78,7 +78,7 @@ func TestCloneBecomesARegionAndOwesNothing(t *testing.T) {
 	m.A.DB.Pool(pgtest.Superuser).Reset()
 	must(t, migrations.Run(t.Context(), migrations.Options{
 		URL: m.C.DB.URL(pgtest.Owner), AgentRole: pgtest.Agent, AgentURL: m.C.DB.URL(pgtest.Agent),
-		Region: "c", Peers: m.C.Config.Peers(), Mapping: m.C.Config.Table, Cloned: true,
+		Region: "c", Peers: m.C.Config.Peers(), Tables: m.C.Config.Mappings(), Cloned: true,
 	}))
 	running.a.complete()
 	keyIn(m, "new").c.run()

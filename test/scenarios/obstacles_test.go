@@ -26,7 +26,7 @@ func TestForcedRowSecurityIsNamedAndThenEveryTenantReplicates(t *testing.T) {
 	as(m.A, "north", "INSERT INTO guarded VALUES ('north', 'old', 'a')")
 	for _, r := range m.Regions {
 		r.Migrate()
-		_, err := ledger.OpenStore(t.Context(), r.DB.Pool(pgtest.Agent), ledger.StoreOptions{Region: r.Name, AsAdopted: true})
+		_, err := ledger.OpenStore(t.Context(), r.DB.Pool(pgtest.Agent), ledger.StoreOptions{Region: r.Name})
 		_, fix, named := strings.Cut(fmt.Sprint(err), "run: ")
 		if !named {
 			t.Fatalf("no refusal that names the policy: %v", err)

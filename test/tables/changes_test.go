@@ -99,7 +99,7 @@ func TestMappedColumnsAreRenamedOneRegionAtATime(t *testing.T) {
 		r.Config.Table.Name, r.Config.Table.Key, r.Config.Table.State.CompletedIfSet, r.Config.Table.Effect = "runs", []string{"name"}, "done_at", "charge"
 	}
 	must(t, migrations.Run(t.Context(), migrations.Options{
-		URL: m.A.DB.URL(pgtest.Owner), AgentRole: pgtest.Agent, AgentURL: m.A.DB.URL(pgtest.Agent), Region: "a", Mapping: m.A.Config.Table, Alter: rename,
+		URL: m.A.DB.URL(pgtest.Owner), AgentRole: pgtest.Agent, AgentURL: m.A.DB.URL(pgtest.Agent), Region: "a", Tables: m.A.Config.Mappings(), Alter: rename,
 	}))
 	m.A.DB.Exec(pgtest.App, insert, "from a")
 	m.A.DB.Exec(pgtest.App, "UPDATE runs SET done_at = now(), charge = 'a' WHERE name = 'running'")

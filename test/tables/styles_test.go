@@ -171,7 +171,7 @@ func (app application) races(t *testing.T, m *mesh, a, b client) {
 		}
 	}
 	want := "a: duplicate queued plain"
-	switch stored := pgtest.Value[keytable.Mapping](m.A.DB, "SELECT mapping FROM idemesh.region"); {
+	switch stored := pgtest.Value[keytable.Mapping](m.A.DB, "SELECT mapping FROM idemesh.tables"); {
 	case stored.Effect == "" && stored.State.Mapped():
 		want = "a: duplicate held effect_missing"
 	case stored.Effect == "":

@@ -31,7 +31,7 @@ func (l listener) Write(line []byte) (int, error) {
 
 func migrate(ctx context.Context, r *meshtest.Region, out listener) error {
 	return migrations.Run(ctx, migrations.Options{
-		URL: r.DB.URL(pgtest.Owner), AgentRole: pgtest.Agent, AgentURL: r.Config.Local().Database, Region: r.Name, Mapping: r.Config.Table, Out: out,
+		URL: r.DB.URL(pgtest.Owner), AgentRole: pgtest.Agent, AgentURL: r.Config.Local().Database, Region: r.Name, Tables: r.Config.Mappings(), Out: out,
 	})
 }
 

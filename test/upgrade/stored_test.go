@@ -57,7 +57,7 @@ func stamped(t *testing.T, r *meshtest.Region) (expectInLedger func()) {
 		pool, err := db.Connect(t.Context(), r.DB.URL(pgtest.Agent))
 		must(t, err)
 		defer pool.Close()
-		store, err := ledger.OpenStore(t.Context(), pool, ledger.StoreOptions{Region: r.Name, AsAdopted: true})
+		store, err := ledger.OpenStore(t.Context(), pool, ledger.StoreOptions{Region: r.Name})
 		must(t, err)
 		var after []string
 		for _, key := range pgtest.Column[[]byte](r.DB, "SELECT key FROM idemesh.ledger") {

@@ -4,7 +4,6 @@ package accounts
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"fmt"
 	"maps"
 	"slices"
@@ -43,17 +42,16 @@ type Charge struct {
 
 // Line is one item. Effect and Standing are nil where none is known.
 type Line struct {
-	ID       string          `json:"id"`
-	Region   string          `json:"region"`
-	Key      json.RawMessage `json:"key"`
-	KeyParts []string        `json:"key_parts"`
-	FoundAt  time.Time       `json:"found_at"`
-	Reason   string          `json:"reason"`
-	Outcome  Outcome         `json:"outcome"`
-	Since    time.Time       `json:"since"`
-	Effect   *Charge         `json:"effect"`
-	Standing *Charge         `json:"standing"`
-	UndoID   string          `json:"undo_id,omitempty"`
+	ID     string `json:"id"`
+	Region string `json:"region"`
+	keytable.Named
+	FoundAt  time.Time `json:"found_at"`
+	Reason   string    `json:"reason"`
+	Outcome  Outcome   `json:"outcome"`
+	Since    time.Time `json:"since"`
+	Effect   *Charge   `json:"effect"`
+	Standing *Charge   `json:"standing"`
+	UndoID   string    `json:"undo_id,omitempty"`
 }
 
 // Total sums the lines of one currency and outcome. Those without an amount have no currency.
@@ -83,15 +81,19 @@ type pageRequest struct {
 const pageSQL = `SELECT id, (SELECT name FROM idemesh.region), key, key_parts, created_at, reason,
 		CASE WHEN state = 'done' AND named IS NOT NULL OR effect ->> 'state' = 'undone' THEN 'undone'
 		     WHEN state = 'done' THEN 'delivered' WHEN state = 'dismissed' THEN state ELSE 'open' END,
-		state_since, named, CASE WHEN effect IS NULL THEN idemesh.effect_of(NULL, winner) ELSE standing END, coalesce(undo_id, '')
-	FROM idemesh.compensations, idemesh.effect_of(effect, loser) named
+		state_since, named, CASE WHEN effect IS NULL THEN idemesh.effect_of(key_parts, NULL, winner) ELSE standing END, coalesce(undo_id, '')
+	FROM idemesh.compensations, idemesh.effect_of(key_parts, effect, loser) named
 	WHERE created_at >= $1 AND (created_at, id) > ($1, $2) AND created_at < $3
 	  AND (state <> 'dismissed' OR effect ->> 'state' = 'undone' OR reason <> 'withdrawn' AND decided_by IS DISTINCT FROM 'provider')
 	ORDER BY created_at, id LIMIT $4`
 
 func readPage(ctx context.Context, db keytable.Querier, r pageRequest) ([]Line, error) {
 	rows, _ := db.Query(ctx, pageSQL, r.After, r.AfterID, r.Until, pageSize)
-	return pgx.CollectRows(rows, pgx.RowToStructByPos[Line])
+	return pgx.CollectRows(rows, func(row pgx.CollectableRow) (l Line, err error) {
+		err = row.Scan(&l.ID, &l.Region, &l.Key, &l.KeyParts, &l.FoundAt, &l.Reason, &l.Outcome, &l.Since, &l.Effect, &l.Standing, &l.UndoID)
+		l.Split()
+		return l, err
+	})
 }
 
 // Serve answers the other regions' questions.

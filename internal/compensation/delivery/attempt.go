@@ -24,7 +24,7 @@ func (s *sender) lease(ctx context.Context, ids []string) ([]attempt, error) {
 	return pgx.CollectRows(rows, func(row pgx.CollectableRow) (a attempt, err error) {
 		p := &a.item
 		p.Region = s.Region
-		err = row.Scan(&p.ID, &p.Kind, &p.Reason, &p.Key, &p.Loser, &p.Winner, &p.ApprovedBy, &p.Attempt, &p.createdAt, &a.tries, &a.tryingFor, &p.Evidence, &p.Effect)
+		err = row.Scan(&p.ID, &p.Table, &p.Kind, &p.Reason, &p.Key, &p.Loser, &p.Winner, &p.ApprovedBy, &p.Attempt, &p.createdAt, &a.tries, &a.tryingFor, &p.Evidence, &p.Effect)
 		return a, err
 	})
 }

@@ -106,7 +106,7 @@ func TestClaimCommitsOrRollsBackWithTheConsumer(t *testing.T) {
 	for why, change := range map[string]string{
 		"the key is set aside":          "UPDATE idemesh.ledger SET stuck_since = 1",
 		"a merge is due":                "UPDATE idemesh.ledger SET waits = 'merge', due = 0",
-		"a replay is queued":            "INSERT INTO idemesh.requests (place, table_id, key_hash, kind, reason, key, versions) VALUES (0, 1, idemesh.key_hash('{t,s,k1}'), 'replay', '', '', '')",
+		"a replay is queued":            "INSERT INTO idemesh.requests (place, key_hash, kind, reason, key, versions) VALUES (0, idemesh.key_hash('{t,s,k1}'), 'replay', '', '', '')",
 		"capture is far behind":         "UPDATE idemesh.capture SET clock = clock - 60e6",
 		"capture has a gap":             "UPDATE idemesh.tables SET gap = 'lost_slot'",
 		"capture is before the verdict": "UPDATE idemesh.capture SET clock = extract(epoch FROM now()) * 1e6; DELETE FROM idemesh.peers; UPDATE idemesh.compensations SET judged_at = clock_timestamp()",

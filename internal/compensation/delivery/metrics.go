@@ -13,6 +13,8 @@ import (
 var (
 	depthMetric = prometheus.NewDesc("idemesh_compensations",
 		"Compensations that are queued, held for a person, settling with the provider, or dead.", []string{"state"}, nil)
+	tableMetric = prometheus.NewDesc("idemesh_table_compensations",
+		"idemesh_compensations by table. A series that would be zero is absent.", []string{"table", "state"}, nil)
 	oldestMetric = prometheus.NewDesc("idemesh_compensation_oldest_seconds",
 		"The longest that a compensation has been in the state.", []string{"state"}, nil)
 	overturnedMetric = prometheus.NewDesc("idemesh_compensations_overturned",
@@ -58,6 +60,7 @@ func (m *metrics) sample(ctx context.Context, queue *compensation.Queue) error {
 
 func (*metrics) Describe(out chan<- *prometheus.Desc) {
 	out <- depthMetric
+	out <- tableMetric
 	out <- oldestMetric
 	out <- overturnedMetric
 }
@@ -75,5 +78,8 @@ func (m *metrics) Collect(out chan<- prometheus.Metric) {
 	backlog(compensation.Held, s.Held)
 	backlog(compensation.Settling, s.Settling)
 	backlog(compensation.Dead, s.Dead)
+	for _, part := range s.ByTable {
+		out <- prometheus.MustNewConstMetric(tableMetric, prometheus.GaugeValue, float64(part.Count), part.Table, string(part.State))
+	}
 	out <- prometheus.MustNewConstMetric(overturnedMetric, prometheus.GaugeValue, float64(s.Overturned))
 }

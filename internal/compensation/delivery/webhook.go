@@ -14,6 +14,7 @@ import (
 type payload struct {
 	ID       string          `json:"id"`
 	Region   string          `json:"region"`
+	Table    string          `json:"table"`
 	Kind     string          `json:"kind"`
 	Reason   string          `json:"reason"`
 	Key      json.RawMessage `json:"key"`

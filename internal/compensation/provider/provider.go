@@ -67,19 +67,16 @@ type Refusal struct{ hook.Answer }
 func (r Refusal) Error() string { return "the provider answered " + r.String() }
 
 // Client is safe for concurrent use.
-type Client struct {
-	endpoint *hook.Endpoint
-	table    string
-}
+type Client struct{ endpoint *hook.Endpoint }
 
-// New returns a client for the effects of a table. It must be closed.
-func New(settings config.Provider, table string) (*Client, error) {
+// New returns a client, which must be closed.
+func New(settings config.Provider) (*Client, error) {
 	keys, err := settings.Keys()
 	if err != nil {
 		return nil, err
 	}
 	endpoint, err := hook.New(settings.URL, keys, timeout, Concurrency)
-	return &Client{endpoint, table}, err
+	return &Client{endpoint}, err
 }
 
 // Close drops the idle connections.
@@ -96,8 +93,8 @@ type question struct {
 }
 
 // ForKey returns a key's effects since a time, each once.
-func (c *Client) ForKey(ctx context.Context, key json.RawMessage, from time.Time, executions []Execution) ([]Effect, error) {
-	page, err := c.ask(ctx, "effects.for_key", question{Key: key, From: from.UTC(), Executions: append([]Execution{}, executions...)})
+func (c *Client) ForKey(ctx context.Context, table string, key json.RawMessage, from time.Time, executions []Execution) ([]Effect, error) {
+	page, err := c.ask(ctx, "effects.for_key", question{Table: table, Key: key, From: from.UTC(), Executions: append([]Execution{}, executions...)})
 	switch {
 	case err != nil:
 		return nil, err
@@ -117,12 +114,11 @@ func (c *Client) ForKey(ctx context.Context, key json.RawMessage, from time.Time
 }
 
 // Between returns a page of the effects that were created from one time until before another.
-func (c *Client) Between(ctx context.Context, from, to time.Time, cursor string) (Page, error) {
-	return c.ask(ctx, "effects.between", question{From: from.UTC(), To: to.UTC(), Cursor: cursor})
+func (c *Client) Between(ctx context.Context, table string, from, to time.Time, cursor string) (Page, error) {
+	return c.ask(ctx, "effects.between", question{Table: table, From: from.UTC(), To: to.UTC(), Cursor: cursor})
 }
 
 func (c *Client) ask(ctx context.Context, kind string, q question) (page Page, err error) {
-	q.Table = c.table
 	answer, err := hook.Post(ctx, c.endpoint, rand.Text(), hook.Event[question]{Type: kind, Timestamp: time.Now().UTC(), Data: q}, maxAnswer)
 	switch {
 	case err != nil:

@@ -17,7 +17,7 @@ import (
 func client(t *testing.T, handler http.HandlerFunc) *provider.Client {
 	server := httptest.NewServer(handler)
 	t.Cleanup(server.Close)
-	c, err := provider.New(config.Provider{URL: server.URL + "/?token=hidden", Secret: strings.Repeat("abcd", 8)}, "keys")
+	c, err := provider.New(config.Provider{URL: server.URL + "/?token=hidden", Secret: strings.Repeat("abcd", 8)})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -55,7 +55,7 @@ func TestOnlyASoundAnswerIsUsed(t *testing.T) {
 		{list(strings.Repeat(sound+",", 1000) + sound), "at most 1000"},
 		{`{"effects": [], "next": "hidden"}`, "in one answer"},
 	} {
-		effects, err := client(t, func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, c.answer) }).ForKey(t.Context(), json.RawMessage("{}"), time.Now(), nil)
+		effects, err := client(t, func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, c.answer) }).ForKey(t.Context(), "keys", json.RawMessage("{}"), time.Now(), nil)
 		got := "none"
 		if err != nil {
 			got = err.Error()
@@ -75,7 +75,7 @@ func TestAnEndlessAnswerIsCutOff(t *testing.T) {
 		for err == nil {
 			_, err = io.WriteString(w, strings.Repeat(" ", 1<<16))
 		}
-	}).Between(t.Context(), time.Now(), time.Now(), "")
+	}).Between(t.Context(), "keys", time.Now(), time.Now(), "")
 	if err == nil || !strings.Contains(err.Error(), "larger than") {
 		t.Errorf("got %v", err)
 	}
@@ -87,7 +87,7 @@ func TestAnAnswerThatStallsIsGivenUpSlow(t *testing.T) {
 		_, _ = io.WriteString(w, `{"effects": []}`)
 		_ = http.NewResponseController(w).Flush()
 		<-r.Context().Done()
-	}).ForKey(t.Context(), json.RawMessage("{}"), time.Now(), nil)
+	}).ForKey(t.Context(), "keys", json.RawMessage("{}"), time.Now(), nil)
 	if err == nil || !strings.Contains(err.Error(), "no answer within 15s") {
 		t.Errorf("got %v", err)
 	}

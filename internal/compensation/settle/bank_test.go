@@ -28,17 +28,18 @@ type wholeKey struct {
 
 type charge struct {
 	provider.Effect
-	Key wholeKey `json:"key"`
+	Key   wholeKey `json:"key"`
+	table string
 }
 
 // call is a question or a webhook.
 type call struct {
 	Type string
 	Data struct {
-		ID, Region, Reason, Cursor string
-		Key                        wholeKey
-		From, To                   time.Time
-		Effect                     *provider.Effect
+		ID, Region, Table, Reason, Cursor string
+		Key                               wholeKey
+		From, To                          time.Time
+		Effect                            *provider.Effect
 	}
 	body string
 	at   time.Time
@@ -112,7 +113,7 @@ func (b *bank) answer(w http.ResponseWriter, c call) {
 		Next    *string  `json:"next"`
 	}{Effects: []charge{}}
 	for _, e := range b.charges {
-		if !e.Created.Before(c.Data.From) && (c.Type == forKey && e.Key == c.Data.Key || c.Type == between && e.Created.Before(c.Data.To)) {
+		if e.table == c.Data.Table && !e.Created.Before(c.Data.From) && (c.Type == forKey && e.Key == c.Data.Key || c.Type == between && e.Created.Before(c.Data.To)) {
 			page.Effects = append(page.Effects, e)
 		}
 	}
@@ -148,11 +149,13 @@ func text(body string) handler {
 	}
 }
 
-func (b *bank) charge(key, id string, created time.Time) {
+func (b *bank) charge(key, id string, created time.Time) { b.chargeIn("default", key, id, created) }
+
+func (b *bank) chargeIn(table, key, id string, created time.Time) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.charges = append(b.charges, charge{
-		provider.Effect{ID: id, State: crdt.EffectSucceeded, Created: created, Amount: new(int64(500)), Currency: "usd"}, wholeKey{"shop", "pay", key},
+		provider.Effect{ID: id, State: crdt.EffectSucceeded, Created: created, Amount: new(int64(500)), Currency: "usd"}, wholeKey{"shop", "pay", key}, table,
 	})
 }
 

@@ -33,8 +33,10 @@ type inquiry struct {
 	since      *int64
 	// lateWrite is the last sign of life of a run that has lost its row, or 0.
 	lateWrite int64
-	rules     *crdt.Rules
-	record    ledger.Record
+	// skew is by how much the clocks are known to differ.
+	skew   int64
+	rules  *crdt.Rules
+	record ledger.Record
 	// answer is nil until the provider has given one, and failure is why it has not.
 	answer  []provider.Effect
 	failure error
@@ -50,12 +52,12 @@ func (s *Service) settle(ctx context.Context, q *inquiry) error {
 	if err != nil {
 		return err
 	}
-	q.record, q.Versions = records[0], records[0].Versions()
+	q.record, q.Versions, q.rules = records[0], records[0].Versions(), s.Store.Rules(q.key.Label(), q.skew)
 	switch {
 	case q.record.Ahead:
 		return q.wait(ctx, waitsForAgent, 0)
 	case q.record.Seq != q.seq:
-		_, err := s.Pool.Exec(ctx, "UPDATE idemesh.inquiries SET seq = $2, seen = $3, waiting_for = $4, waiting_since = clock_timestamp()"+ofKey, q.key.Parts(), q.record.Seq, q.record.Now, waitsForPeers)
+		_, err := s.Pool.Exec(ctx, "UPDATE idemesh.inquiries SET seq = $2, seen = $3, waiting_for = $4, waiting_since = clock_timestamp()"+ofKey, q.key.Stored(), q.record.Seq, q.record.Now, waitsForPeers)
 		return err
 	}
 	from, until := q.rules.Span(q.Versions, q.SettleAfter)
@@ -87,7 +89,7 @@ func (s *Service) settle(ctx context.Context, q *inquiry) error {
 
 // ask asks for the key's effects since its first run, and since any that is known to be earlier.
 func (q *inquiry) ask(ctx context.Context, from int64) error {
-	t, rows := q.Store.Table(), []string{}
+	t, rows := q.Store.Table(q.key.Label()), []string{}
 	runs := q.rules.Executions(crdt.Input{Hidden: q.Versions})
 	for _, v := range runs {
 		rows = append(rows, string(t.RowJSON(v.Row)))
@@ -95,10 +97,10 @@ func (q *inquiry) ask(ctx context.Context, from int64) error {
 	var firstItem int64
 	var redacted []json.RawMessage
 	err := q.Pool.QueryRow(ctx, `SELECT ARRAY(SELECT coalesce(idemesh.redact(r::jsonb, mapping -> 'redact'), r::jsonb) FROM unnest($2::text[]) WITH ORDINALITY u (r, n) ORDER BY n),
-		(SELECT (date_part('epoch', coalesce(min(created_at), now())) * 1000000)::bigint FROM idemesh.compensations WHERE key_parts = $1),
-		ARRAY(SELECT coalesce(idemesh.effect_of(NULL, jsonb_build_object('row', e.row)) ->> 'id', '')
+		(SELECT (date_part('epoch', coalesce(min(created_at), now())) * 1000000)::bigint FROM idemesh.compensations WHERE key_parts = $1::text[]),
+		ARRAY(SELECT coalesce(idemesh.effect_of($1, NULL, jsonb_build_object('row', e.row)) ->> 'id', '')
 		      FROM idemesh.compensations c JOIN idemesh.evidence e ON e.compensation_id = c.id WHERE c.key_parts = $1)
-		FROM idemesh.region`, q.key.Parts(), rows).Scan(&redacted, &firstItem, &q.Late)
+		FROM idemesh.mapping_of(idemesh.label_of($1)) mapping`, q.key.Stored(), rows).Scan(&redacted, &firstItem, &q.Late)
 	if err != nil {
 		return fmt.Errorf("redact the key's rows: %w", err)
 	}
@@ -112,7 +114,7 @@ func (q *inquiry) ask(ctx context.Context, from int64) error {
 	for i, v := range runs {
 		executions[i] = provider.Execution{Region: v.Origin, Row: redacted[i]}
 	}
-	if q.answer, q.failure = q.client.ForKey(ctx, t.KeyJSON(q.key), time.UnixMicro(q.From).Truncate(time.Second), executions); q.failure != nil {
+	if q.answer, q.failure = q.client.ForKey(ctx, t.Label(), t.KeyJSON(q.key), time.UnixMicro(q.From).Truncate(time.Second), executions); q.failure != nil {
 		q.calls.WithLabelValues("failed").Inc()
 		return ctx.Err()
 	}
@@ -142,12 +144,12 @@ func (q *inquiry) wait(ctx context.Context, why crdt.Wait, until int64) error {
 		seen = greatest(seen, $4::bigint),
 		due = clock_timestamp() + CASE WHEN $4::bigint > 0 THEN interval '0'
 			ELSE least(greatest(CASE WHEN waiting_for = ANY ($5) THEN (clock_timestamp() - waiting_since) / 2 END, interval '1 s'), interval '10 min') END`+ofKey,
-		q.key.Parts(), why, failure, until, same)
+		q.key.Stored(), why, failure, until, same)
 	return q.Pool.SendBatch(ctx, &batch).Close()
 }
 
 func (q *inquiry) queueAnswer(batch *pgx.Batch) {
 	if q.answer != nil {
-		batch.Queue("UPDATE idemesh.inquiries SET effects = $2, answered_at = clock_timestamp()"+ofKey, q.key.Parts(), q.answer)
+		batch.Queue("UPDATE idemesh.inquiries SET effects = $2, answered_at = clock_timestamp()"+ofKey, q.key.Stored(), q.answer)
 	}
 }

@@ -40,12 +40,12 @@ func (i item) repeats(items []item) bool {
 	})
 }
 
-const readItemsSQL = `SELECT id, state, reason, coalesce(effect ->> 'id', ''), coalesce(idemesh.effect_of(effect, loser) ->> 'id', ''),
+const readItemsSQL = `SELECT id, state, reason, coalesce(effect ->> 'id', ''), coalesce(idemesh.effect_of(key_parts, effect, loser) ->> 'id', ''),
 		coalesce(decided_by, ''), attempts, leased_until > clock_timestamp(), manual
 	FROM idemesh.compensations WHERE key_parts = $1 ORDER BY seq`
 
 func (q *inquiry) readItems(ctx context.Context, db keytable.Querier, locking string) ([]item, error) {
-	rows, _ := db.Query(ctx, readItemsSQL+locking, q.key.Parts())
+	rows, _ := db.Query(ctx, readItemsSQL+locking, q.key.Stored())
 	return pgx.CollectRows(rows, pgx.RowToStructByPos[item])
 }
 
@@ -78,8 +78,8 @@ func (q *inquiry) apply(ctx context.Context, s crdt.Settlement, items []item) er
 			return fmt.Errorf("lock the key's items: %w", err)
 		}
 		var current bool
-		err := tx.QueryRow(ctx, "SELECT coalesce((SELECT seq FROM idemesh.ledger WHERE table_id = (SELECT id FROM idemesh.tables) AND key_hash = idemesh.key_hash($1)), 0) = $2",
-			q.key.Parts(), q.seq).Scan(&current)
+		err := tx.QueryRow(ctx, "SELECT coalesce((SELECT seq FROM idemesh.ledger WHERE table_id = idemesh.table_id($1) AND key_hash = idemesh.key_hash($1)), 0) = $2",
+			q.key.Stored(), q.seq).Scan(&current)
 		if err != nil {
 			return err
 		}
@@ -89,7 +89,7 @@ func (q *inquiry) apply(ctx context.Context, s crdt.Settlement, items []item) er
 		// A key that has changed is asked about again. Until then its items stay open.
 		if current || freed {
 			q.closeSettled(&batch, s, items, freed)
-			batch.Queue(settledSQL, q.key.Parts(), q.settings.SettleAfter, q.wakes)
+			batch.Queue(settledSQL, q.key.Stored(), q.settings.SettleAfter, q.wakes)
 		}
 		return tx.SendBatch(ctx, &batch).Close()
 	})
@@ -153,7 +153,7 @@ func (q *inquiry) next(f crdt.Finding, items []item) (next item, owed bool) {
 
 // storeFindings proves an item only if the ledger, with the intent to undo it, is as every region has heard it.
 func (q *inquiry) storeFindings(batch *pgx.Batch, s crdt.Settlement, items []item, current bool) {
-	t := q.Store.Table()
+	t := q.Store.Table(q.key.Label())
 	keepUntil := q.record.Now
 	for _, v := range q.Versions {
 		keepUntil = max(keepUntil, v.Expiry)
@@ -178,7 +178,7 @@ func (q *inquiry) storeFindings(batch *pgx.Batch, s crdt.Settlement, items []ite
 		}
 		batch.Queue(itemstate.StoreFinding, pgx.StrictNamedArgs{
 			"id": next.ID, "kind": f.Kind, "reason": next.Reason, "state": next.State, "decided_by": next.DecidedBy, "manual": next.Manual,
-			"key": t.KeyJSON(q.key), "key_parts": q.key.Parts(), "loser": verdicts.Side(t, loser), "winner": verdicts.Side(t, f.Winner),
+			"key": t.KeyJSON(q.key), "key_parts": q.key.Stored(), "loser": verdicts.Side(t, loser), "winner": verdicts.Side(t, f.Winner),
 			"keep_until": keepUntil, "effect": q.listed(f.Effect.ID), "standing": standing, "proven_seq": provenSeq,
 		})
 	}

@@ -153,7 +153,7 @@ func TestAnOpenItemOutlastsItsForgottenKeySlow(t *testing.T) {
 	s.expect(want)
 	s.Stop()
 	for _, r := range s.Regions {
-		r.DB.Exec(pgtest.Owner, "TRUNCATE idempotency_keys, idemesh.ledger; UPDATE idemesh.capture SET forgotten = clock")
+		r.DB.Exec(pgtest.Owner, "TRUNCATE idempotency_keys, idemesh.ledger; UPDATE idemesh.tables SET forgotten = (SELECT clock FROM idemesh.capture)")
 	}
 	asked := *s.item(s.A, "k", "a-k").Provider.AnsweredAt
 	s.restart(s.withProvider)

@@ -45,6 +45,8 @@ type Progress struct {
 type Reconciliation struct {
 	Store  *ledger.Store
 	Client *provider.Client
+	// Table is the label of one that the store has seen.
+	Table string
 	// ByAgent chooses which of the two stored positions it goes on from.
 	ByAgent bool
 	// Report is called after each page, if it is set.
@@ -61,8 +63,9 @@ func (r *Reconciliation) Run(ctx context.Context, since, until time.Time) (Progr
 	// Whole seconds, so that a provider that knows no others neither drops nor repeats an effect between two stretches.
 	p := &r.progress
 	*p = Progress{Since: since.Truncate(time.Second), Until: until.Truncate(time.Second)}
-	err := r.Store.Pool().QueryRow(ctx, "SELECT since, reached, reading, cursor FROM idemesh.reconciliations WHERE by_agent = $1 AND (by_agent OR NOT finished AND $2 BETWEEN since AND coalesce(reading, reached))",
-		r.ByAgent, p.Since).Scan(&p.Since, &p.Reached, &r.reading, &r.cursor)
+	err := r.Store.Pool().QueryRow(ctx, "SELECT since, reached, reading, cursor FROM idemesh.reconciliations "+
+		"WHERE table_id = $3 AND by_agent = $1 AND (by_agent OR NOT finished AND $2 BETWEEN since AND coalesce(reading, reached))",
+		r.ByAgent, p.Since, r.tableID()).Scan(&p.Since, &p.Reached, &r.reading, &r.cursor)
 	if errors.Is(err, pgx.ErrNoRows) {
 		p.Reached, r.reading, r.cursor = p.Since, nil, ""
 		err = r.save(ctx, &pgx.Batch{})
@@ -72,6 +75,8 @@ func (r *Reconciliation) Run(ctx context.Context, since, until time.Time) (Progr
 	}
 	return *p, err
 }
+
+func (r *Reconciliation) tableID() int16 { return r.Store.Identity(r.Table).TableID }
 
 func (r *Reconciliation) readStretch(ctx context.Context) error {
 	p := &r.progress
@@ -120,7 +125,7 @@ func repeats(page, earlier provider.Page) bool {
 
 func (r *Reconciliation) readPage(ctx context.Context) (provider.Page, error) {
 	for try := 1; ; try++ {
-		page, err := r.Client.Between(ctx, r.progress.Reached, *r.reading, r.cursor)
+		page, err := r.Client.Between(ctx, r.Table, r.progress.Reached, *r.reading, r.cursor)
 		refusal, refused := errors.AsType[provider.Refusal](err)
 		switch {
 		case refused && (refusal.Status == 429 || refusal.Status >= 500):
@@ -138,8 +143,8 @@ func (r *Reconciliation) readPage(ctx context.Context) (provider.Page, error) {
 // save commits the position with the keys that its pages have brought.
 func (r *Reconciliation) save(ctx context.Context, batch *pgx.Batch) error {
 	p := r.progress
-	batch.Queue(`INSERT INTO idemesh.reconciliations VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT (by_agent) DO UPDATE
-		SET (since, reached, reading, cursor, finished) = ($2, $3, $4, $5, $6)`, r.ByAgent, p.Since, p.Reached, r.reading, r.cursor, !p.Reached.Before(p.Until))
+	batch.Queue(`INSERT INTO idemesh.reconciliations VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT (table_id, by_agent) DO UPDATE
+		SET (since, reached, reading, cursor, finished) = ($2, $3, $4, $5, $6)`, r.ByAgent, p.Since, p.Reached, r.reading, r.cursor, !p.Reached.Before(p.Until), r.tableID())
 	return r.Store.Pool().SendBatch(ctx, batch).Close()
 }
 
@@ -165,10 +170,10 @@ func (r *Reconciliation) check(ctx context.Context, effects []provider.Listed, b
 	}
 	// Read after the keys, so that it covers any that had been forgotten by then.
 	var forgotten int64
-	if err := r.Store.Pool().QueryRow(ctx, "SELECT forgotten FROM idemesh.capture").Scan(&forgotten); err != nil {
+	if err := r.Store.Pool().QueryRow(ctx, "SELECT forgotten FROM idemesh.tables WHERE id = $1", r.tableID()).Scan(&forgotten); err != nil {
 		return err
 	}
-	rules := r.Store.Rules(0)
+	rules := r.Store.Rules(r.Table, 0)
 	for i, record := range records {
 		switch versions := record.Versions(); {
 		case rules.Explains(versions, live[i]):
@@ -178,7 +183,7 @@ func (r *Reconciliation) check(ctx context.Context, effects []provider.Listed, b
 			r.progress.Questioned++
 			batch.Queue(`INSERT INTO idemesh.inquiries AS i (key_hash, key_parts, due, since, forgotten) VALUES (idemesh.key_hash($1), $1, clock_timestamp(), $2, $3)
 				ON CONFLICT (key_hash) DO UPDATE SET due = least(i.due, excluded.due), since = least(i.since, excluded.since),
-					forgotten = least(i.forgotten, excluded.forgotten), wakes = i.wakes + 1`, record.Key.Parts(), live[i].Created, forgotten)
+					forgotten = least(i.forgotten, excluded.forgotten), wakes = i.wakes + 1`, record.Key.Stored(), live[i].Created, forgotten)
 		}
 	}
 	return nil
@@ -186,7 +191,7 @@ func (r *Reconciliation) check(ctx context.Context, effects []provider.Listed, b
 
 // keyOf takes a number or a string for each column of the key.
 func (r *Reconciliation) keyOf(ctx context.Context, e provider.Listed) (keytable.Key, error) {
-	columns := r.Store.Table().Mapping.Key
+	columns := r.Store.Table(r.Table).Mapping.Key
 	parts := make([]string, len(columns))
 	for i, column := range columns {
 		value, given := e.Key[column]
@@ -197,26 +202,34 @@ func (r *Reconciliation) keyOf(ctx context.Context, e provider.Listed) (keytable
 			parts[i] = string(value)
 		}
 	}
-	return r.Store.CanonicalKey(ctx, parts)
+	return r.Store.CanonicalKey(ctx, r.Table, parts)
 }
 
-// reconcileIfDue stays behind the horizon, since the row of a later effect may be on its way.
+// reconcileIfDue goes through the tables that name their effects. One that fails does not hold up the others.
 func (s *Service) reconcileIfDue(ctx context.Context) (time.Duration, error) {
+	tables, err := s.Store.Tables(ctx)
+	for _, t := range tables {
+		if t.Mapping.Effect != "" {
+			err = errors.Join(err, t.Mapping.Blame(s.reconcile(ctx, &Reconciliation{Store: s.Store, Client: s.client, Table: t.Label(), ByAgent: true})))
+		}
+	}
+	return min(max(s.settings.ReconcileEvery/10, pollEvery), time.Minute), err
+}
+
+// reconcile stays behind the horizon, since the row of a later effect may be on its way.
+func (s *Service) reconcile(ctx context.Context, r *Reconciliation) error {
 	var horizon int64
 	var reached *time.Time
 	var finished bool
-	err := s.Pool.QueryRow(ctx, "SELECT idemesh.horizon(), reached, coalesce(finished, false) FROM (SELECT) one LEFT JOIN idemesh.reconciliations ON by_agent").Scan(&horizon, &reached, &finished)
-	if err != nil {
-		return 0, err
-	}
+	err := s.Pool.QueryRow(ctx, `SELECT idemesh.table_horizon(label), reached, coalesce(finished, false)
+		FROM idemesh.tables t LEFT JOIN idemesh.reconciliations ON table_id = t.id AND by_agent WHERE t.id = $1`, r.tableID()).Scan(&horizon, &reached, &finished)
 	every, until := s.settings.ReconcileEvery, time.UnixMicro(horizon).Add(-s.settings.SettleAfter)
-	pause := min(max(every/10, pollEvery), time.Minute)
-	if finished && until.Sub(*reached) < every {
-		return pause, nil
+	if err != nil || finished && until.Sub(*reached) < every {
+		return err
 	}
-	done, err := (&Reconciliation{Store: s.Store, Client: s.client, ByAgent: true}).Run(ctx, until.Add(-every), until)
+	done, err := r.Run(ctx, until.Add(-every), until)
 	if done.Questioned+done.Foreign > 0 {
-		s.Logger.Info("reconciled", "until", done.Reached, "effects", done.Effects, "questioned", done.Questioned, "foreign", done.Foreign)
+		s.Logger.Info("reconciled", "table", r.Table, "until", done.Reached, "effects", done.Effects, "questioned", done.Questioned, "foreign", done.Foreign)
 	}
-	return pause, err
+	return err
 }

@@ -73,7 +73,7 @@ func New(opts Options) (*Service, error) {
 	s.calls.WithLabelValues("answered")
 	s.calls.WithLabelValues("failed")
 	var err error
-	s.client, err = provider.New(s.settings, opts.Store.Table().Name)
+	s.client, err = provider.New(s.settings)
 	return s, err
 }
 
@@ -103,14 +103,15 @@ func (s *Service) sweep(ctx context.Context) error {
 
 // forget keeps the provider's answer for as long as the key has an item.
 func (s *Service) forget(ctx context.Context) error {
-	_, err := s.Pool.Exec(ctx, "DELETE FROM idemesh.inquiries i WHERE due IS NULL AND NOT EXISTS (SELECT FROM idemesh.compensations c WHERE c.key_parts = i.key_parts)")
+	_, err := s.Pool.Exec(ctx, "DELETE FROM idemesh.inquiries i "+
+		"WHERE idemesh.table_id(key_parts) IS NULL OR due IS NULL AND NOT EXISTS (SELECT FROM idemesh.compensations c WHERE c.key_parts = i.key_parts)")
 	return err
 }
 
 func (s *Service) sample(ctx context.Context) error {
 	var wait string
 	var seconds float64
-	rows, _ := s.Pool.Query(ctx, `SELECT wait, coalesce((SELECT date_part('epoch', now() - min(waiting_since)) FROM idemesh.inquiries WHERE due IS NOT NULL AND waiting_for = wait), 0)
+	rows, _ := s.Pool.Query(ctx, `SELECT wait, coalesce((SELECT date_part('epoch', now() - min(waiting_since)) FROM idemesh.inquiries WHERE due IS NOT NULL AND waiting_for = wait AND idemesh.asks_provider(key_parts)), 0)
 		FROM unnest($1::text[]) wait`, waits)
 	_, err := pgx.ForEachRow(rows, []any{&wait, &seconds}, func() error {
 		s.waiting.WithLabelValues(wait).Set(seconds)
@@ -119,7 +120,7 @@ func (s *Service) sample(ctx context.Context) error {
 	if err != nil || s.settings.ReconcileEvery == 0 {
 		return err
 	}
-	err = s.Pool.QueryRow(ctx, "SELECT coalesce((SELECT greatest(date_part('epoch', now() - reached - $1::interval), 0) FROM idemesh.reconciliations WHERE by_agent), 0)",
+	err = s.Pool.QueryRow(ctx, "SELECT coalesce((SELECT greatest(date_part('epoch', now() - min(reached) - $1::interval), 0) FROM idemesh.reconciliations WHERE by_agent), 0)",
 		s.settings.ReconcileEvery+s.settings.SettleAfter).Scan(&seconds)
 	s.reconciled.Set(seconds)
 	return err
@@ -165,17 +166,16 @@ func (s *Service) settleDue(ctx context.Context) (pause time.Duration, err error
 func (s *Service) due(ctx context.Context) ([]*inquiry, error) {
 	rows, _ := s.Pool.Query(ctx, `SELECT key_parts, wakes, seq, since, late, horizon, coalesce(i.forgotten, here.forgotten), lost_until, (SELECT coalesce(max(skew), 0) FROM idemesh.peers),
 			ARRAY(SELECT name UNION SELECT region FROM idemesh.peers)
-		FROM (SELECT idemesh.horizon(), forgotten, lost_until, name FROM idemesh.capture, idemesh.region OFFSET 0) here,
-		     LATERAL (SELECT key_parts, wakes, seq, since, forgotten FROM idemesh.inquiries WHERE due <= statement_timestamp() AND seen < horizon ORDER BY due LIMIT $1) i,
+		FROM (SELECT label, idemesh.table_horizon(label) AS horizon, forgotten, lost_until, name FROM idemesh.tables t, idemesh.region WHERE t.mapping ->> 'effect' <> '' OFFSET 0) here,
+		     LATERAL (SELECT key_parts, wakes, seq, since, forgotten FROM idemesh.inquiries
+		              WHERE due <= statement_timestamp() AND seen < horizon AND idemesh.label_of(key_parts) = label ORDER BY due LIMIT $1) i,
 		     LATERAL (SELECT coalesce((date_part('epoch', max(e.written_at)) * 1000000)::bigint, 0) FROM idemesh.compensations c
 		              JOIN idemesh.evidence e ON e.compensation_id = c.id WHERE c.key_parts = i.key_parts) l (late)`, batchSize)
 	return pgx.CollectRows(rows, func(row pgx.CollectableRow) (*inquiry, error) {
 		q := &inquiry{Service: s}
 		var parts []string
-		var skew int64
-		err := row.Scan(&parts, &q.wakes, &q.seq, &q.since, &q.lateWrite, &q.Heard, &q.Forgotten, &q.LostUntil, &skew, &q.Regions)
+		err := row.Scan(&parts, &q.wakes, &q.seq, &q.since, &q.lateWrite, &q.Heard, &q.Forgotten, &q.LostUntil, &q.skew, &q.Regions)
 		q.key, q.SettleAfter = keytable.NewKey(parts...), s.settings.SettleAfter.Microseconds()
-		q.rules = s.Store.Rules(skew)
 		slices.Sort(q.Regions)
 		return q, err
 	})

@@ -110,7 +110,7 @@ func TestALateWriteKeepsItsItemOpenUntilItsEffectCanBeListedSlow(t *testing.T) {
 }
 
 func (s *scene) intends(r region, key string) bool {
-	store, err := ledger.OpenStore(context.Background(), r.DB.Pool(pgtest.Agent), ledger.StoreOptions{Region: r.Name, AsAdopted: true})
+	store, err := ledger.OpenStore(context.Background(), r.DB.Pool(pgtest.Agent), ledger.StoreOptions{Region: r.Name})
 	if err != nil {
 		s.t.Error(err)
 		return false

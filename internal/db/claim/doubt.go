@@ -37,7 +37,7 @@ func (r *Rows) doubt(ctx context.Context, e Execution, why Doubt, version string
 // Lost returns some of this region's executions that are in doubt and not yet reported.
 func (r *Rows) Lost(ctx context.Context, lease time.Duration) ([]*Row, error) {
 	found, _ := r.db.Query(ctx, r.sql.lost, lease.Microseconds())
-	return pgx.CollectRows(found, scanRow)
+	return pgx.CollectRows(found, r.scanRow)
 }
 
 // Prolong keeps this region's keys in doubt from expiring while their items are open. A retry would otherwise run again.

@@ -26,7 +26,7 @@ func (r *Rows) Finish(ctx context.Context, key keytable.Key, region string, alon
 	if err != nil {
 		return err
 	}
-	final := finalAnswer{region: region, alone: alone, values: values, read: r.store.Table().Outcome, lease: r.store.Lease().Microseconds()}
+	final := finalAnswer{region: region, alone: alone, values: values, read: r.store.Table(r.label).Outcome, lease: r.store.Lease().Microseconds()}
 	return r.store.Edit(ctx, key, values, final.choose)
 }
 

@@ -27,51 +27,59 @@ type Rows struct {
 	db DB
 	// store serves only items and final answers.
 	store         *ledger.Store
+	label         string
 	sql           statements
 	keepsDocument bool
 }
 
-// New fails as Check does.
-func New(db DB, st *ledger.Store) (*Rows, error) {
-	t := st.Table()
+// New returns the rows of one of the store's tables. It fails as Check does.
+func New(db DB, st *ledger.Store, label string) (*Rows, error) {
+	t := st.Table(label)
 	if err := Check(t); err != nil {
 		return nil, err
 	}
-	rows := newRows(db, t, st.Identity())
+	rows := newRows(db, t, st.Identity(label))
 	rows.store = st
 	return rows, nil
 }
 
 func newRows(db DB, t *keytable.Table, identity keytable.Identity) *Rows {
-	return &Rows{db: db, sql: newStatements(t, identity), keepsDocument: builder{Table: t}.keepsDocument()}
+	return &Rows{db: db, label: t.Label(), sql: newStatements(t, identity), keepsDocument: builder{Table: t}.keepsDocument()}
+}
+
+// On returns the table through other connections.
+func (r *Rows) On(db DB) *Rows {
+	bound := *r
+	bound.db = db
+	return &bound
 }
 
 // In returns the table as a transaction of the application sees it. Its role
 // needs no right to the schema idemesh.
 func (r *Rows) In(tx pgx.Tx) *Rows {
-	bound := *r
-	bound.db, bound.sql.read = tx, r.sql.readPlainly
-	return &bound
+	bound := r.On(tx)
+	bound.sql.read = r.sql.readPlainly
+	return bound
 }
 
 // Read returns the key's row, or nil.
 func (r *Rows) Read(ctx context.Context, key keytable.Key) (*Row, error) {
 	found, _ := r.db.Query(ctx, r.sql.read, key.Parts())
-	row, err := pgx.CollectOneRow(found, scanRow)
+	row, err := pgx.CollectOneRow(found, r.scanRow)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return nil, nil
 	}
 	return row, err
 }
 
-func scanRow(source pgx.CollectableRow) (*Row, error) {
+func (r *Rows) scanRow(source pgx.CollectableRow) (*Row, error) {
 	var row Row
 	var parts []string
 	var header []byte
 	var mark string
 	err := source.Scan(&parts, &mark, &row.State, &row.Expiry, &row.Fingerprint,
 		&row.Response.Status, &header, &row.Response.Body, &row.Doubt, &row.Now, &row.Heard, &row.Version)
-	row.Key, row.Mark, row.Response.Header = keytable.NewKey(parts...), ParseMark(mark), decodeHeader(header)
+	row.Key, row.Mark, row.Response.Header = keytable.KeyIn(r.label, parts...), ParseMark(mark), decodeHeader(header)
 	return &row, err
 }
 
@@ -151,7 +159,7 @@ func (r *Rows) change(ctx context.Context, sql string, args ...any) error {
 }
 
 func (e Execution) args(more ...any) []any {
-	return append([]any{e.Key.Parts(), e.Token}, more...)
+	return append([]any{e.Key.Stored(), e.Token}, more...)
 }
 
 func gone(err error) error {

@@ -12,7 +12,7 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
-// statements take the key's parts as $1. Those that write for a claim take its token as $2.
+// statements take the key as $1. Those that write for a claim take its token as $2.
 type statements struct {
 	read, readPlainly, lost              string
 	claim, renew, save                   string
@@ -73,10 +73,11 @@ func (b builder) prolong(unanswered string) string {
 	if expires == "" {
 		return ""
 	}
-	return fmt.Sprintf(`UPDATE %s t SET %s = %s FROM idemesh.compensations c
-		WHERE c.kind = 'in_doubt' AND c.state IN ('queued', 'held', 'dead') AND %s AND %s = %s AND t.doubt IS NOT NULL AND %s
-			AND %s - %s BETWEEN 1 AND %d`,
-		b.SQLName, keytable.Quote("", expires), b.instant("(clock_timestamp() + interval '2 hours')", expires),
+	// OFFSET keeps another table's keys from being cast to this one's types.
+	return fmt.Sprintf(`UPDATE %s t SET %s = %s FROM (SELECT key_parts FROM idemesh.compensations
+			WHERE kind = 'in_doubt' AND state IN ('queued', 'held', 'dead') AND idemesh.label_of(key_parts) = %s OFFSET 0) c
+		WHERE %s AND %s = %s AND t.doubt IS NOT NULL AND %s AND %s - %s BETWEEN 1 AND %d`,
+		b.SQLName, keytable.Quote("", expires), b.instant("(clock_timestamp() + interval '2 hours')", expires), keytable.Literal(b.Label()),
 		b.KeyMatch("t", "c.key_parts"), regionSQL, keytable.Literal(b.identity.Region), unanswered, b.expiry(), keytable.NowSQL, time.Hour.Microseconds())
 }
 

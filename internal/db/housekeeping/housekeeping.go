@@ -3,7 +3,9 @@
 package housekeeping
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"log/slog"
 	"sync"
 	"time"
@@ -14,6 +16,7 @@ import (
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db/claim"
 	"github.com/idemesh/idemesh/internal/db/ledger"
+	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/loop"
 )
 
@@ -52,29 +55,34 @@ func New(opts Options) *Keeper {
 
 // Run works until ctx ends.
 func (k *Keeper) Run(ctx context.Context) {
-	settings, enabled := k.Config.Housekeeping, k.Store.Identity().TableCreated
-	if settings.Enabled != nil {
-		enabled = *settings.Enabled
-	}
+	every := k.Config.Housekeeping.Every
 	var tasks sync.WaitGroup
 	// Reporting changes no answer and touches only rows that idemesh wrote, so it is not optional.
-	tasks.Go(func() { k.repeat(ctx, "report lost runs", min(k.Config.Lease/2, settings.Every), k.reportLost) })
-	if enabled {
-		tasks.Go(func() { k.repeat(ctx, "purge expired rows", settings.Every, k.purgeExpired) })
-		// No index finds pending rows, so they are looked for less often.
-		tasks.Go(func() {
-			k.repeat(ctx, "look for orphaned rows", max(settings.Every, k.Config.OrphanAge()/6), k.endOrphans)
-		})
-	}
+	tasks.Go(func() { k.repeat(ctx, "report lost runs", min(k.Config.Lease/2, every), k.reportLost) })
+	tasks.Go(func() { k.repeat(ctx, "purge expired rows", every, k.purgeExpired) })
+	// No index finds pending rows, so they are looked for less often.
+	tasks.Go(func() { k.repeat(ctx, "look for orphaned rows", max(every, k.Config.OrphanAge()/6), k.endOrphans) })
 	tasks.Wait()
 }
 
-func (k *Keeper) repeat(ctx context.Context, task string, every time.Duration, round func(context.Context) error) {
+// cleans reports whether housekeeping may end a table's rows. It may not where the file lacks the table, as just before its removal.
+func (k *Keeper) cleans(t *keytable.Table) bool {
+	if _, err := k.Config.Mapping(t.Label()); err != nil {
+		return false
+	}
+	return *cmp.Or(k.Config.Housekeeping.Enabled, new(k.Store.Identity(t.Label()).TableCreated))
+}
+
+// repeat does a round on each table. One that fails does not hold up the others.
+func (k *Keeper) repeat(ctx context.Context, task string, every time.Duration, round func(context.Context, *keytable.Table) error) {
 	if every = max(every, 10*time.Millisecond); !loop.Sleep(ctx, every) {
 		return
 	}
 	loop.Loop{What: task, Logger: k.Logger, While: k.Leading, Timeout: roundTimeout}.Run(ctx, loop.Every(every, func(ctx context.Context) error {
-		err := round(ctx)
+		tables, err := k.Store.Tables(ctx)
+		for _, t := range tables {
+			err = errors.Join(err, t.Mapping.Blame(round(ctx, t)))
+		}
 		if err != nil && ctx.Err() == nil {
 			k.failures.Inc()
 		}

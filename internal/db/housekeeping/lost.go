@@ -6,15 +6,16 @@ import (
 	"slices"
 
 	"github.com/idemesh/idemesh/internal/db/claim"
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // reportLost queues in_doubt for the runs of the gateway and the middleware whose process has gone,
 // and keeps their keys until a person has decided.
-func (k *Keeper) reportLost(ctx context.Context) error {
-	if claim.Check(k.Store.Table()) != nil {
+func (k *Keeper) reportLost(ctx context.Context, t *keytable.Table) error {
+	if claim.Check(t) != nil {
 		return nil // Neither of them can have written to such a table.
 	}
-	rows, err := claim.New(k.Store.Pool(), k.Store)
+	rows, err := claim.New(k.Store.Pool(), k.Store, t.Label())
 	if err != nil {
 		return err
 	}

@@ -15,9 +15,9 @@ import (
 
 // endOrphans reports, and may fail or delete, the pending rows that this region began and has
 // not written for long. Only the row's own region can know that no later write is in transit.
-func (k *Keeper) endOrphans(ctx context.Context) error {
-	t, action := k.Store.Table(), k.Config.Housekeeping.Orphans
-	if !t.Mapping.State.Mapped() {
+func (k *Keeper) endOrphans(ctx context.Context, t *keytable.Table) error {
+	action := k.Config.Housekeeping.Orphans
+	if !k.cleans(t) || !t.Mapping.State.Mapped() {
 		return nil
 	}
 	// A slow capture must not look like a silent handler.
@@ -26,7 +26,7 @@ func (k *Keeper) endOrphans(ctx context.Context) error {
 		return err
 	}
 	pending := fmt.Sprintf("%s = %d", t.StateSQL("t"), crdt.Pending)
-	_, err = k.Store.Find(ctx, pending, math.MaxInt32, func(records []ledger.Record) error { return k.endAll(ctx, records, captured, action) })
+	_, err = k.Store.Find(ctx, t, pending, math.MaxInt32, func(records []ledger.Record) error { return k.endAll(ctx, records, captured, action) })
 	return err
 }
 
@@ -36,14 +36,14 @@ func (k *Keeper) ownPending(r ledger.Record) bool {
 }
 
 // silent reports whether a row had not been written for long at a moment. One from before adoption has no known last write, so its time starts then.
-func (k *Keeper) silent(v *crdt.Version, moment int64) bool {
-	return max(v.Edit, k.Store.Identity().Adopted) < moment-k.Config.OrphanAge().Microseconds()
+func (k *Keeper) silent(key keytable.Key, v *crdt.Version, moment int64) bool {
+	return max(v.Edit, k.Store.Identity(key.Label()).Adopted) < moment-k.Config.OrphanAge().Microseconds()
 }
 
 // endAll ends those of the rows that were orphans at a moment. One that cannot be ended does not hold up the others.
 func (k *Keeper) endAll(ctx context.Context, records []ledger.Record, moment int64, action string) (refused error) {
 	for _, r := range records {
-		if !k.ownPending(r) || !k.silent(r.Shown, moment) {
+		if !k.ownPending(r) || !k.silent(r.Key, r.Shown, moment) {
 			continue
 		}
 		if err := k.endOrphan(ctx, r, moment, action); keytable.SQLState(err) != "" {
@@ -75,11 +75,11 @@ func (k *Keeper) endOrphan(ctx context.Context, found ledger.Record, moment int6
 	var set string
 	switch action {
 	case config.OrphansFail:
-		set, err = failure(k.Store.Table())
+		set, err = failure(k.Store.Table(found.Key.Label()))
 	case config.OrphansKeep: // The row stays, and one report is enough.
 		var reported bool
 		err = k.Store.Pool().QueryRow(ctx, "SELECT EXISTS (SELECT FROM idemesh.compensations WHERE key_parts = $1 AND kind = 'in_doubt' AND judged_at > to_timestamp($2::bigint / 1e6))",
-			found.Key.Parts(), found.Shown.Edit).Scan(&reported)
+			found.Key.Stored(), found.Shown.Edit).Scan(&reported)
 		if reported {
 			return nil
 		}
@@ -92,9 +92,9 @@ func (k *Keeper) endOrphan(ctx context.Context, found ledger.Record, moment int6
 		ifLost := claim.ParseMark(string(mark)).IfLost
 		doubt, _ := v.Row.Get(keytable.DoubtColumn)
 		reported := ifLost != claim.Hold && doubt != nil
-		return k.silent(v, moment) && !reported && ifLost != claim.Rerun
+		return k.silent(found.Key, v, moment) && !reported && ifLost != claim.Rerun
 	})
-	if err != nil || action == config.OrphansKeep || !k.ownPending(r) || !k.silent(r.Shown, moment) {
+	if err != nil || action == config.OrphansKeep || !k.ownPending(r) || !k.silent(r.Key, r.Shown, moment) {
 		return err
 	}
 	same, err := k.Store.Unchanged(ctx, r)

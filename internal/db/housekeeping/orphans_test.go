@@ -183,7 +183,7 @@ func TestLostClaimsAreReportedOnceOrMayRunAgain(t *testing.T) {
 	if got := keysOf(m.A, doubted) + keysOf(m.A, "SELECT operation FROM idemesh.evidence"); got != "[crashed unreported][]" {
 		t.Errorf("in doubt, and late writes: %s", got)
 	}
-	rows, err := claim.New(m.A.DB.Pool(pgtest.Agent), openStore(t, m.A))
+	rows, err := claim.New(m.A.DB.Pool(pgtest.Agent), openStore(t, m.A), keytable.DefaultLabel)
 	must(t, err)
 	for key, want := range map[string]claim.Phase{
 		"crashed": claim.InDoubt, "unreported": claim.InDoubt, "reported": claim.InDoubt, "repeatable": claim.InDoubt, "running": claim.Running,
@@ -219,7 +219,7 @@ func openStore(t *testing.T, r *meshtest.Region) *ledger.Store {
 	pool, err := db.Connect(t.Context(), r.DB.URL(pgtest.Agent))
 	must(t, err)
 	t.Cleanup(pool.Close)
-	st, err := ledger.OpenStore(t.Context(), pool, ledger.StoreOptions{Region: r.Name, AsAdopted: true, Lease: r.Config.Lease})
+	st, err := ledger.OpenStore(t.Context(), pool, ledger.StoreOptions{Region: r.Name, Lease: r.Config.Lease})
 	must(t, err)
 	return st
 }

@@ -20,13 +20,12 @@ const scanSize = 50_000
 
 // purgeExpired deletes the rows that expired before the horizon. Until a peer's writes
 // have arrived up to a row's expiry, that peer may still hold a rival of the row.
-func (k *Keeper) purgeExpired(ctx context.Context) error {
-	t := k.Store.Table()
-	if t.Mapping.Expires == "" && t.Mapping.TTL == keytable.Forever {
+func (k *Keeper) purgeExpired(ctx context.Context, t *keytable.Table) error {
+	if !k.cleans(t) || t.Mapping.Expires == "" && t.Mapping.TTL == keytable.Forever {
 		return nil
 	}
 	p := purge{Keeper: k}
-	if err := k.Store.Pool().QueryRow(ctx, "SELECT idemesh.horizon()").Scan(&p.horizon); err != nil {
+	if err := k.Store.Pool().QueryRow(ctx, "SELECT coalesce(idemesh.table_horizon($1), 0)", t.Label()).Scan(&p.horizon); err != nil {
 		return err
 	}
 	// The row's own columns rule most rows out, by an index where there is one. The ledger may have given it longer.
@@ -34,10 +33,11 @@ func (k *Keeper) purgeExpired(ctx context.Context) error {
 	if column, _ := t.Column(t.Mapping.Expires); column.Base == "timestamptz" && (t.Mapping.TTL == 0 || t.Mapping.TTL == keytable.Forever) {
 		expired = fmt.Sprintf("%s < to_timestamp(%d / 1e6)", keytable.Quote("t", column.Name), p.horizon)
 	}
-	expired += fmt.Sprintf(" AND (SELECT l.expiry FROM idemesh.ledger l WHERE l.table_id = (SELECT id FROM idemesh.tables) AND l.key_hash = idemesh.key_hash(%s)) < %d", t.KeyParts("t"), p.horizon)
+	expired += fmt.Sprintf(" AND (SELECT l.expiry FROM idemesh.ledger l WHERE l.table_id = %d AND l.key_hash = idemesh.key_hash(%s)) < %d",
+		k.Store.Identity(t.Label()).TableID, t.StoredKeySQL("t"), p.horizon)
 	for {
 		before := p.deleted
-		found, err := k.Store.Find(ctx, expired, scanSize, func(records []ledger.Record) error { return p.take(ctx, records) })
+		found, err := k.Store.Find(ctx, t, expired, scanSize, func(records []ledger.Record) error { return p.take(ctx, records) })
 		if err != nil || found < scanSize || p.deleted == before || !k.Leading() {
 			return errors.Join(err, p.refused)
 		}
@@ -54,7 +54,7 @@ type purge struct {
 
 func (p *purge) take(ctx context.Context, records []ledger.Record) error {
 	records = slices.DeleteFunc(records, func(r ledger.Record) bool {
-		return r.Ahead || r.Shown == nil || r.Shown.Expiry >= p.horizon || r.Shown.State == crdt.Pending && !p.silent(r.Shown, p.horizon)
+		return r.Ahead || r.Shown == nil || r.Shown.Expiry >= p.horizon || r.Shown.State == crdt.Pending && !p.silent(r.Key, r.Shown, p.horizon)
 	})
 	// This region's pending rows are lost runs, which go one by one, each after its report.
 	if err := p.endAll(ctx, records, p.horizon, config.OrphansDelete); keytable.SQLState(err) != "" {

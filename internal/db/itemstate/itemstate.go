@@ -1,8 +1,8 @@
 // Package itemstate holds every statement that changes a compensation, one to
-// a file. Callers run them in their own transactions, as a merge must. Three more
+// a file. Callers run them in their own transactions, as a merge must. Four more
 // are in the schema: idemesh.claim_compensation, which delivers by SQL,
-// idemesh.hold_for_new_mapping, which migrate calls, and the trigger
-// idemesh.track_compensation, which audits a change of verdict.
+// idemesh.hold_for_new_mapping and idemesh.remove_table, which migrate calls, and
+// the trigger idemesh.track_compensation, which audits a change of verdict.
 package itemstate
 
 import "embed"

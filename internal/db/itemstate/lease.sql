@@ -7,8 +7,8 @@ WITH leased AS (
 ), recorded AS (
     INSERT INTO idemesh.attempts (compensation_id, number, via, kind, reason) SELECT id, attempts, 'webhook', kind, reason FROM leased
 )
-SELECT id, kind, reason, key, loser, winner, coalesce(decided_by, ''), attempts, created_at, tries, statement_timestamp() - trying_since,
+SELECT id, idemesh.label_of(key_parts), kind, reason, key, loser, winner, coalesce(decided_by, ''), attempts, created_at, tries, statement_timestamp() - trying_since,
     (SELECT coalesce(jsonb_agg(jsonb_build_object('operation', operation, 'row', "row", 'written_at', written_at) ORDER BY e.id), '[]')
      FROM idemesh.evidence e WHERE e.compensation_id = leased.id),
-    (SELECT coalesce(idemesh.effect_of(effect, loser), 'null') FROM idemesh.region WHERE provider OR effect IS NOT NULL)
+    (SELECT coalesce(idemesh.effect_of(key_parts, effect, loser), 'null') FROM idemesh.region WHERE provider OR effect IS NOT NULL)
 FROM leased

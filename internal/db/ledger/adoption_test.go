@@ -104,7 +104,7 @@ func adoptUnderWrites(t *testing.T, rows int, patience time.Duration) {
 	a.catchUp()
 	compared := 0
 	for after := []byte(nil); ; {
-		seen, err := a.writer.lookAfter(t.Context(), after, 1000, 0)
+		seen, err := a.writer.lookAfter(t.Context(), a.writer.tables[0], after, 1000, 0)
 		if a.must(err); len(seen.keys) == 0 {
 			break
 		}
@@ -112,7 +112,7 @@ func adoptUnderWrites(t *testing.T, rows int, patience time.Duration) {
 		_, err = s.load(t.Context(), seen.keys, len(seen.keys))
 		a.must(err)
 		for _, r := range s.order {
-			if row := seen.rows[r.Key]; !r.Uncontested() || !a.writer.table.rules.Holds(r.Entry, row) || value(r.Table.Shown.Row, "body") != value(row, "body") {
+			if row := seen.rows[r.Key]; !r.Uncontested() || !r.table.rules.Holds(r.Entry, row) || value(r.Table.Shown.Row, "body") != value(row, "body") {
 				t.Fatalf("of key %s the ledger has %q", r.Key, history(r.Entry))
 			}
 		}

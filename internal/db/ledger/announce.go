@@ -35,9 +35,11 @@ func (s *step) announce() {
 			names = append(names, StaleName(r.Key))
 		}
 	}
-	// A scan begins where rows may have changed with no record.
-	if len(names) > maxAnnounced || s.at.scan == scanWaiting && (s.Writer.at.scan != scanWaiting || s.at.shape != s.Writer.at.shape) {
-		names = []string{""}
+	for i, now := range s.at.tables {
+		// A scan begins where rows may have changed with no record.
+		if was := s.Writer.at.tables[i]; len(names) > maxAnnounced || now.scan == scanWaiting && (was.scan != scanWaiting || now.shape != was.shape) {
+			names = []string{""}
+		}
 	}
 	if len(names) > 0 {
 		s.batch.Queue("SELECT pg_notify($1, name) FROM unnest($2::text[]) name", StaleChannel, names)

@@ -19,9 +19,13 @@ var ErrSetAside = errors.New("the key is set aside")
 
 // Merge merges what another region holds of a key, and returns what this one then does.
 func (s *Store) Merge(ctx context.Context, theirs Record) (Record, error) {
+	t, err := s.table(ctx, theirs.Key.Label())
+	if err != nil {
+		return Record{}, err
+	}
 	versions := slices.Clone(theirs.Versions())
-	Translate(s.Table(), versions, nil)
-	if err := CheckVersions(s.Table(), Incoming{theirs.Key, versions}); err != nil {
+	Translate(t.Table, versions, nil)
+	if err := CheckVersions(t.Table, Incoming{theirs.Key, versions}); err != nil {
 		return Record{}, err
 	}
 	if err := s.ask(ctx, request{kind: toMerge, key: theirs.Key, versions: versions}); err != nil {
@@ -84,7 +88,7 @@ func (s *Store) Edit(ctx context.Context, key keytable.Key, values crdt.Row, cho
 		if err != nil {
 			return err
 		}
-		executions := s.table.Load().rules.Executions(crdt.Input{Shown: r.Shown, Hidden: r.Hidden})
+		executions := s.seen(key.Label()).rules.Executions(crdt.Input{Shown: r.Shown, Hidden: r.Hidden})
 		chosen, err := choose(executions, r.Now)
 		if err != nil || len(chosen) == 0 {
 			return err
@@ -141,7 +145,7 @@ func (s *Store) RecordReplay(ctx context.Context, key keytable.Key, answered fun
 	}
 	r, versions := records[0], records[0].Versions()
 	replayOf := func(id crdt.ID) []crdt.Version {
-		return []crdt.Version{crdt.NewReplay(id, s.region, r.Now, keyRow(s.Table(), key))}
+		return []crdt.Version{crdt.NewReplay(id, s.region, r.Now, s.KeyRow(key))}
 	}
 	var requests []request
 	at := slices.IndexFunc(versions, func(v crdt.Version) bool { return v.State == crdt.Completed && answered(&v) })
@@ -170,10 +174,8 @@ func (s *Store) Note(ctx context.Context, read Record, records []crdt.Version) (
 }
 
 // KeyRow is a row that has only the key's columns.
-func (s *Store) KeyRow(key keytable.Key) crdt.Row { return keyRow(s.Table(), key) }
-
-// keyRow is a row that has only the key's columns.
-func keyRow(t *keytable.Table, key keytable.Key) crdt.Row {
+func (s *Store) KeyRow(key keytable.Key) crdt.Row {
+	t := s.Table(key.Label())
 	row, parts := crdt.Row{Columns: slices.Sorted(slices.Values(t.Mapping.Key))}, key.Parts()
 	for _, column := range row.Columns {
 		row.Values = append(row.Values, []byte(parts[slices.Index(t.Mapping.Key, column)]))

@@ -21,11 +21,11 @@ func (w *Writer) Capture(ctx context.Context, changes []Change) error {
 			continue
 		}
 		if changes[0].kind == committed && w.at.part > 0 {
-			if err := w.finishDeletions(ctx, w.table.rules.Commit); err != nil {
+			if err := w.finishDeletions(ctx, (*crdt.LedgerRules).Commit); err != nil {
 				return err
 			}
 		}
-		c := capturing{step: w.newStep(), keysByID: map[int64][]keytable.Key{}}
+		c := capturing{step: w.newStep(), keysByID: map[rowName][]keytable.Key{}, leftByID: map[*followed]bool{}}
 		done, err := c.run(ctx, changes[:min(len(changes), 2*batchKeys)])
 		if errors.Is(err, errTableChanged) {
 			done, err = 0, w.startAgain(ctx)
@@ -41,15 +41,21 @@ func (w *Writer) Capture(ctx context.Context, changes []Change) error {
 // capturing is a step that captures.
 type capturing struct {
 	*step
-	// keysByID has the keys whose rows may have each rowID.
-	keysByID map[int64][]keytable.Key
+	// keysByID has the keys whose rows may have each name.
+	keysByID map[rowName][]keytable.Key
 	// written is the keys that the step has changed, and deleting those whose transaction has yet to end.
 	written  map[*record]bool
 	deleting []*record
 	// fetched is the size of the rows that it has asked the table for.
 	fetched int
-	// leftByID is set once a key has lost its row to a write that named only an id.
-	leftByID bool
+	// leftByID has the tables in which a key has lost its row to a write that named only an id.
+	leftByID map[*followed]bool
+}
+
+// rowName is a rowID in one table.
+type rowName struct {
+	table *followed
+	id    int64
 }
 
 // run captures some of the changes, at least one, and returns how many.
@@ -74,8 +80,8 @@ func (c *capturing) run(ctx context.Context, changes []Change) (int, error) {
 		}
 	}
 	// The WAL does not say that a migration has renumbered the rows. The catalog does, as it is read later.
-	if c.leftByID {
-		if err := c.checkSource(ctx); err != nil {
+	for t := range c.leftByID {
+		if err := c.checkSource(ctx, t); err != nil {
 			return 0, err
 		}
 	}
@@ -95,19 +101,21 @@ func (c *capturing) capture(ctx context.Context, w *write) error {
 		c.at.Commit = w.Tx.Commit
 	case committed:
 		for _, r := range c.deleting {
-			r.note(c.table.rules.Commit(r.Entry))
+			r.note(r.table.rules.Commit(r.Entry))
 		}
 		c.requested = c.requested || w.requests
 		c.at.Progress, c.at.part, c.deleting = c.at.After(w.Tx, w.mark), 0, nil
 	default:
-		c.at.part = w.n
-		return c.captureWrite(ctx, w)
+		if c.at.part = w.n; w.table != nil {
+			return c.captureWrite(ctx, w)
+		}
 	}
 	return nil
 }
 
 func (c *capturing) captureWrite(ctx context.Context, w *write) error {
 	var from, to *record
+	at := c.at.progress(w.table)
 	if w.hasTo {
 		to = c.records[w.to]
 	}
@@ -133,19 +141,21 @@ func (c *capturing) captureWrite(ctx context.Context, w *write) error {
 		}
 	}
 	add := func(r *record, op crdt.Op, row crdt.Row) {
-		r.Pass(c.at.Progress)
+		r.Pass(at)
 		r.outdate(&r.Table, w.Tx.Time)
-		r.note(c.table.rules.Capture(r.Entry, crdt.Write{Op: op, Row: row, Place: w.place, Tx: w.Tx}, c.at.Progress))
+		r.note(r.table.rules.Capture(r.Entry, crdt.Write{Op: op, Row: row, Place: w.place, Tx: w.Tx}, at))
 		if c.written[r] = true; r.Table.State == crdt.Deleting {
 			c.deleting = append(c.deleting, r)
 		}
-		if id := c.table.rowID(row); id != 0 && !slices.Contains(c.keysByID[id], r.Key) {
+		if id := (rowName{r.table, r.table.rowID(row)}); id.id != 0 && !slices.Contains(c.keysByID[id], r.Key) {
 			c.keysByID[id] = append(c.keysByID[id], r.Key)
 		}
 	}
 	if from != nil && from != to {
 		add(from, crdt.Delete, crdt.Row{})
-		c.leftByID = c.leftByID || !w.hasFrom
+		if !w.hasFrom {
+			c.leftByID[w.table] = true
+		}
 	}
 	switch {
 	case to == nil:
@@ -162,11 +172,11 @@ func (c *capturing) captureWrite(ctx context.Context, w *write) error {
 // fill completes an update's row, from the ledger or else from the table. A column of which
 // neither has the value is left out: the row has gone since, and the rest may still name a charge.
 func (c *capturing) fill(ctx context.Context, from *record, key keytable.Key, w *write) (crdt.Row, error) {
-	row, sure := from.Fill(w.row, w.lacks, c.at.Progress)
+	row, sure := from.Fill(w.row, w.lacks, c.at.progress(w.table))
 	if sure {
 		return row, nil
 	}
-	seen, err := c.lookUp(ctx, []keytable.Key{key}, 0)
+	seen, err := c.lookUp(ctx, w.table, []keytable.Key{key}, 0)
 	if err != nil {
 		return row, err
 	}
@@ -175,7 +185,7 @@ func (c *capturing) fill(ctx context.Context, from *record, key keytable.Key, w 
 	parts := key.PartBytes()
 	for _, name := range w.lacks {
 		at := slices.Index(row.Columns, name)
-		if part := slices.Index(c.table.Mapping.Key, name); part >= 0 {
+		if part := slices.Index(w.table.Mapping.Key, name); part >= 0 {
 			row.Values[at] = parts[part]
 		} else if value, _ := now.Get(name); value != nil {
 			row.Values[at] = value
@@ -187,18 +197,21 @@ func (c *capturing) fill(ctx context.Context, from *record, key keytable.Key, w 
 }
 
 // finishDeletions deals with the results that a transaction has deleted, when it was too large for one commit.
-func (w *Writer) finishDeletions(ctx context.Context, finish func(*crdt.Entry) crdt.Captured) error {
-	for {
-		keys, err := w.keysWhere(ctx, "waits = 'commit'")
-		if err != nil || len(keys) == 0 {
+func (w *Writer) finishDeletions(ctx context.Context, finish func(*crdt.LedgerRules, *crdt.Entry) crdt.Captured) error {
+	for tables := w.tables; len(tables) > 0; {
+		keys, err := w.keysWhere(ctx, tables[0], "waits = 'commit'")
+		if err != nil {
 			return err
+		} else if len(keys) == 0 {
+			tables = tables[1:]
+			continue
 		}
 		s := w.newStep()
 		if _, err := s.load(ctx, keys, 1); err != nil {
 			return err
 		}
 		for _, r := range s.order {
-			r.note(finish(r.Entry))
+			r.note(finish(&r.table.rules, r.Entry))
 			if err := s.judge(ctx, r); err != nil {
 				return err
 			}
@@ -207,4 +220,5 @@ func (w *Writer) finishDeletions(ctx context.Context, finish func(*crdt.Entry) c
 			return err
 		}
 	}
+	return nil
 }

@@ -1,4 +1,4 @@
--- What capture must know of the table $1, with the publication $2 and the key $3, as the fields of catalog. It waits for no lock.
+-- What capture must know of the table $1, with the publication $2, the key $3 and the id $4, as the fields of catalog. It waits for no lock.
 WITH RECURSIVE tree (oid) AS (
     SELECT $1::oid UNION ALL SELECT inhrelid FROM pg_inherits JOIN tree ON inhparent = tree.oid
 ), identity AS (
@@ -22,7 +22,7 @@ SELECT
      FROM pg_publication p JOIN pg_publication_rel r ON r.prpubid = p.oid
      WHERE p.pubname = $2 AND p.pubinsert AND p.pubupdate AND p.pubdelete AND p.pubviaroot AND r.prattrs IS NULL AND r.prqual IS NULL
        AND r.prrelid IN ($1::oid, to_regclass('idemesh.marks'), to_regclass('idemesh.requests'))),
-    md5(concat_ws(' ', (SELECT mapping::text FROM idemesh.region),
+    md5(concat_ws(' ', (SELECT mapping::text FROM idemesh.tables WHERE id = $4),
         -- A table that is renamed stays in the publication, while the application goes on with another.
         (pg_identify_object('pg_class'::regclass, $1::oid, 0)).identity,
         -- A partition is not published while it is detached.

@@ -226,7 +226,7 @@ func TestACommitThatIsDecodedButNotVisibleIsNoDifference(t *testing.T) {
 	standbyNames(a, "absent")
 	commitAndWait(a, complete("k", "ch_1"))
 	a.means("k#1 completed ch_1")
-	a.writer.at.startScan(a.writer.at.shape)
+	a.writer.at.tables[0].startScan(a.writer.at.tables[0].shape)
 	a.means()
 	if e := a.entry("k"); e.Missing || len(e.Versions) != 1 {
 		t.Errorf("the scan took the old row for a write: %q", history(e))
@@ -263,8 +263,8 @@ func TestARowWhoseDeletionIsDecodedButNotVisibleIsNotAdopted(t *testing.T) {
 	a.open()
 	_, err := a.writer.conn.Exec(t.Context(), "SET synchronous_commit = local")
 	a.must(err)
-	a.workUntil("the scan to come to the rows", func() bool { return a.writer.at.scan == scanRows })
-	a.writer.sighting = nil
+	a.workUntil("the scan to come to the rows", func() bool { return a.writer.at.tables[0].scan == scanRows })
+	a.writer.tables[0].sighting = nil
 	standbyNames(a, "absent")
 	commitAndWait(a, remove("old"))
 	for range 3 {

@@ -23,8 +23,9 @@ type Change struct {
 	// n counts the transaction's writes from 1.
 	n     int64
 	place crdt.Place
-	// names are the columns of the tuples.
-	names []string
+	// relation is the table's OID, and names are the columns of the tuples.
+	relation uint32
+	names    []string
 	// before is the old row's replica identity. An update has it only if that changed, or is large.
 	before, after [][]byte
 	// unchanged are the columns whose large values after leaves out.
@@ -100,7 +101,7 @@ func (d *decoder) decode(at pglogrepl.LSN, data []byte) (*Change, error) {
 func (d *decoder) write(kind changeKind, at pglogrepl.LSN, id uint32, before, after *pglogrepl.TupleData) (*Change, error) {
 	r, described := d.relations[id]
 	c := d.open
-	c.kind, c.place, c.names, c.before, c.after = kind, d.place(at), r.names, values(before), values(after)
+	c.kind, c.place, c.relation, c.names, c.before, c.after = kind, d.place(at), id, r.names, values(before), values(after)
 	switch {
 	case !described || before != nil && len(c.before) != len(r.names) || after != nil && len(c.after) != len(r.names):
 		return nil, errors.New("the slot gave a row of a table that it has not described")

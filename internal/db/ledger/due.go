@@ -12,19 +12,19 @@ func (w *Writer) tendDueKeys(ctx context.Context) error {
 	if w.nextDue > w.at.Clock {
 		return w.windClock(ctx)
 	}
-	if _, err := w.mergeWhere(ctx, "waits = 'merge' AND due <= $2 ORDER BY due", w.at.Clock); err != nil {
-		return err
-	}
-	if w.sighting == nil {
-		if err := w.tryLook(func() error { return w.lookAtDueKeys(ctx) }); err != nil {
+	for _, t := range w.tables {
+		if _, err := w.mergeWhere(ctx, t, "waits = 'merge' AND due <= $2 ORDER BY due", w.at.Clock); err != nil {
+			return err
+		}
+		if err := w.tryLook(ctx, t, w.lookAtDueKeys); err != nil {
 			return err
 		}
 	}
 	if err := w.windClock(ctx); err != nil {
 		return err
 	}
-	const first = "(SELECT min(due) FROM idemesh.ledger WHERE table_id = $1 AND waits = "
-	return w.conn.QueryRow(ctx, "SELECT least("+first+"'merge'), "+first+"'look'), $2::bigint)", w.at.tableID, crdt.Never).Scan(&w.nextDue)
+	const first = "(SELECT min(due) FROM idemesh.ledger WHERE table_id = t.id AND waits = "
+	return w.conn.QueryRow(ctx, "SELECT min(least("+first+"'merge'), "+first+"'look'), $1::bigint)) FROM idemesh.tables t", crdt.Never).Scan(&w.nextDue)
 }
 
 // windClock gives capture a commit to read when a key should be due, and at least every second. Its clock stands still in a quiet database.
@@ -37,8 +37,8 @@ func (w *Writer) windClock(ctx context.Context) error {
 }
 
 // mergeWhere merges a batch of keys again, and returns how many.
-func (w *Writer) mergeWhere(ctx context.Context, condition string, limit int64) (int, error) {
-	keys, err := w.keysWhere(ctx, condition, limit)
+func (w *Writer) mergeWhere(ctx context.Context, t *followed, condition string, limit int64) (int, error) {
+	keys, err := w.keysWhere(ctx, t, condition, limit)
 	if err != nil {
 		return 0, err
 	}
@@ -49,14 +49,14 @@ func (w *Writer) mergeWhere(ctx context.Context, condition string, limit int64) 
 	return len(keys), w.Merge(ctx, incoming)
 }
 
-func (w *Writer) lookAtDueKeys(ctx context.Context) error {
-	keys, err := w.keysWhere(ctx, "waits = 'look' AND due <= $2 ORDER BY due", w.at.Clock)
+func (w *Writer) lookAtDueKeys(ctx context.Context, t *followed) error {
+	keys, err := w.keysWhere(ctx, t, "waits = 'look' AND due <= $2 ORDER BY due", w.at.Clock)
 	if err != nil || len(keys) == 0 {
 		return err
 	}
-	seen, _, err := w.lookForEntries(ctx, keys, true)
+	seen, _, err := w.lookForEntries(ctx, t, keys, true)
 	if err != nil {
 		return err
 	}
-	return w.sight(ctx, &sighting{look: seen})
+	return w.sight(ctx, t, &sighting{look: seen})
 }

@@ -31,7 +31,8 @@ func (w *Writer) importEarlier(ctx context.Context) error {
 	}
 	w.options.Logger.Info("moving what the earlier release stored into the ledger")
 	for _, name := range tables {
-		for after := int64(0); after >= 0; {
+		// Their table may have been removed since.
+		for after := int64(0); after >= 0 && w.tableOf("") != nil; {
 			if after, err = w.newStep().importKeys(ctx, tables, name, after); err != nil {
 				return fmt.Errorf("move %s into the ledger: %w", name, err)
 			}
@@ -109,14 +110,14 @@ func (s *step) takeEarlier(ctx context.Context, from string, literals []string) 
 			return nil
 		}
 		known := &crdt.Known{Version: withFlags(v, flags)}
-		stored, extra, err := s.table.earlierRow(names, *image)
+		stored, extra, err := r.table.earlierRow(names, *image)
 		if err != nil {
 			return fmt.Errorf("key %s: %w", r.Key, err)
 		}
 		known.Row, r.Versions = withExtra(stored, extra), append(r.Versions, known)
 		if from == earlierShown {
 			r.Table = crdt.Table{State: crdt.Showing, Shown: known, Stored: stored, Tx: crdt.Tx{Commit: s.at.Commit, Time: s.at.Clock}}
-			if !s.table.rules.SameRow(known.Row, stored) {
+			if !r.table.rules.SameRow(known.Row, stored) {
 				r.Table.State = crdt.Outdated
 			}
 		}

@@ -46,7 +46,8 @@ type record struct {
 	Outcome
 	*crdt.Entry
 	index
-	hash [16]byte
+	table *followed
+	hash  [16]byte
 	// gained is set if the step has added a version.
 	gained bool
 	// stale is set if it has seen a result change, or leave the table.
@@ -67,15 +68,18 @@ func hashOf(key keytable.Key) [16]byte {
 
 // load reads the entries of as many of the keys as fit in a batch, and at least the first few. It returns how many.
 func (s *step) load(ctx context.Context, keys []keytable.Key, least int) (int, error) {
-	records, hashes := make([]*record, len(keys)), make([][16]byte, len(keys))
+	records, tables, hashes := make([]*record, len(keys)), make([]int16, len(keys)), hashesOf(keys)
 	for i, key := range keys {
-		hashes[i] = hashOf(key)
-		records[i] = &record{Outcome: Outcome{Key: key}, Entry: &crdt.Entry{}, hash: hashes[i]}
+		t := s.tableOf(key)
+		if t == nil {
+			return 0, fmt.Errorf("key %s: %w", key, ErrNoTable)
+		}
+		records[i], tables[i] = &record{Outcome: Outcome{Key: key}, Entry: &crdt.Entry{}, table: t, hash: hashes[i]}, t.identity.TableID
 	}
 	var n int
 	var found index
 	var data []byte
-	rows, _ := s.conn.Query(ctx, loadSQL, pgx.StrictNamedArgs{"table": s.at.tableID, "hashes": hashes, "bytes": batchBytes, "least": least})
+	rows, _ := s.conn.Query(ctx, loadSQL, pgx.StrictNamedArgs{"tables": tables, "hashes": hashes, "bytes": batchBytes, "least": least})
 	_, err := pgx.ForEachRow(rows, []any{&n, &found.seq, &found.waits, &found.due, &found.forget, &found.rowID, &found.nextRowID, &found.stuckSince, &found.refusal, &data}, func() (err error) {
 		if data == nil {
 			records = records[:min(n-1, len(records))]
@@ -83,7 +87,7 @@ func (s *step) load(ctx context.Context, keys []keytable.Key, least int) (int, e
 		}
 		r := records[n-1]
 		r.index, r.storedIndex, r.stored = found, found, data
-		if r.Entry, err = s.table.decode(data); err != nil {
+		if r.Entry, err = r.table.decode(data); err != nil {
 			return fmt.Errorf("key %s: %w", r.Key, err)
 		}
 		r.hadPast = r.Past != crdt.Past{}
@@ -106,20 +110,20 @@ func (s *step) recall(ctx context.Context, r *record, incoming []crdt.Version) e
 		return nil
 	}
 	const from = " FROM idemesh.retired WHERE table_id = $1 AND key_hash = $2 AND edit >= $3"
-	rows, _ := s.conn.Query(ctx, "SELECT seq, entry"+from, s.at.tableID, r.hash, since)
+	rows, _ := s.conn.Query(ctx, "SELECT seq, entry"+from, r.table.identity.TableID, r.hash, since)
 	var versions []*crdt.Known
 	var seq int64
 	var data []byte
 	r.recalled = map[*crdt.Known]int64{}
 	_, err := pgx.ForEachRow(rows, []any{&seq, &data}, func() error {
-		retired, err := s.table.decode(data)
+		retired, err := r.table.decode(data)
 		if err == nil {
 			versions, r.recalled[retired.Versions[0]] = append(versions, retired.Versions[0]), seq
 		}
 		return err
 	})
 	r.Recall(since, versions)
-	s.batch.Queue("DELETE"+from, s.at.tableID, r.hash, since)
+	s.batch.Queue("DELETE"+from, r.table.identity.TableID, r.hash, since)
 	return err
 }
 
@@ -132,7 +136,7 @@ func (s *step) retire(r *record, versions []*crdt.Known) {
 			seq, r.gained = s.nextSeq(), true
 		}
 		s.batch.Queue("INSERT INTO idemesh.retired (table_id, key_hash, edit, seq, entry) VALUES ($1, $2, $3, $4, $5)",
-			s.at.tableID, r.hash, v.Edit, seq, encodeEntry(&crdt.Entry{Versions: []*crdt.Known{v}}))
+			r.table.identity.TableID, r.hash, v.Edit, seq, encodeEntry(&crdt.Entry{Versions: []*crdt.Known{v}}))
 	}
 }
 
@@ -144,6 +148,7 @@ func (s *step) nextSeq() int64 {
 // saveEntries queues the entries that have changed.
 func (s *step) saveEntries() {
 	var saved struct {
+		tables                                  []int16
 		hashes                                  [][16]byte
 		keys, entries                           [][]byte
 		waits, refusals                         []string
@@ -153,21 +158,22 @@ func (s *step) saveEntries() {
 	for _, r := range s.order {
 		const of = " WHERE table_id = $1 AND key_hash = $2"
 		if r.hadPast && r.Past == (crdt.Past{}) {
-			s.batch.Queue("DELETE FROM idemesh.retired"+of, s.at.tableID, r.hash)
+			s.batch.Queue("DELETE FROM idemesh.retired"+of, r.table.identity.TableID, r.hash)
 		}
 		if r.Empty() && r.waits == forNothing {
 			if r.stored != nil {
-				s.batch.Queue("DELETE FROM idemesh.ledger"+of, s.at.tableID, r.hash)
+				s.batch.Queue("DELETE FROM idemesh.ledger"+of, r.table.identity.TableID, r.hash)
 			}
 			continue
 		}
 		if r.gained {
 			r.seq = s.nextSeq()
 		}
-		if r.rowID, r.nextRowID = s.table.rowID(r.Table.Stored), s.table.rowID(r.Current().Stored); r.nextRowID == r.rowID {
+		if r.rowID, r.nextRowID = r.table.rowID(r.Table.Stored), r.table.rowID(r.Current().Stored); r.nextRowID == r.rowID {
 			r.nextRowID = 0
 		}
 		if entry := encodeEntry(r.Entry); r.index != r.storedIndex || !bytes.Equal(entry, r.stored) {
+			saved.tables = append(saved.tables, r.table.identity.TableID)
 			saved.hashes, saved.keys, saved.entries = append(saved.hashes, r.hash), append(saved.keys, []byte(r.Key)), append(saved.entries, entry)
 			saved.seqs, saved.waits, saved.dues = append(saved.seqs, r.seq), append(saved.waits, string(r.waits)), append(saved.dues, r.due)
 			saved.forgets, saved.rowIDs, saved.nextRowIDs = append(saved.forgets, r.forget), append(saved.rowIDs, r.rowID), append(saved.nextRowIDs, r.nextRowID)
@@ -180,7 +186,7 @@ func (s *step) saveEntries() {
 	}
 	if len(saved.hashes) > 0 {
 		s.batch.Queue(saveSQL, pgx.StrictNamedArgs{
-			"table": s.at.tableID, "hashes": saved.hashes, "keys": saved.keys, "seqs": saved.seqs, "waits": saved.waits, "dues": saved.dues,
+			"tables": saved.tables, "hashes": saved.hashes, "keys": saved.keys, "seqs": saved.seqs, "waits": saved.waits, "dues": saved.dues,
 			"forgets": saved.forgets, "row_ids": saved.rowIDs, "next_row_ids": saved.nextRowIDs, "entries": saved.entries,
 			"expiries": saved.expiries, "stuck_since": saved.stuckSince, "refusals": saved.refusals,
 		})
@@ -188,8 +194,8 @@ func (s *step) saveEntries() {
 }
 
 // keysWhere returns the keys of some entries. The table's id is $1.
-func (w *Writer) keysWhere(ctx context.Context, condition string, args ...any) ([]keytable.Key, error) {
-	rows, _ := w.conn.Query(ctx, fmt.Sprintf("SELECT key FROM idemesh.ledger WHERE table_id = $1 AND %s LIMIT %d", condition, batchKeys), append([]any{w.at.tableID}, args...)...)
+func (w *Writer) keysWhere(ctx context.Context, t *followed, condition string, args ...any) ([]keytable.Key, error) {
+	rows, _ := w.conn.Query(ctx, fmt.Sprintf("SELECT key FROM idemesh.ledger WHERE table_id = $1 AND %s LIMIT %d", condition, batchKeys), append([]any{t.identity.TableID}, args...)...)
 	return pgx.CollectRows(rows, scanKey)
 }
 

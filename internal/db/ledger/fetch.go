@@ -58,24 +58,45 @@ func (r Record) Versions() []crdt.Version {
 
 // Fetch returns one record for each key, in order. It goes by the table, and never waits for capture.
 func (s *Store) Fetch(ctx context.Context, keys ...keytable.Key) ([]Record, error) {
-	for retried := false; ; retried = true {
-		before := s.table.Load()
+	places := map[string][]int{}
+	for i, key := range keys {
+		places[key.Label()] = append(places[key.Label()], i)
+	}
+	records := make([]Record, len(keys))
+	for label, places := range places {
+		some := make([]keytable.Key, len(places))
+		for i, place := range places {
+			some[i] = keys[place]
+		}
+		found, err := s.fetchFrom(ctx, label, some)
+		if err != nil {
+			return nil, err
+		}
+		for i, place := range places {
+			records[place] = found[i]
+		}
+	}
+	return records, nil
+}
+
+func (s *Store) fetchFrom(ctx context.Context, label string, keys []keytable.Key) ([]Record, error) {
+	t, err := s.table(ctx, label)
+	for retried := false; err == nil; retried = true {
 		var records []Record
-		err := db.Patiently(ctx, func() (err error) {
-			records, err = s.fetch(ctx, before, keys)
+		failure := db.Patiently(ctx, func() (err error) {
+			records, err = s.fetch(ctx, t, keys)
 			return err
 		})
 		// Postgres refuses a prepared statement once if a column has changed its type.
-		if !errors.Is(err, errTableChanged) && !keytable.InClass(err, pgerrcode.UndefinedColumn, pgerrcode.FeatureNotSupported) {
-			return records, err
+		if !errors.Is(failure, errTableChanged) && !keytable.InClass(failure, pgerrcode.UndefinedColumn, pgerrcode.FeatureNotSupported) {
+			return records, failure
 		}
-		if err := s.Inspect(ctx); err != nil {
-			return nil, err
-		}
-		if retried && s.table.Load().tag() == before.tag() {
-			return nil, err
+		before := t
+		if t, err = s.inspect(ctx, label); err == nil && retried && t.tag() == before.tag() {
+			err = failure
 		}
 	}
+	return nil, err
 }
 
 // The columns of fetchSQL. The row's own follow.
@@ -97,18 +118,15 @@ func (t *table) fetchSQL() string {
 	for i := range t.Mapping.Key {
 		arrays, parts = append(arrays, fmt.Sprintf("$%d::text[]", i+1)), append(parts, fmt.Sprint("part", i))
 	}
-	return fmt.Sprintf(`SELECT l.entry, l.seq, l.refusal, l.waits, l.stuck_since IS NOT NULL OR l.waits = 'commit' OR l.due = 0, %s, (SELECT %s || %s), found.*
+	return fmt.Sprintf(`SELECT l.entry, l.seq, l.refusal, l.waits, l.stuck_since IS NOT NULL OR l.waits = 'commit' OR l.due = 0, %s, (SELECT %s), found.*
 		FROM unnest(%s, $%d::uuid[]) WITH ORDINALITY k (%s, hash, n)
-		LEFT JOIN LATERAL (SELECT * FROM idemesh.ledger WHERE table_id = (SELECT id FROM idemesh.tables) AND key_hash = k.hash OFFSET 0) l ON true
+		LEFT JOIN LATERAL (SELECT * FROM idemesh.ledger WHERE table_id = %d AND key_hash = k.hash OFFSET 0) l ON true
 		LEFT JOIN LATERAL (SELECT t.xmin, %s FROM %s t WHERE %s OFFSET 0) found ON true ORDER BY k.n`,
-		keytable.NowSQL, keytable.SignatureSQL(t.OID), keytable.MappingVersionSQL, strings.Join(arrays, ", "), len(arrays)+1, strings.Join(parts, ", "),
+		keytable.NowSQL, t.tagSQL(), strings.Join(arrays, ", "), len(arrays)+1, strings.Join(parts, ", "), t.identity.TableID,
 		keytable.QuoteAll("t", t.names), t.SQLName, t.KeyEquals("t", func(i int) string { return "k." + parts[i] }))
 }
 
 func (s *Store) fetch(ctx context.Context, t *table, keys []keytable.Key) ([]Record, error) {
-	if len(keys) == 0 {
-		return nil, nil
-	}
 	hashes := make([][16]byte, len(keys))
 	for i, key := range keys {
 		if hashes[i] = hashOf(key); len(key.Parts()) != len(t.Mapping.Key) {
@@ -136,12 +154,12 @@ func (s *Store) doubtDeletions(ctx context.Context, t *table, records []Record) 
 	if !slices.ContainsFunc(records, func(r Record) bool { return r.undeleted != nil }) {
 		return nil
 	}
-	now, err := readCatalog(ctx, s.pool, t.Table)
+	now, err := readCatalog(ctx, s.pool, t)
 	if err != nil {
 		return err
 	}
 	var scanned bool
-	if err := s.pool.QueryRow(ctx, "SELECT scan = 'done' AND shape = $1 FROM idemesh.tables", now.Shape).Scan(&scanned); err != nil || scanned {
+	if err := s.pool.QueryRow(ctx, "SELECT scan = 'done' AND shape = $1 FROM idemesh.tables WHERE id = $2", now.Shape, t.identity.TableID).Scan(&scanned); err != nil || scanned {
 		return err
 	}
 	for i, r := range records {
@@ -241,10 +259,9 @@ func (s *Store) Unchanged(ctx context.Context, records ...Record) ([]Record, err
 }
 
 // Find calls each with the records of the table's rows that meet a condition on t, some at a time. It stops after limit rows.
-func (s *Store) Find(ctx context.Context, condition string, limit int, each func([]Record) error) (found int, err error) {
-	t := s.Table()
+func (s *Store) Find(ctx context.Context, t *keytable.Table, condition string, limit int, each func([]Record) error) (found int, err error) {
 	rows, _ := s.pool.Query(ctx, fmt.Sprintf("SELECT %s FROM %s t WHERE %s LIMIT %d", t.KeyParts("t"), t.SQLName, condition, limit), db.ExactKeys)
-	keys, err := keytable.CollectKeys(rows)
+	keys, err := t.CollectKeys(rows)
 	if err != nil {
 		return 0, err
 	}
@@ -262,20 +279,20 @@ func (s *Store) Find(ctx context.Context, condition string, limit int, each func
 
 // Delete deletes the records' rows, as the application would, and returns how many. It passes over those that are locked, or were written since.
 func (s *Store) Delete(ctx context.Context, records ...Record) (int64, error) {
-	return s.change(ctx, "DELETE FROM "+s.Table().SQLName+" t", records)
+	return s.change(ctx, "DELETE FROM ", "", records)
 }
 
 // Update is Delete for an assignment.
 func (s *Store) Update(ctx context.Context, set string, records ...Record) (int64, error) {
-	return s.change(ctx, "UPDATE "+s.Table().SQLName+" t SET "+set, records)
+	return s.change(ctx, "UPDATE ", "SET "+set, records)
 }
 
-func (s *Store) change(ctx context.Context, statement string, records []Record) (changed int64, err error) {
-	t := s.Table()
-	match := t.KeyMatch("t", "$1::text[]") + " AND t.xmin::text = $2"
+func (s *Store) change(ctx context.Context, verb, set string, records []Record) (changed int64, err error) {
 	var batch pgx.Batch
 	for _, r := range records {
-		batch.Queue(fmt.Sprintf("%s WHERE %s AND EXISTS (SELECT FROM %s t WHERE %[2]s FOR UPDATE SKIP LOCKED) RETURNING true", statement, match, t.SQLName), r.Key.Parts(), r.xmin).
+		t := s.Table(r.Key.Label())
+		match := t.KeyMatch("t", "$1::text[]") + " AND t.xmin::text = $2"
+		batch.Queue(fmt.Sprintf("%s%s t %s WHERE %s AND EXISTS (SELECT FROM %[2]s t WHERE %[4]s FOR UPDATE SKIP LOCKED) RETURNING true", verb, t.SQLName, set, match), r.Key.Parts(), r.xmin).
 			Query(func(rows pgx.Rows) error {
 				for rows.Next() {
 					changed++

@@ -62,7 +62,7 @@ func install(t *testing.T, db *pgtest.DB, name, ddl string) *region {
 	r := &region{t: t, db: db, items: map[string]crdt.Reason{}}
 	r.options = Options{URL: db.URL(pgtest.Agent), Region: name, Lease: time.Hour, Committed: r.committed, Logger: slog.New(slog.DiscardHandler)}
 	db.Exec(pgtest.Owner, ddl+"; GRANT SELECT, INSERT, UPDATE, DELETE, TRUNCATE ON keys TO app")
-	r.must(migrations.Run(t.Context(), migrations.Options{URL: db.URL(pgtest.Owner), AgentRole: pgtest.Agent, AgentURL: r.options.URL, Region: name, Peers: []string{"peer"}, Mapping: mapping}))
+	r.must(migrations.Run(t.Context(), migrations.Options{URL: db.URL(pgtest.Owner), AgentRole: pgtest.Agent, AgentURL: r.options.URL, Region: name, Peers: []string{"peer"}, Tables: []keytable.Mapping{mapping}}))
 	t.Cleanup(r.close)
 	return r
 }

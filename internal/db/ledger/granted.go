@@ -14,12 +14,15 @@ import (
 // region's pending row, if there is one, and otherwise about the bid, whose row holds only the key.
 func (s *Store) ReportRowLost(ctx context.Context, key keytable.Key, bid crdt.ID, expiry int64) error {
 	r, err := s.Captured(ctx, key)
-	t, row := s.Table(), r.Shown
-	switch {
-	case err != nil || t.Succeeded(row) && row.Expiry > bid.Born:
+	if err != nil {
 		return err
+	}
+	t, row := s.Table(key.Label()), r.Shown
+	switch {
+	case t.Succeeded(row) && row.Expiry > bid.Born:
+		return nil
 	case row == nil || row.State != crdt.Pending || row.Origin != s.region:
-		row = &crdt.Version{Origin: bid.Origin, Born: bid.Born, Row: keyRow(t, key)}
+		row = &crdt.Version{Origin: bid.Origin, Born: bid.Born, Row: s.KeyRow(key)}
 	}
 	var list verdicts.List
 	list.Add(t, key, &crdt.Result{Owed: []crdt.Compensation{{Kind: crdt.InDoubt, Reason: crdt.RowLost, Loser: row}}, LastExpiry: max(expiry, row.Expiry)})
@@ -33,7 +36,7 @@ func (s *Store) WithdrawRowLost(ctx context.Context, key keytable.Key, bid crdt.
 		return err
 	}
 	var list verdicts.List
-	list.Add(s.Table(), key, &crdt.Result{Withdrawn: []crdt.Withdrawal{{Loser: bid, Only: crdt.RowLost}, {Loser: r.Shown.ID(), Only: crdt.RowLost}}})
+	list.Add(s.Table(key.Label()), key, &crdt.Result{Withdrawn: []crdt.Withdrawal{{Loser: bid, Only: crdt.RowLost}, {Loser: r.Shown.ID(), Only: crdt.RowLost}}})
 	return s.storeVerdicts(ctx, &list)
 }
 

@@ -31,7 +31,7 @@ type Head struct {
 // Head returns the ledger's head.
 func (w *Writer) Head() Head {
 	head := Head{Position: Position{Epoch: w.at.writer.String(), Seq: w.at.seq}}
-	if w.served.Gap.State == crdt.GapClosed && w.at.Gap.State == crdt.GapClosed {
+	if !w.served.hasGap() && !w.at.hasGap() {
 		head.Passed, head.Clock, head.Horizon = w.served.Passed, w.served.Clock, w.ownHorizon
 	}
 	return head

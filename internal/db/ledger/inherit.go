@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -13,9 +14,6 @@ import (
 // still pending, under the id that the region itself would give it. That region may have
 // delivered it. It leaves out the ids in finished, and returns how many of the region's items are held here.
 func (s *Store) Inherit(ctx context.Context, region string, finished map[string]bool) (held int, err error) {
-	t := s.table.Load()
-	rules := t.rules.Rules
-	rules.Region, rules.Lease = region, 0
 	theirs := func(v crdt.Version) bool { return v.Origin == region }
 	for page := (Page{More: true}); page.More; {
 		if page, err = ReadAfter(ctx, s.pool, page.Last); err != nil {
@@ -26,6 +24,14 @@ func (s *Store) Inherit(ctx context.Context, region string, finished map[string]
 			if !slices.ContainsFunc(in.Versions, theirs) {
 				continue
 			}
+			t, err := s.table(ctx, in.Key.Label())
+			if errors.Is(err, ErrNoTable) {
+				continue
+			} else if err != nil {
+				return 0, err
+			}
+			rules := t.rules.Rules
+			rules.Region, rules.Lease = region, 0
 			owed, lastExpiry := owedBy(rules, in.Versions)
 			owed = slices.DeleteFunc(owed, func(item crdt.Compensation) bool { return finished[verdicts.ID(in.Key, item.Item())] })
 			for i := range owed {

@@ -34,15 +34,15 @@ func (s *step) judge(ctx context.Context, r *record) error {
 	if err := s.recall(ctx, r, nil); err != nil {
 		return err
 	}
-	s.apply(r, s.table.rules.Plan(r.Entry, crdt.News{Horizon: s.horizon, Pinned: true}, s.at.Progress), crdt.Row{})
+	s.apply(r, r.table.rules.Plan(r.Entry, crdt.News{Horizon: r.table.horizon, Pinned: true}, s.at.progress(r.table)), crdt.Row{})
 	return nil
 }
 
 // apply makes a plan the key's state, and says when the key is next due.
 func (s *step) apply(r *record, plan crdt.Plan, stored crdt.Row) {
 	before := r.Versions
-	retired := s.table.rules.Apply(r.Entry, plan, stored)
-	s.noteForgotten(before, slices.Concat(r.Versions, retired))
+	retired := r.table.rules.Apply(r.Entry, plan, stored)
+	s.noteForgotten(r.table, before, slices.Concat(r.Versions, retired))
 	s.retire(r, retired)
 	r.note(crdt.Captured{Versions: plan.Versions})
 	r.Verdicts, r.forget = &plan.Result, plan.Forget
@@ -122,7 +122,7 @@ func (s *step) storeVerdicts(ctx context.Context) ([]string, error) {
 func (s *step) storeOrHalve(ctx context.Context, judged []*record) ([]string, error) {
 	var list verdicts.List
 	for _, r := range judged {
-		list.Add(s.table.Table, r.Key, r.Verdicts)
+		list.Add(r.table.Table, r.Key, r.Verdicts)
 	}
 	var batch pgx.Batch
 	list.Queue(&batch)

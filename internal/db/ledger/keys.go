@@ -16,7 +16,9 @@ import (
 // write is a change with its row and its keys.
 type write struct {
 	*Change
-	row crdt.Row
+	// table is nil unless the change is a write that counts.
+	table *followed
+	row   crdt.Row
 	// lacks are the columns of row whose values are unchanged.
 	lacks []string
 	// from and to are the keys before and after, if hasFrom and hasTo are set: a key may be empty.
@@ -28,18 +30,22 @@ type write struct {
 
 // read gives each change its rows and keys.
 func (c *capturing) read(ctx context.Context, changes []Change) ([]write, error) {
-	t, writes := c.table, make([]write, len(changes))
+	writes := make([]write, len(changes))
+	var last *followed
 	var names, here []string
 	var l layout
 	for i := range changes {
 		w := &writes[i]
-		if w.Change = &changes[i]; w.kind >= committed {
+		w.Change = &changes[i]
+		// The WAL may still hold writes to a table that has been removed, and perhaps added again since.
+		t := c.writtenBy(w.Change)
+		if t == nil || w.Tx.Commit <= c.at.of(t).gap.Place {
 			continue
 		}
-		if !slices.Equal(w.names, names) {
-			names, here = w.names, t.TranslateNames(w.names, nil)
+		if w.table = t; t != last || !slices.Equal(w.names, names) {
+			last, names, here = t, w.names, t.TranslateNames(w.names, nil)
 			if err := t.CheckColumns(here); err != nil {
-				return nil, c.giveUpSlot(ctx, err)
+				return nil, c.giveUpSlot(ctx, t, err)
 			}
 			l = t.layoutOf(here)
 		}
@@ -69,23 +75,31 @@ func (c *capturing) read(ctx context.Context, changes []Change) ([]write, error)
 	return writes, nil
 }
 
-// noticeColumns looks at the catalog if a change names a column that the table was not known to have. It may be an old one's new name.
+// writtenBy returns the table that a change writes to, or nil.
+func (w *Writer) writtenBy(c *Change) *followed {
+	return w.find(func(t *followed) bool { return t.OID == c.relation })
+}
+
+// noticeColumns looks at the catalog if a change names a table or a column that was not known.
+// The table may have been added just now, and the column may be an old one under a new name.
 func (w *Writer) noticeColumns(ctx context.Context, changes []Change) error {
-	unknown := func(name string) bool { return !slices.Contains(w.table.names, name) && !keytable.IsStampColumn(name) }
-	var checked []string
+	checked := &Change{}
 	for i := range changes {
-		if names := changes[i].names; names != nil && !slices.Equal(names, checked) {
-			if checked = names; slices.ContainsFunc(names, unknown) {
-				return w.watchCatalog(ctx)
-			}
+		c := &changes[i]
+		if c.names == nil || c.relation == checked.relation && slices.Equal(c.names, checked.names) {
+			continue
+		}
+		t := w.writtenBy(c)
+		if checked = c; t == nil || slices.ContainsFunc(c.names, func(name string) bool { return !slices.Contains(t.names, name) && !keytable.IsStampColumn(name) }) {
+			return w.watchCatalog(ctx)
 		}
 	}
 	return nil
 }
 
 // giveUpSlot deals with rows from before a mapped column was added. If the table has it now, a scan takes their place.
-func (c *capturing) giveUpSlot(ctx context.Context, cause error) error {
-	if _, err := inspect(ctx, c.conn, c.options); err != nil {
+func (c *capturing) giveUpSlot(ctx context.Context, t *followed, cause error) error {
+	if _, err := inspect(ctx, c.conn, c.options, t.Label()); err != nil {
 		return err
 	}
 	return errors.Join(fmt.Errorf("in rows from before the table changed, %w", cause), slot.Drop(ctx, c.conn, c.slot))
@@ -93,15 +107,17 @@ func (c *capturing) giveUpSlot(ctx context.Context, cause error) error {
 
 // loadFor reads the entries for as many of the writes as fit in a batch, and returns those writes.
 func (c *capturing) loadFor(ctx context.Context, writes []write) ([]write, error) {
-	if err := c.findIDs(ctx, writes); err != nil {
-		return nil, err
+	for _, t := range c.tables {
+		if err := c.findIDs(ctx, t, writes); err != nil {
+			return nil, err
+		}
 	}
 	var keys []keytable.Key
 	listed := map[keytable.Key]bool{}
 	// needs[i] is how many of the keys the writes up to i need.
 	needs := make([]int, len(writes))
 	for i, w := range writes {
-		candidates := slices.Clone(c.keysByID[w.id])
+		candidates := slices.Clone(c.keysByID[rowName{w.table, w.id}])
 		if w.hasFrom {
 			candidates = append(candidates, w.from)
 		}
@@ -123,10 +139,10 @@ func (c *capturing) loadFor(ctx context.Context, writes []write) ([]write, error
 	return writes[:fit], err
 }
 
-func (c *capturing) findIDs(ctx context.Context, writes []write) error {
+func (c *capturing) findIDs(ctx context.Context, t *followed, writes []write) error {
 	var ids []int64
 	for _, w := range writes {
-		if w.id != 0 {
+		if w.id != 0 && w.table == t {
 			ids = append(ids, w.id)
 		}
 	}
@@ -135,11 +151,11 @@ func (c *capturing) findIDs(ctx context.Context, writes []write) error {
 	}
 	rows, _ := c.conn.Query(ctx, `SELECT id, l.key FROM unnest($2::bigint[]) id,
 		LATERAL (SELECT key FROM idemesh.ledger WHERE table_id + 0 = $1 AND (row_id = id OR next_row_id = id) OFFSET 0) l`,
-		c.at.tableID, slices.Compact(slices.Sorted(slices.Values(ids))))
+		t.identity.TableID, slices.Compact(slices.Sorted(slices.Values(ids))))
 	var id int64
 	var key []byte
 	_, err := pgx.ForEachRow(rows, []any{&id, &key}, func() error {
-		c.keysByID[id] = append(c.keysByID[id], keytable.Key(key))
+		c.keysByID[rowName{t, id}] = append(c.keysByID[rowName{t, id}], keytable.Key(key))
 		return nil
 	})
 	return err
@@ -150,11 +166,11 @@ func (c *capturing) holderOf(w *write) (holder *record) {
 	if w.hasFrom {
 		return c.records[w.from]
 	}
-	for _, key := range c.keysByID[w.id] {
+	for _, key := range c.keysByID[rowName{w.table, w.id}] {
 		r := c.records[key]
-		r.Pass(c.at.Progress)
+		r.Pass(c.at.progress(w.table))
 		// A truncation can free an id before the scan has found its row gone. The id is then its latest row's.
-		if c.table.rowID(r.Table.Stored) == w.id && r.Table.State != crdt.Deleting && (holder == nil || r.Table.Written() >= holder.Table.Written()) {
+		if w.table.rowID(r.Table.Stored) == w.id && r.Table.State != crdt.Deleting && (holder == nil || r.Table.Written() >= holder.Table.Written()) {
 			holder = r
 		}
 	}

@@ -31,9 +31,9 @@ type look struct {
 var errHidden = errors.New("the table cannot be compared with the ledger")
 
 // lookUp reads the rows of some keys. It waits for a lock on the table no longer than patience, unless that is 0.
-func (w *Writer) lookUp(ctx context.Context, keys []keytable.Key, patience time.Duration) (*look, error) {
+func (w *Writer) lookUp(ctx context.Context, t *followed, keys []keytable.Key, patience time.Duration) (*look, error) {
 	find := func(keys []keytable.Key) (*look, error) {
-		return w.query(ctx, patience, false, w.table.byKeysSQL(""), w.table.keyColumns(keys)...)
+		return w.query(ctx, t, patience, false, t.byKeysSQL(""), t.keyColumns(keys)...)
 	}
 	seen, err := find(keys)
 	if isBadValue(err) {
@@ -71,9 +71,9 @@ func isBadValue(err error) bool {
 }
 
 // lookAfter reads the rows that follow a key, or the first ones if that is nil.
-func (w *Writer) lookAfter(ctx context.Context, after []byte, limit int, patience time.Duration) (*look, error) {
-	sql, args := w.table.afterSQL(after, limit)
-	return w.query(ctx, patience, true, sql, args...)
+func (w *Writer) lookAfter(ctx context.Context, t *followed, after []byte, limit int, patience time.Duration) (*look, error) {
+	sql, args := t.afterSQL(after, limit)
+	return w.query(ctx, t, patience, true, sql, args...)
 }
 
 func (t *table) afterSQL(after []byte, limit int) (sql string, args []any) {
@@ -116,14 +116,14 @@ func (t *table) keyColumns(keys []keytable.Key) []any {
 }
 
 // query runs in a transaction of its own. It locks the table first, since a rewrite shows no rows to an older snapshot.
-func (w *Writer) query(ctx context.Context, patience time.Duration, bounded bool, sql string, args ...any) (*look, error) {
+func (w *Writer) query(ctx context.Context, t *followed, patience time.Duration, bounded bool, sql string, args ...any) (*look, error) {
 	seen := &look{}
-	begin := fmt.Sprintf("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL lock_timeout = %d; LOCK %s IN ACCESS SHARE MODE", patience.Milliseconds(), w.table.SQLName)
+	begin := fmt.Sprintf("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL lock_timeout = %d; LOCK %s IN ACCESS SHARE MODE", patience.Milliseconds(), t.SQLName)
 	_, err := w.conn.Exec(ctx, begin)
-	guarded := *w.table.Table
+	guarded := *t.Table
 	if err == nil {
 		err = w.conn.QueryRow(ctx, `SELECT ARRAY(SELECT x::text::bigint FROM pg_snapshot_xip(s) x), pg_snapshot_xmax(s)::text::bigint, row_security_active($1::oid)
-			FROM pg_current_snapshot() s`, w.table.OID).Scan(&seen.running, &seen.next, &guarded.RowSecurity)
+			FROM pg_current_snapshot() s`, t.OID).Scan(&seen.running, &seen.next, &guarded.RowSecurity)
 	}
 	if err == nil {
 		if err = guarded.CheckRowSecurity(ctx, w.conn); err != nil {
@@ -131,7 +131,7 @@ func (w *Writer) query(ctx context.Context, patience time.Duration, bounded bool
 		}
 	}
 	if err == nil {
-		err = w.readRows(ctx, seen, bounded, sql, args...)
+		err = w.readRows(ctx, t, seen, bounded, sql, args...)
 	}
 	if _, failure := w.conn.Exec(ctx, "ROLLBACK"); failure != nil {
 		return nil, errors.Join(err, failure)
@@ -140,7 +140,7 @@ func (w *Writer) query(ctx context.Context, patience time.Duration, bounded bool
 }
 
 // readRows adds a query's rows to a look. If bounded, it drops those that do not fit in a batch.
-func (w *Writer) readRows(ctx context.Context, seen *look, bounded bool, sql string, args ...any) error {
+func (w *Writer) readRows(ctx context.Context, t *followed, seen *look, bounded bool, sql string, args ...any) error {
 	// Not prepared, since the table's columns may change at any time.
 	rows, _ := w.conn.Query(ctx, sql, append([]any{pgx.QueryExecModeExec}, args...)...)
 	defer rows.Close()
@@ -151,10 +151,10 @@ func (w *Writer) readRows(ctx context.Context, seen *look, bounded bool, sql str
 			break
 		}
 		if l.columns == nil {
-			l = w.table.layoutOfResult(rows.FieldDescriptions())
+			l = t.layoutOfResult(rows.FieldDescriptions())
 		}
 		row := l.row(rows.RawValues())
-		key, err := w.table.KeyOf(row)
+		key, err := t.KeyOf(row)
 		if err != nil {
 			return err
 		}

@@ -36,8 +36,7 @@ func (w *Writer) Mark(ctx context.Context) (crdt.Place, error) {
 // MarkerSQL is [Writer.Mark] for any process. It need only reach the local disk, where capture reads it.
 const MarkerSQL = markSQL + " WHERE set_config('synchronous_commit', 'local', true) IS NOT NULL RETURNING mark"
 
-// PublishedSQL is false if the publication has changed since the writer looked. A mark may then pass while the table's writes do not.
-const PublishedSQL = `(SELECT source = '' OR 3 = (
-		SELECT count(*) FROM pg_publication p JOIN pg_publication_rel r ON r.prpubid = p.oid
-		WHERE p.pubname = '` + keytable.Publication + `' AND concat(p.xmin, '.', r.oid) = ANY (string_to_array(source, ' ')))
-	FROM idemesh.capture)`
+// PublishedSQL is false if the publication has changed since the writer looked. A mark may then pass while a table's writes do not.
+const PublishedSQL = `NOT EXISTS (SELECT FROM idemesh.tables WHERE source <> '' AND 3 <> (
+	SELECT count(*) FROM pg_publication p JOIN pg_publication_rel r ON r.prpubid = p.oid
+	WHERE p.pubname = '` + keytable.Publication + `' AND concat(p.xmin, '.', r.oid) = ANY (string_to_array(source, ' '))))`

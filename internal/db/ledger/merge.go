@@ -19,6 +19,7 @@ var errTableChanged = errors.New("the table's columns or its mapping have change
 
 // Merge adds peers' versions to the ledger, and has the table show what stands. Where the table is ahead
 // of the ledger, or refuses a row, the versions are kept all the same, and the row is written later.
+// It passes over the keys of a table that this region does not have.
 func (w *Writer) Merge(ctx context.Context, incoming []Incoming) error {
 	w.lockedOut = nil
 	return w.mergeFrom(ctx, incoming, nil)
@@ -34,23 +35,26 @@ func (w *Writer) LockedOut() string {
 
 // mergeFrom is Merge where it is known which region some keys were read from: see [crdt.Input].
 func (w *Writer) mergeFrom(ctx context.Context, incoming []Incoming, from map[keytable.Key]string) error {
-	var keys []keytable.Key
+	byTable := map[*followed][]keytable.Key{}
 	versions := map[keytable.Key][]crdt.Version{}
 	for _, in := range incoming {
 		if _, listed := versions[in.Key]; !listed {
-			keys = append(keys, in.Key)
+			t := w.tableOf(in.Key)
+			byTable[t] = append(byTable[t], in.Key)
 		}
 		versions[in.Key] = append(versions[in.Key], in.Versions...)
 	}
-	for len(keys) > 0 {
-		count, err := w.newStep().merge(ctx, keys[:min(len(keys), batchKeys)], versions, from)
-		if errors.Is(err, errTableChanged) {
-			count, err = 0, w.startAgain(ctx)
+	for _, t := range w.tables {
+		for keys := byTable[t]; len(keys) > 0; {
+			count, err := w.newStep().merge(ctx, t, keys[:min(len(keys), batchKeys)], versions, from)
+			if errors.Is(err, errTableChanged) {
+				count, err = 0, w.startAgain(ctx)
+			}
+			if err != nil {
+				return err
+			}
+			keys = keys[count:]
 		}
-		if err != nil {
-			return err
-		}
-		keys = keys[count:]
 	}
 	return nil
 }
@@ -67,7 +71,7 @@ type merging struct {
 }
 
 // merge commits as many of the keys as fit in a batch, and returns how many.
-func (s *step) merge(ctx context.Context, keys []keytable.Key, versions map[keytable.Key][]crdt.Version, from map[keytable.Key]string) (int, error) {
+func (s *step) merge(ctx context.Context, t *followed, keys []keytable.Key, versions map[keytable.Key][]crdt.Version, from map[keytable.Key]string) (int, error) {
 	count, err := s.load(ctx, keys, 1)
 	if err != nil {
 		return 0, err
@@ -82,20 +86,20 @@ func (s *step) merge(ctx context.Context, keys []keytable.Key, versions map[keyt
 	all := make([]*merging, count)
 	var writes []*merging
 	for i, r := range s.order {
-		Translate(s.table.Table, versions[r.Key], nil)
-		m := &merging{record: r, news: crdt.News{Incoming: versions[r.Key], From: from[r.Key], Mark: mark.place, Horizon: s.horizon}}
+		Translate(t.Table, versions[r.Key], nil)
+		m := &merging{record: r, news: crdt.News{Incoming: versions[r.Key], From: from[r.Key], Mark: mark.place, Horizon: t.horizon}}
 		if err := s.recall(ctx, r, m.news.Incoming); err != nil {
 			return 0, err
 		}
-		all[i], m.plan = m, s.table.rules.Plan(r.Entry, m.news, s.at.Progress)
+		all[i], m.plan = m, t.rules.Plan(r.Entry, m.news, s.at.progress(t))
 		if m.plan.Writes && m.plan.Shown != nil {
-			m.refusal = s.table.CheckColumns(m.plan.Shown.Row.Columns)
+			m.refusal = t.CheckColumns(m.plan.Shown.Row.Columns)
 		}
 		if m.plan.Writes && m.refusal == nil {
 			writes = append(writes, m)
 		}
 	}
-	if err := s.writeTable(ctx, writes); err != nil {
+	if err := s.writeTable(ctx, t, writes); err != nil {
 		return 0, err
 	}
 	for _, m := range all {
@@ -108,7 +112,7 @@ func (s *step) conclude(m *merging) {
 	missed := m.plan.Writes && !m.written
 	if missed {
 		m.news.Pinned = true
-		m.plan = s.table.rules.Plan(m.Entry, m.news, s.at.Progress)
+		m.plan = m.table.rules.Plan(m.Entry, m.news, s.at.progress(m.table))
 	}
 	if m.plan.Writes {
 		if m.outdate(m.Current(), s.at.Clock); m.Current().State == crdt.NoRow {
@@ -125,17 +129,17 @@ func (s *step) conclude(m *merging) {
 			m.Captured.Versions = append(m.Captured.Versions, &crdt.Known{Version: v})
 		}
 	}
-	if lacksPartition(m.refusal) && s.table.dayIsOver(m.Key, s.at.Clock) {
+	if lacksPartition(m.refusal) && m.table.dayIsOver(m.Key, s.at.Clock) {
 		before := m.Versions
 		s.letGo(m.record)
-		s.noteForgotten(before, m.Versions)
+		s.noteForgotten(m.table, before, m.Versions)
 	} else if missed {
 		s.postpone(m.record, m.refusal)
 	}
 }
 
 // writeTable carries out the plans whose rows are still as the ledger has them.
-func (s *step) writeTable(ctx context.Context, writes []*merging) error {
+func (s *step) writeTable(ctx context.Context, t *followed, writes []*merging) error {
 	if len(writes) == 0 {
 		return nil
 	}
@@ -144,10 +148,10 @@ func (s *step) writeTable(ctx context.Context, writes []*merging) error {
 	}
 	var signature string
 	refusal, err := s.attempt(ctx, func() error {
-		if _, err := s.conn.Exec(ctx, fmt.Sprintf("LOCK %s IN ROW EXCLUSIVE MODE", s.table.SQLName)); err != nil {
+		if _, err := s.conn.Exec(ctx, fmt.Sprintf("LOCK %s IN ROW EXCLUSIVE MODE", t.SQLName)); err != nil {
 			return err
 		}
-		return s.conn.QueryRow(ctx, "SELECT "+keytable.SignatureSQL(s.table.OID)).Scan(&signature)
+		return s.conn.QueryRow(ctx, "SELECT "+keytable.SignatureSQL(t.OID)).Scan(&signature)
 	})
 	switch {
 	case err != nil:
@@ -157,10 +161,10 @@ func (s *step) writeTable(ctx context.Context, writes []*merging) error {
 		for _, m := range writes {
 			m.refusal = refusal
 		}
-	case signature != s.table.Signature:
+	case signature != t.Signature:
 		return errTableChanged
 	default:
-		if err := s.writeRows(ctx, writes); err != nil {
+		if err := s.writeRows(ctx, t, writes); err != nil {
 			return err
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	_ "embed"
 	"fmt"
+	"reflect"
 	"slices"
 
 	"github.com/jackc/pglogrepl"
@@ -15,17 +16,36 @@ import (
 
 // position is the rows of idemesh.capture and idemesh.tables, where each field has its invariant.
 type position struct {
+	// Progress has no Gap, since each table has its own.
 	crdt.Progress
 	writer    pgtype.UUID
-	source    string
 	shift     int64
 	part, seq int64
-	forgotten int64
+	// tables are in the order of Writer.tables.
+	tables []tablePosition
+}
 
-	tableID   int16
-	shape     string
-	scan      scanStage
-	scanAfter []byte
+type tablePosition struct {
+	id            int16
+	label         string
+	source, shape string
+	gap           crdt.Gap
+	scan          scanStage
+	scanAfter     []byte
+	forgotten     int64
+}
+
+func (p *position) of(t *followed) *tablePosition { return &p.tables[t.n] }
+
+// progress is how far capture has read one table.
+func (p *position) progress(t *followed) crdt.Progress {
+	progress := p.Progress
+	progress.Gap = p.of(t).gap
+	return progress
+}
+
+func (p *position) hasGap() bool {
+	return slices.ContainsFunc(p.tables, func(t tablePosition) bool { return t.gap.State != crdt.GapClosed })
 }
 
 // gapNames are the values of idemesh.tables.gap.
@@ -42,21 +62,31 @@ var (
 
 // takePosition makes this process the ledger's writer. Its commit also makes the last writer's durable.
 func takePosition(ctx context.Context, conn *pgx.Conn) (p position, err error) {
-	var gap string
-	err = conn.QueryRow(ctx, takePositionSQL, defaultTable).Scan(&p.writer, &p.source, &p.shift, &p.Commit, &p.Passed, &p.Clock, &p.part, &p.seq, &p.forgotten,
-		&p.tableID, &p.shape, &gap, &p.Gap.From, &p.Gap.Until, &p.Gap.Place, &p.scan, &p.scanAfter)
+	err = conn.QueryRow(ctx, takePositionSQL).Scan(&p.writer, &p.shift, &p.Commit, &p.Passed, &p.Clock, &p.part, &p.seq)
 	if err != nil {
 		return p, fmt.Errorf("take over the ledger: %w", err)
 	}
-	p.Gap.State = crdt.GapState(slices.Index(gapNames, gap))
-	return p, nil
+	rows, _ := conn.Query(ctx, "SELECT id, label, source, shape, gap, gap_from, gap_until, gap_place, scan, scan_after, forgotten FROM idemesh.tables ORDER BY id")
+	p.tables, err = pgx.CollectRows(rows, func(row pgx.CollectableRow) (t tablePosition, err error) {
+		var gap string
+		err = row.Scan(&t.id, &t.label, &t.source, &t.shape, &gap, &t.gap.From, &t.gap.Until, &t.gap.Place, &t.scan, &t.scanAfter, &t.forgotten)
+		t.gap.State = crdt.GapState(slices.Index(gapNames, gap))
+		return t, err
+	})
+	return p, err
 }
 
-func (p *position) save(batch *pgx.Batch, last *position, mapping string) {
+// save is given the id and the mapping's version of each table whose rows the step has read.
+func (p *position) save(batch *pgx.Batch, last *position, mappings []string) {
 	batch.Queue(savePositionSQL, pgx.StrictNamedArgs{
-		"last_place": last.Commit, "last_seq": last.seq,
-		"writer": p.writer, "source": p.source, "shift": p.shift, "place": p.Commit, "passed": p.Passed, "clock": p.Clock, "part": p.part, "seq": p.seq, "forgotten": p.forgotten,
-		"table": p.tableID, "shape": p.shape, "gap": gapNames[p.Gap.State], "gap_from": p.Gap.From, "gap_until": p.Gap.Until, "gap_place": p.Gap.Place,
-		"mapping": mapping, "scan": p.scan, "scan_after": p.scanAfter,
+		"last_place": last.Commit, "last_seq": last.seq, "mappings": mappings,
+		"writer": p.writer, "shift": p.shift, "place": p.Commit, "passed": p.Passed, "clock": p.Clock, "part": p.part, "seq": p.seq,
 	})
+	for i, t := range p.tables {
+		if !reflect.DeepEqual(t, last.tables[i]) {
+			batch.Queue(`UPDATE idemesh.tables SET (source, shape, gap, gap_from, gap_until, gap_place, scan, scan_after, forgotten)
+				= ($2, $3, $4, $5, $6, $7, $8, $9, $10) WHERE id = $1`,
+				t.id, t.source, t.shape, gapNames[t.gap.State], t.gap.From, t.gap.Until, t.gap.Place, t.scan, t.scanAfter, t.forgotten)
+		}
+	}
 }

@@ -50,8 +50,8 @@ type request struct {
 const requestLockSQL = "x'6964656d65736803'::bigint"
 
 // submitSQL queues nothing twice about one claim, however often it is retried while no agent leads.
-const submitSQL = `INSERT INTO idemesh.requests (place, table_id, key_hash, key, kind, reason, if_seq, versions, token, answer)
-	SELECT (pg_current_wal_insert_lsn() - '0/0')::bigint + (SELECT shift FROM idemesh.capture), (SELECT id FROM idemesh.tables), r.*
+const submitSQL = `INSERT INTO idemesh.requests (place, key_hash, key, kind, reason, if_seq, versions, token, answer)
+	SELECT (pg_current_wal_insert_lsn() - '0/0')::bigint + (SELECT shift FROM idemesh.capture), r.*
 	FROM pg_advisory_xact_lock_shared(` + requestLockSQL + `), unnest($1::uuid[], $2::bytea[], $3::text[], $4::text[], $5::bigint[], $6::bytea[], $7::text[], $8::bytea[])
 		r (key_hash, key, kind, reason, if_seq, versions, token, answer)
 	WHERE r.token = '' OR NOT EXISTS (SELECT FROM idemesh.requests q WHERE (q.key_hash, q.kind, q.token) = (r.key_hash, r.kind, r.token))

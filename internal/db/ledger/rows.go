@@ -14,10 +14,10 @@ import (
 )
 
 // writeRows writes some keys' rows. If Postgres refuses, it halves them until the row at fault is alone.
-func (s *step) writeRows(ctx context.Context, writes []*merging) error {
+func (s *step) writeRows(ctx context.Context, t *followed, writes []*merging) error {
 	writes = slices.DeleteFunc(slices.Clone(writes), func(m *merging) bool {
 		if len(s.noPartition) > 0 && m.Current().State == crdt.NoRow {
-			m.refusal = s.noPartition[s.table.partitionOf(m.Key)]
+			m.refusal = s.noPartition[t.partitionOf(m.Key)]
 		}
 		return m.refusal != nil
 	})
@@ -25,11 +25,11 @@ func (s *step) writeRows(ctx context.Context, writes []*merging) error {
 		return nil
 	}
 	refusal, err := s.attempt(ctx, func() error {
-		held, err := s.lockRows(ctx, writes)
+		held, err := s.lockRows(ctx, t, writes)
 		if err != nil {
 			return err
 		}
-		return s.sendRows(ctx, held)
+		return s.sendRows(ctx, t, held)
 	})
 	if err != nil || refusal == nil {
 		return err
@@ -39,18 +39,18 @@ func (s *step) writeRows(ctx context.Context, writes []*merging) error {
 	}
 	if len(writes) == 1 {
 		if writes[0].refusal = refusal; lacksPartition(refusal) {
-			s.noPartition[s.table.partitionOf(writes[0].Key)] = refusal
+			s.noPartition[t.partitionOf(writes[0].Key)] = refusal
 		}
 		return nil
 	}
-	if err := s.writeRows(ctx, writes[:len(writes)/2]); err != nil {
+	if err := s.writeRows(ctx, t, writes[:len(writes)/2]); err != nil {
 		return err
 	}
-	return s.writeRows(ctx, writes[len(writes)/2:])
+	return s.writeRows(ctx, t, writes[len(writes)/2:])
 }
 
 // lockRows returns the writes whose rows hold what the ledger expects. Where it expects none, the insert will tell.
-func (s *step) lockRows(ctx context.Context, writes []*merging) ([]*merging, error) {
+func (s *step) lockRows(ctx context.Context, t *followed, writes []*merging) ([]*merging, error) {
 	var keys []keytable.Key
 	for _, m := range writes {
 		if m.Current().State != crdt.NoRow {
@@ -59,20 +59,20 @@ func (s *step) lockRows(ctx context.Context, writes []*merging) ([]*merging, err
 	}
 	var locked look
 	if len(keys) > 0 {
-		if err := s.readRows(ctx, &locked, false, s.table.byKeysSQL("FOR NO KEY UPDATE SKIP LOCKED"), s.table.keyColumns(keys)...); err != nil {
+		if err := s.readRows(ctx, t, &locked, false, t.byKeysSQL("FOR NO KEY UPDATE SKIP LOCKED"), t.keyColumns(keys)...); err != nil {
 			return nil, err
 		}
 	}
 	var held []*merging
 	for _, m := range writes {
-		if row := locked.rows[m.Key]; s.table.rules.Holds(m.Entry, row) {
+		if row := locked.rows[m.Key]; t.rules.Holds(m.Entry, row) {
 			m.stored, held = row, append(held, m)
 		}
 	}
 	return held, nil
 }
 
-func (s *step) sendRows(ctx context.Context, writes []*merging) error {
+func (s *step) sendRows(ctx context.Context, t *followed, writes []*merging) error {
 	if len(writes) == 0 {
 		return nil
 	}
@@ -81,7 +81,7 @@ func (s *step) sendRows(ctx context.Context, writes []*merging) error {
 	writes = slices.Concat(slices.DeleteFunc(slices.Clone(writes), func(m *merging) bool { return !removes(m) }), slices.DeleteFunc(writes, removes))
 	var batch pgconn.Batch
 	for _, m := range writes {
-		sql, args := s.table.writeSQL(m.Key, m.Current().Shown, m.plan.Shown)
+		sql, args := t.writeSQL(m.Key, m.Current().Shown, m.plan.Shown)
 		batch.ExecParams(sql+" RETURNING *", args, nil, nil, nil)
 	}
 	results := s.conn.PgConn().ExecBatch(ctx, &batch)
@@ -90,7 +90,7 @@ func (s *step) sendRows(ctx context.Context, writes []*merging) error {
 		result := results.ResultReader()
 		for m := writes[i]; result.NextRow(); {
 			if l.columns == nil {
-				l = s.table.layoutOfResult(result.FieldDescriptions())
+				l = t.layoutOfResult(result.FieldDescriptions())
 			}
 			m.written, m.stored = true, l.row(result.Values())
 		}
@@ -99,7 +99,7 @@ func (s *step) sendRows(ctx context.Context, writes []*merging) error {
 	// Only a trigger skips the write of a row that is locked. Some do so for an update that changes nothing.
 	for _, m := range writes {
 		if !m.written && m.stored.Columns != nil {
-			if m.written = !removes(m) && s.table.rules.SameRow(m.plan.Shown.Row, m.stored); !m.written {
+			if m.written = !removes(m) && t.rules.SameRow(m.plan.Shown.Row, m.stored); !m.written {
 				m.refusal = errSkipped
 			}
 		}

@@ -83,7 +83,7 @@ func TestASlotThatDoesNotFitTheLedgerIsAGap(t *testing.T) {
 			a.means("missed#1 pending unseen")
 			a.app(claim("next"))
 			a.means("next#2 pending")
-			if now := a.writer.Progress().Gap.Place; now <= before {
+			if now := a.writer.at.tables[0].gap.Place; now <= before {
 				t.Errorf("places went back from %d to %d", before, now)
 			}
 		})
@@ -109,7 +109,7 @@ func TestRowsThatAPolicyHidesAreNotMissing(t *testing.T) {
 	a.loseSlot()
 	a.db.Exec(pgtest.Owner, "ALTER TABLE keys ENABLE ROW LEVEL SECURITY; CREATE POLICY application ON keys TO app USING (true)")
 	a.open()
-	a.workUntil("the scan to be refused", func() bool { return !a.writer.nextLook.IsZero() })
+	a.workUntil("the scan to be refused", func() bool { return !a.writer.tables[0].nextLook.IsZero() })
 
 	// The WAL shows what the policy hides, so capture goes on.
 	a.app(claim("new"))
@@ -182,7 +182,7 @@ func TestARowThatGoesWhileTheScanHoldsItIsNotAdopted(t *testing.T) {
 		for sql, want := range map[string][]string{remove("old"): nil, "UPDATE keys SET key = 'new'": {"new"}} {
 			a := install(t, pgtest.New(t), "a", ddl+oldRow)
 			a.open()
-			a.workUntil("a look at the row", func() bool { return a.writer.sighting != nil && len(a.writer.sighting.rows) > 0 })
+			a.workUntil("a look at the row", func() bool { return a.writer.tables[0].sighting != nil && len(a.writer.tables[0].sighting.rows) > 0 })
 			a.app(sql)
 			a.must(a.writer.Capture(t.Context(), a.readAll()))
 			a.catchUp()

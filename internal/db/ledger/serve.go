@@ -33,14 +33,31 @@ func (w *Writer) serveRequests(ctx context.Context) error {
 			return fmt.Errorf("read idemesh.requests: %w", err)
 		}
 		if len(requests) == 0 {
-			w.requested, w.served = false, w.at.Progress
+			w.requested, w.served = false, w.at
 			w.options.Committed(Commit{})
 			return nil
+		}
+		if err := w.voidStrays(ctx, requests); err != nil {
+			return err
 		}
 		if err := w.serve(ctx, requests); err != nil {
 			return err
 		}
 	}
+}
+
+// voidStrays leaves nothing to do for the requests about a table that has been removed.
+func (w *Writer) voidStrays(ctx context.Context, requests []request) (err error) {
+	checked := false
+	for i, r := range requests {
+		if w.tableOf(r.key) != nil {
+			continue
+		}
+		if requests[i].kind, requests[i].ifSeq = toCapture, nil; !checked {
+			checked, err = true, w.checkTables(ctx) // It may have been added instead.
+		}
+	}
+	return err
 }
 
 func scanRequest(row pgx.CollectableRow) (r request, err error) {
@@ -120,10 +137,10 @@ func (s *step) serveOne(asked request, r *record) (versions []crdt.Version, merg
 	case toMerge, toJudge, toNoteLate:
 		return asked.versions, true
 	case toNoteReplay:
-		replay, found := s.table.rules.Replayed(r.Entry, asked.versions[0])
+		replay, found := r.table.rules.Replayed(r.Entry, asked.versions[0])
 		return []crdt.Version{replay}, found
 	case toRelease:
-		r.note(s.table.rules.Release(r.Entry, s.at.Progress))
+		r.note(r.table.rules.Release(r.Entry, s.at.progress(r.table)))
 		return nil, true
 	case toLook:
 		if r.waits != forCommit {
@@ -145,7 +162,7 @@ func (s *step) serveOne(asked request, r *record) (versions []crdt.Version, merg
 // lostRun returns the execution that a toDoubt is about, or nil. One that a merge has hidden gets its item from that merge.
 func (s *step) lostRun(r *record, token string) *crdt.Version {
 	shown := r.Current().Shown
-	for _, v := range s.table.rules.Executions(crdt.Input{Hidden: r.All()}) {
+	for _, v := range r.table.rules.Executions(crdt.Input{Hidden: r.All()}) {
 		mark, _ := v.Row.Get(keytable.IfLostColumn)
 		isShown := shown != nil && shown.ID() == v.ID()
 		if token == "" && isShown || slices.Contains(strings.Fields(string(mark)), token) && (isShown || v.Deleted) {

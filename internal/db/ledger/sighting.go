@@ -20,10 +20,10 @@ type sighting struct {
 }
 
 // sight marks a look's place. Every write that the look saw is in the WAL before that.
-func (w *Writer) sight(ctx context.Context, s *sighting) (err error) {
+func (w *Writer) sight(ctx context.Context, t *followed, s *sighting) (err error) {
 	s.keyByID = map[int64]keytable.Key{}
 	for key, row := range s.rows {
-		if id := w.table.rowID(row); id != 0 {
+		if id := t.rowID(row); id != 0 {
 			s.keyByID[id] = key
 		}
 	}
@@ -31,9 +31,9 @@ func (w *Writer) sight(ctx context.Context, s *sighting) (err error) {
 		return err
 	}
 	// A look that found rows, and is older than a captured write, is dropped and taken again.
-	w.unseen = slices.DeleteFunc(w.unseen, func(tx crdt.Tx) bool { return s.saw(tx, w.at.Gap) })
-	if len(w.unseen) == 0 || len(s.rows) == 0 {
-		w.sighting = s
+	t.unseen = slices.DeleteFunc(t.unseen, func(tx crdt.Tx) bool { return s.saw(tx, w.at.of(t).gap) })
+	if len(t.unseen) == 0 || len(s.rows) == 0 {
+		t.sighting = s
 	}
 	return nil
 }
@@ -48,8 +48,8 @@ func (s *sighting) saw(tx crdt.Tx, gap crdt.Gap) bool {
 }
 
 // takeIn compares a look with the ledger, once capture has passed its mark.
-func (w *Writer) takeIn(ctx context.Context, seen *sighting) error {
-	saw := func(tx crdt.Tx) bool { return seen.saw(tx, w.at.Gap) }
+func (w *Writer) takeIn(ctx context.Context, t *followed, seen *sighting) error {
+	saw := func(tx crdt.Tx) bool { return seen.saw(tx, w.at.of(t).gap) }
 	for keys := seen.keys; ; {
 		s := w.newStep()
 		count, err := s.load(ctx, keys, 1)
@@ -57,15 +57,16 @@ func (w *Writer) takeIn(ctx context.Context, seen *sighting) error {
 			return err
 		}
 		for _, r := range s.order {
-			r.note(s.table.rules.Sight(r.Entry, crdt.Sighting{Row: seen.rows[r.Key], Mark: seen.mark.place, Saw: saw}, s.at.Progress))
+			r.note(t.rules.Sight(r.Entry, crdt.Sighting{Row: seen.rows[r.Key], Mark: seen.mark.place, Saw: saw}, s.at.progress(t)))
 			if err := s.judge(ctx, r); err != nil {
 				return err
 			}
 			w.refilling = w.refilling || seen.stage != "" && r.Missing
 		}
 		if keys = keys[count:]; len(keys) == 0 && seen.stage != "" {
-			if s.at.scan, s.at.scanAfter = seen.stage, seen.after; seen.stage == scanDone {
-				s.at.Gap.State = crdt.GapClosed
+			at := s.at.of(t)
+			if at.scan, at.scanAfter = seen.stage, seen.after; seen.stage == scanDone {
+				at.gap.State = crdt.GapClosed
 			}
 		}
 		if err := s.commit(ctx); err != nil || len(keys) == 0 {
@@ -74,16 +75,17 @@ func (w *Writer) takeIn(ctx context.Context, seen *sighting) error {
 	}
 }
 
-// maxUnseen bounds Writer.unseen. The ledger's own commits wait for the standbys, so only the last few can be invisible.
+// maxUnseen bounds followed.unseen. The ledger's own commits wait for the standbys, so only the last few can be invisible.
 const maxUnseen = 1000
 
 // outdateLooks keeps a look from bringing back a row that a write has taken away, since the ledger may keep no entry for it.
 func (c *capturing) outdateLooks(w *write) {
-	if last := len(c.unseen) - 1; c.Scanning() && (last < 0 || c.unseen[last] != w.Tx) {
-		c.unseen = append(c.unseen[max(last+2-maxUnseen, 0):], w.Tx)
+	t, at := w.table, c.at.of(w.table)
+	if last := len(t.unseen) - 1; at.scan != scanDone && (last < 0 || t.unseen[last] != w.Tx) {
+		t.unseen = append(t.unseen[max(last+2-maxUnseen, 0):], w.Tx)
 	}
-	seen := c.sighting
-	if seen == nil || seen.saw(w.Tx, c.at.Gap) {
+	seen := t.sighting
+	if seen == nil || seen.saw(w.Tx, at.gap) {
 		return
 	}
 	if w.hasFrom {

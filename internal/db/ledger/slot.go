@@ -30,8 +30,8 @@ func (w *Writer) findGap(ctx context.Context) (reason string, err error) {
 		return "", fmt.Errorf("read slot %s: %w", w.slot, err)
 	case !usable:
 		return "Postgres has invalidated the slot", nil
-	case w.at.source != w.table.Source && w.at.source != "":
-		return "the database was restored, or the table, its id or its publication has changed", nil
+	case w.find(func(t *followed) bool { return t.Source != w.at.of(t).source }) != nil:
+		return "the database was restored, or a table, its id or its publication has changed", nil
 	case confirmed > w.at.lsn() || end < w.at.lsn():
 		return "the slot does not fit the ledger, as after a restore", nil
 	}
@@ -42,7 +42,7 @@ func (w *Writer) findGap(ctx context.Context) (reason string, err error) {
 // open transactions. If this is cut short, the next writer finds a slot that is ahead of the position.
 func (w *Writer) makeSlot(ctx context.Context) error {
 	// No more of a transaction that was captured in part will come.
-	if err := w.finishDeletions(ctx, w.table.rules.Abandon); err != nil {
+	if err := w.finishDeletions(ctx, (*crdt.LedgerRules).Abandon); err != nil {
 		return err
 	}
 	if err := slot.Drop(ctx, w.conn, w.slot); err != nil {
@@ -58,8 +58,12 @@ func (w *Writer) makeSlot(ctx context.Context) error {
 	}
 	s := w.newStep()
 	s.at.shift = max(s.at.shift, int64(max(s.at.Commit, lastMark))+1-int64(start))
-	s.at.Progress = s.at.Resume(crdt.Place(int64(start)+s.at.shift), now)
-	s.at.source, s.at.part = w.table.Source, 0
-	s.at.startScan(w.table.Shape)
+	for _, t := range w.tables {
+		at := s.at.of(t)
+		s.at.Progress = w.at.progress(t).Resume(crdt.Place(int64(start)+s.at.shift), now)
+		at.gap, at.source = s.at.Gap, t.Source
+		at.startScan(t.Shape)
+	}
+	s.at.Gap, s.at.part = crdt.Gap{}, 0
 	return s.commit(ctx)
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -61,7 +62,9 @@ type step struct {
 }
 
 func (w *Writer) newStep() *step {
-	return &step{Writer: w, at: w.at, records: map[keytable.Key]*record{}, noPartition: map[keytable.Key]error{}}
+	s := &step{Writer: w, at: w.at, records: map[keytable.Key]*record{}, noPartition: map[keytable.Key]error{}}
+	s.at.tables = slices.Clone(s.at.tables)
+	return s
 }
 
 func (r *record) note(captured crdt.Captured) {
@@ -78,7 +81,7 @@ func (s *step) commit(ctx context.Context) error {
 	s.saveEntries()
 	if s.at.Clock < s.Writer.at.Clock-clockStep.Microseconds() {
 		// A result that the clock took for expired, before it stepped back, is not in the table.
-		s.batch.Queue("UPDATE idemesh.ledger SET waits = 'merge', due = 0 WHERE table_id = $1 AND forget > $2 AND waits IS NULL", s.at.tableID, s.at.Clock)
+		s.batch.Queue("UPDATE idemesh.ledger SET waits = 'merge', due = 0 WHERE forget > $1 AND waits IS NULL", s.at.Clock)
 		s.nextDue = 0
 	}
 	done := Commit{NewConflicts: conflicts, NewRows: s.newRows}
@@ -87,23 +90,25 @@ func (s *step) commit(ctx context.Context) error {
 			done.Outcomes = append(done.Outcomes, r.Outcome)
 		}
 		for _, evidence := range r.Evidence {
-			verdicts.QueueEvidence(&s.batch, s.table.Table, r.Key, evidence)
+			verdicts.QueueEvidence(&s.batch, r.table.Table, r.Key, evidence)
 		}
 	}
 	s.announce()
 	s.inquire()
-	var mapping string
-	if len(s.order) > 0 {
-		mapping = s.table.identity.MappingVersion
+	mappings := []string{}
+	for _, t := range s.tables {
+		if slices.ContainsFunc(s.order, func(r *record) bool { return r.table == t }) {
+			mappings = append(mappings, fmt.Sprint(t.identity.TableID, " ", t.identity.MappingVersion))
+		}
 	}
-	s.at.save(&s.batch, &s.Writer.at, mapping)
+	s.at.save(&s.batch, &s.Writer.at, mappings)
 	if s.conn.PgConn().TxStatus() != 'I' {
 		s.batch.Queue("COMMIT")
 	}
 	err = db.Confirmed(s.conn.PgConn(), func() error { return s.conn.SendBatch(ctx, &s.batch).Close() })
 	if refusal, ok := errors.AsType[*pgconn.PgError](err); ok && refusal.ColumnName == "writer" {
 		return ErrReplaced
-	} else if ok && refusal.ColumnName == "source" {
+	} else if ok && refusal.ColumnName == "shift" {
 		return errTableChanged
 	} else if err != nil {
 		return fmt.Errorf("write the ledger: %w", err)
@@ -112,7 +117,7 @@ func (s *step) commit(ctx context.Context) error {
 		s.clockRead = time.Now()
 	}
 	if s.Writer.at = s.at; !s.requested {
-		s.served = s.at.Progress
+		s.served = s.at
 	}
 	for _, r := range s.order {
 		if r.waits == forMerge || r.waits == forLook {

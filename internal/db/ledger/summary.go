@@ -65,7 +65,7 @@ func (s *Store) Summarize(ctx context.Context, keys []keytable.Key, now int64) (
 // fitting returns how many of the keys have entries that fit in a batch, and at least one. A key with none may have a large row.
 func (s *Store) fitting(ctx context.Context, keys []keytable.Key) (count int, err error) {
 	err = s.pool.QueryRow(ctx, `SELECT count(*) FROM (
-		SELECT n, sum(coalesce((SELECT octet_length(entry) FROM idemesh.ledger WHERE table_id = (SELECT id FROM idemesh.tables) AND key_hash = k.hash), 32768)) OVER (ORDER BY n) AS size
+		SELECT n, sum(coalesce((SELECT octet_length(entry) FROM idemesh.ledger WHERE table_id = ANY (ARRAY(SELECT id FROM idemesh.tables)) AND key_hash = k.hash), 32768)) OVER (ORDER BY n) AS size
 		FROM unnest($1::uuid[]) WITH ORDINALITY k (hash, n)) sized WHERE n = 1 OR size <= $2`, hashesOf(keys), batchBytes).Scan(&count)
 	return count, err
 }
@@ -85,7 +85,7 @@ func (s *Store) summarize(ctx context.Context, keys []keytable.Key, now int64) (
 	case !isBadValue(err) && !errors.Is(err, keytable.ErrBadKey):
 		summaries := make([]Summary, len(records))
 		for i, r := range records {
-			summaries[i] = s.table.Load().summaryOf(r, now)
+			summaries[i] = s.seen(r.Key.Label()).summaryOf(r, now)
 		}
 		return summaries, err
 	case len(keys) == 1:
@@ -143,10 +143,10 @@ func (r Range) Holds(key keytable.Key) bool {
 	return slices.Compare(h[:], r.After[:]) > 0 && slices.Compare(h[:], r.Until[:]) <= 0
 }
 
-// KeysIn returns a batch of the ledger's keys from the start of a range, and the part of the range that they are.
-func (s *Store) KeysIn(ctx context.Context, r Range) ([]keytable.Key, Range, error) {
-	rows, _ := s.pool.Query(ctx, `SELECT key FROM idemesh.ledger WHERE table_id = (SELECT id FROM idemesh.tables) AND key_hash > $1 AND key_hash <= $2
-		ORDER BY key_hash LIMIT $3`, r.After, r.Until, batchKeys)
+// KeysIn returns a batch of a table's keys in the ledger, from the start of a range, and the part of the range that they are.
+func (s *Store) KeysIn(ctx context.Context, label string, r Range) ([]keytable.Key, Range, error) {
+	rows, _ := s.pool.Query(ctx, `SELECT key FROM idemesh.ledger WHERE table_id = (SELECT id FROM idemesh.tables WHERE label = $4) AND key_hash > $1 AND key_hash <= $2
+		ORDER BY key_hash LIMIT $3`, r.After, r.Until, batchKeys, label)
 	keys, err := pgx.CollectRows(rows, scanKey)
 	if err != nil {
 		return nil, r, err
@@ -159,22 +159,25 @@ func (s *Store) KeysIn(ctx context.Context, r Range) ([]keytable.Key, Range, err
 }
 
 // Unlisted reads a batch of the table's rows, after a key or else from the start, and returns those that have no entry. next is nil at the end.
-func (s *Store) Unlisted(ctx context.Context, after *keytable.Key) (keys []keytable.Key, next *keytable.Key, err error) {
-	t := s.table.Load()
+func (s *Store) Unlisted(ctx context.Context, label string, after *keytable.Key) (keys []keytable.Key, next *keytable.Key, err error) {
+	t, err := s.table(ctx, label)
+	if err != nil {
+		return nil, nil, err
+	}
 	var from []byte
 	if after != nil {
 		from = append([]byte{}, *after...)
 	}
 	page, args := t.afterSQL(from, batchKeys)
 	rows, _ := s.pool.Query(ctx, fmt.Sprintf("SELECT %s FROM (%s) t", t.KeyParts("t"), page), append([]any{db.ExactKeys}, args...)...)
-	if keys, err = keytable.CollectKeys(rows); err != nil {
+	if keys, err = t.CollectKeys(rows); err != nil {
 		return nil, nil, err
 	}
 	if len(keys) == batchKeys {
 		next = new(keys[len(keys)-1])
 	}
 	rows, _ = s.pool.Query(ctx, `SELECT n FROM unnest($1::uuid[]) WITH ORDINALITY k (hash, n)
-		WHERE NOT EXISTS (SELECT FROM idemesh.ledger WHERE table_id = (SELECT id FROM idemesh.tables) AND key_hash = k.hash OFFSET 0)`, hashesOf(keys))
+		WHERE NOT EXISTS (SELECT FROM idemesh.ledger WHERE table_id = ANY (ARRAY(SELECT id FROM idemesh.tables)) AND key_hash = k.hash OFFSET 0)`, hashesOf(keys))
 	keys, err = pgx.CollectRows(rows, func(row pgx.CollectableRow) (keytable.Key, error) {
 		n, err := pgx.RowTo[int](row)
 		return keys[max(n, 1)-1], err
@@ -188,7 +191,7 @@ func (s *Store) Export(ctx context.Context, keys []keytable.Key) ([]Incoming, er
 	if err != nil {
 		return nil, err
 	}
-	rows, _ := s.pool.Query(ctx, `SELECT (SELECT entry FROM idemesh.ledger WHERE table_id = (SELECT id FROM idemesh.tables) AND key_hash = k.hash)
+	rows, _ := s.pool.Query(ctx, `SELECT (SELECT entry FROM idemesh.ledger WHERE table_id = ANY (ARRAY(SELECT id FROM idemesh.tables)) AND key_hash = k.hash)
 		FROM unnest($1::uuid[]) WITH ORDINALITY k (hash, n) ORDER BY n`, hashesOf(keys[:count]))
 	return pgx.CollectRows(rows, func(row pgx.CollectableRow) (in Incoming, err error) {
 		in.Key, keys = keys[0], keys[1:]
@@ -204,7 +207,11 @@ func (s *Store) Export(ctx context.Context, keys []keytable.Key) ([]Incoming, er
 func (s *Store) Repair(ctx context.Context, from string, theirs []Incoming) error {
 	keys, merges := make([]keytable.Key, len(theirs)), make([]request, len(theirs))
 	for i, in := range theirs {
-		if err := CheckVersions(s.Table(), in); err != nil {
+		t, err := s.table(ctx, in.Key.Label())
+		if err != nil {
+			return err
+		}
+		if err := CheckVersions(t.Table, in); err != nil {
 			return err
 		}
 		keys[i], merges[i] = in.Key, request{kind: toMerge, key: in.Key, versions: in.Versions, reason: crdt.Reason(from)}

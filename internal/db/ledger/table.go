@@ -17,9 +17,6 @@ import (
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
-// defaultTable is the ledger's name for the table of the setting `table`.
-const defaultTable = "default"
-
 // window is enough ended executions for any key that people use by hand: see crdt.LedgerRules.
 const window = 32
 
@@ -28,7 +25,7 @@ var catalogSQL string
 
 // catalog is what can change under a running capture.
 type catalog struct {
-	// Source is as in idemesh.capture. It is empty if the publication does not carry all the table's writes.
+	// Source is as in idemesh.tables. It is empty if the publication does not carry all the table's writes.
 	Source string
 	// Shape is as in idemesh.tables.
 	Shape string
@@ -36,8 +33,8 @@ type catalog struct {
 	Identity []string
 }
 
-func readCatalog(ctx context.Context, conn keytable.Querier, t *keytable.Table) (catalog, error) {
-	rows, _ := conn.Query(ctx, catalogSQL, t.OID, keytable.Publication, t.Mapping.Key)
+func readCatalog(ctx context.Context, conn keytable.Querier, t *table) (catalog, error) {
+	rows, _ := conn.Query(ctx, catalogSQL, t.OID, keytable.Publication, t.Mapping.Key, t.identity.TableID)
 	return pgx.CollectOneRow(rows, pgx.RowToStructByPos[catalog])
 }
 
@@ -57,21 +54,43 @@ type table struct {
 // tag changes with the table's columns and its mapping.
 func (t *table) tag() string { return t.Signature + t.identity.MappingVersion }
 
-// describe reads the table as the database has mapped it. The database must be the named region's.
-func describe(ctx context.Context, conn keytable.Querier, region string, lease time.Duration) (t *table, err error) {
-	t = &table{}
-	switch t.identity, err = keytable.ReadIdentity(ctx, conn); {
+// tagSQL is the tag that the table has now.
+func (t *table) tagSQL() string {
+	return keytable.SignatureSQL(t.OID) + " || " + t.identity.MappingVersionSQL()
+}
+
+// ErrNoTable means that this region has not adopted a table, or has removed it. No row can have a key of it.
+var ErrNoTable = fmt.Errorf("%w: this region has no such table", keytable.ErrBadKey)
+
+// readIdentities makes sure that the database is the named region's.
+func readIdentities(ctx context.Context, conn keytable.Querier, region string) (keytable.Identities, error) {
+	all, err := keytable.ReadIdentities(ctx, conn)
+	switch {
 	case err != nil:
 		return nil, err
-	case t.identity.Region != region:
-		return nil, fmt.Errorf("the database given for region %q belongs to region %q; give each region its own database in regions.%[1]s.database", region, t.identity.Region)
-	case t.identity.Format < keytable.Format:
+	case all[0].Region != region:
+		return nil, fmt.Errorf("the database given for region %q belongs to region %q; give each region its own database in regions.%[1]s.database", region, all[0].Region)
+	case all[0].Format < keytable.Format:
 		return nil, keytable.ErrNotMigrated
 	}
-	if t.Table, err = keytable.Inspect(ctx, conn, t.identity.Mapping); err != nil {
-		return nil, fmt.Errorf("%w; if the table was altered, correct the configuration and run `idemesh migrate` in %s", err, region)
+	return all, nil
+}
+
+// describe reads a table as the database has mapped it.
+func describe(ctx context.Context, conn keytable.Querier, region, label string, lease time.Duration) (*table, error) {
+	all, err := readIdentities(ctx, conn, region)
+	if err != nil {
+		return nil, err
 	}
-	err = conn.QueryRow(ctx, "SELECT renames FROM idemesh.columns_now($1)", t.OID).Scan(&t.Renames)
+	identity, adopted := all.Of(label)
+	if !adopted {
+		return nil, fmt.Errorf("%w: %.50q", ErrNoTable, label)
+	}
+	t := &table{identity: identity}
+	if t.Table, err = keytable.Inspect(ctx, conn, identity.Mapping); err != nil {
+		return nil, fmt.Errorf("%w; if the table was altered, correct the configuration and run `idemesh migrate` in %s", identity.Mapping.Blame(err), region)
+	}
+	err = conn.QueryRow(ctx, "SELECT coalesce(renames, '{}') FROM idemesh.columns_now($1, $2)", label, t.OID).Scan(&t.Renames)
 	if err != nil {
 		return nil, fmt.Errorf("look for renamed columns: %w", err)
 	}
@@ -103,13 +122,13 @@ func describe(ctx context.Context, conn keytable.Querier, region string, lease t
 }
 
 // inspect is describe for the writer.
-func inspect(ctx context.Context, conn *pgx.Conn, options Options) (*table, error) {
+func inspect(ctx context.Context, conn *pgx.Conn, options Options, label string) (*table, error) {
 	for {
-		t, err := describe(ctx, conn, options.Region, options.Lease)
+		t, err := describe(ctx, conn, options.Region, label, options.Lease)
 		if err != nil {
 			return nil, err
 		}
-		if t.catalog, err = readCatalog(ctx, conn, t.Table); err != nil {
+		if t.catalog, err = readCatalog(ctx, conn, t); err != nil {
 			return nil, err
 		}
 		if t.Source == "" {
@@ -118,7 +137,7 @@ func inspect(ctx context.Context, conn *pgx.Conn, options Options) (*table, erro
 		t.surrogate = slices.ContainsFunc(t.Mapping.Key, func(name string) bool { return !slices.Contains(t.Identity, name) })
 		// The table may have changed between the queries.
 		var tag string
-		err = conn.QueryRow(ctx, "SELECT "+keytable.SignatureSQL(t.OID)+" || "+keytable.MappingVersionSQL+", (SELECT coalesce(max(skew), 0) FROM idemesh.peers)").Scan(&tag, &t.rules.Skew)
+		err = conn.QueryRow(ctx, "SELECT coalesce("+t.tagSQL()+", ''), (SELECT coalesce(max(skew), 0) FROM idemesh.peers)").Scan(&tag, &t.rules.Skew)
 		if err != nil || tag == t.tag() {
 			return t, err
 		}

@@ -53,15 +53,15 @@ type Writer struct {
 	conn    *pgx.Conn
 	slot    string
 	reader  *reader
-	table   *table
+	tables  []*followed
 	at      position
 	// sql is conn's session, and wal the reader's.
 	sql, wal session
-	// requested is set from when capture has passed a request until that is served. served is the progress before then.
+	// requested is set from when capture has passed a request until that is served. served is the position before then.
 	requested bool
-	served    crdt.Progress
-	// horizon and ownHorizon are as the database last gave them.
-	horizon, ownHorizon int64
+	served    position
+	// ownHorizon is as the database last gave it.
+	ownHorizon int64
 	// judgedSkew is the least by which the clocks differed when a queued item was last judged.
 	judgedSkew int64
 	// refilling is set from when a scan finds a result missing until it has been put back.
@@ -69,24 +69,13 @@ type Writer struct {
 	// lockedOut is why the last merge could not lock the table, or nil.
 	lockedOut error
 
-	// sighting is the one look that waits for capture, or nil.
-	sighting *sighting
-	// unseen are the transactions that have changed or deleted rows during a scan, and that no look has seen yet.
-	unseen []crdt.Tx
-	// scanXid is an id above those of the transactions that a waiting scan must see end, or 0.
-	scanXid int64
-	// scanLimit is how many rows the scan asks for next.
-	scanLimit int
-	// forgetting is set while there may be keys that the horizon has passed.
-	forgetting bool
 	// nextDue is no later than the first time at which a key is due.
 	nextDue int64
 	// clockRead is when capture's clock was last set.
 	clockRead time.Time
 	// lastMark is that of the writer's last transaction that had one.
-	lastMark crdt.Place
-	// nextLook is when to try again after a look that failed.
-	nextWatch, nextLook time.Time
+	lastMark  crdt.Place
+	nextWatch time.Time
 }
 
 // Open takes over a region's ledger, and begins to read its slot. If there is
@@ -130,7 +119,7 @@ func (w *Writer) open(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if w.table, err = inspect(ctx, w.conn, w.options); err != nil {
+	if err := w.follow(ctx); err != nil {
 		return err
 	}
 	if err := w.ReadPeers(ctx); err != nil {
@@ -153,7 +142,6 @@ func (w *Writer) open(ctx context.Context) error {
 			return err
 		}
 	}
-	w.at.source = w.table.Source
 	if err := w.watchCatalog(ctx); err != nil {
 		return err
 	}
@@ -172,11 +160,14 @@ func (w *Writer) Close() {
 // Progress is how far capture has read, durably.
 func (w *Writer) Progress() crdt.Progress { return w.at.Progress }
 
-// Table returns the application's table, as it was last inspected.
-func (w *Writer) Table() *keytable.Table { return w.table.Table }
-
-// Identity is what the database then said of itself.
-func (w *Writer) Identity() keytable.Identity { return w.table.identity }
+// Tables returns the application's tables by their labels, as they were last inspected.
+func (w *Writer) Tables() map[string]*keytable.Table {
+	tables := make(map[string]*keytable.Table, len(w.tables))
+	for _, t := range w.tables {
+		tables[t.Label()] = t.Table
+	}
+	return tables
+}
 
 // Refilling reports whether the table is known to lack results that the ledger holds.
 func (w *Writer) Refilling() bool { return w.refilling }
@@ -225,91 +216,82 @@ func (w *Writer) Tend(ctx context.Context) error {
 		if err := errors.Join(w.watchCatalog(ctx), w.ReadPeers(ctx)); err != nil {
 			return err
 		}
-		w.forgetting = true
+		for _, t := range w.tables {
+			t.forgetting = true
+		}
 	}
-	if w.forgetting {
-		count, err := w.mergeWhere(ctx, "forget < $2", w.horizon)
-		if err != nil {
+	for _, t := range w.tables {
+		if err := w.forget(ctx, t); err != nil {
 			return err
 		}
-		if w.forgetting = count == batchKeys; w.forgetting {
-			w.Wake()
+		if seen := t.sighting; seen != nil && w.at.Passed >= seen.mark.place {
+			t.sighting = nil
+			if err := w.takeIn(ctx, t, seen); err != nil {
+				return err
+			}
 		}
 	}
-	if seen := w.sighting; seen != nil && w.at.Passed >= seen.mark.place {
-		w.sighting = nil
-		if err := w.takeIn(ctx, seen); err != nil {
+	if err := w.tendDueKeys(ctx); err != nil {
+		return err
+	}
+	if w.find(func(t *followed) bool { return t.sighting != nil }) == nil {
+		w.refilling = w.refilling && (w.Scanning() || w.nextDue <= w.at.Clock)
+	}
+	for _, t := range w.tables {
+		if err := w.tryLook(ctx, t, w.lookFurther); err != nil {
 			return err
 		}
 	}
-	if err := w.tendDueKeys(ctx); err != nil || w.sighting != nil {
-		return err
-	}
-	w.refilling = w.refilling && (w.Scanning() || w.nextDue <= w.at.Clock)
-	return w.tryLook(func() error { return w.lookFurther(ctx) })
-}
-
-// ReadPeers takes in the horizon, and how far the clocks differ. The writer does so every second.
-func (w *Writer) ReadPeers(ctx context.Context) error {
-	skew := &w.table.rules.Skew
-	err := w.conn.QueryRow(ctx, `SELECT least(idemesh.horizon(), (SELECT (date_part('epoch', reached) * 1000000)::bigint FROM idemesh.reconciliations WHERE by_agent AND $2)) - $1,
-		idemesh.own_horizon(), (SELECT coalesce(max(skew), 0) FROM idemesh.peers)`, w.options.Remember.Microseconds(), w.options.Reconciles).
-		Scan(&w.horizon, &w.ownHorizon, skew)
-	if w.judgedSkew = min(w.judgedSkew, *skew); err != nil || *skew <= w.judgedSkew+skewJitter.Microseconds() {
-		return err
-	}
-	// A rival that a third region passed on was judged before its clock was measured. The gate holds a key that is due.
-	w.judgedSkew, w.nextDue = *skew, 0
-	var batch pgx.Batch
-	batch.Queue(`UPDATE idemesh.ledger SET waits = 'merge', due = 0 WHERE table_id = $1 AND coalesce(waits, 'merge') = 'merge'
-		AND key_hash IN (SELECT idemesh.key_hash(key_parts) FROM idemesh.compensations WHERE state = 'queued' AND reason = 'plain')`, w.at.tableID)
-	return w.Exec(ctx, batch)
-}
-
-// tryLook lets capture go on while the table is locked or hidden.
-func (w *Writer) tryLook(look func() error) error {
-	if time.Now().Before(w.nextLook) {
-		return nil
-	}
-	err := look()
-	if !errors.Is(err, errHidden) && keytable.SQLState(err) != pgerrcode.LockNotAvailable {
-		return err
-	}
-	w.options.Logger.Warn("cannot compare the table with the ledger; retrying", "error", err.Error())
-	w.nextLook = time.Now().Add(watchInterval)
 	return nil
 }
 
-var errSourceChanged = errors.New("the table, its id or its publication has changed, so the next writer makes a new slot and compares the table with the ledger")
-
-// checkSource fails if what the slot has given may not fit the ledger.
-func (w *Writer) checkSource(ctx context.Context) error {
-	now, err := readCatalog(ctx, w.conn, w.table.Table)
-	if err == nil && now.Source != w.at.source {
-		return errSourceChanged
+// forget merges a batch of the keys that the horizon has passed.
+func (w *Writer) forget(ctx context.Context, t *followed) error {
+	if !t.forgetting {
+		return nil
+	}
+	count, err := w.mergeWhere(ctx, t, "forget < $2", t.horizon)
+	if t.forgetting = count == batchKeys; t.forgetting {
+		w.Wake()
 	}
 	return err
 }
 
-// watchCatalog starts a scan if the table's shape has changed.
-func (w *Writer) watchCatalog(ctx context.Context) error {
-	w.nextWatch = time.Now().Add(watchInterval)
-	now, err := readCatalog(ctx, w.conn, w.table.Table)
-	if err != nil || now.Source == w.at.source && now.Shape == w.at.shape && now.Shape == w.table.Shape {
+const tableHorizonSQL = `SELECT coalesce(least(idemesh.table_horizon($1),
+	(SELECT (date_part('epoch', reached) * 1000000)::bigint FROM idemesh.reconciliations WHERE table_id = $2 AND by_agent AND $3)), 0) - $4`
+
+// ReadPeers takes in the horizons, and how far the clocks differ. The writer does so every second.
+func (w *Writer) ReadPeers(ctx context.Context) error {
+	var skew int64
+	var reads, batch pgx.Batch
+	reads.Queue("SELECT idemesh.own_horizon(), coalesce(max(skew), 0) FROM idemesh.peers").QueryRow(func(row pgx.Row) error { return row.Scan(&w.ownHorizon, &skew) })
+	for _, t := range w.tables {
+		reads.Queue(tableHorizonSQL, t.Label(), t.identity.TableID, w.options.Reconciles && t.Mapping.Effect != "", w.remembers(t).Microseconds()).QueryRow(func(row pgx.Row) error {
+			t.rules.Skew = skew
+			return row.Scan(&t.horizon)
+		})
+	}
+	err := w.conn.SendBatch(ctx, &reads).Close()
+	if w.judgedSkew = min(w.judgedSkew, skew); err != nil || skew <= w.judgedSkew+skewJitter.Microseconds() {
 		return err
 	}
-	changed, err := inspect(ctx, w.conn, w.options)
-	if err != nil {
+	// A rival that a third region passed on was judged before its clock was measured. The gate holds a key that is due.
+	w.judgedSkew, w.nextDue = skew, 0
+	batch.Queue(`UPDATE idemesh.ledger SET waits = 'merge', due = 0 WHERE coalesce(waits, 'merge') = 'merge' AND (table_id, key_hash) IN (
+		SELECT idemesh.table_id(key_parts), idemesh.key_hash(key_parts) FROM idemesh.compensations WHERE state = 'queued' AND reason = 'plain')`)
+	return w.Exec(ctx, batch)
+}
+
+// tryLook looks at a table unless an earlier look still waits. It lets capture go on while the table is locked or hidden.
+func (w *Writer) tryLook(ctx context.Context, t *followed, look func(context.Context, *followed) error) error {
+	if t.sighting != nil || time.Now().Before(t.nextLook) {
+		return nil
+	}
+	err := look(ctx, t)
+	if !errors.Is(err, errHidden) && keytable.SQLState(err) != pgerrcode.LockNotAvailable {
 		return err
 	}
-	if w.table = changed; w.table.Source != w.at.source {
-		return errSourceChanged
-	}
-	s := w.newStep()
-	s.at.startScan(w.table.Shape)
-	s.batch.Queue(w.table.NoteColumnsSQL())
-	w.sighting, w.nextDue = nil, 0
-	// The table may now take the rows that it refused.
-	s.batch.Queue("UPDATE idemesh.ledger SET due = 0 WHERE table_id = $1 AND waits = 'merge'", s.at.tableID)
-	return s.commit(ctx)
+	w.options.Logger.Warn("cannot compare the table with the ledger; retrying", "table", t.Label(), "error", err.Error())
+	t.nextLook = time.Now().Add(watchInterval)
+	return nil
 }

@@ -1,4 +1,4 @@
-// Package lockwait measures how long sessions wait for locks on the application's table.
+// Package lockwait measures how long sessions wait for locks on the application's tables.
 package lockwait
 
 import (
@@ -10,6 +10,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/loop"
 )
 
@@ -26,14 +27,13 @@ var longestWait string
 
 // Watcher is a collector that answers from memory. It needs Run.
 type Watcher struct {
-	pool  *pgxpool.Pool
-	table func() uint32
+	pool *pgxpool.Pool
 	// seconds is nil while the database cannot be read.
 	seconds atomic.Pointer[float64]
 }
 
-// New watches the table, and its partitions, whose OID the function gives.
-func New(pool *pgxpool.Pool, table func() uint32) *Watcher { return &Watcher{pool: pool, table: table} }
+// New watches the published tables, and their partitions.
+func New(pool *pgxpool.Pool) *Watcher { return &Watcher{pool: pool} }
 
 // Run samples until ctx ends.
 func (w *Watcher) Run(ctx context.Context) error {
@@ -46,7 +46,7 @@ func (w *Watcher) sample(ctx context.Context) *float64 {
 	ctx, cancel := context.WithTimeout(ctx, sampleTimeout)
 	defer cancel()
 	var seconds float64
-	if w.pool.QueryRow(ctx, longestWait, w.table()).Scan(&seconds) != nil {
+	if w.pool.QueryRow(ctx, longestWait, keytable.Publication).Scan(&seconds) != nil {
 		return nil // Replication logs why the database does not answer.
 	}
 	return &seconds

@@ -14,9 +14,9 @@ func TestOnlyWaitsOnTheTableCount(t *testing.T) {
 		CREATE TABLE keys (key int PRIMARY KEY) PARTITION BY RANGE (key);
 		CREATE TABLE part PARTITION OF keys DEFAULT;
 		CREATE TABLE accounts AS SELECT 1 AS id;
-		INSERT INTO keys VALUES (1)`)
-	oid := pgtest.Value[uint32](db, "SELECT 'keys'::regclass::oid")
-	watcher := New(db.Pool(pgtest.Agent), func() uint32 { return oid })
+		INSERT INTO keys VALUES (1);
+		CREATE PUBLICATION idemesh FOR TABLE keys`)
+	watcher := New(db.Pool(pgtest.Agent))
 	holder, waiter := db.Connect(pgtest.Owner), db.Connect(pgtest.Owner)
 	for _, c := range []struct {
 		holds, waits string

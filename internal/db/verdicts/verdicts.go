@@ -139,17 +139,17 @@ func QueueEvidence(batch *pgx.Batch, t *keytable.Table, key keytable.Key, e crdt
 	if e.Row.Columns != nil {
 		operation, row = "update", t.RowJSON(e.Row)
 	}
-	batch.Queue(`INSERT INTO idemesh.evidence (compensation_id, operation, "row") VALUES ($1, $2, $3)`, ID(key, e.Item), operation, row)
+	batch.Queue(`INSERT INTO idemesh.evidence (compensation_id, operation, "row", label) VALUES ($1, $2, $3, $4)`, ID(key, e.Item), operation, row, key.Label())
 }
 
-// OfClaimSQL is true of a compensation c that is the in_doubt item of an enforced claim. $1 is the key's parts, and $2 the claim's token.
+// OfClaimSQL is true of a compensation c that is the in_doubt item of an enforced claim. $1 is the key as stored, and $2 the claim's token.
 const OfClaimSQL = "c.key_parts = $1::text[] AND c.kind = 'in_doubt' AND split_part(c.loser -> 'row' ->> 'if_lost', ' ', 2) = $2"
 
 // QueueLateAnswer is QueueEvidence for an enforced claim, unless its item was withdrawn. answer is JSON, or nil if the request did not run.
 func QueueLateAnswer(batch *pgx.Batch, key keytable.Key, token string, answer []byte) {
-	batch.Queue(`INSERT INTO idemesh.evidence (compensation_id, operation, "row")
-		SELECT c.id, CASE WHEN $3::jsonb IS NULL THEN 'delete' ELSE 'update' END, $3 FROM idemesh.compensations c
-		WHERE c.reason <> 'withdrawn' AND `+OfClaimSQL, key.Parts(), token, answer)
+	batch.Queue(`INSERT INTO idemesh.evidence (compensation_id, operation, "row", label)
+		SELECT c.id, CASE WHEN $3::jsonb IS NULL THEN 'delete' ELSE 'update' END, $3, $4::text FROM idemesh.compensations c
+		WHERE c.reason <> 'withdrawn' AND `+OfClaimSQL, key.Stored(), token, answer, key.Label())
 }
 
 // CommittedUntil waits for the verdicts under way, and returns the database's time.

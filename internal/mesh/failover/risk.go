@@ -117,16 +117,21 @@ func (s *Service) exposureHere(ctx context.Context, from string) (e exposure, er
 	}
 	ctx, cancel := context.WithTimeout(ctx, countTimeout)
 	defer cancel()
-	t := s.Store.Table()
 	var pending int64
-	_, err = s.Store.Find(ctx, fmt.Sprintf("%s = %d", t.StateSQL("t"), crdt.Pending), math.MaxInt32, func(records []ledger.Record) error {
+	count := func(records []ledger.Record) error {
 		for _, r := range records {
 			if r.Shown != nil && r.Shown.Origin == from && r.Shown.Expiry > r.Now {
 				pending++
 			}
 		}
 		return nil
-	})
+	}
+	tables, err := s.Store.Tables(ctx)
+	for _, t := range tables {
+		if err == nil {
+			_, err = s.Store.Find(ctx, t, fmt.Sprintf("%s = %d", t.StateSQL("t"), crdt.Pending), math.MaxInt32, count)
+		}
+	}
 	// A table too large to count must not hold up a failover.
 	if err == nil {
 		e.PendingKeys = &pending

@@ -92,8 +92,7 @@ type term struct {
 	// lineage is idemesh.lineage().
 	lineage string
 	// These are the writer's, for other goroutines.
-	table     atomic.Pointer[keytable.Table]
-	identity  atomic.Pointer[keytable.Identity]
+	tables    atomic.Pointer[map[string]*keytable.Table]
 	refilling atomic.Bool
 
 	jobs   chan job
@@ -161,10 +160,7 @@ func (t *term) open(ctx context.Context) error {
 }
 
 func (t *term) share() {
-	if table := t.writer.Table(); table != t.table.Load() {
-		t.table.Store(table)
-		t.identity.Store(new(t.writer.Identity()))
-	}
+	t.tables.Store(new(t.writer.Tables()))
 	t.refilling.Store(t.writer.Refilling())
 }
 

@@ -181,7 +181,7 @@ func TestARestoredRegionGetsItsLostWritesBackAndPassesThemOn(t *testing.T) {
 func TestAPeerThatDiffersIsRefusedWithTheCause(t *testing.T) {
 	regions := newMesh(t, pgtest.New(t), pgtest.New(t))
 	a, b := regions[0], regions[1]
-	b.db.Exec(pgtest.Owner, `UPDATE idemesh.region SET mapping = mapping || '{"effect": "body"}'`)
+	b.db.Exec(pgtest.Owner, `UPDATE idemesh.tables SET mapping = mapping || '{"effect": "body"}'`)
 	a.start()
 	b.start()
 	a.pay("k", 1, 10)

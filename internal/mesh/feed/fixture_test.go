@@ -125,7 +125,7 @@ func (r *region) must(err error) {
 
 func (r *region) migrate(m keytable.Mapping) {
 	r.must(migrations.Run(r.t.Context(), migrations.Options{
-		URL: r.db.URL(pgtest.Owner), AgentRole: pgtest.Agent, AgentURL: r.db.URL(pgtest.Agent), Region: r.name, Peers: r.peers, Mapping: m,
+		URL: r.db.URL(pgtest.Owner), AgentRole: pgtest.Agent, AgentURL: r.db.URL(pgtest.Agent), Region: r.name, Peers: r.peers, Tables: []keytable.Mapping{m},
 	}))
 }
 

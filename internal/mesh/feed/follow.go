@@ -4,6 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -141,9 +144,12 @@ func (c *connection) take(ctx context.Context, frame []byte) error {
 	if err != nil {
 		return err
 	}
-	table := c.table.Load()
+	// Should this region add a table, it reads the feed again from its start.
+	tables := *c.tables.Load()
+	keys = slices.DeleteFunc(keys, func(in ledger.Incoming) bool { return tables[in.Key.Label()] == nil })
 	for _, in := range keys {
-		ledger.Translate(table, in.Versions, h.Renames)
+		table := tables[in.Key.Label()]
+		ledger.Translate(table, in.Versions, h.Tables[table.Label()])
 		if err := ledger.CheckVersions(table, in); err != nil {
 			return fmt.Errorf("the feed of %s cannot be merged: %w", c.peer, err)
 		}
@@ -151,7 +157,7 @@ func (c *connection) take(ctx context.Context, frame []byte) error {
 	// The feed waits for a table that takes no rows. Lag then grows, and requests look for their keys at the peer.
 	for merged := false; ; {
 		err := c.do(ctx, func(ctx context.Context, w *ledger.Writer) (err error) {
-			merged, err = c.merge(ctx, w, h.Head, keys)
+			merged, err = c.merge(ctx, w, h, keys)
 			return err
 		})
 		if err != nil {
@@ -171,7 +177,7 @@ func (c *connection) take(ctx context.Context, frame []byte) error {
 }
 
 // merge runs on the writer's goroutine.
-func (c *connection) merge(ctx context.Context, w *ledger.Writer, h ledger.Head, keys []ledger.Incoming) (merged bool, err error) {
+func (c *connection) merge(ctx context.Context, w *ledger.Writer, h header, keys []ledger.Incoming) (merged bool, err error) {
 	if err := w.Merge(ctx, keys); err != nil {
 		return false, err
 	}
@@ -229,7 +235,7 @@ func (c *connection) save(ctx context.Context, w *ledger.Writer, heard marker) e
 }
 
 // advance moves the cursor past a frame.
-func (c *connection) advance(h ledger.Head, keys int) {
+func (c *connection) advance(h header, keys int) {
 	at := &c.at
 	at.own = h.Position
 	switch {
@@ -242,7 +248,7 @@ func (c *connection) advance(h ledger.Head, keys int) {
 		at.all, c.reached, c.reachedAt = c.reached, at.own, time.Now()
 	}
 	if h.Passed != 0 {
-		at.heard, at.horizon = h.Clock, h.Horizon
+		at.heard, at.horizon, at.tables = h.Clock, h.Horizon, strings.Join(slices.Sorted(maps.Keys(h.Tables)), ",")
 	}
 	if at.resync != "" {
 		at.resyncRows += int64(keys)

@@ -29,8 +29,8 @@ type request struct {
 // header opens a frame.
 type header struct {
 	ledger.Head
-	// Renames are the sender's, and no older than the frame's rows.
-	Renames keytable.Renames `json:"renames,omitempty"`
+	// Tables has each of the sender's by its label, with renames that are no older than the frame's rows.
+	Tables map[string]keytable.Renames `json:"tables"`
 }
 
 // A frame is a list of parts, each behind its length: a header as JSON, and then each key and its versions.

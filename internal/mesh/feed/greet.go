@@ -16,10 +16,31 @@ import (
 
 // greeting opens each connection.
 type greeting struct {
-	Format  int              `json:"format"`
-	Mapping keytable.Mapping `json:"mapping"`
-	History keytable.History `json:"history"`
-	After   ledger.Position  `json:"after"`
+	Format int                     `json:"format"`
+	Tables map[string]tableMapping `json:"tables"`
+	After  ledger.Position         `json:"after"`
+}
+
+// tableMapping is a table's, with those that it had before.
+type tableMapping struct {
+	keytable.Mapping
+	keytable.History
+}
+
+// disagreement is empty if the regions have some table in common, and can merge each such table alike.
+func (g greeting) disagreement(ours keytable.Identities) string {
+	common := false
+	for _, own := range ours {
+		theirs, both := g.Tables[own.Mapping.Label()]
+		if difference := own.Disagreement(keytable.Identity{Mapping: theirs.Mapping, History: theirs.History}); both && difference != "" {
+			return own.Mapping.Blame(errors.New(difference)).Error()
+		}
+		common = common || both
+	}
+	if !common {
+		return "no table has the same label"
+	}
+	return ""
 }
 
 // welcome is what a region knows of the one that greets it. Times are by its own clock.
@@ -37,11 +58,11 @@ func (f *Feeds) serveGreeting(ctx context.Context, from string, g greeting) (w w
 	if g.Format != keytable.Format {
 		return w, problem.New(http.StatusConflict, "other-format", "Region %s has a feed of format %d, and %s reads format %d; upgrade the one with the lower.", f.Ledger.Region, keytable.Format, from, g.Format)
 	}
-	identity, err := keytable.ReadIdentity(ctx, f.Pool)
+	ours, err := keytable.ReadIdentities(ctx, f.Pool)
 	if err != nil {
 		return w, err
 	}
-	if difference := identity.Disagreement(keytable.Identity{Mapping: g.Mapping, History: g.History}); difference != "" {
+	if difference := g.disagreement(ours); difference != "" {
 		return w, problem.New(http.StatusConflict, "other-mapping", "In %s and %s, %s; give both regions the same table section and run `idemesh migrate`.", f.Ledger.Region, from, difference)
 	}
 	if w.Known, err = ledger.Knows(ctx, f.Pool, g.After); err != nil {
@@ -68,8 +89,16 @@ func (f *Feeds) notAPeer(from string) error {
 func (l *link) greet(ctx context.Context, after ledger.Position) (w welcome, differs int64, err error) {
 	ctx, cancel := context.WithTimeout(ctx, peer.MaxSilence)
 	defer cancel()
-	identity, asked := l.identity.Load(), time.Now()
-	w, err = peer.Call[welcome](ctx, l.Node, l.peer, greetCall, greeting{keytable.Format, identity.Mapping, identity.History, after})
+	ours, err := keytable.ReadIdentities(ctx, l.Pool)
+	if err != nil {
+		return w, 0, err
+	}
+	g := greeting{keytable.Format, map[string]tableMapping{}, after}
+	for _, own := range ours {
+		g.Tables[own.Mapping.Label()] = tableMapping{own.Mapping, own.History}
+	}
+	asked := time.Now()
+	w, err = peer.Call[welcome](ctx, l.Node, l.peer, greetCall, g)
 	there := reading{w.Clock, asked, time.Now()}
 	if errors.Is(err, peer.ErrUnknownCall) {
 		return w, 0, fmt.Errorf("%s runs an earlier release, which has no feed; upgrade it, and the two catch up (or correct regions.%[1]s.agent)", l.peer)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/db/ledger"
+	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/problem"
 )
@@ -73,7 +74,11 @@ func (s *sender) next(ctx context.Context) error {
 			head = ledger.Head{Position: ledger.Position{Epoch: head.Epoch, Seq: page.Last}}
 		}
 	}
-	if err := s.send(encodeFrame(header{head, s.table.Load().Renames}, keys)); err != nil {
+	h := header{head, map[string]keytable.Renames{}}
+	for label, t := range *s.tables.Load() {
+		h.Tables[label] = t.Renames
+	}
+	if err := s.send(encodeFrame(h, keys)); err != nil {
 		return err
 	}
 	if s.seq = head.Seq; s.seq < before.Seq || !s.caughtUp {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"slices"
 	"time"
 
 	"github.com/idemesh/idemesh/crdt"
@@ -47,7 +48,7 @@ func (d Doubts) Examine(ctx context.Context, q Inquiry) (inDoubt bool, err error
 	case fate == protocol.Serving && q.Claimed:
 	case fate != protocol.MayBeLost:
 		return false, nil
-	case (grant.Text == "" || grant.Region != d.Store.Identity().Region) && grant.Step == "" && time.Since(startOf(grant.Execution)) < d.Lease:
+	case (grant.Text == "" || grant.Region != d.Store.Region()) && grant.Step == "" && time.Since(startOf(grant.Execution)) < d.Lease:
 		return false, nil // The bid has no record here, and may be about to claim.
 	case grant.Step != protocol.Reported:
 		q.Gather()
@@ -58,7 +59,7 @@ func (d Doubts) Examine(ctx context.Context, q Inquiry) (inDoubt bool, err error
 	}
 	// An application may have run a stored failure again, in the history that was lost.
 	row := liveRow(rows[0], own.now)
-	if row != nil && (fate == protocol.Serving || q.Claimed && row.State == crdt.Completed || d.Store.Table().Succeeded(row) || d.running(row, captured)) {
+	if row != nil && (fate == protocol.Serving || q.Claimed && row.State == crdt.Completed || d.Store.Table(q.Key.Label()).Succeeded(row) || d.running(row, captured)) {
 		return false, nil
 	}
 	if grant.Step == protocol.Reported {
@@ -149,6 +150,15 @@ func (d Doubts) checkPage(ctx context.Context, step protocol.Step, after string)
 	if err != nil || len(grants) == 0 || !own.shown().Voting {
 		return "", false, err
 	}
+	last, more = grants[len(grants)-1].Execution, len(grants) == ledger.KeysPerRead
+	tables, err := d.Store.Tables(ctx)
+	if err != nil {
+		return "", false, err
+	}
+	// The grants of a table that was removed are left to expire.
+	grants = slices.DeleteFunc(grants, func(g stored) bool {
+		return !slices.ContainsFunc(tables, func(t *keytable.Table) bool { return t.Label() == g.Text.Label() })
+	})
 	keys := make([]keytable.Key, len(grants))
 	for i, grant := range grants {
 		keys[i] = grant.Text
@@ -168,7 +178,7 @@ func (d Doubts) checkPage(ctx context.Context, step protocol.Step, after string)
 		}
 	}
 	_, err = d.book().move(ctx, "", checked...)
-	return grants[len(grants)-1].Execution, len(grants) == ledger.KeysPerRead, err
+	return last, more, err
 }
 
 // check reports a grant or withdraws its item, as its key's row demands. A grant that is done needs no further look.
@@ -176,7 +186,7 @@ func (d Doubts) check(ctx context.Context, grant stored, row *crdt.Version, now,
 	switch {
 	case grant.Expires <= now:
 		return true, nil
-	case grant.Step == protocol.Reported && d.Store.Table().Succeeded(row):
+	case grant.Step == protocol.Reported && d.Store.Table(grant.Text.Label()).Succeeded(row):
 		return true, d.Store.WithdrawRowLost(ctx, grant.Text, grant.id())
 	case grant.Step == protocol.Reported:
 		return false, nil

@@ -2,7 +2,6 @@ package quorum
 
 import (
 	"context"
-	"encoding/json"
 	"fmt"
 	"slices"
 	"time"
@@ -20,10 +19,8 @@ const MaxWaiting = 10_000
 
 // WaitingKey is a key that is in doubt and still granted. No request runs it until a person releases it.
 type WaitingKey struct {
-	// Key is {column: value}, and KeyParts its values in the mapping's order.
-	Key      json.RawMessage `json:"key"`
-	KeyParts []string        `json:"key_parts"`
-	Holder   string          `json:"holder"`
+	keytable.Named
+	Holder string `json:"holder"`
 	// Compensation is the id of its in_doubt item, which has had this Reason Since then.
 	Compensation string    `json:"compensation"`
 	Reason       string    `json:"reason"`
@@ -49,14 +46,18 @@ const waitingSQL = `
 // and granted again is not among them, although its item may still be open.
 func Waiting(ctx context.Context, pool *pgxpool.Pool) ([]WaitingKey, error) {
 	rows, _ := pool.Query(ctx, waitingSQL, MaxWaiting)
-	keys, err := pgx.CollectRows(rows, pgx.RowToStructByPos[WaitingKey])
+	keys, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (w WaitingKey, err error) {
+		err = row.Scan(&w.Key, &w.KeyParts, &w.Holder, &w.Compensation, &w.Reason, &w.Since, &w.ExpiresAt)
+		w.Split()
+		return w, err
+	})
 	if err != nil {
 		return nil, fmt.Errorf("list the keys that wait for a person: %w", err)
 	}
 	// A key that lost its row twice has two items.
 	seen := map[keytable.Key]bool{}
 	return slices.DeleteFunc(keys, func(w WaitingKey) bool {
-		key := keytable.NewKey(w.KeyParts...)
+		key := w.Joined()
 		again := seen[key]
 		seen[key] = true
 		return again

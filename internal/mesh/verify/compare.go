@@ -18,14 +18,17 @@ const lot = 400
 
 // Difference is a key that differs. How names columns, never values.
 type Difference struct {
-	Key []string `json:"key"`
-	How string   `json:"how"`
+	Table string   `json:"table"`
+	Key   []string `json:"key"`
+	How   string   `json:"how"`
 }
 
 // comparison is one pass over two regions.
 type comparison struct {
 	*Verifier
 	regions [2]string
+	// table is the label of the one that is being compared.
+	table string
 	// found is given each lot of keys that differ, and are not merely in flight.
 	found func([]Difference) error
 
@@ -36,19 +39,25 @@ type comparison struct {
 	compared int64
 }
 
-// compare returns how many executions it has compared.
+// compare returns how many executions it has compared, in the tables that both regions have.
 func (v *Verifier) compare(ctx context.Context, regions [2]string, found func([]Difference) error) (int64, error) {
 	c := &comparison{Verifier: v, regions: regions, found: found, began: time.Now()}
-	for _, region := range regions {
-		clock, err := ask(ctx, v, readClock, region, struct{}{})
-		if err != nil {
+	var sides [2]outline
+	for side, region := range regions {
+		var err error
+		if sides[side], err = ask(ctx, v, readOutline, region, struct{}{}); err != nil {
 			return 0, err
 		}
-		c.clock = max(c.clock, clock)
+		c.clock = max(c.clock, sides[side].Clock)
 	}
-	for _, step := range []func(context.Context) error{c.compareLedgers, c.findUnlistedRows, c.confirm} {
-		if err := step(ctx); err != nil {
-			return 0, err
+	for _, c.table = range sides[0].Tables {
+		if !slices.Contains(sides[1].Tables, c.table) {
+			continue
+		}
+		for _, step := range []func(context.Context) error{c.compareLedgers, c.findUnlistedRows, c.confirm} {
+			if err := step(ctx); err != nil {
+				return 0, err
+			}
 		}
 	}
 	return c.compared, nil
@@ -59,11 +68,11 @@ func (c *comparison) now() int64 { return c.clock + time.Since(c.began).Microsec
 func (c *comparison) compareLedgers(ctx context.Context) error {
 	for rest := ledger.AllKeys; rest.After != rest.Until; {
 		now := c.now()
-		ours, err := ask(ctx, c.Verifier, digestRange, c.regions[0], rangeQuestion{Range: rest, Now: now})
+		ours, err := ask(ctx, c.Verifier, digestRange, c.regions[0], rangeQuestion{Table: c.table, Range: rest, Now: now})
 		if err != nil {
 			return err
 		}
-		theirs, err := ask(ctx, c.Verifier, digestRange, c.regions[1], rangeQuestion{ours.Range, now, &ours.Sum})
+		theirs, err := ask(ctx, c.Verifier, digestRange, c.regions[1], rangeQuestion{c.table, ours.Range, now, &ours.Sum})
 		if err != nil {
 			return err
 		}
@@ -96,7 +105,7 @@ func (c *comparison) findUnlistedRows(ctx context.Context) error {
 	for side, region := range c.regions {
 		for page, more := (unlisted{}), true; more; more = page.Next != nil {
 			var err error
-			if page, err = ask(ctx, c.Verifier, findUnlisted, region, page.Next); err != nil {
+			if page, err = ask(ctx, c.Verifier, findUnlisted, region, unlistedQuestion{c.table, page.Next}); err != nil {
 				return err
 			}
 			for keys := range slices.Chunk(page.Keys, lot) {
@@ -143,7 +152,7 @@ func (c *comparison) confirm(ctx context.Context) error {
 			switch how, sums := differ(pair, c.regions), [2]uint64{pair[0].Sum(), pair[1].Sum()}; {
 			case how == "":
 			case sums == before[key]:
-				lasting = append(lasting, Difference{key.Parts(), how})
+				lasting = append(lasting, Difference{c.table, key.Parts(), how})
 			case round < 3: // A key that never stands still is being replicated.
 				changing, before[key] = append(changing, key), sums
 			}
@@ -208,7 +217,7 @@ func originOf(id *crdt.ID) string { return cmp.Or(id.Origin, "the time before ad
 func keysOf(differences []Difference) []keytable.Key {
 	keys := make([]keytable.Key, len(differences))
 	for i, d := range differences {
-		keys[i] = keytable.NewKey(d.Key...)
+		keys[i] = keytable.KeyIn(d.Table, d.Key...)
 	}
 	return keys
 }

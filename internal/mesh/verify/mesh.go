@@ -16,9 +16,11 @@ const examples = 20
 
 // Report is the outcome of comparing a whole mesh.
 type Report struct {
-	// Equal is set if every region was reached and no difference is left.
+	// Equal is set if every region was reached and has the same tables, and no difference is left.
 	Equal bool   `json:"equal"`
 	Pairs []Pair `json:"pairs"`
+	// Tables has each region's labels. Two regions are compared on those that both have.
+	Tables map[string][]string `json:"tables"`
 	// Repaired counts the differences that were merged before the comparison in Pairs.
 	Repaired    int           `json:"repaired"`
 	Unreachable []Unreachable `json:"unreachable"`
@@ -41,7 +43,7 @@ type Unreachable struct {
 // Mesh compares every region with the first that answers, starting with this
 // one. With repair it merges each differing key from all regions into all, and compares again.
 func Mesh(ctx context.Context, cfg *config.Config, repair bool) (Report, error) {
-	report := Report{Pairs: []Pair{}, Unreachable: []Unreachable{}}
+	report := Report{Tables: map[string][]string{}, Pairs: []Pair{}, Unreachable: []Unreachable{}}
 	node, err := peer.FromConfig(cfg)
 	if err != nil {
 		return report, err
@@ -53,7 +55,7 @@ func Mesh(ctx context.Context, cfg *config.Config, repair bool) (Report, error) 
 	}
 	defer pool.Close()
 	v, regions := &Verifier{Config: cfg, Node: node}, cfg.LocalFirst()
-	if v.Store, err = ledger.OpenStore(ctx, pool, ledger.StoreOptions{Region: cfg.Region, AsAdopted: true, Lease: cfg.Lease}); err != nil {
+	if v.Store, err = ledger.OpenStore(ctx, pool, ledger.StoreOptions{Region: cfg.Region, Lease: cfg.Lease}); err != nil {
 		report.Unreachable, regions = append(report.Unreachable, Unreachable{cfg.Region, err.Error()}), regions[1:]
 	}
 	for {
@@ -70,20 +72,25 @@ func Mesh(ctx context.Context, cfg *config.Config, repair bool) (Report, error) 
 func (v *Verifier) compareAll(ctx context.Context, regions []string, repair bool, report *Report) error {
 	// A silent region is found before any other has been read.
 	for _, region := range regions {
-		if _, err := ask(ctx, v, readClock, region, struct{}{}); err != nil {
+		o, err := ask(ctx, v, readOutline, region, struct{}{})
+		if err != nil {
 			return err
 		}
+		report.Tables[region] = o.Tables
 	}
+	sameTables := !slices.ContainsFunc(regions, func(region string) bool { return !slices.Equal(report.Tables[region], report.Tables[regions[0]]) })
 	for i := 1; repair && i < len(regions); i++ {
 		_, err := v.compare(ctx, [2]string{regions[0], regions[i]}, func(found []Difference) error {
 			report.Repaired += len(found)
-			return v.exchange(ctx, regions, found)
+			return v.exchange(ctx, slices.DeleteFunc(slices.Clone(regions), func(region string) bool {
+				return !slices.Contains(report.Tables[region], found[0].Table)
+			}), found)
 		})
 		if err != nil {
 			return err
 		}
 	}
-	report.Pairs, report.Equal = report.Pairs[:0], len(report.Unreachable) == 0
+	report.Pairs, report.Equal = report.Pairs[:0], len(report.Unreachable) == 0 && sameTables
 	for i := 1; i < len(regions); i++ {
 		pair := Pair{Regions: [2]string{regions[0], regions[i]}, Examples: []Difference{}}
 		compared, err := v.compare(ctx, pair.Regions, func(found []Difference) error {

@@ -31,9 +31,9 @@ type Verifier struct {
 
 // What a region does for whichever is comparing.
 var (
-	readClock     = peer.Procedure[*Verifier, struct{}, int64]{Name: "verify/clock", Do: (*Verifier).clock}
+	readOutline   = peer.Procedure[*Verifier, struct{}, outline]{Name: "verify/outline", Do: (*Verifier).outline}
 	digestRange   = peer.Procedure[*Verifier, rangeQuestion, rangeDigest]{Name: "verify/range", Do: (*Verifier).digest}
-	findUnlisted  = peer.Procedure[*Verifier, *keytable.Key, unlisted]{Name: "verify/unlisted", Do: (*Verifier).unlisted}
+	findUnlisted  = peer.Procedure[*Verifier, unlistedQuestion, unlisted]{Name: "verify/unlisted", Do: (*Verifier).unlisted}
 	summarizeKeys = peer.Procedure[*Verifier, keysQuestion, []ledger.Summary]{Name: "verify/keys", Do: (*Verifier).summarize}
 	awaitChanges  = peer.Procedure[*Verifier, struct{}, struct{}]{Name: "verify/await", Do: (*Verifier).await}
 	pullKeys      = peer.Procedure[*Verifier, pullOrder, struct{}]{Name: "verify/pull", Do: (*Verifier).pull}
@@ -42,7 +42,7 @@ var (
 
 // Serve lets the other regions compare this one.
 func (v *Verifier) Serve() {
-	readClock.Serve(v.Node, v)
+	readOutline.Serve(v.Node, v)
 	digestRange.Serve(v.Node, v)
 	findUnlisted.Serve(v.Node, v)
 	summarizeKeys.Serve(v.Node, v)
@@ -67,13 +67,20 @@ func ask[Request, Answer any](ctx context.Context, v *Verifier, p peer.Procedure
 	return answer, nil
 }
 
-func (v *Verifier) clock(ctx context.Context, _ struct{}) (now int64, err error) {
-	err = v.Store.Pool().QueryRow(ctx, "SELECT "+keytable.NowSQL).Scan(&now)
-	return now, err
+// outline is a region's clock, and its tables' labels.
+type outline struct {
+	Clock  int64
+	Tables []string
+}
+
+func (v *Verifier) outline(ctx context.Context, _ struct{}) (o outline, err error) {
+	err = v.Store.Pool().QueryRow(ctx, "SELECT "+keytable.NowSQL+", ARRAY(SELECT label FROM idemesh.tables ORDER BY label)").Scan(&o.Clock, &o.Tables)
+	return o, err
 }
 
 // rangeQuestion asks for the start of a range, as of Now. Sum, if set, is what the other region has for all of it.
 type rangeQuestion struct {
+	Table string
 	ledger.Range
 	Now int64
 	Sum *uint64
@@ -89,7 +96,7 @@ type rangeDigest struct {
 
 func (v *Verifier) digest(ctx context.Context, q rangeQuestion) (d rangeDigest, err error) {
 	var keys []keytable.Key
-	if keys, d.Range, err = v.Store.KeysIn(ctx, q.Range); err != nil {
+	if keys, d.Range, err = v.Store.KeysIn(ctx, q.Table, q.Range); err != nil {
 		return d, err
 	}
 	d.Keys, err = v.Store.Summarize(ctx, keys, q.Now)
@@ -103,14 +110,19 @@ func (v *Verifier) digest(ctx context.Context, q rangeQuestion) (d rangeDigest, 
 	return d, err
 }
 
+type unlistedQuestion struct {
+	Table string
+	After *keytable.Key
+}
+
 // unlisted is the answer of [ledger.Store.Unlisted].
 type unlisted struct {
 	Keys []keytable.Key
 	Next *keytable.Key
 }
 
-func (v *Verifier) unlisted(ctx context.Context, after *keytable.Key) (u unlisted, err error) {
-	u.Keys, u.Next, err = v.Store.Unlisted(ctx, after)
+func (v *Verifier) unlisted(ctx context.Context, q unlistedQuestion) (u unlisted, err error) {
+	u.Keys, u.Next, err = v.Store.Unlisted(ctx, q.Table, q.After)
 	return u, err
 }
 
@@ -130,11 +142,11 @@ const behindSQL = `SELECT EXISTS (SELECT FROM idemesh.peers WHERE date_part('epo
 
 // await returns once the ledger and the table have all that was committed by now, here and in the live peers, or else after maxInFlight.
 func (v *Verifier) await(ctx context.Context, none struct{}) (struct{}, error) {
-	now, err := v.clock(ctx, none)
+	began, err := v.outline(ctx, none)
 	waiting, cancel := context.WithTimeout(ctx, maxInFlight)
 	defer cancel()
 	for behind := true; err == nil && behind && loop.Sleep(waiting, 25*time.Millisecond); {
-		err = v.Store.Pool().QueryRow(ctx, behindSQL, now, maxInFlight.Microseconds()).Scan(&behind)
+		err = v.Store.Pool().QueryRow(ctx, behindSQL, began.Clock, maxInFlight.Microseconds()).Scan(&behind)
 	}
 	return none, err
 }

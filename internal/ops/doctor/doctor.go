@@ -36,6 +36,8 @@ type Finding struct {
 	Region string `json:"region"`
 	Check  string `json:"check"`
 	Level  Level  `json:"level"`
+	// Table is the label of the one that the check is about, unless that is the default one.
+	Table string `json:"table,omitempty"`
 	// Detail gives the cause and the fix.
 	Detail string `json:"detail,omitempty"`
 }
@@ -62,24 +64,38 @@ type visit struct {
 	result
 
 	// These are set as far as the checks have come.
-	agent     *regionstatus.Region
-	conn      *pgx.Conn
-	role      string
+	agent  *regionstatus.Region
+	conn   *pgx.Conn
+	role   string
+	stored keytable.Identities
+	// upToDate is set once the database has this release's schema.
+	upToDate bool
+	subject
+}
+
+// subject is the table that is being examined, as far as its checks have come.
+type subject struct {
+	// mapping is the configuration's.
+	mapping   keytable.Mapping
 	identity  *keytable.Identity
 	table     *keytable.Table
 	rows      *sample.Sample
 	sequences []string
-	// upToDate is set once the database has this release's schema.
-	upToDate bool
+}
+
+// shape is what regions compare of a table. It is zero for one that could not be read.
+type shape struct {
+	Mapping *keytable.Mapping `json:"mapping"`
+	Columns []keytable.Column `json:"columns"`
 }
 
 // result is a region's findings, and what is compared with other regions as far as it could be read.
 type result struct {
-	Findings []Finding         `json:"findings"`
-	Clock    *clockReading     `json:"clock"`
-	Encoding string            `json:"encoding"`
-	Mapping  *keytable.Mapping `json:"mapping"`
-	Columns  []keytable.Column `json:"columns"`
+	Findings []Finding     `json:"findings"`
+	Clock    *clockReading `json:"clock"`
+	Encoding string        `json:"encoding"`
+	// Tables has the configuration's by label, once the database has been read.
+	Tables map[string]shape `json:"tables"`
 	// Compensation has some settings of that section, in words.
 	Compensation map[string]string `json:"compensation"`
 }
@@ -124,7 +140,6 @@ func (v *visit) examine(ctx context.Context, status StatusFunc) {
 	}
 	v.run(ctx, "standbys", v.checkStandbys)
 	v.checkRequests(ctx)
-	v.checkProvider(ctx)
 	v.checkTrial()
 }
 
@@ -142,21 +157,36 @@ func (v *visit) examineDatabase(ctx context.Context) {
 	if v.upToDate {
 		v.checkStatus(ctx)
 	}
+	v.Tables = map[string]shape{}
+	for _, m := range v.cfg.Mappings() {
+		v.subject, v.Tables[m.Label()] = subject{mapping: m}, shape{}
+		v.examineTable(ctx)
+	}
+	v.subject = subject{}
+}
+
+func (v *visit) examineTable(ctx context.Context) {
 	if v.run(ctx, "table", v.checkTable); v.table == nil {
 		return
 	}
-	v.Mapping, v.Columns = &v.table.Mapping, v.table.Columns
+	v.Tables[v.table.Label()] = shape{&v.table.Mapping, v.table.Columns}
 	v.run(ctx, "row_security", func(ctx context.Context) error { return v.table.CheckRowSecurity(ctx, v.conn) })
-	if v.upToDate {
+	if v.upToDate && v.identity != nil {
 		v.run(ctx, "privileges", v.checkPrivileges)
 	}
 	v.checkRows(ctx)
-	if v.cfg.Gateway.Enforces() {
+	if slices.ContainsFunc(v.cfg.Gateway.Routes, func(r config.Route) bool {
+		return r.Mode == config.ModeEnforce && v.cfg.Label(r.Table) == v.table.Label()
+	}) {
 		v.run(ctx, "enforce", func(context.Context) error { return claim.Check(v.table) })
 	}
 	v.run(ctx, "unique_keys", v.checkUniqueKeys)
 	v.run(ctx, "triggers", v.checkTriggers)
 	v.run(ctx, "foreign_keys", v.checkForeignKeys)
+	if len(v.table.Mapping.Redact) > 0 {
+		v.run(ctx, "redaction", func(context.Context) error { return v.table.CheckRedact() })
+	}
+	v.checkProvider(ctx)
 }
 
 // run counts a check's error as a problem, and reports whether there was none.
@@ -168,12 +198,12 @@ func (v *visit) run(ctx context.Context, name string, check func(context.Context
 	if err != nil {
 		v.note(Problem, "%v", err)
 	}
-	if !slices.ContainsFunc(v.Findings, func(f Finding) bool { return f.Check == name }) {
+	if !slices.ContainsFunc(v.Findings, func(f Finding) bool { return f.Check == name && f.Table == v.mapping.As }) {
 		v.note(OK, "")
 	}
 	return err == nil
 }
 
 func (v *visit) note(level Level, format string, args ...any) {
-	v.Findings = append(v.Findings, Finding{v.region, v.check, level, fmt.Sprintf(format, args...)})
+	v.Findings = append(v.Findings, Finding{v.region, v.check, level, v.mapping.As, fmt.Sprintf(format, args...)})
 }

@@ -148,7 +148,11 @@ func TestDefaultColumnAddedAfterAdoptionNeedsAMigrationSlow(t *testing.T) {
 		DDL: "CREATE TABLE idempotency_keys (key text PRIMARY KEY, expires_at timestamptz)"})
 	m.A.Migrate()
 	open := func(asAdopted bool) error {
-		_, err := ledger.OpenStore(t.Context(), m.A.DB.Pool(pgtest.Agent), ledger.StoreOptions{Region: "a", Mapping: m.A.Config.Table, AsAdopted: asAdopted})
+		options := ledger.StoreOptions{Region: "a"}
+		if !asAdopted {
+			options.Tables = m.A.Config.Mappings()
+		}
+		_, err := ledger.OpenStore(t.Context(), m.A.DB.Pool(pgtest.Agent), options)
 		return err
 	}
 	m.A.DB.Exec(pgtest.Owner, "ALTER TABLE idempotency_keys ADD note text, ADD n serial")

@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -108,8 +109,17 @@ func (v *visit) compare(ctx context.Context, here *visit) {
 	}
 	v.check = "compensation"
 	v.compareCompensation(here)
-	if v.Mapping != nil && here.Mapping != nil {
-		v.run(ctx, "mapping", func(context.Context) error { return v.compareTables(here) })
+	if v.Tables == nil || here.Tables == nil {
+		return
+	}
+	if theirs, ours := slices.Sorted(maps.Keys(v.Tables)), slices.Sorted(maps.Keys(here.Tables)); !slices.Equal(theirs, ours) {
+		v.check = "tables"
+		v.note(Warning, "it has the tables %q, and %s has %q; a table's keys hold only among the regions that have it, so give both the same tables", theirs, here.region, ours)
+	}
+	for _, v.mapping = range v.cfg.Mappings() {
+		if theirs, ours := v.Tables[v.mapping.Label()], here.Tables[v.mapping.Label()]; theirs.Mapping != nil && ours.Mapping != nil {
+			v.run(ctx, "mapping", func(context.Context) error { return v.compareTables(here) })
+		}
 	}
 }
 
@@ -121,18 +131,19 @@ func (v *visit) compareClocks(here *visit) {
 }
 
 func (v *visit) compareTables(here *visit) error {
+	of := func(region *visit) shape { return region.Tables[v.mapping.Label()] }
 	for _, pair := range [][2]*visit{{here, v}, {v, here}} {
 		v.compareRedaction(pair[0], pair[1])
-		for _, column := range pair[0].Columns {
-			switch at := slices.IndexFunc(pair[1].Columns, func(c keytable.Column) bool { return c.Name == column.Name }); {
+		for _, column := range of(pair[0]).Columns {
+			switch at := slices.IndexFunc(of(pair[1]).Columns, func(c keytable.Column) bool { return c.Name == column.Name }); {
 			case at < 0:
 				v.note(Warning, "only %s has column %q; its values wait in %s until you add it there", pair[0].region, column.Name, pair[1].region)
-			case pair[0] == here && v.Columns[at].FullType != column.FullType:
-				v.note(Warning, "column %q is %s, but %s in %s; a value that does not fit is set aside, so give both one type", column.Name, v.Columns[at].FullType, column.FullType, here.region)
+			case pair[0] == here && of(v).Columns[at].FullType != column.FullType:
+				v.note(Warning, "column %q is %s, but %s in %s; a value that does not fit is set aside, so give both one type", column.Name, of(v).Columns[at].FullType, column.FullType, here.region)
 			}
 		}
 	}
-	if difference := v.Mapping.Disagreement(*here.Mapping); difference != "" {
+	if difference := of(v).Mapping.Disagreement(*of(here).Mapping); difference != "" {
 		return fmt.Errorf("%s in %s; give both regions the same table section and run `idemesh migrate`", difference, here.region)
 	}
 	return nil

@@ -31,7 +31,7 @@ type probe struct {
 }
 
 func (v *visit) checkProvider(ctx context.Context) {
-	if v.cfg.Compensation.Provider.URL == "" || !v.upToDate || v.rows == nil {
+	if v.cfg.Compensation.Provider.URL == "" || !v.upToDate || v.rows == nil || v.identity == nil || v.mapping.Effect == "" {
 		return
 	}
 	p := &probe{visit: v}
@@ -56,7 +56,7 @@ func (p *probe) open(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	store, err := ledger.OpenStore(ctx, pool, ledger.StoreOptions{Region: p.region, Mapping: p.cfg.Table, Lease: p.cfg.Lease})
+	store, err := ledger.OpenStore(ctx, pool, ledger.StoreOptions{Region: p.region, Tables: []keytable.Mapping{p.mapping}, Lease: p.cfg.Lease})
 	var service *settle.Service
 	if err == nil {
 		service, err = settle.New(settle.Options{Config: p.cfg, Pool: pool, Store: store, Logger: slog.New(slog.DiscardHandler), Registerer: prometheus.NewRegistry()})
@@ -74,7 +74,7 @@ func (p *probe) recentResult(ctx context.Context) (best *ledger.Record, due bool
 	t, after := p.table, p.cfg.Compensation.Provider.SettleAfter.Microseconds()
 	rows, _ := p.service.Pool.Query(ctx, fmt.Sprintf("SELECT %s FROM %s WHERE %s ORDER BY %s < %s - %d DESC NULLS LAST, %[4]s DESC, %[7]s DESC LIMIT 200",
 		t.KeyParts("t"), p.rows.From, p.rows.CompletedSQL(), t.InstantSQL("t", t.Mapping.Created), keytable.NowSQL, after, t.ExpirySQL("t", "0")), db.ExactKeys)
-	keys, err := keytable.CollectKeys(rows)
+	keys, err := t.CollectKeys(rows)
 	if err != nil {
 		return nil, false, err
 	}
@@ -123,7 +123,7 @@ func (p *probe) tryPage(ctx context.Context) error {
 		from, length = p.effect.Created, time.Second
 	}
 	from = from.Truncate(time.Second)
-	keys, last, err := p.service.TryPage(ctx, from, from.Add(length))
+	keys, last, err := p.service.TryPage(ctx, p.table.Label(), from, from.Add(length))
 	if err != nil || p.effect == nil {
 		return withFix("effects.between", err)
 	}

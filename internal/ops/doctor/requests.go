@@ -16,9 +16,6 @@ func (v *visit) checkRequests(ctx context.Context) {
 	if len(v.cfg.Gateway.Routes) > 0 {
 		v.run(ctx, "gateway", v.checkGateway)
 	}
-	if v.table != nil && len(v.table.Mapping.Redact) > 0 {
-		v.run(ctx, "redaction", func(context.Context) error { return v.table.CheckRedact() })
-	}
 }
 
 func (v *visit) checkGateway(context.Context) error {
@@ -52,8 +49,8 @@ func (v *visit) checkKeys(ctx context.Context, node *peer.Node) error {
 
 // compareRedaction warns because each region redacts only the copies that it stores.
 func (v *visit) compareRedaction(from, other *visit) {
-	for _, entry := range from.Mapping.Redact {
-		if !slices.Contains(other.Mapping.Redact, entry) {
+	for _, entry := range from.Tables[v.mapping.Label()].Mapping.Redact {
+		if !slices.Contains(other.Tables[v.mapping.Label()].Mapping.Redact, entry) {
 			v.note(Warning, "only %s lists %q in table.redact, so it can reach the conflicts, webhooks and dashboard of %s; list it there too, and run `idemesh migrate`", from.region, entry, other.region)
 		}
 	}

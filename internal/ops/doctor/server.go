@@ -96,7 +96,7 @@ func (v *visit) checkServer(ctx context.Context) error {
 	}
 	half := time.Since(start) / 2
 	v.Clock = &clockReading{time.UnixMicro(now).Sub(start.Add(half)), half}
-	if err := migrations.CheckServer(ctx, v.conn, v.cfg.Table); err != nil {
+	if err := migrations.CheckServer(ctx, v.conn, v.cfg.Mappings()); err != nil {
 		return err
 	}
 	if readOnly {

@@ -20,7 +20,7 @@ import (
 var ownTriggersSQL string
 
 func (v *visit) checkMigration(ctx context.Context) error {
-	identity, err := keytable.ReadIdentity(ctx, v.conn)
+	all, err := keytable.ReadIdentities(ctx, v.conn)
 	switch {
 	case errors.Is(err, keytable.ErrNotMigrated):
 		v.note(Warning, "not migrated yet; as the table's owner, who needs CREATE on the database, run: idemesh migrate --region %s --database URL", v.region)
@@ -29,10 +29,15 @@ func (v *visit) checkMigration(ctx context.Context) error {
 		return fmt.Errorf("%w, or run: GRANT USAGE ON SCHEMA idemesh TO %s; GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA idemesh TO %[2]s", err, v.role)
 	case err != nil:
 		return err
-	case identity.Region != v.region:
-		return fmt.Errorf("this database belongs to region %q; correct regions.%s.database, or run `idemesh migrate --cloned` if it is a copy", identity.Region, v.region)
+	case all[0].Region != v.region:
+		return fmt.Errorf("this database belongs to region %q; correct regions.%s.database, or run `idemesh migrate --cloned` if it is a copy", all[0].Region, v.region)
 	}
-	v.identity = &identity
+	v.stored = all
+	for _, stored := range all {
+		if _, err := v.cfg.Mapping(stored.Mapping.Label()); err != nil {
+			v.note(Warning, "the database also replicates %s; list it as tables.%s, or run: idemesh migrate --remove %[2]s", stored.Mapping.SQLName(), stored.Mapping.Label())
+		}
+	}
 	if err := migrations.Check(ctx, v.conn); err != nil {
 		v.note(Problem, "the schema is older than this release: %v", err)
 	} else {
@@ -42,9 +47,11 @@ func (v *visit) checkMigration(ctx context.Context) error {
 }
 
 func (v *visit) checkTable(ctx context.Context) (err error) {
-	mapping := v.cfg.Table
-	if v.identity != nil {
-		mapping = v.identity.Mapping
+	mapping := v.mapping
+	if identity, adopted := v.stored.Of(mapping.Label()); adopted {
+		v.identity, mapping = &identity, identity.Mapping
+	} else if v.stored != nil {
+		v.note(Warning, "not adopted yet, and an agent with this file waits for that; run `idemesh migrate`")
 	}
 	v.table, err = keytable.Inspect(ctx, v.conn, mapping)
 	switch {
@@ -59,12 +66,12 @@ func (v *visit) checkTable(ctx context.Context) (err error) {
 	adoption, err := migrations.CheckTable(ctx, v.conn, v.table, v.conn.Config().User)
 	v.sequences = adoption.Sequences
 	switch {
-	case err != nil || !v.upToDate:
+	case err != nil || !v.upToDate || v.identity == nil:
 		return err
 	case !adoption.Intact:
 		return fmt.Errorf("%s has lost its replica identity or its place in the publication; run `idemesh migrate`", v.table.SQLName)
 	}
-	return ledger.CheckMapping(ctx, v.conn, v.cfg.Table, mapping, v.table)
+	return ledger.CheckMapping(ctx, v.conn, v.mapping, mapping, v.table)
 }
 
 func (v *visit) checkPrivileges(ctx context.Context) error {

@@ -48,7 +48,7 @@ type file struct {
 
 func (f *file) linef(format string, args ...any) { fmt.Fprintf(f, format+"\n", args...) }
 
-// File returns a configuration. A nil guess leaves the table to `idemesh migrate`.
+// File returns a configuration. A nil guess leaves the table to `idemesh migrate`, and one with a label goes under `tables`.
 func File(region, database string, found *Guess) string {
 	var f file
 	f.linef(`# One file can serve every region, if each has a database and an agent: IDEMESH_REGION or --region overrides this line.
@@ -67,8 +67,24 @@ regions:
 		f.linef("# No idempotency table was found, so `idemesh migrate` will create one.")
 		return f.String()
 	}
-	f.unsure = found.Unsure
-	f.linef("# Check each guess against the application, then run `idemesh doctor`.\ntable:")
+	f.linef("# Check each guess against the application, then run `idemesh doctor`.")
+	if found.As == "" {
+		return f.String() + "table:\n" + settings(found)
+	}
+	return f.String() + "tables:\n" + entry(found, "  ")
+}
+
+// entry returns a table as it stands under `tables`.
+func entry(found *Guess, indent string) string {
+	text := indent + scalar(found.As) + ":\n"
+	for line := range strings.Lines(settings(found)) {
+		text += indent + line
+	}
+	return text
+}
+
+func settings(found *Guess) string {
+	f := file{unsure: found.Unsure}
 	f.warn("name")
 	f.linef("  name: %s", scalar(found.Name))
 	f.warn("key")

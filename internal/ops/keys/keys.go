@@ -37,9 +37,9 @@ type Region struct {
 }
 
 // Survey reads a key as the ledgers have captured it, so this region needs a leading agent.
-func (o Operator) Survey(ctx context.Context, parts []string) (*Survey, error) {
+func (o Operator) Survey(ctx context.Context, label string, parts []string) (*Survey, error) {
 	o.Captured = true
-	h, err := o.Read(ctx, parts)
+	h, err := o.Read(ctx, label, parts)
 	if err != nil {
 		return nil, err
 	}

@@ -49,7 +49,7 @@ func (o Operator) remove(ctx context.Context, order removal) (bool, error) {
 			return false, err
 		}
 		if !order.matches(record.Shown) {
-			return order.overtaken(record, o.Store.Identity().Region), nil
+			return order.overtaken(record, o.Store.Region()), nil
 		}
 		// The failures behind the row end first, or one would take its place.
 		if err := o.Store.Release(ctx, order.Key); err != nil {

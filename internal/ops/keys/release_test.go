@@ -31,12 +31,12 @@ func survey(t *testing.T, r *meshtest.Region, lease time.Duration, key string) *
 	pool, err := db.Connect(t.Context(), r.Config.Local().Database)
 	must(t, err)
 	t.Cleanup(pool.Close)
-	store, err := ledger.OpenStore(t.Context(), pool, ledger.StoreOptions{Region: r.Name, AsAdopted: true, Lease: lease})
+	store, err := ledger.OpenStore(t.Context(), pool, ledger.StoreOptions{Region: r.Name, Lease: lease})
 	must(t, err)
 	node, err := peer.FromConfig(r.Config)
 	must(t, err)
 	t.Cleanup(node.Close)
-	s, err := keys.Operator{Reader: keyhistory.Reader{Store: store, Node: node, Peers: r.Config.Peers()}}.Survey(t.Context(), []string{"t", "s", key})
+	s, err := keys.Operator{Reader: keyhistory.Reader{Store: store, Node: node, Peers: r.Config.Peers()}}.Survey(t.Context(), "default", []string{"t", "s", key})
 	must(t, err)
 	return s
 }

@@ -48,7 +48,7 @@ func ask[Request, Answer any](ctx context.Context, r *Removal, p peer.Procedure[
 
 // PlanRemoval asks every region, and changes nothing.
 func (m Member) PlanRemoval(ctx context.Context, peers []string, region string) (*Removal, error) {
-	own := m.Store.Identity().Region
+	own := m.Store.Region()
 	if region == own {
 		return nil, fmt.Errorf("%s is this region; run the command in one that stays, which takes on what %[1]s may owe", region)
 	}
@@ -74,6 +74,14 @@ func (m Member) PlanRemoval(ctx context.Context, peers []string, region string) 
 		}
 	}
 	return r, m.Store.Pool().AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
+		var lacked *string
+		err := conn.QueryRow(ctx, `SELECT min(theirs) FROM idemesh.peers, unnest(tables) theirs
+			WHERE region = $1 AND heard > 0 AND theirs NOT IN (SELECT label FROM idemesh.tables)`, region).Scan(&lacked)
+		if err != nil {
+			return err
+		} else if lacked != nil {
+			r.warnf("%s has the table %s, and %s does not, so what it owes there may be lost; run the command in a region that has it", region, *lacked, own)
+		}
 		led, err := leader.Exists(ctx, conn.Conn())
 		if err == nil && r.Known && !led {
 			return fmt.Errorf("no agent runs in %s, so its ledger may lack writes that have beaten those of %s; start it", own, region)

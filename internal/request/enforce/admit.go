@@ -128,7 +128,7 @@ func (rt *Route) claim(ctx context.Context, key keytable.Key, asked payload, end
 		if hold != nil {
 			return x.insertGranted(ctx, c, ended)
 		}
-		return rt.engine.insert(ctx, rt.engine.rows, c, ended)
+		return rt.engine.insert(ctx, rt.engine.rows(key), c, ended)
 	})
 	x.claimed = time.Now()
 	if errors.Is(err, claim.ErrUnsure) {
@@ -163,7 +163,7 @@ func (x *execution) withdraw(ctx context.Context, c claim.Claim) error {
 	}
 	switch wasInDoubt, err := x.unclaim(ctx); {
 	case wasInDoubt:
-		return x.engine.rows.ReportLate(ctx, x.id, claim.Response{})
+		return x.engine.rows(x.id.Key).ReportLate(ctx, x.id, claim.Response{})
 	case errors.Is(err, claim.ErrGone):
 		return nil
 	default:
@@ -179,7 +179,7 @@ func (e *Engine) awaitClaim(ctx context.Context, c claim.Claim) error {
 		return err
 	}
 	defer tx.Rollback(ctx)
-	_, err = e.rows.In(tx).Claim(ctx, c)
+	_, err = e.rows(c.Key).In(tx).Claim(ctx, c)
 	return err
 }
 
@@ -190,5 +190,5 @@ func (e *Engine) reportLapse(ctx context.Context, row *claim.Row) error {
 	}
 	ctx, cancel := queryContext(ctx)
 	defer cancel()
-	return e.rows.Lapse(ctx, row)
+	return e.rows(row.Key).Lapse(ctx, row)
 }

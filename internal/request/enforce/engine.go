@@ -47,12 +47,13 @@ type Options struct {
 // Engine is what a process's routes share. It is safe for concurrent use.
 type Engine struct {
 	Options
-	// rows reads and claims keys, and runs renews and ends the claims. Each has
-	// its own pool, so that no number of new requests holds up one that is running.
-	rows, runs     *claim.Rows
-	pool, runsPool *pgxpool.Pool
-	cache          *replaycache.Cache
-	bidder         *quorum.Bidder
+	// pool reads and claims keys, and runsPool renews and ends the claims, so that no number of new requests holds up one that is running.
+	pool, runsPool     *pgxpool.Pool
+	shared, sharedRuns claim.DB
+	cache              *replaycache.Cache
+	bidder             *quorum.Bidder
+	// tables has the *claim.Rows of each route's table, by its label.
+	tables sync.Map
 
 	// life ends with Close, and with it the tasks that outlive their requests.
 	life           context.Context
@@ -62,7 +63,7 @@ type Engine struct {
 	closing sync.Mutex
 }
 
-// New returns an engine, which must be closed. It refuses a table that lacks what it needs.
+// New returns an engine, which must be closed.
 func New(ctx context.Context, opts Options) (_ *Engine, err error) {
 	e := &Engine{Options: opts}
 	if e.pool, err = db.Connect(ctx, opts.Config.Local().Database, forRequests); err != nil {
@@ -74,10 +75,8 @@ func New(ctx context.Context, opts Options) (_ *Engine, err error) {
 	}
 	e.bidder = e.newBidder()
 	e.life, e.stop = context.WithCancel(context.WithoutCancel(ctx))
-	if e.rows, err = claim.New(claim.Share(e.pool, databaseTimeout), opts.Store); err == nil {
-		e.runs, err = claim.New(claim.Share(e.runsPool, databaseTimeout), opts.Store)
-	}
-	if err == nil && opts.Config.Cache.Redis != "" {
+	e.shared, e.sharedRuns = claim.Share(e.pool, databaseTimeout), claim.Share(e.runsPool, databaseTimeout)
+	if opts.Config.Cache.Redis != "" {
 		e.cache, err = replaycache.New(replaycache.Options{
 			Settings: opts.Config.Cache, Secret: opts.Config.Secret, Store: opts.Store, Read: e.read, Metrics: opts.Metrics.cache, Tracer: opts.Tracer, Logger: opts.Logger,
 		})
@@ -101,6 +100,27 @@ func forRequests(settings *pgxpool.Config) {
 	// Every statement finds one row by its key; planning each would cost more than running it.
 	params["plan_cache_mode"], params["enable_seqscan"] = "force_generic_plan", "off"
 }
+
+// Use refuses a table that lacks what the engine needs.
+func (e *Engine) Use(label string) error {
+	if _, used := e.tables.Load(label); used {
+		return nil
+	}
+	rows, err := claim.New(e.shared, e.Store, label)
+	if err == nil {
+		e.tables.Store(label, rows)
+	}
+	return e.Store.Table(label).Mapping.Blame(err)
+}
+
+// rows returns the table of a route's key.
+func (e *Engine) rows(key keytable.Key) *claim.Rows {
+	rows, _ := e.tables.Load(key.Label())
+	return rows.(*claim.Rows)
+}
+
+// runs is rows for a claim that has been made.
+func (e *Engine) runs(key keytable.Key) *claim.Rows { return e.rows(key).On(e.sharedRuns) }
 
 // Close gives up on the outcomes that could not be stored yet. Stop serving first.
 func (e *Engine) Close() {
@@ -150,7 +170,7 @@ func (e *Engine) traced(ctx context.Context, name string, do func(context.Contex
 // read returns the key's row from Postgres, or nil.
 func (e *Engine) read(ctx context.Context, key keytable.Key) (row *claim.Row, err error) {
 	err = e.traced(ctx, checkSpan, func(ctx context.Context) error {
-		row, err = e.rows.Read(ctx, key)
+		row, err = e.rows(key).Read(ctx, key)
 		return err
 	})
 	return row, err

@@ -153,7 +153,7 @@ func (x *execution) watch(ctx context.Context, interrupt context.CancelCauseFunc
 func (x *execution) renew(ctx context.Context) bool {
 	ctx, cancel := queryContext(ctx)
 	defer cancel()
-	err := db.Patiently(ctx, func() error { return x.engine.runs.Renew(ctx, x.id) })
+	err := db.Patiently(ctx, func() error { return x.engine.runs(x.id.Key).Renew(ctx, x.id) })
 	if err != nil {
 		x.engine.Logger.Warn("cannot renew a running request's lease", "key", x.id.Key.String(), "error", err)
 	}

@@ -34,7 +34,7 @@ func (rt *Route) Finish(ctx context.Context, fields requestkey.Fields, region st
 	}
 	writing, cancel := queryContext(ctx)
 	defer cancel()
-	switch err := e.rows.Finish(writing, key, region, len(e.Config.Peers()) == 0, answer); {
+	switch err := e.rows(key).Finish(writing, key, region, len(e.Config.Peers()) == 0, answer); {
 	case err == nil:
 		return nil
 	case errors.Is(err, claim.ErrRunning):

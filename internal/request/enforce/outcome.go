@@ -64,7 +64,7 @@ func (x *execution) storeOutcome(ctx context.Context, rec *recorder) outcome {
 		x.storeInDoubt(ctx, why)
 	default:
 		answer := rec.answer(x.engine.stores)
-		x.store(ctx, answer, func(ctx context.Context) (bool, error) { return x.engine.runs.Save(ctx, x.id, answer) })
+		x.store(ctx, answer, func(ctx context.Context) (bool, error) { return x.engine.runs(x.id.Key).Save(ctx, x.id, answer) })
 	}
 	return result
 }
@@ -74,7 +74,7 @@ func (x *execution) unclaim(ctx context.Context) (wasInDoubt bool, err error) {
 	if x.hold != nil {
 		return x.releaseGranted(ctx)
 	}
-	return x.engine.runs.Release(ctx, x.id)
+	return x.engine.runs(x.id.Key).Release(ctx, x.id)
 }
 
 // storePanic follows a handler that did not return, and lets its panic go on.
@@ -93,7 +93,7 @@ func (x *execution) storePanic(ctx context.Context, panicked any) {
 func (x *execution) storeInDoubt(ctx context.Context, why claim.Doubt) {
 	x.engine.Logger.Warn("a request's outcome is unknown", "key", x.id.Key.String(), "reason", why)
 	x.writeOrRetry(ctx, func(ctx context.Context) error {
-		if err := x.engine.runs.GiveUp(ctx, x.id, why); !errors.Is(err, claim.ErrGone) {
+		if err := x.engine.runs(x.id.Key).GiveUp(ctx, x.id, why); !errors.Is(err, claim.ErrGone) {
 			return err
 		}
 		return nil
@@ -121,7 +121,7 @@ func (x *execution) store(ctx context.Context, answer claim.Response, write func
 			}
 			written = true
 		}
-		return x.engine.rows.ReportLate(ctx, x.id, answer)
+		return x.engine.rows(x.id.Key).ReportLate(ctx, x.id, answer)
 	})
 }
 

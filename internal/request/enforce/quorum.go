@@ -41,7 +41,7 @@ func (rt *Route) claimGranted(ctx context.Context, key keytable.Key, asked paylo
 func (x *execution) insertGranted(ctx context.Context, c claim.Claim, ended *claim.Row) error {
 	inserted := false
 	err := x.hold.Start(ctx, func(tx pgx.Tx) error {
-		err := x.engine.insert(ctx, x.engine.rows.In(tx), c, ended)
+		err := x.engine.insert(ctx, x.engine.rows(x.id.Key).In(tx), c, ended)
 		inserted = err == nil
 		return err
 	})
@@ -58,7 +58,7 @@ func (x *execution) insertGranted(ctx context.Context, c claim.Claim, ended *cla
 func (x *execution) releaseGranted(ctx context.Context) (wasInDoubt bool, err error) {
 	var gone error
 	err = x.hold.Abandon(ctx, func(tx pgx.Tx) (err error) {
-		if wasInDoubt, err = x.engine.rows.In(tx).Release(ctx, x.id); errors.Is(err, claim.ErrGone) {
+		if wasInDoubt, err = x.engine.rows(x.id.Key).In(tx).Release(ctx, x.id); errors.Is(err, claim.ErrGone) {
 			gone, err = err, nil
 		}
 		return err

@@ -25,7 +25,10 @@ type Route struct {
 
 // Route checks a route's settings against the table.
 func (e *Engine) Route(spec requestkey.Spec, settings config.Enforcement) (*Route, error) {
-	if err := settings.Validate(); err != nil {
+	if _, err := e.Config.Mapping(spec.Table); err != nil {
+		return nil, err
+	}
+	if err := cmp.Or(settings.Validate(), e.Use(spec.Table)); err != nil {
 		return nil, err
 	}
 	spec.Replays, spec.Quorum = true, settings.Quorum
@@ -33,7 +36,7 @@ func (e *Engine) Route(spec requestkey.Spec, settings config.Enforcement) (*Rout
 	if err != nil {
 		return nil, err
 	}
-	mapping := e.Store.Table().Mapping
+	mapping := e.Store.Table(spec.Table).Mapping
 	if mapping.Expires == "" && settings.TTL != 0 && settings.TTL != mapping.TTL {
 		return nil, errors.New("ttl needs an expiry column: this table keeps every key for table.ttl")
 	}

@@ -45,7 +45,7 @@ func (rt *Route) Transact(ctx context.Context, t Transaction) (result []byte, re
 
 	// With the scope in it, two scopes that share a table's key are refused, not confused.
 	asked := fingerprint.Of([]byte(t.Scope), t.Payload)
-	rows := rt.engine.rows.In(tx)
+	rows := rt.engine.rows(key).In(tx)
 	checking, span := rt.engine.Tracer.Start(ctx, checkSpan)
 	a, err = rt.decideIn(checking, rows, claim.Claim{Execution: claim.NewExecution(key), Fingerprint: asked, TTL: rt.settings.TTL, IfLost: claim.Hold})
 	tracing.End(span, err)
@@ -113,7 +113,7 @@ func (e *Engine) commit(ctx context.Context, tx pgx.Tx, x *execution, result []b
 	if limit := e.Config.Requests.MaxResponse; len(result) > int(limit) {
 		return fmt.Errorf("the result is larger than requests.max_response, which is %v; nothing was committed", limit)
 	}
-	if _, err := e.rows.In(tx).Save(ctx, x.id, claim.Response{Status: http.StatusOK, Body: append([]byte{}, result...)}); err != nil {
+	if _, err := e.rows(x.id.Key).In(tx).Save(ctx, x.id, claim.Response{Status: http.StatusOK, Body: append([]byte{}, result...)}); err != nil {
 		return fmt.Errorf("store the result: %w", err)
 	}
 	if err := tx.Commit(ctx); err != nil {

@@ -19,11 +19,11 @@ import (
 var ErrDatabaseUnavailable = problem.New(http.StatusServiceUnavailable, "database-unavailable",
 	"The key cannot be checked. Nothing ran. Retry with the same key.").RetryAfter(time.Second)
 
-// KeyReader returns the reader of spec's requests for the store's table.
+// KeyReader returns the reader of spec's requests for a table that the store was opened with.
 func KeyReader(spec requestkey.Spec, st *ledger.Store) (*requestkey.Reader, error) {
-	spec.TTL = cmp.Or(spec.TTL, st.Table().Mapping.TTL, config.DefaultTTL)
-	return requestkey.NewReader(spec, st.Table().Mapping.Key, func(ctx context.Context, parts []string) (keytable.Key, error) {
-		key, err := st.CanonicalKey(ctx, parts)
+	spec.TTL = cmp.Or(spec.TTL, st.Table(spec.Table).Mapping.TTL, config.DefaultTTL)
+	return requestkey.NewReader(spec, st.Table(spec.Table).Mapping.Key, func(ctx context.Context, parts []string) (keytable.Key, error) {
+		key, err := st.CanonicalKey(ctx, spec.Table, parts)
 		switch {
 		case errors.Is(err, keytable.ErrBadKey):
 			return "", problem.New(http.StatusBadRequest, "bad-key", "The key or tenant is not valid here: %v.", err)

@@ -142,7 +142,7 @@ func (rt *Router) servedHere(ctx context.Context, key keytable.Key, ttl time.Dur
 	switch {
 	case err != nil:
 		return "", rt.grantsUnavailable(key, err)
-	case summarize(records).State == routing.Completed && rt.Store.Table().Succeeded(records[0].Shown):
+	case summarize(records).State == routing.Completed && rt.Store.Table(key.Label()).Succeeded(records[0].Shown):
 		return routing.CompletedHere, nil
 	case tenure == nil:
 		return "", nil

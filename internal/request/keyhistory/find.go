@@ -40,6 +40,8 @@ type Found struct {
 
 // Match is one key.
 type Match struct {
+	// Table is a label.
+	Table    string   `json:"table"`
 	KeyParts []string `json:"key_parts"`
 }
 
@@ -88,7 +90,7 @@ func (r Reader) Find(ctx context.Context, s Search) (*Found, error) {
 	}
 	found.More = len(keys) > maxMatches
 	for _, key := range keys[:min(len(keys), maxMatches)] {
-		found.Matches = append(found.Matches, Match{KeyParts: key.Parts()})
+		found.Matches = append(found.Matches, Match{Table: key.Label(), KeyParts: key.Parts()})
 	}
 	return found, nil
 }
@@ -139,15 +141,21 @@ func (r Reader) findHere(ctx context.Context, s Search) (a searchAnswer, err err
 
 // findByIndex takes the words as a whole key, and the last as a value of a compensation's key, or as its id.
 func (r Reader) findByIndex(ctx context.Context, s Search) (keys []keytable.Key, _ error) {
-	if key, err := r.Store.CanonicalKey(ctx, s.Words); err == nil {
-		if records, err := r.Store.Fetch(ctx, key); err == nil && len(records[0].Versions()) > 0 {
-			keys = append(keys, key)
+	tables, err := r.Store.Tables(ctx)
+	if err != nil {
+		return nil, err
+	}
+	for _, t := range tables {
+		if key, err := r.Store.CanonicalKey(ctx, t.Label(), s.Words); err == nil {
+			if records, err := r.Store.Fetch(ctx, key); err == nil && len(records[0].Versions()) > 0 {
+				keys = append(keys, key)
+			}
 		}
 	}
 	last := len(s.Words) - 1
 	items, err := compensation.NewQueue(r.Store.Pool()).Items(ctx, compensation.Filter{Key: s.Words[last], Limit: maxMatches + 1, Brief: true})
 	for _, item := range items.Items {
-		key := keytable.NewKey(item.KeyParts...)
+		key := item.Joined()
 		if !slices.ContainsFunc(s.Words[:last], func(word string) bool { return !strings.Contains(string(key), word) }) {
 			keys = append(keys, key)
 		}

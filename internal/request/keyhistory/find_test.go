@@ -23,7 +23,7 @@ func readerOf(t testing.TB, keys int) (Reader, *pgtest.DB) {
 		t.Fatal(err)
 	}
 	t.Cleanup(pool.Close)
-	store, err := ledger.OpenStore(t.Context(), pool, ledger.StoreOptions{Region: "a", AsAdopted: true})
+	store, err := ledger.OpenStore(t.Context(), pool, ledger.StoreOptions{Region: "a"})
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -25,6 +25,8 @@ const RegionTimeout = 15 * time.Second
 // History is what every region holds of one key.
 type History struct {
 	Key keytable.Key `json:"-"`
+	// Table is the label of the key's table.
+	Table string `json:"table"`
 	// Columns is the key as {column: value}.
 	Columns json.RawMessage `json:"key"`
 	Answer  Answer          `json:"answer"`
@@ -101,15 +103,15 @@ func (r Reader) Serve() {
 	findKeys.Serve(r.Node, r)
 }
 
-func (r Reader) regions() []string { return append([]string{r.Store.Identity().Region}, r.Peers...) }
+func (r Reader) regions() []string { return append([]string{r.Store.Region()}, r.Peers...) }
 
-// Read reads a key, given as the values of its columns. One region must answer.
-func (r Reader) Read(ctx context.Context, parts []string) (*History, error) {
-	key, err := r.Store.CanonicalKey(ctx, parts)
+// Read reads a key, given as its table's label and the values of its columns. One region must answer.
+func (r Reader) Read(ctx context.Context, label string, parts []string) (*History, error) {
+	key, err := r.Store.CanonicalKey(ctx, label, parts)
 	if err != nil {
 		return nil, err
 	}
-	h := &History{Key: key, Columns: r.Store.Table().KeyJSON(key), Regions: make([]*Region, 1+len(r.Peers))}
+	h := &History{Key: key, Table: label, Columns: r.Store.Table(label).KeyJSON(key), Regions: make([]*Region, 1+len(r.Peers))}
 	failures := make([]error, len(h.Regions))
 	var reads sync.WaitGroup
 	for i, name := range r.regions() {
@@ -137,7 +139,7 @@ func (r Reader) ask(ctx context.Context, name string, key keytable.Key) (*Region
 
 func (r Reader) readHere(ctx context.Context, q question) (a answer, err error) {
 	store, region := r.Store, &a.Region
-	region.Name, region.Executions = store.Identity().Region, []Execution{}
+	region.Name, region.Executions = store.Region(), []Execution{}
 	// Grants first: what their holders go on to write is then seen too.
 	if region.Grants, err = quorum.ReadGrants(ctx, store.Pool(), q.Key); err != nil {
 		return a, err
@@ -158,7 +160,7 @@ func (r Reader) readHere(ctx context.Context, q question) (a answer, err error) 
 	a.Standing = Standing{record.Shown, record.Now, record.InDoubt}
 	for i, v := range record.Versions() {
 		if !v.Replay {
-			region.Executions = append(region.Executions, describe(store.Table(), &v, i == 0 && record.Shown != nil))
+			region.Executions = append(region.Executions, describe(store.Table(q.Key.Label()), &v, i == 0 && record.Shown != nil))
 		}
 	}
 	return a, nil

@@ -155,5 +155,5 @@ func (c *Cache) call(ctx context.Context, do func(context.Context) error) error 
 // name keeps apart the regions that share a Redis.
 func (c *Cache) name(key keytable.Key) string {
 	sum := sha256.Sum256([]byte(key))
-	return "idemesh:4:" + c.Store.Identity().Instance + ":" + hex.EncodeToString(sum[:])
+	return "idemesh:4:" + c.Store.Identity(key.Label()).Instance + ":" + hex.EncodeToString(sum[:])
 }

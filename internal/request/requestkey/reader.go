@@ -23,6 +23,8 @@ const soleTenant = "0"
 
 // Spec says how one route's requests are keyed.
 type Spec struct {
+	// Table is the label of the table that has the keys.
+	Table string
 	// Key.Header also names the key where there is no body to read, as in a call for its status.
 	Key config.KeySource
 	// MaxBody bounds a body that holds the key.
@@ -52,7 +54,7 @@ func SpecOf(cfg *config.Config, route config.Route) Spec {
 	route.Key.Header = cmp.Or(route.Key.Header, g.KeyHeader, defaultHeader)
 	return Spec{
 		Key: route.Key, MaxBody: int64(cfg.Requests.MaxBody), Tenant: TenantOf(g.Tenant), TenantFrom: g.Tenant,
-		Scope: route.KeyScope(), Columns: g.KeyColumns(route),
+		Table: cfg.Label(route.Table), Scope: route.KeyScope(), Columns: g.KeyColumns(route),
 		Required: route.RequireKey, Replays: route.Mode == config.ModeEnforce, Quorum: route.Enforcement().Quorum, TTL: route.TTL,
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"strconv"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // Scheme is how a gateway turns requests into keys. Where two regions' schemes
@@ -44,6 +45,9 @@ func SchemeOf(cfg *config.Config) Scheme {
 			source = spec.Key.BodyPlace()
 		}
 		s.Routes[route.Match] = fmt.Sprintf("key in %s, scope %q, columns %q", source, spec.Scope, spec.Columns)
+		if spec.Table != keytable.DefaultLabel {
+			s.Routes[route.Match] += ", table " + spec.Table
+		}
 		if spec.Replays {
 			s.Scopes[route.Match] = spec.Scope
 		}

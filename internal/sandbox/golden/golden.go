@@ -47,7 +47,7 @@ func Check(t *testing.T, generate func(*keytable.Table) string) {
 			}
 			db := pgtest.New(t)
 			db.Exec(pgtest.Owner, shape.ddl)
-			must(migrations.Run(t.Context(), migrations.Options{URL: db.URL(pgtest.Owner), AgentURL: db.URL(pgtest.Agent), Region: Identity.Region, Mapping: shape.mapping}))
+			must(migrations.Run(t.Context(), migrations.Options{URL: db.URL(pgtest.Owner), AgentURL: db.URL(pgtest.Agent), Region: Identity.Region, Tables: []keytable.Mapping{shape.mapping}}))
 			table, err := keytable.Inspect(t.Context(), db.Pool(pgtest.Owner), shape.mapping)
 			must(err)
 			table.OID, table.Signature = 12345, ""

@@ -2,6 +2,7 @@ package localmesh
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -65,7 +66,15 @@ func (m *Mesh) Converge(ctx context.Context, regions ...*Region) error {
 // the application's columns that all of them have and that are not local.
 func (m *Mesh) Compare(ctx context.Context, regions ...*Region) error {
 	regions = m.allUnless(regions)
-	queries, err := rowQueries(ctx, regions)
+	tables, err := keytable.ReadIdentities(ctx, regions[0].observer)
+	for _, table := range tables {
+		err = errors.Join(err, table.Mapping.Blame(compare(ctx, table.Mapping.Label(), regions)))
+	}
+	return err
+}
+
+func compare(ctx context.Context, label string, regions []*Region) error {
+	queries, err := rowQueries(ctx, label, regions)
 	if err != nil {
 		return err
 	}
@@ -84,13 +93,14 @@ func (m *Mesh) Compare(ctx context.Context, regions ...*Region) error {
 }
 
 // rowQueries returns for each region a query that prints its rows comparably.
-func rowQueries(ctx context.Context, regions []*Region) ([]string, error) {
+func rowQueries(ctx context.Context, label string, regions []*Region) ([]string, error) {
 	var common []string
 	sources := make([]string, len(regions))
 	for i, region := range regions {
-		identity, err := keytable.ReadIdentity(ctx, region.observer)
-		if err != nil {
-			return nil, err
+		all, err := keytable.ReadIdentities(ctx, region.observer)
+		identity, adopted := all.Of(label)
+		if !adopted {
+			return nil, errors.Join(fmt.Errorf("%s has not adopted the table", region.Name), err)
 		}
 		t, err := keytable.Inspect(ctx, region.observer, identity.Mapping)
 		if err != nil {

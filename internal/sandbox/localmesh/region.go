@@ -78,7 +78,7 @@ func (r *Region) Migrate(ctx context.Context) error { return r.Migrator(ctx, r) 
 func migrate(ctx context.Context, r *Region) error {
 	return migrations.Run(ctx, migrations.Options{
 		URL: r.DB.URL(pgserver.Owner), AgentRole: pgserver.Agent, AgentURL: r.DB.URL(pgserver.Agent),
-		Region: r.Config.Region, Peers: r.Config.Peers(), Mapping: r.Config.Table,
+		Region: r.Config.Region, Peers: r.Config.Peers(), Tables: r.Config.Mappings(),
 	})
 }
 

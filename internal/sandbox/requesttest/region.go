@@ -90,11 +90,11 @@ func (r *Region) start() {
 	r.Logger = slog.New(slog.NewTextHandler(log, &slog.HandlerOptions{Level: slog.LevelDebug}))
 	logger := requestkey.SafeLogger(r.Logger, c.Gateway.Tenant.Header)
 
-	must(t, migrations.Run(ctx, migrations.Options{URL: r.DB.URL(pgtest.Owner), AgentRole: pgtest.Agent, AgentURL: c.Local().Database, Region: c.Region, Peers: c.Peers(), Mapping: c.Table}))
+	must(t, migrations.Run(ctx, migrations.Options{URL: r.DB.URL(pgtest.Owner), AgentRole: pgtest.Agent, AgentURL: c.Local().Database, Region: c.Region, Peers: c.Peers(), Tables: c.Mappings()}))
 	pool, err := db.Connect(context.WithoutCancel(ctx), c.Local().Database)
 	must(t, err)
 	t.Cleanup(pool.Close)
-	r.Store, err = ledger.OpenStore(ctx, pool, ledger.StoreOptions{Region: c.Region, Mapping: c.Table, Lease: c.Lease})
+	r.Store, err = ledger.OpenStore(ctx, pool, ledger.StoreOptions{Region: c.Region, Tables: c.Mappings(), Lease: c.Lease})
 	must(t, err)
 	ledgertest.Lead(t, ledger.Options{URL: c.Local().Database, Region: c.Region, Lease: c.Lease, Logger: logger})
 	node, err := peer.FromConfig(c)
