@@ -117,7 +117,7 @@ export class Bulk {
       const { region, total, decided = 0, error } = part;
       const figure = `${number(decided)} of ${number(total)} ${done}`;
       if (!error) return h('div', `${region}: ${figure}. `, decided < total && `Skipped ${number(total - decided)} that had changed or had a delivery under way.`);
-      return h('div', `${region}: at least ${figure}; the rest is unknown. `,
+      return h('div', `${region}: ${decided > 0 ? `${figure}, and ` : ''}no answer came for ${number(total - decided)}, which may or may not be ${done}. `,
         h('button', { 'data-again': region, disabled: this.#busy, onclick: () => this.#run(done, parts, [part], who) }, `Go on in ${region}`), causes([error.message]));
     };
     const failed = parts.some(({ error }) => error);
