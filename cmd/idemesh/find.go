@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"strings"
 	"time"
 
@@ -15,8 +16,12 @@ import (
 func newKeysFind() *cobra.Command {
 	cmd := withJSON(&cobra.Command{Use: "find TEXT...", Short: "List the keys that hold each text, in any of their values", Args: cobra.ArbitraryArgs})
 	length := cmd.Flags().Duration("for", 10*time.Second, "how long each region goes through its keys, newest first")
+	table := cmd.Flags().String("table", "", "only the table with this `label`")
 	return withMesh(cmd, func(cmd *cobra.Command, words []string, cfg *config.Config, store *ledger.Store, node *peer.Node) error {
-		found, err := keyhistory.Reader{Store: store, Node: node, Peers: cfg.Peers()}.Find(cmd.Context(), keyhistory.Search{Words: words, For: *length})
+		if _, err := cfg.Mapping(*table); *table != "" && err != nil {
+			return fmt.Errorf("--%w", err)
+		}
+		found, err := keyhistory.Reader{Store: store, Node: node, Peers: cfg.Peers()}.Find(cmd.Context(), keyhistory.Search{Words: words, For: *length, Table: *table})
 		if err != nil {
 			return err
 		}

@@ -8,6 +8,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/problem"
 	"github.com/idemesh/idemesh/internal/request/keyhistory"
@@ -21,6 +23,7 @@ const (
 
 // keyPage answers "what happened to this request?".
 type keyPage struct {
+	Table    string               `json:"table"`
 	KeyParts []string             `json:"key_parts"`
 	Answer   keyhistory.Answer    `json:"answer"`
 	Regions  []*keyhistory.Region `json:"regions"`
@@ -35,9 +38,12 @@ func withQuery[A any](answer func(context.Context, url.Values) (A, error)) func(
 		if err != nil {
 			return a, problem.New(http.StatusBadRequest, "bad-request", "the query cannot be read: %v", err)
 		}
+		if table := query.Get("table"); table != "" && config.CheckLabel(table) != nil {
+			return a, problem.New(http.StatusBadRequest, "bad-request", "table: %v", config.CheckLabel(table))
+		}
 		ctx, cancel := context.WithTimeout(r.Context(), callTimeout)
 		defer cancel()
-		if a, err = answer(ctx, query); errors.Is(err, keytable.ErrBadKey) {
+		if a, err = answer(ctx, query); errors.Is(err, keytable.ErrBadKey) || errors.Is(err, ledger.ErrNoTable) {
 			err = problem.New(http.StatusBadRequest, "bad-key", "%v", err)
 		}
 		return a, err
@@ -51,7 +57,7 @@ func (d *Dashboard) findKeys(ctx context.Context, query url.Values) (*keyhistory
 	case <-time.After(searchFor):
 		return nil, problem.New(http.StatusServiceUnavailable, "busy", "%d searches are under way; try again", maxSearches)
 	}
-	return d.Keys.Find(ctx, keyhistory.Search{Words: strings.Fields(query.Get("text")), For: searchFor})
+	return d.Keys.Find(ctx, keyhistory.Search{Table: query.Get("table"), Words: strings.Fields(query.Get("text")), For: searchFor})
 }
 
 func (d *Dashboard) readKey(ctx context.Context, query url.Values) (keyPage, error) {
@@ -59,7 +65,7 @@ func (d *Dashboard) readKey(ctx context.Context, query url.Values) (keyPage, err
 	if err != nil {
 		return keyPage{}, err
 	}
-	page := keyPage{KeyParts: h.Key.Parts(), Answer: h.Answer, Regions: h.Regions, Words: glossary{}}
+	page := keyPage{Table: h.Table, KeyParts: h.Key.Parts(), Answer: h.Answer, Regions: h.Regions, Words: glossary{}}
 	for _, region := range h.Regions {
 		for i, e := range region.Executions {
 			// The row is as the table holds it, with the response and any secret in that.

@@ -13,9 +13,11 @@ import (
 
 // overview is the whole mesh as this agent sees it.
 type overview struct {
-	Region  string       `json:"region"`
-	Caller  admin.Caller `json:"caller"`
-	Reasons []string     `json:"reasons"`
+	Region string       `json:"region"`
+	Caller admin.Caller `json:"caller"`
+	// Tables are labels.
+	Tables  []string `json:"tables"`
+	Reasons []string `json:"reasons"`
 	// Now lets the page work out ages whatever the browser's clock says.
 	Now         time.Time    `json:"now"`
 	StepSeconds float64      `json:"step_seconds"`
@@ -36,9 +38,13 @@ func (d *Dashboard) overview(ctx context.Context, caller admin.Caller) overview 
 			views[at].Gossip = &heard
 		}
 	}
+	var tables []string
+	for _, m := range d.Config.Mappings() {
+		tables = append(tables, m.Label())
+	}
 	overrides := d.Overrides.State()
 	return overview{
-		Region: d.Config.Region, Caller: caller, Reasons: compensation.Reasons(),
+		Region: d.Config.Region, Caller: caller, Tables: tables, Reasons: compensation.Reasons(),
 		Now: time.Now(), StepSeconds: step.Seconds(), Regions: views,
 		Listing: overrides.Listing, Health: assess(d.Config.Region, views, overrides),
 	}

@@ -14,12 +14,12 @@ import (
 )
 
 // Key is the text of a row's key columns, in the mapping's order, and then its table's label behind
-// labelMark. So the same values in two tables are two keys, wherever they are stored, hashed or sent.
+// LabelMark. So the same values in two tables are two keys, wherever they are stored, hashed or sent.
 // The default table's keys have no label. The parts are joined by NUL, which Postgres text cannot hold.
 type Key string
 
-// labelMark is also in the SQL function idemesh.label_of.
-const labelMark = "\x1etable:"
+// LabelMark begins a label. It is also in the SQL function idemesh.label_of.
+const LabelMark = "\x1etable:"
 
 // NewKey is the inverse of [Key.Stored].
 func NewKey(parts ...string) Key { return Key(strings.Join(parts, "\x00")) }
@@ -32,12 +32,12 @@ func (k Key) in(label string) Key {
 	if values, _ := k.split(); label == DefaultLabel && values == string(k) {
 		return k
 	}
-	return k + "\x00" + labelMark + Key(label)
+	return k + "\x00" + LabelMark + Key(label)
 }
 
 func (k Key) split() (values, label string) {
 	if at := strings.LastIndexByte(string(k), 0); at >= 0 {
-		if label, found := strings.CutPrefix(string(k[at+1:]), labelMark); found {
+		if label, found := strings.CutPrefix(string(k[at+1:]), LabelMark); found {
 			return string(k[:at]), label
 		}
 	}

@@ -8,7 +8,7 @@ import (
 func TestAKeyKnowsItsTableWhateverItsValues(t *testing.T) {
 	seen := map[Key]bool{}
 	for _, label := range []string{DefaultLabel, "payouts"} {
-		for _, values := range [][]string{{""}, {"k"}, {"k", ""}, {labelMark + "payouts"}, {"k", labelMark + "payouts"}, {"k", labelMark + DefaultLabel}} {
+		for _, values := range [][]string{{""}, {"k"}, {"k", ""}, {LabelMark + "payouts"}, {"k", LabelMark + "payouts"}, {"k", LabelMark + DefaultLabel}} {
 			key := KeyIn(label, values...)
 			if seen[key] || key.Label() != label || !slices.Equal(key.Parts(), values) || NewKey(key.Stored()...) != key {
 				t.Errorf("%q in %s became %s", values, label, key)

@@ -72,7 +72,7 @@ func (t *Table) StoredKeySQL(alias string) string {
 	if t.Label() == DefaultLabel {
 		return t.KeyParts(alias)
 	}
-	return fmt.Sprintf("array_append(%s, %s)", t.KeyParts(alias), Literal(labelMark+t.Label()))
+	return fmt.Sprintf("array_append(%s, %s)", t.KeyParts(alias), Literal(LabelMark+t.Label()))
 }
 
 func printKeyPart(column Column, value string) string {

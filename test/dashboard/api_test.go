@@ -44,6 +44,8 @@ func TestOnlyThePageIsOpenAndBadRequestsAreExplained(t *testing.T) {
 		says               string
 	}{
 		{"GET", "overview", "", 200, `"headline"`},
+		{"GET", "key?table=absent&part=k", "", 400, "absent"},
+		{"GET", "keys?table=%00&text=k", "", 400, "no label"},
 		{"GET", "regions/z/conflicts", "", 404, "no region"},
 		{"GET", "regions/b/conflicts?kind=odd", "", 400, "kind must be one of"},
 		{"GET", "regions/b/compensations?key=%00", "", 400, "without NUL"},

@@ -86,7 +86,7 @@ function result(found, { error, received }, names) {
   const { text, settled } = found.answer;
   const known = found.events.length > 0;
   return [
-    h('div.title', { 'data-key': 'title' }, note(h('a', { href: '#/keys' }, 'Keys'), found.key_parts.length > 1 && [' / ', keyScope(found)]), h('h2', keyName(found))),
+    h('div.title', { 'data-key': 'title' }, note(h('a', { href: '#/keys' }, 'Keys'), ' / ', keyScope(found)), h('h2', keyName(found))),
     h('div', { id: 'answer', 'data-key': 'answer' }, notice(error || !known ? 'unknown' : settled ? 'good' : 'warn', h('b', verbatim(text)),
       error && note(`This is as of ${age((Date.now() - received) / 1000)} ago.`),
       !known && note(h('a', { href: searchLink(found.key_parts.at(-1)) }, 'Search for similar keys')),

@@ -3,7 +3,7 @@ import { Bulk } from './bulk.js';
 import { h, verbatim } from './dom.js';
 import { Feed } from './feed.js';
 import { capital, label, list, number } from './format.js';
-import { card, causes, choice, empty, field, note, notice, table, viewerNote, when } from './parts.js';
+import { card, causes, choice, empty, field, note, notice, table, tableField, viewerNote, when } from './parts.js';
 import { lastLists } from './record.js';
 import { keyName, keyScope, kindName, recordLink, searchLink, stateOf } from './vocabulary.js';
 
@@ -42,13 +42,14 @@ const maxDepth = 40;
 
 const given = (values) => Object.fromEntries(Object.entries(values).filter(([, value]) => value));
 
-function filterForm(spec, chosen, { names: regions, reasons }, apply) {
+function filterForm(spec, chosen, { names: regions, reasons, tables }, apply) {
   const select = (name, options) => field(capital(name), choice({ name, onchange: apply }, options, chosen[name]));
   return h('form.filters', { 'data-key': 'filters', role: 'search', onsubmit(event) { event.preventDefault(); apply(); } },
     field('Key', h('input', {
       id: 'search', name: 'key', type: 'search', value: chosen.key, maxlength: 2000, spellcheck: 'false', autocomplete: 'off',
       placeholder: 'A whole key, tenant or id',
     })),
+    tableField(tables, chosen.table, apply),
     spec.states && select('state', spec.states.map((state) => [state, label(state)])),
     select('kind', [['', 'Any'], ...spec.kinds.map((kind) => [kind, kindName(kind)])]),
     spec.states && select('reason', [['', 'Any'], ...new Map([...reasons, chosen.reason].filter(Boolean).map((reason) => [reason, label(reason)]))]),
@@ -61,8 +62,8 @@ function nothingFound(spec, chosen, { waiting, failures }, asked) {
   const answered = asked.filter((name) => !failures.some(({ region }) => region === name));
   if (answered.length === 0) return empty('No region answered.');
   const narrowed = spec.states && chosen.state !== 'any';
-  return empty(`No ${narrowed ? `${chosen.state} ` : ''}${spec.kind}${chosen.key || chosen.kind || chosen.reason ? ' match' : ''} in ${list(answered)}. `,
-    chosen.key && ['This matches a whole value. ', h('a', { href: searchLink(chosen.key) }, 'Search for part of a key'), '. '],
+  return empty(`No ${narrowed ? `${chosen.state} ` : ''}${spec.kind}${chosen.key || chosen.table || chosen.kind || chosen.reason ? ' match' : ''} in ${list(answered)}. `,
+    chosen.key && ['This matches a whole value. ', h('a', { href: searchLink(chosen.key, chosen.table) }, 'Search for part of a key'), '. '],
     narrowed && h('a', { href: `#/${spec.kind}?${new URLSearchParams(given({ ...chosen, state: 'any' }))}` }, 'Look in every state'));
 }
 
@@ -72,7 +73,7 @@ function listPage(spec, { mesh: { names }, query, draw }) {
   let returnTo = query.get('at');
 
   function load(values, depth) {
-    const fields = ['key', 'kind', 'region', ...(spec.states ? ['state', 'reason'] : [])];
+    const fields = ['key', 'table', 'kind', 'region', ...(spec.states ? ['state', 'reason'] : [])];
     chosen = { ...(spec.states && { state: 'open' }), ...given(Object.fromEntries(fields.map((name) => [name, values.get(name)]))) };
     asked = chosen.region ? [chosen.region] : names;
     filter = given({ ...chosen, region: '', state: chosen.state !== 'any' && chosen.state });

@@ -54,6 +54,10 @@ export function when(time, now) {
 
 export const field = (name, control) => h('label.field', h('span', name), control);
 
+// tableField is left out where there is nothing to choose.
+export const tableField = (tables, chosen, onchange) => (tables.length > 1 || Boolean(chosen)) &&
+  field('Table', choice({ name: 'table', ...(onchange && { onchange }) }, [['', 'All'], ...new Map([...tables, chosen].filter(Boolean).map((table) => [table, table]))], chosen));
+
 // choice takes options as [value, text].
 export const choice = (attributes, options, chosen) =>
   h('select', attributes, options.map(([value, text]) => h('option', { value, selected: value === (chosen ?? '') }, text)));

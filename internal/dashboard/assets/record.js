@@ -18,7 +18,7 @@ export function recordPage(kind, region, source, body) {
     note(sentence(error.message)));
   return [
     h('div.title', { 'data-key': 'title' },
-      note(h('a', { href: lastLists[kind] ?? `#/${kind}` }, capital(kind)), value?.item.key_parts.length > 1 && [' / ', keyScope(value.item)]),
+      note(h('a', { href: lastLists[kind] ?? `#/${kind}` }, capital(kind)), value && [' / ', keyScope(value.item)]),
       value && h('h2', keyName(value.item)),
       value && note(h('a', { id: 'time-line', href: keyLink(value.item) }, 'What happened to this key'))),
     trouble,

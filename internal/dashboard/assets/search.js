@@ -1,22 +1,24 @@
 // Finding a key from any part of it.
 import { h, verbatim } from './dom.js';
 import { list, number, sentence } from './format.js';
-import { card, causes, empty, field, note, notice, table } from './parts.js';
+import { card, causes, empty, field, note, notice, table, tableField } from './parts.js';
 import { Source } from './source.js';
 import { keyLink, keyName, keyScope, searchLink } from './vocabulary.js';
 import { waitingKeys, waitingPath } from './waiting.js';
 
-function searchForm(text, again) {
+function searchForm(query, tables, again) {
   function onsubmit(event) {
     event.preventDefault();
-    const hash = searchLink(event.target.elements.text.value.trim());
+    const values = new FormData(event.target);
+    const hash = searchLink(values.get('text').trim(), values.get('table'));
     if (hash === location.hash) again();
     else location.hash = hash;
   }
   return h('form.filters', { 'data-key': 'filters', role: 'search', onsubmit },
     field('Key', h('input', {
-      id: 'search', name: 'text', type: 'search', value: text, maxlength: 2000, spellcheck: 'false', autocomplete: 'off', placeholder: 'Any part of a key, or several',
+      id: 'search', name: 'text', type: 'search', value: query.get('text'), maxlength: 2000, spellcheck: 'false', autocomplete: 'off', placeholder: 'Any part of a key, or several',
     })),
+    tableField(tables, query.get('table')),
     h('button.primary', 'Search'));
 }
 
@@ -36,12 +38,12 @@ function result({ matches, more, regions }, text) {
 
 export function searchPage({ query, draw }) {
   const text = query.get('text') ?? '';
-  const source = new Source(text ? `dashboard/api/keys?${new URLSearchParams({ text })}` : waitingPath, draw);
+  const source = new Source(text ? `dashboard/api/keys?${query}` : waitingPath, draw);
   return {
     // A search goes through every region's keys, so the page does not repeat it by itself.
     refresh: () => (!text || !source.answered) && source.refresh(),
     render: (mesh) => [
-      searchForm(text, () => source.reload()),
+      searchForm(query, mesh.tables, () => source.reload()),
       source.error && notice(source.error.status === 400 ? 'bad' : 'unknown', sentence(source.error.message)),
       !text && empty('Search for a key to see what happened to its request in every region.'),
       text && !source.answered && empty('Searching every region…'),

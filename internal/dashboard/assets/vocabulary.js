@@ -23,10 +23,11 @@ export function stateOf({ state, overturned }) {
 
 // The last part of a key is usually the client's, and the others its scope.
 export const keyName = ({ key_parts: parts }) => h('code.key', verbatim(parts.at(-1) || '(empty)'));
-export const keyScope = ({ key_parts: parts }) => parts.slice(0, -1).map((part, i) => [i > 0 && ' / ', verbatim(part)]);
+export const keyScope = ({ table, key_parts: parts }) =>
+  [table && table !== 'default' && h('span.table', table), parts.slice(0, -1).map((part, i) => [i > 0 && ' / ', verbatim(part)])];
 
 export const effectName = (effect) => [h('code', verbatim(effect.id)), effect.amount != null && ` (${money(effect)})`];
 
 export const recordLink = (kind, region, id) => `#/${kind}/${encodeURIComponent(region)}/${encodeURIComponent(id)}`;
-export const keyLink = ({ key_parts: parts }) => `#/keys?${new URLSearchParams(parts.map((part) => ['part', part]))}`;
-export const searchLink = (text) => `#/keys?${new URLSearchParams({ text })}`;
+export const keyLink = ({ table = '', key_parts: parts }) => `#/keys?${new URLSearchParams([['table', table], ...parts.map((part) => ['part', part])])}`;
+export const searchLink = (text, table) => `#/keys?${new URLSearchParams({ text, ...(table && { table }) })}`;

@@ -28,6 +28,8 @@ type Search struct {
 	Words []string
 	// For is how long each region goes through its keys, newest first. It looks at some in any case.
 	For time.Duration
+	// Table is a label, or empty for all tables.
+	Table string
 }
 
 // Found is the keys that a Search has found. Those of which the words are whole values come first.
@@ -114,14 +116,16 @@ func (r Reader) findHere(ctx context.Context, s Search) (a searchAnswer, err err
 	if a.Keys, err = r.findByIndex(ctx, s); err != nil {
 		return a, err
 	}
-	args := []any{int64(math.MaxInt64)}
+	args := []any{int64(math.MaxInt64), s.Table, []byte("\x00" + keytable.LabelMark)}
 	var holds, whole []string
 	for i, word := range s.Words {
-		args, holds = append(args, []byte(word)), append(holds, fmt.Sprintf("position($%d::bytea IN key) > 0", i+2))
-		whole = append(whole, fmt.Sprintf(`(position(nul || $%d::bytea || nul IN nul || key || nul) > 0)::int`, i+2))
+		args, holds = append(args, []byte(word)), append(holds, fmt.Sprintf("position($%d::bytea IN parts) > 0", i+4))
+		whole = append(whole, fmt.Sprintf(`(position(nul || $%d::bytea || nul IN nul || parts || nul) > 0)::int`, i+4))
 	}
-	sql := fmt.Sprintf(`WITH batch AS MATERIALIZED (SELECT seq, key FROM idemesh.ledger WHERE seq < $1 ORDER BY seq DESC LIMIT %d)
-		SELECT count(*), coalesce(min(seq), 0), ARRAY(SELECT key FROM batch, decode('00', 'hex') nul WHERE %s ORDER BY %s DESC, seq DESC LIMIT %d) FROM batch`,
+	sql := fmt.Sprintf(`WITH batch AS MATERIALIZED (
+			SELECT seq, table_id, key, substr(key, 1, position($3::bytea IN key || $3) - 1) AS parts FROM idemesh.ledger WHERE seq < $1 ORDER BY seq DESC LIMIT %d)
+		SELECT count(*), coalesce(min(seq), 0), ARRAY(SELECT key FROM batch, decode('00', 'hex') nul
+			WHERE %s AND ($2 = '' OR table_id = (SELECT id FROM idemesh.tables WHERE label = $2)) ORDER BY %s DESC, seq DESC LIMIT %d) FROM batch`,
 		keysAtOnce, strings.Join(holds, " AND "), strings.Join(whole, " + "), maxMatches+1)
 	for stopAt := time.Now().Add(s.For); ; {
 		var looked, oldest int64
@@ -146,17 +150,17 @@ func (r Reader) findByIndex(ctx context.Context, s Search) (keys []keytable.Key,
 		return nil, err
 	}
 	for _, t := range tables {
-		if key, err := r.Store.CanonicalKey(ctx, t.Label(), s.Words); err == nil {
+		if key, err := r.Store.CanonicalKey(ctx, t.Label(), s.Words); err == nil && cmp.Or(s.Table, t.Label()) == t.Label() {
 			if records, err := r.Store.Fetch(ctx, key); err == nil && len(records[0].Versions()) > 0 {
 				keys = append(keys, key)
 			}
 		}
 	}
 	last := len(s.Words) - 1
-	items, err := compensation.NewQueue(r.Store.Pool()).Items(ctx, compensation.Filter{Key: s.Words[last], Limit: maxMatches + 1, Brief: true})
+	items, err := compensation.NewQueue(r.Store.Pool()).Items(ctx, compensation.Filter{Table: s.Table, Key: s.Words[last], Limit: maxMatches + 1, Brief: true})
 	for _, item := range items.Items {
 		key := item.Joined()
-		if !slices.ContainsFunc(s.Words[:last], func(word string) bool { return !strings.Contains(string(key), word) }) {
+		if !slices.ContainsFunc(s.Words[:last], func(word string) bool { return !strings.Contains(strings.Join(item.KeyParts, "\x00"), word) }) {
 			keys = append(keys, key)
 		}
 	}

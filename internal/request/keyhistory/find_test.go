@@ -41,12 +41,12 @@ func TestASearchPutsWholeValuesFirstAndSaysWhenItWasCutShort(t *testing.T) {
 		search Search
 		want   string
 	}{
-		{Search{[]string{"order-1"}, time.Hour}, `51 of 20100, cut short false, first ["acme" "pay" "order-1"]`},
-		{Search{[]string{"order-1"}, 0}, `51 of 20000, cut short true, first ["acme" "pay" "order-19999"]`},
-		{Search{[]string{"20099", "cme"}, 0}, `1 of 20000, cut short true, first ["acme" "pay" "order-20099"]`},
-		{Search{[]string{"order-%"}, time.Hour}, `0 of 20100, cut short false, first []`},
-		{Search{[]string{"acme", "pay", "uncaptured"}, 0}, `1 of 20000, cut short true, first ["acme" "pay" "uncaptured"]`},
-		{Search{[]string{"expired"}, 0}, `1 of 20000, cut short true, first ["acme" "pay" "expired"]`},
+		{Search{Words: []string{"order-1"}, For: time.Hour}, `51 of 20100, cut short false, first ["acme" "pay" "order-1"]`},
+		{Search{Words: []string{"order-1"}}, `51 of 20000, cut short true, first ["acme" "pay" "order-19999"]`},
+		{Search{Words: []string{"20099", "cme"}}, `1 of 20000, cut short true, first ["acme" "pay" "order-20099"]`},
+		{Search{Words: []string{"order-%"}, For: time.Hour}, `0 of 20100, cut short false, first []`},
+		{Search{Words: []string{"acme", "pay", "uncaptured"}}, `1 of 20000, cut short true, first ["acme" "pay" "uncaptured"]`},
+		{Search{Words: []string{"expired"}}, `1 of 20000, cut short true, first ["acme" "pay" "expired"]`},
 	} {
 		a, err := r.findHere(t.Context(), c.search)
 		if got := fmt.Sprintf("%d of %d, cut short %v, first %v", len(a.Keys), a.Looked, a.CutShort, a.Keys[:min(1, len(a.Keys))]); err != nil || got != c.want {
@@ -58,7 +58,7 @@ func TestASearchPutsWholeValuesFirstAndSaysWhenItWasCutShort(t *testing.T) {
 func BenchmarkSearchOfTwoMillionKeys(b *testing.B) {
 	r, _ := readerOf(b, 2_000_000)
 	for b.Loop() {
-		a, err := r.findHere(b.Context(), Search{[]string{"absent"}, 2 * time.Second})
+		a, err := r.findHere(b.Context(), Search{Words: []string{"absent"}, For: 2 * time.Second})
 		if err != nil {
 			b.Fatal(err)
 		}

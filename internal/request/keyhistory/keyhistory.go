@@ -108,10 +108,17 @@ func (r Reader) regions() []string { return append([]string{r.Store.Region()}, r
 // Read reads a key, given as its table's label and the values of its columns. One region must answer.
 func (r Reader) Read(ctx context.Context, label string, parts []string) (*History, error) {
 	key, err := r.Store.CanonicalKey(ctx, label, parts)
-	if err != nil {
+	h := &History{Table: label, Regions: make([]*Region, 1+len(r.Peers))}
+	switch {
+	case err == nil:
+		h.Columns = r.Store.Table(label).KeyJSON(key)
+	case errors.Is(err, keytable.ErrBadKey) || errors.Is(err, ledger.ErrNoTable) || r.Captured:
 		return nil, err
+	default:
+		// Some types need the database for their spelling. A region that spells the key otherwise says so.
+		key = keytable.KeyIn(label, parts...)
 	}
-	h := &History{Key: key, Table: label, Columns: r.Store.Table(label).KeyJSON(key), Regions: make([]*Region, 1+len(r.Peers))}
+	h.Key = key
 	failures := make([]error, len(h.Regions))
 	var reads sync.WaitGroup
 	for i, name := range r.regions() {
