@@ -18,7 +18,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/regionstatus"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh"
 )
 
@@ -99,15 +98,13 @@ func (b *bench) overloadRoute(ctx context.Context, consistency string) (err erro
 		}
 	})
 	noisy := &flood{address: a.Config.Listen.Gateway, statuses: map[int]int{}}
-	ended, err := noisy.run(ctx, 10*capacity, b.span*3/2)
+	answered := noisy.send(ctx, 10*capacity, b.span*3/2)
 	endFlood()
-	if payments.Wait(); err != nil {
+	recovery := lagsFor(ctx, m)
+	payments.Wait()
+	if err := answered(); err != nil {
 		return err
 	}
-	for !withinSLO(ctx, m) && time.Since(ended) < time.Minute {
-		time.Sleep(50 * time.Millisecond)
-	}
-	recovery := time.Since(ended)
 	doubts, err := value[int](ctx, a.DB, "SELECT (SELECT count(*) FROM idemesh.compensations) + (SELECT count(*) FROM idempotency_keys WHERE doubt IS NOT NULL)")
 	if err != nil {
 		return err
@@ -130,13 +127,20 @@ func (b *bench) overloadRoute(ctx context.Context, consistency string) (err erro
 	return nil
 }
 
-func withinSLO(ctx context.Context, m *localmesh.Mesh) bool {
-	for _, r := range m.Regions {
-		if status, err := r.Get(ctx, regionstatus.Path); err != nil || !strings.Contains(strings.ReplaceAll(string(status), " ", ""), `"within_slo":true`) {
-			return false
+// lagsFor returns how long it takes until every region's lag stays within its SLO for two seconds.
+func lagsFor(ctx context.Context, m *localmesh.Mesh) (last time.Duration) {
+	for began := time.Now(); time.Since(began) < min(last+2*time.Second, time.Minute); time.Sleep(100 * time.Millisecond) {
+		for _, r := range m.Regions {
+			metrics, _ := r.Get(ctx, "/metrics") // No answer counts as lag.
+			_, series, _ := strings.Cut(string(metrics), "\nidemesh_replication_lag_seconds{")
+			var labels string
+			var lag float64
+			if _, err := fmt.Sscan(series, &labels, &lag); err != nil || lag > r.Config.LagSLO.Seconds() {
+				last = time.Since(began)
+			}
 		}
 	}
-	return true
+	return last
 }
 
 // flood is one tenant that sends every key twice, and heeds no Retry-After. It writes
@@ -151,8 +155,8 @@ type flood struct {
 	refusals []float64
 }
 
-// run returns when the last request was sent, once all are answered. One that finds no free client is left out.
-func (f *flood) run(ctx context.Context, perSecond float64, span time.Duration) (ended time.Time, _ error) {
+// send returns once the last request is on its way. One that finds no free client is left out.
+func (f *flood) send(ctx context.Context, perSecond float64, span time.Duration) (awaitAnswers func() error) {
 	clients, ctx := errgroup.WithContext(ctx)
 	due, started := make(chan int), 0
 	for began, n := time.Now(), 0; time.Since(began) < span && ctx.Err() == nil; time.Sleep(time.Millisecond) {
@@ -168,7 +172,7 @@ func (f *flood) run(ctx context.Context, perSecond float64, span time.Duration) 
 		}
 	}
 	close(due)
-	return time.Now(), clients.Wait()
+	return clients.Wait
 }
 
 func (f *flood) client(first int, due <-chan int) error {

@@ -18,10 +18,12 @@ const (
 	requestCost = 32 << 10
 	// waitingPerTurn gives a lane 128 turns at the default requests.max_waiting.
 	waitingPerTurn = 32
+	// burst is how long a lane may keep a long queue. After that it only delays requests, and prolongs the overload.
+	burst = 2 * time.Second
 	// lanesPerScope is how many lanes of one scope can use all their turns at once.
 	lanesPerScope = 4
 	// answerCopies is how often a large answer is in memory while it is stored.
-	answerCopies = 3
+	answerCopies = 4
 	// share is how many times what is still free a lane may hold. So one that is
 	// alone gets three quarters, and however many are busy, some is left for the next.
 	share = 3
@@ -58,6 +60,8 @@ type lane struct {
 	Lane
 	tickets int
 	held    amounts
+	// queuedSince is when its queue was last empty.
+	queuedSince time.Time
 	// These have an element for each request of the lane, or of its scope, whose key is being checked.
 	turns, scopeTurns chan struct{}
 }
@@ -125,7 +129,7 @@ func (g *Gate) enter(name Lane, size int64) *Ticket {
 	}
 	t := &Ticket{gate: g, lane: l, maxAnswer: int64(g.settings.MaxResponse), bodyTimeout: g.settings.BodyTimeout}
 	switch {
-	case len(l.turns) == cap(l.turns) && !t.fits(waiting, 1):
+	case l.held[waiting] >= int64(cap(l.turns)) && (time.Since(l.queuedSince) > burst || !t.fits(waiting, 1)):
 		t.refuse(maxWaiting)
 	case !t.take(memory, size):
 		t.refuse(maxMemory)

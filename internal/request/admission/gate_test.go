@@ -53,6 +53,10 @@ func TestFloodWaitsInItsOwnLaneAndItsExcessIsRefusedAtOnce(t *testing.T) {
 		expect(t, "a fifth tenant of the scope", fmt.Sprint(crowd(ctx, g, Lane{"fifth", "pay"}, 10)), "0 0")
 		expect(t, "another scope", fmt.Sprint(crowd(ctx, g, Lane{"noisy", "refund"}, 10)), "10 0")
 
+		time.Sleep(burst + time.Millisecond)
+		expect(t, "more of a long queue that has lasted", fmt.Sprint(crowd(ctx, g, Lane{"quiet", "pay"}, 10)), "0 10")
+		expect(t, "more of a short one", fmt.Sprint(crowd(ctx, g, Lane{"fifth", "pay"}, 10)), "0 0")
+
 		time.Sleep(patience)
 		synctest.Wait()
 		expect(t, "those who still wait", g.used[waiting], 0)
@@ -97,7 +101,7 @@ func TestLargeAnswerWaitsForRoomButNotUntilItsKeyIsInDoubt(t *testing.T) {
 			return ticket, time.Since(began)
 		}
 		var last *Ticket
-		for range 16 {
+		for range 12 {
 			last, _ = hold("noisy")
 		}
 		quiet, waited := hold("quiet")

@@ -85,7 +85,7 @@ func (t *Ticket) TryHold(n int64) (held bool) {
 	return held
 }
 
-// HoldAnswer is called before a running request's answer grows by n bytes to size. It cannot be refused, so a large
+// HoldAnswer is called before a running request's answer grows by n bytes, towards size. It cannot be refused, so a large
 // one waits until there is room for the largest. After half the time that is left until the deadline it goes over the
 // limit, since a key in doubt is worse than that.
 func (t *Ticket) HoldAnswer(n, size int, deadline time.Time) {
@@ -96,7 +96,7 @@ func (t *Ticket) HoldAnswer(n, size int, deadline time.Time) {
 	for held := false; !held; {
 		var freed <-chan struct{}
 		t.locked(func() {
-			held = t.held[answers] > 0 || int64(size) <= t.maxAnswer/4 && t.take(memory, int64(n)) || t.take(answers, room)
+			held = t.held[answers] > 0 || int64(size) <= t.maxAnswer/8 && t.take(memory, int64(n)) || t.take(answers, room)
 			freed = t.gate.answerFreed
 		})
 		if !held {
@@ -156,6 +156,9 @@ func (t *Ticket) take(b budget, n int64) bool {
 }
 
 func (t *Ticket) add(b budget, n int64) {
+	if b == waiting && t.lane.held[b] == 0 {
+		t.lane.queuedSince = time.Now()
+	}
 	t.held[b] += n
 	t.lane.held[b] += n
 	t.gate.used[b] += n

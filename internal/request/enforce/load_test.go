@@ -76,7 +76,7 @@ func TestAnswerIsStoredWhileNewRequestsHaveEveryConnection(t *testing.T) {
 	equal(t, "its row", w.state("running"), "completed")
 }
 
-// tight leaves one tenant room for 17 requests, and for four large answers.
+// tight leaves one tenant room for 17 requests, and for three large answers.
 func tight(c *config.Config) {
 	c.Requests.MaxBody, c.Requests.MaxResponse, c.Requests.MaxMemory = 16<<10, 16<<10, 1<<20
 }

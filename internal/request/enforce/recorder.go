@@ -80,8 +80,9 @@ func (rec *recorder) Write(data []byte) (int, error) {
 	case !rec.mayHaveBody():
 		return 0, http.ErrBodyNotAllowed
 	case !rec.overflowed && len(rec.body)+len(data) <= rec.limit:
-		rec.ticket.HoldAnswer(len(data), len(rec.body)+len(data), rec.deadline)
-		rec.body = append(rec.body, data...)
+		size := max(len(rec.body)+len(data), min(rec.promised(), rec.limit))
+		rec.ticket.HoldAnswer(len(data), size, rec.deadline)
+		rec.body = append(slices.Grow(rec.body, size-len(rec.body)), data...)
 		return len(data), nil
 	case !rec.overflowed:
 		rec.overflowed = true
@@ -105,10 +106,15 @@ func (rec *recorder) mayHaveBody() bool {
 	return rec.status != http.StatusNoContent && rec.status != http.StatusNotModified
 }
 
+// promised is the answer's Content-Length, or 0.
+func (rec *recorder) promised() int {
+	length, _ := strconv.Atoi(rec.final.Get("Content-Length")) // Nonsense promises nothing.
+	return length
+}
+
 // cutShort reports a body that is not as long as its header promised.
 func (rec *recorder) cutShort() bool {
-	promised, err := strconv.Atoi(rec.final.Get("Content-Length"))
-	return err == nil && !rec.overflowed && rec.mayHaveBody() && promised > len(rec.body)
+	return !rec.overflowed && rec.mayHaveBody() && rec.promised() > len(rec.body)
 }
 
 // answer returns what a retry is to get. Headers that outer handlers had set
