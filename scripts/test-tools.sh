@@ -32,6 +32,7 @@ need cc "gcc libc6-dev"
 if [ "$(uname)" = Linux ]; then
 	need systemd-analyze systemd
 	need faketime faketime
+	need ip iproute2
 	# Debian's pgbench is a wrapper, which the client package installs alone.
 	if [ -d /usr/share/postgresql-common ]; then need postgres postgresql /usr/lib/postgresql/*/bin/postgres; fi
 fi

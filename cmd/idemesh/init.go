@@ -7,6 +7,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"path/filepath"
 
 	"github.com/spf13/cobra"
 
@@ -18,7 +19,10 @@ import (
 	"github.com/idemesh/idemesh/migrations"
 )
 
-type initOptions struct{ database, table, label, region, role, output string }
+type initOptions struct {
+	database, table, label, region, role, output, webhook string
+	agents, peerDatabases                                 []string
+}
 
 func newInit() *cobra.Command {
 	var o initOptions
@@ -39,6 +43,9 @@ With --label it adds the table to a file that exists.`,
 	cmd.Flags().StringVar(&o.label, "label", "", "list the table with this `label` under tables, beside any that the file has")
 	cmd.Flags().StringVar(&o.region, "region", "region-1", "the `name` of the database's region")
 	cmd.Flags().StringVar(&o.role, "agent-role", "idemesh", "the `role` that agents will connect as")
+	cmd.Flags().StringArrayVar(&o.agents, "agent", nil, "a region and its agent, as `NAME=URL`; once for each region")
+	cmd.Flags().StringArrayVar(&o.peerDatabases, "peer-database", nil, "another region's database, as `NAME=URL`, so that the file serves there too")
+	cmd.Flags().StringVar(&o.webhook, "webhook", "", "the `URL` that receives compensations")
 	cmd.Flags().StringVarP(&o.output, "output", "o", "idemesh.yaml", "the `file` to create, or - for standard output")
 	return cmd
 }
@@ -62,6 +69,13 @@ func (o initOptions) run(cmd *cobra.Command) error {
 	if err != nil {
 		return err
 	}
+	mesh := initconfig.Alone(o.region, address)
+	if err := mesh.Add(o.agents, o.peerDatabases, o.webhook, o.role); err != nil {
+		return err
+	}
+	if mesh.Whole() && o.output == "-" {
+		return errors.New("--agent makes secrets beside the file, so --output must name one")
+	}
 	pool, err := db.Connect(cmd.Context(), o.database)
 	if err != nil {
 		return err
@@ -72,7 +86,7 @@ func (o initOptions) run(cmd *cobra.Command) error {
 		return err
 	}
 	if found == nil {
-		if err := o.write(cmd.OutOrStdout(), initconfig.File(o.region, address, nil)); err != nil {
+		if err := o.write(cmd.OutOrStdout(), initconfig.File(mesh, nil)); err != nil {
 			return err
 		}
 		_, err := fmt.Fprintln(cmd.ErrOrStderr(), "No idempotency table was found, so migrate would create one. If you have one, start again with --table NAME.")
@@ -90,10 +104,10 @@ func (o initOptions) run(cmd *cobra.Command) error {
 		return err
 	}
 	found.As = o.label
-	if existing, missing := os.ReadFile(o.output); o.label != "" && o.output != "-" && missing == nil {
+	if existing, missing := os.ReadFile(o.output); o.label != "" && o.output != "-" && missing == nil && !mesh.Whole() {
 		err = o.add(cmd.OutOrStdout(), string(existing), found)
 	} else {
-		err = o.write(cmd.OutOrStdout(), initconfig.File(o.region, address, found))
+		err = o.write(cmd.OutOrStdout(), initconfig.File(mesh, found))
 	}
 	if err != nil {
 		return err
@@ -145,10 +159,14 @@ func (o initOptions) write(out io.Writer, text string) error {
 	if err != nil {
 		return err
 	}
-	_, err = file.WriteString(text)
+	next := "%s. Check its guesses, add the other regions, and run: idemesh doctor"
+	if _, err = file.WriteString(text); err == nil && len(o.agents) > 0 {
+		next = "%s and, beside it, the folder " + initconfig.SecretsDir + ". Check its guesses, copy both to each region, and run there: idemesh migrate"
+		err = initconfig.WriteSecrets(filepath.Dir(o.output))
+	}
 	if err := errors.Join(err, file.Close()); err != nil {
 		return errors.Join(err, os.Remove(o.output))
 	}
-	_, err = fmt.Fprintf(escaping{out}, "Wrote %s. Check its guesses, add the other regions, and run: idemesh doctor\n", o.output)
+	_, err = fmt.Fprintf(escaping{out}, "Wrote "+next+"\n", o.output)
 	return err
 }

@@ -4,6 +4,10 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"os"
 	"strings"
 	"testing"
 
@@ -22,7 +26,8 @@ func TestMain(m *testing.M) {
 // TestScripts runs testdata/*.txtar. Besides testscript's own, the commands are:
 //
 //	database A     creates a database; sets $A_OWNER, $A_APP and $A_AGENT to its URLs
-//	port NAME      sets $NAME to a free host:port
+//	port NAME      sets $NAME to a free host:port, and $NAME_PORT to its port
+//	receiver NAME  sets $NAME to a URL that writes what it is sent to the file NAME
 //	sql URL QUERY  prints the query's rows
 //	until TEXT ... runs a program until it succeeds and has printed the text
 func TestScripts(t *testing.T) {
@@ -40,9 +45,10 @@ func TestScripts(t *testing.T) {
 					ts.Setenv(args[0]+"_"+strings.ToUpper(role), db.URL(role))
 				}
 			},
-			"port":  scriptPort,
-			"sql":   scriptSQL,
-			"until": scriptUntil,
+			"port":     scriptPort,
+			"receiver": scriptReceiver,
+			"sql":      scriptSQL,
+			"until":    scriptUntil,
 		},
 	})
 }
@@ -52,6 +58,18 @@ func scriptPort(ts *testscript.TestScript, _ bool, args []string) {
 	ts.Check(err)
 	ts.Defer(reserved.Release)
 	ts.Setenv(args[0], reserved.Addr())
+	ts.Setenv(args[0]+"_PORT", fmt.Sprint(reserved.Number))
+}
+
+func scriptReceiver(ts *testscript.TestScript, _ bool, args []string) {
+	path := ts.MkAbs(args[0])
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if body, err := io.ReadAll(r.Body); err != nil || os.WriteFile(path, body, 0o600) != nil {
+			w.WriteHeader(http.StatusInternalServerError)
+		}
+	}))
+	ts.Defer(server.Close)
+	ts.Setenv(args[0], server.URL)
 }
 
 func scriptSQL(ts *testscript.TestScript, _ bool, args []string) {

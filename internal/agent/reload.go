@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"strings"
@@ -12,6 +13,8 @@ import (
 
 // reloadTimeout bounds what a reload asks of the database and the peers.
 const reloadTimeout = 30 * time.Second
+
+var errReloadHangs = fmt.Errorf("the database has not answered within %s", reloadTimeout)
 
 func (p *process) awaitReloads() {
 	for {
@@ -39,15 +42,15 @@ func (p *process) reload() (changed []string, err error) {
 		return nil, err
 	}
 	next, err := p.newAgent(cfg)
-	ctx, cancel := context.WithCancel(p.life)
-	next.closers = append(next.closers, cancel) // Pools go on connecting under ctx.
-	defer time.AfterFunc(reloadTimeout, cancel).Stop()
+	ctx, cancel := context.WithCancelCause(p.life)
+	next.closers = append(next.closers, func() { cancel(nil) }) // Pools go on connecting under ctx.
+	defer time.AfterFunc(reloadTimeout, func() { cancel(errReloadHangs) }).Stop()
 	if err == nil {
 		err = next.assemble(ctx)
 	}
 	if err != nil {
-		next.close()
-		return nil, err
+		defer next.close()
+		return nil, cmp.Or(context.Cause(ctx), err)
 	}
 	p.grace.Store(max(p.grace.Load(), int64(next.gateway.Grace())))
 	old.stop()

@@ -17,6 +17,8 @@ import (
 // The library's own decoder can neither expand variables in values alone nor
 // keep values out of its errors.
 type decoder struct {
+	// dir is the file's folder.
+	dir   string
 	lines map[string]int
 }
 
@@ -39,7 +41,7 @@ func (d *decoder) decode(v value, target reflect.Value, path string) error {
 	if v.kind != scalar {
 		return errorAt(v.line, `%s must be a single value: put it in "quotes" if it starts with { or [`, path)
 	}
-	text, err := expand(v.text)
+	text, err := expand(v.text, d.dir)
 	if tableTTL.MatchString(path) && strings.EqualFold(strings.TrimSpace(text), "never") {
 		text = keytable.Forever.String()
 	}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"regexp"
 	"strings"
 )
@@ -15,7 +16,7 @@ var secretFile = regexp.MustCompile(`^\$\{file:([^{}-][^{}]*)\}`)
 // expand replaces ${NAME} and ${NAME:-fallback} from the environment, ${file:PATH} from
 // that file, and $${ with ${. Any other $ is kept, as passwords hold them. What a variable holds
 // is not expanded again, and loses the line end that a secret file gave it.
-func expand(text string) (string, error) {
+func expand(text, dir string) (string, error) {
 	var out strings.Builder
 	for {
 		start := strings.Index(text, "${")
@@ -29,7 +30,7 @@ func expand(text string) (string, error) {
 			continue
 		}
 		if match := secretFile.FindStringSubmatch(text[start:]); match != nil {
-			content, err := readSecret(match[1])
+			content, err := readSecret(dir, match[1])
 			if err != nil {
 				return "", fmt.Errorf("needs a file that cannot be used: %s", err.Error())
 			}
@@ -54,7 +55,10 @@ func expand(text string) (string, error) {
 }
 
 // readSecret refuses an empty file, which may be half written.
-func readSecret(path string) (string, error) {
+func readSecret(dir, path string) (string, error) {
+	if !filepath.IsAbs(path) {
+		path = filepath.Join(dir, path)
+	}
 	data, err := readLimited(path)
 	if err != nil {
 		return "", err

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"path/filepath"
 	"reflect"
 	"regexp"
 	"strings"
@@ -23,7 +24,7 @@ func Load(path, region string) (*Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	config, err := parse(data, cmp.Or(region, os.Getenv(RegionVariable)))
+	config, err := parse(data, filepath.Dir(path), cmp.Or(region, os.Getenv(RegionVariable)))
 	if located, ok := errors.AsType[*lineError](err); ok {
 		return nil, fmt.Errorf("%s, line %d: %w", path, located.line, located.err)
 	}
@@ -49,7 +50,7 @@ func readLimited(path string) ([]byte, error) {
 	return data, nil
 }
 
-func parse(data []byte, region string) (*Config, error) {
+func parse(data []byte, dir, region string) (*Config, error) {
 	text, err := decodeText(data)
 	if err != nil {
 		return nil, err
@@ -59,7 +60,7 @@ func parse(data []byte, region string) (*Config, error) {
 		return nil, err
 	}
 	config := Default()
-	d := decoder{lines: map[string]int{}}
+	d := decoder{dir: dir, lines: map[string]int{}}
 	if err := d.decode(root, reflect.ValueOf(config).Elem(), ""); err != nil {
 		return nil, err
 	}

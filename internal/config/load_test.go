@@ -193,7 +193,7 @@ func TestMistakesAreRefusedWithLineAndFix(t *testing.T) {
 func FuzzParseNeverPanics(f *testing.F) {
 	f.Add([]byte(minimal + "table: &t {key: [a], <<: *t}"))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if config, err := parse(data, ""); (config == nil) == (err == nil) {
+		if config, err := parse(data, "", ""); (config == nil) == (err == nil) {
 			t.Errorf("got %v and %v", config, err)
 		}
 	})

@@ -21,7 +21,7 @@ func TestOperatorsAreCheckedWithoutShowingAToken(t *testing.T) {
 		"admin_token: a\noperators: [{name: x, token: 's3cret ', role: viewer}]":     "no HTTP header can carry",
 	} {
 		file := "region: a\nsecret: " + strings.Repeat("s", 32) + "\nregions: {a: {database: 'postgres://db/app'}, b: {agent: 'https://b.example'}}\n" + settings
-		_, err := parse([]byte(file), "")
+		_, err := parse([]byte(file), "", "")
 		if (err == nil) != (want == "") || err != nil && (!strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "s3cret")) {
 			t.Errorf("%s: got %v, want %q", settings, err, want)
 		}

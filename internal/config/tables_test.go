@@ -25,11 +25,11 @@ func TestTablesAreCheckedWithTheirRoutes(t *testing.T) {
 		two + gateway + route("/a", "mode: enforce, table: pay") + route("/b", "mode: enforce, table: out"):                  "give each its own scope",
 		two + gateway + route("/a", "mode: route, table: pay, consistency: quorum") + route("/b", "mode: route, table: out"): "<nil>",
 	} {
-		if _, err := parse([]byte(head+rest), ""); !strings.Contains(fmt.Sprint(err), want) {
+		if _, err := parse([]byte(head+rest), "", ""); !strings.Contains(fmt.Sprint(err), want) {
 			t.Errorf("%s: got %v, want %s", rest, err, want)
 		}
 	}
-	if c, err := parse([]byte(head+two), ""); err != nil || c.Mappings()[0].Label() != "out" || c.Mappings()[0].TTL != keytable.Forever {
+	if c, err := parse([]byte(head+two), "", ""); err != nil || c.Mappings()[0].Label() != "out" || c.Mappings()[0].TTL != keytable.Forever {
 		t.Errorf("got %+v, %v", c, err)
 	}
 }

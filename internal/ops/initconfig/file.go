@@ -49,20 +49,9 @@ type file struct {
 func (f *file) linef(format string, args ...any) { fmt.Fprintf(f, format+"\n", args...) }
 
 // File returns a configuration. A nil guess leaves the table to `idemesh migrate`, and one with a label goes under `tables`.
-func File(region, database string, found *Guess) string {
+func File(mesh Mesh, found *Guess) string {
 	var f file
-	f.linef(`# One file can serve every region, if each has a database and an agent: IDEMESH_REGION or --region overrides this line.
-region: %s
-secret: ${IDEMESH_SECRET}  # the same in every region; make one with: openssl rand -hex 32
-
-# Give passwords in ~/.pgpass, in PGPASSWORD, or as a variable like the secret above.
-regions:
-  %[1]s:
-    database: %s
-  # Add each other region, with the URL of its agent:
-  # eu-west:
-  #   agent: https://agent.eu-west.example:7070
-`, scalar(region), scalar(database))
+	mesh.write(&f)
 	if found == nil {
 		f.linef("# No idempotency table was found, so `idemesh migrate` will create one.")
 		return f.String()

@@ -106,7 +106,7 @@ func TestWrittenConfigurationMapsTheTable(t *testing.T) {
 			found, err := initconfig.Table(t.Context(), pool, name, "UTC")
 			must(t, err)
 			path := filepath.Join(t.TempDir(), "idemesh.yaml")
-			must(t, os.WriteFile(path, []byte(initconfig.File("a", db.URL(pgtest.Agent), &found)), 0o600))
+			must(t, os.WriteFile(path, []byte(initconfig.File(initconfig.Alone("a", db.URL(pgtest.Agent)), &found)), 0o600))
 			cfg, err := config.Load(path, "")
 			must(t, err)
 			if !reflect.DeepEqual(cfg.Table, shape.want) {
@@ -132,7 +132,7 @@ func TestExpiryIsUnsureWhileRowsAreKeptLongPastIt(t *testing.T) {
 		db.Exec(pgtest.Owner, "INSERT INTO idempotency VALUES ($1::text, now() - $1::text::interval)", c.age)
 		found, err := initconfig.Table(t.Context(), db.Pool(pgtest.Owner), "idempotency", "UTC")
 		must(t, err)
-		if file := initconfig.File("a", "postgres://", &found); strings.Contains(file, "If the application still honours them") != c.unsure {
+		if file := initconfig.File(initconfig.Alone("a", "postgres://"), &found); strings.Contains(file, "If the application still honours them") != c.unsure {
 			t.Errorf("with a row %s past its expiry:\n%s", c.age, file)
 		}
 	}

@@ -123,7 +123,7 @@ func TestRowsBehindAForcedPolicyAreNotReadAndThatIsSaid(t *testing.T) {
 	for role, why := range map[string]string{pgtest.Owner: "row-level security hides rows", pgtest.Agent: "may not read the table"} {
 		found, err := initconfig.Table(t.Context(), db.Pool(role), "runs", "UTC")
 		must(t, err)
-		if file := initconfig.File("a", "postgres://", &found); found.State.CompletedIfSet != "finished_at" || !strings.Contains(file, why) {
+		if file := initconfig.File(initconfig.Alone("a", "postgres://"), &found); found.State.CompletedIfSet != "finished_at" || !strings.Contains(file, why) {
 			t.Errorf("as %s:\n%s", role, file)
 		}
 	}

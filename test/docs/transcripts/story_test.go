@@ -107,21 +107,23 @@ func (s *story) adopt() {
 	file, owner := filepath.Join(s.t.TempDir(), "idemesh.yaml"), s.us.DB.URL(pgtest.Owner)
 	s.names = []string{
 		" --agent-role agent --output " + file, "", file, "idemesh.yaml",
+		" --agent us", " \\\n    --agent us", " --peer-database", " \\\n    --peer-database",
+		"//agent@db.", "//idemesh@db.",
 		owner, "postgres://owner@db.us-east.example/app", s.us.DB.URL(pgtest.Agent), "postgres://idemesh@db.us-east.example/app",
 	}
 	for _, region := range s.mesh.Regions {
 		s.names = append(s.names, s.us.Config.Regions[region.Name].Agent, "http://agent."+region.Name+".example:7070")
 	}
-	s.command("init", s.us, "init", "--database", owner, "--region", "us-east", "--table", "payment_keys", "--agent-role", "agent", "--output", file)
+	s.command("init", s.us, "init", "--database", owner, "--region", "us-east", "--table", "payment_keys",
+		"--agent", "us-east=http://agent.us-east.example:7070", "--agent", "eu-west=http://agent.eu-west.example:7070",
+		"--peer-database", "eu-west=postgres://db.eu-west.example/app", "--webhook", "https://billing.example/undo", "--agent-role", "agent", "--output", file)
 	written, err := os.ReadFile(file)
 	must(s.t, err)
 	s.record("init-file", string(written))
-	s.t.Setenv("IDEMESH_SECRET", s.us.Config.Secret)
 	guessed, err := config.Load(file, "us-east")
 	must(s.t, err)
 	s.us.Config.Table, s.eu.Config.Table = guessed.Table, guessed.Table
 
-	s.command("doctor-before", s.us, "doctor")
 	s.mesh.Start()
 	s.mesh.Converge()
 	wait.For(s.t, "a healthy status", func() bool {

@@ -41,14 +41,12 @@ var (
 	instant = regexp.MustCompile(`\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?Z`)
 	id      = regexp.MustCompile(`\b[0-9a-f]{32}\b`)
 	version = regexp.MustCompile(`(?m)^(Agent +)\S+,`)
-	noAgent = regexp.MustCompile(`(/v1/(?:status|ping)"): [^;]+`)
 )
 
 func (tr *transcript) record(name, output string) {
 	output = strings.NewReplacer(tr.names...).Replace(output)
 	output = instant.ReplaceAllStringFunc(output, tr.shownTime)
 	output = id.ReplaceAllStringFunc(output, tr.shownID)
-	output = noAgent.ReplaceAllString(output, "$1: connection refused")
 	tr.outputs[name] += version.ReplaceAllString(output, "${1}v1.2.3,")
 }
 
