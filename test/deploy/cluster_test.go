@@ -136,7 +136,7 @@ func TestTheChartServesThroughDrainsOutagesAndUpgradesLong(t *testing.T) {
 
 	t.Log("roll back")
 	rollback := helm(t, "rollback", us)
-	rollback.Args = append(append(rollback.Args[:3], "1"), inCluster...)
+	rollback.Args = slices.Concat(rollback.Args[:3], []string{"1"}, inCluster)
 	do(rollback)
 	runs("idemesh:v1")
 	replicates()
