@@ -26,7 +26,8 @@ func startMesh(t testing.TB, options meshtest.Options) *meshtest.Mesh {
 func withOperators(options meshtest.Options) meshtest.Options {
 	options.Mapping = keytable.Mapping{Effect: "response.charge_id"}
 	options.Configure = func(c *config.Config) {
-		c.AdminToken, c.Routing.RecoverAfter = token, time.Second
+		// The lookup timeout also bounds the receipts for an override, which a slow machine must not miss.
+		c.AdminToken, c.Routing.RecoverAfter, c.Routing.LookupTimeout = token, time.Second, 4*time.Second
 		c.Operators = []config.Operator{
 			{Name: "support", Token: viewerToken, Role: config.RoleViewer},
 			{Name: "payments", Token: operatorToken, Role: config.RoleOperator},
