@@ -43,6 +43,7 @@ type Options struct {
 	Region string
 
 	// Tenant returns the tenant of an authenticated request. Its error is shown to the client, with status 400.
+	// It is called more than once for a request, and must not read the body.
 	Tenant func(*http.Request) (string, error)
 	// TenantHeader names a header that a trusted proxy sets.
 	TenantHeader string
