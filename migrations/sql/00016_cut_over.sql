@@ -111,6 +111,9 @@ CREATE FUNCTION idemesh.contested(parts text[]) RETURNS boolean
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 BEGIN
     RETURN to_regclass('idemesh.earlier_hidden') IS NOT NULL
+        -- A table that was removed here may be added again, and a peer that has kept it then sends its versions.
+        OR NOT EXISTS (SELECT FROM idemesh.tables WHERE label = idemesh.label_of(parts) AND source <> '')
+           AND EXISTS (SELECT FROM idemesh.peers p WHERE idemesh.label_of(parts) = ANY (p.tables) AND idemesh.label_of(parts) IN (SELECT label FROM idemesh.removed_tables))
         OR EXISTS (SELECT FROM idemesh.ledger l WHERE l.table_id = idemesh.table_id(parts) AND l.key_hash = idemesh.key_hash(parts)
                    AND (l.forget IS NOT NULL OR l.waits IS NOT NULL));
 END $$;

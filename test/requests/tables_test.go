@@ -1,6 +1,7 @@
 package requests
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
@@ -72,5 +73,14 @@ func TestTheSameValuesInTwoTablesAreTwoKeys(t *testing.T) {
 		if _, err := consume("misspelt"); err == nil {
 			t.Error("a table that the file lacks was accepted")
 		}
+	})
+	t.Run("to a peer that lacks one table, which is still asked about the other", func(t *testing.T) {
+		delete(w.B.Config.Tables, "payouts")
+		w.B.Config.Gateway.Routes = w.B.Config.Gateway.Routes[:1]
+		w.B.Command("migrate", "--database", w.B.DB.URL(pgtest.Owner), "--remove", "payouts", "--force")
+		for i := range 5 {
+			request{Path: "/out/", Key: fmt.Sprint("alone ", i)}.Expect(t, w.A, "201")
+		}
+		equal(t, "the lookups that were skipped", w.A.Metric(`idemesh_routing_lookups_total{outcome="skipped",peer="b"}`), 0)
 	})
 }

@@ -2,7 +2,10 @@ package tables
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -81,13 +84,26 @@ func (s twoServices) add(r *region) {
 
 func refusal(t *testing.T, r *region, want string, args ...string) {
 	t.Helper()
-	_, stderr, _ := r.TryCommand(args...)
-	contains(t, stderr, want)
+	// On a busy machine, a command may first give up on waiting for the regions.
+	wait.NoError(t, "the refusal "+want, func() error {
+		if _, stderr, _ := r.TryCommand(args...); !strings.Contains(stderr, want) {
+			return errors.New(stderr)
+		}
+		return nil
+	})
 }
 
 func (s twoServices) addInOneRegion(t *testing.T) {
 	s.A.Config.Table, s.A.Config.Tables = keytable.Mapping{}, map[string]keytable.Mapping{"payments": s.payments}
 	refusal(t, s.A, "list it as tables.default", "migrate", "--database", s.A.DB.URL(pgtest.Owner))
+
+	path := filepath.Join(t.TempDir(), "idemesh.yaml")
+	must(t, os.WriteFile(path, []byte("table:\n  name: payments\n"), 0o600))
+	s.A.Command("init", "--database", s.A.DB.URL(pgtest.Owner), "--table", "payouts", "--label", "payouts", "--output", path)
+	file, err := os.ReadFile(path)
+	must(t, err)
+	contains(t, string(file), "tables:\n  payouts:\n")
+	contains(t, string(file), "\n  default:\n    name: payments\n")
 
 	s.add(s.A)
 	wait.Equal(t, "a's scan", "done closed", func() string {
@@ -156,4 +172,6 @@ func (s twoServices) removeWithAnOpenItem(t *testing.T) {
 	wait.Equal(t, "the item that a receiver claims", "payouts payouts-a", func() string {
 		return text(s.A, "SELECT concat_ws(' ', loser ->> 'table', loser -> 'row' ->> 'transfer') FROM idemesh.claim_compensation()")
 	})
+	expect(t, "whether the item outlasts its retention while b has the table",
+		pgtest.Value[bool](s.A.DB, "SELECT idemesh.contested($1)", keytable.KeyIn("payouts", "raced").Stored()), true)
 }

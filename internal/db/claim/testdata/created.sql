@@ -31,9 +31,9 @@ UPDATE "public"."idempotency_keys" t SET doubt = coalesce(t.doubt, $3) WHERE t."
 UPDATE "public"."idempotency_keys" t SET if_lost = concat_ws(' ', 'reported', split_part(t.if_lost, ' ', 2), split_part(t.if_lost, ' ', 3), substring(t.if_lost FROM ' ([0-9]{1,18})$')::bigint) WHERE t."tenant_id" = ($1::text[])[1]::text AND t."scope" = ($1::text[])[2]::text AND t."key" = ($1::text[])[3]::text AND split_part(t.if_lost, ' ', 2) = $2 AND CASE WHEN t."state"::text IN ('completed') THEN 2 WHEN t."state"::text IN ('failed') THEN 1 ELSE 0 END <> 2 AND t."status_code" IS NULL AND t.doubt IS NOT NULL AND EXISTS (SELECT FROM idemesh.compensations c WHERE c.key_parts = $1::text[] AND c.kind = 'in_doubt' AND split_part(c.loser -> 'row' ->> 'if_lost', ' ', 2) = $2);
 
 -- prolong
-UPDATE "public"."idempotency_keys" t SET "expires_at" = (clock_timestamp() + interval '2 hours') FROM idemesh.compensations c
-		WHERE c.kind = 'in_doubt' AND c.state IN ('queued', 'held', 'dead') AND t."tenant_id" = (c.key_parts)[1]::text AND t."scope" = (c.key_parts)[2]::text AND t."key" = (c.key_parts)[3]::text AND split_part(t.if_lost, ' ', 3) = 'east' AND t.doubt IS NOT NULL AND CASE WHEN t."state"::text IN ('completed') THEN 2 WHEN t."state"::text IN ('failed') THEN 1 ELSE 0 END <> 2 AND t."status_code" IS NULL
-			AND greatest(least((date_part('epoch', t."expires_at") * 1000000), 9000000000000000000), 1)::bigint - (date_part('epoch', clock_timestamp()) * 1000000)::bigint BETWEEN 1 AND 3600000000;
+UPDATE "public"."idempotency_keys" t SET "expires_at" = (clock_timestamp() + interval '2 hours') FROM (SELECT key_parts FROM idemesh.compensations
+			WHERE kind = 'in_doubt' AND state IN ('queued', 'held', 'dead') AND idemesh.label_of(key_parts) = 'default' OFFSET 0) c
+		WHERE t."tenant_id" = (c.key_parts)[1]::text AND t."scope" = (c.key_parts)[2]::text AND t."key" = (c.key_parts)[3]::text AND split_part(t.if_lost, ' ', 3) = 'east' AND t.doubt IS NOT NULL AND CASE WHEN t."state"::text IN ('completed') THEN 2 WHEN t."state"::text IN ('failed') THEN 1 ELSE 0 END <> 2 AND t."status_code" IS NULL AND greatest(least((date_part('epoch', t."expires_at") * 1000000), 9000000000000000000), 1)::bigint - (date_part('epoch', clock_timestamp()) * 1000000)::bigint BETWEEN 1 AND 3600000000;
 
 -- printAnswer
 SELECT ARRAY[clock_timestamp()::timestamp with time zone::text, $4::text::jsonb::text, $3::bytea::text, $2::text::jsonb::text, $1::int::text];
