@@ -101,6 +101,9 @@ func TestOnlyPeersNeedACertificate(t *testing.T) {
 	if ignored() {
 		t.Error("a peer's forward was not believed")
 	}
+	if grpc := w.post(secure(w.B.GatewayURL()), "call", "", "Content-Type", "application/grpc"); grpc.header.Get("Idemesh-Region") != "a" {
+		t.Errorf("gRPC was not forwarded: %+v", grpc)
+	}
 	certtest.New(t).Trust(w.A.Config.TLS.ClientCA)
 	wait.For(t, "a forward to be ignored", ignored)
 	if out, _, err := w.B.TryCommand("doctor"); err == nil || !strings.Contains(out, "tls.client_ca") {
