@@ -80,6 +80,11 @@ func TestAReloadLetsWhatIsRunningFinish(t *testing.T) {
 	letGo()
 	requesttest.Equal(t, "the answer", (<-answer).Status, http.StatusCreated)
 	reload()
+	reloaded := pgtest.Value[time.Time](a.DB, "SELECT now()")
+	wait.For(t, "an attempt that a closed agent would not make", func() bool {
+		return pgtest.Value[bool](a.DB, `SELECT EXISTS (SELECT FROM pg_locks
+			WHERE waitstart > $1::timestamptz + interval '3 s' AND $2 = ANY(pg_blocking_pids(pid)))`, reloaded, int(lock.Conn().PgConn().PID()))
+	})
 	if err := lock.Rollback(t.Context()); err != nil {
 		t.Fatal(err)
 	}
