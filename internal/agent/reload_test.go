@@ -94,7 +94,8 @@ func TestAReloadLetsWhatIsRunningFinish(t *testing.T) {
 
 	more <- "second\n"
 	lines := bufio.NewScanner(stream.Body)
-	if !lines.Scan() || !lines.Scan() || lines.Text() != "second" {
+	lines.Scan() // The line from before the reloads.
+	if !lines.Scan() || lines.Text() != "second" {
 		t.Errorf("the stream has ended: %v", lines.Err())
 	}
 }

@@ -193,11 +193,13 @@ func sumUp(charges []charge) Answer {
 	if last := len(clauses) - 1; last > 0 {
 		clauses[last] = "and " + clauses[last]
 	}
-	if !sure && len(charges) > 1 {
+	switch {
+	case sure:
+	case len(charges) > 1:
 		opening = fmt.Sprintf("Ran %s, and may have been charged %[1]s", times)
-	} else if !sure && settled {
+	case settled:
 		opening = "Ran once"
-	} else if !sure {
+	default:
 		opening = "Ran once, with no final outcome"
 	}
 	return Answer{opening + ": " + strings.Join(clauses, ", ") + ".", settled}
