@@ -43,6 +43,8 @@ type Inquiry struct {
 	Forgotten int64
 	// LostUntil is when a history of this region ended that a restore has lost, or 0.
 	LostUntil int64
+	// Blind is the last time at which a write in any region can have left no record, or 0.
+	Blind int64
 	// Late names the effects whose runs here wrote their answers over another region's result. No version has such a write.
 	Late []string
 	// Regions are those of the mesh, sorted.
@@ -282,7 +284,7 @@ func (s *settling) doubtAboutOrder(f Finding) Reason {
 	run, winner := f.Run, f.Winner
 	switch {
 	case f.Intended: // Its run may have reported since, too late.
-	case !f.Named && s.mayHideUse(f.Effect), f.Named && winner.Unseen && !s.provenRace(f):
+	case !f.Named && s.mayHideUse(f), f.Named && winner.Unseen && !s.provenRace(f):
 		return UnseenWrite
 	case winner.Unseen && winner.Start+s.Skew >= f.Standing.Created: // Its row was made after the work, so its start is not known.
 		return OrderUnknown
@@ -330,9 +332,12 @@ func (s *settling) mayHaveFinishedEarlierTry(winner, run *Version) bool {
 }
 
 // mayHideUse reports whether an effect that no row names may be of a use of the key that ended with no record.
-// Only an unseen run whose claim was captured after the effect was made hides none.
-func (s *settling) mayHideUse(e Effect) bool {
-	return slices.ContainsFunc(s.all, func(v *Version) bool { return v.Unseen && (v.MayReuse || v.Start != 0 || v.Born <= s.latestStart(e)) })
+func (s *settling) mayHideUse(f Finding) bool {
+	// Only an unseen run whose claim was captured after the effect was made hides none.
+	hides := func(v *Version) bool {
+		return v.Unseen && (v.MayReuse || v.Start != 0 || v.Born <= s.latestStart(f.Effect))
+	}
+	return f.Run == nil && f.Effect.Created <= s.Blind+s.Skew || slices.ContainsFunc(s.all, hides)
 }
 
 // provenRace reports whether the winner began after the loser, and nobody can have freed the key between them.

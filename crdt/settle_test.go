@@ -141,6 +141,7 @@ func TestAKeyIsSettledByItsEffects(t *testing.T) {
 		{"a deleted winner", runs{first, run("b", 5, "y", deletedAt(20))}, effects{x, y}, nil, "x proven in a"},
 		{"a second use", runs{run("a", 0, "x", deletedAt(3)), run("b", 5, "y", func(v *crdt.Version) { v.Floor = at(3) })}, effects{x, y}, nil, ""},
 		{"a lost row, and a retry", runs{retry}, effects{x, y}, nil, "x proven in b"},
+		{"the same, or a first use that ended with no record", runs{retry}, effects{x, y}, func(q *crdt.Inquiry) { q.Blind = at(3) }, "x unseen_write in b"},
 		{"a retry that lost its row", runs{first}, effects{x, y}, nil, "y order_unknown in a"},
 		{"a lost row in the second in which the retry began", runs{retry},
 			effects{{ID: "x", State: crdt.EffectSucceeded, Created: at(5) / second * second, Amount: x.Amount, Currency: "usd"}, y}, nil, "x order_unknown in b"},

@@ -22,6 +22,9 @@ func (w *world) checkSettlementIn(r *region) {
 	q := crdt.Inquiry{Heard: crdt.Never, SettleAfter: w.now - epoch}
 	for _, member := range w.regions {
 		q.Regions = append(q.Regions, member.name)
+		if gap := member.at.Gap; gap.From != gap.Until {
+			q.Blind = max(q.Blind, gap.Until)
+		}
 	}
 	for _, v := range r.entry.Versions {
 		q.Versions = append(q.Versions, v.Version)
@@ -33,8 +36,9 @@ func (w *world) checkSettlementIn(r *region) {
 		q.Effects = append(q.Effects, crdt.Effect{ID: effect, State: crdt.EffectSucceeded, Created: w.charges[effect].made})
 	}
 	for _, f := range r.rules.Settle(q).Findings {
-		// Nothing can tell whose try or use a charge was, if its run has left no record at all. A client that was answered 503 holds no charge.
-		if c := w.charges[f.Effect.ID]; f.Owner == r.name && f.Reason == crdt.Proven && !c.lost && c.status < 500 {
+		// A charge whose run has left no record can be put down to another run. A client that was answered 503 holds no charge.
+		c := w.charges[f.Effect.ID]
+		if excused := c.lost && f.Run != nil || c.status >= 500; f.Owner == r.name && f.Reason == crdt.Proven && !excused {
 			w.tell(r, "the provider proves %q, for %q", f.Effect.ID, f.Standing.ID)
 			w.checkRace(f.Effect.ID, f.Standing.ID)
 		}

@@ -155,6 +155,8 @@ ALTER TABLE idemesh.peers
     ADD COLUMN all_seq   bigint  NOT NULL DEFAULT 0,
     -- The peer's idemesh.own_horizon().
     ADD COLUMN horizon   bigint  NOT NULL DEFAULT 0,
+    -- The last time before that at which a write there can have left no record.
+    ADD COLUMN blind     bigint  NOT NULL DEFAULT 0,
     -- The labels of the tables that it had at that horizon.
     ADD COLUMN tables    text[]  NOT NULL DEFAULT '{default}',
     -- By how much its clock is known to differ from this one.

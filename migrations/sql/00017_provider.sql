@@ -1,7 +1,9 @@
 ALTER TABLE idemesh.region
     -- Whether compensation.provider and compensation.observe are set, as the last agent to lead had them.
     ADD COLUMN provider boolean NOT NULL DEFAULT false,
-    ADD COLUMN observe  boolean NOT NULL DEFAULT false;
+    ADD COLUMN observe  boolean NOT NULL DEFAULT false,
+    -- When a restore was last noticed. The application may have written to the lost history until then.
+    ADD COLUMN restored_at bigint NOT NULL DEFAULT 0;
 
 ALTER TABLE idemesh.compensations
     -- An item with an effect is about that effect, and not about an execution. Both are as the provider listed them.

@@ -87,7 +87,7 @@ func (k *keyCheck) checkUndone(c *charge, use []*charge) {
 		if c.run.lost {
 			k.report.tally[lostCharges+"undone"]++
 		}
-	case k.firstUseMayLast() || !c.run.rerun && c.run.lost:
+	case k.firstUseMayLast():
 		k.report.tally[apart+"first uses that were undone, as a fault hid their end"]++
 	default:
 		k.broke(lastEffectStays, "%s was undone, and only a charge of the key's other use is left", c.id)

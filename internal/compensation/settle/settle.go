@@ -165,7 +165,7 @@ func (s *Service) settleDue(ctx context.Context) (pause time.Duration, err error
 // due returns the keys whose time has come, and of which every region has heard all that this one has.
 func (s *Service) due(ctx context.Context) ([]*inquiry, error) {
 	rows, _ := s.Pool.Query(ctx, `SELECT key_parts, wakes, seq, since, late, horizon, coalesce(i.forgotten, here.forgotten), lost_until, (SELECT coalesce(max(skew), 0) FROM idemesh.peers),
-			ARRAY(SELECT name UNION SELECT region FROM idemesh.peers)
+			greatest(`+ledger.BlindSQL+`, (SELECT max(blind) FROM idemesh.peers)), ARRAY(SELECT name UNION SELECT region FROM idemesh.peers)
 		FROM (SELECT label, idemesh.table_horizon(label) AS horizon, forgotten, lost_until, name FROM idemesh.tables t, idemesh.region WHERE t.mapping ->> 'effect' <> '' OFFSET 0) here,
 		     LATERAL (SELECT key_parts, wakes, seq, since, forgotten FROM idemesh.inquiries
 		              WHERE due <= statement_timestamp() AND seen < horizon AND idemesh.label_of(key_parts) = label ORDER BY due LIMIT $1) i,
@@ -174,7 +174,7 @@ func (s *Service) due(ctx context.Context) ([]*inquiry, error) {
 	return pgx.CollectRows(rows, func(row pgx.CollectableRow) (*inquiry, error) {
 		q := &inquiry{Service: s}
 		var parts []string
-		err := row.Scan(&parts, &q.wakes, &q.seq, &q.since, &q.lateWrite, &q.Heard, &q.Forgotten, &q.LostUntil, &q.skew, &q.Regions)
+		err := row.Scan(&parts, &q.wakes, &q.seq, &q.since, &q.lateWrite, &q.Heard, &q.Forgotten, &q.LostUntil, &q.skew, &q.Blind, &q.Regions)
 		q.key, q.SettleAfter = keytable.NewKey(parts...), s.settings.SettleAfter.Microseconds()
 		slices.Sort(q.Regions)
 		return q, err

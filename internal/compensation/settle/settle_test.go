@@ -336,6 +336,6 @@ func TestARestoreSendsNoEffectAgainSlow(t *testing.T) {
 	must(t, s.A.DB.Server.Restore(t.Context(), backup))
 	reconnect()
 	s.A.Start()
-	s.expect(endings{"queued": refunded("queued"), "newer": "a: run settled", "lost": "b: a-lost done proven"})
+	s.expect(endings{"queued": refunded("queued"), "newer": "a: run settled", "lost": "b: a-lost held unseen_write"})
 	equal(t, "sent", s.sent("queued", "newer"), sent)
 }

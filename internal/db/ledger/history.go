@@ -26,13 +26,18 @@ type Head struct {
 	Clock  int64      `json:"clock"`
 	// Horizon is idemesh.own_horizon().
 	Horizon int64 `json:"horizon"`
+	// Blind is as BlindSQL was when Horizon was read.
+	Blind int64 `json:"blind"`
 }
+
+// BlindSQL is the last time at which a write in this region can have left no record, after a lost slot or a restore. It is 0 if there is none.
+const BlindSQL = "greatest((SELECT max(gap_until) FROM idemesh.tables WHERE gap_from <> gap_until), (SELECT restored_at FROM idemesh.region))"
 
 // Head returns the ledger's head.
 func (w *Writer) Head() Head {
 	head := Head{Position: Position{Epoch: w.at.writer.String(), Seq: w.at.seq}}
 	if !w.served.hasGap() && !w.at.hasGap() {
-		head.Passed, head.Clock, head.Horizon = w.served.Passed, w.served.Clock, w.ownHorizon
+		head.Passed, head.Clock, head.Horizon, head.Blind = w.served.Passed, w.served.Clock, w.ownHorizon, w.blind
 	}
 	return head
 }

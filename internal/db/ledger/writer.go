@@ -60,8 +60,8 @@ type Writer struct {
 	// requested is set from when capture has passed a request until that is served. served is the position before then.
 	requested bool
 	served    position
-	// ownHorizon is as the database last gave it.
-	ownHorizon int64
+	// ownHorizon and blind are as the database last gave them.
+	ownHorizon, blind int64
 	// judgedSkew is the least by which the clocks differed when a queued item was last judged.
 	judgedSkew int64
 	// refilling is set from when a scan finds a result missing until it has been put back.
@@ -264,7 +264,8 @@ const tableHorizonSQL = `SELECT coalesce(least(idemesh.table_horizon($1),
 func (w *Writer) ReadPeers(ctx context.Context) error {
 	var skew int64
 	var reads, batch pgx.Batch
-	reads.Queue("SELECT idemesh.own_horizon(), coalesce(max(skew), 0) FROM idemesh.peers").QueryRow(func(row pgx.Row) error { return row.Scan(&w.ownHorizon, &skew) })
+	reads.Queue("SELECT idemesh.own_horizon(), " + BlindSQL + ", coalesce(max(skew), 0) FROM idemesh.peers").
+		QueryRow(func(row pgx.Row) error { return row.Scan(&w.ownHorizon, &w.blind, &skew) })
 	for _, t := range w.tables {
 		reads.Queue(tableHorizonSQL, t.Label(), t.identity.TableID, w.options.Reconciles && t.Mapping.Effect != "", w.remembers(t).Microseconds()).QueryRow(func(row pgx.Row) error {
 			t.rules.Skew = skew

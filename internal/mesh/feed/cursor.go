@@ -16,8 +16,8 @@ import (
 
 // cursor is a row of idemesh.peers, where each field has its invariant.
 type cursor struct {
-	own, all             ledger.Position
-	heard, horizon, skew int64
+	own, all                    ledger.Position
+	heard, horizon, blind, skew int64
 	// resync is why the feed is read from its start, or empty.
 	resync              string
 	resyncRows, resyncs int64
@@ -34,9 +34,9 @@ var errRemoved = errors.New("the region has been removed; take it out of the con
 func readCursor(ctx context.Context, conn keytable.Querier, region string) (c cursor, err error) {
 	ctx, cancel := context.WithTimeout(ctx, db.QuickTimeout)
 	defer cancel()
-	err = conn.QueryRow(ctx, `SELECT own_epoch, own_seq, all_epoch, all_seq, heard, horizon, skew, coalesce(resync, ''), resync_rows, resyncs, recovery_owed, array_to_string(tables, ',')
+	err = conn.QueryRow(ctx, `SELECT own_epoch, own_seq, all_epoch, all_seq, heard, horizon, blind, skew, coalesce(resync, ''), resync_rows, resyncs, recovery_owed, array_to_string(tables, ',')
 		FROM idemesh.peers WHERE region = $1`, region).
-		Scan(&c.own.Epoch, &c.own.Seq, &c.all.Epoch, &c.all.Seq, &c.heard, &c.horizon, &c.skew, &c.resync, &c.resyncRows, &c.resyncs, &c.recoveryOwed, &c.tables)
+		Scan(&c.own.Epoch, &c.own.Seq, &c.all.Epoch, &c.all.Seq, &c.heard, &c.horizon, &c.blind, &c.skew, &c.resync, &c.resyncRows, &c.resyncs, &c.recoveryOwed, &c.tables)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return c, errRemoved
 	} else if err != nil {
@@ -50,7 +50,7 @@ func (c cursor) save(ctx context.Context, w *ledger.Writer, region string, caugh
 	var batch pgx.Batch
 	batch.Queue(saveCursorSQL, pgx.StrictNamedArgs{
 		"region": region, "own_epoch": c.own.Epoch, "own_seq": c.own.Seq, "all_epoch": c.all.Epoch, "all_seq": c.all.Seq,
-		"heard": c.heard, "horizon": c.horizon, "skew": c.skew, "resync": c.resync, "resync_rows": c.resyncRows, "resyncs": c.resyncs,
+		"heard": c.heard, "horizon": c.horizon, "blind": c.blind, "skew": c.skew, "resync": c.resync, "resync_rows": c.resyncRows, "resyncs": c.resyncs,
 		"recovery_owed": c.recoveryOwed, "tables": c.tables, "caught_up": caughtUp, "refilling": w.Refilling(),
 	}).Exec(func(tag pgconn.CommandTag) error {
 		listed = tag.RowsAffected() > 0

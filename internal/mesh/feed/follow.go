@@ -248,7 +248,7 @@ func (c *connection) advance(h header, keys int) {
 		at.all, c.reached, c.reachedAt = c.reached, at.own, time.Now()
 	}
 	if h.Passed != 0 {
-		at.heard, at.horizon, at.tables = h.Clock, h.Horizon, strings.Join(slices.Sorted(maps.Keys(h.Tables)), ",")
+		at.heard, at.horizon, at.blind, at.tables = h.Clock, h.Horizon, h.Blind, strings.Join(slices.Sorted(maps.Keys(h.Tables)), ",")
 	}
 	if at.resync != "" {
 		at.resyncRows += int64(keys)
