@@ -9,6 +9,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/idemesh/idemesh/internal/compensation/provider"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/problem"
 )
@@ -66,6 +67,12 @@ func (q *Queue) OfKey(ctx context.Context, key keytable.Key) ([]KeyItem, error) 
 			(SELECT jsonb_agg(a ORDER BY a.id) FROM idemesh.audit a WHERE compensation_id = c.id AND action IN ('approve', 'retry', 'dismiss'))
 		FROM idemesh.compensations c WHERE key_parts = $1 ORDER BY seq`, key.Stored())
 	return pgx.CollectRows(rows, pgx.RowToStructByPos[KeyItem])
+}
+
+// Listed returns the effects that the provider has last listed for a key, if it has been asked.
+func (q *Queue) Listed(ctx context.Context, key keytable.Key) (effects []provider.Effect, err error) {
+	err = q.pool.QueryRow(ctx, "SELECT (SELECT effects FROM idemesh.inquiries WHERE key_hash = idemesh.key_hash($1))", key.Stored()).Scan(&effects)
+	return effects, err
 }
 
 func (l listing[T]) one(ctx context.Context, db keytable.Querier, id, locking string) (found T, err error) {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/ledger"
+	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/migrations"
 )
@@ -51,6 +52,18 @@ func TestASearchPutsWholeValuesFirstAndSaysWhenItWasCutShort(t *testing.T) {
 		a, err := r.findHere(t.Context(), c.search)
 		if got := fmt.Sprintf("%d of %d, cut short %v, first %v", len(a.Keys), a.Looked, a.CutShort, a.Keys[:min(1, len(a.Keys))]); err != nil || got != c.want {
 			t.Errorf("%v: got %s and %v, want %s", c.search, got, err, c.want)
+		}
+	}
+}
+
+func TestAKeyIsReadWithWhatTheProviderLastListed(t *testing.T) {
+	r, database := readerOf(t, 0)
+	database.Exec(pgtest.Agent, `INSERT INTO idemesh.inquiries (key_hash, key_parts, effects)
+		SELECT idemesh.key_hash(parts), parts, '[{"id": "ch_1", "state": "undone"}]' FROM CAST('{acme,pay,asked}' AS text[]) parts`)
+	for name, want := range map[string]int{"asked": 1, "other": 0} {
+		a, err := r.readHere(t.Context(), question{Key: keytable.KeyIn("default", "acme", "pay", name)})
+		if err != nil || len(a.Region.Listed) != want {
+			t.Errorf("%s: got %v and %v", name, a.Region.Listed, err)
 		}
 	}
 }

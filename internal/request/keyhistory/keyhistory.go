@@ -13,6 +13,7 @@ import (
 
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/compensation"
+	"github.com/idemesh/idemesh/internal/compensation/provider"
 	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
@@ -44,6 +45,8 @@ type Region struct {
 	Grants []quorum.Grant `json:"grants,omitempty"`
 	// Items are the compensations that the region keeps for the key.
 	Items []compensation.KeyItem `json:"items,omitempty"`
+	// Listed is the provider's last answer to this region.
+	Listed []provider.Effect `json:"listed,omitempty"`
 
 	Standing `json:"-"`
 }
@@ -156,8 +159,12 @@ func (r Reader) readHere(ctx context.Context, q question) (a answer, err error) 
 			region.Error = err.Error()
 		}
 	}
-	if region.Items, err = compensation.NewQueue(store.Pool()).OfKey(ctx, q.Key); err != nil {
+	queue := compensation.NewQueue(store.Pool())
+	if region.Items, err = queue.OfKey(ctx, q.Key); err != nil {
 		return a, fmt.Errorf("read the key's compensations: %w", err)
+	}
+	if region.Listed, err = queue.Listed(ctx, q.Key); err != nil {
+		return a, fmt.Errorf("read the provider's last answer: %w", err)
 	}
 	records, err := store.Fetch(ctx, q.Key)
 	if err != nil {
