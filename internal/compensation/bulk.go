@@ -77,6 +77,10 @@ func (q *Queue) Count(ctx context.Context, action Action, f Filter) (c Count, er
 	if s.AsOf, err = verdicts.CommittedUntil(ctx, q.pool); err != nil {
 		return c, err
 	}
+	// A colleague's decision from before that time would otherwise be overruled without having been shown.
+	if _, err := q.pool.Exec(ctx, "SELECT pg_advisory_xact_lock($1)", decidingLock); err != nil {
+		return c, err
+	}
 	where, args := s.where()
 	rows, _ := q.pool.Query(ctx, `SELECT reason, kind, state, overturned, restored, count(*) FROM idemesh.compensations c
 		WHERE `+where+` GROUP BY 1, 2, 3, 4, 5 ORDER BY 6 DESC, 1, 2, 3, 4, 5`, pgx.QueryExecModeCacheDescribe, args)

@@ -1,12 +1,16 @@
 package compensation_test
 
 import (
+	"errors"
 	"fmt"
 	"testing"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
+	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
 // addHeld stores items named after their reason and a number from 1.
@@ -68,6 +72,44 @@ func TestABulkDecisionTakesOnlyWhatWasCountedAndHasNotChanged(t *testing.T) {
 		WHERE (action, actor, from_state, to_state, note, c.state, decided_by) = ('approve', 'operator', 'held', 'queued', 'checked', 'queued', 'operator')`)
 	if audited != "1199 1199" {
 		t.Errorf("audit entries and their items: %s", audited)
+	}
+}
+
+func TestACountWaitsForAnApprovalThatIsBeingCommitted(t *testing.T) {
+	queue, db := newQueue(t)
+	addHeld(db, "taken_over", 1)
+	db.Exec(pgtest.Owner, `CREATE FUNCTION linger() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+			SET LOCAL lock_timeout = 0;
+			PERFORM pg_advisory_xact_lock_shared(1);
+			RETURN NULL;
+		END $$;
+		CREATE CONSTRAINT TRIGGER linger AFTER INSERT ON idemesh.audit INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION linger()`)
+	blocker := db.Connect(pgtest.Owner)
+	if _, err := blocker.Exec(t.Context(), "SELECT pg_advisory_lock(1)"); err != nil {
+		t.Fatal(err)
+	}
+	waiting := func() int {
+		return pgtest.Value[int](db, "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'advisory'")
+	}
+	var operators errgroup.Group
+	operators.Go(func() error {
+		_, err := queue.Decide(t.Context(), "taken_over1", compensation.Approve, compensation.Decision{Actor: "colleague"})
+		return err
+	})
+	wait.Equal(t, "commits that wait", 1, waiting)
+	counted := make(chan compensation.Count, 1)
+	operators.Go(func() error {
+		c, err := queue.Count(t.Context(), compensation.Dismiss, compensation.Filter{})
+		counted <- c
+		return err
+	})
+	wait.For(t, "the count to wait or end", func() bool { return len(counted) > 0 || waiting() == 2 })
+	if err := errors.Join(blocker.Close(t.Context()), operators.Wait()); err != nil {
+		t.Fatal(err)
+	}
+	c := <-counted
+	if r := decideAll(t, queue, c, time.Time{}); r.Decided != 1 || c.Groups[0].State != compensation.Queued {
+		t.Errorf("dismissed %d approved items, having shown %v", r.Decided, c.Groups)
 	}
 }
 

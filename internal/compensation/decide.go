@@ -104,6 +104,9 @@ func decide(ctx context.Context, tx pgx.Tx, id string, action Action, d Decision
 	return err
 }
 
+// decidingLock is "idemesh" and 6, as an advisory lock. A decision shares it from before it takes its time until it is visible.
+const decidingLock int64 = 0x6964656d65736806
+
 // apply takes an action on items that tx has locked, and counts those that had not changed and were not being sent.
 func apply(ctx context.Context, tx pgx.Tx, s selection, d Decision, locked ...Item) (int64, error) {
 	var ids, from, to []string
@@ -113,6 +116,9 @@ func apply(ctx context.Context, tx pgx.Tx, s selection, d Decision, locked ...It
 			return 0, err
 		}
 		ids, from, to = append(ids, item.ID), append(from, string(item.State)), append(to, string(next))
+	}
+	if _, err := tx.Exec(ctx, "SELECT pg_advisory_xact_lock_shared($1)", decidingLock); err != nil {
+		return 0, err
 	}
 	// A plan that was kept from when the table was small would read all of it.
 	tag, err := tx.Exec(ctx, itemstate.Decide, pgx.QueryExecModeCacheDescribe, s.Action, d.Actor, d.Note, ids, from, to, s.AsOf, s.ID)
