@@ -52,6 +52,14 @@ func (t *Ticket) Send(w http.ResponseWriter, size int, write func()) {
 		write()
 		return
 	}
+	if t != nil {
+		// An answer that is stored needs one copy, and its reader must not keep the next from being stored.
+		t.locked(func() {
+			if t.held[answers] > 0 && t.take(memory, int64(size)) {
+				t.dropAnswer()
+			}
+		})
+	}
 	t.within(int64(size), http.NewResponseController(w).SetWriteDeadline, write)
 }
 

@@ -115,6 +115,20 @@ func TestLargeAnswerWaitsForRoomButNotUntilItsKeyIsInDoubt(t *testing.T) {
 	})
 }
 
+func TestSlowReadersDoNotKeepAnAnswerFromBeingStored(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		g, began := newGate(), time.Now()
+		for range 50 {
+			ticket := g.enter(Lane{}, 0)
+			ticket.HoldAnswer(900<<10, 900<<10, time.Now().Add(time.Minute))
+			go ticket.Send(httptest.NewRecorder(), 900<<10, func() { <-t.Context().Done() })
+		}
+		expect(t, "the wait", time.Since(began), 0)
+		synctest.Wait()
+		expect(t, "what is used", g.used, amounts{memory: 50 * 900 << 10})
+	})
+}
+
 func TestClientThatDoesNotReadIsCutOff(t *testing.T) {
 	g, failed := newGate(), make(chan error, 1)
 	g.settings.BodyTimeout = time.Millisecond
