@@ -23,6 +23,8 @@ func TestOnlyAServerThatDoesNotAnswerIsDown(t *testing.T) {
 		}
 	}
 	expect("an unknown role", false)
+	address.RawQuery = "sslmode=require"
+	expect("a server whose TLS does not fit", false)
 	link.Hang()
 	address.RawQuery = "connect_timeout=1"
 	expect("a silent server", true)
