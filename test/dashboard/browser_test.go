@@ -86,7 +86,13 @@ func (b *browser) open(url string) {
 
 func (b *browser) goTo(hash string) {
 	b.t.Helper()
-	eval[string](b, "location.hash = %s", hash)
+	// Until the page has had the event, the last one's buttons are still there.
+	eval[bool](b, `new Promise((resolve) => {
+		const old = location.hash;
+		addEventListener('hashchange', () => resolve(true), { once: true });
+		location.hash = %s;
+		if (location.hash === old) resolve(true);
+	})`, hash)
 }
 
 func (b *browser) text(selector string) string {
