@@ -43,8 +43,6 @@ type Replicator struct {
 	watcher  *LagWatcher
 	election *leader.Election
 	counters counters
-	// peersRecorded keeps a later term from bringing back a region that has been removed.
-	peersRecorded bool
 	// sample is the last reading of the database, or nil if that failed.
 	sample       atomic.Pointer[Status]
 	standbySlots atomic.Pointer[[]slot.OnStandby]
@@ -85,6 +83,7 @@ func (r *Replicator) Run(ctx context.Context) error {
 		loop.Loop{What: "watch the standbys", Logger: r.Logger}.Run(ctx, loop.Every(10*time.Second, r.watchStandbys))
 	})
 	tasks.Go(func() { r.watcher.run(ctx, func() bool { return !r.Leading() }) })
+	loop.Loop{What: "record the peers", Logger: r.Logger, Timeout: 30 * time.Second}.Run(ctx, loop.Every(0, r.recordPeers))
 	r.election.Run(ctx, r.lead)
 	tasks.Wait()
 	return nil
@@ -109,22 +108,25 @@ func (r *Replicator) Applied() (changes int64) {
 	return changes
 }
 
+// write also works where the database is read-only by default, since that must still give away its last keys.
+func (r *Replicator) write(ctx context.Context, sql string, args ...any) error {
+	return pgx.BeginTxFunc(ctx, r.Pool, pgx.TxOptions{AccessMode: pgx.ReadWrite}, func(tx pgx.Tx) error {
+		_, err := tx.Exec(ctx, sql, args...)
+		return err
+	})
+}
+
+// recordPeers does not wait for the lead. By then the file may be old, and list a region that has been removed.
+func (r *Replicator) recordPeers(ctx context.Context) error {
+	return cmp.Or(r.write(ctx, "INSERT INTO idemesh.peers (region) SELECT unnest($1::text[]) ON CONFLICT DO NOTHING", r.Config.Peers()), loop.ErrDone)
+}
+
 // lead runs what only one of a region's agents may, until ctx ends. A ledger that fails is opened again.
 func (r *Replicator) lead(ctx context.Context) error {
-	// A database that is read-only by default must still give away its last keys.
-	err := pgx.BeginTxFunc(ctx, r.Pool, pgx.TxOptions{AccessMode: pgx.ReadWrite}, func(tx pgx.Tx) error {
-		var batch pgx.Batch
-		if !r.peersRecorded {
-			batch.Queue("INSERT INTO idemesh.peers (region) SELECT unnest($1::text[]) ON CONFLICT DO NOTHING", r.Config.Peers())
-		}
-		// No verdict may be stored before it is known what may go out by itself.
-		batch.Queue(itemstate.SetMode, r.Config.Compensation.Provider.URL != "", r.Config.Compensation.Observe)
-		return tx.SendBatch(ctx, &batch).Close()
-	})
-	if err != nil {
-		return fmt.Errorf("record the peers and the settings of compensation: %w", err)
+	// No verdict may be stored before it is known what may go out by itself.
+	if err := r.write(ctx, itemstate.SetMode, r.Config.Compensation.Provider.URL != "", r.Config.Compensation.Observe); err != nil {
+		return fmt.Errorf("record the settings of compensation: %w", err)
 	}
-	r.peersRecorded = true
 	r.Logger.Info("replicating", "peers", r.Config.Peers())
 	loop.Loop{What: "capture the table", Logger: r.Logger}.Run(ctx, loop.Every(0, r.feeds.Lead))
 	return nil
