@@ -2,6 +2,7 @@ package agent_test
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
 	"net/http"
 	"strings"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/idemesh/idemesh/internal/agent"
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/localmesh/meshtest"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/requesttest"
@@ -78,4 +80,38 @@ func TestKeySettingsDoNotChangeUnderStoredKeysUnasked(t *testing.T) {
 	runAgent(t, *m.A.Config, otherHashKey)
 	awaitReady(t, m.A)
 	payment.Expect(t, m.A, "201")
+}
+
+func TestRequestsDoNotMoveToARouteWithOtherKeysUnasked(t *testing.T) {
+	m := startEnforcing(t, 1)
+	a, all := m.A, m.A.Config.Gateway.Routes[0]
+	card := requesttest.Request{Path: "/pay/card", Key: "k", Header: payment.Header}
+	card.Expect(t, a, "201")
+	reload := func(routes ...config.Route) string {
+		a.Config.Gateway.Routes = routes
+		return fmt.Sprint(a.Region.Reload(t.Context()))
+	}
+	const consent = "DELETE FROM idemesh.key_settings WHERE name = 'routes'"
+	narrow := config.Route{Match: "POST /pay/{how}", Mode: config.ModeEnforce}
+	requesttest.Contains(t, reload(narrow), consent)
+	requesttest.Contains(t, reload(all, narrow), consent)
+	requesttest.Contains(t, reload(config.Route{Match: "/", Mode: config.ModeEnforce}), consent)
+	narrow.Scope = all.Match
+	requesttest.Equal(t, "a reload that keeps the scope", reload(all, narrow), "<nil>")
+	card.Expect(t, a, "201 replayed")
+
+	own := config.Route{Match: "POST /pay/refund", Mode: config.ModeEnforce}
+	a.DB.Exec(pgtest.Agent, consent)
+	requesttest.Equal(t, "a reload with consent", reload(all, own), "<nil>")
+	requesttest.Contains(t, reload(all), consent)
+}
+
+func TestARouteDoesNotLeaveItsKeysInATableThatTheFileLacks(t *testing.T) {
+	m := startEnforcing(t, 1)
+	payment.Expect(t, m.A, "201")
+	m.A.Stop()
+	m.A.Config.Table, m.A.Config.Tables = keytable.Mapping{}, map[string]keytable.Mapping{"default": m.A.Config.Table, "next": {Name: "public.next_keys"}}
+	m.A.Migrate()
+	delete(m.A.Config.Tables, "default")
+	runAgent(t, *m.A.Config, "")("would run again")
 }
