@@ -69,7 +69,7 @@ func showCompensation(cmd *cobra.Command, args []string, queue *compensation.Que
 			p.row("If approved", approvalText(d))
 		}
 		if d.State == compensation.Held && d.Manual && (d.Reason == crdt.Plain || d.Reason == crdt.Proven) {
-			p.row("Also", "it would have been sent, but for a trial, an earlier dismissal or its table's removal")
+			p.row("Also", "it would have been sent, but for a trial, an earlier dismissal, its table's removal or another table with its effect")
 		}
 		optional("Undone by", d.UndoID)
 		optional("Waiting for", explained(d.WaitingFor))

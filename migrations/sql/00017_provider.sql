@@ -16,6 +16,11 @@ ALTER TABLE idemesh.compensations
     -- Only a person can queue it, as after a trial.
     ADD COLUMN manual     boolean NOT NULL DEFAULT false;
 
+-- Hashes of the effects that the two rows name, or NULL. They show an effect that two tables have.
+ALTER TABLE idemesh.conflicts ADD COLUMN loser_effect bigint, ADD COLUMN winner_effect bigint;
+CREATE INDEX conflicts_by_loser_effect ON idemesh.conflicts (loser_effect) WHERE loser_effect IS NOT NULL;
+CREATE INDEX conflicts_by_winner_effect ON idemesh.conflicts (winner_effect) WHERE winner_effect IS NOT NULL;
+
 -- The keys that the provider is asked about.
 CREATE TABLE idemesh.inquiries (
     key_hash      uuid PRIMARY KEY,

@@ -175,3 +175,35 @@ func (s twoServices) removeWithAnOpenItem(t *testing.T) {
 	expect(t, "whether the item outlasts its retention while b has the table",
 		pgtest.Value[bool](s.A.DB, "SELECT idemesh.contested($1)", keytable.KeyIn("payouts", "raced").Stored()), true)
 }
+
+// An API and the billing service behind it both record a charge. Each table's loser can be the other's winner.
+func TestAChargeThatTwoTablesNameIsNotUndoneUnasked(t *testing.T) {
+	t.Parallel()
+	mapping := func(name string) keytable.Mapping {
+		return keytable.Mapping{Name: name, Key: []string{"token"}, State: keytable.States{CompletedIfSet: "done"}, Effect: "charge", TTL: keytable.Forever}
+	}
+	m := meshtest.New(t, adopting("CREATE TABLE api (token text PRIMARY KEY, done timestamptz, charge text); CREATE TABLE billing (LIKE api INCLUDING ALL)", mapping("api")))
+	for _, r := range m.Regions {
+		r.Config.Table, r.Config.Tables = keytable.Mapping{}, map[string]keytable.Mapping{"api": mapping("api"), "billing": mapping("billing")}
+	}
+	m.Start()
+	run := func(r *region, table, key string) {
+		r.DB.Exec(pgtest.App, "INSERT INTO "+table+" VALUES ($1)", key)
+		r.DB.Exec(pgtest.App, "UPDATE "+table+" SET done = now(), charge = $2 WHERE token = $1", key, "ch_"+r.Name+key[len(key)-1:])
+	}
+	m.CutFeeds()
+	for _, r := range []*region{m.A, m.B} {
+		run(r, "api", "order 1")
+		run(r, "api", "order 2")
+		run(r, "billing", "bill 2")
+		run(r, "api", "order 3")
+	}
+	run(m.B, "billing", "bill 1")
+	run(m.A, "billing", "bill 1")
+	m.Heal()
+	m.Converge()
+
+	const items = "SELECT key_parts[1] || ' ' || state FROM idemesh.compensations WHERE reason <> 'withdrawn' ORDER BY 1"
+	wait.Equal(t, "a's items", "bill 2 held; order 1 held; order 2 held; order 3 queued", func() string { return text(m.A, items) })
+	wait.Equal(t, "b's items", "bill 1 held", func() string { return text(m.B, items) })
+}

@@ -14,7 +14,7 @@ function whatNext({ item, words }, now) {
     case 'held':
       if (item.waiting_for) return `It waits for the provider, which may settle it: ${words[item.waiting_for]}.`;
       return ['Nothing is sent until a person approves it.',
-        item.manual && ['plain', 'proven'].includes(item.reason) && ' It would have gone out, but for a trial or an earlier dismissal.'];
+        item.manual && ['plain', 'proven'].includes(item.reason) && ' It would have gone out, but for a trial, an earlier dismissal, its table’s removal or another table with its effect.'];
     case 'dead': return 'Delivery was given up. Mend the receiver, then retry.';
     case 'done': return item.undo_id ? ['Undone by ', h('code', verbatim(item.undo_id)), '.'] : `${item.effect?.state === 'undone' ? 'The provider shows it undone' : 'The receiver has acknowledged it'}.`;
     case 'dismissed':

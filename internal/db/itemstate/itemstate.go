@@ -22,6 +22,7 @@ var (
 	NoteLateWrites  = read("note_late_writes")
 	Reopen          = read("reopen")
 	HoldRestored    = read("hold_restored")
+	HoldShared      = read("hold_shared")
 	Recover         = read("recover")
 	SetMode         = read("set_mode")
 	StoreFinding    = read("store_finding")

@@ -2,10 +2,12 @@
 WITH given AS MATERIALIZED (
     SELECT *, (SELECT true FROM idemesh.conflicts c WHERE c.id = v.id) AS known
     FROM (SELECT unnest($1::text[]) AS id, unnest($2::text[]) AS kind, unnest($3::text[]) AS rule, unnest($4::text[])::jsonb AS key,
-                 unnest($5::text[])::text[] AS key_parts, unnest($6::text[])::jsonb AS loser, unnest($7::text[])::jsonb AS winner) v
+                 unnest($5::text[])::text[] AS key_parts, unnest($6::text[])::jsonb AS loser, unnest($7::text[])::jsonb AS winner,
+                 unnest($8::text[])::bigint AS loser_effect, unnest($9::text[])::bigint AS winner_effect) v
 ), revised AS (
-    UPDATE idemesh.conflicts c SET kind = g.kind, rule = g.rule, loser = g.loser, winner = g.winner
-    FROM given g WHERE g.known AND c.id = ANY (ARRAY[g.id]) AND (c.kind, c.loser, c.winner) IS DISTINCT FROM (g.kind, g.loser, g.winner)
+    UPDATE idemesh.conflicts c SET kind = g.kind, rule = g.rule, loser = g.loser, winner = g.winner, loser_effect = g.loser_effect, winner_effect = g.winner_effect
+    FROM given g WHERE g.known AND c.id = ANY (ARRAY[g.id])
+      AND (c.kind, c.loser, c.winner, c.loser_effect, c.winner_effect) IS DISTINCT FROM (g.kind, g.loser, g.winner, g.loser_effect, g.winner_effect)
 )
-INSERT INTO idemesh.conflicts (id, kind, rule, key, key_parts, loser, winner)
-SELECT id, kind, rule, key, key_parts, loser, winner FROM given WHERE known IS NULL RETURNING kind
+INSERT INTO idemesh.conflicts (id, kind, rule, key, key_parts, loser, winner, loser_effect, winner_effect)
+SELECT id, kind, rule, key, key_parts, loser, winner, loser_effect, winner_effect FROM given WHERE known IS NULL RETURNING kind

@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/sha256"
 	_ "embed"
+	"encoding/binary"
 	"encoding/hex"
 	"encoding/json"
 	"fmt"
@@ -25,6 +26,8 @@ var conflictsSQL string
 // List is the verdicts of one transaction. The zero value is empty.
 type List struct {
 	conflicts, owed, withdrawn columns
+	// effects has the hashes of those that the conflicts name.
+	effects []int64
 	// NewConflicts receives the kinds of those that were not recorded before.
 	NewConflicts []string
 }
@@ -89,7 +92,8 @@ func (l *List) Add(t *keytable.Table, key keytable.Key, result *crdt.Result) {
 		}
 		if id := ID(key, crdt.ItemID{Loser: c.Loser.ID(), Second: c.Second}); !slices.Contains(ids, id) {
 			ids = append(ids, id)
-			l.conflicts.add(&id, new(string(c.Kind)), new(string(c.Rule)), new(string(t.KeyJSON(key))), new(key.Literal()), Side(t, c.Loser), Side(t, c.Winner))
+			l.conflicts.add(&id, new(string(c.Kind)), new(string(c.Rule)), new(string(t.KeyJSON(key))), new(key.Literal()), Side(t, c.Loser), Side(t, c.Winner),
+				l.addEffect(t, c.Loser), l.addEffect(t, c.Winner))
 		}
 	}
 	for _, c := range result.Owed {
@@ -104,6 +108,21 @@ func (l *List) Add(t *keytable.Table, key keytable.Key, result *crdt.Result) {
 	for _, w := range result.Withdrawn {
 		l.withdrawn.add(new(ID(key, crdt.ItemID{Loser: w.Loser, Second: w.Second})), new(string(w.Only)), new(strconv.FormatBool(rivalUnknown(w, result.Conflicts))))
 	}
+}
+
+// addEffect returns the hash of the effect that a version names, or nil.
+func (l *List) addEffect(t *keytable.Table, v *crdt.Version) *string {
+	if v == nil {
+		return nil
+	}
+	effect := t.Outcome(v.Row).Effect
+	if effect == "" {
+		return nil
+	}
+	sum := sha256.Sum256([]byte(effect))
+	hash := int64(binary.BigEndian.Uint64(sum[:]))
+	l.effects = append(l.effects, hash)
+	return new(strconv.FormatInt(hash, 10))
 }
 
 // rivalUnknown reports whether an execution owes nothing merely because it has met no other result.
@@ -130,6 +149,9 @@ func (l *List) Queue(batch *pgx.Batch) {
 	}
 	if l.withdrawn != nil {
 		l.withdrawn.queue(batch, itemstate.Withdraw)
+	}
+	if l.effects != nil {
+		batch.Queue(itemstate.HoldShared, l.effects)
 	}
 }
 
