@@ -130,7 +130,7 @@ func (c *capturing) captureWrite(ctx context.Context, w *write) error {
 	}
 	// A merge's own writes are in the ledger already. What the application's triggers then write to other keys is not.
 	merged := func(r *record) bool { return r != nil && w.mark != 0 && r.WrittenBy(w.mark) }
-	if merged(from) || merged(to) {
+	if w.merged || merged(from) || merged(to) {
 		return nil
 	}
 	row := w.row

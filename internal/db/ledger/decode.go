@@ -46,8 +46,10 @@ const (
 // size is about the memory that the change takes.
 func (c *Change) size() int {
 	size := 200
-	for _, value := range slices.Concat(c.before, c.after) {
-		size += 24 + len(value)
+	for _, tuple := range [][][]byte{c.before, c.after} {
+		for _, value := range tuple {
+			size += 24 + len(value)
+		}
 	}
 	return size
 }

@@ -60,10 +60,9 @@ func (s *step) importKeys(ctx context.Context, tables []string, from string, aft
 	if err != nil || len(keys) == 0 {
 		return -1, err
 	}
-	if _, err := s.load(ctx, keys, len(keys)); err != nil {
-		return 0, err
-	}
-	if _, err := s.conn.Exec(ctx, begin); err != nil {
+	var opening pgx.Batch
+	queueBegin(&opening)
+	if _, err := s.loadAfter(ctx, &opening, keys, len(keys)); err != nil {
 		return 0, err
 	}
 	literals := make([]string, len(keys))

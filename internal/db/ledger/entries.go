@@ -68,6 +68,11 @@ func hashOf(key keytable.Key) [16]byte {
 
 // load reads the entries of as many of the keys as fit in a batch, and at least the first few. It returns how many.
 func (s *step) load(ctx context.Context, keys []keytable.Key, least int) (int, error) {
+	return s.loadAfter(ctx, &pgx.Batch{}, keys, least)
+}
+
+// loadAfter is load in one round trip with some statements.
+func (s *step) loadAfter(ctx context.Context, batch *pgx.Batch, keys []keytable.Key, least int) (int, error) {
 	records, tables, hashes := make([]*record, len(keys)), make([]int16, len(keys)), hashesOf(keys)
 	for i, key := range keys {
 		t := s.tableOf(key)
@@ -79,8 +84,7 @@ func (s *step) load(ctx context.Context, keys []keytable.Key, least int) (int, e
 	var n int
 	var found index
 	var data []byte
-	rows, _ := s.conn.Query(ctx, loadSQL, pgx.StrictNamedArgs{"tables": tables, "hashes": hashes, "bytes": batchBytes, "least": least})
-	_, err := pgx.ForEachRow(rows, []any{&n, &found.seq, &found.waits, &found.due, &found.forget, &found.rowID, &found.nextRowID, &found.stuckSince, &found.refusal, &data}, func() (err error) {
+	take := func() (err error) {
 		if data == nil {
 			records = records[:min(n-1, len(records))]
 			return nil
@@ -92,8 +96,12 @@ func (s *step) load(ctx context.Context, keys []keytable.Key, least int) (int, e
 		}
 		r.hadPast = r.Past != crdt.Past{}
 		return nil
+	}
+	batch.Queue(loadSQL, pgx.StrictNamedArgs{"tables": tables, "hashes": hashes, "bytes": batchBytes, "least": least}).Query(func(rows pgx.Rows) error {
+		_, err := pgx.ForEachRow(rows, []any{&n, &found.seq, &found.waits, &found.due, &found.forget, &found.rowID, &found.nextRowID, &found.stuckSince, &found.refusal, &data}, take)
+		return err
 	})
-	if err != nil {
+	if err := s.conn.SendBatch(ctx, batch).Close(); err != nil {
 		return 0, fmt.Errorf("read the ledger: %w", err)
 	}
 	for _, r := range records {

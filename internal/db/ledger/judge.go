@@ -109,7 +109,7 @@ func (s *step) storeVerdicts(ctx context.Context) ([]string, error) {
 	}
 	opening := verdicts.TakeTurn + "; " + briefLocks
 	if s.conn.PgConn().TxStatus() == 'I' {
-		opening = begin + "; " + opening
+		opening = "BEGIN; SET CONSTRAINTS ALL IMMEDIATE; " + opening
 	}
 	if _, err := s.conn.Exec(ctx, opening); err != nil {
 		return nil, err

@@ -26,6 +26,8 @@ type write struct {
 	hasFrom, hasTo bool
 	// id is the old row's rowID, where the WAL does not name its key.
 	id int64
+	// merged is set if the write is known to be a merge's own.
+	merged bool
 }
 
 // read gives each change its rows and keys.
@@ -71,6 +73,7 @@ func (c *capturing) read(ctx context.Context, changes []Change) ([]write, error)
 		} else if w.kind != inserted {
 			w.id = t.rowID(identity)
 		}
+		w.merged = w.hasFrom && c.merges[w.mark][w.from] || w.hasTo && c.merges[w.mark][w.to]
 	}
 	return writes, nil
 }
@@ -118,10 +121,10 @@ func (c *capturing) loadFor(ctx context.Context, writes []write) ([]write, error
 	needs := make([]int, len(writes))
 	for i, w := range writes {
 		candidates := slices.Clone(c.keysByID[rowName{w.table, w.id}])
-		if w.hasFrom {
+		if w.hasFrom && !w.merged {
 			candidates = append(candidates, w.from)
 		}
-		if w.hasTo {
+		if w.hasTo && !w.merged {
 			candidates = append(candidates, w.to)
 		}
 		for _, key := range candidates {

@@ -3,7 +3,9 @@ package ledger
 import (
 	"context"
 	"errors"
-	"fmt"
+	"maps"
+
+	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/keytable"
@@ -72,14 +74,10 @@ type merging struct {
 
 // merge commits as many of the keys as fit in a batch, and returns how many.
 func (s *step) merge(ctx context.Context, t *followed, keys []keytable.Key, versions map[keytable.Key][]crdt.Version, from map[keytable.Key]string) (int, error) {
-	count, err := s.load(ctx, keys, 1)
-	if err != nil {
-		return 0, err
-	}
-	if _, err := s.conn.Exec(ctx, begin); err != nil {
-		return 0, err
-	}
-	mark, err := s.writeMark(ctx)
+	var opening pgx.Batch
+	queueBegin(&opening)
+	opening.Queue(markSQL + " RETURNING mark").QueryRow(func(row pgx.Row) error { return row.Scan(&s.lastMark) })
+	count, err := s.loadAfter(ctx, &opening, keys, 1)
 	if err != nil {
 		return 0, err
 	}
@@ -87,7 +85,7 @@ func (s *step) merge(ctx context.Context, t *followed, keys []keytable.Key, vers
 	var writes []*merging
 	for i, r := range s.order {
 		Translate(t.Table, versions[r.Key], nil)
-		m := &merging{record: r, news: crdt.News{Incoming: versions[r.Key], From: from[r.Key], Mark: mark.place, Horizon: t.horizon}}
+		m := &merging{record: r, news: crdt.News{Incoming: versions[r.Key], From: from[r.Key], Mark: s.lastMark, Horizon: t.horizon}}
 		if err := s.recall(ctx, r, m.news.Incoming); err != nil {
 			return 0, err
 		}
@@ -99,13 +97,37 @@ func (s *step) merge(ctx context.Context, t *followed, keys []keytable.Key, vers
 			writes = append(writes, m)
 		}
 	}
-	if err := s.writeTable(ctx, t, writes); err != nil {
+	if err := s.writeRows(ctx, t, writes); err != nil {
 		return 0, err
 	}
 	for _, m := range all {
 		s.conclude(m)
 	}
-	return count, s.commit(ctx)
+	if err := s.commit(ctx); err != nil {
+		return 0, err
+	}
+	s.noteMerge()
+	return count, nil
+}
+
+// maxNotedKeys bounds the memory that noteMerge takes while capture is behind.
+const maxNotedKeys = 10 * batchKeys
+
+// noteMerge remembers which rows the step has written, so that capture need not read their entries to find that out.
+func (s *step) noteMerge() {
+	maps.DeleteFunc(s.merges, func(mark crdt.Place, _ map[keytable.Key]bool) bool { return mark <= s.at.Passed })
+	noted := 0
+	for _, keys := range s.merges {
+		noted += len(keys)
+	}
+	if noted > maxNotedKeys {
+		return
+	}
+	written := make(map[keytable.Key]bool, len(s.order))
+	for _, r := range s.order {
+		written[r.Key] = r.WrittenBy(s.lastMark)
+	}
+	s.merges[s.lastMark] = written
 }
 
 func (s *step) conclude(m *merging) {
@@ -136,40 +158,6 @@ func (s *step) conclude(m *merging) {
 	} else if missed {
 		s.postpone(m.record, m.refusal)
 	}
-}
-
-// writeTable carries out the plans whose rows are still as the ledger has them.
-func (s *step) writeTable(ctx context.Context, t *followed, writes []*merging) error {
-	if len(writes) == 0 {
-		return nil
-	}
-	if _, err := s.conn.Exec(ctx, briefLocks); err != nil {
-		return err
-	}
-	var signature string
-	refusal, err := s.attempt(ctx, func() error {
-		if _, err := s.conn.Exec(ctx, fmt.Sprintf("LOCK %s IN ROW EXCLUSIVE MODE", t.SQLName)); err != nil {
-			return err
-		}
-		return s.conn.QueryRow(ctx, "SELECT "+keytable.SignatureSQL(t.OID)).Scan(&signature)
-	})
-	switch {
-	case err != nil:
-		return err
-	case refusal != nil:
-		s.lockedOut = refusal
-		for _, m := range writes {
-			m.refusal = refusal
-		}
-	case signature != t.Signature:
-		return errTableChanged
-	default:
-		if err := s.writeRows(ctx, t, writes); err != nil {
-			return err
-		}
-	}
-	_, err = s.conn.Exec(ctx, patientLocks)
-	return err
 }
 
 // attempt undoes work that Postgres refuses, and returns why. After any other error the transaction is lost.

@@ -44,6 +44,11 @@ type reader struct {
 	size    int
 	// whole is how many of the changes belong to whole transactions.
 	whole int
+	// due is when the writer is to take those, or zero if there are none.
+	due time.Time
+	// alarm signals ready then.
+	alarm *time.Timer
+	pace  pace
 	err   error
 }
 
@@ -62,6 +67,7 @@ func startReader(ctx context.Context, url, name string, at position, watched *se
 		ready: make(chan struct{}, 1), taken: make(chan struct{}, 1),
 	}
 	r.durable.Store(uint64(at.lsn()))
+	r.alarm = time.AfterFunc(0, func() { loop.Offer(r.ready, struct{}{}) })
 	if err = watched.open(ctx, conn); err == nil {
 		err = pglogrepl.StartReplication(ctx, r.conn, name, at.lsn(), pglogrepl.StartReplicationOptions{
 			PluginArgs: []string{"proto_version '1'", "publication_names '" + keytable.Publication + "'"},
@@ -94,6 +100,9 @@ func (r *reader) take() ([]Change, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	count := r.whole
+	if r.size < batchBytes && r.err == nil && time.Now().Before(r.due) {
+		return nil, nil
+	}
 	if count == 0 && r.size >= batchBytes {
 		count = len(r.changes)
 	}
@@ -101,7 +110,7 @@ func (r *reader) take() ([]Change, error) {
 		return nil, r.err
 	}
 	changes := r.changes[:count]
-	r.changes, r.size, r.whole = append([]Change(nil), r.changes[count:]...), 0, 0
+	r.changes, r.size, r.whole, r.due = append([]Change(nil), r.changes[count:]...), 0, 0, time.Time{}
 	for i := range r.changes {
 		r.size += r.changes[i].size()
 	}
@@ -116,11 +125,20 @@ func (r *reader) put(c Change) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.changes, r.size = append(r.changes, c), r.size+c.size()
-	if c.kind >= committed {
-		r.whole, r.handed = len(r.changes), pglogrepl.LSN(int64(c.Tx.Commit)-r.decoder.shift)
-	}
-	if r.whole > 0 || r.size >= batchBytes {
+	if r.size >= batchBytes {
 		loop.Offer(r.ready, struct{}{})
+	}
+	if c.kind < committed {
+		return
+	}
+	r.whole, r.handed = len(r.changes), pglogrepl.LSN(int64(c.Tx.Commit)-r.decoder.shift)
+	now := time.Now()
+	if patience := r.pace.patience(&c, now); patience == 0 {
+		r.due = now
+		loop.Offer(r.ready, struct{}{})
+	} else if r.due.IsZero() || now.Add(patience).Before(r.due) {
+		r.due = now.Add(patience)
+		r.alarm.Reset(patience)
 	}
 }
 

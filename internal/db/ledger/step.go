@@ -42,9 +42,28 @@ type Commit struct {
 	NewRows      int
 }
 
-// A transaction keeps its locks for only as long as this process keeps talking. It waits for no other's for long.
+// writerSettings are those of the writer's session.
+var writerSettings = map[string]string{
+	"synchronous_commit": "on",
+	// A provider turns this on when the disk fills. Only capture can send the last keys on, and free their WAL.
+	"default_transaction_read_only": "off",
+	// A transaction keeps its locks for only as long as this process keeps talking.
+	"idle_in_transaction_session_timeout": "10s",
+	// The application's triggers can tell a merge by this.
+	"idemesh.merging": "on",
+	// Planning takes longer than a small batch does. The one plan must suit a table that has grown since.
+	"plan_cache_mode": "force_generic_plan",
+	"enable_seqscan":  "off",
+}
+
+// queueBegin opens a transaction in which a deferred constraint refuses the row at fault, and not the commit.
+func queueBegin(batch *pgx.Batch) {
+	batch.Queue("BEGIN")
+	batch.Queue("SET CONSTRAINTS ALL IMMEDIATE")
+}
+
+// A step does not wait for long for a lock that the application may hold.
 const (
-	begin        = "BEGIN; SET LOCAL idle_in_transaction_session_timeout = '10s'; SET CONSTRAINTS ALL IMMEDIATE; SET LOCAL idemesh.merging = on"
 	briefLocks   = "SET LOCAL lock_timeout = '20ms'"
 	patientLocks = "SET LOCAL lock_timeout = 0"
 )
@@ -57,12 +76,14 @@ type step struct {
 	order   []*record
 	batch   pgx.Batch
 	newRows int
+	// hadPrepared is set if the step may use statements that an earlier one has prepared.
+	hadPrepared bool
 	// noPartition has the refusal for each partition that the table was found to lack. A whole day's keys would get the same.
 	noPartition map[keytable.Key]error
 }
 
 func (w *Writer) newStep() *step {
-	s := &step{Writer: w, at: w.at, records: map[keytable.Key]*record{}, noPartition: map[keytable.Key]error{}}
+	s := &step{Writer: w, at: w.at, hadPrepared: len(w.prepared) > 0, records: map[keytable.Key]*record{}, noPartition: map[keytable.Key]error{}}
 	s.at.tables = slices.Clone(s.at.tables)
 	return s
 }
@@ -134,6 +155,9 @@ func (s *step) commit(ctx context.Context) error {
 // startAgain undoes a step that has failed with errTableChanged, and inspects the table.
 func (w *Writer) startAgain(ctx context.Context) error {
 	if _, err := w.conn.Exec(ctx, "ROLLBACK"); err != nil {
+		return err
+	}
+	if err := w.forgetPrepared(ctx); err != nil {
 		return err
 	}
 	w.lastMark = 0

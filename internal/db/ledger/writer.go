@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"maps"
 	"time"
 
 	"github.com/jackc/pgerrcode"
@@ -68,6 +69,9 @@ type Writer struct {
 	refilling bool
 	// lockedOut is why the last merge could not lock the table, or nil.
 	lockedOut error
+	prepared  preparedNames
+	// merges says, by their marks, which rows some merges have written that capture has yet to pass.
+	merges map[crdt.Place]map[keytable.Key]bool
 
 	// nextDue is no later than the first time at which a key is due.
 	nextDue int64
@@ -85,10 +89,8 @@ func Open(ctx context.Context, options Options) (*Writer, error) {
 	if err != nil {
 		return nil, err
 	}
-	config.RuntimeParams["synchronous_commit"] = "on"
-	// A provider turns this on when the disk fills. Only capture can send the last keys on, and free their WAL.
-	config.RuntimeParams["default_transaction_read_only"] = "off"
-	w := &Writer{options: options, requested: true}
+	maps.Copy(config.RuntimeParams, writerSettings)
+	w := &Writer{options: options, requested: true, prepared: preparedNames{}, merges: map[crdt.Place]map[keytable.Key]bool{}}
 	if w.conn, err = db.Dial(ctx, config); err != nil {
 		return nil, err
 	}
