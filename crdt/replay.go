@@ -19,7 +19,7 @@ func NewReplay(of ID, region string, now int64, key Row) Version {
 	}
 }
 
-// lastReplays returns the last replay of each execution that has any.
+// lastReplays returns the last replay of each execution that has any. One that is Unseen counts as the last, since it says more.
 func lastReplays(in Input) (last []*Version) {
 	for _, versions := range [][]Version{in.Hidden, in.Incoming} {
 		for i := range versions {
@@ -29,7 +29,7 @@ func lastReplays(in Input) (last []*Version) {
 		}
 	}
 	slices.SortStableFunc(last, func(a, b *Version) int {
-		return cmp.Or(a.ID().compare(b.ID()), cmp.Compare(b.Edit, a.Edit), cmp.Compare(b.Editor, a.Editor))
+		return cmp.Or(a.ID().compare(b.ID()), compareBools(b.Unseen, a.Unseen), cmp.Compare(b.Edit, a.Edit), cmp.Compare(b.Editor, a.Editor))
 	})
 	return slices.CompactFunc(last, func(a, b *Version) bool { return a.ID() == b.ID() })
 }
@@ -45,6 +45,12 @@ func keepReplays(replays []*Version, horizon int64, out *Result) {
 			out.Forget = max(out.Forget, v.Expiry)
 		}
 	}
+}
+
+// mayBeDeleted reports whether a result left some region's table with no record.
+func (c contest) mayBeDeleted(v *Version) bool {
+	replay := find(c.replays, v.ID())
+	return replay != nil && replay.Unseen
 }
 
 // loserAnswered reports whether the last answer that the client got may be the loser's.

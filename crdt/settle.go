@@ -337,7 +337,7 @@ func (s *settling) mayHideUse(f Finding) bool {
 	hides := func(v *Version) bool {
 		return v.Unseen && (v.MayReuse || v.Start != 0 || v.Born <= s.latestStart(f.Effect))
 	}
-	return f.Run == nil && f.Effect.Created <= s.Blind+s.Skew || slices.ContainsFunc(s.all, hides)
+	return f.Effect.Created <= s.Blind+s.Skew || slices.ContainsFunc(s.all, hides)
 }
 
 // provenRace reports whether the winner began after the loser, and nobody can have freed the key between them.

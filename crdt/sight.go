@@ -125,7 +125,14 @@ func (c *capturing) compare(row Row) {
 func (c *capturing) vanish() {
 	table := &c.entry.Table
 	if old := table.Shown; old != nil {
-		c.entry.Missing = c.entry.Missing || old.State == Completed && old.Expiry > c.tx.Time
+		live := old.State == Completed && old.Expiry > c.tx.Time
+		if live && table.stale(c.gap) {
+			// It may as well have been deleted, so that a later run in any region is the key's next use.
+			doubt := NewReplay(old.ID(), c.Region, c.tx.Time, old.Row)
+			doubt.Unseen = true
+			c.add(doubt)
+		}
+		c.entry.Missing = c.entry.Missing || live
 		c.showNothing()
 	}
 }

@@ -185,7 +185,7 @@ func (r *Rules) duplicateReason(c contest, loser, winner *Version) Reason {
 	switch {
 	case c.moreThanTwo(loser):
 		return MoreThanTwo
-	case loser.Adopted || winner.Adopted, loser.Unseen || winner.Unseen:
+	case doubt == BeforeAdoption || doubt == UnseenWrite:
 		return doubt
 	case loser.TakenOver || winner.TakenOver:
 		return TakenOver
@@ -209,7 +209,7 @@ func (r *Rules) doubtBetween(c contest, loser, winner *Version) Reason {
 	switch {
 	case loser.Adopted || winner.Adopted:
 		return BeforeAdoption
-	case loser.Unseen || winner.Unseen:
+	case loser.Unseen || winner.Unseen || c.mayBeDeleted(loser):
 		return UnseenWrite
 	case loser.Deleted && loser.Edit <= winner.Stamp, loser.Expiry <= winner.Stamp:
 		return LoserEndedFirst

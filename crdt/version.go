@@ -72,6 +72,7 @@ type Version struct {
 	Found bool
 	// Replay marks a version that is no write. It says that Editor gave the execution's
 	// stored answer to a client at the time Edit: see [NewReplay].
+	// If Unseen is set, it says instead that the result left Editor's table while its slot was lost.
 	Replay bool
 	// Effect makes such a version the record of a finding instead, and Undo the intent to undo it: see [Finding.Record].
 	Effect string

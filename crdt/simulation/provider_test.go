@@ -36,9 +36,8 @@ func (w *world) checkSettlementIn(r *region) {
 		q.Effects = append(q.Effects, crdt.Effect{ID: effect, State: crdt.EffectSucceeded, Created: w.charges[effect].made})
 	}
 	for _, f := range r.rules.Settle(q).Findings {
-		// A charge whose run has left no record can be put down to another run. A client that was answered 503 holds no charge.
-		c := w.charges[f.Effect.ID]
-		if excused := c.lost && f.Run != nil || c.status >= 500; f.Owner == r.name && f.Reason == crdt.Proven && !excused {
+		// A client that was answered 503 holds no charge.
+		if f.Owner == r.name && f.Reason == crdt.Proven && w.charges[f.Effect.ID].status < 500 {
 			w.tell(r, "the provider proves %q, for %q", f.Effect.ID, f.Standing.ID)
 			w.checkRace(f.Effect.ID, f.Standing.ID)
 		}

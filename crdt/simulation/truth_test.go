@@ -29,9 +29,12 @@ type charge struct {
 	run *run
 	// since is when its row was claimed, made when it was charged, and at when it committed.
 	since, made, at int64
-	tx              crdt.Tx
-	status          int
-	ownRow          bool
+	// deleted is when an application first committed the deletion of its row, or 0. deleter is its region.
+	deleted int64
+	deleter *region
+	tx      crdt.Tx
+	status  int
+	ownRow  bool
 	// unlogged is set if no slot gave its write. lost is set if it was then undone again, or a restore lost it.
 	unlogged, lost bool
 }
@@ -62,6 +65,9 @@ func (w *world) write(h *run, next *row) {
 	if old != nil && old.state == crdt.Completed && (next == nil || next.state != crdt.Completed) && !w.protected(r, old) {
 		w.ended = cmp.Or(w.ended, w.now)
 		w.free(r, old)
+		if c := w.charges[old.effect]; c != nil && next == nil && !w.style.restores {
+			r.open.committed = append(r.open.committed, func() { c.deleted, c.deleter = cmp.Or(c.deleted, w.now), cmp.Or(c.deleter, r) })
+		}
 	}
 	if old != nil && (next == nil || next.effect != old.effect) {
 		w.undo(r, old)
@@ -127,6 +133,12 @@ func (w *world) watchRestore(r *region) {
 
 func (w *world) watchMerge(r *region, next *row) {
 	old, now := r.row, r.clock()
+	// A row that takes the place of a result which capture has yet to read undoes its deletion.
+	for _, c := range w.charges {
+		if c.deleter == r && c.run.region == r && !r.at.Has(c.tx) {
+			c.deleted = 0
+		}
+	}
 	if !r.heardOfAnother && !w.gapped && !w.truncated && !w.style.copies {
 		w.failf("do no harm: with no row from another region, %s replaces %v by %v", r.name, old, next)
 	}
@@ -172,7 +184,7 @@ func (w *world) watchDelivery(r *region, it item) {
 // checkRace requires that two charges were for one use of the key, and that the one to be undone began first.
 func (w *world) checkRace(undone, kept string) {
 	switch loser, winner := w.charges[undone], w.charges[kept]; {
-	case slices.Contains(winner.run.freed, undone) || slices.Contains(loser.run.freed, kept):
+	case slices.Contains(winner.run.freed, undone) || slices.Contains(loser.run.freed, kept), loser.deleted != 0 && loser.deleted < winner.run.began:
 		w.failf("no false refund: the key was freed between %q and %q", undone, kept)
 	case loser.ownRow && winner.ownRow && !loser.run.retook && !winner.run.retook && loser.run.began > max(winner.run.began, winner.run.claimed):
 		w.failf("the client's answer stands: %q began after %q", undone, kept)

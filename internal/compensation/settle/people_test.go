@@ -82,7 +82,7 @@ func TestTheProviderIsTurnedOnAndOffWithABacklogSlow(t *testing.T) {
 	s.expect(endings{"sent": "a: run done plain", "tried": "a: run queued plain backoff"})
 	var body struct{ Data map[string]json.RawMessage }
 	must(t, json.Unmarshal([]byte(s.about("sent", undo)[0].body), &body))
-	equal(t, "a webhook's members without a provider", fmt.Sprint(slices.Sorted(maps.Keys(body.Data))), "[attempt evidence id key kind loser reason region winner]")
+	equal(t, "a webhook's members without a provider", fmt.Sprint(slices.Sorted(maps.Keys(body.Data))), "[attempt evidence id key kind loser reason region table winner]")
 
 	s.restart(func(c *config.Config) { c.Compensation.Webhook.URL, c.Compensation.Webhook.Secret = "", "" })
 	s.race("backlog", "left")

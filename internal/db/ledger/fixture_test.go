@@ -168,7 +168,7 @@ func (r *region) hear(peer *region) {
 func (r *region) news() (lines []string) {
 	slices.SortStableFunc(r.unread, func(a, b Incoming) int { return strings.Compare(string(a.Key), string(b.Key)) })
 	for _, in := range r.unread {
-		for _, v := range in.Versions {
+		for _, v := range slices.DeleteFunc(slices.Clone(in.Versions), func(v crdt.Version) bool { return v.Replay }) {
 			if !slices.Contains(r.executions, v.ID()) {
 				r.executions = append(r.executions, v.ID())
 			}

@@ -63,6 +63,19 @@ func TestWritesWhileTheSlotWasLostAreFoundAndHeld(t *testing.T) {
 	b.owes()
 }
 
+func TestAResultThatWasDeletedWithNoRecordIsNotRefundedForTheKeysNextUse(t *testing.T) {
+	a, b := newRegion(t, "a", plainTable), newRegion(t, "b", plainTable)
+	a.app(claim("k"), complete("k", "ch_first"))
+	a.catchUp()
+	a.loseSlot()
+	a.app(remove("k"))
+	b.app(claim("k"), complete("k", "ch_next"))
+	a.open()
+	a.catchUp()
+	a.hear(b)
+	a.owes("k ch_first: unseen_write")
+}
+
 func TestASlotThatDoesNotFitTheLedgerIsAGap(t *testing.T) {
 	for name, sql := range map[string]string{
 		"it was advanced":           "SELECT pg_replication_slot_advance(slot_name, pg_current_wal_lsn()) FROM pg_replication_slots WHERE database = current_database()",
