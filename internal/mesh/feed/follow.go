@@ -70,8 +70,21 @@ func (c *connection) run(ctx context.Context) error {
 		return err
 	}
 	tasks, ctx := errgroup.WithContext(ctx)
+	// What came before the stream broke is merged first.
+	var broke error
+	box := newInbox()
 	tasks.Go(func() error {
-		return peer.Follow(ctx, c.Node, c.peer, feedCall, asked, func(frame []byte) error { return c.take(ctx, frame) })
+		defer box.close()
+		broke = peer.Follow(ctx, c.Node, c.peer, feedCall, asked, func(frame []byte) error { return box.put(ctx, frame) })
+		return nil
+	})
+	tasks.Go(func() error {
+		for frames := box.take(); frames != nil; frames = box.take() {
+			if err := c.take(ctx, frames); err != nil {
+				return err
+			}
+		}
+		return broke
 	})
 	// A peer whose database takes no marker may still have versions to give.
 	tasks.Go(func() error {
@@ -138,26 +151,27 @@ func (c *connection) noteSkew(ctx context.Context, w *ledger.Writer, differs int
 	return errors.Join(c.save(ctx, w, marker{}), w.ReadPeers(ctx))
 }
 
-// take merges one frame.
-func (c *connection) take(ctx context.Context, frame []byte) error {
-	h, keys, err := decodeFrame(frame)
-	if err != nil {
-		return err
-	}
-	// Should this region add a table, it reads the feed again from its start.
+// take merges some frames.
+func (c *connection) take(ctx context.Context, frames []arrival) error {
+	var keys []ledger.Incoming
 	tables := *c.tables.Load()
-	keys = slices.DeleteFunc(keys, func(in ledger.Incoming) bool { return tables[in.Key.Label()] == nil })
-	for _, in := range keys {
-		table := tables[in.Key.Label()]
-		ledger.Translate(table, in.Versions, h.Tables[table.Label()])
-		if err := ledger.CheckVersions(table, in); err != nil {
-			return fmt.Errorf("the feed of %s cannot be merged: %w", c.peer, err)
+	for _, frame := range frames {
+		for _, in := range frame.keys {
+			table := tables[in.Key.Label()]
+			if table == nil {
+				continue // Should this region add the table, it reads the feed again from its start.
+			}
+			ledger.Translate(table, in.Versions, frame.Tables[table.Label()])
+			if err := ledger.CheckVersions(table, in); err != nil {
+				return fmt.Errorf("the feed of %s cannot be merged: %w", c.peer, err)
+			}
+			keys = append(keys, in)
 		}
 	}
 	// The feed waits for a table that takes no rows. Lag then grows, and requests look for their keys at the peer.
 	for merged := false; ; {
 		err := c.do(ctx, func(ctx context.Context, w *ledger.Writer) (err error) {
-			merged, err = c.merge(ctx, w, h, keys)
+			merged, err = c.merge(ctx, w, frames, keys)
 			return err
 		})
 		if err != nil {
@@ -170,14 +184,14 @@ func (c *connection) take(ctx context.Context, frame []byte) error {
 			return ctx.Err()
 		}
 	}
-	if h.Passed != 0 && c.all != c.wantsAll() {
+	if frames[len(frames)-1].Passed != 0 && c.all != c.wantsAll() {
 		return errReconnect
 	}
 	return nil
 }
 
 // merge runs on the writer's goroutine.
-func (c *connection) merge(ctx context.Context, w *ledger.Writer, h header, keys []ledger.Incoming) (merged bool, err error) {
+func (c *connection) merge(ctx context.Context, w *ledger.Writer, frames []arrival, keys []ledger.Incoming) (merged bool, err error) {
 	if err := w.Merge(ctx, keys); err != nil {
 		return false, err
 	}
@@ -185,18 +199,19 @@ func (c *connection) merge(ctx context.Context, w *ledger.Writer, h header, keys
 		c.setState(CatchingUp, "this region's table is locked, or takes no rows: "+cause)
 		return false, nil
 	}
-	c.advance(h, len(keys))
-	c.counters.applied.Add(int64(len(keys)))
-	c.mu.Lock()
-	c.passed = max(c.passed, h.Passed)
-	c.mu.Unlock()
+	for _, frame := range frames {
+		c.advance(frame.header)
+	}
+	if c.counters.applied.Add(int64(len(keys))); c.at.resync != "" {
+		c.at.resyncRows += int64(len(keys))
+	}
 	if err := c.record(ctx, w); err != nil {
 		return false, err
 	}
 	switch {
 	case c.at.resync != "":
 		c.setState(Resyncing, "")
-	case h.Passed == 0:
+	case frames[len(frames)-1].Passed == 0:
 		c.setState(CatchingUp, "")
 	default:
 		c.setState(Streaming, "")
@@ -235,7 +250,7 @@ func (c *connection) save(ctx context.Context, w *ledger.Writer, heard marker) e
 }
 
 // advance moves the cursor past a frame.
-func (c *connection) advance(h header, keys int) {
+func (c *connection) advance(h header) {
 	at := &c.at
 	at.own = h.Position
 	switch {
@@ -250,7 +265,7 @@ func (c *connection) advance(h header, keys int) {
 	if h.Passed != 0 {
 		at.heard, at.horizon, at.blind, at.tables = h.Clock, h.Horizon, h.Blind, strings.Join(slices.Sorted(maps.Keys(h.Tables)), ",")
 	}
-	if at.resync != "" {
-		at.resyncRows += int64(keys)
-	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.passed = max(c.passed, h.Passed)
 }

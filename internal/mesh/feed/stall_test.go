@@ -97,6 +97,28 @@ func TestLagGrowsWhileTheTableIsLocked(t *testing.T) {
 	b.has(3)
 }
 
+func TestFramesThatWaitShareAMerge(t *testing.T) {
+	regions := startMesh(t, 2)
+	a, b := regions[0], regions[1]
+	building := b.db.Connect(pgtest.Owner)
+	_, err := building.Exec(t.Context(), "BEGIN; CREATE INDEX ON keys (charge)")
+	b.must(err)
+	const commits = 30
+	for n := range commits {
+		a.db.Exec(pgtest.App, "INSERT INTO keys (key, state) VALUES ($1::int, 'completed')", n)
+		wait.Equal(t, "the keys in a's ledger", n+1, func() int { return pgtest.Value[int](a.db, "SELECT count(*) FROM idemesh.ledger") })
+	}
+	b.lagsBehind(a)
+
+	_, err = building.Exec(t.Context(), "COMMIT")
+	b.must(err)
+	b.hears(a)
+	b.has(commits)
+	if merges := pgtest.Value[int](b.db, "SELECT count(DISTINCT xmin::text) FROM keys"); merges > commits/3 {
+		t.Errorf("%d commits took %d merges", commits, merges)
+	}
+}
+
 func TestLagGrowsWhileTheRegionsOwnCaptureIsBehindSlow(t *testing.T) {
 	regions := newMesh(t, pgtest.New(t), pgtest.New(t))
 	a, b := regions[0], regions[1]
