@@ -90,11 +90,12 @@ BEGIN
     RETURN greatest((SELECT adopted FROM idemesh.region), least(idemesh.own_horizon(), (SELECT min(p.horizon) FROM idemesh.peers p)));
 END $$;
 
--- The same for one table. It stays at the table's adoption while some region lacks the table.
+-- The same for one table. It stays at the table's adoption while some region lacks the table, and until
+-- the first scan has ended: that may find a row whose deletion has come from a peer.
 CREATE FUNCTION idemesh.table_horizon(of_label text) RETURNS bigint
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 BEGIN
-    RETURN (SELECT greatest(adopted, CASE WHEN source <> '' AND NOT EXISTS (SELECT FROM idemesh.peers p WHERE label <> ALL (p.tables)) THEN idemesh.horizon() END)
+    RETURN (SELECT greatest(adopted, CASE WHEN source <> '' AND gap <> 'adoption' AND NOT EXISTS (SELECT FROM idemesh.peers p WHERE label <> ALL (p.tables)) THEN idemesh.horizon() END)
             FROM idemesh.tables WHERE label = of_label);
 END $$;
 

@@ -173,6 +173,7 @@ func TestMiddlewareAmongOtherHandlers(t *testing.T) {
 	first := q.Begin(t.Context(), w.A)
 	w.app.AwaitRuns(t, q.Key, 1)
 	q.Await(t, w.A, "500 in-doubt")
+	wait.For(t, "its item", func() bool { return items(w.A, q.Key) != "" })
 	letGo()
 	equal(t, "the first answer", (<-first).Summary(), "201")
 	q.Expect(t, w.A, "201 replayed")

@@ -121,7 +121,15 @@ func (s twoServices) addInOneRegion(t *testing.T) {
 
 func (s twoServices) addInTheOther(t *testing.T) {
 	s.run(s.B, "late", "payouts")
+	// The scan waits for this transaction, so a's deletion arrives before the row that it is for has been found.
+	open := s.B.DB.Connect(pgtest.App)
+	_, err := open.Exec(t.Context(), "BEGIN; SELECT pg_current_xact_id()")
+	must(t, err)
 	s.add(s.B)
+	wait.For(t, "a's payouts to reach b", func() bool { return count(s.B, "payouts WHERE token = 'early'") == 1 })
+	wait.For(t, "the end of b's resync", func() bool { return count(s.B, "idemesh.peers WHERE resync IS NULL") == 1 })
+	expect(t, "the new table's horizon during its scan", count(s.B, "idemesh.tables WHERE label = 'payouts' AND idemesh.table_horizon(label) = adopted"), 1)
+	must(t, open.Close(t.Context()))
 	for _, r := range s.Regions {
 		wait.Equal(t, "the payouts of "+r.Name, "early; late", func() string { return text(r, "SELECT token FROM payouts ORDER BY 1") })
 	}
