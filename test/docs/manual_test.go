@@ -116,12 +116,10 @@ func TestLinksLeadSomewhere(t *testing.T) {
 	}
 }
 
-func TestTheIndexListsEveryPage(t *testing.T) {
-	const index = "docs/README.md"
-	listed := []string{"README.md", index}
-	for _, link := range captures(`(?m)^\| \[[^]]+\]\(([\w/-]+\.md)\) \|`, read(t, index)) {
-		listed = append(listed, "docs/"+link)
-	}
+func TestTheReadmeListsEveryPage(t *testing.T) {
+	const index = "README.md"
+	_, list, _ := strings.Cut(read(t, index), "\n## Documentation\n")
+	listed := append(captures(`\]\((docs/[\w/-]+\.md)\)`, list), index)
 	agree(t, index, listed, slices.Collect(maps.Keys(pages(t))))
 }
 

@@ -149,11 +149,10 @@ func (s *story) chargeTwice() {
 	s.at("09:00:30")
 	s.mesh.Heal()
 	s.mesh.Converge()
-	id := s.item(key, "done")
+	s.item(key, "done")
 	s.rows("rows-merged", key, s.us, s.eu)
 	s.record("webhook", <-s.webhooks)
 	s.command("keys-show", s.us, "keys", "show", "acme", key)
-	s.command("show-done", s.us, "compensations", "show", id)
 }
 
 // reuseAKey is the first example of docs/how-to/held-items.md.
@@ -168,7 +167,6 @@ func (s *story) reuseAKey() {
 	id := s.item(key, "held")
 	s.command("list-held", s.us, "compensations", "list", "--state", "held")
 	s.command("show-held", s.us, "compensations", "show", id)
-	s.command("keys-show-held", s.us, "keys", "show", "acme", key)
 
 	s.at("10:15:00")
 	judged := pgtest.Value[time.Time](s.us.DB, "SELECT greatest(judged_at, state_since) FROM idemesh.compensations WHERE id = $1", id).UTC().Format(time.RFC3339Nano)
