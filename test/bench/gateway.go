@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"crypto/rand"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io"
@@ -17,6 +18,7 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/config"
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh"
 	"github.com/idemesh/idemesh/internal/sandbox/loopback"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
@@ -41,7 +43,7 @@ type front struct {
 	client            *http.Client
 }
 
-func (b *bench) withFront(ctx context.Context, mode string, use func(front) error) (err error) {
+func (b *bench) withFront(ctx context.Context, build contender, mode string, use func(front, *localmesh.Mesh) error) (err error) {
 	answer := []byte(`{"receipt": "` + strings.Repeat("x", 285) + `"}`)
 	upstream := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		_, _ = io.Copy(io.Discard, r.Body)
@@ -50,7 +52,7 @@ func (b *bench) withFront(ctx context.Context, mode string, use func(front) erro
 		_, _ = w.Write(answer)
 	}))
 	defer upstream.Close()
-	m, err := b.newMesh(ctx, 2, "", direct, func(c *config.Config) {
+	m, err := build.newMesh(ctx, 2, "", direct, func(c *config.Config) {
 		c.Gateway.Upstream, c.Gateway.Tenant.Header, c.Gateway.TrustedProxy = upstream.URL, "X-Tenant", true
 		c.Gateway.Routes = []config.Route{{Match: "POST /payments", Scope: "payments", Mode: mode}}
 	})
@@ -73,7 +75,10 @@ func (b *bench) withFront(ctx context.Context, mode string, use func(front) erro
 	}); err != nil {
 		return err
 	}
-	return use(f)
+	if err := m.CatchUp(ctx); err != nil {
+		return err
+	}
+	return use(f, m)
 }
 
 func (f front) until(ctx context.Context, base, route string) error {
@@ -106,78 +111,95 @@ func (f front) pay(ctx context.Context, base, key string) (http.Header, error) {
 }
 
 func (b *bench) routeMode(ctx context.Context) error {
-	const bare, gateway = "httputil.ReverseProxy", "gateway"
-	rate := series{}
-	err := b.withFront(ctx, config.ModeRoute, func(f front) error {
-		address, err := loopback.ReservePort()
-		if err != nil {
-			return err
-		}
-		defer address.Release()
-		proxy := exec.CommandContext(ctx, os.Args[0], "-bare-proxy", address.Addr()+","+f.upstream)
-		if err := proxy.Start(); err != nil {
-			return err
-		}
-		defer func() { _, _ = proxy.Process.Kill(), proxy.Wait() }()
-		bases := map[string]string{bare: "http://" + address.Addr(), gateway: f.gateway}
-		if err := f.until(ctx, bases[bare], ""); err != nil {
-			return err
-		}
-		return b.alternate([]string{bare, gateway}, func(variant string) error {
-			perSecond, err := flatOut(ctx, 16, b.span/2, func(ctx context.Context) error {
-				_, err := f.pay(ctx, bases[variant], rand.Text())
+	const bareProxy = "httputil.ReverseProxy"
+	rate := b.figure("Route mode, 16 clients", "requests/s")
+	err := b.alternate(b.meshes(), func(c contender) error {
+		return b.withFront(ctx, c, config.ModeRoute, func(f front, _ *localmesh.Mesh) error {
+			address, err := loopback.ReservePort()
+			if err != nil {
 				return err
-			})
-			rate.add(variant, perSecond)
+			}
+			defer address.Release()
+			proxy := exec.CommandContext(ctx, os.Args[0], "-bare-proxy", address.Addr()+","+f.upstream)
+			if err := proxy.Start(); err != nil {
+				return err
+			}
+			defer func() { _, _ = proxy.Process.Kill(), proxy.Wait() }()
+			if err := f.until(ctx, "http://"+address.Addr(), ""); err != nil {
+				return err
+			}
+			for name, base := range map[string]string{bareProxy: "http://" + address.Addr(), c.name: f.gateway} {
+				perSecond, err := flatOut(ctx, 16, b.span/2, func(ctx context.Context) error {
+					_, err := f.pay(ctx, base, rand.Text())
+					return err
+				})
+				if err != nil {
+					return err
+				}
+				rate.record(name, perSecond)
+			}
+			return nil
+		})
+	})
+	if err != nil {
+		return err
+	}
+	b.judgeBuilds("route mode, times the bare proxy's rate", atLeast(0.85, 0.95), rate.over(bareProxy))
+	return nil
+}
+
+func (b *bench) enforceMode(ctx context.Context) error {
+	const perSecond = 500
+	median := b.figure("Added to first requests at 500 a second, median", "ms")
+	first := b.figure("Added to first requests at 500 a second, p99", "ms")
+	replay := b.figure("Added to replays at 500 a second, p99", "ms")
+	err := b.alternate(b.meshes(), func(c contender) error {
+		return b.withFront(ctx, c, config.ModeEnforce, func(f front, m *localmesh.Mesh) error {
+			alone, err := f.timeAnswers(ctx, f.upstream, perSecond, b.span/4, false)
+			if err != nil {
+				return err
+			}
+			before := meshUsage(m)
+			firsts, err := f.timeAnswers(ctx, f.gateway, perSecond, b.span, false)
+			if err != nil {
+				return err
+			}
+			used := meshUsage(m).since(before)
+			median.record(c.name, quantile(firsts, 0.5)-quantile(alone, 0.5))
+			first.record(c.name, quantile(firsts, 0.99)-quantile(alone, 0.99))
+			used.print(float64(len(firsts)), "µs for a request")
+			if err := m.CatchUp(ctx); err != nil {
+				return err
+			}
+			replays, err := f.timeAnswers(ctx, f.gateway, perSecond, b.span/4, true)
+			if err == nil {
+				replay.record(c.name, quantile(replays, 0.99)-quantile(alone, 0.99))
+			}
 			return err
 		})
 	})
 	if err != nil {
 		return err
 	}
-	rate.print("Route mode, 16 clients", "requests/s", bare, gateway)
-	b.atLeast("times the bare proxy's rate", rate.median(gateway)/rate.median(bare), 0.85, 0.95)
+	b.judgeBuilds("enforce, ms added to first requests at p99", atMost(15, 5), first.median)
+	b.judgeBuilds("enforce, ms added to replays at p99", atMost(50, 5), replay.median)
 	return nil
 }
 
-func (b *bench) enforceMode(ctx context.Context) error {
-	const alone, first, replay = "the application alone", "first requests", "replays"
-	tail := series{}
-	err := b.withFront(ctx, config.ModeEnforce, func(f front) error {
-		for range b.rounds {
-			prefix := rand.Text()
-			for _, variant := range []string{alone, first, replay} {
-				base := f.gateway
-				if variant == alone {
-					base = f.upstream
-				}
-				var mu sync.Mutex
-				var times []float64
-				err := atRate(ctx, 500, b.span*2/3, func(ctx context.Context, n int) error {
-					start := time.Now()
-					header, err := f.pay(ctx, base, fmt.Sprint(prefix, n))
-					took := time.Since(start)
-					if err == nil && (header.Get("Idempotent-Replayed") == "true") != (variant == replay) {
-						err = fmt.Errorf("among %s, Idempotent-Replayed is %q", variant, header.Get("Idempotent-Replayed"))
-					}
-					mu.Lock()
-					defer mu.Unlock()
-					times = append(times, milliseconds(took))
-					return err
-				})
-				if err != nil {
-					return err
-				}
-				tail.add(variant, quantile(times, 0.99))
-			}
+// timeAnswers returns the milliseconds that each request took. Every call sends the same keys in the same order.
+func (f front) timeAnswers(ctx context.Context, base string, perSecond int, span time.Duration, replayed bool) (times []float64, err error) {
+	var mu sync.Mutex
+	err = atRate(ctx, perSecond, span, func(ctx context.Context, n int) error {
+		start := time.Now()
+		header, err := f.pay(ctx, base, fmt.Sprintf("%x", sha256.Sum224(fmt.Append(nil, n)))[:32])
+		took := time.Since(start)
+		if err == nil && (header.Get("Idempotent-Replayed") == "true") != replayed {
+			err = fmt.Errorf("the header Idempotent-Replayed should be %t, but is %q", replayed, header.Get("Idempotent-Replayed"))
 		}
-		return nil
-	})
-	if err != nil {
+		mu.Lock()
+		defer mu.Unlock()
+		times = append(times, milliseconds(took))
 		return err
-	}
-	tail.print("Enforce mode at 500 requests a second, p99", "ms", alone, first, replay)
-	b.atMost("ms added to replays", tail.median(replay)-tail.median(alone), 50, 5)
-	b.atMost("ms added to first requests", tail.median(first)-tail.median(alone), 15, 5)
-	return nil
+	})
+	return times, err
 }

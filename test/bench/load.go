@@ -48,9 +48,9 @@ func responseSQL(key string) string {
 // applicationURL keeps a plan made for the empty table from scanning the full one.
 func applicationURL(db pgserver.Database) string { return db.URL(pgserver.App) + "&enable_seqscan=off" }
 
-// writeKeys claims and completes every step-th of n keys, from first on, in one-row
+// writeKeys claims and completes every step-th key from first to last, in one-row
 // transactions. Two loops run in the server, which is quicker and leaves the same log.
-func writeKeys(ctx context.Context, db pgserver.Database, first, n, step int) error {
+func writeKeys(ctx context.Context, db pgserver.Database, first, last, step int) error {
 	var loops errgroup.Group
 	for _, from := range []int{first, first + step} {
 		loops.Go(func() error {
@@ -59,21 +59,34 @@ func writeKeys(ctx context.Context, db pgserver.Database, first, n, step int) er
 				return err
 			}
 			defer conn.Close(ctx)
-			_, err = conn.Exec(ctx, fmt.Sprintf(`DO $$ DECLARE k text; BEGIN FOR i IN %d..%d BY %d LOOP
-				k := md5('backlog' || i)::uuid; %s; COMMIT; %s; COMMIT; END LOOP; END $$`, from, n, 2*step, claimSQL("k"), completeSQL("k")))
+			_, err = conn.Exec(ctx, fmt.Sprintf(`DO $$ DECLARE k text; BEGIN FOR i IN %d .. %d BY %d LOOP
+				k := md5('backlog' || i)::uuid; %s; COMMIT; %s; COMMIT; END LOOP; END $$`, from, last, 2*step, claimSQL("k"), completeSQL("k")))
 			return err
 		})
 	}
 	return loops.Wait()
 }
 
-// fill gives a table n completed rows.
-func fill(ctx context.Context, db pgserver.Database, n int) error {
-	return db.Exec(ctx, pgserver.App, `
-		INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, state, status_code, completed_at, response)
-		SELECT 'tenant', 'payments', k, md5(k), 'completed', 201, now(), `+responseSQL("k")+`
-		FROM (SELECT md5('old' || i)::uuid::text AS k FROM generate_series(1, $1::int) i) keys`, n)
+// fillBatch is how many rows fill commits at once.
+const fillBatch = 10_000
+
+// fill gives a table n completed rows of the scope "filled", which expire after life.
+func fill(ctx context.Context, db pgserver.Database, n int, life time.Duration) error {
+	expiry := time.Now().Add(life)
+	for first := 1; first <= n; first += fillBatch {
+		err := db.Exec(ctx, pgserver.App, `
+			INSERT INTO idempotency_keys (tenant_id, scope, key, request_hash, state, status_code, completed_at, expires_at, response)
+			SELECT 'tenant', 'filled', k, md5(k), 'completed', 201, now(), $3, `+responseSQL("k")+`
+			FROM (SELECT md5('old' || i)::uuid::text AS k FROM generate_series($1::int, $2::int) i) keys`, first, min(first+fillBatch-1, n), expiry)
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
+
+// day is the life of a row that does not expire during a measurement.
+const day = 24 * time.Hour
 
 // quiesce does now what the servers would otherwise do during a measurement.
 func quiesce(ctx context.Context, dbs ...pgserver.Database) error {

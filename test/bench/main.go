@@ -1,5 +1,5 @@
-// Command bench measures idemesh beside native logical replication, pglogical
-// and a bare proxy, on this machine and in one run. `make bench` runs it.
+// Command bench measures idemesh beside its last release, native logical
+// replication and pglogical, on this machine and in one run. `make bench` runs it.
 package main
 
 import (
@@ -19,12 +19,16 @@ import (
 
 // bench is one run.
 type bench struct {
-	binary string
-	rounds int
+	// subject is the build under test, and the first of the contenders.
+	subject    contender
+	contenders []contender
+	rounds     int
 	// backlog and tableRows are the sizes that the targets are stated for, unless scaled.
 	backlog, tableRows int
 	// span is how long a measurement under steady load lasts.
 	span time.Duration
+	// drains keeps the seconds of the plain drain, which two measures need.
+	drains *figure
 	results
 }
 
@@ -33,24 +37,31 @@ type measure struct {
 	run  func(*bench, context.Context) error
 }
 
-var measures = []measure{
-	{"drain", (*bench).drainIntoEmpty},
-	{"copy", (*bench).copyThenDrain},
-	{"distance", (*bench).drainOverDistance},
-	{"memory", (*bench).drainTenfold},
-	{"latency", (*bench).latency},
-	{"processor", (*bench).processorForAKey},
-	{"rest", (*bench).atRest},
-	{"purge", (*bench).purge},
-	{"verify", (*bench).verification},
+var usualMeasures = []measure{
 	{"writes", (*bench).writeRate},
-	{"route", (*bench).routeMode},
+	{"purge", (*bench).purge},
+	{"delete", (*bench).deleteEarly},
+	{"latency", (*bench).medianLatency},
+	{"tail", (*bench).tailLatency},
+	{"processor", (*bench).processorForAKey},
+	{"drain", (*bench).drainBacklog},
+	{"conflicts", (*bench).drainWithConflicts},
+	{"tenfold", (*bench).drainTenfold},
+	{"regions", (*bench).trafficByRegions},
+	{"storage", (*bench).storage},
+	{"rest", (*bench).atRest},
 	{"enforce", (*bench).enforceMode},
 	{"overload", (*bench).overload},
-	{"regions", (*bench).costByRegions},
-	// The last is taken only when it is asked for.
-	{"soak", (*bench).soak},
 }
+
+// allMeasures adds those that are taken only when they are asked for.
+var allMeasures = slices.Concat(usualMeasures, []measure{
+	{"copy", (*bench).copyThenDrain},
+	{"distance", (*bench).drainOverDistance},
+	{"verify", (*bench).verification},
+	{"route", (*bench).routeMode},
+	{"soak", (*bench).soak},
+})
 
 func main() {
 	if err := run(); err != nil {
@@ -60,21 +71,26 @@ func main() {
 }
 
 func run() error {
-	b := &bench{}
-	var names []string
-	for _, m := range measures {
-		names = append(names, m.name)
-	}
-	flag.StringVar(&b.binary, "binary", "bin/idemesh", "the idemesh command")
-	flag.IntVar(&b.rounds, "rounds", 3, "rounds of each measure")
-	only := flag.String("only", strings.Join(names[:len(names)-1], ","), "the measures to take")
-	scale := flag.Float64("scale", 1, "multiplies sizes and durations, to try the benchmark out")
-	proxy := flag.String("bare-proxy", "", "be the bare proxy: `LISTEN,UPSTREAM`")
-	flag.Parse()
+	b := &bench{subject: contender{name: "idemesh"}}
+	flags := flag.NewFlagSet("bench", flag.ExitOnError)
+	flags.StringVar(&b.subject.binary, "binary", "bin/idemesh", "the idemesh command under test")
+	flags.IntVar(&b.rounds, "rounds", 3, "rounds of each measure")
+	with := flags.String("with", "last,native,pglogical", "what runs beside it: any of these, and paths of other idemesh commands")
+	only := flags.String("only", names(usualMeasures), "the measures to take; there are also "+names(allMeasures[len(usualMeasures):]))
+	scale := flags.Float64("scale", 1, "multiplies sizes and durations")
+	proxy := flags.String("bare-proxy", "", "be the bare proxy: `LISTEN,UPSTREAM`")
+	_ = flags.Parse(os.Args[1:]) // It exits on an error.
 	if *proxy != "" {
 		return serveBareProxy(*proxy)
 	}
+	if b.rounds < 1 || *scale < 0.01 {
+		return errors.New("-rounds must be at least 1, and -scale at least 0.01")
+	}
 	b.backlog, b.tableRows, b.span = int(150_000**scale), int(1_000_000**scale), time.Duration(float64(8*time.Second)**scale)
+	measures, err := chooseMeasures(*only)
+	if err != nil {
+		return err
+	}
 
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
 	defer stop()
@@ -82,33 +98,65 @@ func run() error {
 	if err != nil {
 		return err
 	}
-	fmt.Printf("Postgres %s, %d cores, %s/%s, %d rounds. Each figure is a median (lowest to highest).\n",
-		installation.Version, runtime.NumCPU(), runtime.GOOS, runtime.GOARCH, b.rounds)
-	for _, name := range strings.Split(*only, ",") {
-		at := slices.Index(names, name)
-		if at < 0 {
-			return fmt.Errorf("no measure %q; choose from %s", name, strings.Join(names, ", "))
-		}
-		if err := measures[at].run(b, ctx); err != nil {
-			return fmt.Errorf("%s: %w", name, err)
-		}
+	fmt.Printf("Postgres %s, %d cores, %s/%s, %d rounds at scale %g\n", installation.Version, runtime.NumCPU(), runtime.GOOS, runtime.GOARCH, b.rounds, *scale)
+	if b.contenders, err = chooseContenders(ctx, b.subject, *with); err != nil {
+		return err
 	}
-	if b.missed > 0 {
-		return errors.New("a target was missed")
-	}
-	return nil
+	return b.take(ctx, measures)
 }
 
-// alternate runs each variant once in every round, in an order that rotates.
-func (b *bench) alternate(variants []string, run func(variant string) error) error {
+func names(measures []measure) string {
+	var all []string
+	for _, m := range measures {
+		all = append(all, m.name)
+	}
+	return strings.Join(all, ",")
+}
+
+func chooseMeasures(list string) (chosen []measure, err error) {
+	for name := range strings.SplitSeq(list, ",") {
+		at := slices.IndexFunc(allMeasures, func(m measure) bool { return m.name == name })
+		if at < 0 {
+			return nil, fmt.Errorf("no measure %q; choose from %s", name, names(allMeasures))
+		}
+		chosen = append(chosen, allMeasures[at])
+	}
+	return chosen, nil
+}
+
+// take goes on after a measure that fails, so that a long run is not lost.
+func (b *bench) take(ctx context.Context, measures []measure) (failures error) {
+	for _, m := range measures {
+		fmt.Printf("\n== %s\n", m.name)
+		start := time.Now()
+		b.figures = nil
+		if err := m.run(b, ctx); ctx.Err() != nil {
+			return ctx.Err()
+		} else if err != nil {
+			fmt.Println("  FAILED:", err)
+			failures = errors.Join(failures, fmt.Errorf("%s failed", m.name))
+		}
+		fmt.Printf("  (%s took %.0f s)\n", m.name, time.Since(start).Seconds())
+	}
+	if len(measures) > 1 {
+		fmt.Printf("\n== all targets\n%s", strings.Join(b.verdicts, ""))
+	}
+	if b.missed > 0 {
+		return errors.Join(failures, errors.New("a target was missed"))
+	}
+	return failures
+}
+
+// alternate runs each contender once in every round, in an order that rotates.
+func (b *bench) alternate(contenders []contender, run func(contender) error) error {
 	for round := range b.rounds {
-		for i := range variants {
-			variant := variants[(i+round)%len(variants)]
-			fmt.Fprintf(os.Stderr, "round %d: %s\n", round+1, variant)
-			if err := run(variant); err != nil {
-				return fmt.Errorf("%s: %w", variant, err)
+		for i := range contenders {
+			c := contenders[(i+round)%len(contenders)]
+			if err := run(c); err != nil {
+				return fmt.Errorf("%s: %w", c.name, err)
 			}
 		}
 	}
+	b.summarize()
 	return nil
 }

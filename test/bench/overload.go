@@ -54,7 +54,7 @@ func (b *bench) overloadRoute(ctx context.Context, consistency string) (err erro
 	}))
 	defer upstream.Close()
 	defer endFlood()
-	m, err := b.newMesh(ctx, 2, "", direct, func(c *config.Config) {
+	m, err := b.subject.newMesh(ctx, 2, "", direct, func(c *config.Config) {
 		c.Gateway.Upstream, c.Gateway.Tenant.Header, c.Gateway.TrustedProxy = upstream.URL, "X-Tenant", true
 		c.Gateway.Routes = []config.Route{{Match: "POST /payments", Scope: "payments", Mode: config.ModeEnforce, Consistency: consistency}}
 	})

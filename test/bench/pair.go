@@ -4,105 +4,84 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/idemesh/idemesh/internal/sandbox/localmesh"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
-)
-
-// The contenders.
-const (
-	idemesh   = "idemesh"
-	native    = "native subscription"
-	pglogical = "pglogical"
 )
 
 // pair is two fresh servers, and one contender's way of replicating between them.
 type pair struct {
+	contender
 	source, target pgserver.Database
+	// mesh is nil unless the contender is idemesh. Then from and to are its regions.
+	mesh     *localmesh.Mesh
+	from, to *localmesh.Region
 	// prepare does what is not timed of setting replication up, and begin starts the first copy.
 	prepare, begin, pause, resume func(context.Context) error
 	// copied is true in the target once the first copy is done.
 	copied string
-	// settle, if set, waits for what a drain leaves for later.
-	settle func(context.Context) error
-	close  func() error
-	agents func() []*os.Process
+	// settled, if set, is true in the target once it has done what a drain leaves for later.
+	settled string
+	close   func() error
 }
 
-// contenders leaves pglogical out where it is not installed.
-func contenders(ctx context.Context) ([]string, error) {
-	s, err := pgserver.Start(ctx, pgserver.Options{})
-	if err != nil {
-		return nil, err
+func (c contender) newPair(ctx context.Context) (*pair, error) {
+	if c.isMesh() {
+		return c.newMeshPair(ctx, direct)
 	}
-	all := []string{idemesh, native}
-	if s.Exec(ctx, "SELECT 1 / count(*) FROM pg_available_extensions WHERE name = 'pglogical'") == nil {
-		all = append(all, pglogical)
-	}
-	return all, s.Close()
+	return c.newSubscriptionPair(ctx)
 }
 
-func (b *bench) withPair(ctx context.Context, contender string, use func(*pair) error) error {
-	var p *pair
-	var err error
-	if contender == idemesh {
-		var m *meshPair
-		if m, err = b.newMeshPair(ctx, direct); err == nil {
-			p = &m.pair
+// onPairs gives each contender, in each round, a fresh pair that replicates already.
+func (b *bench) onPairs(ctx context.Context, contenders []contender, use func(*pair) error) error {
+	return b.alternate(contenders, func(c contender) error {
+		p, err := c.newPair(ctx)
+		if err != nil {
+			return err
 		}
-	} else {
-		p, err = newSubscriptionPair(ctx, contender)
-	}
-	if err != nil {
+		if err = p.start(ctx); err == nil {
+			err = use(p)
+		}
+		return errors.Join(err, p.close())
+	})
+}
+
+// start sets replication going, and sends some keys through it, so that no plan is made for an empty table.
+func (p *pair) start(ctx context.Context) error {
+	if err := p.prepare(ctx); err != nil {
 		return err
 	}
-	return errors.Join(use(p), p.close())
+	if err := p.follow(ctx); err != nil {
+		return err
+	}
+	if err := writeKeys(ctx, p.source, -2000, -1, 1); err != nil {
+		return err
+	}
+	return errors.Join(p.catchUp(ctx), quiesce(ctx, p.source, p.target))
 }
 
-// firstCopy returns how long it takes until the target is copied and follows the source.
+// follow returns once the target is copied and follows the source.
+func (p *pair) follow(ctx context.Context) error {
+	if err := p.begin(ctx); err != nil {
+		return err
+	}
+	if err := await(ctx, p.target, p.copied); err != nil {
+		return err
+	}
+	return p.catchUp(ctx)
+}
+
+// firstCopy times follow, for a source that has rows.
 func (p *pair) firstCopy(ctx context.Context) (time.Duration, error) {
 	if err := errors.Join(p.prepare(ctx), quiesce(ctx, p.source, p.target)); err != nil {
 		return 0, err
 	}
 	start := time.Now()
-	if err := p.begin(ctx); err != nil {
-		return 0, err
-	}
-	if err := await(ctx, p.target, p.copied); err != nil {
-		return 0, err
-	}
-	err := p.catchUp(ctx)
+	err := p.follow(ctx)
 	return time.Since(start), err
-}
-
-// drain returns how long it takes to apply what write adds while replication is paused.
-func (p *pair) drain(ctx context.Context, write func() error) (time.Duration, error) {
-	if err := p.pause(ctx); err != nil {
-		return 0, err
-	}
-	if err := errors.Join(write(), quiesce(ctx, p.source, p.target)); err != nil {
-		return 0, err
-	}
-	start := time.Now()
-	if err := p.resume(ctx); err != nil {
-		return 0, err
-	}
-	// The second key is written once the backlog is there, so it shows that the stream is live again.
-	for range 2 {
-		if err := p.catchUp(ctx); err != nil {
-			return 0, err
-		}
-	}
-	if p.settle != nil {
-		if err := p.settle(ctx); err != nil {
-			return 0, err
-		}
-	}
-	took := time.Since(start)
-	return took, p.checkEqual(ctx)
 }
 
 // catchUp writes a key and waits for it in the target.
@@ -114,8 +93,11 @@ func (p *pair) catchUp(ctx context.Context) error {
 	return await(ctx, p.target, "EXISTS (SELECT FROM idempotency_keys WHERE (tenant_id, scope, key) = ('tenant', 'payments', "+key+"))")
 }
 
+// patience bounds a wait for replication.
+const patience = 10 * time.Minute
+
 func await(ctx context.Context, db pgserver.Database, condition string) error {
-	ctx, cancel := context.WithTimeout(ctx, 5*time.Minute)
+	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	conn, err := pgx.Connect(ctx, db.URL(pgserver.Superuser))
 	if err != nil {

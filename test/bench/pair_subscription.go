@@ -5,19 +5,18 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"os"
 
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 )
 
 // newSubscriptionPair replicates a bare table, one way, as the superuser.
-func newSubscriptionPair(ctx context.Context, contender string) (*pair, error) {
+func (c contender) newSubscriptionPair(ctx context.Context) (*pair, error) {
 	options := pgserver.Options{Settings: maps.Clone(server.Settings)}
-	if contender == pglogical {
+	if c == pglogical {
 		options.Settings["shared_preload_libraries"] = "pglogical"
 	}
 	var servers []*pgserver.Server
-	p := &pair{agents: func() []*os.Process { return nil }, close: func() (err error) {
+	p := &pair{contender: c, close: func() (err error) {
 		for _, s := range servers {
 			err = errors.Join(err, s.Close())
 		}
@@ -41,15 +40,21 @@ func newSubscriptionPair(ctx context.Context, contender string) (*pair, error) {
 	}
 	source := p.source.URL(pgserver.Superuser)
 	var disable func(context.Context) error
-	if contender == native {
+	switch c {
+	case bare:
+		// Nothing replicates. A key has arrived once it is committed.
+		nothing := func(context.Context) error { return nil }
+		p.target, p.prepare, p.begin, p.copied = p.source, nothing, nothing, "true"
+	case native:
 		p.prepare = in(p.source, "CREATE PUBLICATION keys FOR TABLE idempotency_keys")
 		p.begin = in(p.target, "CREATE SUBSCRIPTION keys CONNECTION '%s' PUBLICATION keys", source)
 		p.copied = "EXISTS (SELECT FROM pg_subscription_rel WHERE srsubstate IN ('s', 'r'))"
 		disable, p.resume = in(p.target, "ALTER SUBSCRIPTION keys DISABLE"), in(p.target, "ALTER SUBSCRIPTION keys ENABLE")
-	} else {
+	case pglogical:
 		const node = "CREATE EXTENSION pglogical; SELECT pglogical.create_node('%s', '%s');"
 		p.prepare = func(ctx context.Context) error {
 			return errors.Join(
+				in(p.source, allowPglogical)(ctx),
 				in(p.source, node+"SELECT pglogical.replication_set_add_table('default', 'idempotency_keys')", "source", source)(ctx),
 				in(p.target, node, "target", p.target.URL(pgserver.Superuser))(ctx))
 		}
@@ -62,4 +67,17 @@ func newSubscriptionPair(ctx context.Context, contender string) (*pair, error) {
 		return errors.Join(disable(ctx), await(ctx, p.source, "NOT EXISTS (SELECT FROM pg_replication_slots WHERE active)"))
 	}
 	return p, nil
+}
+
+// allowPglogical is for the releases of Postgres that decode only with the plugins on a list.
+const allowPglogical = `DO $$ BEGIN IF current_setting('output_plugin_libraries', true) IS NOT NULL THEN
+	ALTER ROLE CURRENT_USER SET output_plugin_libraries = pglogical_output; END IF; END $$`
+
+// loadPglogical fails unless this Postgres can decode with it.
+func loadPglogical(ctx context.Context) error {
+	s, err := pgserver.Start(ctx, pgserver.Options{Settings: map[string]string{"shared_preload_libraries": "pglogical"}})
+	if err != nil {
+		return err
+	}
+	return errors.Join(s.Exec(ctx, allowPglogical), s.Exec(ctx, "SELECT pg_create_logical_replication_slot('trial', 'pglogical_output', true)"), s.Close())
 }

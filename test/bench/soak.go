@@ -39,7 +39,7 @@ func (b *bench) soak(ctx context.Context) (err error) {
 	receiver := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { refunds.Add(1) }))
 	defer receiver.Close()
 	secret := "whsec_" + base64.StdEncoding.EncodeToString([]byte(rand.Text()))
-	m, err := b.newMesh(ctx, 2, strings.Replace(tableDDL, "24 hours", "1 minute", 1), direct, func(c *config.Config) {
+	m, err := b.subject.newMesh(ctx, 2, strings.Replace(tableDDL, "24 hours", "1 minute", 1), direct, func(c *config.Config) {
 		c.Table.Effect = "response.charge"
 		c.Housekeeping.Enabled, c.Housekeeping.Every = new(true), 10*time.Second
 		c.Compensation.Retention, c.Compensation.Webhook.URL, c.Compensation.Webhook.Secret = time.Minute, receiver.URL, secret

@@ -83,33 +83,40 @@ func Install(r *localmesh.Region, binary string) {
 
 var building sync.Mutex
 
-// Binary returns the idemesh command of a commit. The first call builds it from the
-// repository's history, into the user's cache.
+// Binary returns the idemesh command of a commit, from the user's cache.
 func Binary(t testing.TB, commit string) string {
 	t.Helper()
-	building.Lock()
-	defer building.Unlock()
 	cache, err := os.UserCacheDir()
 	if err != nil {
 		cache = os.TempDir()
 	}
-	binary := filepath.Join(cache, "idemesh", "idemesh-"+commit)
-	if _, err = os.Stat(binary); err != nil {
-		err = build(t.Context(), commit, t.TempDir(), binary)
-	}
+	binary, err := Build(t.Context(), commit, filepath.Join(cache, "idemesh"))
 	if err != nil {
-		t.Fatalf("build idemesh at %s: %v\nThis needs the repository's history. In a shallow clone, run: git fetch --unshallow", commit, err)
+		t.Fatal(err)
 	}
 	return binary
 }
 
-func build(ctx context.Context, commit, source, binary string) error {
+// Build returns the idemesh command of a commit in dir, which must be an absolute path.
+// Unless it is there already, it is built from the repository's history.
+func Build(ctx context.Context, commit, dir string) (string, error) {
+	building.Lock()
+	defer building.Unlock()
+	binary := filepath.Join(dir, "idemesh-"+commit)
+	if _, err := os.Stat(binary); err == nil {
+		return binary, nil
+	}
+	source, err := os.MkdirTemp("", "idemesh-release-")
+	if err != nil {
+		return "", err
+	}
+	defer os.RemoveAll(source)
 	// Other packages' tests may be building it too, and none may run half of it.
 	draft := fmt.Sprintf("%s.%d", binary, os.Getpid())
 	const script = `git -C "$(git rev-parse --show-toplevel)" archive -o "$2/source.tar" "$1" && cd "$2" && tar -xf source.tar &&
 		go build -buildvcs=false -ldflags "-X main.version=$1" -o "$3" ./cmd/idemesh`
 	if out, err := exec.CommandContext(ctx, "sh", "-c", script, "build", commit, source, draft).CombinedOutput(); err != nil {
-		return fmt.Errorf("%w: %s", err, out)
+		return "", fmt.Errorf("build idemesh at %s: %w: %s\nThis needs the repository's history. In a shallow clone, run: git fetch --unshallow", commit, err, out)
 	}
-	return os.Rename(draft, binary)
+	return binary, os.Rename(draft, binary)
 }
