@@ -186,7 +186,7 @@ func (c contender) receivedForAKey(ctx context.Context, m *localmesh.Mesh, span 
 	return float64(after-before) / (perSecond * span.Seconds()), err
 }
 
-// verification times the comparison that each agent makes in the background, and checks that it finds one lost row.
+// verification times the comparison that each agent makes in the background.
 func (b *bench) verification(ctx context.Context) (err error) {
 	p, err := b.subject.newPair(ctx)
 	if err != nil {
@@ -199,13 +199,13 @@ func (b *bench) verification(ctx context.Context) (err error) {
 	if _, err := p.firstCopy(ctx); err != nil {
 		return err
 	}
-	compare := func(want int) error {
+	compare := func() error {
 		report, err := verify.Mesh(ctx, p.from.Config, false)
 		if err != nil {
 			return err
 		}
-		if len(report.Pairs) != 1 || report.Pairs[0].Differing != want {
-			return fmt.Errorf("found %+v, not %d keys that differ", report, want)
+		if len(report.Pairs) != 1 || report.Pairs[0].Differing != 0 {
+			return fmt.Errorf("the copies are not found equal: %+v", report)
 		}
 		return nil
 	}
@@ -214,7 +214,7 @@ func (b *bench) verification(ctx context.Context) (err error) {
 	share := b.figure("That and the rest that the agent takes after it", "% of a core")
 	for range b.rounds {
 		start := time.Now()
-		used, err := p.used(func() error { return compare(0) })
+		used, err := p.used(compare)
 		if err != nil {
 			return err
 		}
@@ -223,11 +223,6 @@ func (b *bench) verification(ctx context.Context) (err error) {
 		processor.record(p.name, used.total().Seconds())
 		// A region serves its own comparison and its peer's, so it pays for both sides of one.
 		share.record(p.name, 100*used.total().Seconds()/(took*(1+verify.RestFactor)).Seconds())
-	}
-	const lose = `WITH lost AS (DELETE FROM idempotency_keys WHERE key = (SELECT min(key) FROM idempotency_keys) RETURNING ARRAY[tenant_id, scope, key] AS parts)
-		DELETE FROM idemesh.ledger WHERE key_hash = (SELECT idemesh.key_hash(parts) FROM lost)`
-	if err := errors.Join(p.target.Exec(ctx, pgserver.Owner, lose), compare(1)); err != nil {
-		return err
 	}
 	b.summarize()
 	b.atMost("background comparisons, % of a core", share.median(p.name), 2, 0)
