@@ -21,7 +21,7 @@ type outbox struct {
 	commits []commit
 	from    int64
 	size    int
-	// changed is closed, and replaced, when head moves.
+	// changed is closed, and replaced, when there is something to send.
 	changed chan struct{}
 }
 
@@ -46,13 +46,14 @@ func (o *outbox) add(head ledger.Head, keys []byte) {
 		o.commits[0] = commit{}
 		o.commits = o.commits[1:]
 	}
-	if head != o.head {
+	// A merge of others' versions moves only Seq, which can wait for the next frame.
+	if o.head.Seq = head.Seq; len(keys) > 0 || head != o.head {
 		close(o.changed)
 		o.head, o.changed = head, make(chan struct{})
 	}
 }
 
-// watch returns the ledger's head, and a channel that is closed when that moves.
+// watch returns the ledger's head, and a channel that is closed when there is more to send.
 func (o *outbox) watch() (ledger.Head, <-chan struct{}) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
