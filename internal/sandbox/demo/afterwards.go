@@ -8,6 +8,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/idemesh/idemesh/internal/loop"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 )
 
@@ -21,7 +22,7 @@ func (s *stage) invite() error {
 		}
 		s.heading("%s", site.Name)
 		s.say("database     %s", site.DB.URL(pgserver.Owner))
-		s.say("application  %s/payments", site.app.url)
+		s.say("application  %s/payments", site.appURL)
 		s.say("gateway      %s/payments", site.GatewayURL())
 		s.say("enforced     %s", site.enforcedURL())
 		s.say("agent        %s", site.AgentURL())
@@ -32,7 +33,7 @@ func (s *stage) invite() error {
 	s.heading("The dashboard is at %s/", s.us.AgentURL())
 	s.heading("Try, in another terminal:")
 	s.say("%s status --config %s", os.Args[0], file)
-	s.say(`curl -i %s/payments -H 'Idempotency-Key: mine' -d '{"cents": 500}'`, s.us.app.url)
+	s.say(`curl -i %s/payments -H 'Idempotency-Key: mine' -d '{"cents": 500}'`, s.us.appURL)
 	s.say("%s", s.us.curlToEnforced())
 	s.say("psql '%s' -c 'SELECT kind, state, key FROM idemesh.compensations'\n", s.us.DB.URL(pgserver.Owner))
 	return err
@@ -49,7 +50,7 @@ const (
 // likes, so a failure is only reported.
 func (s *stage) keepBusy(ctx context.Context) {
 	var lastComplaint time.Time
-	for n := 1; pause(ctx, trafficPace); n++ {
+	for n := 1; loop.Sleep(ctx, trafficPace); n++ {
 		if err := s.makeTraffic(ctx, n); err != nil && ctx.Err() == nil && time.Since(lastComplaint) > 10*time.Second {
 			lastComplaint = time.Now()
 			s.say("%s %v", time.Now().Format(time.TimeOnly), err)
@@ -61,14 +62,14 @@ func (s *stage) makeTraffic(ctx context.Context, n int) error {
 	key := fmt.Sprintf("order-%d", 1000+n)
 	order := rand.Perm(len(s.sites))
 	here, there := s.sites[order[0]], s.sites[order[1]]
-	_, err := here.pay(ctx, key)
+	_, err := pay(ctx, here.appURL+"/payments", key)
 	switch n % cutEvery {
 	case cutEvery - cutFor:
 		s.mesh.Isolate(there.Region)
 		s.say("%s %s is cut off, and a client retries there.", time.Now().Format(time.TimeOnly), there.Name)
 		key += "-retried"
-		if _, err = here.pay(ctx, key); err == nil {
-			_, err = there.pay(ctx, key)
+		if _, err = pay(ctx, here.appURL+"/payments", key); err == nil {
+			_, err = pay(ctx, there.appURL+"/payments", key)
 		}
 	case 0:
 		s.say("%s The links heal. %d payments so far.", time.Now().Format(time.TimeOnly), n)

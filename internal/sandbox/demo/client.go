@@ -44,7 +44,8 @@ func pay(ctx context.Context, url, key string, flags ...string) (receipt, error)
 	return paid, json.Unmarshal(body, &paid.Charge)
 }
 
-// pay goes straight to the site's application.
-func (s *site) pay(ctx context.Context, key string) (receipt, error) {
-	return pay(ctx, s.app.url+"/payments", key)
+func mustPay(ctx context.Context, url, key string) receipt {
+	paid, err := pay(ctx, url, key)
+	must(err)
+	return paid
 }

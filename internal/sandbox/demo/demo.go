@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/idemesh/idemesh/internal/loop"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
@@ -39,17 +40,17 @@ func Run(ctx context.Context, options Options) error {
 }
 
 func (s *stage) perform(ctx context.Context) error {
-	if err := s.build(ctx); err != nil {
+	if err := try(func() { s.build(ctx) }); err != nil {
 		return errors.Join(err, s.recentWarnings())
 	}
 	s.say("dashboard    %s/", s.us.AgentURL())
 	for i, chapter := range story {
 		if !s.Once {
-			pause(ctx, readingTime)
+			loop.Sleep(ctx, readingTime)
 		}
 		s.heading("%d. %s", i+1, chapter.title)
 		patient, cancel := context.WithTimeout(ctx, 2*wait.Patience)
-		err := chapter.play(s, patient)
+		err := try(func() { chapter.play(s, patient) })
 		cancel()
 		if ctx.Err() != nil {
 			return errors.New("interrupted before the story ended")
@@ -90,14 +91,4 @@ func (s *stage) recentWarnings() error {
 		all = append(all, own[max(0, len(own)-3):]...)
 	}
 	return errors.Join(all...)
-}
-
-// pause reports whether ctx outlived it.
-func pause(ctx context.Context, length time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(length):
-		return true
-	}
 }

@@ -1,12 +1,15 @@
 package demo
 
-import "context"
+import (
+	"context"
+	"fmt"
+)
 
-// chapter is one step of the story. It says what it does, and returns an error
+// chapter is one step of the story. It says what it does, and fails
 // unless the databases bear it out.
 type chapter struct {
 	title string
-	play  func(*stage, context.Context) error
+	play  func(*stage, context.Context)
 }
 
 var story = []chapter{
@@ -22,4 +25,30 @@ var story = []chapter{
 	{"A race is compensated", (*stage).raceLocally},
 	{"The same race is prevented", (*stage).raceWithQuorum},
 	{"The provider settles a crashed request", (*stage).settleCrash},
+}
+
+// failure is the panic with which must ends a chapter, as t.Fatal ends a test.
+type failure struct{ error }
+
+func must(err error) {
+	if err != nil {
+		panic(failure{err})
+	}
+}
+
+func fail(format string, args ...any) { must(fmt.Errorf(format, args...)) }
+
+// try returns the error at which steps fail, if they do.
+func try(steps func()) (err error) {
+	defer func() {
+		switch cause := recover().(type) {
+		case nil:
+		case failure:
+			err = cause.error
+		default:
+			panic(cause)
+		}
+	}()
+	steps()
+	return nil
 }
