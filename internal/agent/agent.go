@@ -18,19 +18,16 @@ import (
 	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/mesh/replicate"
-	"github.com/idemesh/idemesh/internal/regionstatus"
-	"github.com/idemesh/idemesh/internal/request/enforce"
 	"github.com/idemesh/idemesh/internal/request/forward"
 	"github.com/idemesh/idemesh/internal/request/gateway"
 	"github.com/idemesh/idemesh/internal/request/requestkey"
 )
 
-// agent is the parts that are built from one reading of the file. Each has a file with an add method, listed in assemble.
+// agent is the parts that are built from one reading of the file. See assemble.
 type agent struct {
 	*process
 	Config   *config.Config
 	Logger   *slog.Logger
-	Version  string
 	registry *prometheus.Registry
 	// databaseDown is whether the last failure to start was an outage of the database.
 	databaseDown atomic.Bool
@@ -42,10 +39,7 @@ type agent struct {
 	replicator *replicate.Replicator
 	node       *peer.Node
 	router     *forward.Router
-	engine     *enforce.Engine
 	gateway    *gateway.Gateway
-	scopes     enforce.Scopes
-	reports    *regionstatus.Source
 	keys       *keyCheck
 
 	agentHandler, gatewayHandler http.Handler
@@ -65,12 +59,15 @@ type agent struct {
 // newAgent builds what needs no database. The agent must be closed, even after an error.
 func (p *process) newAgent(cfg *config.Config) (*agent, error) {
 	a := &agent{
-		process: p, Config: cfg, Logger: requestkey.SafeLogger(p.options.Logger, cfg.Gateway.Tenant.Header), Version: p.options.Version,
+		process: p, Config: cfg, Logger: requestkey.SafeLogger(p.options.Logger, cfg.Gateway.Tenant.Header),
 		registry: prometheus.NewRegistry(), admin: http.NewServeMux(),
 	}
 	a.notReady.Store(new("the agent is starting"))
-	a.registerProcessMetrics()
-	a.registry.MustRegister(p.gate)
+	a.registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), p.gate)
+	a.addFlag("idemesh_build_info", "Always 1. The labels give the agent's release and region.",
+		prometheus.Labels{"version": p.options.Version, "region": cfg.Region}, func() bool { return true })
+	a.addFlag("idemesh_started", "0 while the agent waits for its database to be reachable and migrated, then 1.", nil, func() bool { return a.notReady.Load() == nil })
+	a.addFlag("idemesh_reload_failed", "1 if the last reload of the configuration was refused.", nil, func() bool { return p.refused.Load() != nil })
 	a.agentHandler = a.handler()
 	return a, a.openGateway()
 }
@@ -94,40 +91,12 @@ func (a *agent) start() {
 	a.current.Store(a)
 }
 
-// assemble builds the parts. Each may use those before it.
-func (a *agent) assemble(ctx context.Context) error {
-	for _, add := range []func(context.Context) error{
-		a.addStore,
-		a.addReplication,
-		a.addVerification,
-		a.addRouting,
-		a.addKeyCheck,
-		a.addFailover,
-		a.addStatus,
-		a.addGossip,
-		a.addQuorum,
-		a.addEnforcement,
-		a.addGateway,
-		a.addHousekeeping,
-		a.addDelivery,
-		a.addCommands,
-		a.addProvider,
-		a.addDashboard,
-	} {
-		if err := add(ctx); err != nil {
-			return err
-		}
-	}
-	a.keys.record(ctx) // Only now, so that a file that is refused leaves nothing behind.
-	return nil
-}
-
-// infallible makes a task of what cannot fail.
-func infallible(run func(context.Context)) func(context.Context) error {
-	return func(ctx context.Context) error {
+// addLoop adds a task that cannot fail.
+func (a *agent) addLoop(run func(context.Context)) {
+	a.tasks = append(a.tasks, func(ctx context.Context) error {
 		run(ctx)
 		return nil
-	}
+	})
 }
 
 // connect opens a pool to this region's database, which is closed with the agent.
@@ -146,32 +115,12 @@ func (a *agent) close() {
 	}
 }
 
-func (a *agent) registerProcessMetrics() {
-	a.registry.MustRegister(
-		collectors.NewGoCollector(),
-		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
-		prometheus.NewGaugeFunc(prometheus.GaugeOpts{
-			Name:        "idemesh_build_info",
-			Help:        "Always 1. The labels give the agent's release and region.",
-			ConstLabels: prometheus.Labels{"version": a.Version, "region": a.Config.Region},
-		}, func() float64 { return 1 }),
-		prometheus.NewGaugeFunc(prometheus.GaugeOpts{
-			Name: "idemesh_started",
-			Help: "0 while the agent waits for its database to be reachable and migrated, then 1.",
-		}, func() float64 {
-			if a.notReady.Load() != nil {
-				return 0
-			}
+// addFlag adds a gauge that is 1 while isSet, and otherwise 0.
+func (a *agent) addFlag(name, help string, labels prometheus.Labels, isSet func() bool) {
+	a.registry.MustRegister(prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: name, Help: help, ConstLabels: labels}, func() float64 {
+		if isSet() {
 			return 1
-		}),
-		prometheus.NewGaugeFunc(prometheus.GaugeOpts{
-			Name: "idemesh_reload_failed",
-			Help: "1 if the last reload of the configuration was refused.",
-		}, func() float64 {
-			if a.refused.Load() != nil {
-				return 1
-			}
-			return 0
-		}),
-	)
+		}
+		return 0
+	}))
 }

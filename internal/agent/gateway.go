@@ -39,8 +39,3 @@ func (a *agent) openGateway() error {
 	}
 	return nil
 }
-
-func (a *agent) addGateway(context.Context) error {
-	a.admin.HandleFunc("GET /v1/route", a.gateway.ServeDecision)
-	return a.gateway.Start(a.router, a.engine, &a.scopes)
-}

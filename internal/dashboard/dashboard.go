@@ -65,7 +65,7 @@ func (d *Dashboard) Mount(mux *http.ServeMux) {
 }
 
 // Run records lag, throughput and the start of each finding until ctx ends.
-func (d *Dashboard) Run(ctx context.Context) error {
+func (d *Dashboard) Run(ctx context.Context) {
 	defer d.stop()
 	loop.Tick(ctx, sampleEvery, func() {
 		s := sample{at: time.Now(), lagKnown: true, applied: d.Replicator.Applied(), counting: d.Replicator.Leading()}
@@ -76,7 +76,6 @@ func (d *Dashboard) Run(ctx context.Context) error {
 		d.history.add(s)
 		d.onsets.note(d.reportOf(d.Replicator.Sampled()).findings(d.Config.Region, s.at))
 	})
-	return nil
 }
 
 const (

@@ -67,8 +67,8 @@ const (
 	stepTimeout = 30 * time.Second
 )
 
-// Run works until ctx ends. It outlasts every failure, so it returns nil.
-func (s *Service) Run(ctx context.Context) error {
+// Run works until ctx ends. It outlasts every failure.
+func (s *Service) Run(ctx context.Context) {
 	var tasks sync.WaitGroup
 	start := func(what string, when func() bool, do loop.Step) {
 		tasks.Go(func() { loop.Loop{What: what, Logger: s.Logger, While: when, Timeout: stepTimeout}.Run(ctx, do) })
@@ -93,5 +93,4 @@ func (s *Service) Run(ctx context.Context) error {
 		})
 	}
 	tasks.Wait()
-	return nil
 }

@@ -25,7 +25,7 @@ const (
 //go:embed longest_wait.sql
 var longestWait string
 
-// Watcher is a collector that answers from memory. It needs Run.
+// Watcher answers a scrape from memory. It needs Run.
 type Watcher struct {
 	pool *pgxpool.Pool
 	// seconds is nil while the database cannot be read.
@@ -33,13 +33,20 @@ type Watcher struct {
 }
 
 // New watches the published tables, and their partitions.
-func New(pool *pgxpool.Pool) *Watcher { return &Watcher{pool: pool} }
+func New(pool *pgxpool.Pool, registerer prometheus.Registerer) *Watcher {
+	w := &Watcher{pool: pool}
+	registerer.MustRegister(prometheus.CollectorFunc(func(out chan<- prometheus.Metric) {
+		if seconds := w.seconds.Load(); seconds != nil {
+			out <- prometheus.MustNewConstMetric(waitMetric, prometheus.GaugeValue, *seconds)
+		}
+	}))
+	return w
+}
 
 // Run samples until ctx ends.
-func (w *Watcher) Run(ctx context.Context) error {
+func (w *Watcher) Run(ctx context.Context) {
 	w.seconds.Store(w.sample(ctx))
 	loop.Tick(ctx, sampleEvery, func() { w.seconds.Store(w.sample(ctx)) })
-	return nil
 }
 
 func (w *Watcher) sample(ctx context.Context) *float64 {
@@ -50,14 +57,4 @@ func (w *Watcher) sample(ctx context.Context) *float64 {
 		return nil // Replication logs why the database does not answer.
 	}
 	return &seconds
-}
-
-// Describe implements prometheus.Collector.
-func (*Watcher) Describe(out chan<- *prometheus.Desc) { out <- waitMetric }
-
-// Collect implements prometheus.Collector.
-func (w *Watcher) Collect(out chan<- prometheus.Metric) {
-	if seconds := w.seconds.Load(); seconds != nil {
-		out <- prometheus.MustNewConstMetric(waitMetric, prometheus.GaugeValue, *seconds)
-	}
 }

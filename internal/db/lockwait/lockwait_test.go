@@ -4,6 +4,8 @@ import (
 	"context"
 	"testing"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
@@ -16,7 +18,7 @@ func TestOnlyWaitsOnTheTableCount(t *testing.T) {
 		CREATE TABLE accounts AS SELECT 1 AS id;
 		INSERT INTO keys VALUES (1);
 		CREATE PUBLICATION idemesh FOR TABLE keys`)
-	watcher := New(db.Pool(pgtest.Agent))
+	watcher := New(db.Pool(pgtest.Agent), prometheus.NewRegistry())
 	holder, waiter := db.Connect(pgtest.Owner), db.Connect(pgtest.Owner)
 	for _, c := range []struct {
 		holds, waits string
