@@ -121,7 +121,9 @@ func apply(ctx context.Context, tx pgx.Tx, s selection, d Decision, locked ...It
 		return 0, err
 	}
 	// A plan that was kept from when the table was small would read all of it.
-	tag, err := tx.Exec(ctx, itemstate.Decide, pgx.QueryExecModeCacheDescribe, s.Action, d.Actor, d.Note, ids, from, to, s.AsOf, s.ID)
+	tag, err := tx.Exec(ctx, itemstate.Decide, pgx.QueryExecModeCacheDescribe, pgx.StrictNamedArgs{
+		"action": s.Action, "actor": d.Actor, "note": d.Note, "ids": ids, "from_states": from, "to_states": to, "as_of": s.AsOf, "selection": s.ID,
+	})
 	return tag.RowsAffected(), err
 }
 

@@ -125,10 +125,12 @@ func (s *sender) send(ctx context.Context, a attempt) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), recordTimeout)
 	defer cancel()
 	log := s.Logger.With("compensation", a.item.ID, "attempt", a.item.Attempt)
+	ending := pgx.StrictNamedArgs{"id": a.item.ID, "attempt": a.item.Attempt, "status": result.status, "detail": result.detail}
 	var err error
 	if result.delivered() {
 		log.Info("compensation delivered", "kind", a.item.Kind)
-		_, err = s.Pool.Exec(ctx, itemstate.Delivered, a.item.ID, a.item.Attempt, result.status, result.detail, a.item.Kind, a.item.Reason, result.undoID)
+		ending["kind"], ending["reason"], ending["undo_id"] = a.item.Kind, a.item.Reason, result.undoID
+		_, err = s.Pool.Exec(ctx, itemstate.Delivered, ending)
 	} else {
 		wait, dead := backoff(a.tries, result.retryAfter, s.Settings.Webhook.GiveUpAfter-a.tryingFor-took, rand.Float64())
 		s.keepQuiet(result.holdsBackOthers(wait))
@@ -137,7 +139,8 @@ func (s *sender) send(ctx context.Context, a attempt) {
 		} else {
 			log.Warn("compensation not delivered", "cause", result.detail, "next_attempt_in", wait.Round(time.Millisecond))
 		}
-		_, err = s.Pool.Exec(ctx, itemstate.Failed, a.item.ID, a.item.Attempt, result.status, result.detail, wait, dead)
+		ending["wait"], ending["dead"] = wait, dead
+		_, err = s.Pool.Exec(ctx, itemstate.Failed, ending)
 	}
 	if err != nil {
 		log.Warn("cannot record an attempt's outcome; the item will be sent again", "error", err)

@@ -203,7 +203,7 @@ func (q *inquiry) closeSettled(batch *pgx.Batch, s crdt.Settlement, items []item
 			cause = q.runSettled(s, i, freed)
 		}
 		if cause != "" {
-			batch.Queue(itemstate.Close, i.ID, i.State, to, cause, q.listed(i.Effect))
+			batch.Queue(itemstate.Close, pgx.StrictNamedArgs{"id": i.ID, "from": i.State, "to": to, "cause": cause, "effect": q.listed(i.Effect)})
 		}
 	}
 }

@@ -143,8 +143,10 @@ func (r *Reconciliation) readPage(ctx context.Context) (provider.Page, error) {
 // save commits the position with the keys that its pages have brought.
 func (r *Reconciliation) save(ctx context.Context, batch *pgx.Batch) error {
 	p := r.progress
-	batch.Queue(`INSERT INTO idemesh.reconciliations VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT (table_id, by_agent) DO UPDATE
-		SET (since, reached, reading, cursor, finished) = ($2, $3, $4, $5, $6)`, r.ByAgent, p.Since, p.Reached, r.reading, r.cursor, !p.Reached.Before(p.Until), r.tableID())
+	batch.Queue(`INSERT INTO idemesh.reconciliations VALUES (@by_agent, @since, @reached, @reading, @cursor, @finished, @table_id) ON CONFLICT (table_id, by_agent) DO UPDATE
+		SET (since, reached, reading, cursor, finished) = (@since, @reached, @reading, @cursor, @finished)`, pgx.StrictNamedArgs{
+		"by_agent": r.ByAgent, "since": p.Since, "reached": p.Reached, "reading": r.reading, "cursor": r.cursor, "finished": !p.Reached.Before(p.Until), "table_id": r.tableID(),
+	})
 	return r.Store.Pool().SendBatch(ctx, batch).Close()
 }
 

@@ -1,7 +1,7 @@
--- Ends attempt $2 of the item $1, which is done as it was sent ($5, $6), whatever has become of it meanwhile:
+-- Ends an attempt. Its item is done with the kind and reason that were sent, whatever has become of it meanwhile:
 -- the receiver has it. If it was closed meanwhile, it is overturned.
 WITH recorded AS (
-    UPDATE idemesh.attempts SET finished_at = clock_timestamp(), outcome = 'delivered', status = $3, detail = $4 WHERE compensation_id = $1 AND number = $2)
-UPDATE idemesh.compensations SET state = 'done', kind = $5, reason = $6, undo_id = nullif($7, ''), leased_until = '-infinity',
+    UPDATE idemesh.attempts SET finished_at = clock_timestamp(), outcome = 'delivered', status = @status, detail = @detail WHERE compensation_id = @id AND number = @attempt)
+UPDATE idemesh.compensations SET state = 'done', kind = @kind, reason = @reason, undo_id = nullif(@undo_id, ''), leased_until = '-infinity',
     later_verdict = coalesce(later_verdict, CASE WHEN state = 'dismissed' THEN state END)
-WHERE id = $1 AND state <> 'done'
+WHERE id = @id AND state <> 'done'

@@ -5,11 +5,11 @@
 -- equality, or a test that fits a partial index, a plan made while the table was small would read all of it.
 -- ON CONFLICT would lock an item that is being delivered. Merges take turns, so it is not needed.
 WITH verdicts AS (
-    SELECT unnest($1::text[]) AS id, unnest($2::text[]) AS kind, unnest($3::text[]) AS reason, unnest($4::text[])::jsonb AS key,
-           unnest($5::text[])::text[] AS key_parts, unnest($6::text[])::jsonb AS loser, unnest($7::text[])::jsonb AS winner,
-           unnest($8::text[])::boolean AS rival_pending, unnest($9::text[])::bigint AS keep_until,
+    SELECT unnest(@id::text[]) AS id, unnest(@kind::text[]) AS kind, unnest(@reason::text[]) AS reason, unnest(@key::text[])::jsonb AS key,
+           unnest(@key_parts::text[])::text[] AS key_parts, unnest(@loser::text[])::jsonb AS loser, unnest(@winner::text[])::jsonb AS winner,
+           unnest(@rival_pending::boolean[]) AS rival_pending, unnest(@keep_until::bigint[]) AS keep_until,
            -- Whether a history that a restore has lost could have reached this verdict, and acted on it.
-           unnest($10::text[])::bigint <= (SELECT lost_until FROM idemesh.region) AS in_lost_history
+           unnest(@earliest::bigint[]) <= (SELECT lost_until FROM idemesh.region) AS in_lost_history
 ), looked_up AS MATERIALIZED (
     SELECT v.*, c.* FROM verdicts v LEFT JOIN LATERAL (
         SELECT c.restored OR c.reason = 'withdrawn' AND v.in_lost_history AS stored_restored, c.reason AS stored_reason, c.manual AS stored_manual

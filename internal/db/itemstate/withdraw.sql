@@ -1,7 +1,7 @@
--- Closes the items $1 that owe nothing after all, each only if $2 is empty or its reason. See judge.sql for the plan.
--- $3 says that the merge merely knows no rival. That does not close an item which only a peer has judged: see recover.sql.
+-- Closes the items that owe nothing after all, each only if the given reason is empty or its own. See judge.sql for the plan.
+-- rival_unknown says that the merge merely knows no rival. That does not close an item which only a peer has judged: see recover.sql.
 WITH given AS NOT MATERIALIZED (
-    SELECT unnest($1::text[]) AS id, unnest($2::text[]) AS reason, unnest($3::text[])::boolean AS rival_unknown
+    SELECT unnest(@id::text[]) AS id, unnest(@reason::text[]) AS reason, unnest(@rival_unknown::boolean[]) AS rival_unknown
 ), too_late AS (
     UPDATE idemesh.compensations c SET later_verdict = 'withdrawn' FROM given g
     WHERE c.id = ANY (ARRAY[g.id]) AND g.reason IN ('', c.reason) AND NOT (g.rival_unknown AND c.keep_until = 0)

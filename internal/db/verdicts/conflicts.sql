@@ -1,9 +1,9 @@
 -- Stores a merge's conflicts, and returns the kinds of the new ones. See itemstate/judge.sql for the plan.
 WITH given AS MATERIALIZED (
     SELECT *, (SELECT true FROM idemesh.conflicts c WHERE c.id = v.id) AS known
-    FROM (SELECT unnest($1::text[]) AS id, unnest($2::text[]) AS kind, unnest($3::text[]) AS rule, unnest($4::text[])::jsonb AS key,
-                 unnest($5::text[])::text[] AS key_parts, unnest($6::text[])::jsonb AS loser, unnest($7::text[])::jsonb AS winner,
-                 unnest($8::text[])::bigint AS loser_effect, unnest($9::text[])::bigint AS winner_effect) v
+    FROM (SELECT unnest(@id::text[]) AS id, unnest(@kind::text[]) AS kind, unnest(@rule::text[]) AS rule, unnest(@key::text[])::jsonb AS key,
+                 unnest(@key_parts::text[])::text[] AS key_parts, unnest(@loser::text[])::jsonb AS loser, unnest(@winner::text[])::jsonb AS winner,
+                 unnest(@loser_effect::bigint[]) AS loser_effect, unnest(@winner_effect::bigint[]) AS winner_effect) v
 ), revised AS (
     UPDATE idemesh.conflicts c SET kind = g.kind, rule = g.rule, loser = g.loser, winner = g.winner, loser_effect = g.loser_effect, winner_effect = g.winner_effect
     FROM given g WHERE g.known AND c.id = ANY (ARRAY[g.id])

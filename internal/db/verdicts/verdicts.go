@@ -32,24 +32,23 @@ type List struct {
 	NewConflicts []string
 }
 
-// columns is rows of text, kept as one array for each column.
-type columns [][]*string
+// columns is a statement's rows, kept as one array for each of its parameters.
+type columns = pgx.StrictNamedArgs
 
-func (c *columns) add(values ...*string) {
+func add[T any](c *columns, name string, value T) {
 	if *c == nil {
-		*c = make(columns, len(values))
+		*c = columns{}
 	}
-	for i, value := range values {
-		(*c)[i] = append((*c)[i], value)
-	}
+	values, _ := (*c)[name].([]T)
+	(*c)[name] = append(values, value)
 }
 
-func (c columns) queue(batch *pgx.Batch, sql string) *pgx.QueuedQuery {
-	args := make([]any, len(c))
-	for i, column := range c {
-		args[i] = column
-	}
-	return batch.Queue(sql, args...)
+// addPair adds what a conflict and an item have in common.
+func addPair(c *columns, t *keytable.Table, key keytable.Key, loser, winner *crdt.Version) {
+	add(c, "key", string(t.KeyJSON(key)))
+	add(c, "key_parts", key.Literal())
+	add(c, "loser", Side(t, loser))
+	add(c, "winner", Side(t, winner))
 }
 
 // ID is the id of an item, and of the conflict that its execution lost. Receivers store it, so its derivation never changes.
@@ -92,8 +91,12 @@ func (l *List) Add(t *keytable.Table, key keytable.Key, result *crdt.Result) {
 		}
 		if id := ID(key, crdt.ItemID{Loser: c.Loser.ID(), Second: c.Second}); !slices.Contains(ids, id) {
 			ids = append(ids, id)
-			l.conflicts.add(&id, new(string(c.Kind)), new(string(c.Rule)), new(string(t.KeyJSON(key))), new(key.Literal()), Side(t, c.Loser), Side(t, c.Winner),
-				l.addEffect(t, c.Loser), l.addEffect(t, c.Winner))
+			add(&l.conflicts, "id", id)
+			add(&l.conflicts, "kind", string(c.Kind))
+			add(&l.conflicts, "rule", string(c.Rule))
+			add(&l.conflicts, "loser_effect", l.addEffect(t, c.Loser))
+			add(&l.conflicts, "winner_effect", l.addEffect(t, c.Winner))
+			addPair(&l.conflicts, t, key, c.Loser, c.Winner)
 		}
 	}
 	for _, c := range result.Owed {
@@ -102,16 +105,23 @@ func (l *List) Add(t *keytable.Table, key keytable.Key, result *crdt.Result) {
 		if c.Winner != nil {
 			earliest = c.Winner.Stamp
 		}
-		l.owed.add(new(ID(key, c.Item())), new(string(c.Kind)), new(string(c.Reason)), new(string(t.KeyJSON(key))), new(key.Literal()), Side(t, c.Loser), Side(t, c.Winner),
-			new(strconv.FormatBool(c.RivalPending)), new(strconv.FormatInt(result.LastExpiry, 10)), new(strconv.FormatInt(earliest, 10)))
+		add(&l.owed, "id", ID(key, c.Item()))
+		add(&l.owed, "kind", string(c.Kind))
+		add(&l.owed, "reason", string(c.Reason))
+		add(&l.owed, "rival_pending", c.RivalPending)
+		add(&l.owed, "keep_until", result.LastExpiry)
+		add(&l.owed, "earliest", earliest)
+		addPair(&l.owed, t, key, c.Loser, c.Winner)
 	}
 	for _, w := range result.Withdrawn {
-		l.withdrawn.add(new(ID(key, crdt.ItemID{Loser: w.Loser, Second: w.Second})), new(string(w.Only)), new(strconv.FormatBool(rivalUnknown(w, result.Conflicts))))
+		add(&l.withdrawn, "id", ID(key, crdt.ItemID{Loser: w.Loser, Second: w.Second}))
+		add(&l.withdrawn, "reason", string(w.Only))
+		add(&l.withdrawn, "rival_unknown", rivalUnknown(w, result.Conflicts))
 	}
 }
 
 // addEffect returns the hash of the effect that a version names, or nil.
-func (l *List) addEffect(t *keytable.Table, v *crdt.Version) *string {
+func (l *List) addEffect(t *keytable.Table, v *crdt.Version) *int64 {
 	if v == nil {
 		return nil
 	}
@@ -122,7 +132,7 @@ func (l *List) addEffect(t *keytable.Table, v *crdt.Version) *string {
 	sum := sha256.Sum256([]byte(effect))
 	hash := int64(binary.BigEndian.Uint64(sum[:]))
 	l.effects = append(l.effects, hash)
-	return new(strconv.FormatInt(hash, 10))
+	return &hash
 }
 
 // rivalUnknown reports whether an execution owes nothing merely because it has met no other result.
@@ -139,16 +149,16 @@ const TakeTurn = "SELECT pg_advisory_xact_lock(" + keytable.VerdictLockSQL + ")"
 // Queue adds the statements that store the list.
 func (l *List) Queue(batch *pgx.Batch) {
 	if l.conflicts != nil {
-		l.conflicts.queue(batch, conflictsSQL).Query(func(rows pgx.Rows) (err error) {
+		batch.Queue(conflictsSQL, l.conflicts).Query(func(rows pgx.Rows) (err error) {
 			l.NewConflicts, err = pgx.CollectRows(rows, pgx.RowTo[string])
 			return err
 		})
 	}
 	if l.owed != nil {
-		l.owed.queue(batch, itemstate.Judge)
+		batch.Queue(itemstate.Judge, l.owed)
 	}
 	if l.withdrawn != nil {
-		l.withdrawn.queue(batch, itemstate.Withdraw)
+		batch.Queue(itemstate.Withdraw, l.withdrawn)
 	}
 	if l.effects != nil {
 		batch.Queue(itemstate.HoldShared, l.effects)
