@@ -112,7 +112,8 @@ func (q *Queue) DecideAll(ctx context.Context, d BulkDecision, stopAt time.Time)
 		if err != nil {
 			return r, fmt.Errorf("%d were decided, and the rest were not: %w", r.Decided, err)
 		}
-		if r.Decided += decided; decided < bulkBatch {
+		r.Decided += decided
+		if decided < bulkBatch {
 			break
 		}
 		r.Unfinished = !stopAt.IsZero() && time.Now().After(stopAt)

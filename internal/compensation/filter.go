@@ -118,7 +118,8 @@ func (p position) cursor() string { return fmt.Sprintf("%d-%d", p.at.UnixMicro()
 func parseCursor(cursor string) (p position, err error) {
 	var micros int64
 	_, err = fmt.Sscanf(cursor, "%d-%d", &micros, &p.seq)
-	if p.at = time.UnixMicro(micros); err != nil || micros < 0 || p.cursor() != cursor {
+	p.at = time.UnixMicro(micros)
+	if err != nil || micros < 0 || p.cursor() != cursor {
 		return p, badRequest("cursor must be the next value that the page before gave")
 	}
 	return p, nil

@@ -127,7 +127,8 @@ func (l listing[T]) page(ctx context.Context, q *Queue, f Filter) (page Page[T],
 		page.Next = l.position(page.Items[limit-1]).cursor()
 	}
 	if f.Cursor == "" {
-		if page.Total = len(page.Items); page.Next != "" {
+		page.Total = len(page.Items)
+		if page.Next != "" {
 			err = q.pool.QueryRow(ctx, fmt.Sprintf("SELECT least(count(*), %d) FROM (%s) m", MaxTotal, l.matches(f, MaxTotal)), pgx.QueryExecModeCacheDescribe, args).Scan(&page.Total)
 		}
 	}

@@ -78,7 +78,8 @@ func serveExport[T any](list func(context.Context, Filter) (Page[T], error)) htt
 				problem.Write(w, problem.From(err))
 				return
 			}
-			if begun = true; err != nil || lines.Encode(item) != nil {
+			begun = true
+			if err != nil || lines.Encode(item) != nil {
 				// Half an export must not pass for a whole one.
 				panic(http.ErrAbortHandler)
 			}

@@ -127,7 +127,8 @@ func (s *survey) strands(f *finding, region string) bool {
 		if s.overrides.Targets[e.From] != region {
 			return false
 		}
-		if drained = append(drained, e.From); e.To == region {
+		drained = append(drained, e.From)
+		if e.To == region {
 			f.Action = action{Name: "clear", From: e.From}
 		}
 		return true

@@ -99,7 +99,8 @@ func (w *watch) call() {
 	answer, err := w.ask()
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.err, w.ended = err, time.Now(); err == nil {
+	w.err, w.ended = err, time.Now()
+	if err == nil {
 		w.last, w.heard = &answer, w.ended
 	}
 	close(w.answered)

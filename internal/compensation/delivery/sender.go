@@ -83,9 +83,10 @@ func (s *sender) attemptAll(ctx, running context.Context, ids []string) error {
 				s.send(running, a)
 			})
 		}
-		if ids = ids[free:]; err != nil {
+		if err != nil {
 			return err
 		}
+		ids = ids[free:]
 	}
 	return nil
 }
@@ -134,7 +135,8 @@ func (s *sender) send(ctx context.Context, a attempt) {
 	} else {
 		wait, dead := backoff(a.tries, result.retryAfter, s.Settings.Webhook.GiveUpAfter-a.tryingFor-took, rand.Float64())
 		s.keepQuiet(result.holdsBackOthers(wait))
-		if dead = dead || result.gone(); dead {
+		dead = dead || result.gone()
+		if dead {
 			log.Error("compensation not delivered; giving up until `idemesh compensations retry`", "cause", result.detail)
 		} else {
 			log.Warn("compensation not delivered", "cause", result.detail, "next_attempt_in", wait.Round(time.Millisecond))

@@ -107,14 +107,16 @@ func (q *inquiry) ask(ctx context.Context, from int64) error {
 	if len(runs) == 0 {
 		from = min(from, firstItem-lookBack.Microseconds())
 	}
-	if q.From = max(from, 0); q.since != nil {
+	q.From = max(from, 0)
+	if q.since != nil {
 		q.From = min(q.From, *q.since)
 	}
 	executions := make([]provider.Execution, len(runs))
 	for i, v := range runs {
 		executions[i] = provider.Execution{Region: v.Origin, Row: redacted[i]}
 	}
-	if q.answer, q.failure = q.client.ForKey(ctx, t.Label(), t.KeyJSON(q.key), time.UnixMicro(q.From).Truncate(time.Second), executions); q.failure != nil {
+	q.answer, q.failure = q.client.ForKey(ctx, t.Label(), t.KeyJSON(q.key), time.UnixMicro(q.From).Truncate(time.Second), executions)
+	if q.failure != nil {
 		q.calls.WithLabelValues("failed").Inc()
 		return ctx.Err()
 	}

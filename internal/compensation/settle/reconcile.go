@@ -90,7 +90,8 @@ func (r *Reconciliation) readStretch(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if empty++; len(page.Effects) > 0 {
+		empty++
+		if len(page.Effects) > 0 {
 			empty = 0
 		}
 		if page.Next != "" && (repeats(page, earlier) || pages >= maxPages || empty >= maxEmptyPages) {
@@ -106,7 +107,8 @@ func (r *Reconciliation) readStretch(ctx context.Context) error {
 				return err
 			}
 		}
-		if r.cursor = page.Next; page.Next == "" {
+		r.cursor = page.Next
+		if page.Next == "" {
 			p.Reached, r.reading = *r.reading, nil
 		}
 		if err := r.save(ctx, &batch); err != nil {
@@ -154,7 +156,8 @@ func (r *Reconciliation) check(ctx context.Context, effects []provider.Listed, b
 	var keys []keytable.Key
 	var live []crdt.Effect
 	for _, e := range effects {
-		if r.progress.Effects++; e.State != crdt.EffectSucceeded && e.State != crdt.EffectPending {
+		r.progress.Effects++
+		if e.State != crdt.EffectSucceeded && e.State != crdt.EffectPending {
 			continue
 		}
 		switch key, err := r.keyOf(ctx, e); {

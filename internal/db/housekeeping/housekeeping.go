@@ -75,7 +75,8 @@ func (k *Keeper) cleans(t *keytable.Table) bool {
 
 // repeat does a round on each table. One that fails does not hold up the others.
 func (k *Keeper) repeat(ctx context.Context, task string, every time.Duration, round func(context.Context, *keytable.Table) error) {
-	if every = max(every, 10*time.Millisecond); !loop.Sleep(ctx, every) {
+	every = max(every, 10*time.Millisecond)
+	if !loop.Sleep(ctx, every) {
 		return
 	}
 	loop.Loop{What: task, Logger: k.Logger, While: k.Leading, Timeout: roundTimeout}.Run(ctx, loop.Every(every, func(ctx context.Context) error {
