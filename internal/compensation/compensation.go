@@ -17,7 +17,7 @@ import (
 // Queue is one region's conflicts and compensations. It is safe for concurrent use.
 type Queue struct{ pool *pgxpool.Pool }
 
-// NewQueue reads and writes through a pool from store.Connect.
+// NewQueue reads and writes through a pool from db.Connect.
 func NewQueue(pool *pgxpool.Pool) *Queue { return &Queue{pool} }
 
 // State is how far a compensation has come.

@@ -67,10 +67,7 @@ func (q *Queue) Decide(ctx context.Context, id string, action Action, d Decision
 		if err := decide(ctx, tx, id, action, d); err != nil {
 			return err
 		}
-		item, err := readItem(ctx, tx, id, "")
-		if err == nil {
-			detail, err = readDetail(ctx, tx, item)
-		}
+		detail, err = readDetail(ctx, tx, id)
 		return err
 	})
 	if keytable.SQLState(err) == pgerrcode.LockNotAvailable {

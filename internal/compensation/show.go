@@ -27,10 +27,7 @@ func (q *Queue) Conflict(ctx context.Context, id string) (Conflict, error) {
 func (q *Queue) Item(ctx context.Context, id string) (detail Detail, err error) {
 	snapshot := pgx.TxOptions{IsoLevel: pgx.RepeatableRead, AccessMode: pgx.ReadOnly}
 	err = pgx.BeginTxFunc(ctx, q.pool, snapshot, func(tx pgx.Tx) error {
-		item, err := readItem(ctx, tx, id, "")
-		if err == nil {
-			detail, err = readDetail(ctx, tx, item)
-		}
+		detail, err = readDetail(ctx, tx, id)
 		return err
 	})
 	return detail, err
@@ -92,7 +89,11 @@ func readItem(ctx context.Context, tx pgx.Tx, id, locking string) (Item, error) 
 	return item, err
 }
 
-func readDetail(ctx context.Context, tx pgx.Tx, item Item) (Detail, error) {
+func readDetail(ctx context.Context, tx pgx.Tx, id string) (Detail, error) {
+	item, err := readItem(ctx, tx, id, "")
+	if err != nil {
+		return Detail{}, err
+	}
 	d := Detail{Item: item, Actions: item.actions()}
 	var batch pgx.Batch
 	batch.Queue(`SELECT coalesce((SELECT rule FROM idemesh.conflicts WHERE id = $1), ''),

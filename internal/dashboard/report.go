@@ -9,7 +9,7 @@ import (
 	"github.com/idemesh/idemesh/internal/request/forward"
 )
 
-// regionReport is a report.Region as the page and other regions' dashboards, of any release, expect it.
+// regionReport is a region's state as the page and other regions' dashboards expect it.
 type regionReport struct {
 	Version       string  `json:"version"`
 	LagSLOSeconds float64 `json:"lag_slo_seconds"`

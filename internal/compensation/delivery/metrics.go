@@ -39,7 +39,7 @@ func newMetrics(registerer prometheus.Registerer) *metrics {
 	}
 	m.attempts.WithLabelValues("delivered")
 	m.attempts.WithLabelValues("failed")
-	registerer.MustRegister(m, m.attempts, m.duration)
+	registerer.MustRegister(prometheus.CollectorFunc(m.collect), m.attempts, m.duration)
 	return m
 }
 
@@ -58,14 +58,7 @@ func (m *metrics) sample(ctx context.Context, queue *compensation.Queue) error {
 	return nil
 }
 
-func (*metrics) Describe(out chan<- *prometheus.Desc) {
-	out <- depthMetric
-	out <- tableMetric
-	out <- oldestMetric
-	out <- overturnedMetric
-}
-
-func (m *metrics) Collect(out chan<- prometheus.Metric) {
+func (m *metrics) collect(out chan<- prometheus.Metric) {
 	s := m.summary.Load()
 	if s == nil {
 		return

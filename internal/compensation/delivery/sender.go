@@ -3,14 +3,12 @@ package delivery
 import (
 	"context"
 	"fmt"
-	"math/rand/v2"
 	"sync"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/compensation/hook"
-	"github.com/idemesh/idemesh/internal/db/itemstate"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/loop"
 )
@@ -115,38 +113,6 @@ func (s *sender) due(ctx context.Context, limit int) (ids []string, keys []keyta
 		return nil
 	})
 	return ids, keys, err
-}
-
-func (s *sender) send(ctx context.Context, a attempt) {
-	start := time.Now()
-	result := post(ctx, s.webhook, a.item)
-	took := time.Since(start)
-	s.metrics.observe(result, took)
-
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), recordTimeout)
-	defer cancel()
-	log := s.Logger.With("compensation", a.item.ID, "attempt", a.item.Attempt)
-	ending := pgx.StrictNamedArgs{"id": a.item.ID, "attempt": a.item.Attempt, "status": result.status, "detail": result.detail}
-	var err error
-	if result.delivered() {
-		log.Info("compensation delivered", "kind", a.item.Kind)
-		ending["kind"], ending["reason"], ending["undo_id"] = a.item.Kind, a.item.Reason, result.undoID
-		_, err = s.Pool.Exec(ctx, itemstate.Delivered, ending)
-	} else {
-		wait, dead := backoff(a.tries, result.retryAfter, s.Settings.Webhook.GiveUpAfter-a.tryingFor-took, rand.Float64())
-		s.keepQuiet(result.holdsBackOthers(wait))
-		dead = dead || result.gone()
-		if dead {
-			log.Error("compensation not delivered; giving up until `idemesh compensations retry`", "cause", result.detail)
-		} else {
-			log.Warn("compensation not delivered", "cause", result.detail, "next_attempt_in", wait.Round(time.Millisecond))
-		}
-		ending["wait"], ending["dead"] = wait, dead
-		_, err = s.Pool.Exec(ctx, itemstate.Failed, ending)
-	}
-	if err != nil {
-		log.Warn("cannot record an attempt's outcome; the item will be sent again", "error", err)
-	}
 }
 
 func (s *sender) close() {

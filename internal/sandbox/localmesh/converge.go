@@ -38,17 +38,10 @@ func (r *Region) hear(ctx context.Context, since time.Time, peers []*Region) err
 			continue
 		}
 		err := wait.Until(ctx, func() error {
-			var heard bool
-			err := r.observer.QueryRow(ctx, `
-				SELECT EXISTS (SELECT FROM idemesh.peers WHERE region = $1 AND caught_up_at > $2 AND resync IS NULL)`,
-				peer.Name, since).Scan(&heard)
-			if err == nil && !heard {
-				return fmt.Errorf("%s has not caught up with %s", r.Name, peer.Name)
-			}
-			return err
+			return r.observer.QueryRow(ctx, "SELECT FROM idemesh.peers WHERE region = $1 AND caught_up_at > $2 AND resync IS NULL", peer.Name, since).Scan()
 		})
 		if err != nil {
-			return err
+			return fmt.Errorf("%s has not caught up with %s: %w", r.Name, peer.Name, err)
 		}
 	}
 	return nil

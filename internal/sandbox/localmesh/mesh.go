@@ -124,7 +124,7 @@ func (m *Mesh) configure(region *Region, secret string) error {
 			return err
 		}
 		cfg.Regions[peer.Name] = config.Region{
-			Agent:   "http://" + path.fork.Addr(),
+			Agent:   "http://" + path.fork.Addr().String(),
 			Gateway: "http://" + path.Gateway.Addr(),
 		}
 	}

@@ -2,6 +2,7 @@ package localmesh
 
 import (
 	"errors"
+	"net"
 	"time"
 
 	"github.com/idemesh/idemesh/internal/mesh/peer"
@@ -14,7 +15,7 @@ type Path struct {
 	From, To *Region
 	// Feed carries replication, and Agent all other calls between the agents.
 	Feed, Agent, Gateway *loopback.Link
-	fork                 *loopback.Fork
+	fork                 net.Listener
 }
 
 func (m *Mesh) addPath(from, to *Region) (*Path, error) {
@@ -32,10 +33,10 @@ func (m *Mesh) addPath(from, to *Region) (*Path, error) {
 		m.onClose(opened.Close)
 	}
 	var err error
-	if path.fork, err = loopback.NewFork("POST "+peer.Prefix+"feed", path.Feed.Addr(), path.Agent.Addr()); err != nil {
+	if path.fork, err = loopback.Fork("POST "+peer.Prefix+"feed", path.Feed.Addr(), path.Agent.Addr()); err != nil {
 		return nil, err
 	}
-	m.onClose(path.fork.Close)
+	m.closers = append(m.closers, path.fork.Close)
 	m.paths = append(m.paths, path)
 	return path, nil
 }

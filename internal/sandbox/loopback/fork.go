@@ -2,42 +2,27 @@ package loopback
 
 import (
 	"bufio"
-	"context"
 	"io"
 	"net"
-	"sync"
 )
 
-// Fork is one address for two targets. It chooses by the first bytes of each connection.
-type Fork struct {
-	listener net.Listener
-	stop     context.CancelFunc
-	tasks    sync.WaitGroup
-}
-
-// NewFork sends connections that begin with prefix to matching, and the others to rest. A client must send that much first.
-func NewFork(prefix, matching, rest string) (*Fork, error) {
+// Fork is one address for two targets: connections that begin with prefix go to matching, and the others to rest.
+// A client must send that much first. A connection lasts until either of its ends closes it.
+func Fork(prefix, matching, rest string) (net.Listener, error) {
 	listener, err := net.Listen("tcp", address(0))
 	if err != nil {
 		return nil, err
 	}
-	ctx, stop := context.WithCancel(context.Background())
-	f := &Fork{listener: listener, stop: stop}
-	f.tasks.Go(func() {
-		for {
-			client, err := listener.Accept()
-			if err != nil {
-				return
-			}
-			f.tasks.Go(func() { f.pass(ctx, client, prefix, matching, rest) })
+	go func() {
+		for client, err := listener.Accept(); err == nil; client, err = listener.Accept() {
+			go pass(client, prefix, matching, rest)
 		}
-	})
-	return f, nil
+	}()
+	return listener, nil
 }
 
-func (f *Fork) pass(ctx context.Context, client net.Conn, prefix, matching, target string) {
+func pass(client net.Conn, prefix, matching, target string) {
 	defer client.Close()
-	defer context.AfterFunc(ctx, func() { _ = client.Close() })()
 	sent := bufio.NewReader(client)
 	first, err := sent.Peek(len(prefix))
 	if err != nil {
@@ -51,19 +36,9 @@ func (f *Fork) pass(ctx context.Context, client net.Conn, prefix, matching, targ
 		return
 	}
 	defer server.Close()
-	f.tasks.Go(func() {
+	go func() {
 		_, _ = io.Copy(server, sent) // Either end's failure ends both.
 		_ = server.Close()
-	})
+	}()
 	_, _ = io.Copy(client, server)
-}
-
-// Addr is where the fork listens.
-func (f *Fork) Addr() string { return f.listener.Addr().String() }
-
-// Close ends the fork and its connections.
-func (f *Fork) Close() {
-	_ = f.listener.Close()
-	f.stop()
-	f.tasks.Wait()
 }

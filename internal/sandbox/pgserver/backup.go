@@ -35,7 +35,6 @@ func (s *Server) Standby(ctx context.Context) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	standby.primary = s.URL(Superuser, "postgres")
 	err = s.whileStopped(ctx, func() error { return standby.copyOf(s) })
 	if err == nil {
 		err = standby.Restart(ctx)
@@ -56,8 +55,19 @@ func (s *Server) copyOf(primary *Server) error {
 			return err
 		}
 	}
+	return s.follow(primary)
+}
+
+// follow makes the stopped server a standby.
+func (s *Server) follow(primary *Server) error {
+	s.primary = primary.URL(Superuser, "postgres")
 	signal := filepath.Join(s.home.data(), "standby.signal")
 	return errors.Join(os.WriteFile(signal, nil, 0o600), s.home.own(signal))
+}
+
+// SwitchOver promotes the standby, and has this server follow it. It keeps its files, and so its slots.
+func (s *Server) SwitchOver(ctx context.Context, standby *Server) error {
+	return s.whileStopped(ctx, func() error { return errors.Join(standby.Promote(ctx), s.follow(standby)) })
 }
 
 // Promote makes a standby writable, on a new timeline.

@@ -56,9 +56,9 @@ func Start(t testing.TB, options Options) *Mesh {
 func New(t testing.TB, options Options) *Mesh {
 	t.Helper()
 	local := localmesh.Options{
-		Postgres: options.Postgres, DDL: options.DDL, Mapping: options.Mapping, Configure: options.Configure, Version: "test",
+		Regions: options.Names, Postgres: options.Postgres, DDL: options.DDL, Mapping: options.Mapping, Configure: options.Configure, Version: "test",
 	}
-	if local.Regions = options.Names; local.Regions == nil {
+	if local.Regions == nil {
 		local.Regions = strings.Split("abcdefghijklmnopqrstuvwxyz"[:cmp.Or(options.Regions, 3)], "")
 	}
 	if !options.Dedicated {

@@ -16,7 +16,7 @@ import (
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 )
 
-// The roles of every server, as package postgres describes them.
+// The roles of every server, as package pgserver describes them.
 const (
 	Superuser = pgserver.Superuser
 	Owner     = pgserver.Owner
