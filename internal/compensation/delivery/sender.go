@@ -3,14 +3,12 @@ package delivery
 import (
 	"context"
 	"fmt"
-	"math/rand/v2"
 	"sync"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 
 	"github.com/idemesh/idemesh/internal/compensation/hook"
-	"github.com/idemesh/idemesh/internal/db/itemstate"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/loop"
 )
@@ -83,9 +81,10 @@ func (s *sender) attemptAll(ctx, running context.Context, ids []string) error {
 				s.send(running, a)
 			})
 		}
-		if ids = ids[free:]; err != nil {
+		if err != nil {
 			return err
 		}
+		ids = ids[free:]
 	}
 	return nil
 }
@@ -114,34 +113,6 @@ func (s *sender) due(ctx context.Context, limit int) (ids []string, keys []keyta
 		return nil
 	})
 	return ids, keys, err
-}
-
-func (s *sender) send(ctx context.Context, a attempt) {
-	start := time.Now()
-	result := post(ctx, s.webhook, a.item)
-	took := time.Since(start)
-	s.metrics.observe(result, took)
-
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), recordTimeout)
-	defer cancel()
-	log := s.Logger.With("compensation", a.item.ID, "attempt", a.item.Attempt)
-	var err error
-	if result.delivered() {
-		log.Info("compensation delivered", "kind", a.item.Kind)
-		_, err = s.Pool.Exec(ctx, itemstate.Delivered, a.item.ID, a.item.Attempt, result.status, result.detail, a.item.Kind, a.item.Reason, result.undoID)
-	} else {
-		wait, dead := backoff(a.tries, result.retryAfter, s.Settings.Webhook.GiveUpAfter-a.tryingFor-took, rand.Float64())
-		s.keepQuiet(result.holdsBackOthers(wait))
-		if dead = dead || result.gone(); dead {
-			log.Error("compensation not delivered; giving up until `idemesh compensations retry`", "cause", result.detail)
-		} else {
-			log.Warn("compensation not delivered", "cause", result.detail, "next_attempt_in", wait.Round(time.Millisecond))
-		}
-		_, err = s.Pool.Exec(ctx, itemstate.Failed, a.item.ID, a.item.Attempt, result.status, result.detail, wait, dead)
-	}
-	if err != nil {
-		log.Warn("cannot record an attempt's outcome; the item will be sent again", "error", err)
-	}
 }
 
 func (s *sender) close() {

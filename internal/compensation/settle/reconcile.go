@@ -90,7 +90,8 @@ func (r *Reconciliation) readStretch(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if empty++; len(page.Effects) > 0 {
+		empty++
+		if len(page.Effects) > 0 {
 			empty = 0
 		}
 		if page.Next != "" && (repeats(page, earlier) || pages >= maxPages || empty >= maxEmptyPages) {
@@ -106,7 +107,8 @@ func (r *Reconciliation) readStretch(ctx context.Context) error {
 				return err
 			}
 		}
-		if r.cursor = page.Next; page.Next == "" {
+		r.cursor = page.Next
+		if page.Next == "" {
 			p.Reached, r.reading = *r.reading, nil
 		}
 		if err := r.save(ctx, &batch); err != nil {
@@ -143,8 +145,10 @@ func (r *Reconciliation) readPage(ctx context.Context) (provider.Page, error) {
 // save commits the position with the keys that its pages have brought.
 func (r *Reconciliation) save(ctx context.Context, batch *pgx.Batch) error {
 	p := r.progress
-	batch.Queue(`INSERT INTO idemesh.reconciliations VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT (table_id, by_agent) DO UPDATE
-		SET (since, reached, reading, cursor, finished) = ($2, $3, $4, $5, $6)`, r.ByAgent, p.Since, p.Reached, r.reading, r.cursor, !p.Reached.Before(p.Until), r.tableID())
+	batch.Queue(`INSERT INTO idemesh.reconciliations VALUES (@by_agent, @since, @reached, @reading, @cursor, @finished, @table_id) ON CONFLICT (table_id, by_agent) DO UPDATE
+		SET (since, reached, reading, cursor, finished) = (@since, @reached, @reading, @cursor, @finished)`, pgx.StrictNamedArgs{
+		"by_agent": r.ByAgent, "since": p.Since, "reached": p.Reached, "reading": r.reading, "cursor": r.cursor, "finished": !p.Reached.Before(p.Until), "table_id": r.tableID(),
+	})
 	return r.Store.Pool().SendBatch(ctx, batch).Close()
 }
 
@@ -152,7 +156,8 @@ func (r *Reconciliation) check(ctx context.Context, effects []provider.Listed, b
 	var keys []keytable.Key
 	var live []crdt.Effect
 	for _, e := range effects {
-		if r.progress.Effects++; e.State != crdt.EffectSucceeded && e.State != crdt.EffectPending {
+		r.progress.Effects++
+		if e.State != crdt.EffectSucceeded && e.State != crdt.EffectPending {
 			continue
 		}
 		switch key, err := r.keyOf(ctx, e); {
