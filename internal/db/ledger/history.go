@@ -18,9 +18,11 @@ type Position struct {
 	Seq   int64  `json:"seq"`
 }
 
-// Head is how far the ledger has come, durably.
+// Head is how far the ledger has come.
 type Head struct {
 	Position
+	// Durable is the highest Seq that outlasts a crash. The versions after it are all from peers.
+	Durable int64 `json:"-"`
 	// The ledger holds every write before the mark Passed, and the time Clock. Both are 0 while a gap is open.
 	Passed crdt.Place `json:"passed"`
 	Clock  int64      `json:"clock"`
@@ -35,7 +37,7 @@ const BlindSQL = "greatest((SELECT max(gap_until) FROM idemesh.tables WHERE gap_
 
 // Head returns the ledger's head.
 func (w *Writer) Head() Head {
-	head := Head{Position: Position{Epoch: w.at.writer.String(), Seq: w.at.seq}}
+	head := Head{Position: Position{Epoch: w.at.writer.String(), Seq: w.at.seq}, Durable: w.durableSeq}
 	if !w.served.hasGap() && !w.at.hasGap() {
 		head.Passed, head.Clock, head.Horizon, head.Blind = w.served.Passed, w.served.Clock, w.ownHorizon, w.blind
 	}

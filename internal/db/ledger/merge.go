@@ -74,6 +74,7 @@ type merging struct {
 
 // merge commits as many of the keys as fit in a batch, and returns how many.
 func (s *step) merge(ctx context.Context, t *followed, keys []keytable.Key, versions map[keytable.Key][]crdt.Version, from map[keytable.Key]string) (int, error) {
+	s.merged = true
 	var opening pgx.Batch
 	queueBegin(&opening)
 	opening.Queue(markSQL + " RETURNING mark").QueryRow(func(row pgx.Row) error { return row.Scan(&s.lastMark) })

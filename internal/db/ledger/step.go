@@ -34,7 +34,7 @@ type Outcome struct {
 	Verdicts *crdt.Result
 }
 
-// Commit is what one durable commit of the ledger has changed.
+// Commit is what one commit of the ledger has changed.
 type Commit struct {
 	Outcomes []Outcome
 	// NewConflicts has the kind of each conflict that was not known before, and NewRows counts the rows that it added to the table.
@@ -76,6 +76,7 @@ type step struct {
 	order   []*record
 	batch   pgx.Batch
 	newRows int
+	merged  bool
 	// hadPrepared is set if the step may use statements that an earlier one has prepared.
 	hadPrepared bool
 	// noPartition has the refusal for each partition that the table was found to lack. A whole day's keys would get the same.
@@ -93,7 +94,13 @@ func (r *record) note(captured crdt.Captured) {
 	r.gained = r.gained || len(captured.Versions) > 0
 }
 
-// commit ends the step, and the transaction if one is open. It returns once the commit is durable, on synchronous standbys too.
+// repeatable reports whether the step is a merge that has only taken in peers' versions. Were it lost, their feeds would bring them again.
+func (s *step) repeatable() bool {
+	return s.merged && !slices.ContainsFunc(s.order, func(r *record) bool { return len(r.Captured.Versions)+len(r.Evidence) > 0 || verdicts.Any(r.Verdicts) })
+}
+
+// commit ends the step, and the transaction if one is open. Unless the step is repeatable,
+// it returns once the commit is durable, on synchronous standbys too. So are all earlier ones then.
 func (s *step) commit(ctx context.Context) error {
 	conflicts, err := s.storeVerdicts(ctx)
 	if err != nil {
@@ -123,6 +130,10 @@ func (s *step) commit(ctx context.Context) error {
 		}
 	}
 	s.at.save(&s.batch, &s.Writer.at, mappings)
+	repeatable := s.repeatable()
+	if repeatable {
+		s.batch.Queue("SET LOCAL synchronous_commit = off")
+	}
 	if s.conn.PgConn().TxStatus() != 'I' {
 		s.batch.Queue("COMMIT")
 	}
@@ -144,6 +155,9 @@ func (s *step) commit(ctx context.Context) error {
 		if r.waits == forMerge || r.waits == forLook {
 			s.nextDue = min(s.nextDue, r.due)
 		}
+	}
+	if !repeatable {
+		s.durableSeq = s.at.seq
 	}
 	if s.reader != nil {
 		s.reader.durable.Store(uint64(s.at.lsn()))

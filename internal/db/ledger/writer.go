@@ -42,7 +42,7 @@ type Options struct {
 	SettleAfter time.Duration
 	// Reconciles also keeps a key until the agent has reconciled past its end. Otherwise an effect whose row was lost would look merely old.
 	Reconciles bool
-	// Committed is called on the writer's goroutine once a commit is durable. No version may leave the region earlier.
+	// Committed is called on the writer's goroutine after each commit. Its own versions are durable by then, and must not leave the region earlier.
 	Committed func(Commit)
 	Logger    *slog.Logger
 }
@@ -56,6 +56,8 @@ type Writer struct {
 	reader  *reader
 	tables  []*followed
 	at      position
+	// durableSeq is at.seq as of the last commit that no crash can undo.
+	durableSeq int64
 	// sql is conn's session, and wal the reader's.
 	sql, wal session
 	// requested is set from when capture has passed a request until that is served. served is the position before then.
@@ -121,6 +123,7 @@ func (w *Writer) open(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	w.durableSeq = w.at.seq
 	if err := w.follow(ctx); err != nil {
 		return err
 	}

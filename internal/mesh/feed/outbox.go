@@ -34,7 +34,7 @@ func newOutbox(head ledger.Head) *outbox {
 	return &outbox{head: head, from: head.Seq, changed: make(chan struct{})}
 }
 
-// add takes in a durable commit of the ledger.
+// add takes in a commit of the ledger.
 func (o *outbox) add(head ledger.Head, keys []byte) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -47,7 +47,8 @@ func (o *outbox) add(head ledger.Head, keys []byte) {
 		o.commits = o.commits[1:]
 	}
 	// A merge of others' versions moves only Seq, which can wait for the next frame.
-	if o.head.Seq = head.Seq; len(keys) > 0 || head != o.head {
+	o.head.Seq, o.head.Durable = head.Seq, head.Durable
+	if len(keys) > 0 || head != o.head {
 		close(o.changed)
 		o.head, o.changed = head, make(chan struct{})
 	}

@@ -75,6 +75,8 @@ func (s *sender) next(ctx context.Context) error {
 		}
 	}
 	h := header{head, map[string]keytable.Renames{}}
+	// After a crash, a later position would look like one that a restore has lost.
+	h.Seq = min(h.Seq, max(before.Durable, head.Durable))
 	for label, t := range *s.tables.Load() {
 		h.Tables[label] = t.Renames
 	}
