@@ -16,6 +16,8 @@ const gigabyte Bytes = 1 << 30
 
 var sizePattern = regexp.MustCompile(`^(\d+(?:\.\d+)?) ?(?:([kmgt])(?:i?b|i)?|b)?$`)
 
+var errNoSize = errors.New("must be a size such as 512kB, 64MB or 10GB")
+
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (b *Bytes) UnmarshalText(text []byte) error {
 	if match := sizePattern.FindStringSubmatch(strings.ToLower(string(text))); match != nil {
@@ -26,7 +28,7 @@ func (b *Bytes) UnmarshalText(text []byte) error {
 			return nil
 		}
 	}
-	return errors.New("must be a size such as 512kB, 64MB or 10GB")
+	return errNoSize
 }
 
 // String rounds to three digits, for people.

@@ -16,7 +16,7 @@ func TestCallerSettingsAreChecked(t *testing.T) {
 		route + "key: {json: a, form: b}}":                               "key must be one of",
 		route + "key: {json: $.id}}":                                     "names joined by dots",
 		route + "key: {json: 'events[0].id'}}":                           "names joined by dots",
-		route + "key: id}":                                               "must hold settings",
+		route + "key: id}":                                               "must be a section",
 		route + "}\n  - {match: POST /Pay, mode: route}":                 "overlaps",
 		"tenant: {single: true}\nrequests: {unstored_headers: 'X-A: b'}": "unstored_headers",
 	} {

@@ -1,182 +1,117 @@
 package config
 
 import (
-	"encoding"
-	"errors"
 	"fmt"
-	"reflect"
 	"regexp"
-	"strconv"
+	"slices"
 	"strings"
-	"time"
+
+	"go.yaml.in/yaml/v4"
+	"go.yaml.in/yaml/v4/plugin/loaderlimits"
 
 	"github.com/idemesh/idemesh/internal/keytable"
 )
 
-// decoder lays a file's values over the defaults, and notes each one's line.
-// The library's own decoder can neither expand variables in values alone nor
-// keep values out of its errors.
-type decoder struct {
-	// dir is the file's folder.
-	dir   string
-	lines map[string]int
+// limits bounds the nesting, and the values that aliases add.
+var limits = yaml.WithPlugin(loaderlimits.New(loaderlimits.DepthValue(32), loaderlimits.AliasValue(50_000)))
+
+// file is a configuration's text, and where each of its settings is.
+type file struct {
+	text, dir string
+	settings  []setting
 }
 
-func (d *decoder) decode(v value, target reflect.Value, path string) error {
-	if v.kind == null {
+// setting is a member of a section, or an item of a list, which is its own name.
+type setting struct {
+	path        string
+	name, value *yaml.Node
+}
+
+// decode lays the file's values over those of config.
+func (f *file) decode(config *Config) error {
+	var documents []yaml.Node
+	if err := yaml.Load([]byte(f.text), &documents, yaml.WithAllDocuments(), limits); err != nil {
+		return f.explainSyntax(err)
+	}
+	documents = slices.DeleteFunc(documents, func(d yaml.Node) bool { return isNull(d.Content[0]) })
+	if len(documents) == 0 {
 		return nil
 	}
-	if target.Kind() == reflect.Pointer {
-		if target.IsNil() {
-			target.Set(reflect.New(target.Type().Elem()))
-		}
-		target = target.Elem()
+	if len(documents) > 1 {
+		return errorAt(documents[1].Line, "a second document starts here: remove the ---")
 	}
-	switch target.Kind() {
-	case reflect.Struct, reflect.Map:
-		return d.decodeSection(v, target, path)
-	case reflect.Slice:
-		return d.decodeList(v, target, path)
+	root := documents[0].Content[0]
+	if root.Kind != yaml.MappingNode {
+		return errorAt(root.Line, "the file must hold settings, each written as name: value")
 	}
-	if v.kind != scalar {
-		return errorAt(v.line, `%s must be a single value: put it in "quotes" if it starts with { or [`, path)
-	}
-	text, err := expand(v.text, d.dir)
-	if tableTTL.MatchString(path) && strings.EqualFold(strings.TrimSpace(text), "never") {
-		text = keytable.Forever.String()
-	}
-	if err == nil {
-		err = setScalar(target, text)
-	}
-	if err != nil {
-		return errorAt(v.line, "%s %w", path, err)
-	}
-	return nil
-}
-
-func (d *decoder) decodeSection(v value, target reflect.Value, path string) error {
-	if v.kind != section {
-		if path == "" {
-			return errorAt(v.line, "the file must hold settings, each written as name: value")
-		}
-		return errorAt(v.line, "%s must hold settings, each written as name: value on an indented line", path)
-	}
-	for _, member := range v.members {
-		memberPath := strings.TrimPrefix(path+"."+member.name, ".")
-		d.lines[memberPath] = member.line
-		if target.Kind() == reflect.Map {
-			if err := d.decodeEntry(member, target, memberPath); err != nil {
-				return err
-			}
-			continue
-		}
-		field, found := fieldNamed(target, member.name)
-		if !found {
-			return unknownSetting(member, target.Type(), path)
-		}
-		if err := d.decode(member, field, memberPath); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (d *decoder) decodeEntry(v value, target reflect.Value, path string) error {
-	entry := reflect.New(target.Type().Elem()).Elem()
-	if err := d.decode(v, entry, path); err != nil {
+	if err := f.prepare(root, ""); err != nil {
 		return err
 	}
-	if target.IsNil() {
-		target.Set(reflect.MakeMap(target.Type()))
+	if err := root.Load(config, yaml.WithKnownFields(), limits); err != nil {
+		return f.explainSetting(err)
 	}
-	target.SetMapIndex(reflect.ValueOf(v.name), entry)
 	return nil
 }
 
-func (d *decoder) decodeList(v value, target reflect.Value, path string) error {
-	switch {
-	case v.kind == scalar && target.Type().Elem().Kind() == reflect.String && !strings.Contains(v.text, ","):
-		v.members = []value{v}
-	case v.kind != list:
-		return errorAt(v.line, `%s must be a list: write [a, b], or start each item's line with "- "`, path)
+func isNull(node *yaml.Node) bool { return node.ShortTag() == "!!null" }
+
+// prepare notes where the settings under a node are, and expands their variables.
+// The file is parsed by now, so a variable cannot add to its structure.
+func (f *file) prepare(node *yaml.Node, path string) error {
+	if node.Style&yaml.TaggedStyle != 0 && !strings.HasPrefix(node.Tag, "!!") {
+		return errorAt(node.Line, `tags are not supported: if the value starts with a !, put it in "quotes"`)
 	}
-	target.Set(reflect.MakeSlice(target.Type(), len(v.members), len(v.members)))
-	for i, member := range v.members {
-		itemPath := fmt.Sprintf("%s[%d]", path, i)
-		d.lines[itemPath] = member.line
-		if member.kind == null {
-			return errorAt(member.line, `%s is empty: remove it, or write "null" in quotes for that word`, itemPath)
+	if node.Kind == yaml.ScalarNode && !isNull(node) {
+		return f.prepareScalar(node, path)
+	}
+	for i, value := range node.Content {
+		member := setting{fmt.Sprintf("%s[%d]", path, i), value, value}
+		if node.Kind == yaml.MappingNode {
+			if i%2 == 0 {
+				continue
+			}
+			member.name = node.Content[i-1]
+			member.path = strings.TrimPrefix(fmt.Sprintf("%s.%.64s", path, member.name.Value), ".")
 		}
-		if err := d.decode(member, target.Index(i), itemPath); err != nil {
+		// The library would pass over it in silence.
+		if isNull(member.name) {
+			return errorAt(member.name.Line, `%s is empty: remove it, or write "null" in quotes for that word`, member.path)
+		}
+		f.settings = append(f.settings, member)
+		if err := f.prepare(value, member.path); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// setScalar returns errors that complete a sentence about the setting.
-func setScalar(target reflect.Value, text string) error {
-	trimmed := strings.TrimSpace(text)
-	switch setting := target.Addr().Interface().(type) {
-	case encoding.TextUnmarshaler:
-		return setting.UnmarshalText([]byte(trimmed))
-	case *time.Duration:
-		var err error
-		if *setting, err = time.ParseDuration(trimmed); err != nil {
-			return errors.New("must be a duration with a unit of ms, s, m or h, such as 500ms, 10s or 72h")
-		}
-		return nil
+var (
+	numberOrBool = regexp.MustCompile(`^([-+.\d]|(?i:true|false)$)`)
+	tableTTL     = regexp.MustCompile(`^(table|tables\.[^.]+)\.ttl$`)
+	// wordList matches the lists that may be written as their only item.
+	wordList = regexp.MustCompile(`^(accepted_secrets|compensation\.deliver_held|requests\.unstored_headers|` +
+		`(table|tables\.[^.]+)\.(key|local|redact|state\.(pending|completed|failed)))$`)
+)
+
+func (f *file) prepareScalar(node *yaml.Node, path string) error {
+	if node.Style&(yaml.LiteralStyle|yaml.FoldedStyle) != 0 {
+		node.Value = strings.TrimSuffix(node.Value, "\n")
 	}
-	switch {
-	case target.Kind() == reflect.String:
-		target.SetString(text)
-	case target.Kind() == reflect.Bool:
-		if !strings.EqualFold(trimmed, "true") && !strings.EqualFold(trimmed, "false") {
-			return errors.New("must be true or false")
-		}
-		target.SetBool(strings.EqualFold(trimmed, "true"))
-	case target.CanInt():
-		number, err := strconv.ParseInt(trimmed, 10, target.Type().Bits())
-		if err != nil {
-			return errors.New("must be a whole number")
-		}
-		target.SetInt(number)
-	default:
-		number, err := strconv.ParseFloat(trimmed, 64)
-		if err != nil {
-			return errors.New("must be a number")
-		}
-		target.SetFloat(number)
+	text, err := expand(node.Value, f.dir)
+	if err != nil {
+		return errorAt(node.Line, "%s %w", path, err)
+	}
+	if tableTTL.MatchString(path) && strings.EqualFold(text, "never") {
+		text = keytable.Forever.String()
+	}
+	// Whatever its quotes, the setting's type says whether it is a number. It is never null.
+	node.Value, node.Style, node.Tag = text, 0, "!!str"
+	if numberOrBool.MatchString(text) {
+		node.Tag = ""
+	}
+	if wordList.MatchString(path) && !strings.Contains(text, ",") {
+		node.Content = []*yaml.Node{new(*node)}
+		node.Kind, node.Tag = yaml.SequenceNode, "!!seq"
 	}
 	return nil
-}
-
-func settingName(field reflect.StructField) string {
-	name, _, _ := strings.Cut(field.Tag.Get("yaml"), ",")
-	return strings.TrimPrefix(name, "-")
-}
-
-func fieldNamed(section reflect.Value, name string) (reflect.Value, bool) {
-	for field, value := range section.Fields() {
-		if name != "" && settingName(field) == name {
-			return value, true
-		}
-	}
-	return reflect.Value{}, false
-}
-
-// A name of another shape may be a value that lost its separator, and so a secret.
-var plausibleName = regexp.MustCompile(`^[\w.-]{1,30}$`)
-
-func unknownSetting(v value, section reflect.Type, path string) error {
-	if !plausibleName.MatchString(v.name) {
-		return errorAt(v.line, "this is not a setting: write name: value, with a plain space after the colon and plain spaces to indent")
-	}
-	var names []string
-	for field := range section.Fields() {
-		if name := settingName(field); name != "" {
-			names = append(names, name)
-		}
-	}
-	return errorAt(v.line, "%s is not a setting; %s", strings.TrimPrefix(path+"."+v.name, "."), suggest(v.name, names))
 }

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -9,48 +10,36 @@ import (
 	"strings"
 )
 
-var variable = regexp.MustCompile(`^\$\{([A-Za-z_]\w*)(:-[^{}]*)?\}`)
-
-var secretFile = regexp.MustCompile(`^\$\{file:([^{}-][^{}]*)\}`)
+// reference also matches $${, and a ${ that begins nothing valid.
+var reference = regexp.MustCompile(`\$\$\{|\$\{(?:file:([^{}-][^{}]*)\}|([A-Za-z_]\w*)(:-[^{}]*)?\})?`)
 
 // expand replaces ${NAME} and ${NAME:-fallback} from the environment, ${file:PATH} from
 // that file, and $${ with ${. Any other $ is kept, as passwords hold them. What a variable holds
 // is not expanded again, and loses the line end that a secret file gave it.
-func expand(text, dir string) (string, error) {
-	var out strings.Builder
-	for {
-		start := strings.Index(text, "${")
-		if start < 0 {
-			return out.String() + text, nil
+func expand(text, dir string) (expanded string, failure error) {
+	expanded = reference.ReplaceAllStringFunc(text, func(found string) string {
+		content, err := lookUp(found, dir)
+		failure = cmp.Or(failure, err)
+		return content
+	})
+	return expanded, failure
+}
+
+func lookUp(found, dir string) (string, error) {
+	match := reference.FindStringSubmatch(found)
+	switch path, name, fallback := match[1], match[2], match[3]; {
+	case found == "$${":
+		return "${", nil
+	case path != "":
+		return readSecret(dir, path)
+	case name == "":
+		return "", errors.New("has a malformed variable: write ${NAME}, ${NAME:-fallback} or ${file:PATH}, or $${ for a literal ${")
+	default:
+		content := strings.TrimRight(os.Getenv(name), "\r\n")
+		if content == "" && fallback == "" {
+			return "", fmt.Errorf("needs the environment variable %s, which is empty or not set", name)
 		}
-		out.WriteString(text[:start])
-		if start > 0 && text[start-1] == '$' {
-			out.WriteByte('{')
-			text = text[start+2:]
-			continue
-		}
-		if match := secretFile.FindStringSubmatch(text[start:]); match != nil {
-			content, err := readSecret(dir, match[1])
-			if err != nil {
-				return "", fmt.Errorf("needs a file that cannot be used: %s", err.Error())
-			}
-			out.WriteString(content)
-			text = text[start+len(match[0]):]
-			continue
-		}
-		match := variable.FindStringSubmatch(text[start:])
-		if match == nil {
-			return "", errors.New("has a malformed variable: write ${NAME}, ${NAME:-fallback} or ${file:PATH}, or $${ for a literal ${")
-		}
-		content := strings.TrimRight(os.Getenv(match[1]), "\r\n")
-		if content == "" {
-			if match[2] == "" {
-				return "", fmt.Errorf("needs the environment variable %s, which is empty or not set", match[1])
-			}
-			content = strings.TrimPrefix(match[2], ":-")
-		}
-		out.WriteString(content)
-		text = text[start+len(match[0]):]
+		return cmp.Or(content, strings.TrimPrefix(fallback, ":-")), nil
 	}
 }
 
@@ -61,11 +50,13 @@ func readSecret(dir, path string) (string, error) {
 	}
 	data, err := readLimited(path)
 	if err != nil {
-		return "", err
+		// Not wrapped, or it would pass for a missing configuration.
+		return "", fmt.Errorf("needs a file that cannot be used: %s", err.Error())
 	}
 	text, err := decodeText(data)
-	if text = strings.TrimRight(text, "\r\n"); err != nil || text == "" {
-		return "", fmt.Errorf("%s is empty, or is not text", path)
+	text = strings.TrimRight(text, "\r\n")
+	if err != nil || text == "" {
+		return "", fmt.Errorf("needs a file that cannot be used: %s is empty, or is not text", path)
 	}
 	return text, nil
 }

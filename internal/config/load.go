@@ -7,9 +7,13 @@ import (
 	"io"
 	"os"
 	"path/filepath"
-	"reflect"
-	"regexp"
+	"slices"
 	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	encoding "golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
 )
 
 // RegionVariable is the environment variable that can name the region.
@@ -25,8 +29,8 @@ func Load(path, region string) (*Config, error) {
 		return nil, err
 	}
 	config, err := parse(data, filepath.Dir(path), cmp.Or(region, os.Getenv(RegionVariable)))
-	if located, ok := errors.AsType[*lineError](err); ok {
-		return nil, fmt.Errorf("%s, line %d: %w", path, located.line, located.err)
+	if _, located := errors.AsType[*lineError](err); located {
+		return nil, fmt.Errorf("%s, %w", path, err)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
@@ -35,12 +39,12 @@ func Load(path, region string) (*Config, error) {
 }
 
 func readLimited(path string) ([]byte, error) {
-	file, err := os.Open(path)
+	opened, err := os.Open(path)
 	if err != nil {
 		return nil, fmt.Errorf("read the configuration: %w", err)
 	}
-	defer file.Close()
-	data, err := io.ReadAll(io.LimitReader(file, maxFileSize+1))
+	defer opened.Close()
+	data, err := io.ReadAll(io.LimitReader(opened, maxFileSize+1))
 	if err != nil {
 		return nil, fmt.Errorf("read the configuration: %w", err)
 	}
@@ -50,53 +54,34 @@ func readLimited(path string) ([]byte, error) {
 	return data, nil
 }
 
+// decodeText takes a byte order mark off, and turns UTF-16 that has one into UTF-8.
+func decodeText(data []byte) (string, error) {
+	text, _, err := transform.String(encoding.BOMOverride(transform.Nop), string(data))
+	if at := strings.IndexFunc(text, isNotText); at >= 0 {
+		return "", errorAt(1+strings.Count(text[:at], "\n"), "this is not UTF-8 text, or holds a control character: save the file as UTF-8")
+	}
+	return text, err
+}
+
+func isNotText(r rune) bool {
+	return r == utf8.RuneError || unicode.IsControl(r) && !strings.ContainsRune("\t\r\n", r)
+}
+
 func parse(data []byte, dir, region string) (*Config, error) {
 	text, err := decodeText(data)
 	if err != nil {
 		return nil, err
 	}
-	root, err := parseYAML(text)
-	if err != nil {
-		return nil, err
-	}
-	config := Default()
-	d := decoder{dir: dir, lines: map[string]int{}}
-	if err := d.decode(root, reflect.ValueOf(config).Elem(), ""); err != nil {
+	f, config := file{text: text, dir: dir}, Default()
+	if err := f.decode(config); err != nil {
 		return nil, err
 	}
 	if region != "" {
 		config.Region = region
-		delete(d.lines, "region")
+		f.settings = slices.DeleteFunc(f.settings, func(s setting) bool { return s.path == "region" })
 	}
 	if err := config.Validate(); err != nil {
-		return nil, d.locate(err)
+		return nil, f.locate(err)
 	}
 	return config, nil
-}
-
-type lineError struct {
-	line int
-	err  error
-}
-
-func (e *lineError) Error() string { return fmt.Sprintf("line %d: %v", e.line, e.err) }
-
-func errorAt(line int, format string, args ...any) error {
-	return &lineError{line, fmt.Errorf(format, args...)}
-}
-
-// leadingPath matches both "a.b must" and "a[0]: b must".
-var leadingPath = regexp.MustCompile(`^[\w.\[\]-]+(: [\w.-]+)?`)
-
-// locate gives a validation error the line of the setting that it starts with,
-// or of the nearest section around it.
-func (d *decoder) locate(err error) error {
-	path := strings.Replace(leadingPath.FindString(err.Error()), ": ", ".", 1)
-	for path != "" {
-		if line, found := d.lines[path]; found {
-			return &lineError{line, err}
-		}
-		path = path[:max(0, strings.LastIndexAny(path, ".["))]
-	}
-	return err
 }

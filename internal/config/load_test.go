@@ -12,7 +12,6 @@ import (
 
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/encoding/unicode/utf32"
 )
 
 // minimal has five lines, so a test's own start at line 6.
@@ -107,10 +106,40 @@ table:
 	}
 }
 
+func TestASettingsTypeSaysWhatAVariableMeans(t *testing.T) {
+	for _, text := range []string{"null", "~", "<<", "010", "1.10", "1e3", "true", "2026-01-01", "[a, b]", "{a: b}", "*a", "!a", "'a'"} {
+		t.Setenv("TEXT", text)
+		if c := mustLoad(t, minimal+"admin_token: ${TEXT}", ""); c.AdminToken != text {
+			t.Errorf("%q became %q", text, c.AdminToken)
+		}
+	}
+	c := mustLoad(t, minimal+`accepted_secrets: ["${UNSET:-}"]
+admin_token: |
+  block
+requests: {max_waiting: "${UNSET:-64}", max_body: "${UNSET:-1024}", wait: "${UNSET:-0}"}
+tracing: {sample: "0.5"}
+housekeeping: {enabled: "${UNSET:-false}"}
+table: {ttl: "${UNSET:-never}"}
+---
+`, "")
+	got := fmt.Sprintln(len(c.AcceptedSecrets), c.AdminToken, c.Requests.MaxWaiting, c.Requests.MaxBody, c.Requests.Wait, c.Tracing.Sample, *c.Housekeeping.Enabled, c.Table.TTL)
+	if want := "1 block 64 1kB 0s 0.5 false 1752000h0m0s\n"; got != want {
+		t.Errorf("got  %swant %s", got, want)
+	}
+}
+
+func TestAReloadNamesWhatDiffers(t *testing.T) {
+	changed := mustLoad(t, minimal+"lease: 1s\ntable: {effect: id}", "")
+	if got := mustLoad(t, minimal, "").Differences(changed); !slices.Equal(got, []string{"lease", "table"}) {
+		t.Errorf("got %q", got)
+	}
+}
+
 func TestEncodingsReadAlike(t *testing.T) {
 	want := mustLoad(t, minimal, "")
-	for _, e := range slices.Concat([]encoding.Encoding{unicode.UTF8BOM}, unicode.All, utf32.All,
-		[]encoding.Encoding{unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)}) {
+	for _, e := range []encoding.Encoding{
+		unicode.UTF8, unicode.UTF8BOM, unicode.UTF16(unicode.LittleEndian, unicode.UseBOM), unicode.UTF16(unicode.BigEndian, unicode.UseBOM),
+	} {
 		for _, lineEnd := range []string{"\n", "\r\n", "\r"} {
 			text, err := e.NewEncoder().String(strings.ReplaceAll(minimal, "\n", lineEnd))
 			if err != nil {
@@ -125,9 +154,9 @@ func TestEncodingsReadAlike(t *testing.T) {
 
 func TestMistakesAreRefusedWithLineAndFix(t *testing.T) {
 	replace := func(old, with string) string { return strings.Replace(minimal, old, with, 1) }
-	laughs := "a0: &a0 [x, x, x, x, x, x, x, x]\n"
+	laughs := "tables:\n  a0: &a0 {name: x}\n"
 	for i := range 8 {
-		laughs += fmt.Sprintf("a%d: &a%[1]d [%s]\n", i+1, strings.Repeat(fmt.Sprintf("*a%d, ", i), 8))
+		laughs += fmt.Sprintf("  a%d: &a%[1]d {<<: [%s]}\n", i+1, strings.Repeat(fmt.Sprintf("*a%d, ", i), 8))
 	}
 	for _, test := range []struct{ text, want string }{
 		{minimal + "lag-slo: 1s", "line 6: lag-slo is not a setting; did you mean lag_slo?"},
@@ -135,9 +164,19 @@ func TestMistakesAreRefusedWithLineAndFix(t *testing.T) {
 		{minimal + "listen: {agent hunter2}", "line 6: this is not a setting"},
 		{minimal + "lease: 10", "line 6: lease must be a duration with a unit"},
 		{minimal + "lease: -1s", "line 6: lease must be above zero"},
-		{minimal + "lease: [1s]", "line 6: lease must be a single value"},
-		{minimal + "lease: 1s\nlease: 2s", "line 7: this is not valid YAML (mapping key \"lease\" already defined"},
-		{minimal + "listen: hunter2", "line 6: listen must hold settings"},
+		{minimal + "lease: [1s]", "line 6: lease must be a duration"},
+		{minimal + "lease: 1s\nlease: 2s", "line 7: this name is in its section twice"},
+		{minimal + "listen: hunter2", "line 6: listen must be a section"},
+		{minimal + "lease: hunter2", "line 6: lease must be a duration"},
+		{minimal + "lease:\n  hunter2: 1s", "line 6: lease must be a duration"},
+		{minimal + "admin_token: [hunter2]", "line 6: admin_token must be a single value"},
+		{minimal + "admin_token: !!int hunter2\nlease: !!int hunter2", "line 7: lease must be a duration"},
+		{minimal + "requests: {max_waiting: 40.5}", "line 6: requests.max_waiting must be a whole number"},
+		{minimal + "listen:\n  1: x", "line 7: listen.1 is not a setting"},
+		{minimal + "table:\n  state:\n    completed:\n      - null", "line 9: table.state.completed[0] is empty"},
+		{minimal + "gateway:\n  routes:\n    - mtach: POST /a", "line 8: gateway.routes[0].mtach is not a setting; did you mean match?"},
+		{minimal + "tables:\n  a: {tll: 1h}", "line 7: tables.a.tll is not a setting; did you mean ttl?"},
+		{"r\x00e\x00", "line 1: this is not UTF-8"},
 		{minimal + "listen: {agent: 7070}", "line 6: listen.agent must be a host and port"},
 		{minimal + "listen: {agent: ':7070'}", "line 6: listen.agent is not a loopback address, so admin_token is required"},
 		{minimal + "listen: {agent: ${ADDRESS}}", `write a variable in quotes`},
@@ -156,7 +195,7 @@ func TestMistakesAreRefusedWithLineAndFix(t *testing.T) {
 		{minimal + "on_unreachable: retry", "line 6: on_unreachable must be serve or refuse"},
 		{minimal + "admin_token: ${IDEMESH_UNSET}", "line 6: admin_token needs the environment variable IDEMESH_UNSET"},
 		{minimal + "admin_token: ${hunter2", "line 6: admin_token has a malformed variable"},
-		{minimal + "admin_token: *hunter2", "line 6: no earlier anchor"},
+		{minimal + "admin_token: *hunter2", "line 6: this is not valid YAML (unknown anchor)"},
 		{minimal + "admin_token: !hunter2 x", "line 6: tags are not supported"},
 		{minimal + "admin_token: \"hunter2", "line 6: this is not valid YAML"},
 		{minimal + "admin_token: |hunter2", "line 6: this is not valid YAML"},
@@ -164,9 +203,9 @@ func TestMistakesAreRefusedWithLineAndFix(t *testing.T) {
 		{minimal + "table:\n  key: a, b", "line 7: table.key must be a list"},
 		{minimal + "table:\n  expires: ends\n  ttl: -1h", "line 8: table.ttl must be above zero"},
 		{minimal + "replication: {max_retained_wal: lots}", "line 6: replication.max_retained_wal must be a size"},
-		{minimal + "gateway:\n  tenant: {single: yes}", "line 7: gateway.tenant.single must be true or false"},
+		{minimal + "gateway:\n  tenant: {single: maybe}", "line 7: gateway.tenant.single must be true or false"},
 		{minimal + "gateway:\n  tenant: {single: true}\n  routes:\n    - match: POST /a\n      mode: x", "line 10: gateway.routes[0]: mode must be"},
-		{minimal + "---\nlease: 1s", "line 7: a second document"},
+		{minimal + "---\nlease: 1s", "line 6: a second document"},
 		{replace("hunter2-", ""), "line 2: secret must have 32 characters"},
 		{replace("region: oslo", "region: olso"), `line 1: region "olso" is not listed under regions; did you mean oslo?`},
 		{replace("region: oslo", ""), "region is not set: name one of lima, oslo"},
@@ -177,10 +216,10 @@ func TestMistakesAreRefusedWithLineAndFix(t *testing.T) {
 		{replace("https://lima", "lima"), "line 5: regions.lima.agent must be a URL"},
 		{"", "regions must list every region"},
 		{"hunter2", "line 1: the file must hold settings"},
-		{"a: " + strings.Repeat("[", 100_000), "nested over the limit"},
-		{strings.Repeat("- ", 10_000), "nested over the limit"},
-		{"a: &a [*a]", "nested over the limit"},
-		{laughs, "over the limit of 50000 values"},
+		{"a: " + strings.Repeat("[", 100_000), "max depth of 32"},
+		{strings.Repeat("- ", 10_000), "max depth of 32"},
+		{"table: &a {<<: *a}", "none may contain itself"},
+		{laughs, "up to 50,000 values"},
 		{strings.Repeat("#\n", maxFileSize), "over the limit of 256kB"},
 	} {
 		_, err := loadText(t, test.text, "")

@@ -9,8 +9,8 @@ import (
 func (c *Config) Differences(other *Config) (names []string) {
 	theirs := reflect.ValueOf(other).Elem()
 	for field, ours := range reflect.ValueOf(c).Elem().Fields() {
-		if field.IsExported() && !reflect.DeepEqual(ours.Interface(), theirs.FieldByIndex(field.Index).Interface()) {
-			names = append(names, field.Tag.Get("yaml"))
+		if !reflect.DeepEqual(ours.Interface(), theirs.FieldByIndex(field.Index).Interface()) {
+			names = append(names, settingName(field))
 		}
 	}
 	return names

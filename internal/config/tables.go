@@ -15,10 +15,7 @@ import (
 // maxTables bounds the work that the one writer does for each commit.
 const maxTables = 32
 
-var (
-	labelPattern = regexp.MustCompile(`^[a-z][a-z0-9_-]{0,39}$`)
-	tableTTL     = regexp.MustCompile(`^(table|tables\.[^.]+)\.ttl$`)
-)
+var labelPattern = regexp.MustCompile(`^[a-z][a-z0-9_-]{0,39}$`)
 
 // CheckLabel refuses what cannot name a table under `tables`.
 func CheckLabel(label string) error {

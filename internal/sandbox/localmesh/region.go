@@ -7,8 +7,8 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/goccy/go-yaml"
 	"github.com/jackc/pgx/v5/pgxpool"
+	"go.yaml.in/yaml/v4"
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"

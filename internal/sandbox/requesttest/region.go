@@ -16,10 +16,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/goccy/go-yaml"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"go.opentelemetry.io/otel/trace/noop"
+	"go.yaml.in/yaml/v4"
 
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
