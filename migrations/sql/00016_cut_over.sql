@@ -1,4 +1,5 @@
--- Removes what the triggers and the peers' slots needed. From this commit on, no earlier release can use the database.
+-- Removes what the triggers and the peers' slots needed, and has delivery go by the ledger and the provider.
+-- From this commit on, no earlier release can use the database.
 
 DROP PUBLICATION IF EXISTS idemesh_inserts, idemesh_updates;
 
@@ -118,6 +119,49 @@ BEGIN
                    AND (l.forget IS NOT NULL OR l.waits IS NOT NULL));
 END $$;
 
+ALTER TABLE idemesh.region
+    -- Whether compensation.provider and compensation.observe are set, as the last agent to lead had them.
+    ADD COLUMN provider boolean NOT NULL DEFAULT false,
+    ADD COLUMN observe  boolean NOT NULL DEFAULT false,
+    -- When a restore was last noticed. The application may have written to the lost history until then.
+    ADD COLUMN restored_at bigint NOT NULL DEFAULT 0;
+
+ALTER TABLE idemesh.compensations
+    -- An item with an effect is about that effect, and not about an execution. Both are as the provider listed them.
+    ADD COLUMN effect     jsonb,
+    ADD COLUMN standing   jsonb,
+    -- When the provider last showed that it may go out, and the ledger.seq of its key then. Each attempt uses that up.
+    ADD COLUMN proven_at  timestamptz,
+    ADD COLUMN proven_seq bigint,
+    ADD COLUMN undo_id    text,
+    -- Only a person can queue it, as after a trial.
+    ADD COLUMN manual     boolean NOT NULL DEFAULT false;
+
+-- Whether the provider is asked about a key. It is not in a table that names no effect, or that this region does not have.
+CREATE FUNCTION idemesh.asks_provider(parts text[]) RETURNS boolean
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN EXISTS (SELECT FROM idemesh.region r, idemesh.tables t WHERE r.provider AND t.label = idemesh.label_of(parts) AND t.mapping ->> 'effect' <> '');
+END $$;
+
+-- What an item undoes: the provider's effect, or else the one that the loser's row names. NULL if there is none.
+CREATE FUNCTION idemesh.effect_of(parts text[], effect jsonb, side jsonb) RETURNS jsonb
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    mapped text := idemesh.mapping_of(idemesh.label_of(parts)) ->> 'effect';
+    path text[] := string_to_array(mapped, '.');
+    id text := side -> 'row' ->> mapped;
+    -- The column may hold its JSON as text or as bytes.
+    document text := side -> 'row' ->> path[1];
+BEGIN
+    IF id IS NULL AND cardinality(path) > 1 THEN
+        id := (CASE WHEN starts_with(document, '\x') THEN convert_from(document::bytea, 'UTF8') ELSE document END)::json #>> path[2:];
+    END IF;
+    RETURN coalesce(effect, CASE WHEN id <> '' THEN jsonb_build_object('id', id) END);
+EXCEPTION WHEN data_exception THEN
+    RETURN effect;
+END $$;
+
 -- Each queued item and what keeps it from going out, or NULL if nothing does.
 -- Webhook and SQL delivery both ask here.
 CREATE OR REPLACE VIEW idemesh.gate AS
@@ -137,6 +181,14 @@ SELECT c.id, c.seq, c.key_parts, c.due_at, CASE
     WHEN EXISTS (SELECT FROM idemesh.requests r WHERE r.key_hash = idemesh.key_hash(c.key_parts) AND r.kind <> 'judge' OFFSET 0)
       OR EXISTS (SELECT FROM idemesh.ledger l WHERE l.table_id = idemesh.table_id(c.key_parts) AND l.key_hash = idemesh.key_hash(c.key_parts)
                  AND (l.stuck_since IS NOT NULL OR l.due <= extract(epoch FROM statement_timestamp()) * 1000000) OFFSET 0) THEN 'merge'
+    -- No effect goes out under two ids.
+    WHEN c.effect IS NULL AND EXISTS (
+        SELECT FROM idemesh.compensations own WHERE own.key_parts = c.key_parts AND CASE WHEN own.effect IS NOT NULL AND (own.state <> 'dismissed' OR own.attempts > 0)
+            THEN own.effect -> 'id' = idemesh.effect_of(c.key_parts, NULL, c.loser) -> 'id' END OFFSET 0) THEN 'own_item'
+    -- Once its table is removed, an item can get no proof, and a person's approval must do.
+    WHEN c.effect IS NOT NULL AND (SELECT provider FROM idemesh.region) AND (c.decided_by IS NULL OR idemesh.asks_provider(c.key_parts))
+     AND (c.proven_at > statement_timestamp() - interval '1 min' AND c.proven_seq = (
+        SELECT l.seq FROM idemesh.ledger l WHERE l.table_id = idemesh.table_id(c.key_parts) AND l.key_hash = idemesh.key_hash(c.key_parts))) IS NOT TRUE THEN 'provider'
     END AS waiting_for
 FROM idemesh.compensations c WHERE c.state = 'queued';
 
