@@ -18,6 +18,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/loop"
 )
 
 // Options describe the region to set up.
@@ -241,10 +242,8 @@ func retryOnLocks(ctx context.Context, out io.Writer, try func() error) error {
 		if attempt%10 == 0 {
 			_, _ = fmt.Fprintln(out, "      "+notice)
 		}
-		select {
-		case <-ctx.Done():
+		if !loop.Sleep(ctx, 4*lockTimeout) {
 			return ctx.Err()
-		case <-time.After(4 * lockTimeout):
 		}
 	}
 }

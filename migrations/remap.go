@@ -22,32 +22,13 @@ func (s *adoptee) remap(sql *script) {
 	sql.addf("SELECT idemesh.hold_for_new_mapping(%s)", keytable.Literal(s.table.Label()))
 }
 
-type rename struct{ from, to string }
-
-// renames returns the mapped columns that are gone, where their setting now names another.
-func (s *adoptee) renames() (found []rename) {
-	columns := func(m keytable.Mapping) []string {
-		return append([]string{m.State.Column, m.State.CompletedIfSet, m.State.FailedIfSet, m.RequestHash, m.StatusCode, m.Created, m.Expires, m.Effect}, m.Key...)
-	}
-	was, is := columns(s.identity.Mapping), columns(s.table.Mapping)
-	for i := range min(len(was), len(is)) {
-		_, stays := s.table.Column(was[i])
-		if _, exists := s.table.Column(is[i]); was[i] != "" && !stays && exists {
-			found = append(found, rename{was[i], is[i]})
-		}
-	}
-	return found
-}
-
-// checkSameKey refuses a change that would orphan what the idemesh schema holds.
+// checkSameKey refuses a change that would orphan what the idemesh schema holds. A column that is gone has been renamed.
 func (s *adoptee) checkSameKey() error {
-	was := slices.Clone(s.identity.Mapping.Key)
-	for _, r := range s.renames() {
-		if at := slices.Index(was, r.from); at >= 0 {
-			was[at] = r.to
-		}
+	same := func(was, is string) bool {
+		_, stays := s.table.Column(was)
+		return was == is || !stays
 	}
-	if s.adopted && !slices.Equal(was, s.table.Mapping.Key) {
+	if s.adopted && !slices.EqualFunc(s.identity.Mapping.Key, s.table.Mapping.Key, same) {
 		return fmt.Errorf("table.key was %q when the table was adopted; to change it, run `idemesh uninstall` in every region first", s.identity.Mapping.Key)
 	}
 	return nil

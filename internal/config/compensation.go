@@ -5,7 +5,6 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
-	"net/url"
 	"slices"
 	"strings"
 	"time"
@@ -83,11 +82,6 @@ func (w *Webhook) validate() error {
 	}
 	_, err := w.Keys()
 	return err
-}
-
-func isHTTP(text string) bool {
-	address, err := url.Parse(text)
-	return err == nil && (address.Scheme == "http" || address.Scheme == "https") && address.Hostname() != ""
 }
 
 // Keys returns the signing keys.

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"maps"
 	"net/http"
-	"net/url"
 	"slices"
 	"strings"
 	"time"
@@ -106,10 +105,10 @@ func (g *Gateway) validate() error {
 	if g.Upstream == "" && len(g.Routes) == 0 {
 		return nil
 	}
-	if g.Upstream != "" && !isWebURL(g.Upstream) {
+	if g.Upstream != "" && !isHTTP(g.Upstream) {
 		return errors.New("gateway.upstream must be a URL such as http://127.0.0.1:3000")
 	}
-	if g.Auth.URL != "" && !isWebURL(g.Auth.URL) {
+	if g.Auth.URL != "" && !isHTTP(g.Auth.URL) {
 		return errors.New("gateway.auth.url must be a URL such as http://127.0.0.1:3000/whoami")
 	}
 	if err := g.Tenant.Validate(); err != nil {
@@ -159,11 +158,6 @@ func (g *Gateway) validateRoute(route Route, earlier []Route) error {
 		return err
 	}
 	return g.validateCallers(route)
-}
-
-func isWebURL(text string) bool {
-	u, err := url.Parse(text)
-	return err == nil && u.Host != "" && (u.Scheme == "http" || u.Scheme == "https")
 }
 
 // validPatterns tries the patterns together, as ServeMux can only object by panicking.

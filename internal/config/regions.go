@@ -104,8 +104,12 @@ func isHostPort(address string) bool {
 	return err == nil
 }
 
+func isHTTP(address string) bool {
+	u, err := url.Parse(address)
+	return err == nil && (u.Scheme == "http" || u.Scheme == "https") && u.Hostname() != ""
+}
+
 func isBaseURL(address string) bool {
 	u, err := url.Parse(address)
-	return err == nil && (u.Scheme == "http" || u.Scheme == "https") && u.Hostname() != "" &&
-		u.User == nil && u.RawQuery == "" && u.Fragment == ""
+	return err == nil && isHTTP(address) && u.User == nil && u.RawQuery == "" && u.Fragment == ""
 }

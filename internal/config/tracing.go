@@ -1,9 +1,6 @@
 package config
 
-import (
-	"errors"
-	"net/url"
-)
+import "errors"
 
 // Tracing is the `tracing` section. It is off without an endpoint.
 type Tracing struct {
@@ -12,7 +9,7 @@ type Tracing struct {
 }
 
 func (t *Tracing) validate() error {
-	if u, err := url.Parse(t.Endpoint); t.Endpoint != "" && (err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https") {
+	if t.Endpoint != "" && !isHTTP(t.Endpoint) {
 		return errors.New("tracing.endpoint must be the URL of an OTLP/HTTP collector, such as http://127.0.0.1:4318")
 	}
 	if !(t.Sample >= 0 && t.Sample <= 1) {

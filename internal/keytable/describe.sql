@@ -12,7 +12,7 @@ WITH described AS MATERIALIZED (
     FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
     WHERE c.oid = coalesce(to_regclass($1), to_regclass($2)))
 SELECT t.*, a.attname, format_type(CASE WHEN b.limited THEN b.oid ELSE a.atttypid END, -1), format_type(a.atttypid, a.atttypmod),
-       CASE WHEN b.typtype = 'e' THEN 'enum' ELSE b.typname END, b.oid <> a.atttypid,
+       CASE WHEN b.typtype = 'e' THEN 'enum' ELSE b.typname END,
        a.attnotnull, a.atthasdef OR a.attidentity <> '', a.attgenerated <> '',
        a.attidentity <> '' OR coalesce(starts_with(pg_get_expr(d.adbin, d.adrelid), 'nextval('), false),
        coalesce(c.collisdeterministic, true)

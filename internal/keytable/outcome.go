@@ -37,8 +37,7 @@ func (t *Table) EffectColumn() string { return t.effectColumn }
 func (t *Table) effect(row crdt.Row) string {
 	value, _ := row.Get(t.effectColumn)
 	column, _ := t.Column(t.effectColumn)
-	isJSON := column.Base == "json" || column.Base == "jsonb"
-	if len(t.effectPath) == 0 && !isJSON {
+	if len(t.effectPath) == 0 && !column.isJSON() {
 		return string(value)
 	}
 	if column.Base == "bytea" {

@@ -13,7 +13,7 @@ func (t *Table) CheckRedact() error {
 		if _, found := t.Column(entry); !found {
 			path = strings.Split(entry, ".")
 		}
-		_, found := t.Column(path[0])
+		column, found := t.Column(path[0])
 		switch effect := t.Mapping.Effect; {
 		case !found:
 			return t.noSuchColumn("redact", path[0])
@@ -21,14 +21,9 @@ func (t *Table) CheckRedact() error {
 			return fmt.Errorf("table.redact lists %q: write a column, or names joined by dots such as response.cards.number; arrays need no mention", entry)
 		case slices.Contains(t.Mapping.Key, path[0]):
 			return fmt.Errorf("table.redact lists %q, but a compensation must name its key; to keep a credential out of keys, use gateway.tenant.credential", entry)
-		case effect == entry || strings.HasPrefix(effect, entry+".") || path[0] == t.effectColumn && !t.holdsJSON(path[0]):
+		case effect == entry || strings.HasPrefix(effect, entry+".") || path[0] == t.effectColumn && !column.isJSON():
 			return fmt.Errorf("table.redact lists %q, which would hide table.effect from compensations: list only the secret members of a JSON column", entry)
 		}
 	}
 	return nil
-}
-
-func (t *Table) holdsJSON(name string) bool {
-	column, _ := t.Column(name)
-	return column.Base == "json" || column.Base == "jsonb"
 }

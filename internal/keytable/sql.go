@@ -120,3 +120,5 @@ func (c Column) Zoneless() bool { return c.Base == "timestamp" || c.Base == "dat
 
 // IsTime reports whether the column is a date or a timestamp.
 func (c Column) IsTime() bool { return c.Zoneless() || c.Base == "timestamptz" }
+
+func (c Column) isJSON() bool { return c.Base == "json" || c.Base == "jsonb" }

@@ -67,7 +67,6 @@ type Column struct {
 	FullType string
 	// Base is the catalog's name for the type under any domain, or "enum".
 	Base       string
-	Domain     bool
 	NotNull    bool
 	HasDefault bool
 	Generated  bool
@@ -123,7 +122,7 @@ func Describe(ctx context.Context, db Querier, m Mapping) (*Table, error) {
 	rows, _ := db.Query(ctx, describeSQL, m.asInCatalog().Sanitize(), m.SQLName())
 	_, err := pgx.ForEachRow(rows, []any{
 		&t.OID, &t.Schema, &t.Name, &kind, &t.RowSecurity, &t.Signature, &t.PartitionKey, &t.UniqueKeys,
-		&c.Name, &c.Type, &c.FullType, &c.Base, &c.Domain, &c.NotNull, &c.HasDefault, &c.Generated, &c.Serial, &c.Exact,
+		&c.Name, &c.Type, &c.FullType, &c.Base, &c.NotNull, &c.HasDefault, &c.Generated, &c.Serial, &c.Exact,
 	}, func() error {
 		if IsStampColumn(c.Name) {
 			stamps++

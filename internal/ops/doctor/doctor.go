@@ -139,7 +139,9 @@ func (v *visit) examine(ctx context.Context, status StatusFunc) {
 		db.Close(v.conn)
 	}
 	v.run(ctx, "standbys", v.checkStandbys)
-	v.checkRequests(ctx)
+	if len(v.cfg.Gateway.Routes) > 0 {
+		v.run(ctx, "gateway", v.checkGateway)
+	}
 	v.checkTrial()
 }
 

@@ -124,8 +124,11 @@ func (p *probe) tryPage(ctx context.Context) error {
 	}
 	from = from.Truncate(time.Second)
 	keys, last, err := p.service.TryPage(ctx, p.table.Label(), from, from.Add(length))
-	if err != nil || p.effect == nil {
+	if err != nil {
 		return withFix("effects.between", err)
+	}
+	if p.effect == nil {
+		return nil
 	}
 	switch key, listed := keys[p.effect.ID]; {
 	case !listed && last:
@@ -140,9 +143,6 @@ func withFix(call string, err error) error {
 	fix := "check compensation.provider.url, and that the endpoint answers this call as docs/how-to/provider.md says"
 	if refusal, refused := errors.AsType[provider.Refusal](err); refused && slices.Contains([]int{http.StatusBadRequest, http.StatusUnauthorized, http.StatusForbidden}, refusal.Status) {
 		fix = "give the endpoint the same compensation.provider.secret, and a clock that is right"
-	}
-	if err == nil {
-		return nil
 	}
 	return fmt.Errorf("%s: %w; %s", call, err, fix)
 }

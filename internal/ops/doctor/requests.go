@@ -11,13 +11,7 @@ import (
 	"github.com/idemesh/idemesh/internal/request/requestkey"
 )
 
-// checkRequests looks at which secrets are copied with a row.
-func (v *visit) checkRequests(ctx context.Context) {
-	if len(v.cfg.Gateway.Routes) > 0 {
-		v.run(ctx, "gateway", v.checkGateway)
-	}
-}
-
+// checkGateway looks at which secrets are copied with a row.
 func (v *visit) checkGateway(context.Context) error {
 	g := &v.cfg.Gateway
 	if config.HoldsCredentials(g.Tenant.Header) && g.Auth.URL == "" {

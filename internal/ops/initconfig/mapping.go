@@ -203,10 +203,9 @@ var notOfTheRequest = regexp.MustCompile(`(?i)owner|lock|lease|token|trace|sessi
 
 // request takes what tells most about a request. Equal values count as one request, whatever they are.
 func (g *guesser) request(ctx context.Context) error {
-	if g.RequestHash = g.take(g.free(nil, `^request_?hash$`, sample.RequestHashName)...); g.RequestHash != "" {
-		return nil
-	}
-	if g.RequestHash = g.take(g.free(nil, `^(request_?|req_)?(params|parameters|args|arguments|input)$`, `^(request|req)_?(body|payload|data|json)?$`)...); g.RequestHash != "" {
+	g.RequestHash = g.take(g.free(nil, `^request_?hash$`, sample.RequestHashName,
+		`^(request_?|req_)?(params|parameters|args|arguments|input)$`, `^(request|req)_?(body|payload|data|json)?$`)...)
+	if g.RequestHash != "" {
 		return nil
 	}
 	// A wrong guess holds items for a person, where no guess would refund one of two different requests.
