@@ -13,7 +13,8 @@ func (s *database) publish(sql *script, tables ...*adoptee) {
 	var names []string
 	published := 0
 	for _, a := range tables {
-		if names = append(names, a.table.SQLName); a.needsIdentity {
+		names = append(names, a.table.SQLName)
+		if a.needsIdentity {
 			sql.addf("ALTER TABLE %s REPLICA IDENTITY USING INDEX %s", a.table.SQLName, keytable.Quote("", a.table.KeyIndex))
 		}
 		if a.isPublished {

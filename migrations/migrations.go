@@ -104,7 +104,8 @@ func Run(ctx context.Context, opts Options) error {
 		return err
 	}
 	for _, a := range db.tables {
-		if steps = a.withUpgrade(steps); a.rowsHidden != "" && !opts.DryRun {
+		steps = a.withUpgrade(steps)
+		if a.rowsHidden != "" && !opts.DryRun {
 			_, _ = fmt.Fprintf(opts.Out, "The mapping is not checked against the rows, as %s. Run `idemesh doctor` before you start the agent.\n", a.rowsHidden)
 		}
 	}

@@ -75,7 +75,8 @@ func decideEach(cmd *cobra.Command, queue *compensation.Queue, action compensati
 	var refusals []error
 	for _, id := range ids {
 		detail, err := queue.Decide(cmd.Context(), id, action, d)
-		if refusals = append(refusals, err); err == nil {
+		refusals = append(refusals, err)
+		if err == nil {
 			decided = append(decided, detail.Item)
 		}
 	}

@@ -39,7 +39,8 @@ override. It needs only the agent of the region named by --region.`,
 		if request.From == "" || request.To == "" || request.Reason == "" {
 			return errors.New("failover set needs --from, --to and --reason")
 		}
-		if request.Author = cmp.Or(request.Author, operator()); flags.Changed("ttl") {
+		request.Author = cmp.Or(request.Author, operator())
+		if flags.Changed("ttl") {
 			request.TTL = ttl.String()
 		}
 		query := url.Values{"from": {request.From}, "to": {request.To}}

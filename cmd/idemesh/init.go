@@ -104,7 +104,8 @@ func (o initOptions) run(cmd *cobra.Command) error {
 		return err
 	}
 	found.As = o.label
-	if existing, missing := os.ReadFile(o.output); o.label != "" && o.output != "-" && missing == nil && !mesh.Whole() {
+	existing, unread := os.ReadFile(o.output)
+	if o.label != "" && o.output != "-" && unread == nil && !mesh.Whole() {
 		err = o.add(cmd.OutOrStdout(), string(existing), found)
 	} else {
 		err = o.write(cmd.OutOrStdout(), initconfig.File(mesh, found))

@@ -116,7 +116,8 @@ func (s *Sample) HoldsDigests(ctx context.Context, column string) (bool, error) 
 func Repeat(values []string) bool {
 	uses, shared := map[string]int{}, 0
 	for _, value := range values {
-		if uses[value]++; uses[value] == 5 {
+		uses[value]++
+		if uses[value] == 5 {
 			shared++
 		}
 	}

@@ -168,7 +168,8 @@ func (v *visit) examineDatabase(ctx context.Context) {
 }
 
 func (v *visit) examineTable(ctx context.Context) {
-	if v.run(ctx, "table", v.checkTable); v.table == nil {
+	v.run(ctx, "table", v.checkTable)
+	if v.table == nil {
 		return
 	}
 	v.Tables[v.table.Label()] = shape{&v.table.Mapping, v.table.Columns}

@@ -67,7 +67,8 @@ func (v *visit) fetchResult(ctx context.Context, node *peer.Node) error {
 	if err != nil {
 		return err
 	}
-	if v.result = theirs.result; v.Clock != nil {
+	v.result = theirs.result
+	if v.Clock != nil {
 		oneWay := (time.Since(asked) - theirs.Took) / 2
 		v.Clock.Ahead += time.Until(theirs.Ended) + oneWay
 		v.Clock.GiveOrTake += oneWay

@@ -148,7 +148,8 @@ func withFix(call string, err error) error {
 }
 
 func (v *visit) checkTrial() {
-	if v.Compensation = decisive(v.cfg.Compensation); v.cfg.Compensation.Observe {
+	v.Compensation = decisive(v.cfg.Compensation)
+	if v.cfg.Compensation.Observe {
 		v.check = "trial"
 		v.note(Warning, "compensation.observe is set, so every item is held and nothing is sent; remove it when the trial is over")
 	}

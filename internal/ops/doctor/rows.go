@@ -13,7 +13,8 @@ import (
 
 // checkRows holds the mapping against a sample of the rows. What `migrate` would refuse in a new mapping is a problem.
 func (v *visit) checkRows(ctx context.Context) {
-	if v.run(ctx, "states", v.checkStates); v.rows == nil || v.rows.Hidden != "" {
+	v.run(ctx, "states", v.checkStates)
+	if v.rows == nil || v.rows.Hidden != "" {
 		return
 	}
 	v.run(ctx, "results", v.checkResults)

@@ -29,7 +29,8 @@ func Add(text string, found *Guess) (string, error) {
 	tables, listed := before["tables"].(map[string]any)
 	if !listed {
 		tables = map[string]any{keytable.DefaultLabel: before["table"]}
-		if text = tableSection.ReplaceAllStringFunc(text, asDefault); !tablesLine.MatchString(text) {
+		text = tableSection.ReplaceAllStringFunc(text, asDefault)
+		if !tablesLine.MatchString(text) {
 			text += "\ntables:\n  default:\n"
 		}
 	}
@@ -48,7 +49,8 @@ func Add(text string, found *Guess) (string, error) {
 	added, _ := after["tables"].(map[string]any)
 	want := maps.Clone(before)
 	delete(want, "table")
-	if want["tables"], tables[found.As] = tables, added[found.As]; err != nil || !reflect.DeepEqual(after, want) {
+	want["tables"], tables[found.As] = tables, added[found.As]
+	if err != nil || !reflect.DeepEqual(after, want) {
 		return "", byHand(found)
 	}
 	return text, nil

@@ -82,7 +82,8 @@ func settings(found *Guess) string {
 	f.column("request_hash", found.RequestHash, "tells two requests under one key apart")
 	f.column("status_code", found.StatusCode, "the HTTP status of the stored answer")
 	f.column("created", found.Created, "when the row was inserted")
-	if f.warn("ttl"); found.Expires != "" {
+	f.warn("ttl")
+	if found.Expires != "" {
 		f.column("expires", found.Expires, "when the key may be used again")
 	} else {
 		f.linef("  ttl: never")
@@ -104,7 +105,8 @@ func (f *file) warn(setting string) {
 }
 
 func (f *file) states(s keytable.States) {
-	switch f.warn("state"); {
+	f.warn("state")
+	switch {
 	case s.Column != "":
 		f.linef("  state:  # guess: from the column's type, checks, default, comment and rows")
 		f.linef("    column: %s\n    pending: %s\n    completed: %s\n    failed: %s", scalar(s.Column), list(s.Pending), list(s.Completed), list(s.Failed))

@@ -56,7 +56,8 @@ func (m *Mesh) Add(agents, databases []string, webhook, role string) error {
 		}
 		m.Regions[name] = region
 	}
-	if m.Webhook = webhook; !m.Whole() && (len(agents) > 0 || webhook != "") {
+	m.Webhook = webhook
+	if !m.Whole() && (len(agents) > 0 || webhook != "") {
 		return fmt.Errorf("name this region's agent too: --agent %s=URL", m.Region)
 	}
 	c := config.Default()

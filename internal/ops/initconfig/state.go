@@ -29,7 +29,8 @@ func (g *guesser) state(ctx context.Context) error {
 		completes, waits := sample.Completed.Include(v.All...), sample.Pending.Include(v.All...)
 		switch {
 		case i == 0 && len(named) > 0:
-			if likeliest = v; completes || waits || slices.Contains(sample.IntegerTypes, column.Base) {
+			likeliest = v
+			if completes || waits || slices.Contains(sample.IntegerTypes, column.Base) {
 				return g.sortStates(ctx, column, v)
 			}
 		// Under any other name, the values must say both that a run goes on and that one has finished.
@@ -112,7 +113,8 @@ func (g *guesser) sortStates(ctx context.Context, column keytable.Column, v samp
 	names := map[string]string{}
 	if isInteger {
 		for _, match := range explainedNumber.FindAllStringSubmatch(v.Comment, -1) {
-			if names[match[1]] = match[2]; !slices.Contains(v.All, match[1]) {
+			names[match[1]] = match[2]
+			if !slices.Contains(v.All, match[1]) {
 				v.All = append(v.All, match[1])
 			}
 		}

@@ -151,7 +151,8 @@ func (r *Removal) copyOpenItems(ctx context.Context, finished map[string]bool) e
 			return err
 		}
 		for _, i := range items {
-			if after, finished[i.ID] = i.ID, i.Finished; i.Open == "" {
+			after, finished[i.ID] = i.ID, i.Finished
+			if i.Open == "" {
 				continue
 			}
 			if _, err := r.here.Store.Pool().Exec(ctx, itemstate.Adopt, i.Open); err != nil {
