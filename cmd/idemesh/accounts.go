@@ -16,7 +16,6 @@ import (
 
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/compensation/accounts"
-	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/migrations"
 )
@@ -34,8 +33,8 @@ Exits with 1 if a region does not answer. The others are still listed.`,
 	sinceText := cmd.Flags().String("since", "720h", "only from this `time` on: RFC 3339, a date in UTC, or an age such as 24h")
 	untilText := cmd.Flags().String("until", "", "only before this `time`")
 	format := cmd.Flags().String("format", "table", "table, csv or json")
-	return withConfig(cmd, func(cmd *cobra.Command, _ []string, cfg *config.Config) error {
-		now, out := time.Now(), cmd.OutOrStdout()
+	return withConfig(cmd, func(c *call) error {
+		now, out := time.Now(), c.OutOrStdout()
 		since, badSince := compensation.ParseTime("--since", *sinceText, now)
 		until, badUntil := compensation.ParseTime("--until", *untilText, now)
 		write := map[string]func(accounts.Report) error{
@@ -46,15 +45,15 @@ Exits with 1 if a region does not answer. The others are still listed.`,
 		if write == nil {
 			return errors.New("--format must be table, csv or json")
 		}
-		pool, err := db.Connect(cmd.Context(), cfg.Local().Database)
+		pool, err := db.Connect(c.Context(), c.cfg.Local().Database)
 		if err != nil {
 			return err
 		}
 		defer pool.Close()
-		if err := cmp.Or(badSince, badUntil, migrations.Check(cmd.Context(), pool)); err != nil {
+		if err := cmp.Or(badSince, badUntil, migrations.Check(c.Context(), pool)); err != nil {
 			return err
 		}
-		r, err := accounts.Read(cmd.Context(), cfg, pool, since, cmp.Or(until, now.AddDate(1, 0, 0)))
+		r, err := accounts.Read(c.Context(), c.cfg, pool, since, cmp.Or(until, now.AddDate(1, 0, 0)))
 		if err != nil {
 			return err
 		}

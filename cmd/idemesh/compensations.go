@@ -30,7 +30,7 @@ func newCompensations() *cobra.Command {
 	}
 	show := withJSON(&cobra.Command{Use: "show ID", Short: "Show a compensation with its rows, attempts, evidence and audit trail", Args: oneID})
 	return newGroup("compensations", "Look after what this region owes",
-		items.list(), items.export(), newAccounts(), withQueue(show, showCompensation),
+		items.list(), items.export(), newAccounts(), withStore(show, showCompensation),
 		newDecision(items, compensation.Approve, "Queue held compensations for delivery"),
 		newDecision(items, compensation.Retry, "Send dead or waiting compensations again"),
 		newDecision(items, compensation.Dismiss, "Close compensations without delivering them, or mark overturned ones as dealt with"))
@@ -46,12 +46,12 @@ func stateText(i compensation.Item) string {
 	return string(i.State)
 }
 
-func showCompensation(cmd *cobra.Command, args []string, queue *compensation.Queue) error {
-	d, err := queue.Item(cmd.Context(), args[0])
+func showCompensation(c *call) error {
+	d, err := c.queue.Item(c.Context(), c.args[0])
 	if err != nil {
 		return err
 	}
-	return report(cmd, d, func(p *page) {
+	return c.report(d, func(p *page) {
 		optional := func(label, value string) {
 			if value != "" {
 				p.row(label, value)

@@ -15,14 +15,14 @@ func withYes(cmd *cobra.Command) *cobra.Command {
 }
 
 // confirm returns an error unless the user agrees, or gave --yes.
-func confirm(cmd *cobra.Command, question string) error {
-	if yes, _ := cmd.Flags().GetBool("yes"); yes {
+func (c *call) confirm(question string) error {
+	if yes, _ := c.Flags().GetBool("yes"); yes {
 		return nil
 	}
-	cmd.PrintErrf("%s [y/N] ", escape(question))
+	c.PrintErrf("%s [y/N] ", escape(question))
 	answers := make(chan string, 1)
 	go func() {
-		line, _ := bufio.NewReader(cmd.InOrStdin()).ReadString('\n') // No answer is no.
+		line, _ := bufio.NewReader(c.InOrStdin()).ReadString('\n') // No answer is no.
 		answers <- strings.ToLower(strings.TrimSpace(line))
 	}()
 	select {
@@ -30,7 +30,7 @@ func confirm(cmd *cobra.Command, question string) error {
 		if answer == "y" || answer == "yes" {
 			return nil
 		}
-	case <-cmd.Context().Done():
+	case <-c.Context().Done():
 	}
 	return errors.New("nothing was changed; answer y, or add --yes")
 }

@@ -19,15 +19,15 @@ func newConflicts() *cobra.Command {
 	}
 	show := withJSON(&cobra.Command{Use: "show ID", Short: "Show a conflict's two rows, and the rule that decided", Args: oneID})
 	return newGroup("conflicts", "Look at the conflicts that this region has seen",
-		conflicts.list(), conflicts.export(), withQueue(show, showConflict))
+		conflicts.list(), conflicts.export(), withStore(show, showConflict))
 }
 
-func showConflict(cmd *cobra.Command, args []string, queue *compensation.Queue) error {
-	conflict, err := queue.Conflict(cmd.Context(), args[0])
+func showConflict(c *call) error {
+	conflict, err := c.queue.Conflict(c.Context(), c.args[0])
 	if err != nil {
 		return err
 	}
-	return report(cmd, conflict, func(p *page) {
+	return c.report(conflict, func(p *page) {
 		p.row("Conflict", conflict.ID)
 		p.row("Key", keyText(conflict.Named))
 		p.row("Kind", conflict.Kind)

@@ -19,9 +19,9 @@ to check its own, and prints the fix for each problem. It works before and
 after "idemesh migrate", and changes nothing.
 
 Exits with 1 if there is a problem. A warning alone leaves it at 0.`,
-	}), func(cmd *cobra.Command, _ []string, cfg *config.Config) error {
-		found := doctor.Examine(cmd.Context(), cfg, releaseVersion())
-		if err := report(cmd, found, func(p *page) { describeFindings(p, found, cfg) }); err != nil || found.Problems == 0 {
+	}), func(c *call) error {
+		found := doctor.Examine(c.Context(), c.cfg, releaseVersion())
+		if err := c.report(found, func(p *page) { describeFindings(p, found, c.cfg) }); err != nil || found.Problems == 0 {
 			return err
 		}
 		return fmt.Errorf("problems found: %d", found.Problems)

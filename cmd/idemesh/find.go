@@ -7,9 +7,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/db/ledger"
-	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/request/keyhistory"
 )
 
@@ -17,15 +14,15 @@ func newKeysFind() *cobra.Command {
 	cmd := withJSON(&cobra.Command{Use: "find TEXT...", Short: "List the keys that hold each text, in any of their values", Args: cobra.ArbitraryArgs})
 	length := cmd.Flags().Duration("for", 10*time.Second, "how long each region goes through its keys, newest first")
 	table := cmd.Flags().String("table", "", "only the table with this `label`")
-	return withMesh(cmd, func(cmd *cobra.Command, words []string, cfg *config.Config, store *ledger.Store, node *peer.Node) error {
-		if _, err := cfg.Mapping(*table); *table != "" && err != nil {
+	return withMesh(cmd, func(c *call) error {
+		if _, err := c.cfg.Mapping(*table); *table != "" && err != nil {
 			return fmt.Errorf("--%w", err)
 		}
-		found, err := keyhistory.Reader{Store: store, Node: node, Peers: cfg.Peers()}.Find(cmd.Context(), keyhistory.Search{Words: words, For: *length, Table: *table})
+		found, err := c.keyReader().Find(c.Context(), keyhistory.Search{Words: c.args, For: *length, Table: *table})
 		if err != nil {
 			return err
 		}
-		return report(cmd, found, func(p *page) {
+		return c.report(found, func(p *page) {
 			for _, match := range found.Matches {
 				p.linef("%s%s", tablePrefix(match.Table), strings.Join(match.KeyParts, " / "))
 			}

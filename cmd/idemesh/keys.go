@@ -8,9 +8,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/idemesh/idemesh/internal/compensation"
-	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/db/ledger"
-	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/ops/keys"
 	"github.com/idemesh/idemesh/internal/request/keyhistory"
 )
@@ -28,37 +25,41 @@ func newKeys() *cobra.Command {
 	}
 	force := release.Flags().Bool("force", false, "go ahead although a region cannot be read, or a handler may still be running")
 	return newGroup("keys", "Find a key, look at it, or free it", newKeysFind(),
-		withKeys(show, func(cmd *cobra.Command, label string, parts []string, operator keys.Operator) error {
-			history, err := operator.Read(cmd.Context(), label, parts)
+		withKeys(show, func(c *call, label string, operator keys.Operator) error {
+			history, err := operator.Read(c.Context(), label, c.args)
 			if err != nil {
 				return err
 			}
-			return report(cmd, history, func(p *page) { describeKey(p, history) })
+			return c.report(history, func(p *page) { describeKey(p, history) })
 		}),
-		withKeys(release, func(cmd *cobra.Command, label string, parts []string, operator keys.Operator) error {
-			survey, err := operator.Survey(cmd.Context(), label, parts)
+		withKeys(release, func(c *call, label string, operator keys.Operator) error {
+			survey, err := operator.Survey(c.Context(), label, c.args)
 			if err != nil {
 				return err
 			}
-			if err := survey.Release(cmd.Context(), *force); err != nil {
+			if err := survey.Release(c.Context(), *force); err != nil {
 				return err
 			}
-			return report(cmd, survey, func(p *page) { describeRelease(p, survey) })
+			return c.report(survey, func(p *page) { describeRelease(p, survey) })
 		}))
 }
 
-func withKeys(cmd *cobra.Command, run func(*cobra.Command, string, []string, keys.Operator) error) *cobra.Command {
+func withKeys(cmd *cobra.Command, run func(c *call, label string, operator keys.Operator) error) *cobra.Command {
 	cmd.Args = cobra.ArbitraryArgs
 	table := cmd.Flags().String("table", "", "the `label` of the key's table, if the file has several")
-	return withMesh(withJSON(cmd), func(cmd *cobra.Command, args []string, cfg *config.Config, store *ledger.Store, node *peer.Node) error {
+	return withMesh(withJSON(cmd), func(c *call) error {
 		// The same values may be a key in each table, and the wrong one must not be released.
-		if _, err := cfg.Mapping(*table); err != nil {
+		if _, err := c.cfg.Mapping(*table); err != nil {
 			return fmt.Errorf("--%w", err)
-		} else if *table == "" && len(cfg.Tables) > 1 {
+		} else if *table == "" && len(c.cfg.Tables) > 1 {
 			return errors.New("the file has several tables; name the key's with --table")
 		}
-		return run(cmd, cfg.Label(*table), args, keys.Operator{Reader: keyhistory.Reader{Store: store, Node: node, Peers: cfg.Peers()}})
+		return run(c, c.cfg.Label(*table), keys.Operator{Reader: c.keyReader()})
 	})
+}
+
+func (c *call) keyReader() keyhistory.Reader {
+	return keyhistory.Reader{Store: c.store, Node: c.node, Peers: c.cfg.Peers()}
 }
 
 func describeKey(p *page, history *keyhistory.History) {

@@ -11,18 +11,11 @@ import (
 	"strings"
 	"time"
 
-	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/spf13/cobra"
 
 	"github.com/idemesh/idemesh/internal/compensation"
 	"github.com/idemesh/idemesh/internal/keytable"
 )
-
-func withQueue(cmd *cobra.Command, run func(cmd *cobra.Command, args []string, queue *compensation.Queue) error) *cobra.Command {
-	return withDatabase(cmd, func(cmd *cobra.Command, args []string, pool *pgxpool.Pool) error {
-		return run(cmd, args, compensation.NewQueue(pool))
-	})
-}
 
 // listing makes the list and export commands for conflicts or compensations.
 type listing[T any] struct {
@@ -49,13 +42,13 @@ func (l listing[T]) filterFlags(cmd *cobra.Command, f *compensation.Filter) (rea
 	}
 }
 
-func (l listing[T]) filtered(cmd *cobra.Command, f *compensation.Filter, run func(*compensation.Queue) error) *cobra.Command {
+func (l listing[T]) filtered(cmd *cobra.Command, f *compensation.Filter, run func(*call) error) *cobra.Command {
 	readTimes := l.filterFlags(cmd, f)
-	return withQueue(cmd, func(_ *cobra.Command, _ []string, queue *compensation.Queue) error {
+	return withStore(cmd, func(c *call) error {
 		if err := readTimes(); err != nil {
 			return err
 		}
-		return run(queue)
+		return run(c)
 	})
 }
 
@@ -64,14 +57,14 @@ func (l listing[T]) list() *cobra.Command {
 	var f compensation.Filter
 	cmd.Flags().IntVar(&f.Limit, "limit", compensation.DefaultLimit, "how many to list")
 	cmd.Flags().StringVar(&f.Cursor, "cursor", "", "go on from the `cursor` that the page before gave")
-	return l.filtered(cmd, &f, func(queue *compensation.Queue) error {
-		asJSON, _ := cmd.Flags().GetBool("json")
+	return l.filtered(cmd, &f, func(c *call) error {
+		asJSON, _ := c.Flags().GetBool("json")
 		f.Brief = !asJSON
-		found, err := l.page(queue, cmd.Context(), f)
+		found, err := l.page(c.queue, c.Context(), f)
 		if err != nil {
 			return err
 		}
-		return report(cmd, found, func(p *page) {
+		return c.report(found, func(p *page) {
 			if len(found.Items) == 0 {
 				p.linef("No %s.", l.noun)
 				return
@@ -95,15 +88,15 @@ func (l listing[T]) list() *cobra.Command {
 func (l listing[T]) export() *cobra.Command {
 	cmd := &cobra.Command{Use: "export", Short: "Print all matching " + l.noun + " as JSON Lines"}
 	var f compensation.Filter
-	return l.filtered(cmd, &f, func(queue *compensation.Queue) error {
+	return l.filtered(cmd, &f, func(c *call) error {
 		list := func(ctx context.Context, f compensation.Filter) (compensation.Page[T], error) {
-			return l.page(queue, ctx, f)
+			return l.page(c.queue, ctx, f)
 		}
-		for item, err := range compensation.All(cmd.Context(), list, f) {
+		for item, err := range compensation.All(c.Context(), list, f) {
 			if err != nil {
 				return err
 			}
-			if err := writeJSON(cmd.OutOrStdout(), item, ""); err != nil {
+			if err := writeJSON(c.OutOrStdout(), item, ""); err != nil {
 				return err
 			}
 		}

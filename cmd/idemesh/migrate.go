@@ -5,7 +5,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/migrations"
 )
 
@@ -30,22 +29,22 @@ From then on a replication slot keeps its writes until the agent has read them.`
 	cmd.Flags().StringVar(&options.Alter, "alter", "", "run this `SQL` on the adopted table, and adopt the result, in one transaction")
 	cmd.Flags().StringSliceVar(&options.Remove, "remove", nil, "stop replicating the table with this `label`, which the file no longer lists; its rows stay")
 	cmd.Flags().BoolVar(&options.Force, "force", false, "with --remove: wait for no region, and hold the table's open compensations for a person")
-	return withConfig(cmd, func(cmd *cobra.Command, _ []string, cfg *config.Config) (err error) {
-		if options.URL, err = ownerURL(cfg); err != nil {
+	return withConfig(cmd, func(c *call) (err error) {
+		if options.URL, err = ownerURL(c.cfg); err != nil {
 			return err
 		}
-		options.AgentRole, options.AgentURL = cfg.Local().Role(), cfg.Local().Database
-		options.Region, options.Peers, options.Tables = cfg.Region, cfg.Peers(), cfg.Mappings()
+		options.AgentRole, options.AgentURL = c.cfg.Local().Role(), c.cfg.Local().Database
+		options.Region, options.Peers, options.Tables = c.cfg.Region, c.cfg.Peers(), c.cfg.Mappings()
 		if options.DryRun {
 			// Escaping would change what the SQL does.
-			options.Out = cmd.OutOrStdout()
-			return migrations.Run(cmd.Context(), options)
+			options.Out = c.OutOrStdout()
+			return migrations.Run(c.Context(), options)
 		}
-		options.Out = escaping{cmd.OutOrStdout()}
-		if err := migrations.Run(cmd.Context(), options); err != nil {
+		options.Out = escaping{c.OutOrStdout()}
+		if err := migrations.Run(c.Context(), options); err != nil {
 			return err
 		}
-		_, err = fmt.Fprintf(options.Out, "Region %s is migrated. Start its agent with: idemesh run\n", cfg.Region)
+		_, err = fmt.Fprintf(options.Out, "Region %s is migrated. Start its agent with: idemesh run\n", c.cfg.Region)
 		return err
 	})
 }

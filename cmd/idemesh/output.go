@@ -11,16 +11,14 @@ import (
 	"text/tabwriter"
 	"unicode/utf16"
 	"unicode/utf8"
-
-	"github.com/spf13/cobra"
 )
 
 // report prints the value as JSON if --json is given, and else what describe writes.
-func report(cmd *cobra.Command, value any, describe func(*page)) error {
-	if asJSON, _ := cmd.Flags().GetBool("json"); asJSON {
-		return writeJSON(cmd.OutOrStdout(), value, "  ")
+func (c *call) report(value any, describe func(*page)) error {
+	if asJSON, _ := c.Flags().GetBool("json"); asJSON {
+		return writeJSON(c.OutOrStdout(), value, "  ")
 	}
-	return writePage(cmd.OutOrStdout(), describe)
+	return writePage(c.OutOrStdout(), describe)
 }
 
 func writePage(w io.Writer, describe func(*page)) error {

@@ -17,7 +17,7 @@ func TestUsersTextCannotDriveTheTerminal(t *testing.T) {
 		if err := cmd.ParseFlags(args); err != nil {
 			t.Fatal(err)
 		}
-		if err := report(cmd, hostile, func(p *page) { p.row(hostile+"\xff", 1) }); err != nil {
+		if err := (&call{Command: cmd}).report(hostile, func(p *page) { p.row(hostile+"\xff", 1) }); err != nil {
 			t.Fatal(err)
 		}
 		return out.String()

@@ -25,19 +25,19 @@ merges any, and compensations wait. Take its traffic away first: a write made
 meanwhile is found only by comparing the table with the ledger, and any race
 that it was in is held for a person. It is safe to repeat, and needs no agent.`,
 	}
-	return withDatabase(withJSON(withYes(cmd)), func(cmd *cobra.Command, _ []string, pool *pgxpool.Pool) error {
-		if err := confirm(cmd, "Pause this region? It will not replicate until it is resumed."); err != nil {
+	return withStore(withJSON(withYes(cmd)), func(c *call) error {
+		if err := c.confirm("Pause this region? It will not replicate until it is resumed."); err != nil {
 			return err
 		}
 		done := pausing{Paused: true}
-		err := pool.AcquireFunc(cmd.Context(), func(conn *pgxpool.Conn) (err error) {
-			done.DroppedSlots, err = slot.Pause(cmd.Context(), conn.Conn())
+		err := c.store.Pool().AcquireFunc(c.Context(), func(conn *pgxpool.Conn) (err error) {
+			done.DroppedSlots, err = slot.Pause(c.Context(), conn.Conn())
 			return err
 		})
 		if err != nil {
 			return fmt.Errorf("%w; run the command again", err)
 		}
-		return report(cmd, done, func(p *page) {
+		return c.report(done, func(p *page) {
 			p.linef("Paused, and dropped %d slots. Afterwards run: idemesh region resume", len(done.DroppedSlots))
 		})
 	})
@@ -45,12 +45,12 @@ that it was in is held for a person. It is safe to repeat, and needs no agent.`,
 
 func newResume() *cobra.Command {
 	cmd := &cobra.Command{Use: "resume", Short: "End a pause, so that this region replicates again"}
-	return withDatabase(withJSON(cmd), func(cmd *cobra.Command, _ []string, pool *pgxpool.Pool) error {
-		wasPaused, err := slot.Resume(cmd.Context(), pool)
+	return withStore(withJSON(cmd), func(c *call) error {
+		wasPaused, err := slot.Resume(c.Context(), c.store.Pool())
 		if err != nil {
 			return err
 		}
-		return report(cmd, pausing{DroppedSlots: []string{}}, func(p *page) {
+		return c.report(pausing{DroppedSlots: []string{}}, func(p *page) {
 			if wasPaused {
 				p.linef("Resumed. The agent now compares the table with the ledger; `idemesh status` shows when that is done.")
 			} else {

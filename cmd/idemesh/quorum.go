@@ -4,41 +4,40 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/spf13/cobra"
 
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
 )
 
 func newQuorum() *cobra.Command {
-	return newGroup("quorum", "Look after this region's votes on quorum routes", withDatabase(&cobra.Command{
+	return newGroup("quorum", "Look after this region's votes on quorum routes", withStore(&cobra.Command{
 		Use:   "recopy",
 		Short: "Stop voting until the peers' grants have been copied",
 		Long: `The agent does this by itself when it notices that its database was restored or
 failed over. Run it after restoring a disk snapshot, before the agent starts:
 a snapshot from the last seconds can pass for a restart.`,
-	}, func(cmd *cobra.Command, _ []string, pool *pgxpool.Pool) error {
-		if err := quorum.Recopy(cmd.Context(), pool); err != nil {
+	}, func(c *call) error {
+		if err := quorum.Recopy(c.Context(), c.store.Pool()); err != nil {
 			return err
 		}
-		_, err := fmt.Fprintln(cmd.OutOrStdout(), "This region votes again once its agent has copied the peers' grants. Follow it with: idemesh status")
+		_, err := fmt.Fprintln(c.OutOrStdout(), "This region votes again once its agent has copied the peers' grants. Follow it with: idemesh status")
 		return err
 	}), newQuorumWaiting())
 }
 
 func newQuorumWaiting() *cobra.Command {
-	return withDatabase(withJSON(&cobra.Command{
+	return withStore(withJSON(&cobra.Command{
 		Use:   "waiting",
 		Short: "List this region's keys that wait for a person",
 		Long: `Lists the keys on quorum routes that are in doubt, oldest first. No request runs
 one until it is released or its grant expires. A key leaves the list when it is
 released or completed, or when its compensation is dismissed.`,
-	}), func(cmd *cobra.Command, _ []string, pool *pgxpool.Pool) error {
-		keys, err := quorum.Waiting(cmd.Context(), pool)
+	}), func(c *call) error {
+		keys, err := quorum.Waiting(c.Context(), c.store.Pool())
 		if err != nil {
 			return err
 		}
-		return report(cmd, keys, func(p *page) { describeWaiting(p, keys) })
+		return c.report(keys, func(p *page) { describeWaiting(p, keys) })
 	})
 }
 

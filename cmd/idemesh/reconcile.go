@@ -9,7 +9,6 @@ import (
 
 	"github.com/idemesh/idemesh/internal/compensation/provider"
 	"github.com/idemesh/idemesh/internal/compensation/settle"
-	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
@@ -27,13 +26,13 @@ short, the next run goes on from there.`,
 	}
 	cmd.Flags().DurationVar(&since, "since", 24*time.Hour, "how far to look back")
 	table := cmd.Flags().String("table", "", "the `label` of the table, if the file has several")
-	return withConfig(withJSON(cmd), func(cmd *cobra.Command, _ []string, cfg *config.Config) error {
-		settings, ctx := cfg.Compensation.Provider, cmd.Context()
-		mapping, err := cfg.Mapping(*table)
+	return withConfig(withJSON(cmd), func(c *call) error {
+		settings, ctx := c.cfg.Compensation.Provider, c.Context()
+		mapping, err := c.cfg.Mapping(*table)
 		switch {
 		case settings.URL == "":
 			return errors.New("there is no provider to ask; set compensation.provider")
-		case *table == "" && len(cfg.Tables) > 1:
+		case *table == "" && len(c.cfg.Tables) > 1:
 			return errors.New("the file has several tables; name one with --table")
 		case err != nil:
 			return fmt.Errorf("--%w", err)
@@ -42,12 +41,12 @@ short, the next run goes on from there.`,
 		case since <= settings.SettleAfter:
 			return fmt.Errorf("--since must be more than compensation.provider.settle_after, which is %v", settings.SettleAfter)
 		}
-		pool, err := db.Connect(ctx, cfg.Local().Database)
+		pool, err := db.Connect(ctx, c.cfg.Local().Database)
 		if err != nil {
 			return err
 		}
 		defer pool.Close()
-		store, err := ledger.OpenStore(ctx, pool, ledger.StoreOptions{Region: cfg.Region, Tables: []keytable.Mapping{mapping}, Lease: cfg.Lease})
+		store, err := ledger.OpenStore(ctx, pool, ledger.StoreOptions{Region: c.cfg.Region, Tables: []keytable.Mapping{mapping}, Lease: c.cfg.Lease})
 		if err != nil {
 			return err
 		}
@@ -60,19 +59,19 @@ short, the next run goes on from there.`,
 		run := settle.Reconciliation{Store: store, Client: client, Table: mapping.Label(), Report: func(p settle.Progress) {
 			if time.Since(shown) > 2*time.Second {
 				shown = time.Now()
-				cmd.PrintErrf("%d effects so far; done until %s\n", p.Effects, p.Reached.UTC().Format(time.RFC3339))
+				c.PrintErrf("%d effects so far; done until %s\n", p.Effects, instant(p.Reached))
 			}
 		}}
 		done, err := run.Run(ctx, now.Add(-since), now.Add(-settings.SettleAfter))
 		if err != nil {
-			return fmt.Errorf("%w; run the command again to go on from %s", err, done.Reached.UTC().Format(time.RFC3339))
+			return fmt.Errorf("%w; run the command again to go on from %s", err, instant(done.Reached))
 		}
-		return report(cmd, done, func(p *page) { describeReconciliation(p, done) })
+		return c.report(done, func(p *page) { describeReconciliation(p, done) })
 	})
 }
 
 func describeReconciliation(p *page, done settle.Progress) {
-	p.linef("Read %d effects, until %s.", done.Effects, done.Reached.UTC().Format(time.RFC3339))
+	p.linef("Read %d effects, until %s.", done.Effects, instant(done.Reached))
 	if done.Questioned > 0 {
 		p.linef("%d do not match their rows. The agent now settles their keys; see `idemesh compensations list`.", done.Questioned)
 	}

@@ -6,9 +6,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/idemesh/idemesh/internal/config"
-	"github.com/idemesh/idemesh/internal/db/ledger"
-	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/ops/remove"
 )
 
@@ -28,26 +25,26 @@ other agents.`,
 	return newGroup("region", "Pause, resume or remove a region", withMesh(withJSON(withYes(remove)), removeRegion), newPause(), newResume())
 }
 
-func removeRegion(cmd *cobra.Command, args []string, cfg *config.Config, store *ledger.Store, node *peer.Node) error {
-	removal, err := remove.Member{Store: store, Node: node}.PlanRemoval(cmd.Context(), cfg.Peers(), args[0])
+func removeRegion(c *call) error {
+	removal, err := remove.Member{Store: c.store, Node: c.node}.PlanRemoval(c.Context(), c.cfg.Peers(), c.args[0])
 	if err != nil {
 		return err
 	}
 	if !removal.Known {
-		return report(cmd, removal, func(p *page) {
-			p.linef("Nothing to remove: no region is known as %q. The configuration's other regions are %q.", removal.Region, cfg.Peers())
+		return c.report(removal, func(p *page) {
+			p.linef("Nothing to remove: no region is known as %q. The configuration's other regions are %q.", removal.Region, c.cfg.Peers())
 		})
 	}
 	for _, warning := range removal.Warnings {
-		_, _ = fmt.Fprintln(cmd.ErrOrStderr(), "Warning:", escape(warning))
+		_, _ = fmt.Fprintln(c.ErrOrStderr(), "Warning:", escape(warning))
 	}
-	if err := confirm(cmd, "Remove region "+removal.Region+" from the mesh?"); err != nil {
+	if err := c.confirm("Remove region " + removal.Region + " from the mesh?"); err != nil {
 		return err
 	}
-	if err := removal.Run(cmd.Context()); err != nil {
+	if err := removal.Run(c.Context()); err != nil {
 		return err
 	}
-	err = report(cmd, removal, func(p *page) {
+	err = c.report(removal, func(p *page) {
 		p.linef("Removed %s from %s.", removal.Region, strings.Join(removal.RemovedFrom, ", "))
 		if removal.Held > 0 {
 			p.linef("It may owe %d compensations, which are held here: idemesh compensations list --reason region_removed", removal.Held)

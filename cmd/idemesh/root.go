@@ -33,11 +33,12 @@ Start with: idemesh demo`,
 		newKeys(),
 		newMigrate(),
 		newQuorum(),
+		newReconcile(),
 		newRegion(),
 		newRun(),
 		newStatus(),
 		newUninstall(),
-		newVerify(), newReconcile(),
+		newVerify(),
 		newVersion(),
 	)
 	return root

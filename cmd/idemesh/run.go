@@ -23,16 +23,16 @@ SIGHUP reloads the file. One that is wrong, or needs a restart, changes nothing.
 	}
 	format := cmd.Flags().String("log-format", "text", "`format` of the log: text or json")
 	level := cmd.Flags().String("log-level", "info", "lowest `level` to log: debug, info, warn or error")
-	return withConfig(cmd, func(cmd *cobra.Command, _ []string, cfg *config.Config) error {
-		logger, err := newLogger(cmd.ErrOrStderr(), *format, *level)
+	return withConfig(cmd, func(c *call) error {
+		logger, err := newLogger(c.ErrOrStderr(), *format, *level)
 		if err != nil {
 			return err
 		}
-		logger = logger.With("region", cfg.Region)
+		logger = logger.With("region", c.cfg.Region)
 		logLibrariesTo(logger)
 		reload := make(chan os.Signal, 1)
 		signal.Notify(reload, syscall.SIGHUP)
 		load := func() (*config.Config, error) { return loadConfig(cmd) }
-		return agent.Run(cmd.Context(), agent.Options{Config: cfg, Load: load, Reload: reload, Logger: logger, Version: releaseVersion()})
+		return agent.Run(c.Context(), agent.Options{Config: c.cfg, Load: load, Reload: reload, Logger: logger, Version: releaseVersion()})
 	})
 }

@@ -10,12 +10,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/idemesh/idemesh/internal/admin"
-	"github.com/idemesh/idemesh/internal/agent"
 	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/mesh/gossip"
 	"github.com/idemesh/idemesh/internal/mesh/replicate"
-	regionreport "github.com/idemesh/idemesh/internal/regionstatus"
+	"github.com/idemesh/idemesh/internal/regionstatus"
 )
 
 func newStatus() *cobra.Command {
@@ -25,15 +24,15 @@ func newStatus() *cobra.Command {
 		Long: `Asks the region's agent. If that does not answer, shows what the region's
 database knows.`,
 	})
-	return withConfig(cmd, func(cmd *cobra.Command, _ []string, cfg *config.Config) error {
-		status, unanswered := askStatus(cmd.Context(), cfg)
+	return withConfig(cmd, func(c *call) error {
+		status, unanswered := askStatus(c.Context(), c.cfg)
 		if unanswered != nil {
 			var err error
-			if status, err = readStatus(cmd.Context(), cfg); err != nil {
+			if status, err = readStatus(c.Context(), c.cfg); err != nil {
 				return err
 			}
 		}
-		return report(cmd, status, func(p *page) {
+		return c.report(status, func(p *page) {
 			describeAgent(p, status, unanswered)
 			describeRouting(p, status)
 			describeQueue(p, status.Compensations)
@@ -48,10 +47,10 @@ database knows.`,
 	})
 }
 
-func askStatus(ctx context.Context, cfg *config.Config) (*agent.Status, error) {
+func askStatus(ctx context.Context, cfg *config.Config) (*regionstatus.Region, error) {
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
 	defer cancel()
-	status, err := admin.Get[agent.Status](ctx, cfg, agent.StatusPath)
+	status, err := admin.Get[regionstatus.Region](ctx, cfg, regionstatus.Path)
 	if err != nil {
 		return nil, err
 	}
@@ -61,16 +60,16 @@ func askStatus(ctx context.Context, cfg *config.Config) (*agent.Status, error) {
 	return &status, nil
 }
 
-func readStatus(ctx context.Context, cfg *config.Config) (*agent.Status, error) {
+func readStatus(ctx context.Context, cfg *config.Config) (*regionstatus.Region, error) {
 	pool, err := db.Connect(ctx, cfg.Local().Database)
 	if err != nil {
 		return nil, err
 	}
 	defer pool.Close()
-	return regionreport.Read(ctx, pool, cfg)
+	return regionstatus.Read(ctx, pool, cfg)
 }
 
-func describeAgent(p *page, status *agent.Status, unanswered error) {
+func describeAgent(p *page, status *regionstatus.Region, unanswered error) {
 	p.row("Region", status.Region)
 	switch {
 	case status.Agent == nil:
@@ -121,7 +120,7 @@ func describeReplication(p *page, status replicate.Status) {
 	}
 }
 
-func describeRouting(p *page, status *agent.Status) {
+func describeRouting(p *page, status *regionstatus.Region) {
 	if status.Routing == nil {
 		return
 	}

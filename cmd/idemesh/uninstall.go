@@ -7,7 +7,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/ops/remove"
 )
 
@@ -26,34 +25,34 @@ a merge. If other regions go on, first run "idemesh region remove" in one of the
 	ownerURL := withOwner(cmd)
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "print the SQL and change nothing")
 	cmd.Flags().BoolVar(&force, "force", false, "go ahead whatever is lost")
-	return withConfig(withYes(cmd), func(cmd *cobra.Command, _ []string, cfg *config.Config) error {
-		url, err := ownerURL(cfg)
+	return withConfig(withYes(cmd), func(c *call) error {
+		url, err := ownerURL(c.cfg)
 		if err != nil {
 			return err
 		}
-		plan, err := remove.PlanUninstallation(cmd.Context(), cfg, url)
+		plan, err := remove.PlanUninstallation(c.Context(), c.cfg, url)
 		if err != nil {
 			return err
 		}
 		defer plan.Close()
 		if dryRun {
-			script, err := plan.Script(cmd.Context())
+			script, err := plan.Script(c.Context())
 			if err == nil {
-				_, err = io.WriteString(cmd.OutOrStdout(), script)
+				_, err = io.WriteString(c.OutOrStdout(), script)
 			}
 			return err
 		}
 		if len(plan.Objections) > 0 && !force {
 			return fmt.Errorf("nothing was removed, and --force would go ahead regardless:\n  %s", strings.Join(plan.Objections, "\n  "))
 		}
-		if err := confirm(cmd, "Take idemesh out of region "+cfg.Region+", with its record of conflicts and compensations?"); err != nil {
+		if err := c.confirm("Take idemesh out of region " + c.cfg.Region + ", with its record of conflicts and compensations?"); err != nil {
 			return err
 		}
-		out := escaping{cmd.OutOrStdout()}
-		if err := plan.Run(cmd.Context(), out); err != nil {
+		out := escaping{c.OutOrStdout()}
+		if err := plan.Run(c.Context(), out); err != nil {
 			return err
 		}
-		_, err = fmt.Fprintf(out, "Region %s is uninstalled. The table, its rows and the role %s are left.\n", cfg.Region, cfg.Local().Role())
+		_, err = fmt.Fprintf(out, "Region %s is uninstalled. The table, its rows and the role %s are left.\n", c.cfg.Region, c.cfg.Local().Role())
 		return err
 	})
 }

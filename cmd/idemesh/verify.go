@@ -7,7 +7,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/idemesh/idemesh/internal/config"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/mesh/verify"
 )
@@ -24,12 +23,12 @@ It asks the other regions' agents.
 Exits with 1 if the regions differ, or if one cannot be reached.`,
 	}
 	cmd.Flags().BoolVar(&repair, "repair", false, "merge the differing keys into every region, then compare again")
-	return withConfig(withJSON(cmd), func(cmd *cobra.Command, _ []string, cfg *config.Config) error {
-		found, err := verify.Mesh(cmd.Context(), cfg, repair)
+	return withConfig(withJSON(cmd), func(c *call) error {
+		found, err := verify.Mesh(c.Context(), c.cfg, repair)
 		if err != nil {
 			return err
 		}
-		if err := report(cmd, found, func(p *page) { describeVerification(p, found, repair) }); err != nil {
+		if err := c.report(found, func(p *page) { describeVerification(p, found, repair) }); err != nil {
 			return err
 		}
 		switch {

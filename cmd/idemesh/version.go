@@ -31,7 +31,8 @@ func newVersion() *cobra.Command {
 				Format  int    `json:"format"`
 				Go      string `json:"go"`
 			}{releaseVersion(), keytable.Format, runtime.Version()}
-			return report(cmd, build, func(p *page) {
+			c := call{Command: cmd}
+			return c.report(build, func(p *page) {
 				p.linef("idemesh %s (format %d, %s)", build.Version, build.Format, build.Go)
 			})
 		},
