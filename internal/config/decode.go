@@ -86,7 +86,8 @@ func (f *file) prepare(node *yaml.Node, path string) error {
 }
 
 var (
-	numberOrBool = regexp.MustCompile(`^([-+.\d]|(?i:true|false)$)`)
+	// numberOrBool leaves out 010, which the library would read as 8.
+	numberOrBool = regexp.MustCompile(`^([-+]?([1-9.]|0\.|0$)|(?i:true|false)$)`)
 	tableTTL     = regexp.MustCompile(`^(table|tables\.[^.]+)\.ttl$`)
 	// wordList matches the lists that may be written as their only item.
 	wordList = regexp.MustCompile(`^(accepted_secrets|compensation\.deliver_held|requests\.unstored_headers|` +

@@ -92,7 +92,7 @@ func formOf(goType string) string {
 	case "bool":
 		return "true or false"
 	case "int":
-		return "a whole number"
+		return "a whole number, with no zero in front"
 	case "float64":
 		return "a number"
 	case "time.Duration":

@@ -172,6 +172,7 @@ func TestMistakesAreRefusedWithLineAndFix(t *testing.T) {
 		{minimal + "admin_token: [hunter2]", "line 6: admin_token must be a single value"},
 		{minimal + "admin_token: !!int hunter2\nlease: !!int hunter2", "line 7: lease must be a duration"},
 		{minimal + "requests: {max_waiting: 40.5}", "line 6: requests.max_waiting must be a whole number"},
+		{minimal + "requests: {max_waiting: 0100}", "with no zero in front"},
 		{minimal + "listen:\n  1: x", "line 7: listen.1 is not a setting"},
 		{minimal + "table:\n  state:\n    completed:\n      - null", "line 9: table.state.completed[0] is empty"},
 		{minimal + "gateway:\n  routes:\n    - mtach: POST /a", "line 8: gateway.routes[0].mtach is not a setting; did you mean match?"},
