@@ -34,15 +34,16 @@ func (f *file) explainSyntax(err error) error {
 		line = problem.ContextMark.Line // Where the unfinished value began.
 	}
 	lines := strings.Split(f.text, "\n")
+	at := min(max(line, 1), len(lines)) - 1
 	cause, fix := problem.Message, `check the indentation, and put values with special characters in "quotes"`
-	switch source := lines[min(max(line, 1), len(lines))-1]; {
+	switch {
 	case strings.HasPrefix(cause, "unknown anchor"): // The rest may be a secret.
 		cause, fix = "unknown anchor", `if the value starts with a *, put it in "quotes"`
-	case strings.Contains(source, "\t"):
+	case strings.Contains(lines[at], "\t"):
 		fix = "indent with spaces, not tabs"
-	case strings.Contains(source, "\u00a0"):
-		fix = "replace the no-break space on this line with a plain one"
-	case bareVariable.MatchString(source):
+	case strings.Contains(lines[max(at-1, 0)]+lines[at], "\u00a0"):
+		fix = "replace the no-break space on this line, or the one above, with a plain one"
+	case bareVariable.MatchString(lines[at]):
 		fix = `inside braces or brackets, write a variable in quotes: "${NAME}"`
 	}
 	return errorAt(line, "this is not valid YAML (%s): %s", cause, fix)

@@ -183,6 +183,7 @@ func TestMistakesAreRefusedWithLineAndFix(t *testing.T) {
 		{minimal + "listen: {agent: ${ADDRESS}}", `write a variable in quotes`},
 		{minimal + "listen:\n\tagent: x", "indent with spaces"},
 		{minimal + "lease:\u00a01s\nlag_slo: 1s", "replace the no-break space"},
+		{replace("region: ", "region:\u00a0"), "replace the no-break space"},
 		{minimal + "lag_slo: -1s", "line 6: lag_slo must not be negative"},
 		{minimal + "routing: {lookup_timeout: 0s}", "line 6: routing.lookup_timeout must be above zero"},
 		{minimal + "accepted_secrets: [hunter2]", "line 6: accepted_secrets must each have 32"},
