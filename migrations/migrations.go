@@ -18,6 +18,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/idemesh/idemesh/internal/keytable"
+	"github.com/idemesh/idemesh/internal/loop"
 )
 
 // Options describe the region to set up.
@@ -103,7 +104,8 @@ func Run(ctx context.Context, opts Options) error {
 		return err
 	}
 	for _, a := range db.tables {
-		if steps = a.withUpgrade(steps); a.rowsHidden != "" && !opts.DryRun {
+		steps = a.withUpgrade(steps)
+		if a.rowsHidden != "" && !opts.DryRun {
 			_, _ = fmt.Fprintf(opts.Out, "The mapping is not checked against the rows, as %s. Run `idemesh doctor` before you start the agent.\n", a.rowsHidden)
 		}
 	}
@@ -241,10 +243,8 @@ func retryOnLocks(ctx context.Context, out io.Writer, try func() error) error {
 		if attempt%10 == 0 {
 			_, _ = fmt.Fprintln(out, "      "+notice)
 		}
-		select {
-		case <-ctx.Done():
+		if !loop.Sleep(ctx, 4*lockTimeout) {
 			return ctx.Err()
-		case <-time.After(4 * lockTimeout):
 		}
 	}
 }

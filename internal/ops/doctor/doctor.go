@@ -139,7 +139,9 @@ func (v *visit) examine(ctx context.Context, status StatusFunc) {
 		db.Close(v.conn)
 	}
 	v.run(ctx, "standbys", v.checkStandbys)
-	v.checkRequests(ctx)
+	if len(v.cfg.Gateway.Routes) > 0 {
+		v.run(ctx, "gateway", v.checkGateway)
+	}
 	v.checkTrial()
 }
 
@@ -166,7 +168,8 @@ func (v *visit) examineDatabase(ctx context.Context) {
 }
 
 func (v *visit) examineTable(ctx context.Context) {
-	if v.run(ctx, "table", v.checkTable); v.table == nil {
+	v.run(ctx, "table", v.checkTable)
+	if v.table == nil {
 		return
 	}
 	v.Tables[v.table.Label()] = shape{&v.table.Mapping, v.table.Columns}
