@@ -2,7 +2,6 @@ package fingerprint
 
 import (
 	"bytes"
-	"encoding/binary"
 	"encoding/json"
 	"fmt"
 	"net/http"
@@ -10,6 +9,8 @@ import (
 	"strconv"
 	"unicode/utf16"
 	"unicode/utf8"
+
+	"golang.org/x/text/encoding/unicode"
 
 	"github.com/idemesh/idemesh/internal/problem"
 )
@@ -41,24 +42,19 @@ func ValidJSON(text []byte) ([]byte, *problem.Problem) {
 
 // withoutByteOrderMark returns as UTF-8 a text that declares its encoding.
 func withoutByteOrderMark(text []byte) []byte {
-	var order binary.ByteOrder
-	switch {
-	case len(text)%2 == 0 && bytes.HasPrefix(text, []byte{0xff, 0xfe}):
-		order = binary.LittleEndian
-	case len(text)%2 == 0 && bytes.HasPrefix(text, []byte{0xfe, 0xff}):
-		order = binary.BigEndian
-	default:
+	order := unicode.LittleEndian
+	if bytes.HasPrefix(text, []byte{0xfe, 0xff}) {
+		order = unicode.BigEndian
+	} else if !bytes.HasPrefix(text, []byte{0xff, 0xfe}) {
 		return bytes.TrimPrefix(text, []byte("\ufeff"))
 	}
-	units := make([]uint16, len(text)/2-1)
-	for i := range units {
-		units[i] = order.Uint16(text[2*i+2:])
-	}
-	runes := utf16.Decode(units)
-	if !slices.Equal(utf16.Encode(runes), units) {
+	// Neither direction fails. The decoder mends broken characters, which would make two requests one.
+	encoding := unicode.UTF16(order, unicode.UseBOM)
+	plain, _ := encoding.NewDecoder().Bytes(text)
+	if again, _ := encoding.NewEncoder().Bytes(plain); !bytes.Equal(again, text) {
 		return text
 	}
-	return []byte(string(runes))
+	return plain
 }
 
 func tooDeep(text []byte) bool {
