@@ -27,7 +27,7 @@ func (delegate) GetBroadcasts(int, int) [][]byte { return nil }
 
 func (d delegate) MergeRemoteState(state []byte, _ bool) { d.NotifyMsg(state) }
 
-// LocalState passes on others' reports too, which carries them around a cut link.
+// LocalState has the overrides. It passes on others' reports too, which carries them around a cut link.
 func (d delegate) LocalState(bool) []byte {
 	state := message{Overrides: d.Overrides.Events()}
 	for _, region := range d.regions {

@@ -67,7 +67,6 @@ func (g *Gossip) Run(ctx context.Context) {
 			tasks.Go(func() { g.keepJoined(ctx, list, region) })
 		}
 	}
-	tasks.Go(func() { g.spreadOverrides(ctx, list) })
 	g.sendReports(ctx, list)
 	// No goodbye is sent: to the others, a region that stops is one that falls silent.
 	_ = list.Shutdown() // It logs what fails, and returns nil.
@@ -103,7 +102,8 @@ func (g *Gossip) listen() (*memberlist.Memberlist, error) {
 		return nil, err
 	}
 	settings.Name, settings.Delegate = g.node, delegate{g}
-	if settings.BindPort = bind.Port; bind.IP != nil {
+	settings.BindPort = bind.Port
+	if bind.IP != nil {
 		settings.BindAddr = bind.IP.String()
 	}
 	settings.AdvertiseAddr, settings.AdvertisePort = advertised.IP.String(), advertised.Port
@@ -133,26 +133,11 @@ func (g *Gossip) sendReports(ctx context.Context, list *memberlist.Memberlist) {
 	for sequence, running := uint64(1), true; running; sequence, running = sequence+1, loop.AwaitNext(ctx, g.Interval) {
 		own := datedReport{Region: g.Config.Region, Node: g.node, Sequence: sequence, Report: g.Report()}
 		g.heard.hear(own, time.Now())
-		g.sendToAll(list, list.SendBestEffort, message{Reports: []datedReport{own}})
-	}
-}
-
-func (g *Gossip) spreadOverrides(ctx context.Context, list *memberlist.Memberlist) {
-	for sent := uint64(0); loop.AwaitNext(ctx, g.Interval); {
-		if revision := g.Overrides.Revision(); revision != sent {
-			g.sendToAll(list, list.SendReliable, message{Overrides: g.Overrides.Events()})
-			sent = revision
+		encoded := message{Reports: []datedReport{own}}.encode()
+		for _, member := range list.Members() {
+			if member.Name != g.node {
+				_ = list.SendBestEffort(member, encoded) // The next push and pull repeats it.
+			}
 		}
 	}
-}
-
-func (g *Gossip) sendToAll(list *memberlist.Memberlist, send func(*memberlist.Node, []byte) error, m message) {
-	encoded := m.encode()
-	var sending sync.WaitGroup
-	for _, member := range list.Members() {
-		if member.Name != g.node {
-			sending.Go(func() { _ = send(member, encoded) }) // The next push and pull repeats it.
-		}
-	}
-	sending.Wait()
 }
