@@ -78,7 +78,8 @@ func (a *authenticator) authenticate(w http.ResponseWriter, r *http.Request) (al
 	proxy.ModifyResponse = func(resp *http.Response) error {
 		tenant, err := a.read(resp)
 		if errors.Is(err, errAllowed) {
-			if allowed = r.Clone(r.Context()); a.tenantHeader != "" {
+			allowed = r.Clone(r.Context())
+			if a.tenantHeader != "" {
 				setOnly(allowed.Header, a.tenantHeader, tenant)
 			}
 		}

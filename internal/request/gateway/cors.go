@@ -20,47 +20,21 @@ func crossesOrigins(r *http.Request) bool {
 	return r.Header["Origin"] != nil && r.Header.Get("Sec-Fetch-Site") != "same-origin"
 }
 
-// corsWriter lets a browser read the answers that never pass through the application's
+// allowBrowser lets a browser read the answers that never pass through the application's
 // CORS handling: errors, replays and statuses. It asks the application, as a browser would.
-type corsWriter struct {
-	http.ResponseWriter
-	gateway     *Gateway
-	request     *http.Request
-	asksStatus  bool
-	wroteHeader bool
-}
-
-func (w *corsWriter) WriteHeader(status int) {
-	if !w.wroteHeader && status >= 200 {
-		w.wroteHeader = true
-		w.allow(w.Header())
-	}
-	w.ResponseWriter.WriteHeader(status)
-}
-
-func (w *corsWriter) Write(data []byte) (int, error) {
-	if !w.wroteHeader {
-		w.WriteHeader(http.StatusOK)
-	}
-	return w.ResponseWriter.Write(data)
-}
-
-// Unwrap lets http.ResponseController flush and hijack.
-func (w *corsWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
-
-func (w *corsWriter) allow(header http.Header) {
-	replayHeader := w.gateway.Config.Requests.ReplayHeader
+func (g *Gateway) allowBrowser(r *http.Request, header http.Header) {
+	replayHeader := g.Config.Requests.ReplayHeader
 	isError := header[problem.Header] != nil
-	if !isError && !w.asksStatus && header.Get(replayHeader) == "" {
+	if !isError && !g.asksStatus(r) && header.Get(replayHeader) == "" {
 		return
 	}
 	if header[allowOrigin] == nil {
 		header.Add("Vary", "Origin")
-		if policy, known := w.gateway.upstream.preflight(w.request); known {
+		if policy, known := g.upstream.preflight(r); known {
 			header[allowOrigin], header[allowCredentials] = policy[allowOrigin], policy[allowCredentials]
 		} else if isError {
 			// The application is down, which is what most errors say. They hold none of its data.
-			header[allowOrigin], header[allowCredentials] = w.request.Header["Origin"][:1], []string{"true"}
+			header[allowOrigin], header[allowCredentials] = r.Header["Origin"][:1], []string{"true"}
 		}
 	}
 	if header[allowOrigin] != nil {

@@ -109,7 +109,7 @@ func (g *Gateway) connect(r *route, engine *enforce.Engine) (err error) {
 		keyed = withoutGRPC(enforced.Handler(g.upstream.enforced()))
 	}
 	r.Handler = g.router.Wrap(r.keys, func(w http.ResponseWriter, r *http.Request, key keytable.Key) {
-		w = withRoutingHeaders{w, w.Header()[forward.RegionHeader], w.Header()[forward.ReasonHeader]}
+		w = keepRoutingHeaders(w)
 		if key == "" {
 			g.upstream.serveUnkeyed(w, r)
 		} else {
@@ -138,11 +138,11 @@ func (g *Gateway) asksStatus(r *http.Request) bool {
 }
 
 func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	asksStatus := g.asksStatus(r)
 	if crossesOrigins(r) {
-		w = &corsWriter{ResponseWriter: w, gateway: g, request: r, asksStatus: asksStatus}
+		arrived := r
+		w = &amender{ResponseWriter: w, amend: func(header http.Header) { g.allowBrowser(arrived, header) }}
 	}
-	matched := g.match(r)
+	matched, asksStatus := g.match(r), g.asksStatus(r)
 	if matched == nil && !asksStatus {
 		g.unmatched.note(r)
 		g.upstream.serveUnkeyed(w, r)
@@ -205,19 +205,38 @@ func (g *Gateway) Close() {
 	g.upstream.careful.reused.CloseIdleConnections()
 }
 
-// withRoutingHeaders keeps the router's headers on the final answer. ReverseProxy clears
+// keepRoutingHeaders keeps the router's headers on the final answer. ReverseProxy clears
 // all headers after an interim one, such as 100 Continue.
-type withRoutingHeaders struct {
-	http.ResponseWriter
-	region, reason []string
+func keepRoutingHeaders(w http.ResponseWriter) http.ResponseWriter {
+	region, reason := w.Header()[forward.RegionHeader], w.Header()[forward.ReasonHeader]
+	return &amender{ResponseWriter: w, amend: func(header http.Header) {
+		if header[forward.RegionHeader] == nil {
+			header[forward.RegionHeader], header[forward.ReasonHeader] = region, reason
+		}
+	}}
 }
 
-func (w withRoutingHeaders) WriteHeader(status int) {
-	if header := w.Header(); header[forward.RegionHeader] == nil {
-		header[forward.RegionHeader], header[forward.ReasonHeader] = w.region, w.reason
+// amender has amend edit the headers of the final answer, just before they are sent.
+type amender struct {
+	http.ResponseWriter
+	amend   func(http.Header)
+	amended bool
+}
+
+func (w *amender) WriteHeader(status int) {
+	if !w.amended && status >= 200 {
+		w.amended = true
+		w.amend(w.Header())
 	}
 	w.ResponseWriter.WriteHeader(status)
 }
 
+func (w *amender) Write(data []byte) (int, error) {
+	if !w.amended {
+		w.WriteHeader(http.StatusOK)
+	}
+	return w.ResponseWriter.Write(data)
+}
+
 // Unwrap lets http.ResponseController flush and hijack.
-func (w withRoutingHeaders) Unwrap() http.ResponseWriter { return w.ResponseWriter }
+func (w *amender) Unwrap() http.ResponseWriter { return w.ResponseWriter }
