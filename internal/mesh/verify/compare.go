@@ -76,20 +76,23 @@ func (c *comparison) compareLedgers(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if rest.After = theirs.Until; theirs.Equal {
+		rest.After = theirs.Until
+		if theirs.Equal {
 			theirs.Keys = ours.Keys
 		}
 		pairs := map[keytable.Key][2]ledger.Summary{}
 		for side, summaries := range [][]ledger.Summary{ours.Keys, theirs.Keys} {
 			for _, s := range summaries {
-				if pair := pairs[s.Key]; theirs.Holds(s.Key) {
+				if theirs.Holds(s.Key) {
+					pair := pairs[s.Key]
 					pair[side] = s
 					pairs[s.Key] = pair
 				}
 			}
 		}
 		for key, pair := range pairs {
-			if c.compared += int64(max(pair[0].Executions, pair[1].Executions)); differ(pair, c.regions) == "" {
+			c.compared += int64(max(pair[0].Executions, pair[1].Executions))
+			if differ(pair, c.regions) == "" {
 				continue
 			}
 			if err := c.suspect(ctx, key); err != nil {

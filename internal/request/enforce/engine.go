@@ -73,19 +73,17 @@ func New(ctx context.Context, opts Options) (_ *Engine, err error) {
 		e.pool.Close()
 		return nil, err
 	}
-	e.bidder = e.newBidder()
+	e.bidder = opts.Router.NewBidder(e.pool)
 	e.life, e.stop = context.WithCancel(context.WithoutCancel(ctx))
 	e.shared, e.sharedRuns = claim.Share(e.pool, databaseTimeout), claim.Share(e.runsPool, databaseTimeout)
 	if opts.Config.Cache.Redis != "" {
 		e.cache, err = replaycache.New(replaycache.Options{
 			Settings: opts.Config.Cache, Secret: opts.Config.Secret, Store: opts.Store, Read: e.read, Metrics: opts.Metrics.cache, Tracer: opts.Tracer, Logger: opts.Logger,
 		})
-	}
-	if err != nil {
-		e.Close()
-		return nil, err
-	}
-	if e.cache != nil {
+		if err != nil {
+			e.Close()
+			return nil, err
+		}
 		e.caching.Go(func() { e.cache.Run(e.life) })
 	}
 	return e, nil

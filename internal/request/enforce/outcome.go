@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/idemesh/idemesh/internal/db/claim"
+	"github.com/idemesh/idemesh/internal/loop"
 )
 
 // outcome is what became of a request, as metrics and logs name it.
@@ -138,10 +139,7 @@ func (x *execution) writeOrRetry(ctx context.Context, write func(context.Context
 	x.engine.background(func() {
 		defer x.engine.Serving.End(x.id)
 		for began := time.Now(); err != nil && time.Since(began) < retryFor && x.engine.life.Err() == nil; err = try() {
-			select {
-			case <-x.engine.life.Done():
-			case <-time.After(retryPause):
-			}
+			loop.Sleep(x.engine.life, retryPause)
 		}
 		if err != nil {
 			x.engine.Logger.Error("a request's outcome was never stored; its key will be in doubt", "key", x.id.Key.String(), "error", err)

@@ -15,8 +15,6 @@ import (
 	"github.com/idemesh/idemesh/internal/request/tracing"
 )
 
-func (e *Engine) newBidder() *quorum.Bidder { return e.Router.NewBidder(e.pool) }
-
 // claimGranted is claim for a quorum route. The grant comes first, so that a
 // loser never writes a row, which would replicate as a rival.
 func (rt *Route) claimGranted(ctx context.Context, key keytable.Key, asked payload, ended *claim.Row) (decision, error) {

@@ -30,7 +30,7 @@ func (e *Engine) busy() decision {
 		"A request with this key is still in progress. Retry with the same key.").RetryAfter(time.Second)}
 }
 
-// unknown is a 5xx because clients take a 4xx to mean that nothing happened, and try a new key.
+// outcomeUnknown is a 5xx because clients take a 4xx to mean that nothing happened, and try a new key.
 func outcomeUnknown() decision {
 	return decision{outcome: inDoubt, refusal: problem.New(http.StatusInternalServerError, CodeInDoubt,
 		"A request with this key was started, and whether it took effect is unknown. It will not be run again. Find out what became of it before using a new key.")}

@@ -74,7 +74,8 @@ func acceptsGzip(header http.Header) (accepts bool) {
 	for offer := range strings.SplitSeq(strings.Join(strings.Fields(offers), ""), ",") {
 		coding, quality, _ := strings.Cut(offer, ";q=")
 		weight, err := strconv.ParseFloat(quality, 64)
-		switch wanted := err != nil || weight > 0; coding {
+		wanted := err != nil || weight > 0
+		switch coding {
 		case "gzip":
 			return wanted
 		case "*":
