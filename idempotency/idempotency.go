@@ -28,6 +28,10 @@ import (
 	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/db/claim"
 	"github.com/idemesh/idemesh/internal/db/ledger"
+	"github.com/idemesh/idemesh/internal/mesh/failover/override"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
+	"github.com/idemesh/idemesh/internal/mesh/replicate"
+	"github.com/idemesh/idemesh/internal/request/admission"
 	"github.com/idemesh/idemesh/internal/request/enforce"
 	"github.com/idemesh/idemesh/internal/request/forward"
 	"github.com/idemesh/idemesh/internal/request/requestkey"
@@ -94,13 +98,8 @@ func Open(ctx context.Context, opts Options) (_ *Service, err error) {
 	if err != nil {
 		return nil, err
 	}
-	metrics := &registrations{Registerer: opts.Registerer}
-	if opts.Registerer != nil {
-		opts.Registerer = metrics
-	}
 	defer func() {
 		if err != nil {
-			metrics.undo()
 			pool.Close()
 		}
 	}()
@@ -109,15 +108,24 @@ func Open(ctx context.Context, opts Options) (_ *Service, err error) {
 	if err != nil {
 		return nil, err
 	}
-	rt, err := forward.Standalone(ctx, cfg, st, logger, opts.Registerer)
+	node, err := peer.FromConfig(cfg)
 	if err != nil {
 		return nil, err
 	}
-	if opts.TracerProvider == nil {
-		opts.TracerProvider = otel.GetTracerProvider()
+	// The agent's view of lag and overrides comes through the region's database.
+	lag, overrides := replicate.NewLagWatcher(pool), override.NewBook(pool, logger)
+	if err := overrides.Sync(ctx); err != nil {
+		return nil, err
 	}
+	// The caller's Registerer gets all metrics as one collector, so that Close can take them back.
+	metrics, gate := prometheus.NewRegistry(), admission.New(cfg.Requests, logger)
+	metrics.MustRegister(gate)
+	router := forward.New(forward.Options{
+		Config: cfg, Store: st, Gate: gate, Lag: lag.Lag, Overrides: overrides, Node: node, Logger: logger, Registerer: metrics, Embedded: true,
+	})
+	tracer := cmp.Or(opts.TracerProvider, otel.GetTracerProvider()).Tracer(tracing.Scope)
 	s.engine, err = enforce.New(ctx, enforce.Options{
-		Config: cfg, Store: st, Router: rt, Serving: &claim.Serving{}, Metrics: enforce.NewMetrics(opts.Registerer), Tracer: opts.TracerProvider.Tracer(tracing.Scope), Logger: logger,
+		Config: cfg, Store: st, Router: router, Serving: &claim.Serving{}, Metrics: enforce.NewMetrics(metrics), Tracer: tracer, Logger: logger,
 	})
 	if err != nil {
 		return nil, err
@@ -129,15 +137,23 @@ func Open(ctx context.Context, opts Options) (_ *Service, err error) {
 			return nil, err
 		}
 	}
+	registerer := cmp.Or[prometheus.Registerer](opts.Registerer, prometheus.NewRegistry())
+	if err := registerer.Register(metrics); err != nil {
+		s.engine.Close()
+		return nil, fmt.Errorf("idempotency: each open Service needs an Options.Registerer of its own: %w", err)
+	}
 
 	running, stop := context.WithCancel(context.WithoutCancel(ctx))
-	var routing sync.WaitGroup
-	routing.Go(func() { rt.Run(running) })
+	var tasks sync.WaitGroup
+	for _, run := range []func(context.Context){router.Run, lag.Run, overrides.Run} {
+		tasks.Go(func() { run(running) })
+	}
 	s.close = sync.OnceFunc(func() {
 		s.engine.Close()
 		stop()
-		routing.Wait()
-		metrics.undo()
+		tasks.Wait()
+		registerer.Unregister(metrics)
+		node.Close()
 		pool.Close()
 	})
 	return s, nil
@@ -154,7 +170,8 @@ func (o Options) tenant(file *config.Gateway) (config.Tenant, error) {
 	case o.Tenant != nil && given == config.Tenant{}:
 		return given, nil
 	case o.Tenant == nil && given == config.Tenant{}:
-		switch given = file.Tenant; {
+		given = file.Tenant
+		switch {
 		case file.Auth.URL != "" && given.Credential == "":
 			return given, errors.New("idempotency: the middleware does not call gateway.auth: authenticate outside it, and set Options.Tenant")
 		case given.Header != "" && !file.TrustedProxy:

@@ -26,9 +26,6 @@ type LookupResult struct {
 	Stamp  int64  `json:"stamp,omitempty"`
 }
 
-// Sighting is the earlier name of [LookupResult].
-type Sighting = LookupResult
-
 // Arrival is how a request came to this region.
 type Arrival uint8
 

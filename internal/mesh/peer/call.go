@@ -69,7 +69,7 @@ func (n *Node) post(ctx context.Context, region, name string, body []byte) (*htt
 	if err != nil {
 		return nil, "", err
 	}
-	signature := n.Sign(region, "call", name, digest(body))
+	signature := n.Sign(region, "", "call", name, digest(body))
 	req.Header.Set("Content-Type", "application/json")
 	req.Header.Set(signatureHeader, signature)
 	client := n.client

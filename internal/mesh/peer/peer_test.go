@@ -71,14 +71,14 @@ func TestAHandlersProblemReachesTheCaller(t *testing.T) {
 
 func TestASignatureCoversItsSubjectAndIsSpentOnce(t *testing.T) {
 	a, b := New(Options{Region: "a", Secrets: []string{"s"}}), echoNode("s")
-	signature := a.Sign("b", "x", "yz")
-	if _, _, err := b.Verify(signature, "xy", "z"); !errors.Is(err, errForged) {
+	signature := a.Sign("b", "a note", "x", "yz")
+	if _, err := b.Verify(signature, "xy", "z"); !errors.Is(err, errForged) {
 		t.Errorf("another subject: %v", err)
 	}
-	if from, _, err := b.Verify(signature, "x", "yz"); from != "a" || err != nil {
-		t.Errorf("first use: %q, %v", from, err)
+	if note, err := b.Verify(signature, "x", "yz"); note != "a note" || err != nil {
+		t.Errorf("first use: %q, %v", note, err)
 	}
-	if _, _, err := b.Verify(signature, "x", "yz"); !errors.Is(err, errReplayed) {
+	if _, err := b.Verify(signature, "x", "yz"); !errors.Is(err, errReplayed) {
 		t.Errorf("second use: %v", err)
 	}
 }

@@ -1,6 +1,9 @@
 package peer
 
-import "context"
+import (
+	"context"
+	"sync"
+)
 
 // Procedure is a job that any region does with its own State: for a peer that calls, or for a process of its own.
 type Procedure[State, Request, Answer any] struct {
@@ -19,4 +22,13 @@ func (p Procedure[State, Request, Answer]) Ask(ctx context.Context, n *Node, own
 		return p.Do(own, ctx, request)
 	}
 	return Call[Answer](ctx, n, region, p.Name, request)
+}
+
+// Each calls do for all regions at once, and waits for them.
+func Each(regions []string, do func(i int, region string)) {
+	var calls sync.WaitGroup
+	for i, region := range regions {
+		calls.Go(func() { do(i, region) })
+	}
+	calls.Wait()
 }

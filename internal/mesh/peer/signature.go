@@ -25,13 +25,9 @@ var (
 	errReplayed  = errors.New("the signature has been used before")
 )
 
-// Sign returns a header value which proves to region `to`, once, that this
-// region vouches for subject. Begin subject with a word that names its use.
-func (n *Node) Sign(to string, subject ...string) string { return n.SignWithNote(to, "", subject...) }
-
-// SignWithNote also vouches for a note, which the signature carries. The note follows the
-// sender's name, so a release that knows no notes accepts it and nobody can take it out.
-func (n *Node) SignWithNote(to, note string, subject ...string) string {
+// Sign returns a header value which proves to region `to`, once, that this region vouches for subject
+// and for a note, which the value carries. Begin subject with a word that names its use.
+func (n *Node) Sign(to, note string, subject ...string) string {
 	stamp := strings.Join([]string{
 		signatureVersion,
 		url.QueryEscape(strings.TrimSuffix(n.region+" "+note, " ")),
@@ -42,12 +38,11 @@ func (n *Node) SignWithNote(to, note string, subject ...string) string {
 	return stamp + "," + authenticate(n.keys[0], append([]string{stamp, to}, subject...)...)
 }
 
-// Verify checks and spends a signature made for this region, and returns the
-// region that made it and its note.
-func (n *Node) Verify(signature string, subject ...string) (from, note string, err error) {
-	from, _, err = n.verify(signature, subject...)
-	from, note, _ = strings.Cut(from, " ")
-	return from, note, err
+// Verify checks and spends a signature made for this region, and returns its note.
+func (n *Node) Verify(signature string, subject ...string) (note string, err error) {
+	from, _, err := n.verify(signature, subject...)
+	_, note, _ = strings.Cut(from, " ")
+	return note, err
 }
 
 // verify also returns the key that matched, which the sender surely holds.

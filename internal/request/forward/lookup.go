@@ -54,20 +54,19 @@ var unreachable = finding{shown: routing.LookupResult{Unreachable: true}}
 func (rt *Router) lookHere(ctx context.Context, key keytable.Key) (finding, error) {
 	records, err := rt.Store.Fetch(ctx, key)
 	if errors.Is(err, keytable.ErrBadKey) {
-		err = problem.New(http.StatusBadRequest, badKey, "%v", err)
+		return finding{}, problem.New(http.StatusBadRequest, badKey, "%v", err)
+	} else if err != nil {
+		return finding{}, err
 	}
-	return finding{summarize(records), tombstones(records)}, err
+	return finding{summarize(records[0]), tombstones(records[0])}, nil
 }
 
 // isBadKey reports whether a lookup was refused for its key, which shows that the region answers.
 func isBadKey(err error) bool { return problem.From(err).Code == badKey }
 
-// tombstones returns the deleted executions among what a Fetch of one key returned.
-func tombstones(records []ledger.Record) []crdt.Version {
-	if len(records) == 0 {
-		return nil
-	}
-	return slices.DeleteFunc(slices.Clone(records[0].Hidden), func(v crdt.Version) bool { return !v.Deleted || v.Replay })
+// tombstones returns a key's deleted executions.
+func tombstones(record ledger.Record) []crdt.Version {
+	return slices.DeleteFunc(slices.Clone(record.Hidden), func(v crdt.Version) bool { return !v.Deleted || v.Replay })
 }
 
 // ignoreDeleted forgets the rows that a peer shows only because it has not yet heard of their deletion.
@@ -82,12 +81,11 @@ func ignoreDeleted(results map[string]routing.LookupResult, tombstones []crdt.Ve
 	}
 }
 
-// summarize sums up what a Fetch of one key returned.
-func summarize(records []ledger.Record) routing.LookupResult {
-	if len(records) == 0 || records[0].Shown == nil || records[0].Shown.Expiry <= time.Now().UnixMicro() {
+func summarize(record ledger.Record) routing.LookupResult {
+	shown := record.Shown
+	if shown == nil || shown.Expiry <= time.Now().UnixMicro() {
 		return routing.LookupResult{}
 	}
-	shown := records[0].Shown
 	seen := routing.LookupResult{State: routing.Pending, Origin: shown.Origin, Born: shown.Born, Stamp: shown.Stamp}
 	switch shown.State {
 	case crdt.Completed:
@@ -191,9 +189,4 @@ func (rt *Router) probeWhileOpen(ctx context.Context, region string) {
 			rt.Logger.Info("a region answers lookups again", "peer", region)
 		}
 	})
-}
-
-// Silent returns, sorted, the peers whose breaker is open.
-func (rt *Router) Silent() []string {
-	return slices.DeleteFunc(rt.Config.Peers(), func(peer string) bool { return !rt.breakers[peer].open() })
 }

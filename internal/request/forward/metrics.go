@@ -44,7 +44,7 @@ func newMetrics(rt *Router) *metrics {
 			})
 		}
 		flag("idemesh_routing_peer_lagging", "1 while routing treats the peer as past the SLO.", rt.Lagging)
-		flag("idemesh_routing_breaker_open", "1 while lookups at the peer fail and are skipped.", rt.Silent)
+		flag("idemesh_routing_breaker_open", "1 while lookups at the peer fail and are skipped.", rt.silent)
 		for _, outcome := range []string{"answered", "not_sent", "lost"} {
 			m.forwards.WithLabelValues(region, outcome)
 		}

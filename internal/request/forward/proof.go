@@ -56,8 +56,8 @@ func (rt *Router) arrival(w http.ResponseWriter, r *http.Request, key keytable.K
 	}
 	reason, rest, _ := strings.Cut(values[0], " ")
 	hops, signature, _ := strings.Cut(rest, " ")
-	_, signedBody, err := rt.Node.Verify(signature, forwardSubject(r, key, routing.Reason(reason))...)
-	if err == nil && w != nil && !rt.standalone {
+	signedBody, err := rt.Node.Verify(signature, forwardSubject(r, key, routing.Reason(reason))...)
+	if err == nil && w != nil && !rt.Embedded {
 		if err = rt.Node.Certificates.Check(r.TLS); err != nil {
 			w.Header().Set("Connection", "close") // Only a new connection can bring a new certificate.
 		}
@@ -94,7 +94,7 @@ func (rt *Router) digestBody(w http.ResponseWriter, r *http.Request) (*http.Requ
 
 // sign returns the signature with which region will serve r. digest is that of the body, or "".
 func (rt *Router) sign(r *http.Request, key keytable.Key, region string, reason routing.Reason, digest string) string {
-	return rt.Node.SignWithNote(region, digest, forwardSubject(r, key, reason)...)
+	return rt.Node.Sign(region, digest, forwardSubject(r, key, reason)...)
 }
 
 // proof returns the forwardHeader for r's next hop.

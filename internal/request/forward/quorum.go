@@ -13,7 +13,6 @@ import (
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
 	"github.com/idemesh/idemesh/internal/problem"
 	"github.com/idemesh/idemesh/internal/request/admission"
-	"github.com/idemesh/idemesh/internal/request/requestkey"
 	"github.com/idemesh/idemesh/routing"
 )
 
@@ -34,32 +33,12 @@ func (rt *Router) PlaceWith(bidder *quorum.Bidder) {
 	}
 }
 
-// choose is decide, except where the application keeps its table behind a quorum route.
-// There every request goes to the one region that holds its key.
-func (rt *Router) choose(ctx context.Context, key keytable.Key, from routing.Arrival, keys *requestkey.Reader) (routing.Decision, *problem.Problem) {
-	ttl, placed := keys.Placed()
-	if !placed || key == "" {
-		d := rt.decide(ctx, key, from, keys.Quorum())
-		if d.Action == routing.Refuse {
-			return d, refusalFor(d)
-		}
-		return d, nil
-	}
-	// A drained region's database may be down. Its stand-in votes, and sends back the keys that it holds.
-	d := routing.Decision{Action: routing.Forward, Reason: routing.Override, Region: rt.targets()[rt.Config.Region]}
-	var refusal *problem.Problem
-	if !rt.MayForward(ctx, d.Region) {
-		d, refusal = rt.place(ctx, key, ttl)
-	}
-	if refusal != nil {
-		d.Action = routing.Refuse
-	}
-	rt.metrics.decisions.WithLabelValues(string(d.Action), string(d.Reason)).Inc()
-	return d, refusal
-}
-
 // place tries until the key has a region, or has been held without one for requests.wait.
 func (rt *Router) place(ctx context.Context, key keytable.Key, ttl time.Duration) (routing.Decision, *problem.Problem) {
+	// A drained region's database may be down. Its stand-in votes, and sends back the keys that it holds.
+	if target := rt.targets()[rt.Config.Region]; rt.MayForward(ctx, target) {
+		return routing.Decision{Action: routing.Forward, Reason: routing.Override, Region: target}, nil
+	}
 	waiting, cancel := context.WithTimeout(ctx, rt.Config.Requests.Wait)
 	defer cancel()
 	for pause := firstLook; ; pause = min(2*pause, lastLook) {
@@ -92,7 +71,7 @@ func (rt *Router) placeOnce(ctx context.Context, key keytable.Key, ttl time.Dura
 				return routing.Decision{Action: routing.Forward, Reason: routing.FoundAtPeer, Region: region}, nil
 			}
 		}
-		if _, refusal := rt.bring(ctx, key, results); refusal != nil {
+		if _, refusal := rt.bringAll(ctx, key, results); refusal != nil {
 			return d, refusal
 		}
 	}
@@ -142,7 +121,7 @@ func (rt *Router) servedHere(ctx context.Context, key keytable.Key, ttl time.Dur
 	switch {
 	case err != nil:
 		return "", rt.grantsUnavailable(key, err)
-	case summarize(records).State == routing.Completed && rt.Store.Table(key.Label()).Succeeded(records[0].Shown):
+	case summarize(records[0]).State == routing.Completed && rt.Store.Table(key.Label()).Succeeded(records[0].Shown):
 		return routing.CompletedHere, nil
 	case tenure == nil:
 		return "", nil

@@ -5,8 +5,6 @@ package forward
 import (
 	"cmp"
 	"context"
-	"errors"
-	"fmt"
 	"log/slog"
 	"maps"
 	"net/http"
@@ -24,7 +22,6 @@ import (
 	"github.com/idemesh/idemesh/internal/mesh/failover/override"
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/mesh/quorum"
-	"github.com/idemesh/idemesh/internal/mesh/replicate"
 	"github.com/idemesh/idemesh/internal/problem"
 	"github.com/idemesh/idemesh/internal/request/admission"
 	"github.com/idemesh/idemesh/internal/request/requestkey"
@@ -49,6 +46,8 @@ type Options struct {
 	Gate       *admission.Gate
 	Logger     *slog.Logger
 	Registerer prometheus.Registerer
+	// Embedded is set behind the application's own listener, where certificates are its business.
+	Embedded bool
 }
 
 // Router picks the region for each request. It is safe for concurrent use.
@@ -64,10 +63,6 @@ type Router struct {
 	// bidder and rows serve quorum routes with mode route.
 	bidder *quorum.Bidder
 	rows   *batch.Queue[keytable.Key, ledger.Record]
-	// standalone is true behind the application's own listener, where certificates are its business.
-	standalone bool
-	// owned are the parts that a standalone router runs itself.
-	owned []func(context.Context)
 }
 
 // New returns a router. It needs Run.
@@ -83,33 +78,9 @@ func New(opts Options) *Router {
 	return rt
 }
 
-// Standalone returns a router for a process that is not an agent. It follows
-// lag and overrides through the region's database.
-func Standalone(ctx context.Context, cfg *config.Config, st *ledger.Store, logger *slog.Logger, registerer prometheus.Registerer) (*Router, error) {
-	node, err := peer.FromConfig(cfg)
-	if err != nil {
-		return nil, err
-	}
-	watcher, book := replicate.NewLagWatcher(st.Pool()), override.NewBook(st.Pool(), logger)
-	if err := book.Sync(ctx); err != nil {
-		return nil, err
-	}
-	gate := admission.New(cfg.Requests, logger)
-	if registerer != nil {
-		registerer.MustRegister(gate)
-	}
-	rt := New(Options{Config: cfg, Store: st, Gate: gate, Lag: watcher.Lag, Overrides: book, Node: node, Logger: logger, Registerer: registerer})
-	rt.standalone = true
-	rt.owned = []func(context.Context){book.Run, watcher.Run, func(ctx context.Context) { <-ctx.Done(); node.Close() }}
-	return rt, nil
-}
-
 // Run watches lag and probes silent regions until ctx ends.
 func (rt *Router) Run(ctx context.Context) {
 	var tasks sync.WaitGroup
-	for _, run := range rt.owned {
-		tasks.Go(func() { run(ctx) })
-	}
 	for region := range rt.breakers {
 		tasks.Go(func() { rt.probeWhileOpen(ctx, region) })
 	}
@@ -168,7 +139,24 @@ const mergeFailed routing.Reason = "merge_failed"
 // overloaded refuses a request that got no turn to look its key up.
 var overloaded = routing.Decision{Action: routing.Refuse, Reason: "overloaded"}
 
-// decide returns a final decision, with any merge that it asks for done.
+// choose returns a final decision, with any merge that it asks for done.
+func (rt *Router) choose(ctx context.Context, key keytable.Key, from routing.Arrival, keys *requestkey.Reader) (d routing.Decision, refusal *problem.Problem) {
+	// Where the application keeps its table behind a quorum route, every request goes to the one region that holds its key.
+	if key != "" && keys.Quorum && !keys.Replays {
+		d, refusal = rt.place(ctx, key, keys.TTL)
+	} else {
+		d = rt.decide(ctx, key, from, keys.Quorum)
+	}
+	if refusal != nil {
+		d.Action = routing.Refuse
+	} else if d.Action == routing.Refuse {
+		refusal = refusalFor(d)
+	}
+	rt.metrics.decisions.WithLabelValues(string(d.Action), string(d.Reason)).Inc()
+	return d, refusal
+}
+
+// decide goes by lag and overrides.
 func (rt *Router) decide(ctx context.Context, key keytable.Key, arrival routing.Arrival, voted bool) routing.Decision {
 	s := routing.Situation{
 		Region:            rt.Config.Region,
@@ -185,7 +173,6 @@ func (rt *Router) decide(ctx context.Context, key keytable.Key, arrival routing.
 	if d.Action == routing.Look && !admission.Of(ctx).Turn(ctx, func() { d = rt.investigate(ctx, key, s) }) {
 		d = overloaded
 	}
-	rt.metrics.decisions.WithLabelValues(string(d.Action), string(d.Reason)).Inc()
 	return d
 }
 
@@ -198,11 +185,8 @@ func (rt *Router) investigate(ctx context.Context, key keytable.Key, s routing.S
 		deleted = append(deleted, rt.look(ctx, key, d.Ask, s.Sightings)...)
 		ignoreDeleted(s.Sightings, deleted)
 	}
-	if d.Merge != "" {
-		if err := rt.merge(ctx, key, d.Merge); err != nil {
-			rt.Logger.Warn("cannot bring a key from a peer", "peer", d.Merge, "key", key.String(), "error", err)
-			d = routing.Decision{Action: routing.Refuse, Reason: mergeFailed, Region: d.Merge}
-		}
+	if d.Merge != "" && !rt.bring(ctx, key, d.Merge) {
+		return routing.Decision{Action: routing.Refuse, Reason: mergeFailed, Region: d.Merge}
 	}
 	if here := s.Sightings[cmp.Or(d.Merge, rt.Config.Region)]; d.Action == routing.Serve && here.State == routing.Completed {
 		// The application may replay it by itself.
@@ -221,30 +205,6 @@ func (rt *Router) targets() map[string]string {
 		}
 	}
 	return targets
-}
-
-// merge brings what region holds of key into this region's table.
-func (rt *Router) merge(ctx context.Context, key keytable.Key, region string) error {
-	// A call, a merge and a read.
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 3*rt.Config.Routing.LookupTimeout)
-	defer cancel()
-	records, err := peer.Call[[]ledger.Record](ctx, rt.Node, region, recordCall, key)
-	if err != nil {
-		return err
-	}
-	if len(records) != 1 || records[0].Key != key {
-		return errors.New("the peer has answered for another key")
-	}
-	// Merge fails if it sets a row aside. A completed row that it leaves hidden would run again too,
-	// which is right only if a deletion has ended it.
-	record, err := rt.Store.Merge(ctx, records[0])
-	if err != nil {
-		return fmt.Errorf("merge: %w", err)
-	}
-	if merged := []ledger.Record{record}; summarize(records).State == routing.Completed && summarize(merged).State < routing.Pending && len(tombstones(merged)) == 0 {
-		return errors.New("the table does not show the merged row")
-	}
-	return nil
 }
 
 func refusalFor(d routing.Decision) *problem.Problem {

@@ -15,7 +15,7 @@ type Status struct {
 // Status answers from memory.
 func (rt *Router) Status() Status {
 	asking, _ := rt.PeersToAsk()
-	return Status{DrainedTo: rt.targets()[rt.Config.Region], Asking: append([]string{}, asking...), Silent: append([]string{}, rt.Silent()...)}
+	return Status{DrainedTo: rt.targets()[rt.Config.Region], Asking: append([]string{}, asking...), Silent: append([]string{}, rt.silent()...)}
 }
 
 // PeersToAsk returns, sorted, the peers that routing asks about keys, and those of them that are drained.
@@ -30,4 +30,9 @@ func (rt *Router) PeersToAsk() (peers, drained []string) {
 		peers = append(peers, gate.peer)
 	}
 	return peers, drained
+}
+
+// silent returns, sorted, the peers whose breaker is open.
+func (rt *Router) silent() []string {
+	return slices.DeleteFunc(rt.Config.Peers(), func(peer string) bool { return !rt.breakers[peer].open() })
 }

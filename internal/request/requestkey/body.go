@@ -21,22 +21,22 @@ import (
 // keyInBody returns "" for a body without a key. One that cannot be read is
 // refused: the application may well read it, and would then run it unchecked.
 func (k *Reader) keyInBody(header http.Header, body []byte) (string, *problem.Problem) {
-	encoding, body, refusal := fingerprint.Unpack(header.Get("Content-Encoding"), body, k.spec.MaxBody)
+	encoding, body, refusal := fingerprint.Unpack(header.Get("Content-Encoding"), body, k.MaxBody)
 	var values []string
 	switch {
 	case refusal != nil || len(body) == 0:
 	case encoding != "":
 		refusal = unreadable("plain or valid gzip")
-	case k.spec.Key.JSON != "":
-		values, refusal = jsonValues(body, k.spec.Key.JSON)
+	case k.Key.JSON != "":
+		values, refusal = jsonValues(body, k.Key.JSON)
 	default:
-		values, refusal = formValues(body, header.Get("Content-Type"), k.spec.Key.Form)
+		values, refusal = formValues(body, header.Get("Content-Type"), k.Key.Form)
 	}
-	name := cmp.Or(k.spec.Key.JSON, k.spec.Key.Form)
+	name := cmp.Or(k.Key.JSON, k.Key.Form)
 	switch {
 	case refusal != nil:
 		return "", refusal
-	case len(values) == 0 && k.spec.Required:
+	case len(values) == 0 && k.Required:
 		return "", problem.New(http.StatusBadRequest, "missing-key", "This request needs %s in its body.", name)
 	case len(values) == 0:
 		return "", nil
@@ -91,7 +91,8 @@ func children(valid json.RawMessage, name string) (found []json.RawMessage) {
 		if opening == json.Delim('{') {
 			label, _ = decoder.Token()
 		}
-		if _ = decoder.Decode(&value); label == name {
+		_ = decoder.Decode(&value)
+		if label == name {
 			found = append(found, bytes.Clone(value))
 		}
 	}

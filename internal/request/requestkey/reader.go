@@ -65,11 +65,9 @@ type Canonical func(ctx context.Context, parts []string) (keytable.Key, error)
 
 // Reader turns one route's requests into keys. It is safe for concurrent use.
 type Reader struct {
-	spec      Spec
+	Spec
 	layout    layout
 	canonical Canonical
-	// caller is the Spec.Tenant that was given, even if the key has no tenant.
-	caller func(*http.Request) (string, error)
 }
 
 // NewReader checks spec against the names of the table's key columns.
@@ -86,18 +84,17 @@ func NewReader(spec Spec, columns []string, canonical Canonical) (*Reader, error
 	case !spec.Replays && spec.TenantFrom.Credential != "" && l.uses(config.TenantField):
 		return nil, errors.New("the application writes its own tenant, which the hash of a credential would never match: use gateway.auth with tenant.header")
 	}
-	caller := spec.Tenant
-	if !l.uses(config.TenantField) {
-		spec.Tenant = nil
-	}
-	return &Reader{spec: spec, layout: l, canonical: canonical, caller: caller}, nil
+	return &Reader{Spec: spec, layout: l, canonical: canonical}, nil
 }
+
+// hasTenant reports whether a request's tenant is part of its key.
+func (k *Reader) hasTenant() bool { return k.Tenant != nil && k.layout.uses(config.TenantField) }
 
 // Lane returns whose share of the process a request takes. It reads no body.
 func (k *Reader) Lane(r *http.Request) admission.Lane {
-	lane := admission.Lane{Scope: k.spec.Scope}
-	if k.caller != nil && (k.spec.Key.InBody() || len(r.Header.Values(k.spec.Key.Header)) > 0) {
-		lane.Tenant, _ = k.caller(r) // Read refuses the request, if it needs a tenant.
+	lane := admission.Lane{Scope: k.Scope}
+	if k.Tenant != nil && (k.Key.InBody() || len(r.Header.Values(k.Key.Header)) > 0) {
+		lane.Tenant, _ = k.Tenant(r) // Read refuses the request, if it needs a tenant.
 	}
 	return lane
 }
@@ -105,12 +102,12 @@ func (k *Reader) Lane(r *http.Request) admission.Lane {
 // Read returns the request's key, or "" if it has none and needs none. Use the
 // request that it returns: if the key is in the body, only that one still has it.
 func (k *Reader) Read(w http.ResponseWriter, r *http.Request) (*http.Request, keytable.Key, *problem.Problem) {
-	r = k.spec.KeepHeaders(r)
-	if !k.spec.Key.InBody() {
+	r = k.KeepHeaders(r)
+	if !k.Key.InBody() {
 		key, refusal := k.ReadHeader(r)
 		return r, key, refusal
 	}
-	r, body, refusal := Buffer(w, r, k.spec.MaxBody)
+	r, body, refusal := Buffer(w, r, k.MaxBody)
 	if refusal != nil {
 		return r, "", refusal
 	}
@@ -124,7 +121,7 @@ func (k *Reader) Read(w http.ResponseWriter, r *http.Request) (*http.Request, ke
 
 // ReadDescribed is Read for a call that describes a request, with its body or without.
 func (k *Reader) ReadDescribed(w http.ResponseWriter, r *http.Request) (keytable.Key, *problem.Problem) {
-	switch source := k.spec.Key; {
+	switch source := k.Key; {
 	case r.ContentLength != 0:
 		_, key, refusal := k.Read(w, r)
 		return key, refusal
@@ -137,10 +134,10 @@ func (k *Reader) ReadDescribed(w http.ResponseWriter, r *http.Request) (keytable
 
 // ReadHeader is Read for a call that names a request by its key, as one for its status does.
 func (k *Reader) ReadHeader(r *http.Request) (keytable.Key, *problem.Problem) {
-	name := k.spec.Key.Header
+	name := k.Key.Header
 	values := r.Header.Values(name)
 	switch {
-	case len(values) == 0 && (k.spec.Required || k.spec.Key.InBody()):
+	case len(values) == 0 && (k.Required || k.Key.InBody()):
 		return "", problem.New(http.StatusBadRequest, "missing-key", "This request needs the %s header.", name)
 	case len(values) == 0:
 		return "", nil
@@ -155,13 +152,13 @@ func (k *Reader) ReadHeader(r *http.Request) (keytable.Key, *problem.Problem) {
 }
 
 func (k *Reader) withTenant(r *http.Request, fields Fields) (keytable.Key, *problem.Problem) {
-	fields.Scope = k.spec.Scope
-	if k.spec.Tenant != nil {
+	fields.Scope = k.Scope
+	if k.hasTenant() {
 		var err error
-		if fields.Tenant, err = k.spec.Tenant(r); err != nil {
+		if fields.Tenant, err = k.Tenant(r); err != nil {
 			return "", problem.New(http.StatusBadRequest, "bad-tenant", "The tenant is unknown: %v.", err)
 		}
-		if name := k.spec.TenantFrom.Credential; name != "" && expiresWithin(r.Header.Get(name), k.spec.TTL) {
+		if name := k.TenantFrom.Credential; name != "" && expiresWithin(r.Header.Get(name), k.TTL) {
 			return "", errCredentialExpires
 		}
 	}
@@ -170,7 +167,7 @@ func (k *Reader) withTenant(r *http.Request, fields Fields) (keytable.Key, *prob
 
 // Build returns the key for fields that did not come from a request's headers.
 func (k *Reader) Build(ctx context.Context, fields Fields) (keytable.Key, *problem.Problem) {
-	if k.spec.Tenant == nil {
+	if !k.hasTenant() {
 		fields.Tenant = cmp.Or(fields.Tenant, soleTenant)
 	}
 	if err := checkText(fields.Tenant); err != nil {
@@ -192,11 +189,3 @@ func (k *Reader) Build(ctx context.Context, fields Fields) (keytable.Key, *probl
 	}
 	return key, nil
 }
-
-// Placed reports whether a vote gives each key to one region, whose application does the rest, and returns Spec.TTL.
-func (k *Reader) Placed() (ttl time.Duration, placed bool) {
-	return k.spec.TTL, k.spec.Quorum && !k.spec.Replays
-}
-
-// Quorum returns Spec.Quorum.
-func (k *Reader) Quorum() bool { return k.spec.Quorum }
