@@ -2,7 +2,6 @@ package failover
 
 import (
 	"context"
-	"sync"
 	"time"
 
 	"github.com/idemesh/idemesh/internal/loop"
@@ -11,8 +10,7 @@ import (
 )
 
 const (
-	exchangeCall = "failover/exchange"
-	checkEvery   = 500 * time.Millisecond
+	checkEvery = 500 * time.Millisecond
 	// repeatEvery reaches a peer that has lost what it once took.
 	repeatEvery = 30 * time.Second
 )
@@ -31,28 +29,20 @@ type exchanged struct {
 	StoreError string           `json:"store_error,omitempty"`
 }
 
+var swapEvents = peer.Procedure[*Service, []override.Event, exchanged]{Name: "failover/exchange", Do: (*Service).answerExchange}
+
 // Exchange swaps overrides with every region at once.
 func (s *Service) Exchange(ctx context.Context) []Receipt {
 	regions := s.Config.RegionNames()
 	receipts := make([]Receipt, len(regions))
-	var asking sync.WaitGroup
-	for i, region := range regions {
-		asking.Go(func() { receipts[i] = s.exchangeWith(ctx, region) })
-	}
-	asking.Wait()
+	peer.Each(regions, func(i int, region string) { receipts[i] = s.exchangeWith(ctx, region) })
 	return receipts
 }
 
 func (s *Service) exchangeWith(ctx context.Context, region string) Receipt {
 	ctx, cancel := context.WithTimeout(ctx, 2*s.Config.Routing.LookupTimeout) // A call and a write.
 	defer cancel()
-	var answer exchanged
-	var err error
-	if region == s.Config.Region {
-		answer, err = s.answerExchange(ctx, region, nil)
-	} else {
-		answer, err = peer.Call[exchanged](ctx, s.Node, region, exchangeCall, s.Book.Events())
-	}
+	answer, err := swapEvents.Ask(ctx, s.Node, s, region, s.Book.Events())
 	if err != nil {
 		return Receipt{Region: region, Error: err.Error()}
 	}
@@ -60,7 +50,7 @@ func (s *Service) exchangeWith(ctx context.Context, region string) Receipt {
 	return Receipt{Region: region, Taken: true, Stored: answer.StoreError == "", Error: answer.StoreError}
 }
 
-func (s *Service) answerExchange(ctx context.Context, _ string, events []override.Event) (answer exchanged, _ error) {
+func (s *Service) answerExchange(ctx context.Context, events []override.Event) (answer exchanged, _ error) {
 	s.Book.Add(events)
 	ctx, cancel := context.WithTimeout(ctx, s.Config.Routing.LookupTimeout)
 	defer cancel()
@@ -73,11 +63,7 @@ func (s *Service) answerExchange(ctx context.Context, _ string, events []overrid
 
 // Run passes what this region learns on to each peer, until the peer has taken it.
 func (s *Service) Run(ctx context.Context) {
-	var peers sync.WaitGroup
-	for _, region := range s.Config.Peers() {
-		peers.Go(func() { s.keepInformed(ctx, region) })
-	}
-	peers.Wait()
+	peer.Each(s.Config.Peers(), func(_ int, region string) { s.keepInformed(ctx, region) })
 }
 
 func (s *Service) keepInformed(ctx context.Context, region string) {

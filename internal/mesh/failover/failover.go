@@ -38,8 +38,8 @@ type Service struct {
 // New returns a service that answers its peers. It needs Run.
 func New(opts Options) *Service {
 	s := &Service{Options: opts}
-	peer.Handle(s.Node, exchangeCall, s.answerExchange)
-	peer.Handle(s.Node, exposureCall, func(ctx context.Context, _, from string) (exposure, error) { return s.exposureHere(ctx, from) })
+	swapEvents.Serve(s.Node, s)
+	readExposure.Serve(s.Node, s)
 	return s
 }
 

@@ -1,6 +1,7 @@
 package failover
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math"
@@ -16,11 +17,10 @@ import (
 	"github.com/idemesh/idemesh/internal/problem"
 )
 
-const (
-	exposureCall = "failover/exposure"
-	// countTimeout bounds a scan of the application's table.
-	countTimeout = 2 * time.Second
-)
+// countTimeout bounds a scan of the application's table.
+const countTimeout = 2 * time.Second
+
+var readExposure = peer.Procedure[*Service, string, exposure]{Name: "failover/exposure", Do: (*Service).exposureHere}
 
 // Risk is what an operator should know before setting an override.
 type Risk struct {
@@ -61,10 +61,8 @@ func (s *Service) Risk(ctx context.Context, from, to string) (Risk, error) {
 	old := s.Book.State().Of(from)
 	risk := Risk{
 		From: from, To: target, FromAnswers: fromErr == nil, ToAnswers: targetErr == nil,
-		LagSeconds: atTarget.LagSeconds, PendingKeys: atFrom.PendingKeys, Replaces: old.ID, Warnings: []string{},
-	}
-	if risk.PendingKeys == nil {
-		risk.PendingKeys = atTarget.PendingKeys
+		LagSeconds: atTarget.LagSeconds, PendingKeys: cmp.Or(atFrom.PendingKeys, atTarget.PendingKeys),
+		Replaces: old.ID, Warnings: []string{},
 	}
 	warn := func(applies bool, format string, args ...any) {
 		if applies {
@@ -101,10 +99,7 @@ func (s *Service) checkAlive(ctx context.Context, target string) error {
 func (s *Service) exposureAt(ctx context.Context, region, from string) (exposure, error) {
 	ctx, cancel := context.WithTimeout(ctx, countTimeout+2*s.Config.Routing.LookupTimeout)
 	defer cancel()
-	if region == s.Config.Region {
-		return s.exposureHere(ctx, from)
-	}
-	return peer.Call[exposure](ctx, s.Node, region, exposureCall, from)
+	return readExposure.Ask(ctx, s.Node, s, region, from)
 }
 
 // exposureHere only checks the database if from is empty.

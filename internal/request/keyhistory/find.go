@@ -7,7 +7,6 @@ import (
 	"math"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 	"unicode/utf8"
 
@@ -74,17 +73,13 @@ func (r Reader) Find(ctx context.Context, s Search) (*Found, error) {
 	ctx, cancel := context.WithTimeout(ctx, s.For+RegionTimeout)
 	defer cancel()
 	answers := make([]searchAnswer, 1+len(r.Peers))
-	var asking sync.WaitGroup
-	for i, name := range r.regions() {
-		asking.Go(func() {
-			var err error
-			if answers[i], err = findKeys.Ask(ctx, r.Node, r, name, s); err != nil {
-				answers[i].Error = err.Error()
-			}
-			answers[i].Name = name
-		})
-	}
-	asking.Wait()
+	peer.Each(r.regions(), func(i int, name string) {
+		var err error
+		if answers[i], err = findKeys.Ask(ctx, r.Node, r, name, s); err != nil {
+			answers[i].Error = err.Error()
+		}
+		answers[i].Name = name
+	})
 	found := &Found{Matches: []Match{}}
 	var keys []keytable.Key
 	for _, a := range answers {

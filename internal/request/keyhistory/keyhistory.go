@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/idemesh/idemesh/crdt"
@@ -123,28 +122,21 @@ func (r Reader) Read(ctx context.Context, label string, parts []string) (*Histor
 	}
 	h.Key = key
 	failures := make([]error, len(h.Regions))
-	var reads sync.WaitGroup
-	for i, name := range r.regions() {
-		reads.Go(func() {
-			if h.Regions[i], failures[i] = r.ask(ctx, name, key); failures[i] != nil {
-				h.Regions[i] = &Region{Name: name, Error: failures[i].Error(), Executions: []Execution{}}
-			}
-		})
-	}
-	reads.Wait()
+	ctx, cancel := context.WithTimeout(ctx, RegionTimeout)
+	defer cancel()
+	peer.Each(r.regions(), func(i int, name string) {
+		got, err := readKey.Ask(ctx, r.Node, r, name, question{key, r.Captured})
+		got.Region.Standing = got.Standing
+		if err != nil {
+			got.Region = Region{Name: name, Error: err.Error(), Executions: []Execution{}}
+		}
+		h.Regions[i], failures[i] = &got.Region, err
+	})
 	if errors.Is(failures[0], keytable.ErrBadKey) || !slices.Contains(failures, nil) {
 		return nil, failures[0]
 	}
 	h.Answer = answerFor(h.Regions)
 	return h, nil
-}
-
-func (r Reader) ask(ctx context.Context, name string, key keytable.Key) (*Region, error) {
-	ctx, cancel := context.WithTimeout(ctx, RegionTimeout)
-	defer cancel()
-	got, err := readKey.Ask(ctx, r.Node, r, name, question{key, r.Captured})
-	got.Region.Standing = got.Standing
-	return &got.Region, err
 }
 
 func (r Reader) readHere(ctx context.Context, q question) (a answer, err error) {
