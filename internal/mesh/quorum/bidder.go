@@ -133,7 +133,7 @@ func (b *Bidder) contend(key keytable.Key, ttl time.Duration) (*Hold, error) {
 		}
 		b.splits.Inc()
 		// A give-back that is lost does no harm: the next round supersedes this one.
-		_ = b.voters.free(hold.bid.givenBack(), hold.granted, false)
+		_ = b.voters.free(hold.bid.givenBack(), hold.granted, mergeGrant)
 		if !round.Oldest() {
 			// Long enough for the oldest bid's next round to arrive first.
 			pause := min(took, time.Second) + time.Duration(hold.bid.Round)*2*time.Millisecond
@@ -187,7 +187,7 @@ func (b *Bidder) withdraw(hold *Hold) {
 func (h *Hold) Release() error {
 	// Regions that were too slow to be counted have probably granted it too.
 	others := slices.DeleteFunc(slices.Clone(h.voters.options.Peers), func(region string) bool { return slices.Contains(h.granted, region) })
-	h.voters.start(func(context.Context) { _ = h.voters.free(h.bid.ended(), others, false) })
+	h.voters.start(func(context.Context) { _ = h.voters.free(h.bid.ended(), others, mergeGrant) })
 	return h.end()
 }
 
@@ -198,5 +198,5 @@ func (h *Hold) end() error {
 	if own := h.voters.options.Region; !slices.Contains(regions, own) {
 		regions = append(slices.Clip(regions), own)
 	}
-	return h.voters.free(h.bid.ended(), regions, true)
+	return h.voters.free(h.bid.ended(), regions, announceGrant)
 }

@@ -143,7 +143,11 @@ func TestLateMessagesNeitherReviveNorFreeTheWrongGrant(t *testing.T) {
 		{grant: x2.Ended()}, {x2, false}, {y, true},
 		{grant: x2.Ended()}, {bid("z", 1), false},
 	} {
-		votes, err := a.voter.book.apply(t.Context(), []change{{question: question{entry: entry{Key: "k", Grant: message.grant}}, bid: !message.grant.Freed}})
+		do := castVote
+		if message.grant.Freed {
+			do = mergeGrant
+		}
+		votes, err := a.voter.book.apply(t.Context(), changesOf(do, []entry{{Key: "k", Grant: message.grant}}))
 		if err != nil || votes[0].Granted != message.granted {
 			t.Fatalf("message %d: got %+v, %v; want granted = %v", i, votes, err, message.granted)
 		}
@@ -169,7 +173,7 @@ func TestAGrantEndsWithItsKeyAndNoSooner(t *testing.T) {
 
 	for name, asked := range map[keytable.Key]time.Time{"live": time.Now().Add(2 * time.Hour), "expired": time.Now().Add(-time.Hour)} {
 		late := entry{Key: digestOf(name), Grant: protocol.Grant{Execution: "skewed", Round: 1, Expires: time.Now().Add(9 * time.Hour).UnixMicro()}}
-		votes, err := c.voter.book.apply(t.Context(), []change{{question: question{late, asked.UnixMicro()}, bid: true}})
+		votes, err := c.voter.book.apply(t.Context(), []change{{castVote, question{late, asked.UnixMicro()}}})
 		if err != nil || votes[0].Granted {
 			t.Errorf("%s key, expired by one clock of two: got %+v, %v", name, votes, err)
 		}

@@ -43,20 +43,32 @@ type book struct {
 	pool *pgxpool.Pool
 }
 
-// change is one thing to do to a key's grants: a vote on a bid, or else a merge.
+// action is what a change does with its grant.
+type action int
+
+const (
+	// mergeGrant takes in a freed or copied grant.
+	mergeGrant action = iota
+	// announceGrant merges a freed grant, and has the agent pass it on until every peer has it.
+	announceGrant
+	// castVote answers a bid.
+	castVote
+	// openBid records the first round of an own bid, and answers it. Its vote is zero if it could not be recorded.
+	openBid
+)
+
+// change is one thing to do to a key's grants.
 type change struct {
+	action action
 	question
-	bid bool
-	// opens marks the first round of an own bid, which is recorded. Its vote is zero if that was refused.
-	opens bool
-	// announce has the agent pass a freed grant on until every peer has it.
-	announce bool
 }
 
-func merges(entries []entry, announce bool) []change {
+func (c change) isBid() bool { return c.action == castVote || c.action == openBid }
+
+func changesOf(do action, entries []entry) []change {
 	changes := make([]change, len(entries))
 	for i, e := range entries {
-		changes[i] = change{question: question{entry: e}, announce: announce}
+		changes[i] = change{do, question{entry: e}}
 	}
 	return changes
 }
@@ -64,7 +76,7 @@ func merges(entries []entry, announce bool) []change {
 // queue lets concurrent changes share a transaction, and so a flush to disk. A bid
 // that nobody waits for is dropped. A freed grant is still worth recording.
 func (bk book) queue(timeout time.Duration) *batch.Queue[change, protocol.Vote] {
-	return &batch.Queue[change, protocol.Vote]{Do: bk.apply, Timeout: timeout, MaxDelay: queryDelay, MaxRunning: 2, Keep: func(c change) bool { return !c.bid }}
+	return &batch.Queue[change, protocol.Vote]{Do: bk.apply, Timeout: timeout, MaxDelay: queryDelay, MaxRunning: 2, Keep: func(c change) bool { return !c.isBid() }}
 }
 
 // transact sends the reads, then the writes that decide returns, and commits:
@@ -112,7 +124,7 @@ func (bk book) apply(ctx context.Context, changes []change) ([]protocol.Vote, er
 	}, func(b *pgx.Batch) {
 		var changed []stored
 		votes, changed = decideAll(own, heard, found, changes)
-		bk.queueEntries(b, changed)
+		queueEntries(b, changed)
 		queueAnnouncements(b, own.standing, changes)
 	})
 	if err != nil {
@@ -131,18 +143,18 @@ func decideAll(own seat, heard map[string]int64, found []entry, changes []change
 	for i, c := range changes {
 		before, next := held[c.Key], stored{entry: c.entry}
 		switch {
-		case c.opens && own.restarted():
+		case c.action == openBid && own.restarted():
 			continue // Nobody knows yet which incarnation this database is.
-		case c.opens:
+		case c.action == openBid:
 			// Round 0, given back, means nothing to a vote. It keeps the record even if this region refuses the bid.
 			unasked := c.GivenBack()
 			unasked.Round = 0
 			held[c.Key] = before.Merge(unasked)
 			next.Record = protocol.Record{Step: protocol.Open, Incarnation: own.standing.Incarnation()}
-		case !c.bid && !c.Freed && c.Region == own.standing.Region && c.Text != "":
+		case !c.isBid() && !c.Freed && c.Region == own.standing.Region && c.Text != "":
 			next.Step = protocol.Unchecked // A peer's copy of an own bid. It counts only if there is no record here.
 		}
-		if c.bid {
+		if c.isBid() {
 			held[c.Key], votes[i] = held[c.Key].Ask(own.shown(), c.Grant, before.Clock(min(own.now, c.Now), c.Region, heard))
 		} else {
 			held[c.Key] = before.Merge(c.Grant)
@@ -167,7 +179,7 @@ func withGrant(changed []stored, next stored) []stored {
 }
 
 // queueEntries leaves the record of a grant that is stored already as it is.
-func (bk book) queueEntries(b *pgx.Batch, entries []stored) {
+func queueEntries(b *pgx.Batch, entries []stored) {
 	if len(entries) == 0 {
 		return
 	}
@@ -195,7 +207,7 @@ func (bk book) queueEntries(b *pgx.Batch, entries []stored) {
 func queueAnnouncements(b *pgx.Batch, standing protocol.Standing, changes []change) {
 	var keys, executions []string
 	for _, c := range changes {
-		if c.announce {
+		if c.action == announceGrant {
 			keys, executions = append(keys, string(c.Key)), append(executions, c.Execution)
 		}
 	}
@@ -206,10 +218,10 @@ func queueAnnouncements(b *pgx.Batch, standing protocol.Standing, changes []chan
 	}
 }
 
-// applyAll is apply for any number of merges. It is not atomic.
-func (bk book) applyAll(ctx context.Context, changes []change) error {
-	for part := range slices.Chunk(changes, maxChanges) {
-		if _, err := bk.apply(ctx, part); err != nil {
+// merge applies mergeGrant or announceGrant to any number of grants. It is not atomic.
+func (bk book) merge(ctx context.Context, do action, entries ...entry) error {
+	for part := range slices.Chunk(entries, maxChanges) {
+		if _, err := bk.apply(ctx, changesOf(do, part)); err != nil {
 			return err
 		}
 	}
@@ -258,7 +270,7 @@ func (bk book) copyFrom(ctx context.Context, list func(after entry) (page, error
 		if err != nil || len(next.Entries) == 0 {
 			return err
 		}
-		if err := bk.applyAll(ctx, merges(next.Entries, false)); err != nil {
+		if err := bk.merge(ctx, mergeGrant, next.Entries...); err != nil {
 			return err
 		}
 		after = next.Entries[len(next.Entries)-1]

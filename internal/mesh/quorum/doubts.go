@@ -44,7 +44,7 @@ func (d Doubts) Examine(ctx context.Context, q Inquiry) (inDoubt bool, err error
 	switch {
 	case grant.HasEnded():
 		// A peer still holds it, and the note to tell that peer may have been lost with a database.
-		return false, d.book().applyAll(ctx, merges([]entry{grant.ended()}, true))
+		return false, d.book().merge(ctx, announceGrant, grant.ended())
 	case fate == protocol.Serving && q.Claimed:
 	case fate != protocol.MayBeLost:
 		return false, nil
@@ -78,7 +78,7 @@ func (d Doubts) record(ctx context.Context, q Inquiry) (stored, seat, error) {
 	case len(found) > 0:
 		grant = found[0]
 	default:
-		err = d.book().applyAll(ctx, merges([]entry{grant.entry}, false))
+		err = d.book().merge(ctx, mergeGrant, grant.entry)
 	}
 	return grant, own, err
 }

@@ -68,7 +68,7 @@ func Free(ctx context.Context, pool *pgxpool.Pool, key keytable.Key, grants []Gr
 	for i, g := range grants {
 		entries[i] = entry{Key: digestOf(key), Grant: protocol.Grant{Execution: g.Execution, Region: g.Holder, Expires: g.ExpiresAt.UnixMicro()}.Ended()}
 	}
-	return book{pool: pool}.applyAll(ctx, merges(entries, true))
+	return book{pool: pool}.merge(ctx, announceGrant, entries...)
 }
 
 // HandOn merges the grants of a region that is leaving into one that stays.

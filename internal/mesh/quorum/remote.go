@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// maxCalls bounds the connections that one silent peer can tie up.
+	// maxCalls bounds the connections that one silent peer can tie up, for each kind of call.
 	maxCalls = 256
 	// callDelay is the most that a question waits for the call before it.
 	callDelay = 10 * time.Millisecond
@@ -22,13 +22,12 @@ type remote struct {
 	region string
 	node   *peer.Node
 	life   context.Context
-	slots  chan struct{}
 	asks   *batch.Queue[question, protocol.Vote]
 	frees  *batch.Queue[entry, struct{}]
 }
 
 func newRemote(life context.Context, region string, options Options) *remote {
-	r := &remote{region: region, node: options.Node, life: life, slots: make(chan struct{}, maxCalls)}
+	r := &remote{region: region, node: options.Node, life: life}
 	r.asks = &batch.Queue[question, protocol.Vote]{Do: r.ask, Timeout: options.Timeout, MaxDelay: callDelay, MaxRunning: maxCalls}
 	r.frees = &batch.Queue[entry, struct{}]{Do: r.free, Timeout: options.Timeout, MaxDelay: callDelay, MaxRunning: maxCalls}
 	return r
@@ -50,15 +49,10 @@ func (r *remote) free(ctx context.Context, freed []entry) ([]struct{}, error) {
 	return make([]struct{}, len(freed)), err
 }
 
-func call[Answer, Request any](ctx context.Context, r *remote, name string, request Request) (none Answer, _ error) {
+// call also ends when the bidder is closed.
+func call[Answer, Request any](ctx context.Context, r *remote, name string, request Request) (Answer, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(r.life, cancel)()
-	select {
-	case r.slots <- struct{}{}:
-		defer func() { <-r.slots }()
-		return peer.Call[Answer](ctx, r.node, r.region, name, request)
-	case <-ctx.Done():
-		return none, fmt.Errorf("%s has %d calls unanswered: %w", r.region, maxCalls, ctx.Err())
-	}
+	return peer.Call[Answer](ctx, r.node, r.region, name, request)
 }

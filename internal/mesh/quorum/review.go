@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 
 	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/mesh/quorum/protocol"
@@ -113,16 +112,12 @@ func (v *Voter) greet(ctx context.Context, g greeting) meeting {
 	ctx, cancel := context.WithTimeout(ctx, v.options.Timeout)
 	defer cancel()
 	replies, errs := make([]reply, len(v.options.Peers)), make([]error, len(v.options.Peers))
-	var calls sync.WaitGroup
-	for i, region := range v.options.Peers {
-		calls.Go(func() {
-			replies[i], errs[i] = peer.Call[reply](ctx, v.options.Node, region, callGreet, g)
-			if errs[i] == nil && replies[i].Standing.Region != region {
-				errs[i] = fmt.Errorf("%s is still starting", region)
-			}
-		})
-	}
-	calls.Wait()
+	peer.Each(v.options.Peers, func(i int, region string) {
+		replies[i], errs[i] = peer.Call[reply](ctx, v.options.Node, region, callGreet, g)
+		if errs[i] == nil && replies[i].Standing.Region != region {
+			errs[i] = fmt.Errorf("%s is still starting", region)
+		}
+	})
 	met := meeting{absent: errors.Join(errs...)}
 	for i, r := range replies {
 		if errs[i] == nil {

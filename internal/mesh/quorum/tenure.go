@@ -61,7 +61,7 @@ func (t *Tenure) Renew(ttl time.Duration) (held bool, err error) {
 		return false, nil
 	case !slices.Contains(granted, b.options.Region):
 		// The region must not take its grant for expired while its peers hold it.
-		b.voters.start(func(ctx context.Context) { _, _ = b.voters.own.Submit(ctx, change{question: question{entry: bid}}) })
+		b.voters.start(func(ctx context.Context) { _, _ = b.voters.own.Submit(ctx, change{mergeGrant, question{entry: bid}}) })
 	}
 	return true, nil
 }

@@ -60,9 +60,9 @@ func NewVoter(options Options) *Voter {
 	}
 	queue := v.book.queue(options.Timeout)
 	peer.Handle(options.Node, callAsk, func(ctx context.Context, _ string, asked questions) (answers, error) {
-		bids := []change{{question: asked.question, bid: true}}
+		bids := []change{{castVote, asked.question}}
 		for _, q := range asked.More {
-			bids = append(bids, change{question: q, bid: true})
+			bids = append(bids, change{castVote, q})
 		}
 		votes, err := queue.SubmitAll(ctx, bids)
 		if err != nil {
@@ -72,10 +72,10 @@ func NewVoter(options Options) *Voter {
 	})
 	peer.Handle(options.Node, callFree, func(ctx context.Context, _ string, freed []entry) (none struct{}, err error) {
 		// A backlog must not stand in line before the bids.
-		if changes := merges(freed, false); len(changes) <= maxChanges {
-			_, err = queue.SubmitAll(ctx, changes)
+		if len(freed) <= maxChanges {
+			_, err = queue.SubmitAll(ctx, changesOf(mergeGrant, freed))
 		} else {
-			err = v.book.applyAll(ctx, changes)
+			err = v.book.merge(ctx, mergeGrant, freed...)
 		}
 		return none, err
 	})
@@ -117,10 +117,7 @@ func (v *Voter) step(ctx context.Context, leading bool) (upToDate bool, err erro
 	} else {
 		v.voting.Set(0)
 	}
-	if err == nil {
-		err = readErr
-	}
-	return own.shown().UpToDate(), err
+	return own.shown().UpToDate(), cmp.Or(err, readErr)
 }
 
 func (v *Voter) upkeep(ctx context.Context) error {
@@ -146,7 +143,7 @@ func (v *Voter) freeUnused(ctx context.Context) error {
 	}
 	unused, err := v.book.abandon(ctx, before)
 	if err == nil {
-		err = v.book.applyAll(ctx, merges(unused, true))
+		err = v.book.merge(ctx, announceGrant, unused...)
 	}
 	if err != nil {
 		return fmt.Errorf("free the bids that never ran: %w", err)

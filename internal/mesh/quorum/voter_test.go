@@ -113,7 +113,7 @@ func TestAGrantSurvivesACrashAndTheRegionVotesWithoutACopy(t *testing.T) {
 func TestAVoteFromBeforeALossIsVoid(t *testing.T) {
 	m := newMesh(t)
 	_, b, c := m.start("abc")
-	bid := change{bid: true, question: question{entry: entry{Key: "k", Grant: protocol.Grant{Execution: "x", Round: 1, Expires: time.Now().Add(time.Hour).UnixMicro()}}}}
+	bid := change{action: castVote, question: question{entry: entry{Key: "k", Grant: protocol.Grant{Execution: "x", Round: 1, Expires: time.Now().Add(time.Hour).UnixMicro()}}}}
 	early, err := c.voter.book.apply(t.Context(), []change{bid})
 	must(t, err)
 	c.use(pgtest.New(t))
@@ -136,7 +136,7 @@ func TestRegionsAreReplacedOneAtATimeAndNoGrantIsLost(t *testing.T) {
 	for i := range many {
 		many[i] = entry{Key: digest(fmt.Sprint(i)), Grant: protocol.Grant{Execution: "x", Region: "a", Round: 1, Expires: time.Now().Add(time.Hour).UnixMicro()}}
 	}
-	must(t, a.voter.book.applyAll(t.Context(), merges(many, false)))
+	must(t, a.voter.book.merge(t.Context(), mergeGrant, many...))
 	m.heal()
 
 	// Keys are granted throughout.

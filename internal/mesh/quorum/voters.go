@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/idemesh/idemesh/internal/loop/batch"
+	"github.com/idemesh/idemesh/internal/mesh/peer"
 	"github.com/idemesh/idemesh/internal/mesh/quorum/protocol"
 )
 
@@ -66,7 +67,7 @@ func (v *voters) ask(q question) (<-chan ballot, error) {
 		cast(v.options.Region, vote, nil)
 	} else {
 		v.start(func(ctx context.Context) {
-			vote, err := v.own.Submit(ctx, change{question: q, bid: true})
+			vote, err := v.own.Submit(ctx, change{castVote, q})
 			cast(v.options.Region, vote, err)
 		})
 	}
@@ -86,30 +87,24 @@ func (v *voters) ask(q question) (<-chan ballot, error) {
 func (v *voters) open(q question) (protocol.Vote, error) {
 	ctx, cancel := context.WithTimeout(v.life, v.options.Timeout)
 	defer cancel()
-	vote, err := v.own.Submit(ctx, change{question: q, bid: true, opens: true})
+	vote, err := v.own.Submit(ctx, change{openBid, q})
 	if err == nil && vote.Voter.Region == "" {
 		err = errUnverified
 	}
 	return vote, err
 }
 
-// free sends a freed grant to regions and waits for them all.
-func (v *voters) free(freed entry, regions []string, announce bool) error {
-	results := make(chan error, len(regions))
-	for _, region := range regions {
-		v.start(func(ctx context.Context) {
-			var err error
-			if region == v.options.Region {
-				_, err = v.own.Submit(ctx, change{question: question{entry: freed}, announce: announce})
-			} else {
-				_, err = v.peers[region].frees.Submit(ctx, freed)
-			}
-			results <- err
-		})
-	}
-	var errs error
-	for range regions {
-		errs = errors.Join(errs, <-results)
-	}
-	return errs
+// free sends a freed grant to regions and waits for them all. here is what this region does with it.
+func (v *voters) free(freed entry, regions []string, here action) error {
+	ctx, cancel := context.WithTimeout(v.life, v.options.Timeout)
+	defer cancel()
+	errs := make([]error, len(regions))
+	peer.Each(regions, func(i int, region string) {
+		if region == v.options.Region {
+			_, errs[i] = v.own.Submit(ctx, change{here, question{entry: freed}})
+		} else {
+			_, errs[i] = v.peers[region].frees.Submit(ctx, freed)
+		}
+	})
+	return errors.Join(errs...)
 }
