@@ -92,7 +92,7 @@ CREATE TABLE idemesh.ledger (
     key         bytea    NOT NULL,
     entry       bytea    NOT NULL,
     PRIMARY KEY (table_id, key_hash)
-) WITH (fillfactor = 90);
+);
 CREATE INDEX ledger_seq ON idemesh.ledger (seq);
 CREATE INDEX ledger_due ON idemesh.ledger (table_id, waits, due) WHERE waits IS NOT NULL;
 CREATE INDEX ledger_forget ON idemesh.ledger (table_id, forget) WHERE forget IS NOT NULL;

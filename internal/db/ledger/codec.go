@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync/atomic"
 
 	"github.com/idemesh/idemesh/crdt"
 )
@@ -33,7 +34,11 @@ type coder struct {
 var errDamaged = errors.New("an entry of the ledger is damaged; restore idemesh.ledger from a backup")
 
 func encodeEntry(e *crdt.Entry) []byte {
-	c := coder{data: []byte{entryFormat}}
+	size := 256 // For all but the values.
+	for _, v := range e.Versions {
+		size += v.Row.Size()
+	}
+	c := coder{data: append(make([]byte, 0, size), entryFormat)}
 	c.entry(e)
 	return c.data
 }
@@ -112,7 +117,7 @@ func (c *coder) table(t *crdt.Table, known []*crdt.Known) {
 func (c *coder) row(row *crdt.Row) {
 	sameColumns := slices.Equal(row.Columns, c.previous.Columns)
 	if c.flags(&sameColumns); !sameColumns {
-		list(c, &row.Columns, func(name *string) { c.texts(name) })
+		c.columns(&row.Columns)
 	} else if c.reading {
 		row.Columns = c.previous.Columns
 	}
@@ -120,10 +125,35 @@ func (c *coder) row(row *crdt.Row) {
 		row.Values = make([][]byte, len(row.Columns))
 	}
 	for i, column := range row.Columns {
-		previous, _ := c.previous.Get(column)
+		var previous []byte
+		if sameColumns {
+			previous = c.previous.Values[i]
+		} else {
+			previous, _ = c.previous.Get(column)
+		}
 		c.value(&row.Values[i], previous)
 	}
 	c.previous = *row
+}
+
+// lastColumns is the last list of names that was read, and its bytes. Nearly every row has the same.
+var lastColumns atomic.Pointer[codedColumns]
+
+type codedColumns struct {
+	names []string
+	data  []byte
+}
+
+func (c *coder) columns(names *[]string) {
+	last, before := lastColumns.Load(), c.data
+	if c.reading && last != nil && bytes.HasPrefix(c.data, last.data) {
+		*names, c.data = last.names, c.data[len(last.data):]
+		return
+	}
+	list(c, names, func(name *string) { c.texts(name) })
+	if c.reading && c.err == nil {
+		lastColumns.Store(&codedColumns{*names, bytes.Clone(before[:len(before)-len(c.data)])})
+	}
 }
 
 func (c *coder) value(value *[]byte, previous []byte) {

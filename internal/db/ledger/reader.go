@@ -29,6 +29,7 @@ type reader struct {
 	conn    *pgconn.PgConn
 	session *session
 	decoder decoder
+	pacer   pacer
 	// durable is how far the slot may be confirmed.
 	durable atomic.Uint64
 	// received is the end of the WAL that has been sent, and handed that of what the writer has been given.
@@ -46,10 +47,10 @@ type reader struct {
 	whole int
 	// due is when the writer is to take those, or zero if there are none.
 	due time.Time
-	// alarm signals ready then.
-	alarm *time.Timer
-	pace  pace
-	err   error
+	// ready has yet to be signalled if untold is set. Otherwise alarm does so.
+	untold bool
+	alarm  *time.Timer
+	err    error
 }
 
 func startReader(ctx context.Context, url, name string, at position, watched *session) (*reader, error) {
@@ -58,14 +59,17 @@ func startReader(ctx context.Context, url, name string, at position, watched *se
 		return nil, err
 	}
 	config.RuntimeParams["replication"] = "database"
+	r := &reader{
+		session: watched, decoder: decoder{shift: at.shift, relations: map[uint32]relation{}}, handed: at.lsn(),
+		ready: make(chan struct{}, 1), taken: make(chan struct{}, 1),
+	}
+	r.pacer.drained = r.tell
+	config.DialFunc = r.pacer.wrap(config.DialFunc)
 	conn, err := db.Dial(ctx, config)
 	if err != nil {
 		return nil, fmt.Errorf("open a replication connection, which a pooler cannot carry: %w", err)
 	}
-	r := &reader{
-		conn: conn.PgConn(), session: watched, decoder: decoder{shift: at.shift, relations: map[uint32]relation{}}, handed: at.lsn(),
-		ready: make(chan struct{}, 1), taken: make(chan struct{}, 1),
-	}
+	r.conn = conn.PgConn()
 	r.durable.Store(uint64(at.lsn()))
 	r.alarm = time.AfterFunc(0, func() { loop.Offer(r.ready, struct{}{}) })
 	if err = watched.open(ctx, conn); err == nil {
@@ -132,13 +136,23 @@ func (r *reader) put(c Change) {
 		return
 	}
 	r.whole, r.handed = len(r.changes), pglogrepl.LSN(int64(c.Tx.Commit)-r.decoder.shift)
-	now := time.Now()
-	if patience := r.pace.patience(&c, now); patience == 0 {
-		r.due = now
+	switch now := time.Now(); {
+	case c.mark == 0 || c.n == 0 || c.requests:
+		r.due, r.untold = now, true
+		r.pacer.count(now)
+	case r.due.IsZero(): // A merge seldom brings anything to capture, so it waits to share a commit.
+		r.due = now.Add(tick)
+		r.alarm.Reset(tick)
+	}
+}
+
+// tell wakes the writer once for all the transactions that one read has brought.
+func (r *reader) tell() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.untold {
+		r.untold = false
 		loop.Offer(r.ready, struct{}{})
-	} else if r.due.IsZero() || now.Add(patience).Before(r.due) {
-		r.due = now.Add(patience)
-		r.alarm.Reset(patience)
 	}
 }
 
