@@ -163,14 +163,15 @@ func (s *step) saveEntries() {
 		expiries, stuckSince                    []int64
 		seqs, dues, forgets, rowIDs, nextRowIDs []int64
 	}
+	emptied := map[int16][][16]byte{}
 	for _, r := range s.order {
-		const of = " WHERE table_id = $1 AND key_hash = $2"
+		id := r.table.identity.TableID
 		if r.hadPast && r.Past == (crdt.Past{}) {
-			s.batch.Queue("DELETE FROM idemesh.retired"+of, r.table.identity.TableID, r.hash)
+			s.batch.Queue("DELETE FROM idemesh.retired WHERE table_id = $1 AND key_hash = $2", id, r.hash)
 		}
 		if r.Empty() && r.waits == forNothing {
 			if r.stored != nil {
-				s.batch.Queue("DELETE FROM idemesh.ledger"+of, r.table.identity.TableID, r.hash)
+				emptied[id] = append(emptied[id], r.hash)
 			}
 			continue
 		}
@@ -181,7 +182,7 @@ func (s *step) saveEntries() {
 			r.nextRowID = 0
 		}
 		if entry := encodeEntry(r.Entry); r.index != r.storedIndex || !bytes.Equal(entry, r.stored) {
-			saved.tables = append(saved.tables, r.table.identity.TableID)
+			saved.tables = append(saved.tables, id)
 			saved.hashes, saved.keys, saved.entries = append(saved.hashes, r.hash), append(saved.keys, []byte(r.Key)), append(saved.entries, entry)
 			saved.seqs, saved.waits, saved.dues = append(saved.seqs, r.seq), append(saved.waits, string(r.waits)), append(saved.dues, r.due)
 			saved.forgets, saved.rowIDs, saved.nextRowIDs = append(saved.forgets, r.forget), append(saved.rowIDs, r.rowID), append(saved.nextRowIDs, r.nextRowID)
@@ -191,6 +192,11 @@ func (s *step) saveEntries() {
 			}
 			saved.expiries, saved.stuckSince, saved.refusals = append(saved.expiries, expiry), append(saved.stuckSince, r.stuckSince), append(saved.refusals, r.refusal)
 		}
+	}
+	for id, hashes := range emptied {
+		// OFFSET 0 fixes the plan, as in load.sql.
+		s.batch.Queue(`DELETE FROM idemesh.ledger WHERE ctid = ANY (ARRAY(
+			SELECT l.ctid FROM unnest($2::uuid[]) hash, LATERAL (SELECT ctid FROM idemesh.ledger WHERE table_id = $1 AND key_hash = hash OFFSET 0) l))`, id, hashes)
 	}
 	if len(saved.hashes) > 0 {
 		s.batch.Queue(saveSQL, pgx.StrictNamedArgs{
