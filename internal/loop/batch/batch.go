@@ -2,7 +2,6 @@
 package batch
 
 import (
-	"cmp"
 	"context"
 	"sync"
 	"time"
@@ -20,8 +19,6 @@ type Queue[In, Out any] struct {
 	// MaxDelay is how long a slow batch holds up the next, while fewer than MaxRunning run.
 	MaxDelay   time.Duration
 	MaxRunning int
-	// Size, if set, replaces MaxSize.
-	Size int
 	// Keep, if set, picks the items that are still done after their caller has gone.
 	Keep func(In) bool
 
@@ -78,7 +75,7 @@ func (q *Queue[In, Out]) change(edit func()) {
 	defer q.mu.Unlock()
 	edit()
 	for len(q.waiting) > 0 && q.running < q.MaxRunning {
-		if left := q.MaxDelay - time.Since(q.newest); q.running > 0 && left > 0 && len(q.waiting) < q.size() {
+		if left := q.MaxDelay - time.Since(q.newest); q.running > 0 && left > 0 && len(q.waiting) < MaxSize {
 			if q.timer == nil {
 				q.timer = time.AfterFunc(left, func() { q.change(func() { q.timer = nil }) })
 			}
@@ -91,10 +88,8 @@ func (q *Queue[In, Out]) change(edit func()) {
 	}
 }
 
-func (q *Queue[In, Out]) size() int { return cmp.Or(q.Size, MaxSize) }
-
 func (q *Queue[In, Out]) take() (tickets []*ticket[In, Out]) {
-	for len(q.waiting) > 0 && len(tickets) < q.size() {
+	for len(q.waiting) > 0 && len(tickets) < MaxSize {
 		t := q.waiting[0]
 		q.waiting = q.waiting[1:]
 		select {

@@ -48,10 +48,9 @@ type Options struct {
 type Engine struct {
 	Options
 	// pool reads and claims keys, and runsPool renews and ends the claims, so that no number of new requests holds up one that is running.
-	pool, runsPool     *pgxpool.Pool
-	shared, sharedRuns claim.DB
-	cache              *replaycache.Cache
-	bidder             *quorum.Bidder
+	pool, runsPool *pgxpool.Pool
+	cache          *replaycache.Cache
+	bidder         *quorum.Bidder
 	// tables has the *claim.Rows of each route's table, by its label.
 	tables sync.Map
 
@@ -75,7 +74,6 @@ func New(ctx context.Context, opts Options) (_ *Engine, err error) {
 	}
 	e.bidder = opts.Router.NewBidder(e.pool)
 	e.life, e.stop = context.WithCancel(context.WithoutCancel(ctx))
-	e.shared, e.sharedRuns = claim.Share(e.pool, databaseTimeout), claim.Share(e.runsPool, databaseTimeout)
 	if opts.Config.Cache.Redis != "" {
 		e.cache, err = replaycache.New(replaycache.Options{
 			Settings: opts.Config.Cache, Secret: opts.Config.Secret, Store: opts.Store, Read: e.read, Metrics: opts.Metrics.cache, Tracer: opts.Tracer, Logger: opts.Logger,
@@ -104,7 +102,7 @@ func (e *Engine) Use(label string) error {
 	if _, used := e.tables.Load(label); used {
 		return nil
 	}
-	rows, err := claim.New(e.shared, e.Store, label)
+	rows, err := claim.New(claim.Careful(e.pool, databaseTimeout), e.Store, label)
 	if err == nil {
 		e.tables.Store(label, rows)
 	}
@@ -118,7 +116,9 @@ func (e *Engine) rows(key keytable.Key) *claim.Rows {
 }
 
 // runs is rows for a claim that has been made.
-func (e *Engine) runs(key keytable.Key) *claim.Rows { return e.rows(key).On(e.sharedRuns) }
+func (e *Engine) runs(key keytable.Key) *claim.Rows {
+	return e.rows(key).On(claim.Careful(e.runsPool, databaseTimeout))
+}
 
 // Close gives up on the outcomes that could not be stored yet. Stop serving first.
 func (e *Engine) Close() {
