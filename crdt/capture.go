@@ -71,7 +71,8 @@ type capturing struct {
 	entry *Entry
 	gap   Gap
 	tx    Tx
-	// asOf is the write's place among the merges. Versions that arrived later do not count.
+	// asOf is the write's place among the merges. Capture runs late, so the entry may hold versions that the application
+	// could not see. Counting them would make a double run look like the key's next use. See also Entry.Ahead and Holds.
 	asOf Place
 	// untimed is set if the write was made at some time before tx, which only shows its outcome.
 	untimed bool
@@ -82,6 +83,7 @@ type capturing struct {
 // commits, with the progress as it was before theirs. Each transaction ends with [LedgerRules.Commit].
 func (r *LedgerRules) Capture(e *Entry, w Write, at Progress) Captured {
 	e.Pass(at)
+	// Not the commit, since a merge may land while the transaction is open. But the write did see the merge that wrote its row.
 	c := capturing{LedgerRules: r, entry: e, gap: at.Gap, tx: w.Tx, asOf: max(w.Place, e.Table.Mark)}
 	e.Table.Claimed = e.Table.Claimed && e.Table.Tx == w.Tx
 	switch table, adds := &e.Table, w.Op == Insert || w.Op == Move; {
@@ -137,7 +139,8 @@ func (e *Entry) Fill(row Row, unchanged []string, at Progress) (Row, bool) {
 	return row, sure || len(unchanged) == 0
 }
 
-// doubtIfDisplaced covers a claim that a merge replaced before capture had seen it, as it looked like the row before.
+// doubtIfDisplaced doubts a run whose row a merge has already replaced.
+// Holds compares only content, so it misses a claim that left the row looking the same.
 func (c *capturing) doubtIfDisplaced() {
 	e := c.entry
 	if shown := e.Table.Shown; len(e.Ahead) > 0 && c.running(shown) && (e.Ahead[0].Shown == nil || e.Ahead[0].Shown.ID() != shown.ID()) {
@@ -158,9 +161,9 @@ func (c *capturing) seen() []*Known {
 	return seen
 }
 
-// history returns the time and the floor for the write. The time is above all that the
-// region has seen of the key, so a wrong clock cannot put a write before its cause.
-func (c *capturing) history() (moment, floor int64) {
+// timeAndFloor dates the write above all that the region has seen of the key, so a wrong clock cannot put it before
+// its cause. The floor comes only from results that had ended here before it, so a result that raced stays a rival.
+func (c *capturing) timeAndFloor() (moment, floor int64) {
 	past, earliest := c.entry.Past, c.earliest()
 	if moment = max(c.tx.Time, past.Until+1); past.Arrived <= c.asOf {
 		floor = past.Floor

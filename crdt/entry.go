@@ -16,7 +16,8 @@ type Entry struct {
 	Versions []*Known
 	// Table is what the application's table held where capture has read to.
 	Table Table
-	// Ahead is what merges have written to the table since, oldest first. Each has a Mark above Table's.
+	// Ahead is what merges have written to the table since, oldest first. Each waits here until capture
+	// has passed its Mark, so that an earlier write is compared with the row that it changed.
 	Ahead []Table
 	// Doubts names the items of this region's runs that lost their row while they may still report, oldest first.
 	Doubts []ItemID

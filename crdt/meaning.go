@@ -15,7 +15,7 @@ const (
 	shortestWork int64 = 50e3
 )
 
-// meaning is what an update is taken to do.
+// meaning is what an update is taken to do. For inserts and deletes, see [LedgerRules.Capture].
 type meaning uint8
 
 const (
@@ -32,7 +32,7 @@ const (
 	// overwrite replaces the effect of a result that cannot keep a second one. The two become rivals.
 	overwrite
 	// late may come from a handler whose row was replaced by another region's result.
-	late
+	lateOutcome
 )
 
 // meaningOf returns what an update to row means. The first rule that fits decides.
@@ -79,7 +79,7 @@ func (c *capturing) meaningOf(row Row) meaning {
 		case expired && (renewed || after.State != Completed):
 			return reuse
 		case c.inDoubt() && old.Expiry > clock && (!onlyExpiry || table.State == Outdated):
-			return late
+			return lateOutcome
 		case before.State != Completed: // An earlier mapping took this claim for a result.
 			return revival
 		case after.State != Completed:

@@ -136,7 +136,7 @@ func (r *LedgerRules) Apply(e *Entry, p Plan, stored Row) (retired []*Known) {
 		}
 		e.Ahead = append(e.Ahead, table)
 	}
-	// A write that capture has yet to read may need a version that this merge replaces.
+	// A replaced version stays until capture has passed this merge: an earlier write is judged by what the region knew then.
 	versions := slices.Clone(p.kept)
 	for _, v := range e.Versions {
 		replaces := func(w *Known) bool { return w.ID() == v.ID() && w.Arrived > max(v.Arrived, p.at.Commit) }

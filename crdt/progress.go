@@ -7,7 +7,7 @@ type Place int64
 type Progress struct {
 	// Commit is where the last whole transaction ended. The ledger has every write up to it.
 	Commit Place
-	// Passed is the mark of the last merge among those transactions.
+	// Passed is the highest mark among those transactions. Merges, looks at the table and peers' markers each write one.
 	Passed Place
 	// Clock is when the last of them committed. Leases and expiry go by it, so they stop when capture stops.
 	Clock int64
@@ -38,7 +38,7 @@ const (
 // Has reports whether the ledger already holds a transaction. After a crash, Postgres sends some again.
 func (p Progress) Has(tx Tx) bool { return tx.Commit <= p.Commit }
 
-// After returns the progress once a transaction is captured. mark is 0 unless it was a merge.
+// After returns the progress once a transaction is captured. mark is 0 unless it was idemesh's own.
 func (p Progress) After(tx Tx, mark Place) Progress {
 	p.Commit, p.Passed, p.Clock = tx.Commit, max(p.Passed, mark), tx.Time
 	return p

@@ -24,7 +24,7 @@ func (r *LedgerRules) Peek(e *Entry, row Row, now int64) {
 func (r *LedgerRules) Release(e *Entry, at Progress) Captured {
 	e.Pass(at)
 	c := capturing{LedgerRules: r, entry: e, tx: Tx{Time: at.Clock}, asOf: math.MaxInt64}
-	moment, _ := c.history()
+	moment, _ := c.timeAndFloor()
 	shown := e.Current().Shown
 	for _, v := range r.Executions(Input{Hidden: e.All()}) {
 		if v.State != Completed && !v.Deleted && (shown == nil || shown.ID() != v.ID()) {

@@ -7,7 +7,7 @@ import (
 
 // start begins an execution in a table that has no row of the key.
 func (c *capturing) start(takenOver bool, row Row) {
-	moment, floor := c.history()
+	moment, floor := c.timeAndFloor()
 	c.begin(Version{Born: moment, Floor: floor, TakenOver: takenOver, Expiry: c.expiry(c.Facts(row), c.tx.Time), Row: row}, row)
 }
 
@@ -49,7 +49,7 @@ func (c *capturing) startEarlier(v *Version, facts Facts, atLeast int64) {
 func (c *capturing) update(row Row) {
 	table := &c.entry.Table
 	old, meant, inDoubt := table.Shown, c.meaningOf(row), c.inDoubt()
-	moment, floor := c.history()
+	moment, floor := c.timeAndFloor()
 	next := Version{Born: moment, Floor: max(floor, old.Floor), TakenOver: true, Row: c.carry(row)}
 	switch meant {
 	case nothing:
@@ -59,7 +59,7 @@ func (c *capturing) update(row Row) {
 		return
 	case edit, relock:
 		c.edit(row, moment, meant == relock)
-	case late:
+	case lateOutcome:
 		c.giveEvidence(row)
 		if c.untimed && len(c.entry.Ahead) == 0 {
 			// The result may as well have been deleted, and the key used again.
@@ -168,7 +168,7 @@ func (c *capturing) carry(row Row) Row {
 
 func (c *capturing) delete() {
 	old := c.entry.Table.Shown
-	moment, _ := c.history()
+	moment, _ := c.timeAndFloor()
 	switch {
 	case old.State != Completed || old.Expiry <= c.tx.Time:
 		c.remove(moment) // A handler that gives up its own row frees no more than that.

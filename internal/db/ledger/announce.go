@@ -23,15 +23,15 @@ const CapturedUntilSQL = "(SELECT CASE WHEN EXISTS (SELECT FROM idemesh.tables W
 // maxAnnounced is how many keys one commit names.
 const maxAnnounced = 100
 
-// outdate is called before a write to the row.
-func (r *record) outdate(table *crdt.Table, now int64) {
-	r.stale = r.stale || table.Shown != nil && table.Shown.State == crdt.Completed && table.Shown.Expiry > now
+// noteResultChange is called before a write to the row.
+func (r *record) noteResultChange(table *crdt.Table, now int64) {
+	r.resultChanged = r.resultChanged || table.Shown != nil && table.Shown.State == crdt.Completed && table.Shown.Expiry > now
 }
 
 func (s *step) announce() {
 	var names []string
 	for _, r := range s.order {
-		if r.stale {
+		if r.resultChanged {
 			names = append(names, StaleName(r.Key))
 		}
 	}

@@ -142,7 +142,7 @@ func (c *capturing) captureWrite(ctx context.Context, w *write) error {
 	}
 	add := func(r *record, op crdt.Op, row crdt.Row) {
 		r.Pass(at)
-		r.outdate(&r.Table, w.Tx.Time)
+		r.noteResultChange(&r.Table, w.Tx.Time)
 		r.note(r.table.rules.Capture(r.Entry, crdt.Write{Op: op, Row: row, Place: w.place, Tx: w.Tx}, at))
 		if c.written[r] = true; r.Table.State == crdt.Deleting {
 			c.deleting = append(c.deleting, r)

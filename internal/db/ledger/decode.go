@@ -16,7 +16,7 @@ type Change struct {
 	Tx crdt.Tx
 
 	kind changeKind
-	// mark is set if the transaction is the writer's own.
+	// mark is set if the transaction is idemesh's own, such as a merge or a marker.
 	mark crdt.Place
 	// requests is set if it has added to idemesh.requests.
 	requests bool

@@ -50,8 +50,8 @@ type record struct {
 	hash  [16]byte
 	// gained is set if the step has added a version.
 	gained bool
-	// stale is set if it has seen a result change, or leave the table.
-	stale bool
+	// resultChanged is set if it has seen a result change, or leave the table.
+	resultChanged bool
 	// stored and storedIndex are what the ledger holds. stored is nil if it has no such key.
 	stored      []byte
 	storedIndex index

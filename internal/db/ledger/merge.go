@@ -19,8 +19,8 @@ type Incoming struct {
 
 var errTableChanged = errors.New("the table's columns or its mapping have changed")
 
-// Merge adds peers' versions to the ledger, and has the table show what stands. Where the table is ahead
-// of the ledger, or refuses a row, the versions are kept all the same, and the row is written later.
+// Merge adds peers' versions to the ledger, and has the table show what stands. Where a row has a write that
+// capture has not read, or the table refuses it, the versions are kept all the same, and the row is written later.
 // It passes over the keys of a table that this region does not have.
 func (w *Writer) Merge(ctx context.Context, incoming []Incoming) error {
 	w.lockedOut = nil
@@ -138,7 +138,7 @@ func (s *step) conclude(m *merging) {
 		m.plan = m.table.rules.Plan(m.Entry, m.news, s.at.progress(m.table))
 	}
 	if m.plan.Writes {
-		if m.outdate(m.Current(), s.at.Clock); m.Current().State == crdt.NoRow {
+		if m.noteResultChange(m.Current(), s.at.Clock); m.Current().State == crdt.NoRow {
 			s.newRows++
 		}
 	}
