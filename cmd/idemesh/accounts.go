@@ -76,6 +76,14 @@ func cells(c *accounts.Charge) (id, amount, currency string) {
 	return c.ID, amount, c.Currency
 }
 
+// totalAmount is empty for the charges whose amounts are not known.
+func totalAmount(total accounts.Total) string {
+	if total.Currency == "" && total.Amount == 0 {
+		return ""
+	}
+	return strconv.FormatInt(total.Amount, 10)
+}
+
 func describeAccounts(p *page, r accounts.Report) {
 	if len(r.Lines) == 0 {
 		p.linef("No double charges.")
@@ -91,7 +99,7 @@ func describeAccounts(p *page, r accounts.Report) {
 	p.row()
 	p.row("CURRENCY", "OUTCOME", "COUNT", "AMOUNT")
 	for _, total := range r.Totals {
-		p.row(cmp.Or(total.Currency, "-"), total.Outcome, total.Count, total.Amount)
+		p.row(cmp.Or(total.Currency, "-"), total.Outcome, total.Count, cmp.Or(totalAmount(total), "-"))
 	}
 }
 
@@ -107,7 +115,7 @@ func writeAccounts(w io.Writer, r accounts.Report) error {
 	}
 	for _, total := range r.Totals {
 		rows = append(rows, []string{"total", "", "", "", "", string(total.Outcome), "", "", "", asText(total.Currency), "", "", "",
-			strconv.FormatInt(total.Count, 10), strconv.FormatInt(total.Amount, 10), ""})
+			strconv.FormatInt(total.Count, 10), totalAmount(total), ""})
 	}
 	return csv.NewWriter(w).WriteAll(rows)
 }

@@ -70,6 +70,8 @@ func (f *file) explainSetting(err error) error {
 		switch {
 		case unknown != nil && isAt(s.name) && s.name != s.value && plausibleName.MatchString(unknown[1]):
 			return errorAt(s.name.Line, "%s is not a setting; %s", s.path, suggest(unknown[1], namesIn(unknown[2], reflect.TypeFor[Config]())))
+		case strings.Contains(problem.Message, "already defined") && isAt(s.name) && plausibleName.MatchString(s.name.Value):
+			return errorAt(s.name.Line, "%s is set twice: keep one of the two", s.path)
 		case wrong != nil && isAt(s.value):
 			return errorAt(s.name.Line, "%s must be %s", s.path, formOf(wrong[1]))
 		case errors.Is(problem, errNoSize) && isAt(s.value):

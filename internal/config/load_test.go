@@ -165,7 +165,7 @@ func TestMistakesAreRefusedWithLineAndFix(t *testing.T) {
 		{minimal + "lease: 10", "line 6: lease must be a duration with a unit"},
 		{minimal + "lease: -1s", "line 6: lease must be above zero"},
 		{minimal + "lease: [1s]", "line 6: lease must be a duration"},
-		{minimal + "lease: 1s\nlease: 2s", "line 7: this name is in its section twice"},
+		{minimal + "lease: 1s\nlease: 2s", "line 7: lease is set twice"},
 		{minimal + "listen: hunter2", "line 6: listen must be a section"},
 		{minimal + "lease: hunter2", "line 6: lease must be a duration"},
 		{minimal + "lease:\n  hunter2: 1s", "line 6: lease must be a duration"},

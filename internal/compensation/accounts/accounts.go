@@ -4,6 +4,7 @@ package accounts
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"fmt"
 	"maps"
 	"slices"
@@ -92,6 +93,9 @@ func readPage(ctx context.Context, db keytable.Querier, r pageRequest) ([]Line, 
 	return pgx.CollectRows(rows, func(row pgx.CollectableRow) (l Line, err error) {
 		err = row.Scan(&l.ID, &l.Region, &l.Key, &l.KeyParts, &l.FoundAt, &l.Reason, &l.Outcome, &l.Since, &l.Effect, &l.Standing, &l.UndoID)
 		l.Split()
+		if err == nil {
+			l.Key, err = json.Marshal(l.Key) // Without spaces, as it is when it comes from a peer.
+		}
 		return l, err
 	})
 }

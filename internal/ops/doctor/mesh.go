@@ -2,6 +2,8 @@ package doctor
 
 import (
 	"context"
+	"crypto/tls"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -20,7 +22,11 @@ func (v *visit) checkAgent(ctx context.Context, ask StatusFunc) error {
 	ctx, cancel := context.WithTimeout(ctx, checkTimeout/2)
 	defer cancel()
 	status, err := ask(ctx)
+	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
 	switch {
+	case untrusted:
+		v.note(Warning, "%s gives no status: %v; give it a tls.cert that names that host, from an authority in tls.ca", admin.URL(v.cfg), err)
+		return nil
 	case err != nil || status == nil:
 		v.note(Warning, "%s gives no status: %v; if it is not started yet, run: idemesh run --region %s", admin.URL(v.cfg), err, v.region)
 		return nil
