@@ -74,3 +74,55 @@ func TestAMergeGoesOnAfterAColumnIsLengthened(t *testing.T) {
 		t.Errorf("b has %d results", got)
 	}
 }
+
+func TestAMergeOfManyRowsTakesTheApplicationsOwnTypesAndRules(t *testing.T) {
+	const ddl = `CREATE TYPE phase AS ENUM ('pending', 'completed'); CREATE DOMAIN short AS varchar(20) CHECK (VALUE <> '');
+		CREATE TABLE keys (id bigint GENERATED ALWAYS AS IDENTITY, key short PRIMARY KEY, state phase NOT NULL DEFAULT 'pending',
+			charge short, body jsonb, tags short[], loud text GENERATED ALWAYS AS (upper(key)) STORED,
+			expires_at timestamptz NOT NULL DEFAULT now() + '1 day') PARTITION BY HASH (key);
+		CREATE TABLE keys_0 PARTITION OF keys FOR VALUES WITH (MODULUS 2, REMAINDER 0);
+		CREATE TABLE keys_1 PARTITION OF keys FOR VALUES WITH (MODULUS 2, REMAINDER 1);`
+	a := newRegion(t, "a", ddl)
+	b := newRegion(t, "b", ddl+`CREATE FUNCTION screen() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+			IF NEW.key = 'k7' THEN RAISE feature_not_supported; END IF; RETURN NULL; END $$;
+		CREATE CONSTRAINT TRIGGER screen AFTER INSERT ON keys INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION screen()`)
+	const keys, rows = 3 * rowsPerInsert, "SELECT concat_ws(' ', key, state, charge, body, tags, loud) FROM keys WHERE key <> 'k7' ORDER BY key"
+	for _, sql := range []string{
+		fmt.Sprintf("INSERT INTO keys (key, tags) SELECT 'k' || n, '{x,y}' FROM generate_series(1, %d) n", keys),
+		"UPDATE keys SET state = 'completed', charge = 'ch_' || key, body = to_jsonb(key)",
+	} {
+		a.app(sql)
+		b.hear(a)
+		if got, want := pgtest.Column[string](b.db, rows), pgtest.Column[string](a.db, rows); !slices.Equal(got, want) {
+			t.Fatalf("got  %q\nwant %q", got, want)
+		}
+	}
+	if got := pgtest.Column[string](b.db, "SELECT convert_from(key, 'UTF8') FROM idemesh.ledger WHERE refusal <> ''"); !slices.Equal(got, []string{"k7"}) {
+		t.Errorf("b has set aside %q", got)
+	}
+	b.captureAll()
+	if news := b.news(); len(news) > 0 {
+		t.Errorf("b takes %q for its own writes", news)
+	}
+}
+
+func TestAMergeGoesOnAfterAColumnsTypeIsMadeAgain(t *testing.T) {
+	const ddl = plainTable + "; CREATE DOMAIN reference AS text; ALTER TABLE keys ALTER charge TYPE reference"
+	a, b := newRegion(t, "a", plainTable), newRegion(t, "b", ddl)
+	for i, migration := range []string{
+		"SELECT",
+		"ALTER TABLE keys ALTER charge TYPE text; DROP DOMAIN reference",
+		`ALTER TABLE keys ALTER charge TYPE text COLLATE "C"`,
+		"ALTER TABLE keys DROP body; ALTER TABLE keys ADD body text",
+	} {
+		b.db.Exec(pgtest.Owner, migration)
+		key := fmt.Sprint("k", i)
+		for _, sql := range []string{claim(key), complete(key, "ch_"+key)} {
+			a.app(sql)
+			b.hear(a)
+		}
+		if got := pgtest.Value[int](b.db, "SELECT count(*) FROM keys WHERE state = 'completed'"); got != i+1 {
+			t.Fatalf("after %s, b has %d results", migration, got)
+		}
+	}
+}
