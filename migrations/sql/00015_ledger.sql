@@ -153,6 +153,9 @@ ALTER TABLE idemesh.peers
     ADD COLUMN own_seq   bigint  NOT NULL DEFAULT 0,
     ADD COLUMN all_epoch text    NOT NULL DEFAULT '',
     ADD COLUMN all_seq   bigint  NOT NULL DEFAULT 0,
+    -- For a position amid the pages of a catch-up, how far the peer's ledger had come. Otherwise 0.
+    ADD COLUMN own_as_of bigint  NOT NULL DEFAULT 0,
+    ADD COLUMN all_as_of bigint  NOT NULL DEFAULT 0,
     -- The peer's idemesh.own_horizon().
     ADD COLUMN horizon   bigint  NOT NULL DEFAULT 0,
     -- The last time before that at which a write there can have left no record.

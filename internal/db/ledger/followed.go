@@ -60,7 +60,7 @@ const dropRemovedSQL = `DELETE FROM idemesh.ledger WHERE table_id = ANY (ARRAY(S
 	DELETE FROM idemesh.retired WHERE table_id = ANY (ARRAY(SELECT id FROM idemesh.removed_tables))`
 
 // startOverSQL has every peer's feed read from its start, since its versions of a table that was not here have been passed over.
-const startOverSQL = `UPDATE idemesh.peers SET (own_epoch, own_seq, all_epoch, all_seq, caught_up_at) = ('', 0, '', 0, NULL),
+const startOverSQL = `UPDATE idemesh.peers SET (own_epoch, own_seq, own_as_of, all_epoch, all_seq, all_as_of, caught_up_at) = ('', 0, 0, '', 0, 0, NULL),
 	resync = 'a table was added', resync_rows = 0, resyncs = resyncs + 1 WHERE own_epoch <> ''`
 
 // follow inspects the position's tables, and takes up those that have been added.

@@ -16,6 +16,8 @@ type Position struct {
 	// Epoch names a writer. After a restore, the same Seq is another point.
 	Epoch string `json:"epoch"`
 	Seq   int64  `json:"seq"`
+	// AsOf is a [Page]'s, if the reader has yet to get the pages that follow. The position holds only in a history that has come as far.
+	AsOf int64 `json:"as_of,omitempty"`
 }
 
 // Head is how far the ledger has come.
@@ -47,7 +49,7 @@ func (w *Writer) Head() Head {
 // Knows reports whether a position is in the ledger's history.
 func Knows(ctx context.Context, conn keytable.Querier, p Position) (known bool, err error) {
 	err = conn.QueryRow(ctx, `SELECT EXISTS (SELECT FROM (SELECT writer, seq FROM idemesh.capture UNION ALL TABLE idemesh.epochs) e
-		WHERE writer::text = $1 AND seq >= $2)`, p.Epoch, p.Seq).Scan(&known)
+		WHERE writer::text = $1 AND seq >= $2)`, p.Epoch, max(p.Seq, p.AsOf)).Scan(&known)
 	return known || p == Position{}, err
 }
 
@@ -57,6 +59,8 @@ type Page struct {
 	// Last is where the stretch ends. More is set unless that was the end of the history.
 	Last int64
 	More bool
+	// AsOf is where the history ended. If that end is lost, keys that had left the stretch are back in it.
+	AsOf int64
 }
 
 //go:embed read_after.sql
@@ -68,7 +72,7 @@ func ReadAfter(ctx context.Context, conn keytable.Querier, seq int64) (Page, err
 	page := Page{Last: seq}
 	var key, data []byte
 	rows, _ := conn.Query(ctx, readAfterSQL, pgx.StrictNamedArgs{"seq": seq, "count": batchKeys, "bytes": batchBytes})
-	tag, err := pgx.ForEachRow(rows, []any{&seq, &key, &data}, func() error {
+	tag, err := pgx.ForEachRow(rows, []any{&seq, &key, &data, &page.AsOf}, func() error {
 		if page.More = data == nil; page.More {
 			return nil
 		}

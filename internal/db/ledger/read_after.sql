@@ -1,5 +1,5 @@
 -- The entries and retired versions after @seq, in order, under one snapshot. Past @bytes, and the first, entry is NULL.
-SELECT seq, key, CASE WHEN sum(size) OVER (ORDER BY seq) - size < @bytes::bigint THEN entry END
+SELECT seq, key, CASE WHEN sum(size) OVER (ORDER BY seq) - size < @bytes::bigint THEN entry END, (SELECT c.seq FROM idemesh.capture c) AS as_of
 FROM (
     (SELECT seq, key, entry, octet_length(entry) AS size FROM idemesh.ledger WHERE seq > @seq::bigint ORDER BY seq LIMIT @count::int)
     UNION ALL

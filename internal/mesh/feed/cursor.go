@@ -34,9 +34,11 @@ var errRemoved = errors.New("the region has been removed; take it out of the con
 func readCursor(ctx context.Context, conn keytable.Querier, region string) (c cursor, err error) {
 	ctx, cancel := context.WithTimeout(ctx, db.QuickTimeout)
 	defer cancel()
-	err = conn.QueryRow(ctx, `SELECT own_epoch, own_seq, all_epoch, all_seq, heard, horizon, blind, skew, coalesce(resync, ''), resync_rows, resyncs, recovery_owed, array_to_string(tables, ',')
+	err = conn.QueryRow(ctx, `SELECT own_epoch, own_seq, own_as_of, all_epoch, all_seq, all_as_of,
+			heard, horizon, blind, skew, coalesce(resync, ''), resync_rows, resyncs, recovery_owed, array_to_string(tables, ',')
 		FROM idemesh.peers WHERE region = $1`, region).
-		Scan(&c.own.Epoch, &c.own.Seq, &c.all.Epoch, &c.all.Seq, &c.heard, &c.horizon, &c.blind, &c.skew, &c.resync, &c.resyncRows, &c.resyncs, &c.recoveryOwed, &c.tables)
+		Scan(&c.own.Epoch, &c.own.Seq, &c.own.AsOf, &c.all.Epoch, &c.all.Seq, &c.all.AsOf,
+			&c.heard, &c.horizon, &c.blind, &c.skew, &c.resync, &c.resyncRows, &c.resyncs, &c.recoveryOwed, &c.tables)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return c, errRemoved
 	} else if err != nil {
@@ -49,7 +51,7 @@ func readCursor(ctx context.Context, conn keytable.Querier, region string) (c cu
 func (c cursor) save(ctx context.Context, w *ledger.Writer, region string, caughtUp int64) (listed bool, err error) {
 	var batch pgx.Batch
 	batch.Queue(saveCursorSQL, pgx.StrictNamedArgs{
-		"region": region, "own_epoch": c.own.Epoch, "own_seq": c.own.Seq, "all_epoch": c.all.Epoch, "all_seq": c.all.Seq,
+		"region": region, "own_epoch": c.own.Epoch, "own_seq": c.own.Seq, "own_as_of": c.own.AsOf, "all_epoch": c.all.Epoch, "all_seq": c.all.Seq, "all_as_of": c.all.AsOf,
 		"heard": c.heard, "horizon": c.horizon, "blind": c.blind, "skew": c.skew, "resync": c.resync, "resync_rows": c.resyncRows, "resyncs": c.resyncs,
 		"recovery_owed": c.recoveryOwed, "tables": c.tables, "caught_up": caughtUp, "refilling": w.Refilling(),
 	}).Exec(func(tag pgconn.CommandTag) error {

@@ -178,6 +178,55 @@ func TestARestoredRegionGetsItsLostWritesBackAndPassesThemOn(t *testing.T) {
 	}
 }
 
+// A key that changes moves to the end of the feed. If the change is lost, the key is back among the pages that the reader has had.
+func TestAKeyWhoseLastChangeIsLostReachesAPeerThatWasCatchingUp(t *testing.T) {
+	primary := pgtest.NewServer(t, pgserver.Options{})
+	regions := newMesh(t, pgtest.NewOn(t, primary), pgtest.New(t))
+	a, b := regions[0], regions[1]
+	standby, err := primary.Standby(t.Context())
+	a.must(err)
+	t.Cleanup(func() { _ = standby.Close() })
+	replica := pgtest.Use(t, pgserver.Database{Server: standby, Name: a.db.Name})
+	holds := func(db *pgtest.DB, size, keys int) {
+		wait.Equal(t, "the keys in the ledger", keys, func() int {
+			return pgtest.Value[int](db, "SELECT count(*) FROM idemesh.ledger WHERE octet_length(entry) > $1", size)
+		})
+	}
+	a.start()
+	a.pay("first ", 1, 1<<10)
+	holds(a.db, 1<<10, 1)
+	a.pay("large ", 6, 1<<19)
+	holds(replica, 1<<19, 6)
+	a.must(standby.Stop(t.Context()))
+	a.db.Exec(pgtest.App, "UPDATE keys SET body = repeat('y', 1 << 19) WHERE key = 'first 1'")
+	holds(a.db, 1<<19, 7)
+
+	// b gets one page.
+	options := b.agent().Ledger
+	options.Committed = func(ledger.Commit) {}
+	w, err := ledger.Open(t.Context(), options)
+	b.must(err)
+	cut := errors.New("cut")
+	if err := a.feeds.serve(t.Context(), "b", request{All: true}, func(frame []byte) error {
+		h, keys, err := decodeFrame(frame)
+		b.must(errors.Join(err, w.Merge(t.Context(), keys)))
+		_, err = cursor{own: h.Position, all: h.Position, tables: "default"}.save(t.Context(), w, "a", 0)
+		b.must(err)
+		return cut
+	}); !errors.Is(err, cut) {
+		t.Fatal(err)
+	}
+	w.Close()
+
+	a.stop()
+	a.must(standby.Replace(t.Context(), primary))
+	a.must(standby.Promote(t.Context()))
+	a.start()
+	b.start()
+	b.hears(a)
+	b.has(7)
+}
+
 func TestAPeerThatDiffersIsRefusedWithTheCause(t *testing.T) {
 	regions := newMesh(t, pgtest.New(t), pgtest.New(t))
 	a, b := regions[0], regions[1]

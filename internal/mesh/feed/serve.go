@@ -71,7 +71,7 @@ func (s *sender) next(ctx context.Context) error {
 		}
 		keys, head, s.caughtUp = s.encode(page.Keys), before, !page.More
 		if head.Seq = max(head.Seq, page.Last); page.More {
-			head = ledger.Head{Position: ledger.Position{Epoch: head.Epoch, Seq: page.Last}}
+			head = ledger.Head{Position: ledger.Position{Epoch: head.Epoch, Seq: page.Last, AsOf: page.AsOf}}
 		}
 	}
 	h := header{head, map[string]keytable.Renames{}}
