@@ -74,7 +74,9 @@ type heard struct{ Until, Seq int64 }
 
 func (m Member) progress(ctx context.Context, _ struct{}) (p progress, err error) {
 	err = m.Store.Pool().QueryRow(ctx, `SELECT `+keytable.NowSQL+`, seq, least(clock, (SELECT min(gap_from) FROM idemesh.tables WHERE gap <> 'closed')),
-		(SELECT coalesce(jsonb_object_agg(region, jsonb_build_object('Until', (extract(epoch FROM caught_up_at) * 1000000)::bigint, 'Seq', all_seq)), '{}') FROM idemesh.peers)
+		(SELECT coalesce(jsonb_object_agg(region, jsonb_build_object('Until', (extract(epoch FROM caught_up_at) * 1000000)::bigint,
+			-- Amid the pages of a catch-up, a key that has moved to the end may still be unsent.
+			'Seq', CASE all_as_of WHEN 0 THEN all_seq ELSE 0 END)), '{}') FROM idemesh.peers)
 		FROM idemesh.capture`).Scan(&p.Now, &p.Seq, &p.Captured, &p.Peers)
 	return p, err
 }
