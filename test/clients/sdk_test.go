@@ -125,16 +125,15 @@ func TestStripeNode(t *testing.T) {
 			problem.Refuse(w, r, problem.New(status, path.Base(r.URL.Path), "Why."))
 		}))
 		var calls []stripeCall
-		for _, name := range []string{"requests", "routing"} {
-			page, err := os.ReadFile("../../docs/understand/" + name + ".md")
-			must(t, err)
-			for _, row := range regexp.MustCompile(`(?m)^\| (\d{3})[\d, ]*\| (.+?) \|`).FindAllStringSubmatch(string(page), -1) {
-				for _, code := range regexp.MustCompile("`([a-z-]+)`").FindAllStringSubmatch(row[2], -1) {
-					calls = append(calls, stripeCall{URL: server.URL, Path: "/v1/" + row[1] + "/" + code[1], want: "threw " + row[1] + " " + code[1]})
-				}
+		page, err := os.ReadFile("../../docs/reference/http-api.md")
+		must(t, err)
+		_, table, _ := strings.Cut(string(page), "## Gateway errors")
+		for _, row := range regexp.MustCompile(`(?m)^\| (\d{3})[\d, ]*\| (.+?) \|`).FindAllStringSubmatch(table, -1) {
+			for _, code := range regexp.MustCompile("`([a-z-]+)`").FindAllStringSubmatch(row[2], -1) {
+				calls = append(calls, stripeCall{URL: server.URL, Path: "/v1/" + row[1] + "/" + code[1], want: "threw " + row[1] + " " + code[1]})
 			}
 		}
-		requesttest.Equal(t, "whether the tables were found", len(calls) > 20, true)
+		requesttest.Equal(t, "whether the table was found", len(calls) > 20, true)
 		callStripe(t, calls...)
 	})
 }
