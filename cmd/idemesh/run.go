@@ -34,7 +34,7 @@ SIGHUP reloads the file. One that is wrong, or needs a restart, changes nothing.
 		reload := make(chan os.Signal, 1)
 		signal.Notify(reload, syscall.SIGHUP)
 		load := func() (*config.Config, error) { return loadConfig(cmd) }
-		// The heap is small and short-lived. This is never touched, and only has it collected a fifth as often.
+		// The heap is small and short-lived. This is never touched, and only has it collected less often.
 		defer runtime.KeepAlive(make([]byte, 12<<20))
 		return agent.Run(c.Context(), agent.Options{Config: c.cfg, Load: load, Reload: reload, Logger: logger, Version: releaseVersion()})
 	})
