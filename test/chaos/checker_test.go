@@ -241,12 +241,14 @@ func (k *keyCheck) finishedByTheRunItTookOver(r *run) bool {
 
 func (k *keyCheck) checkConflicts(e evidence) {
 	ran := k.runsThat(func(r *run) bool { return r.effect != "" && (r.rerun || k.firstUse == stillInUse) })
+	// A run in a gap is captured late, so a promotion well after it can still keep its row and lose its capture.
+	captureLost := len(ran) == 1 && k.unseen(ran[0]) && k.rewoundSince(ran[0].region)
 	for region, conflicts := range e.conflicts {
 		switch {
 		case !conflicts[k.key] && len(effectsOf(k.completions())) > 1:
 			k.broke(nothingSilent, "%s recorded no conflict", region)
 		case !conflicts[k.key] || len(ran) >= 2 || k.rerunLooksLikeARace() || k.firstUseMayLast():
-		case !e.rivals[k.key] && (k.rewound() || k.changeUndone()):
+		case !e.rivals[k.key] && (k.rewound() || k.changeUndone() || captureLost):
 			// The region came back with the row as it was before an edit. Its peers have the edit, and keep both.
 			k.report.tally[undoneUnseen+"edited, and recorded as one effect in two rows"]++
 			return

@@ -41,7 +41,7 @@ func TestLargeValueSurvivesAnUpdateOfAnotherColumn(t *testing.T) {
 	want["completed late"] = noise(late.b)
 	late.b.complete()
 	m.Heal()
-	m.CatchUp()
+	m.Converge() // A truncated row is put back only once it has been looked for.
 	for name, body := range want {
 		for _, r := range m.Regions {
 			expect(t, name+" in "+r.Name, count(r, "idempotency_keys WHERE key = $1 AND response_body = $2", name, body), 1)

@@ -96,7 +96,10 @@ func (r *record) note(captured crdt.Captured) {
 
 // repeatable reports whether the step is a merge that has only taken in peers' versions. Were it lost, their feeds would bring them again.
 func (s *step) repeatable() bool {
-	return s.merged && !slices.ContainsFunc(s.order, func(r *record) bool { return len(r.Captured.Versions)+len(r.Evidence) > 0 || verdicts.Any(r.Verdicts) })
+	return s.merged && !slices.ContainsFunc(s.order, func(r *record) bool {
+		// A key that waits needs capture to pass this merge, and capture reads only what is on disk.
+		return len(r.Captured.Versions)+len(r.Evidence) > 0 || verdicts.Any(r.Verdicts) || r.waits != forNothing
+	})
 }
 
 // commit ends the step, and the transaction if one is open. Unless the step is repeatable,
