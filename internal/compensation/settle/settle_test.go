@@ -294,6 +294,9 @@ func TestOnlyAnEnforcedKeyWithNoEffectAndNoQuorumIsFreedSlow(t *testing.T) {
 	wait.For(t, "a quorum", func() bool { return post("wire", "granted") > 0 })
 	post("pay", "unpaid")
 	post("pay", "paid")
+	wait.For(t, "the skewed effect to be dated after adoption", func() bool {
+		return time.Since(time.UnixMicro(pgtest.Value[int64](s.A.DB, "SELECT forgotten FROM idemesh.tables"))) > settleAfter
+	})
 	post("pay", "skewed")
 	want := endings{
 		"unpaid": "a: run held no_answer", "granted": "a: run held no_answer", "paid": "a: a-paid held not_told; a: run settled",
