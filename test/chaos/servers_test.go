@@ -16,6 +16,7 @@ import (
 
 	"github.com/idemesh/idemesh/crdt"
 	dbledger "github.com/idemesh/idemesh/internal/db/ledger"
+	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 	"github.com/idemesh/idemesh/internal/sandbox/wait"
 	"github.com/idemesh/idemesh/test/release"
@@ -161,10 +162,10 @@ func (t *trial) readHeardLater(ctx context.Context, lost *rewind) (finish func()
 
 // readHeard adds the runs that a region's ledger names. Its commit makes them outlast a crash there.
 func (t *trial) readHeard(ctx context.Context, region string, heard map[string]bool) error {
-	var entry []byte
-	rows, _ := t.observers[region].Query(ctx, "SELECT entry FROM idemesh.ledger")
-	_, err := pgx.ForEachRow(rows, []any{&entry}, func() error {
-		versions, err := dbledger.DecodeVersions(entry)
+	var key, entry []byte
+	rows, _ := t.observers[region].Query(ctx, "SELECT key, entry FROM idemesh.ledger")
+	_, err := pgx.ForEachRow(rows, []any{&key, &entry}, func() error {
+		versions, err := dbledger.DecodeVersions(keytable.Key(key), entry)
 		for _, v := range versions {
 			var named receipt
 			if response, _ := v.Row.Get("response"); json.Unmarshal(response, &named) == nil {

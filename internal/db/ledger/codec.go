@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 
 	"github.com/idemesh/idemesh/crdt"
+	"github.com/idemesh/idemesh/internal/keytable"
 )
 
 // entryFormat is the first byte of a stored entry.
@@ -19,13 +20,22 @@ const (
 	nullValue = iota
 	// sameValue repeats the column's value in the row written before. A key's rows have most values in common.
 	sameValue
+	// inKey is followed by where the value lies in the entry's key.
+	inKey
 	firstLength
 )
+
+// commonNames take one byte each. Their order is a part of the format.
+var commonNames = []string{
+	"", "tenant_id", "scope", "key", "request_hash", "response", "status_code", "state", "created_at", "completed_at", "expires_at",
+	"response_headers", "response_body", "doubt", "if_lost", "id", "idempotency_key", "user_id", "status", "response_code", "updated_at", "locked_at",
+}
 
 // coder writes or reads an entry. One walk over the fields serves both, so the two cannot disagree.
 type coder struct {
 	reading bool
 	data    []byte
+	key     []byte
 	// previous is the last row that was written or read.
 	previous crdt.Row
 	err      error
@@ -33,26 +43,27 @@ type coder struct {
 
 var errDamaged = errors.New("an entry of the ledger is damaged; restore idemesh.ledger from a backup")
 
-func encodeEntry(e *crdt.Entry) []byte {
-	size := 256 // For all but the values.
+func encodeEntry(key keytable.Key, e *crdt.Entry) []byte {
+	size := 160 // For all but the values.
 	for _, v := range e.Versions {
 		size += v.Row.Size()
 	}
-	c := coder{data: append(make([]byte, 0, size), entryFormat)}
+	c := coder{data: append(make([]byte, 0, size), entryFormat), key: []byte(key)}
 	c.entry(e)
 	return c.data
 }
 
 // decodeEntry returns an entry whose rows point into data.
-func decodeEntry(data []byte) (*crdt.Entry, error) {
+func decodeEntry(key keytable.Key, data []byte) (*crdt.Entry, error) {
 	if len(data) == 0 {
 		return nil, errDamaged
 	}
 	if data[0] != entryFormat {
 		return nil, fmt.Errorf("the ledger has an entry of format %d, and this release reads format %d; upgrade idemesh", data[0], entryFormat)
 	}
-	c, e := coder{reading: true, data: data[1:]}, &crdt.Entry{}
-	if c.entry(e); c.err != nil || len(c.data) > 0 {
+	c, e := coder{reading: true, data: data[1:], key: []byte(key)}, &crdt.Entry{}
+	c.entry(e)
+	if c.err != nil || len(c.data) > 0 {
 		return nil, errDamaged
 	}
 	return e, nil
@@ -60,12 +71,16 @@ func decodeEntry(data []byte) (*crdt.Entry, error) {
 
 func (c *coder) entry(e *crdt.Entry) {
 	// The table can show a version that the entry has let go of.
-	known := slices.Clone(e.Versions)
-	for _, table := range append(slices.Clone(e.Ahead), e.Table) {
-		if table.Shown != nil && !slices.Contains(known, table.Shown) {
-			known = append(known, table.Shown)
+	known := slices.Clip(e.Versions)
+	note := func(shown *crdt.Known) {
+		if shown != nil && !slices.Contains(known, shown) {
+			known = append(known, shown)
 		}
 	}
+	for i := range e.Ahead {
+		note(e.Ahead[i].Shown)
+	}
+	note(e.Table.Shown)
 	list(c, &known, func(v **crdt.Known) {
 		if c.reading {
 			*v = &crdt.Known{}
@@ -73,7 +88,8 @@ func (c *coder) entry(e *crdt.Entry) {
 		c.version(*v)
 	})
 	current := len(e.Versions)
-	if c.index(&current, len(known)+1); c.reading {
+	c.index(&current, len(known)+1)
+	if c.reading {
 		e.Versions = slices.Clip(known[:current])
 	}
 	c.table(&e.Table, known)
@@ -89,7 +105,8 @@ func (c *coder) entry(e *crdt.Entry) {
 
 func (c *coder) version(v *crdt.Known) {
 	c.texts(&v.Origin, &v.Editor)
-	numbers(c, &v.Born, &v.Start, &v.Stamp, &v.Edit, &v.Expiry, &v.Floor)
+	numbers(c, &v.Born, &v.Start, &v.Floor)
+	c.since(v.Born, &v.Stamp, &v.Edit, &v.Expiry)
 	numbers(c, &v.State)
 	numbers(c, &v.Arrived)
 	c.flags(&v.Deleted, &v.TakenOver, &v.Adopted, &v.FinishedElsewhere, &v.Format2, &v.Relocked, &v.Unordered, &v.Unseen, &v.Found, &v.Replay, &v.Undo, &v.Manual, &v.MayReuse)
@@ -104,11 +121,13 @@ func (c *coder) table(t *crdt.Table, known []*crdt.Known) {
 	numbers(c, &t.Mark, &t.Tx.Commit, &t.DeletedAt)
 	numbers(c, &t.Tx.ID)
 	numbers(c, &t.Tx.Time)
-	if c.flags(&t.Claimed); t.State == crdt.NoRow {
+	c.flags(&t.Claimed)
+	if t.State == crdt.NoRow {
 		return
 	}
 	at := slices.Index(known, t.Shown)
-	if c.index(&at, len(known)); c.err == nil {
+	c.index(&at, len(known))
+	if c.err == nil {
 		t.Shown, c.previous = known[at], known[at].Row
 		c.row(&t.Stored)
 	}
@@ -116,7 +135,8 @@ func (c *coder) table(t *crdt.Table, known []*crdt.Known) {
 
 func (c *coder) row(row *crdt.Row) {
 	sameColumns := slices.Equal(row.Columns, c.previous.Columns)
-	if c.flags(&sameColumns); !sameColumns {
+	c.flags(&sameColumns)
+	if !sameColumns {
 		c.columns(&row.Columns)
 	} else if c.reading {
 		row.Columns = c.previous.Columns
@@ -136,7 +156,7 @@ func (c *coder) row(row *crdt.Row) {
 	c.previous = *row
 }
 
-// lastColumns is the last list of names that was read, and its bytes. Nearly every row has the same.
+// lastColumns is the last list of names that was written or read, and its bytes. Nearly every row has the same.
 var lastColumns atomic.Pointer[codedColumns]
 
 type codedColumns struct {
@@ -145,41 +165,86 @@ type codedColumns struct {
 }
 
 func (c *coder) columns(names *[]string) {
-	last, before := lastColumns.Load(), c.data
-	if c.reading && last != nil && bytes.HasPrefix(c.data, last.data) {
+	switch last, before := lastColumns.Load(), c.data; {
+	case c.reading && last != nil && bytes.HasPrefix(c.data, last.data):
 		*names, c.data = last.names, c.data[len(last.data):]
-		return
-	}
-	list(c, names, func(name *string) { c.texts(name) })
-	if c.reading && c.err == nil {
-		lastColumns.Store(&codedColumns{*names, bytes.Clone(before[:len(before)-len(c.data)])})
+	case c.reading:
+		list(c, names, c.name)
+		if c.err == nil {
+			lastColumns.Store(&codedColumns{*names, bytes.Clone(before[:len(before)-len(c.data)])})
+		}
+	case last != nil && slices.Equal(*names, last.names):
+		c.data = append(c.data, last.data...)
+	default:
+		list(c, names, c.name)
+		lastColumns.Store(&codedColumns{*names, bytes.Clone(c.data[len(before):])})
 	}
 }
 
+func (c *coder) name(name *string) {
+	at := max(slices.Index(commonNames, *name), 0)
+	c.index(&at, len(commonNames))
+	if at == 0 {
+		c.texts(name)
+	} else if c.reading {
+		*name = commonNames[at]
+	}
+}
+
+// value is one of a row's.
 func (c *coder) value(value *[]byte, previous []byte) {
-	kind := len(*value) + firstLength
+	kind, start, size := len(*value)+firstLength, 0, len(*value)
 	switch {
 	case *value == nil:
 		kind = nullValue
 	case previous != nil && bytes.Equal(*value, previous):
 		kind = sameValue
+	case size > 2 && bytes.Contains(c.key, *value):
+		kind, start = inKey, bytes.Index(c.key, *value)
 	}
-	switch c.index(&kind, len(c.data)+firstLength); {
-	case !c.reading && kind >= firstLength:
-		c.data = append(c.data, *value...)
-	case c.reading && kind == sameValue:
+	c.index(&kind, len(c.data)+firstLength)
+	switch {
+	case kind >= firstLength:
+		c.bytes(value, kind-firstLength)
+	case kind == inKey:
+		c.index(&start, len(c.key))
+		c.index(&size, len(c.key)-start+1)
+		if c.reading {
+			*value = slices.Clip(c.key[start : start+size])
+		}
+	case kind == sameValue && c.reading:
 		*value = previous
-	case c.reading && kind-firstLength > len(c.data):
+	}
+}
+
+func (c *coder) bytes(value *[]byte, size int) {
+	switch {
+	case !c.reading:
+		c.data = append(c.data, *value...)
+	case size > len(c.data):
 		c.err = errDamaged
-	case c.reading && kind >= firstLength:
-		*value, c.data = slices.Clip(c.data[:kind-firstLength]), c.data[kind-firstLength:]
+	default:
+		*value, c.data = slices.Clip(c.data[:size]), c.data[size:]
+	}
+}
+
+// since takes times that are usually near another.
+func (c *coder) since(base int64, times ...*int64) {
+	for _, time := range times {
+		later := *time - base
+		numbers(c, &later)
+		if c.reading {
+			*time = base + later
+		}
 	}
 }
 
 func (c *coder) texts(texts ...*string) {
 	for _, text := range texts {
-		value := []byte(*text)
-		if c.value(&value, nil); c.reading {
+		value, size := []byte(*text), len(*text)
+		c.index(&size, len(c.data))
+		c.bytes(&value, size)
+		if c.reading {
 			*text = string(value)
 		}
 	}
@@ -192,7 +257,8 @@ func (c *coder) flags(flags ...*bool) {
 			bits |= 1 << i
 		}
 	}
-	if numbers(c, &bits); c.reading {
+	numbers(c, &bits)
+	if c.reading {
 		for i, flag := range flags {
 			*flag = bits&(1<<i) != 0
 		}
@@ -201,7 +267,8 @@ func (c *coder) flags(flags ...*bool) {
 
 // index is a number that, when read, must be below limit.
 func (c *coder) index(n *int, limit int) {
-	if numbers(c, n); c.reading && (*n < 0 || *n >= limit) {
+	numbers(c, n)
+	if c.reading && (*n < 0 || *n >= limit) {
 		*n, c.err = 0, errDamaged
 	}
 }
@@ -220,7 +287,8 @@ func numbers[N ~int | ~int64 | ~uint8 | ~uint32](c *coder, fields ...*N) {
 
 func list[T any](c *coder, items *[]T, each func(*T)) {
 	count := len(*items)
-	if c.index(&count, len(c.data)); c.reading && count > 0 {
+	c.index(&count, len(c.data))
+	if c.reading && count > 0 {
 		*items = make([]T, count)
 	}
 	for i := range *items {

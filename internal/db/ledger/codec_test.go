@@ -32,17 +32,20 @@ func fill(v reflect.Value, n *int64) {
 	}
 }
 
+const codedKey = "acme\x00order-17"
+
 func fullEntry() *crdt.Entry {
 	e := &crdt.Entry{}
 	fill(reflect.ValueOf(e).Elem(), new(int64))
 	e.Ahead[0].Shown, e.Ahead[0].Stored = e.Versions[1], e.Versions[1].Row
 	e.Versions[0].Row.Values = [][]byte{nil, {}}
+	e.Table.Stored = crdt.Row{Columns: []string{"key", "response", "tenant"}, Values: [][]byte{[]byte("order-17"), []byte("order-18"), []byte("acme")}}
 	return e
 }
 
 func TestAnEntryIsReadAsItWasWritten(t *testing.T) {
 	for _, want := range []*crdt.Entry{fullEntry(), {}} {
-		got, err := decodeEntry(encodeEntry(want))
+		got, err := decodeEntry(codedKey, encodeEntry(codedKey, want))
 		if err != nil || !reflect.DeepEqual(got, want) {
 			t.Fatalf("got %+v, %v\nwant %+v", got, err, want)
 		}
@@ -53,19 +56,19 @@ func TestAnEntryIsReadAsItWasWritten(t *testing.T) {
 }
 
 func TestAnEntryThatIsCutShortIsRefused(t *testing.T) {
-	data := encodeEntry(fullEntry())
+	data := encodeEntry(codedKey, fullEntry())
 	for size := range data {
-		if _, err := decodeEntry(data[:size]); err == nil {
+		if _, err := decodeEntry(codedKey, data[:size]); err == nil {
 			t.Errorf("%d of %d bytes were read as an entry", size, len(data))
 		}
 	}
 }
 
 func FuzzDecodeEntry(f *testing.F) {
-	f.Add(encodeEntry(fullEntry()))
+	f.Add(encodeEntry(codedKey, fullEntry()))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if e, err := decodeEntry(data); err == nil {
-			if _, err := decodeEntry(encodeEntry(e)); err != nil {
+		if e, err := decodeEntry(codedKey, data); err == nil {
+			if _, err := decodeEntry(codedKey, encodeEntry(codedKey, e)); err != nil {
 				t.Errorf("an entry that was read cannot be written: %v", err)
 			}
 		}

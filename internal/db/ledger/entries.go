@@ -91,7 +91,7 @@ func (s *step) loadAfter(ctx context.Context, batch *pgx.Batch, keys []keytable.
 		}
 		r := records[n-1]
 		r.index, r.storedIndex, r.stored = found, found, data
-		if r.Entry, err = r.table.decode(data); err != nil {
+		if r.Entry, err = r.table.decode(r.Key, data); err != nil {
 			return fmt.Errorf("key %s: %w", r.Key, err)
 		}
 		r.hadPast = r.Past != crdt.Past{}
@@ -124,7 +124,7 @@ func (s *step) recall(ctx context.Context, r *record, incoming []crdt.Version) e
 	var data []byte
 	r.recalled = map[*crdt.Known]int64{}
 	_, err := pgx.ForEachRow(rows, []any{&seq, &data}, func() error {
-		retired, err := r.table.decode(data)
+		retired, err := r.table.decode(r.Key, data)
 		if err == nil {
 			versions, r.recalled[retired.Versions[0]] = append(versions, retired.Versions[0]), seq
 		}
@@ -144,7 +144,7 @@ func (s *step) retire(r *record, versions []*crdt.Known) {
 			seq, r.gained = s.nextSeq(), true
 		}
 		s.batch.Queue("INSERT INTO idemesh.retired (table_id, key_hash, edit, seq, entry) VALUES ($1, $2, $3, $4, $5)",
-			r.table.identity.TableID, r.hash, v.Edit, seq, encodeEntry(&crdt.Entry{Versions: []*crdt.Known{v}}))
+			r.table.identity.TableID, r.hash, v.Edit, seq, encodeEntry(r.Key, &crdt.Entry{Versions: []*crdt.Known{v}}))
 	}
 }
 
@@ -181,7 +181,7 @@ func (s *step) saveEntries() {
 		if r.rowID, r.nextRowID = r.table.rowID(r.Table.Stored), r.table.rowID(r.Current().Stored); r.nextRowID == r.rowID {
 			r.nextRowID = 0
 		}
-		if entry := encodeEntry(r.Entry); r.index != r.storedIndex || !bytes.Equal(entry, r.stored) {
+		if entry := encodeEntry(r.Key, r.Entry); r.index != r.storedIndex || !bytes.Equal(entry, r.stored) {
 			saved.tables = append(saved.tables, id)
 			saved.hashes, saved.keys, saved.entries = append(saved.hashes, r.hash), append(saved.keys, []byte(r.Key)), append(saved.entries, entry)
 			saved.seqs, saved.waits, saved.dues = append(saved.seqs, r.seq), append(saved.waits, string(r.waits)), append(saved.dues, r.due)

@@ -180,7 +180,7 @@ func (t *table) recordOf(key keytable.Key, values [][]byte, l layout) (r Record,
 	r.Now, _ = strconv.ParseInt(string(values[nowAt]), 10, 64)
 	e := &crdt.Entry{}
 	if values[entryAt] != nil {
-		if e, err = t.decode(slices.Clone(values[entryAt])); err != nil {
+		if e, err = t.decode(key, slices.Clone(values[entryAt])); err != nil {
 			return r, fmt.Errorf("key %s: %w", key, err)
 		}
 	}

@@ -55,12 +55,18 @@ func Knows(ctx context.Context, conn keytable.Querier, p Position) (known bool, 
 
 // Page is the keys that gained a version in some stretch of a ledger's history, with all that it holds of them now.
 type Page struct {
-	Keys []Incoming
+	Keys []Encoded
 	// Last is where the stretch ends. More is set unless that was the end of the history.
 	Last int64
 	More bool
 	// AsOf is where the history ended. If that end is lost, keys that had left the stretch are back in it.
 	AsOf int64
+}
+
+// Encoded is a key with an entry that [DecodeVersions] reads.
+type Encoded struct {
+	Key   keytable.Key
+	Entry []byte
 }
 
 //go:embed read_after.sql
@@ -73,12 +79,11 @@ func ReadAfter(ctx context.Context, conn keytable.Querier, seq int64) (Page, err
 	var key, data []byte
 	rows, _ := conn.Query(ctx, readAfterSQL, pgx.StrictNamedArgs{"seq": seq, "count": batchKeys, "bytes": batchBytes})
 	tag, err := pgx.ForEachRow(rows, []any{&seq, &key, &data, &page.AsOf}, func() error {
-		if page.More = data == nil; page.More {
-			return nil
+		page.More = data == nil
+		if !page.More {
+			page.Keys, page.Last = append(page.Keys, Encoded{keytable.Key(key), data}), seq
 		}
-		versions, err := DecodeVersions(data)
-		page.Keys, page.Last = append(page.Keys, Incoming{Key: keytable.Key(key), Versions: versions}), seq
-		return err
+		return nil
 	})
 	if err != nil {
 		return Page{}, fmt.Errorf("read the ledger: %w", err)
@@ -88,17 +93,17 @@ func ReadAfter(ctx context.Context, conn keytable.Querier, seq int64) (Page, err
 }
 
 // EncodeVersions writes versions as an entry that holds nothing else.
-func EncodeVersions(versions []crdt.Version) []byte {
+func EncodeVersions(key keytable.Key, versions []crdt.Version) []byte {
 	var e crdt.Entry
 	for _, v := range versions {
 		e.Versions = append(e.Versions, &crdt.Known{Version: v})
 	}
-	return encodeEntry(&e)
+	return encodeEntry(key, &e)
 }
 
 // DecodeVersions returns an entry's versions. Their rows point into data.
-func DecodeVersions(data []byte) ([]crdt.Version, error) {
-	e, err := decodeEntry(data)
+func DecodeVersions(key keytable.Key, data []byte) ([]crdt.Version, error) {
+	e, err := decodeEntry(key, data)
 	if err != nil {
 		return nil, err
 	}

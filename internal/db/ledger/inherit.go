@@ -21,7 +21,10 @@ func (s *Store) Inherit(ctx context.Context, region string, finished map[string]
 		}
 		var list verdicts.List
 		for _, in := range page.Keys {
-			if !slices.ContainsFunc(in.Versions, theirs) {
+			versions, err := DecodeVersions(in.Key, in.Entry)
+			if err != nil {
+				return 0, err
+			} else if !slices.ContainsFunc(versions, theirs) {
 				continue
 			}
 			t, err := s.table(ctx, in.Key.Label())
@@ -32,7 +35,7 @@ func (s *Store) Inherit(ctx context.Context, region string, finished map[string]
 			}
 			rules := t.rules.Rules
 			rules.Region, rules.Lease = region, 0
-			owed, lastExpiry := owedBy(rules, in.Versions)
+			owed, lastExpiry := owedBy(rules, versions)
 			owed = slices.DeleteFunc(owed, func(item crdt.Compensation) bool { return finished[verdicts.ID(in.Key, item.Item())] })
 			for i := range owed {
 				// No merge here judges the item again, so none would clear RivalPending.

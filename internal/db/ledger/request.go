@@ -64,7 +64,7 @@ func (s *Store) submit(ctx context.Context, requests ...request) ([]int64, error
 	var kinds, reasons, tokens []string
 	var seqs []*int64
 	for _, r := range requests {
-		hashes, keys, versions = append(hashes, hashOf(r.key)), append(keys, []byte(r.key)), append(versions, EncodeVersions(r.versions))
+		hashes, keys, versions = append(hashes, hashOf(r.key)), append(keys, []byte(r.key)), append(versions, EncodeVersions(r.key, r.versions))
 		kinds, reasons, seqs = append(kinds, string(r.kind)), append(reasons, string(r.reason)), append(seqs, r.ifSeq)
 		tokens, answers = append(tokens, r.token), append(answers, r.answer)
 	}

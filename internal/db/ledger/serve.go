@@ -66,7 +66,7 @@ func scanRequest(row pgx.CollectableRow) (r request, err error) {
 		return r, err
 	}
 	r.key = keytable.Key(key)
-	r.versions, err = DecodeVersions(versions)
+	r.versions, err = DecodeVersions(r.key, versions)
 	return r, err
 }
 

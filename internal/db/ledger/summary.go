@@ -197,7 +197,7 @@ func (s *Store) Export(ctx context.Context, keys []keytable.Key) ([]Incoming, er
 		in.Key, keys = keys[0], keys[1:]
 		data, err := pgx.RowTo[[]byte](row)
 		if data != nil {
-			in.Versions, err = DecodeVersions(data)
+			in.Versions, err = DecodeVersions(in.Key, data)
 		}
 		return in, err
 	})

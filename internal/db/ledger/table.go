@@ -145,8 +145,8 @@ func inspect(ctx context.Context, conn *pgx.Conn, options Options, label string)
 }
 
 // decode reads a stored entry, with the names that its rows' columns have now.
-func (t *table) decode(data []byte) (*crdt.Entry, error) {
-	e, err := decodeEntry(data)
+func (t *table) decode(key keytable.Key, data []byte) (*crdt.Entry, error) {
+	e, err := decodeEntry(key, data)
 	if err != nil || len(t.Renames) == 0 {
 		return e, err
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/db/ledger"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/loop"
@@ -210,12 +211,12 @@ func (t *term) committed(c ledger.Commit) {
 	t.share()
 	var keys []byte
 	for _, o := range c.Outcomes {
-		in := ledger.Incoming{Key: o.Key}
+		var versions []crdt.Version
 		for _, v := range o.Versions {
-			in.Versions = append(in.Versions, v.Version)
+			versions = append(versions, v.Version)
 		}
-		if len(in.Versions) > 0 {
-			keys = appendKey(keys, in)
+		if len(versions) > 0 {
+			keys = appendKey(keys, o.Key, ledger.EncodeVersions(o.Key, versions))
 		}
 	}
 	t.outbox.add(t.writer.Head(), keys)

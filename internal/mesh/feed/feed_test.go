@@ -249,7 +249,7 @@ func TestAPeerThatDiffersIsRefusedWithTheCause(t *testing.T) {
 func TestAMalformedFrameIsRefused(t *testing.T) {
 	table := &keytable.Table{Mapping: keytable.Mapping{Key: []string{"key"}, Expires: "until"}}
 	frame := func(key string, v crdt.Version) []byte {
-		return encodeFrame(header{Head: ledger.Head{Clock: 7}}, appendKey(nil, ledger.Incoming{Key: keytable.NewKey(key), Versions: []crdt.Version{v}}))
+		return encodeFrame(header{Head: ledger.Head{Clock: 7}}, appendKey(nil, keytable.Key(key), ledger.EncodeVersions(keytable.Key(key), []crdt.Version{v})))
 	}
 	read := func(frame []byte) (header, []ledger.Incoming, error) {
 		h, keys, err := decodeFrame(frame)

@@ -39,8 +39,8 @@ func appendPart(frame, part []byte) []byte {
 	return append(binary.AppendUvarint(frame, uint64(len(part))), part...)
 }
 
-func appendKey(keys []byte, in ledger.Incoming) []byte {
-	return appendPart(appendPart(keys, []byte(in.Key)), ledger.EncodeVersions(in.Versions))
+func appendKey(keys []byte, key keytable.Key, entry []byte) []byte {
+	return appendPart(appendPart(keys, []byte(key)), entry)
 }
 
 func encodeFrame(h header, keys []byte) []byte {
@@ -64,7 +64,7 @@ func decodeFrame(frame []byte) (h header, keys []ledger.Incoming, err error) {
 	}
 	for pair := range slices.Chunk(parts[1:], 2) {
 		in := ledger.Incoming{Key: keytable.Key(pair[0])}
-		if in.Versions, err = ledger.DecodeVersions(pair[1]); err != nil {
+		if in.Versions, err = ledger.DecodeVersions(in.Key, pair[1]); err != nil {
 			return h, nil, errMalformed
 		}
 		keys = append(keys, in)

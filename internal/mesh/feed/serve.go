@@ -2,6 +2,7 @@ package feed
 
 import (
 	"context"
+	"encoding/binary"
 	"net/http"
 	"slices"
 	"time"
@@ -69,8 +70,12 @@ func (s *sender) next(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		keys, head, s.caughtUp = s.encode(page.Keys), before, !page.More
-		if head.Seq = max(head.Seq, page.Last); page.More {
+		if keys, err = s.encode(page.Keys); err != nil {
+			return err
+		}
+		head, s.caughtUp = before, !page.More
+		head.Seq = max(head.Seq, page.Last)
+		if page.More {
 			head = ledger.Head{Position: ledger.Position{Epoch: head.Epoch, Seq: page.Last, AsOf: page.AsOf}}
 		}
 	}
@@ -96,12 +101,21 @@ func (s *sender) next(ctx context.Context) error {
 
 // encode leaves out the keys in which this region has no part, unless all were asked for. It sends
 // the others whole, since a third region's version may have replaced one that the peer still lacks.
-func (s *sender) encode(page []ledger.Incoming) (keys []byte) {
+func (s *sender) encode(page []ledger.Encoded) ([]byte, error) {
+	size := 0
+	for _, in := range page {
+		size += len(in.Key) + len(in.Entry) + 2*binary.MaxVarintLen32
+	}
+	keys := make([]byte, 0, size)
 	own := func(v crdt.Version) bool { return v.Origin == s.Ledger.Region || v.Editor == s.Ledger.Region }
 	for _, in := range page {
-		if s.all && len(in.Versions) > 0 || slices.ContainsFunc(in.Versions, own) {
-			keys = appendKey(keys, in)
+		versions, err := ledger.DecodeVersions(in.Key, in.Entry)
+		if err != nil {
+			return nil, err
+		}
+		if s.all && len(versions) > 0 || slices.ContainsFunc(versions, own) {
+			keys = appendKey(keys, in.Key, in.Entry)
 		}
 	}
-	return keys
+	return keys, nil
 }
