@@ -60,7 +60,7 @@ func (b *bench) withFront(ctx context.Context, build contender, mode string, use
 		return err
 	}
 	defer func() { err = errors.Join(err, m.Close()) }()
-	if err := m.Start(ctx); err != nil {
+	if err := errors.Join(stockWAL(ctx, m.Regions[0].DB, m.Regions[1].DB), m.Start(ctx)); err != nil {
 		return err
 	}
 	f := front{upstream.URL, m.Regions[0].GatewayURL(), &http.Client{Transport: pooledTransport()}}

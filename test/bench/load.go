@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"runtime"
 	"strings"
@@ -18,10 +19,22 @@ import (
 
 // server is as in production, but for checkpoints, which would fall into one round and not another.
 var server = pgserver.Options{Settings: map[string]string{
-	"fsync": "on", "shared_buffers": "1GB", "max_wal_size": "20GB", "checkpoint_timeout": "1h",
+	"fsync": "on", "shared_buffers": "1GB", "min_wal_size": "1GB", "max_wal_size": "20GB", "checkpoint_timeout": "1h",
 	// A subscription's worker otherwise starts up to five seconds late.
 	"wal_retrieve_retry_interval": "10ms",
 }}
+
+// stockWAL gives new servers the spare WAL files that any has once it has run for a while.
+// Whoever needs a file that is not there makes it, and holds up every commit meanwhile.
+func stockWAL(ctx context.Context, dbs ...pgserver.Database) (err error) {
+	for _, db := range dbs {
+		for range 20 {
+			err = errors.Join(err, db.Exec(ctx, pgserver.Superuser, "SELECT pg_logical_emit_message(false, 'bench', ''), pg_switch_wal()"))
+		}
+		err = errors.Join(err, db.Exec(ctx, pgserver.Superuser, "CHECKPOINT"))
+	}
+	return err
+}
 
 const tableDDL = `
 	CREATE TABLE idempotency_keys (

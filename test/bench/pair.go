@@ -51,7 +51,7 @@ func (b *bench) onPairs(ctx context.Context, contenders []contender, use func(*p
 
 // start sets replication going, and sends some keys through it, so that no plan is made for an empty table.
 func (p *pair) start(ctx context.Context) error {
-	if err := p.prepare(ctx); err != nil {
+	if err := errors.Join(stockWAL(ctx, p.source, p.target), p.prepare(ctx)); err != nil {
 		return err
 	}
 	if err := p.follow(ctx); err != nil {
