@@ -23,23 +23,25 @@ WITH verdicts AS (
          LATERAL (SELECT CASE WHEN reason <> 'plain' THEN reason WHEN restored THEN 'restored'
                               WHEN stored_reason = 'order_unknown' THEN stored_reason ELSE reason END) f (final)
 ), revised AS (
-    UPDATE idemesh.compensations c SET
-        state = CASE WHEN (c.kind, c.reason) = (g.kind, g.reason) THEN c.state
-                     WHEN c.state <> 'dismissed' OR c.reason = 'withdrawn' THEN g.state
-                     WHEN c.kind <> g.kind THEN 'held' ELSE c.state END,
-        decided_by = CASE WHEN c.kind = g.kind AND (c.reason = g.reason OR c.state = 'dismissed') THEN c.decided_by END,
-        -- A person decides on the rows that they saw.
-        judged_at = CASE WHEN (c.kind, c.reason) <> (g.kind, g.reason) OR c.state = 'held' AND (c.loser, c.winner) IS DISTINCT FROM (g.loser, g.winner)
-                         THEN clock_timestamp() ELSE c.judged_at END,
-        kind = g.kind, reason = g.reason, loser = g.loser, winner = g.winner, restored = g.restored, manual = g.manual,
-        rival_pending = g.rival_pending, keep_until = greatest(c.keep_until, g.keep_until)
-    FROM given g WHERE g.known AND c.id = ANY (ARRAY[g.id]) AND c.state <> 'done' AND (c.keep_until < g.keep_until OR
-        (c.kind, c.reason, c.loser, c.winner, c.rival_pending) IS DISTINCT FROM (g.kind, g.reason, g.loser, g.winner, g.rival_pending))
-), already_sent AS (
+    -- One UPDATE, since an item may be delivered while this waits for its lock. Of two, each would leave it to the other.
     UPDATE idemesh.compensations c SET keep_until = greatest(c.keep_until, g.keep_until),
-        later_verdict = coalesce(idemesh.later_verdict(c.kind, c.reason, g.kind, g.reason), c.later_verdict)
-    FROM given g WHERE g.known AND c.id = ANY (ARRAY[g.id]) AND CASE c.state WHEN 'done' THEN
-        c.keep_until < g.keep_until OR idemesh.later_verdict(c.kind, c.reason, g.kind, g.reason) <> coalesce(c.later_verdict, '') END
+        (later_verdict, kind, reason, loser, winner, restored, manual, rival_pending, state, decided_by, judged_at) = (
+        SELECT coalesce(idemesh.later_verdict(c.kind, c.reason, g.kind, g.reason), c.later_verdict),
+            c.kind, c.reason, c.loser, c.winner, c.restored, c.manual, c.rival_pending, c.state, c.decided_by, c.judged_at
+        WHERE c.state = 'done'
+        UNION ALL
+        SELECT c.later_verdict, g.kind, g.reason, g.loser, g.winner, g.restored, g.manual, g.rival_pending,
+            CASE WHEN (c.kind, c.reason) = (g.kind, g.reason) THEN c.state
+                 WHEN c.state <> 'dismissed' OR c.reason = 'withdrawn' THEN g.state
+                 WHEN c.kind <> g.kind THEN 'held' ELSE c.state END,
+            CASE WHEN c.kind = g.kind AND (c.reason = g.reason OR c.state = 'dismissed') THEN c.decided_by END,
+            -- A person decides on the rows that they saw.
+            CASE WHEN (c.kind, c.reason) <> (g.kind, g.reason) OR c.state = 'held' AND (c.loser, c.winner) IS DISTINCT FROM (g.loser, g.winner)
+                 THEN clock_timestamp() ELSE c.judged_at END
+        WHERE c.state <> 'done')
+    FROM given g WHERE g.known AND c.id = ANY (ARRAY[g.id]) AND (c.keep_until < g.keep_until OR CASE c.state
+        WHEN 'done' THEN idemesh.later_verdict(c.kind, c.reason, g.kind, g.reason) <> coalesce(c.later_verdict, '')
+        ELSE (c.kind, c.reason, c.loser, c.winner, c.rival_pending) IS DISTINCT FROM (g.kind, g.reason, g.loser, g.winner, g.rival_pending) END)
 )
 INSERT INTO idemesh.compensations (id, kind, reason, key, key_parts, loser, winner, state, rival_pending, keep_until, restored, manual)
 SELECT id, kind, reason, key, key_parts, loser, winner, state, rival_pending, keep_until, restored, manual FROM given WHERE NOT known

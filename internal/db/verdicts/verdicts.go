@@ -154,13 +154,10 @@ func (l *List) Queue(batch *pgx.Batch) {
 			return err
 		})
 	}
-	// Each goes twice. An item that is delivered while the first waits for its lock is done only in the second's snapshot.
 	if l.owed != nil {
-		batch.Queue(itemstate.Judge, l.owed)
 		batch.Queue(itemstate.Judge, l.owed)
 	}
 	if l.withdrawn != nil {
-		batch.Queue(itemstate.Withdraw, l.withdrawn)
 		batch.Queue(itemstate.Withdraw, l.withdrawn)
 	}
 	if l.effects != nil {
