@@ -132,7 +132,7 @@ func (s *step) commit(ctx context.Context) error {
 			mappings = append(mappings, fmt.Sprint(t.identity.TableID, " ", t.identity.MappingVersion))
 		}
 	}
-	s.at.save(&s.batch, &s.Writer.at, mappings)
+	s.at.save(&s.batch, &s.stored, mappings)
 	repeatable := s.repeatable()
 	if repeatable {
 		s.batch.Queue("SET LOCAL synchronous_commit = off")
@@ -148,12 +148,7 @@ func (s *step) commit(ctx context.Context) error {
 	} else if err != nil {
 		return fmt.Errorf("write the ledger: %w", err)
 	}
-	if s.at.Clock != s.Writer.at.Clock {
-		s.clockRead = time.Now()
-	}
-	if s.Writer.at = s.at; !s.requested {
-		s.served = s.at
-	}
+	s.stored, s.storedAt = s.at, time.Now()
 	for _, r := range s.order {
 		if r.waits == forMerge || r.waits == forLook {
 			s.nextDue = min(s.nextDue, r.due)
@@ -162,11 +157,23 @@ func (s *step) commit(ctx context.Context) error {
 	if !repeatable {
 		s.durableSeq = s.at.seq
 	}
-	if s.reader != nil {
+	if !repeatable && s.reader != nil {
 		s.reader.durable.Store(uint64(s.at.lsn()))
 	}
-	s.options.Committed(done)
+	s.end(done)
 	return nil
+}
+
+// end makes the step's position the writer's.
+func (s *step) end(done Commit) {
+	if s.at.Clock != s.Writer.at.Clock {
+		s.clockRead = time.Now()
+	}
+	s.Writer.at = s.at
+	if !s.requested {
+		s.served = s.at
+	}
+	s.options.Committed(done)
 }
 
 // startAgain undoes a step that has failed with errTableChanged, and inspects the table.

@@ -56,6 +56,9 @@ type Writer struct {
 	reader  *reader
 	tables  []*followed
 	at      position
+	// stored is at as the database has it, since storedAt. Capture passes idemesh's own transactions without a commit.
+	stored   position
+	storedAt time.Time
 	// durableSeq is at.seq as of the last commit that no crash can undo.
 	durableSeq int64
 	// sql is conn's session, and wal the reader's.
@@ -123,7 +126,7 @@ func (w *Writer) open(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	w.durableSeq = w.at.seq
+	w.stored, w.durableSeq = w.at, w.at.seq
 	if err := w.follow(ctx); err != nil {
 		return err
 	}
@@ -162,7 +165,7 @@ func (w *Writer) Close() {
 	db.Close(w.conn)
 }
 
-// Progress is how far capture has read, durably.
+// Progress is how far capture has read.
 func (w *Writer) Progress() crdt.Progress { return w.at.Progress }
 
 // Tables returns the application's tables by their labels, as they were last inspected.
@@ -221,9 +224,6 @@ func (w *Writer) Tend(ctx context.Context) error {
 		if err := errors.Join(w.watchCatalog(ctx), w.ReadPeers(ctx)); err != nil {
 			return err
 		}
-		for _, t := range w.tables {
-			t.forgetting = true
-		}
 	}
 	for _, t := range w.tables {
 		if err := w.forget(ctx, t); err != nil {
@@ -256,14 +256,16 @@ func (w *Writer) forget(ctx context.Context, t *followed) error {
 		return nil
 	}
 	count, err := w.mergeWhere(ctx, t, "forget < $2", t.horizon)
-	if t.forgetting = count == batchKeys; t.forgetting {
+	t.forgetting = count == batchKeys
+	if t.forgetting {
 		w.Wake()
 	}
 	return err
 }
 
-const tableHorizonSQL = `SELECT coalesce(least(idemesh.table_horizon($1),
-	(SELECT (date_part('epoch', reached) * 1000000)::bigint FROM idemesh.reconciliations WHERE table_id = $2 AND by_agent AND $3)), 0) - $4`
+const tableHorizonSQL = `SELECT horizon, EXISTS (SELECT FROM idemesh.ledger WHERE table_id = $2 AND forget < horizon) FROM (
+	SELECT coalesce(least(idemesh.table_horizon($1),
+		(SELECT (date_part('epoch', reached) * 1000000)::bigint FROM idemesh.reconciliations WHERE table_id = $2 AND by_agent AND $3)), 0) - $4 OFFSET 0) h (horizon)`
 
 // ReadPeers takes in the horizons, and how far the clocks differ. The writer does so every second.
 func (w *Writer) ReadPeers(ctx context.Context) error {
@@ -274,11 +276,12 @@ func (w *Writer) ReadPeers(ctx context.Context) error {
 	for _, t := range w.tables {
 		reads.Queue(tableHorizonSQL, t.Label(), t.identity.TableID, w.options.Reconciles && t.Mapping.Effect != "", w.remembers(t).Microseconds()).QueryRow(func(row pgx.Row) error {
 			t.rules.Skew = skew
-			return row.Scan(&t.horizon)
+			return row.Scan(&t.horizon, &t.forgetting)
 		})
 	}
 	err := w.conn.SendBatch(ctx, &reads).Close()
-	if w.judgedSkew = min(w.judgedSkew, skew); err != nil || skew <= w.judgedSkew+skewJitter.Microseconds() {
+	w.judgedSkew = min(w.judgedSkew, skew)
+	if err != nil || skew <= w.judgedSkew+skewJitter.Microseconds() {
 		return err
 	}
 	// A rival that a third region passed on was judged before its clock was measured. The gate holds a key that is due.

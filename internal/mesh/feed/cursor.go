@@ -5,6 +5,7 @@ import (
 	_ "embed"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -47,13 +48,13 @@ func readCursor(ctx context.Context, conn keytable.Querier, region string) (c cu
 	return c, nil
 }
 
-// save reports whether the region is still a peer. All that it had committed by caughtUp, on this database's clock, has been merged.
-func (c cursor) save(ctx context.Context, w *ledger.Writer, region string, caughtUp int64) (listed bool, err error) {
+// save reports whether the region is still a peer. All that it had committed when heard was asked for has been merged.
+func (c cursor) save(ctx context.Context, w *ledger.Writer, region string, heard marker) (listed bool, err error) {
 	var batch pgx.Batch
 	batch.Queue(saveCursorSQL, pgx.StrictNamedArgs{
 		"region": region, "own_epoch": c.own.Epoch, "own_seq": c.own.Seq, "own_as_of": c.own.AsOf, "all_epoch": c.all.Epoch, "all_seq": c.all.Seq, "all_as_of": c.all.AsOf,
 		"heard": c.heard, "horizon": c.horizon, "blind": c.blind, "skew": c.skew, "resync": c.resync, "resync_rows": c.resyncRows, "resyncs": c.resyncs,
-		"recovery_owed": c.recoveryOwed, "tables": c.tables, "caught_up": caughtUp, "refilling": w.Refilling(),
+		"recovery_owed": c.recoveryOwed, "tables": c.tables, "caught_up": heard.clock, "ago": time.Since(heard.asked).Microseconds(), "refilling": w.Refilling(),
 	}).Exec(func(tag pgconn.CommandTag) error {
 		listed = tag.RowsAffected() > 0
 		return nil

@@ -34,6 +34,8 @@ type connection struct {
 	all bool
 	// end ends it with an error.
 	end context.CancelCauseFunc
+	// here is this region's clock as askForMarker last read it.
+	here reading
 	// durablyHeard is saved.heard.
 	durablyHeard atomic.Int64
 
@@ -237,7 +239,7 @@ func (c *connection) record(ctx context.Context, w *ledger.Writer) error {
 }
 
 func (c *connection) save(ctx context.Context, w *ledger.Writer, heard marker) error {
-	listed, err := c.at.save(ctx, w, c.peer, heard.clock)
+	listed, err := c.at.save(ctx, w, c.peer, heard)
 	if err != nil {
 		return err
 	}

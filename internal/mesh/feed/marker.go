@@ -58,19 +58,27 @@ func (f *Feeds) serveMarker(ctx context.Context, from string, asked markerReques
 	return mark, nil
 }
 
+// readClockEvery is how soon a database is found to be read-only, or its clock to have stepped forward.
+const readClockEvery = 900 * time.Millisecond
+
 func (c *connection) askForMarker(ctx context.Context) error {
-	// Read each time, since the database's clock may step.
-	here, err := readClock(ctx, c.Pool)
-	if errors.Is(err, db.ErrReadOnly) {
-		c.end(err)
+	if time.Since(c.here.asked) > readClockEvery {
+		here, err := readClock(ctx, c.Pool)
+		if errors.Is(err, db.ErrReadOnly) {
+			c.end(err)
+		}
+		if err != nil {
+			return err
+		}
+		c.here = here
 	}
-	if err != nil {
-		return err
-	}
-	m := marker{asked: here.answered, clock: here.clock}
+	var err error
+	m := marker{asked: time.Now()}
+	m.clock = c.here.earliest(m.asked)
 	m.mark, err = peer.Call[crdt.Place](ctx, c.Node, c.peer, markerCall, markerRequest{c.lineage, c.durablyHeard.Load()})
 	c.mu.Lock()
-	if c.markerProblem = ""; err != nil {
+	c.markerProblem = ""
+	if err != nil {
 		c.markerProblem = err.Error()
 	} else {
 		c.markers = append(c.markers[:min(len(c.markers), maxMarkers-1)], m)
