@@ -68,7 +68,6 @@ CREATE TABLE idemesh.removed_tables (
 
 -- One row for each key: a crdt.Entry.
 CREATE TABLE idemesh.ledger (
-    table_id    smallint NOT NULL,
     -- Half of the key's SHA-256. The key itself may be too long for an index.
     key_hash    uuid     NOT NULL,
     -- Rises whenever the entry gains a version.
@@ -85,6 +84,7 @@ CREATE TABLE idemesh.ledger (
     -- read to, and after the merges since if that is another. A delete names nothing else.
     row_id      bigint,
     next_row_id bigint,
+    table_id    smallint NOT NULL,
     -- For the end of the transaction that deleted its row, for a look at the table, or for a merge.
     waits       text CHECK (waits IN ('commit', 'look', 'merge')),
     -- Why the key is set aside, or NULL.

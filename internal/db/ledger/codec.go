@@ -22,6 +22,8 @@ const (
 	sameValue
 	// inKey is followed by where the value lies in the entry's key.
 	inKey
+	// likeLast is followed by how much of the column before it the value begins with, as times do, and by the rest.
+	likeLast
 	firstLength
 )
 
@@ -135,7 +137,14 @@ func (c *coder) table(t *crdt.Table, known []*crdt.Known) {
 
 func (c *coder) row(row *crdt.Row) {
 	sameColumns := slices.Equal(row.Columns, c.previous.Columns)
-	c.flags(&sameColumns)
+	sameRow := sameColumns && slices.EqualFunc(row.Values, c.previous.Values, equalValues)
+	c.flags(&sameColumns, &sameRow)
+	if sameRow {
+		if c.reading {
+			*row = c.previous
+		}
+		return
+	}
 	if !sameColumns {
 		c.columns(&row.Columns)
 	} else if c.reading {
@@ -144,6 +153,7 @@ func (c *coder) row(row *crdt.Row) {
 	if c.reading {
 		row.Values = make([][]byte, len(row.Columns))
 	}
+	var last []byte
 	for i, column := range row.Columns {
 		var previous []byte
 		if sameColumns {
@@ -151,10 +161,13 @@ func (c *coder) row(row *crdt.Row) {
 		} else {
 			previous, _ = c.previous.Get(column)
 		}
-		c.value(&row.Values[i], previous)
+		c.value(&row.Values[i], previous, last)
+		last = row.Values[i]
 	}
 	c.previous = *row
 }
+
+func equalValues(a, b []byte) bool { return (a == nil) == (b == nil) && bytes.Equal(a, b) }
 
 // lastColumns is the last list of names that was written or read, and its bytes. Nearly every row has the same.
 var lastColumns atomic.Pointer[codedColumns]
@@ -191,9 +204,12 @@ func (c *coder) name(name *string) {
 	}
 }
 
-// value is one of a row's.
-func (c *coder) value(value *[]byte, previous []byte) {
+// value is one of a row's. previous is its column's in the row before, and last the column before in this row.
+func (c *coder) value(value *[]byte, previous, last []byte) {
 	kind, start, size := len(*value)+firstLength, 0, len(*value)
+	for start < min(size, len(last)) && (*value)[start] == last[start] {
+		start++
+	}
 	switch {
 	case *value == nil:
 		kind = nullValue
@@ -201,6 +217,8 @@ func (c *coder) value(value *[]byte, previous []byte) {
 		kind = sameValue
 	case size > 2 && bytes.Contains(c.key, *value):
 		kind, start = inKey, bytes.Index(c.key, *value)
+	case start > 4:
+		kind = likeLast
 	}
 	c.index(&kind, len(c.data)+firstLength)
 	switch {
@@ -211,6 +229,13 @@ func (c *coder) value(value *[]byte, previous []byte) {
 		c.index(&size, len(c.key)-start+1)
 		if c.reading {
 			*value = slices.Clip(c.key[start : start+size])
+		}
+	case kind == likeLast:
+		rest := (*value)[start:]
+		c.index(&start, len(last)+1)
+		c.sized(&rest)
+		if c.reading {
+			*value = slices.Concat(last[:start], rest)
 		}
 	case kind == sameValue && c.reading:
 		*value = previous
@@ -228,6 +253,13 @@ func (c *coder) bytes(value *[]byte, size int) {
 	}
 }
 
+// sized is some bytes behind their length.
+func (c *coder) sized(value *[]byte) {
+	size := len(*value)
+	c.index(&size, len(c.data))
+	c.bytes(value, size)
+}
+
 // since takes times that are usually near another.
 func (c *coder) since(base int64, times ...*int64) {
 	for _, time := range times {
@@ -241,9 +273,8 @@ func (c *coder) since(base int64, times ...*int64) {
 
 func (c *coder) texts(texts ...*string) {
 	for _, text := range texts {
-		value, size := []byte(*text), len(*text)
-		c.index(&size, len(c.data))
-		c.bytes(&value, size)
+		value := []byte(*text)
+		c.sized(&value)
 		if c.reading {
 			*text = string(value)
 		}

@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"math/rand/v2"
 	"reflect"
 	"testing"
 
@@ -51,6 +52,26 @@ func TestAnEntryIsReadAsItWasWritten(t *testing.T) {
 		}
 		if len(want.Ahead) > 0 && got.Ahead[0].Shown != got.Versions[1] {
 			t.Error("the shown version is no longer one of the entry's")
+		}
+	}
+}
+
+func TestRowsWhoseValuesResembleEachOtherAreReadAsTheyWereWritten(t *testing.T) {
+	values := [][]byte{nil, {}, []byte("acme"), []byte("order-1"), []byte("order-17"), []byte("order-170"), []byte("order-18"), []byte(codedKey)}
+	layouts := [][]string{{"id", "key", "state"}, {"amount", "key", "state"}, {"key", "state"}}
+	random := rand.New(rand.NewPCG(1, 2))
+	for range 5000 {
+		want := make([]crdt.Version, 3)
+		for i := range want {
+			row := &want[i].Row
+			row.Columns = layouts[random.IntN(len(layouts))]
+			for range row.Columns {
+				row.Values = append(row.Values, values[random.IntN(2+random.IntN(len(values)-1))])
+			}
+		}
+		got, err := DecodeVersions(codedKey, EncodeVersions(codedKey, want))
+		if err != nil || !reflect.DeepEqual(got, want) {
+			t.Fatalf("got %+v, %v\nwant %+v", got, err, want)
 		}
 	}
 }

@@ -107,11 +107,13 @@ func (s *step) storeVerdicts(ctx context.Context) ([]string, error) {
 	if len(judged) == 0 {
 		return nil, nil
 	}
-	opening := verdicts.TakeTurn + "; " + briefLocks
+	var opening pgx.Batch
 	if s.conn.PgConn().TxStatus() == 'I' {
-		opening = "BEGIN; SET CONSTRAINTS ALL IMMEDIATE; " + opening
+		queueBegin(&opening)
 	}
-	if _, err := s.conn.Exec(ctx, opening); err != nil {
+	opening.Queue(verdicts.TakeTurn)
+	opening.Queue(briefLocks)
+	if err := s.conn.SendBatch(ctx, &opening).Close(); err != nil {
 		return nil, err
 	}
 	s.batch.QueuedQueries = slices.Insert(s.batch.QueuedQueries, 0, &pgx.QueuedQuery{SQL: patientLocks})

@@ -56,7 +56,8 @@ func (s *step) writeRows(ctx context.Context, t *followed, writes []*merging) er
 			m.refusal = refusal
 		}
 	case len(writes) == 1:
-		if writes[0].refusal = refusal; lacksPartition(refusal) {
+		writes[0].refusal = refusal
+		if lacksPartition(refusal) {
 			s.noPartition[t.partitionOf(writes[0].Key)] = refusal
 		}
 	default:
@@ -88,7 +89,8 @@ func (s *script) tryRows(ctx context.Context, t *followed, writes []*merging) (s
 	// Only a trigger skips the write of a row that is locked. Some do so for an update that changes nothing.
 	for _, m := range held {
 		if !m.written && m.stored.Columns != nil {
-			if m.written = m.plan.Shown != nil && t.rules.SameRow(m.plan.Shown.Row, m.stored); !m.written {
+			m.written = m.plan.Shown != nil && t.rules.SameRow(m.plan.Shown.Row, m.stored)
+			if !m.written {
 				m.refusal = errSkipped
 			}
 		}
@@ -153,30 +155,33 @@ func (t *table) eachRow(take func(keytable.Key, crdt.Row)) func(*pgconn.ResultRe
 func (s *script) addWrites(t *followed, writes []*merging) (strays *bool) {
 	strays = new(bool)
 	add := func(some []*merging, sql string, values [][]byte) {
-		s.query(t, sql+" RETURNING *", values, t.eachRow(func(key keytable.Key, row crdt.Row) {
+		s.query(t, sql, values, t.eachRow(func(key keytable.Key, row crdt.Row) {
 			at := slices.IndexFunc(some, func(m *merging) bool { return m.Key == key || len(some) == 1 })
-			if *strays = *strays || at < 0; at >= 0 {
+			*strays = *strays || at < 0
+			if at >= 0 {
 				some[at].written, some[at].stored = true, row
 			}
 		}))
 	}
 	// Removals go first, since they may free a value in a second unique index. So may a change.
-	var changes, inserts []*merging
+	var removals, changes, inserts []*merging
 	for _, m := range writes {
 		switch {
 		case m.Current().Shown == nil:
 			inserts = append(inserts, m)
 		case m.plan.Shown == nil:
-			changes = slices.Insert(changes, 0, m)
+			removals = append(removals, m)
 		default:
 			changes = append(changes, m)
 		}
 	}
+	changes = append(removals, changes...)
 	for i, m := range changes {
 		sql, values := t.changeSQL(m.Key, m.Current().Shown, m.plan.Shown)
 		add(changes[i:i+1], sql, values)
 	}
 	// Only statements of two sizes are prepared.
+	var in insertion
 	for len(inserts) > 0 {
 		columns := inserts[0].plan.Shown.Row.Columns
 		some := inserts[:min(rowsPerInsert, len(inserts))]
@@ -184,8 +189,16 @@ func (s *script) addWrites(t *followed, writes []*merging) (strays *bool) {
 		if len(some) < rowsPerInsert || len(columns)*rowsPerInsert > maxValues || slices.ContainsFunc(some, differs) {
 			some = some[:1]
 		}
-		sql, values := t.insertSQL(some)
-		add(some, sql, values)
+		if in.rows != len(some) || !slices.Equal(in.columns, columns) {
+			in = t.insertionOf(columns, len(some))
+		}
+		values := make([][]byte, 0, len(some)*len(in.places))
+		for _, m := range some {
+			for _, place := range in.places {
+				values = append(values, m.plan.Shown.Row.Values[place])
+			}
+		}
+		add(some, in.sql, values)
 		inserts = inserts[len(some):]
 	}
 	return strays

@@ -18,30 +18,38 @@ func (s *statement) value(text []byte) string {
 	return "$" + strconv.Itoa(len(s.args))
 }
 
-// insertSQL returns the statement that adds some rows, which all have the same columns.
-func (t *table) insertSQL(writes []*merging) (string, [][]byte) {
+// insertion is the statement that adds so many rows with these columns. It takes the values at places.
+type insertion struct {
+	columns []string
+	rows    int
+	sql     string
+	places  []int
+}
+
+func (t *table) insertionOf(columns []string, rows int) insertion {
+	in := insertion{columns: columns, rows: rows}
 	var names []string
-	var places []int
-	for i, name := range writes[0].plan.Shown.Row.Columns {
+	for i, name := range columns {
 		if column, found := t.Column(name); found && !column.Generated && (!column.HasDefault || !slices.Contains(t.Mapping.Local, name)) {
-			names, places = append(names, name), append(places, i)
+			names, in.places = append(names, name), append(in.places, i)
 		}
 	}
 	var s statement
-	rows, values := make([]string, len(writes)), make([]string, len(names))
-	for n, m := range writes {
+	lists, values := make([]string, rows), make([]string, len(names))
+	for n := range lists {
 		for i, name := range names {
-			if values[i] = s.value(m.plan.Shown.Row.Values[places[i]]); slices.Contains(t.Mapping.Key, name) {
-				// A key that the column would spell otherwise, as a uuid in capitals, is another key's row. NULL has it refused.
-				column, _ := t.Column(name)
+			values[i] = s.value(nil)
+			// A key that the column would spell otherwise, as a uuid in capitals, is another key's row. NULL has it refused.
+			if column, _ := t.Column(name); slices.Contains(t.Mapping.Key, name) && column.FullType != "text" {
 				cast := values[i] + "::text::" + column.FullType
 				values[i] = "CASE WHEN concat(" + cast + ") = " + values[i] + "::text THEN " + cast + " END"
 			}
 		}
-		rows[n] = strings.Join(values, ", ")
+		lists[n] = strings.Join(values, ", ")
 	}
-	return fmt.Sprintf("INSERT INTO %s (%s) OVERRIDING SYSTEM VALUE VALUES (%s) ON CONFLICT (%s) DO NOTHING",
-		t.SQLName, keytable.QuoteAll("", names), strings.Join(rows, "), ("), keytable.QuoteAll("", t.Mapping.Key)), s.args
+	in.sql = fmt.Sprintf("INSERT INTO %s (%s) OVERRIDING SYSTEM VALUE VALUES (%s) ON CONFLICT (%s) DO NOTHING RETURNING *",
+		t.SQLName, keytable.QuoteAll("", names), strings.Join(lists, "), ("), keytable.QuoteAll("", t.Mapping.Key))
+	return in
 }
 
 // changeSQL returns the statement that puts one version in the place of another, or removes the row if next is nil.
@@ -50,7 +58,7 @@ func (t *table) changeSQL(key keytable.Key, old *crdt.Known, next *crdt.Version)
 	parts := key.PartBytes()
 	where := t.KeyEquals("t", func(i int) string { return s.value(parts[i]) })
 	if next == nil {
-		return fmt.Sprintf("DELETE FROM %s t WHERE %s", t.SQLName, where), s.args
+		return fmt.Sprintf("DELETE FROM %s t WHERE %s RETURNING *", t.SQLName, where), s.args
 	}
 	var sets []string
 	for _, column := range t.Columns {
@@ -65,5 +73,5 @@ func (t *table) changeSQL(key keytable.Key, old *crdt.Known, next *crdt.Version)
 	if len(sets) == 0 {
 		sets = []string{fmt.Sprintf("%s = %[1]s", keytable.Quote("", t.Mapping.Key[0]))}
 	}
-	return fmt.Sprintf("UPDATE %s t SET %s WHERE %s", t.SQLName, strings.Join(sets, ", "), where), s.args
+	return fmt.Sprintf("UPDATE %s t SET %s WHERE %s RETURNING *", t.SQLName, strings.Join(sets, ", "), where), s.args
 }

@@ -218,8 +218,16 @@ func (t *table) layoutOfResult(fields []pgconn.FieldDescription) layout {
 // row copies the values that it keeps.
 func (l layout) row(tuple [][]byte) crdt.Row {
 	row := crdt.Row{Columns: l.columns, Values: make([][]byte, len(l.from))}
+	size := 0
+	for _, value := range tuple {
+		size += len(value)
+	}
+	data := make([]byte, 0, size)
 	for i, at := range l.from {
-		row.Values[i] = slices.Clone(tuple[at])
+		if tuple[at] != nil {
+			data = append(data, tuple[at]...)
+			row.Values[i] = slices.Clip(data[len(data)-len(tuple[at]):])
+		}
 	}
 	return row
 }
