@@ -165,7 +165,8 @@ func (c *capturing) seen() []*Known {
 // its cause. The floor comes only from results that had ended here before it, so a result that raced stays a rival.
 func (c *capturing) timeAndFloor() (moment, floor int64) {
 	past, earliest := c.entry.Past, c.earliest()
-	if moment = max(c.tx.Time, past.Until+1); past.Arrived <= c.asOf {
+	moment = max(c.tx.Time, past.Until+1)
+	if past.Arrived <= c.asOf {
 		floor = past.Floor
 	}
 	for _, v := range c.seen() {

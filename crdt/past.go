@@ -20,7 +20,8 @@ type Past struct {
 func (e *Entry) Needs(incoming []Version) (since int64, needed bool) {
 	since = Never
 	for _, v := range incoming {
-		if since = min(since, v.beginning()); v.Floor < e.Past.Floor {
+		since = min(since, v.beginning())
+		if v.Floor < e.Past.Floor {
 			since = min(since, v.Floor+1)
 		}
 	}

@@ -158,7 +158,8 @@ func (r *LedgerRules) Apply(e *Entry, p Plan, stored Row) (retired []*Known) {
 func (e *Entry) updateDoubts(result Result) {
 	settled := func(item ItemID) { e.Doubts = slices.DeleteFunc(e.Doubts, func(d ItemID) bool { return d == item }) }
 	for _, owed := range result.Owed {
-		if item := owed.Item(); owed.Reason == LeaseExpired {
+		item := owed.Item()
+		if owed.Reason == LeaseExpired {
 			e.Doubt(item)
 		} else {
 			settled(item)

@@ -38,7 +38,8 @@ func (r Row) With(changes Row) Row {
 // Set returns a copy of the row with a value in a column, which it may lack.
 func (r Row) Set(column string, value []byte) Row {
 	i, found := slices.BinarySearch(r.Columns, column)
-	if r.Values = slices.Clone(r.Values); found {
+	r.Values = slices.Clone(r.Values)
+	if found {
 		r.Values[i] = value
 		return r
 	}

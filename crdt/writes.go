@@ -53,7 +53,8 @@ func (c *capturing) update(row Row) {
 	next := Version{Born: moment, Floor: max(floor, old.Floor), TakenOver: true, Row: c.carry(row)}
 	switch meant {
 	case nothing:
-		if table.Stored = row; table.State == Deleting {
+		table.Stored = row
+		if table.State == Deleting {
 			table.State = Showing
 		}
 		return

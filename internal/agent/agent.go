@@ -80,7 +80,8 @@ func (a *agent) start() {
 		a.running.Add(1)
 		a.group.Go(func() error {
 			defer a.running.Done()
-			if err := task(ctx); ctx.Err() == nil {
+			err := task(ctx)
+			if ctx.Err() == nil {
 				return err
 			}
 			return nil

@@ -196,7 +196,8 @@ func (f *flood) client(first int, due <-chan int) error {
 			return err
 		}
 		f.mu.Lock()
-		if f.statuses[answer.StatusCode]++; answer.StatusCode == http.StatusServiceUnavailable {
+		f.statuses[answer.StatusCode]++
+		if answer.StatusCode == http.StatusServiceUnavailable {
 			f.refusals = append(f.refusals, milliseconds(time.Since(began)))
 		}
 		f.mu.Unlock()

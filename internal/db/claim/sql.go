@@ -128,7 +128,8 @@ func (b builder) answer(first int) (columns, values []string) {
 	if b.keepsDocument() {
 		set[documentColumn] = b.cast(fmt.Sprintf("$%d::text", first+3), documentColumn)
 	}
-	if column, _ := b.Column(completedColumn); isTimestamp(b.Table, completedColumn) {
+	column, _ := b.Column(completedColumn)
+	if isTimestamp(b.Table, completedColumn) {
 		set[completedColumn] = b.instant("clock_timestamp()", completedColumn) + "::" + column.FullType
 	}
 	columns = slices.Sorted(maps.Keys(set))

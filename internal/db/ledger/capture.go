@@ -120,7 +120,8 @@ func (c *capturing) capture(ctx context.Context, w *write) error {
 		c.requested = c.requested || w.requests
 		c.at.Progress, c.at.part, c.deleting = c.at.After(w.Tx, w.mark), 0, nil
 	default:
-		if c.at.part = w.n; w.table != nil {
+		c.at.part = w.n
+		if w.table != nil {
 			return c.captureWrite(ctx, w)
 		}
 	}
@@ -158,7 +159,8 @@ func (c *capturing) captureWrite(ctx context.Context, w *write) error {
 		r.Pass(at)
 		r.noteResultChange(&r.Table, w.Tx.Time)
 		r.note(r.table.rules.Capture(r.Entry, crdt.Write{Op: op, Row: row, Place: w.place, Tx: w.Tx}, at))
-		if c.written[r] = true; r.Table.State == crdt.Deleting {
+		c.written[r] = true
+		if r.Table.State == crdt.Deleting {
 			c.deleting = append(c.deleting, r)
 		}
 		if id := (rowName{r.table, r.table.rowID(row)}); id.id != 0 && !slices.Contains(c.keysByID[id], r.Key) {

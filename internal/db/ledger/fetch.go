@@ -129,7 +129,8 @@ func (t *table) fetchSQL() string {
 func (s *Store) fetch(ctx context.Context, t *table, keys []keytable.Key) ([]Record, error) {
 	hashes := make([][16]byte, len(keys))
 	for i, key := range keys {
-		if hashes[i] = hashOf(key); len(key.Parts()) != len(t.Mapping.Key) {
+		hashes[i] = hashOf(key)
+		if len(key.Parts()) != len(t.Mapping.Key) {
 			return nil, fmt.Errorf("%w: give one value for each of %q", keytable.ErrBadKey, t.Mapping.Key)
 		}
 	}

@@ -76,7 +76,8 @@ func (w *Writer) follow(ctx context.Context) error {
 		} else if t.identity.TableID != at.id {
 			return errOtherTables
 		}
-		if w.tables = append(w.tables, &followed{table: t, n: n}); at.source == "" {
+		w.tables = append(w.tables, &followed{table: t, n: n})
+		if at.source == "" {
 			s.at.tables[n].source = t.Source
 			s.batch.Queue(startOverSQL)
 		}
@@ -135,7 +136,8 @@ func (w *Writer) watchShape(ctx context.Context, t *followed) error {
 	if err != nil {
 		return err
 	}
-	if t.table = changed; t.Source != at.source {
+	t.table = changed
+	if t.Source != at.source {
 		return errSourceChanged
 	}
 	s := w.newStep()

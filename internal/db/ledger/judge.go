@@ -71,7 +71,8 @@ func (s *step) postpone(r *record, refusal error) {
 	waited := time.Duration(s.at.Clock-r.stuckSince) * time.Microsecond
 	waits, longest := forMerge, longestRefused
 	if code := keytable.SQLState(refusal); refusal == nil || code == pgerrcode.LockNotAvailable || code == pgerrcode.DeadlockDetected {
-		if waits, longest, r.refusal = forLook, longestBusy, ""; waited > longestBusy {
+		waits, longest, r.refusal = forLook, longestBusy, ""
+		if waited > longestBusy {
 			r.refusal = "a transaction of the application holds the row, or its compensation"
 		}
 	} else {

@@ -44,7 +44,8 @@ func (c *capturing) read(ctx context.Context, changes []Change) ([]write, error)
 		if t == nil || w.Tx.Commit <= c.at.of(t).gap.Place {
 			continue
 		}
-		if w.table = t; t != last || !slices.Equal(w.names, names) {
+		w.table = t
+		if t != last || !slices.Equal(w.names, names) {
 			last, names, here = t, w.names, t.TranslateNames(w.names, nil)
 			if err := t.CheckColumns(here); err != nil {
 				return nil, c.giveUpSlot(ctx, t, err)
@@ -93,7 +94,8 @@ func (w *Writer) noticeColumns(ctx context.Context, changes []Change) error {
 			continue
 		}
 		t := w.writtenBy(c)
-		if checked = c; t == nil || slices.ContainsFunc(c.names, func(name string) bool { return !slices.Contains(t.names, name) && !keytable.IsStampColumn(name) }) {
+		checked = c
+		if t == nil || slices.ContainsFunc(c.names, func(name string) bool { return !slices.Contains(t.names, name) && !keytable.IsStampColumn(name) }) {
 			return w.watchCatalog(ctx)
 		}
 	}

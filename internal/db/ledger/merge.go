@@ -138,7 +138,8 @@ func (s *step) conclude(m *merging) {
 		m.plan = m.table.rules.Plan(m.Entry, m.news, s.at.progress(m.table))
 	}
 	if m.plan.Writes {
-		if m.noteResultChange(m.Current(), s.at.Clock); m.Current().State == crdt.NoRow {
+		m.noteResultChange(m.Current(), s.at.Clock)
+		if m.Current().State == crdt.NoRow {
 			s.newRows++
 		}
 	}

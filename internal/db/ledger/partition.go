@@ -44,7 +44,8 @@ func (t *table) dayIsOver(key keytable.Key, now int64) bool {
 // other regions, which drop their own. The key is forgotten here once all have heard each other about it.
 func (s *step) letGo(r *record) {
 	unheard := func(v *crdt.Known) bool { return v.Edit >= r.table.horizon || v.Arrived > s.at.Passed }
-	if r.stuckSince, r.refusal = 0, ""; len(r.Ahead) > 0 || slices.ContainsFunc(r.Versions, unheard) {
+	r.stuckSince, r.refusal = 0, ""
+	if len(r.Ahead) > 0 || slices.ContainsFunc(r.Versions, unheard) {
 		// The horizon stands still while a peer is away.
 		behind := time.Duration(s.at.Clock-r.table.horizon) * time.Microsecond
 		r.waits, r.due = forMerge, s.at.Clock+min(max(behind, longestBusy), time.Hour).Microseconds()

@@ -53,7 +53,8 @@ func (w *Writer) voidStrays(ctx context.Context, requests []request) (err error)
 		if w.tableOf(r.key) != nil {
 			continue
 		}
-		if requests[i].kind, requests[i].ifSeq = toCapture, nil; !checked {
+		requests[i].kind, requests[i].ifSeq = toCapture, nil
+		if !checked {
 			checked, err = true, w.checkTables(ctx) // It may have been added instead.
 		}
 	}
@@ -100,7 +101,8 @@ func (w *Writer) serve(ctx context.Context, requests []request) error {
 			break // One merge of a key has one source.
 		}
 		versions, merges := s.serveOne(r, s.records[r.key])
-		if ids = append(ids, r.id); merges {
+		ids = append(ids, r.id)
+		if merges {
 			incoming, from[r.key] = append(incoming, Incoming{Key: r.key, Versions: versions}), string(r.reason)
 		}
 	}

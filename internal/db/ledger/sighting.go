@@ -65,7 +65,8 @@ func (w *Writer) takeIn(ctx context.Context, t *followed, seen *sighting) error 
 		}
 		if keys = keys[count:]; len(keys) == 0 && seen.stage != "" {
 			at := s.at.of(t)
-			if at.scan, at.scanAfter = seen.stage, seen.after; seen.stage == scanDone {
+			at.scan, at.scanAfter = seen.stage, seen.after
+			if seen.stage == scanDone {
 				at.gap.State = crdt.GapClosed
 			}
 		}

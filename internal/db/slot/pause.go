@@ -50,7 +50,8 @@ func Pause(ctx context.Context, conn *pgx.Conn) ([]string, error) {
 		}
 		names, err := List(ctx, conn)
 		for _, name := range names {
-			if err = errors.Join(err, Drop(ctx, conn, name)); !slices.Contains(dropped, name) {
+			err = errors.Join(err, Drop(ctx, conn, name))
+			if !slices.Contains(dropped, name) {
 				dropped = append(dropped, name)
 			}
 		}

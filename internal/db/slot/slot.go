@@ -25,7 +25,8 @@ func Free(ctx context.Context, conn keytable.Querier, name string) error {
 
 func act(ctx context.Context, conn keytable.Querier, name, action string) error {
 	rows, _ := conn.Query(ctx, "SELECT "+action, name)
-	if rows.Close(); rows.Err() != nil {
+	rows.Close()
+	if rows.Err() != nil {
 		return fmt.Errorf("slot %s: %w", name, rows.Err())
 	}
 	return nil

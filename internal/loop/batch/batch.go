@@ -113,7 +113,8 @@ func (q *Queue[In, Out]) run(tickets []*ticket[In, Out]) {
 	defer cancel()
 	results, err := q.Do(ctx, items)
 	for i, t := range tickets {
-		if t.err = err; err == nil {
+		t.err = err
+		if err == nil {
 			t.out = results[i]
 		}
 		close(t.done)

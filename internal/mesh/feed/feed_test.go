@@ -210,7 +210,7 @@ func TestAKeyWhoseLastChangeIsLostReachesAPeerThatWasCatchingUp(t *testing.T) {
 	if err := a.feeds.serve(t.Context(), "b", request{All: true}, func(frame []byte) error {
 		h, keys, err := decodeFrame(frame)
 		b.must(errors.Join(err, w.Merge(t.Context(), keys)))
-		_, err = cursor{own: h.Position, all: h.Position, tables: "default"}.save(t.Context(), w, "a", 0)
+		_, err = cursor{own: h.Position, all: h.Position, tables: "default"}.save(t.Context(), w, "a", marker{})
 		b.must(err)
 		return cut
 	}); !errors.Is(err, cut) {

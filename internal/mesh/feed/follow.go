@@ -136,7 +136,8 @@ func (c *connection) open(ctx context.Context) (asked request, err error) {
 		c.at.resync, c.at.resyncRows, c.at.resyncs = resync, 0, c.at.resyncs+1
 		c.beginResync()
 	}
-	if asked = (request{After: c.at.own, All: c.all}); c.all {
+	asked = request{After: c.at.own, All: c.all}
+	if c.all {
 		asked.After = c.at.all
 	}
 	return asked, c.do(ctx, func(ctx context.Context, w *ledger.Writer) error { return c.noteSkew(ctx, w, differs) })
@@ -204,7 +205,8 @@ func (c *connection) merge(ctx context.Context, w *ledger.Writer, frames []arriv
 	for _, frame := range frames {
 		c.advance(frame.header)
 	}
-	if c.counters.applied.Add(int64(len(keys))); c.at.resync != "" {
+	c.counters.applied.Add(int64(len(keys)))
+	if c.at.resync != "" {
 		c.at.resyncRows += int64(len(keys))
 	}
 	if err := c.record(ctx, w); err != nil {

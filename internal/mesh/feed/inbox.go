@@ -47,7 +47,8 @@ func (b inbox) close() { close(b.frames) }
 // take waits for a frame, and returns all that there are. It returns none once the inbox is closed and empty.
 func (b inbox) take() (all []arrival) {
 	for a := range b.frames {
-		if all = append(all, a); len(b.frames) == 0 {
+		all = append(all, a)
+		if len(b.frames) == 0 {
 			break
 		}
 	}

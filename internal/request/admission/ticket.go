@@ -120,7 +120,8 @@ func (t *Ticket) leave() {
 	t.locked(func() {
 		t.dropAnswer()
 		t.add(memory, -t.held[memory])
-		if t.lane.tickets--; t.lane.tickets == 0 {
+		t.lane.tickets--
+		if t.lane.tickets == 0 {
 			delete(t.gate.lanes, t.lane.Lane)
 		}
 	})
