@@ -6,7 +6,6 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/idemesh/idemesh/internal/db"
 	"github.com/idemesh/idemesh/internal/keytable"
 	"github.com/idemesh/idemesh/internal/mesh/quorum/protocol"
 )
@@ -53,14 +52,6 @@ func (bk book) seat(ctx context.Context) (own seat, err error) {
 		err = fmt.Errorf("read idemesh.quorum_seat: %w", err)
 	}
 	return own, err
-}
-
-// unused reports whether the region is known to hold no grant, on the server that it has checked.
-func (bk book) unused(ctx context.Context) (unused bool) {
-	ctx, cancel := context.WithTimeout(ctx, db.QuickTimeout)
-	defer cancel()
-	err := bk.pool.QueryRow(ctx, `SELECT server = `+serverSQL+` AND (SELECT max(expires) FROM idemesh.quorum_grants) IS NULL FROM idemesh.quorum_seat`).Scan(&unused)
-	return err == nil && unused
 }
 
 // reseat edits the seat while no vote is under way.

@@ -18,8 +18,6 @@ import (
 
 const (
 	beatEvery = time.Second
-	// restFor is how long a region that holds no grant goes without a beat. It has nothing to lose or to tidy.
-	restFor = 10 * time.Second
 	// bulkTimeout bounds one page of grants, and the queries of the agent's loop.
 	bulkTimeout = 30 * time.Second
 )
@@ -92,19 +90,8 @@ func NewVoter(options Options) *Voter {
 // two agents of one region with different configurations do not take turns.
 func (v *Voter) Run(ctx context.Context, leading func() bool) error {
 	lastSuccess := time.Now()
-	var restUntil time.Time
 	loop.Loop{What: "keep up the quorum's grants", Logger: v.options.Logger}.Run(ctx, loop.Every(beatEvery, func(ctx context.Context) error {
-		leads := leading()
-		unused := leads && v.book.unused(ctx)
-		if unused && time.Now().Before(restUntil) {
-			lastSuccess = time.Now()
-			return nil
-		}
-		ready, err := v.step(ctx, leads)
-		restUntil = time.Time{}
-		if unused && ready && err == nil {
-			restUntil = time.Now().Add(restFor)
-		}
+		ready, err := v.step(ctx, leading())
 		if err == nil {
 			lastSuccess = time.Now()
 		} else if time.Since(lastSuccess) > v.options.Timeout {
