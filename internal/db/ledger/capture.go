@@ -100,13 +100,13 @@ func (c *capturing) run(ctx context.Context, changes []Change) (int, error) {
 	return done, c.commit(ctx)
 }
 
-// storeEvery is how old the stored position may be when capture puts a commit off. It is longer than the time between two markers.
-const storeEvery = 400 * time.Millisecond
+// maxUnstored is how far capture's clock may be ahead of the stored one. It is longer than the time between two markers.
+const maxUnstored = 400 * time.Millisecond
 
 // onlyPassed reports whether the step has read only idemesh's own transactions, so that the next commit can store its position.
 func (c *capturing) onlyPassed(writes []write) bool {
 	others := func(w write) bool { return w.mark == 0 || w.kind < committed && !w.merged }
-	return time.Since(c.storedAt) < storeEvery && c.at.Clock >= c.Writer.at.Clock && !slices.ContainsFunc(writes, others)
+	return c.at.Clock-c.stored.Clock < maxUnstored.Microseconds() && c.at.Clock >= c.Writer.at.Clock && !slices.ContainsFunc(writes, others)
 }
 
 func (c *capturing) capture(ctx context.Context, w *write) error {

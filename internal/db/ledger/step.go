@@ -148,7 +148,7 @@ func (s *step) commit(ctx context.Context) error {
 	} else if err != nil {
 		return fmt.Errorf("write the ledger: %w", err)
 	}
-	s.stored, s.storedAt = s.at, time.Now()
+	s.stored = s.at
 	for _, r := range s.order {
 		if r.waits == forMerge || r.waits == forLook {
 			s.nextDue = min(s.nextDue, r.due)

@@ -56,9 +56,8 @@ type Writer struct {
 	reader  *reader
 	tables  []*followed
 	at      position
-	// stored is at as the database has it, since storedAt. Capture passes idemesh's own transactions without a commit.
-	stored   position
-	storedAt time.Time
+	// stored is at as the database has it. Capture passes idemesh's own transactions without a commit.
+	stored position
 	// durableSeq is at.seq as of the last commit that no crash can undo.
 	durableSeq int64
 	// sql is conn's session, and wal the reader's.
