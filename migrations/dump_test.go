@@ -7,7 +7,6 @@ import (
 
 	"github.com/idemesh/idemesh/crdt"
 	"github.com/idemesh/idemesh/internal/keytable"
-	"github.com/idemesh/idemesh/internal/sandbox/pgserver"
 	"github.com/idemesh/idemesh/internal/sandbox/pgserver/pgtest"
 	"github.com/idemesh/idemesh/migrations"
 )
@@ -15,14 +14,9 @@ import (
 // Postgres prints a parsed function anew for a dump, and can print what it cannot read.
 func TestADumpOfAMigratedDatabaseCanBeRestored(t *testing.T) {
 	t.Parallel()
-	installation, err := pgserver.Find(t.Context())
-	must(t, err)
-	// The server may have been found through a link, away from its clients.
-	postgres, err := filepath.EvalSymlinks(filepath.Join(installation.Dir, "postgres"))
-	must(t, err)
 	run := func(program string, args ...string) {
 		t.Helper()
-		if out, err := osexec.CommandContext(t.Context(), filepath.Join(filepath.Dir(postgres), program), args...).CombinedOutput(); err != nil {
+		if out, err := osexec.CommandContext(t.Context(), pgtest.Shared(t).Program(program), args...).CombinedOutput(); err != nil {
 			t.Fatalf("%s: %v\n%s", program, err, out)
 		}
 	}

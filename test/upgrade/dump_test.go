@@ -29,7 +29,7 @@ func writeDump(t *testing.T, commit string) {
 	m.A.Kill()
 	<-cut
 	m.Stop()
-	dump, err := exec.Command("pg_dump", "--inserts", m.A.DB.URL(pgtest.Superuser)).Output()
+	dump, err := exec.Command(m.A.DB.Server.Program("pg_dump"), "--inserts", m.A.DB.URL(pgtest.Superuser)).Output()
 	must(t, err)
 	// Without psql's own commands, any client can load it.
 	must(t, os.WriteFile(dumpFile(commit), regexp.MustCompile(`(?m)^(\\(un)?restrict .*|--( Name: .*| Data for .*)?|)\n`).ReplaceAll(dump, nil), 0o600))

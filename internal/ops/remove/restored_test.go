@@ -24,7 +24,7 @@ func TestRemovingThePeerOfARestoredCopyHoldsItsItemsSlow(t *testing.T) {
 		"dump": func(t *testing.T, r *meshtest.Region) {
 			dump, url := filepath.Join(t.TempDir(), "dump"), r.DB.URL(pgtest.Superuser)
 			for _, args := range [][]string{{"pg_dump", "-Fc", "-f", dump, url}, {"pg_restore", "--clean", "--if-exists", "-d", url, dump}} {
-				if out, err := exec.Command(args[0], args[1:]...).CombinedOutput(); err != nil {
+				if out, err := exec.Command(r.DB.Server.Program(args[0]), args[1:]...).CombinedOutput(); err != nil {
 					t.Fatalf("%s: %v\n%s", args[0], err, out)
 				}
 			}

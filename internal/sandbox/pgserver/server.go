@@ -124,7 +124,12 @@ func (s *Server) Log() string {
 
 func (s *Server) logPath() string { return filepath.Join(s.home.dir, "log") }
 
-func (s *Server) program(name string) string { return filepath.Join(s.options.Installation.Dir, name) }
+// Program returns the path of one that came with the server, such as pg_dump.
+func (s *Server) Program(name string) string {
+	// The server may have been found through a link, away from its clients.
+	postgres, _ := filepath.EvalSymlinks(filepath.Join(s.options.Installation.Dir, "postgres"))
+	return filepath.Join(filepath.Dir(postgres), name)
+}
 
 // Restart stops the server if it runs, and starts it on the same port.
 func (s *Server) Restart(ctx context.Context) error {
@@ -159,7 +164,7 @@ func (s *Server) launch() error {
 		return err
 	}
 	defer log.Close()
-	cmd := s.home.command(context.Background(), s.program("postgres"), "-D", s.home.data())
+	cmd := s.home.command(context.Background(), s.Program("postgres"), "-D", s.home.data())
 	cmd.Stdout, cmd.Stderr, cmd.Env = log, log, append(cmd.Environ(), s.options.Env...)
 	if err := cmd.Start(); err != nil {
 		return err

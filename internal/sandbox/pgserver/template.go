@@ -43,7 +43,7 @@ func (s *Server) initialize(ctx context.Context) error {
 }
 
 func (s *Server) initdb(ctx context.Context) error {
-	initdb := s.home.command(ctx, s.program("initdb"), "--pgdata", s.home.data(),
+	initdb := s.home.command(ctx, s.Program("initdb"), "--pgdata", s.home.data(),
 		"--username", Superuser, "--auth", "trust", "--encoding", "UTF8", "--locale", "C", "--no-sync")
 	if out, err := initdb.CombinedOutput(); err != nil {
 		return fmt.Errorf("initdb: %w\n%s", err, out)
@@ -66,7 +66,7 @@ func (s *Server) requirePassword(ctx context.Context) error {
 
 // offline runs one line of SQL on the stopped server.
 func (s *Server) offline(ctx context.Context, sql string) error {
-	single := s.home.command(ctx, s.program("postgres"), "--single", "-D", s.home.data(), "-F", "-c", "exit_on_error=on", "postgres")
+	single := s.home.command(ctx, s.Program("postgres"), "--single", "-D", s.home.data(), "-F", "-c", "exit_on_error=on", "postgres")
 	single.Stdin = strings.NewReader(sql + "\n")
 	if out, err := single.CombinedOutput(); err != nil {
 		return fmt.Errorf("set up roles: %w\n%s", err, out)
