@@ -2,6 +2,7 @@ package requests
 
 import (
 	"net/http"
+	"strings"
 	"testing"
 	"time"
 
@@ -77,10 +78,12 @@ func TestUnknownOutcomesAreAnsweredAndKeptWithoutAnAgent(t *testing.T) {
 	w.A.Start()
 	wait.Equal(t, "requests", 0, func() int { return pgtest.Value[int](w.A.DB, "SELECT count(*) FROM idemesh.requests") })
 	for key, want := range map[string]string{
-		"unknown": "in_doubt held no_answer", "deleted": "in_doubt held no_answer", "completed": "", "not run": "in_doubt held lease_expired",
+		"unknown": "in_doubt held no_answer", "deleted": "in_doubt held no_answer", "not run": "in_doubt held lease_expired",
 	} {
 		equal(t, "the items of "+key, items(w.A, key), want)
 	}
+	// It has an item only if capture read the doubt and the result in different batches.
+	equal(t, "the open items of completed", strings.TrimSuffix(items(w.A, "completed"), "in_doubt dismissed withdrawn"), "")
 	equal(t, "late writes", pgtest.Value[string](w.A.DB, `SELECT string_agg(DISTINCT concat(key ->> 'key', ': ', operation), ', ')
 		FROM idemesh.evidence JOIN idemesh.compensations c ON c.id = compensation_id`), "not run: delete")
 }
