@@ -103,7 +103,10 @@ func (r *LedgerRules) Capture(e *Entry, w Write, at Progress) Captured {
 		c.update(w.Row)
 	}
 	e.Table.Tx = w.Tx
-	c.doubtIfDisplaced()
+	// Holds compares only content, so a merge misses a claim that left the row looking the same.
+	if r.claimAhead(e) && e.Ahead[0].OverClaim {
+		e.Doubt(ItemID{Loser: e.Table.Shown.ID()})
+	}
 	return c.out
 }
 
@@ -139,13 +142,10 @@ func (e *Entry) Fill(row Row, unchanged []string, at Progress) (Row, bool) {
 	return row, sure || len(unchanged) == 0
 }
 
-// doubtIfDisplaced doubts a run whose row a merge has already replaced.
-// Holds compares only content, so it misses a claim that left the row looking the same.
-func (c *capturing) doubtIfDisplaced() {
-	e := c.entry
-	if shown := e.Table.Shown; len(e.Ahead) > 0 && c.running(shown) && (e.Ahead[0].Shown == nil || e.Ahead[0].Shown.ID() != shown.ID()) {
-		e.Doubt(ItemID{Loser: shown.ID()})
-	}
+// claimAhead reports whether capture has read to a claim of this region, and the next merge has put another row in its place.
+func (r *LedgerRules) claimAhead(e *Entry) bool {
+	shown := e.Table.Shown
+	return len(e.Ahead) > 0 && r.running(shown) && (e.Ahead[0].Shown == nil || e.Ahead[0].Shown.ID() != shown.ID())
 }
 
 func (r *LedgerRules) own(v *Known) bool { return v.Origin == r.Region && !v.Adopted }

@@ -17,6 +17,8 @@ type contest struct {
 	next *Version
 	// replays holds the last replay of each execution that has any.
 	replays []*Version
+	// firstDeletions holds that of each result which several regions have deleted.
+	firstDeletions []*Version
 }
 
 func (r *Rules) newContest(all []*Version, found records) contest {
@@ -58,6 +60,11 @@ func (c *contest) beat(loser, winner *Version) {
 }
 
 func (c *contest) stands(v *Version) bool { return !v.Deleted && c.beatenBy[v] == nil }
+
+// endedBy reports whether a result had been deleted anywhere, or had expired, at some time.
+func (c *contest) endedBy(v *Version, at int64) bool {
+	return v.Expiry <= at || v.Deleted && cmp.Or(find(c.firstDeletions, v.ID()), v).Edit <= at
+}
 
 // standingVersion returns the winning version of a row's execution, or nil unless there is a row and that stands.
 func (c *contest) standingVersion(row *Version) *Version {

@@ -46,6 +46,8 @@ type Table struct {
 	Tx Tx
 	// Claimed is set if Tx also started Shown's execution, with a claim.
 	Claimed bool
+	// OverClaim is set if the merge found an unfinished run's row. It matters only in [Entry.Ahead].
+	OverClaim bool
 	// DeletedAt is the place of the delete while State is Deleting.
 	DeletedAt Place
 }

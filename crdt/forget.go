@@ -62,11 +62,11 @@ func dropForgotten(known []*Version, in Input) []*Version {
 }
 
 // keepHidden returns the versions to keep beside the shown one, and the
-// horizon past which the first of them can go. A second result goes with its
-// execution, whatever its own expiry: alone, it would be taken for the row.
-func keepHidden(known, second []*Version, shown *Version, horizon int64) (hidden []*Version, forget int64) {
+// horizon past which the first of them can go. A version that is kept beside its execution's
+// winning one goes with that, whatever its own expiry: alone, it would be taken for the row.
+func keepHidden(known, beside []*Version, shown *Version, horizon int64) (hidden []*Version, forget int64) {
 	for _, era := range eras(known) {
-		theirs := slices.DeleteFunc(slices.Clone(second), func(v *Version) bool { return find(era.members, v.ID()) == nil })
+		theirs := slices.DeleteFunc(slices.Clone(beside), func(v *Version) bool { return find(era.members, v.ID()) == nil })
 		for _, v := range append(era.members, theirs...) {
 			if v == shown || era.end < horizon {
 				continue

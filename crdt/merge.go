@@ -38,6 +38,8 @@ type Input struct {
 	Horizon int64
 	// Pinned keeps Shown in the table, whatever should stand.
 	Pinned bool
+	// Doubts is as in Entry.
+	Doubts []ItemID
 }
 
 // holds reports whether the region knew of an execution before Incoming.
@@ -93,7 +95,7 @@ func (r *Rules) Merge(in Input) Result {
 	}
 
 	contest := r.newContest(known, found)
-	contest.replays = replays
+	contest.replays, contest.firstDeletions = replays, firstDeletions(known, in)
 	out.Shown = contest.top()
 	if end := r.leaseEnd(in.Shown); out.Shown != in.Shown && end > in.Now {
 		out.Shown, out.LeaseEnds = in.Shown, end
@@ -110,11 +112,17 @@ func (r *Rules) Merge(in Input) Result {
 	}
 	r.judgeSecondResults(&contest, second, &out)
 	r.judge(contest, in, &out)
+	beside := second
+	for _, v := range contest.firstDeletions {
+		if !slices.Contains(beside, v) {
+			beside = append(beside, v)
+		}
+	}
 	if out.LeaseEnds == 0 && !out.Waits {
-		out.Hidden, out.Forget = keepHidden(known, second, out.Shown, in.Horizon)
+		out.Hidden, out.Forget = keepHidden(known, beside, out.Shown, in.Horizon)
 	} else {
 		// What waits for the handler may be the end of its own row, however old.
-		out.Hidden, _ = keepHidden(known, second, out.Shown, 0)
+		out.Hidden, _ = keepHidden(known, beside, out.Shown, 0)
 	}
 	keepReplays(replays, in.Horizon, &out)
 	found.keep(in, &out)
@@ -168,6 +176,27 @@ func (r *Rules) latest(in Input, out *Result) (known, second []*Version) {
 		known, all = append(known, winner), all[n:]
 	}
 	return known, second
+}
+
+// firstDeletions returns the earliest deletion of each result whose winning version is a later one. The key was free from then on.
+func firstDeletions(known []*Version, in Input) (first []*Version) {
+	for _, last := range known {
+		if !last.Deleted || !last.isResult() {
+			continue
+		}
+		earliest := last
+		for _, versions := range [][]Version{in.Hidden, in.Incoming} {
+			for i := range versions {
+				if v := &versions[i]; v.Deleted && v.isResult() && v.ID() == last.ID() && v.Edit < earliest.Edit {
+					earliest = v
+				}
+			}
+		}
+		if earliest != last {
+			first = append(first, earliest)
+		}
+	}
+	return first
 }
 
 func find(versions []*Version, id ID) *Version {

@@ -24,3 +24,24 @@ func TestCopyThatLostItsMarksInFormat1GivesWayToTheOriginal(t *testing.T) {
 		t.Errorf("the table shows %+v, which the regions would rank differently", shown)
 	}
 }
+
+func TestALaterDeletionDoesNotHideThatAKeyWasFreedBeforeItsNextRun(t *testing.T) {
+	rules := crdt.Rules{Region: "a", Read: func(row crdt.Row) crdt.Outcome { return crdt.Outcome{Effect: string(row.Values[0])} }}
+	result := func(origin string, at int64) crdt.Version {
+		row := crdt.Row{Columns: []string{"charge"}, Values: [][]byte{[]byte(origin)}}
+		return crdt.Version{Origin: origin, Born: at, Stamp: at, Edit: at, Editor: origin, Expiry: 99, State: crdt.Completed, Format2: true, Row: row}
+	}
+	deletion := func(editor string, at int64) crdt.Version {
+		v := result("a", 10)
+		v.Deleted, v.Editor, v.Edit = true, editor, at
+		return v
+	}
+	in := crdt.Input{Incoming: []crdt.Version{deletion("a", 20), deletion("c", 40)}, Now: 50}
+	for _, v := range rules.Merge(in).Hidden {
+		in.Hidden = append(in.Hidden, *v)
+	}
+	in.Incoming = []crdt.Version{result("b", 30)}
+	if owed := rules.Merge(in).Owed; len(owed) != 1 || owed[0].Reason != crdt.LoserEndedFirst {
+		t.Errorf("a owes %+v", owed)
+	}
+}

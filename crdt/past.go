@@ -69,7 +69,7 @@ func (r *LedgerRules) retire(e *Entry, at Progress) (retired []*Known) {
 // mattersTo reports whether a verdict on w may depend on v, which has ended.
 func (v *Known) mattersTo(w *Known) bool {
 	switch {
-	case v == w:
+	case v == w, v.ID() == w.ID() && v.isResult() && w.isResult() && w.Deleted && v.Stamp == w.Stamp: // A rival recalls both deletions.
 		return false
 	case v.ID() == w.ID(), !w.Deleted && v.Editor == w.Origin && v.Edit == w.Born: // w carries on v's row.
 		return true

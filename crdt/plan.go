@@ -53,7 +53,7 @@ func (r *LedgerRules) Plan(e *Entry, news News, at Progress) Plan {
 	}
 	p := Plan{at: at, news: news}
 	// Capture may be inside a transaction, which has then not yet set its clock.
-	in := Input{From: news.From, Now: max(at.Clock, e.Table.Tx.Time), Horizon: news.Horizon, Pinned: news.Pinned || table.State == Deleting}
+	in := Input{From: news.From, Now: max(at.Clock, e.Table.Tx.Time), Horizon: news.Horizon, Pinned: news.Pinned || table.State == Deleting, Doubts: e.Doubts}
 	// A handler may have renewed its lease in a gap.
 	grace := at.Gap.Until + r.Lease
 	graced := table.Shown != nil && table.Shown.State == Pending && table.Shown.Origin == r.Region && grace > at.Clock
@@ -77,6 +77,11 @@ func (r *LedgerRules) Plan(e *Entry, news News, at Progress) Plan {
 	}
 
 	p.Result = r.Merge(in)
+	if r.claimAhead(e) && !e.Ahead[0].OverClaim {
+		// The merge found the claim gone, so capture is about to read how it ended. Failing that, it is judged once capture has passed the merge.
+		p.Owed = slices.DeleteFunc(p.Owed, func(c Compensation) bool { return c.Loser.ID() == e.Table.Shown.ID() })
+		p.LeaseEnds = at.Clock + 1
+	}
 	if p.shown = known[p.Shown]; p.shown != nil {
 		p.kept = append(p.kept, p.shown)
 	}
@@ -130,7 +135,8 @@ func (r *LedgerRules) isCopy(found, other *Version) bool {
 // If the plan writes the table, stored is the row as the table then holds it.
 func (r *LedgerRules) Apply(e *Entry, p Plan, stored Row) (retired []*Known) {
 	if p.Writes {
-		table := Table{Mark: p.news.Mark}
+		found := e.Current()
+		table := Table{Mark: p.news.Mark, OverClaim: found.State != NoRow && r.Facts(found.Stored).State == Pending}
 		if p.shown != nil {
 			table.State, table.Shown, table.Stored = Showing, p.shown, stored
 		}
@@ -147,7 +153,9 @@ func (r *LedgerRules) Apply(e *Entry, p Plan, stored Row) (retired []*Known) {
 	e.Versions = versions
 	// Only a row that is kept waiting stands between a missing result and the table.
 	e.Missing = e.Missing && (p.Waits || p.LeaseEnds != 0)
-	if e.Past.Expiry < p.news.Horizon {
+	// A run that is still unfinished may yet become the rival of a retired result.
+	mayJoin := func(v *Known) bool { return v.State != Completed && v.beginning() < e.Past.Expiry }
+	if e.Past.Expiry < p.news.Horizon && !slices.ContainsFunc(e.Versions, mayJoin) {
 		e.Past = Past{}
 	}
 	e.updateDoubts(p.Result)

@@ -105,7 +105,7 @@ func (r *Rules) newSettling(q Inquiry) *settling {
 	known, second := r.latest(in, &Result{})
 	s := &settling{Rules: r, Inquiry: q, second: second, records: findRecords(in)}
 	s.contest = r.newContest(known, s.records)
-	s.replays = lastReplays(in)
+	s.replays, s.firstDeletions = lastReplays(in), firstDeletions(known, in)
 	return s
 }
 
@@ -298,6 +298,12 @@ func (s *settling) doubtAboutOrder(f Finding) Reason {
 		return CompletedTwice
 	case run.State == Completed && s.mayHaveFinishedEarlierTry(winner, run):
 		return OrderUnknown
+	// A result that took its place with no record may have followed its deletion.
+	case slices.ContainsFunc(s.second, func(v *Version) bool { return v.ID() == run.ID() && v.Unseen }):
+		return UnseenWrite
+	// The winner's effect may have been written over an earlier one, long after it completed.
+	case run.State == Completed && find(s.second, winner.ID()) != nil && s.endedBy(run, winner.Edit+s.Skew):
+		return LoserEndedFirst
 	case run.State == Completed && (f.Named || !run.Relocked):
 		if s.provenRace(f) {
 			run, winner = new(*run), new(*winner)

@@ -91,7 +91,8 @@ func (r *Rules) judge(c contest, in Input, out *Result) {
 			out.Withdrawn = append(out.Withdrawn, Withdrawal{Loser: v.ID()})
 		case v.State == Failed:
 			r.judgeFailed(c, v, out)
-		case v != c.next && (out.Shown == nil || out.Shown.ID() != v.ID()):
+		case v == c.next && !slices.Contains(in.Doubts, ItemID{Loser: v.ID()}): // It is about to be shown, and has not lost its row before.
+		case out.Shown == nil || out.Shown.ID() != v.ID():
 			judgeUnshown(c, v, in, out)
 		}
 	}
@@ -211,7 +212,7 @@ func (r *Rules) doubtBetween(c contest, loser, winner *Version) Reason {
 		return BeforeAdoption
 	case loser.Unseen || winner.Unseen || c.mayBeDeleted(loser):
 		return UnseenWrite
-	case loser.Deleted && loser.Edit <= winner.Stamp, loser.Expiry <= winner.Stamp:
+	case c.endedBy(loser, winner.Stamp+r.Skew):
 		return LoserEndedFirst
 	case r.loserAnswered(c, loser, winner):
 		return LoserAnswered

@@ -146,11 +146,10 @@ func (c *capturing) edit(row Row, moment int64, relocks bool) {
 	if old.State != Completed || c.Read(old.Row).Effect == c.Read(row).Effect {
 		c.entry.Versions = slices.DeleteFunc(c.entry.Versions, func(k *Known) bool { return k == old })
 	}
-	// The row's deletion may be waiting for it. A peer that has forgotten that would show the edit.
-	for _, k := range c.entry.Versions {
-		if k.Deleted && !k.Replay && k.ID() == v.ID() {
-			c.out.Versions = append(c.out.Versions, k)
-		}
+	// The row's deletion may be waiting for it. A peer that has forgotten that, or a deleted rival, would show the edit.
+	deleted := slices.DeleteFunc(slices.Clone(c.entry.Versions), func(k *Known) bool { return !k.Deleted || k.Replay })
+	if slices.ContainsFunc(deleted, func(k *Known) bool { return k.ID() == v.ID() }) {
+		c.out.Versions = append(c.out.Versions, deleted...)
 	}
 	c.show(c.add(v), row)
 }

@@ -15,6 +15,7 @@ var styles = map[string]style{
 	"races of failing handlers": {failing: true, lasting: true},
 	"races and expiry":          {expiring: true},
 	"races without expiry":      {forever: true},
+	"slow races without expiry": {forever: true, slow: true},
 	"no race without expiry":    {calm: true, forever: true},
 	"no race":                   {calm: true},
 	"no race and expiry":        {calm: true, expiring: true},
@@ -45,6 +46,24 @@ func TestRandomHistoriesKeepEveryPromise(t *testing.T) {
 				t.Error("no refund: the histories do not race")
 			}
 		})
+	}
+}
+
+// Each of these is too rare for the usual number of histories.
+func TestRareHistoriesKeepEveryPromise(t *testing.T) {
+	for name, seeds := range map[string][]uint64{
+		"races":                     {25125},
+		"races of slow handlers":    {34185},
+		"races without expiry":      {3361, 26350},
+		"slow races without expiry": {1077},
+		"lost slots":                {5456, 6005, 12906},
+		"restores and every fault":  {34065},
+	} {
+		for _, seed := range seeds {
+			if w := play(seed, styles[name], flaws{}, nil); w.broken != "" {
+				t.Errorf("%s, seed %d: %s", name, seed, w.broken)
+			}
+		}
 	}
 }
 

@@ -227,6 +227,15 @@ func (w *world) checkOwed(r *region, id crdt.ItemID, it item) {
 	if w.style.calm && (it.reason == crdt.Plain || !w.gapped && !w.truncated && !w.adopted && (it.kind != crdt.InDoubt || !w.style.expiring)) {
 		w.failf("no false refund: %s owes %v with no race", r.name, it)
 	}
+	unaccounted := func(h *run) bool { return h.region == r && (h.displaced || h.lapsed || h.lost || !h.reported) }
+	if it.kind == "" {
+		w.failf("nothing silent: %s has undone a write as evidence for an item that it does not have", r.name)
+	}
+	// The delete of an expired claim may be a purge. Claims that look alike have no known holder.
+	// After a rewrite, a write that only finds a row busy looks like a takeover.
+	if it.reason == crdt.LeaseExpired && !w.gapped && !w.style.expiring && !w.sameClaims && !w.touches && !slices.ContainsFunc(w.runs, unaccounted) {
+		w.failf("no false doubt: %s holds %v, though each of its runs kept its row and reported", r.name, it)
+	}
 }
 
 func (w *world) checkConvergence() {

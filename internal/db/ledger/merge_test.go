@@ -68,6 +68,20 @@ func TestALeaseEndsByWhatCaptureHasRead(t *testing.T) {
 	a.owes("k: lease_expired")
 }
 
+func TestAClaimThatWasGivenUpBeforeAMergeIsNotInDoubt(t *testing.T) {
+	a, b := newRegion(t, "a", plainTable), newRegion(t, "b", plainTable)
+	a.catchUp()
+	a.app(claim("k"), remove("k"))
+	b.app(claim("k"), complete("k", "ch_b"))
+	a.hear(b)
+	a.shows("k completed ch_b")
+	a.owes()
+
+	// A run in doubt would make this its late outcome, and have it undone.
+	a.app(remove("k"))
+	a.shows()
+}
+
 func TestALateWriteIsEvidenceAndTheResultIsPutBack(t *testing.T) {
 	a, b := newRegion(t, "a", surrogateTable), newRegion(t, "b", surrogateTable)
 	a.setLease(time.Microsecond)
