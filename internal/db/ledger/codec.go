@@ -206,18 +206,18 @@ func (c *coder) name(name *string) {
 
 // value is one of a row's. previous is its column's in the row before, and last the column before in this row.
 func (c *coder) value(value *[]byte, previous, last []byte) {
-	kind, start, size := len(*value)+firstLength, 0, len(*value)
-	for start < min(size, len(last)) && (*value)[start] == last[start] {
-		start++
+	kind, size, start, shared := len(*value)+firstLength, len(*value), bytes.Index(c.key, *value), 0
+	for shared < min(size, len(last)) && (*value)[shared] == last[shared] {
+		shared++
 	}
 	switch {
 	case *value == nil:
 		kind = nullValue
 	case previous != nil && bytes.Equal(*value, previous):
 		kind = sameValue
-	case size > 2 && bytes.Contains(c.key, *value):
-		kind, start = inKey, bytes.Index(c.key, *value)
-	case start > 4:
+	case size > 2 && start >= 0:
+		kind = inKey
+	case shared > 4:
 		kind = likeLast
 	}
 	c.index(&kind, len(c.data)+firstLength)
@@ -231,11 +231,11 @@ func (c *coder) value(value *[]byte, previous, last []byte) {
 			*value = slices.Clip(c.key[start : start+size])
 		}
 	case kind == likeLast:
-		rest := (*value)[start:]
-		c.index(&start, len(last)+1)
+		rest := (*value)[shared:]
+		c.index(&shared, len(last)+1)
 		c.sized(&rest)
 		if c.reading {
-			*value = slices.Concat(last[:start], rest)
+			*value = slices.Concat(last[:shared], rest)
 		}
 	case kind == sameValue && c.reading:
 		*value = previous

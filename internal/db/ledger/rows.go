@@ -155,7 +155,7 @@ func (t *table) eachRow(take func(keytable.Key, crdt.Row)) func(*pgconn.ResultRe
 func (s *script) addWrites(t *followed, writes []*merging) (strays *bool) {
 	strays = new(bool)
 	add := func(some []*merging, sql string, values [][]byte) {
-		s.query(t, sql, values, t.eachRow(func(key keytable.Key, row crdt.Row) {
+		s.query(t, sql+" RETURNING *", values, t.eachRow(func(key keytable.Key, row crdt.Row) {
 			at := slices.IndexFunc(some, func(m *merging) bool { return m.Key == key || len(some) == 1 })
 			*strays = *strays || at < 0
 			if at >= 0 {

@@ -15,8 +15,10 @@ type statement struct{ args [][]byte }
 
 func (s *statement) value(text []byte) string {
 	s.args = append(s.args, text)
-	return "$" + strconv.Itoa(len(s.args))
+	return placeholder(len(s.args))
 }
+
+func placeholder(n int) string { return "$" + strconv.Itoa(n) }
 
 // insertion is the statement that adds so many rows with these columns. It takes the values at places.
 type insertion struct {
@@ -34,11 +36,10 @@ func (t *table) insertionOf(columns []string, rows int) insertion {
 			names, in.places = append(names, name), append(in.places, i)
 		}
 	}
-	var s statement
 	lists, values := make([]string, rows), make([]string, len(names))
 	for n := range lists {
 		for i, name := range names {
-			values[i] = s.value(nil)
+			values[i] = placeholder(n*len(names) + i + 1)
 			// A key that the column would spell otherwise, as a uuid in capitals, is another key's row. NULL has it refused.
 			if column, _ := t.Column(name); slices.Contains(t.Mapping.Key, name) && column.FullType != "text" {
 				cast := values[i] + "::text::" + column.FullType
@@ -47,7 +48,7 @@ func (t *table) insertionOf(columns []string, rows int) insertion {
 		}
 		lists[n] = strings.Join(values, ", ")
 	}
-	in.sql = fmt.Sprintf("INSERT INTO %s (%s) OVERRIDING SYSTEM VALUE VALUES (%s) ON CONFLICT (%s) DO NOTHING RETURNING *",
+	in.sql = fmt.Sprintf("INSERT INTO %s (%s) OVERRIDING SYSTEM VALUE VALUES (%s) ON CONFLICT (%s) DO NOTHING",
 		t.SQLName, keytable.QuoteAll("", names), strings.Join(lists, "), ("), keytable.QuoteAll("", t.Mapping.Key))
 	return in
 }
@@ -58,7 +59,7 @@ func (t *table) changeSQL(key keytable.Key, old *crdt.Known, next *crdt.Version)
 	parts := key.PartBytes()
 	where := t.KeyEquals("t", func(i int) string { return s.value(parts[i]) })
 	if next == nil {
-		return fmt.Sprintf("DELETE FROM %s t WHERE %s RETURNING *", t.SQLName, where), s.args
+		return fmt.Sprintf("DELETE FROM %s t WHERE %s", t.SQLName, where), s.args
 	}
 	var sets []string
 	for _, column := range t.Columns {
@@ -73,5 +74,5 @@ func (t *table) changeSQL(key keytable.Key, old *crdt.Known, next *crdt.Version)
 	if len(sets) == 0 {
 		sets = []string{fmt.Sprintf("%s = %[1]s", keytable.Quote("", t.Mapping.Key[0]))}
 	}
-	return fmt.Sprintf("UPDATE %s t SET %s WHERE %s RETURNING *", t.SQLName, strings.Join(sets, ", "), where), s.args
+	return fmt.Sprintf("UPDATE %s t SET %s WHERE %s", t.SQLName, strings.Join(sets, ", "), where), s.args
 }

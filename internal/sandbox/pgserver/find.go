@@ -90,10 +90,16 @@ func inspect(ctx context.Context, dir string) (Installation, error) {
 	if err != nil {
 		return Installation{}, err
 	}
+	// The server may have been found through a link, away from its clients.
+	postgres, err := filepath.EvalSymlinks(filepath.Join(dir, "postgres"))
+	if err != nil {
+		return Installation{}, err
+	}
+	dir = filepath.Dir(postgres)
 	if _, err := os.Stat(filepath.Join(dir, "initdb")); err != nil {
 		return Installation{}, err
 	}
-	out, err := exec.CommandContext(ctx, filepath.Join(dir, "postgres"), "--version").CombinedOutput()
+	out, err := exec.CommandContext(ctx, postgres, "--version").CombinedOutput()
 	match := versionPattern.FindStringSubmatch(string(out))
 	if err != nil || match == nil {
 		return Installation{}, errors.Join(fmt.Errorf("%s/postgres --version said %q", dir, out), err)

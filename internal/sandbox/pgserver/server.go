@@ -125,11 +125,7 @@ func (s *Server) Log() string {
 func (s *Server) logPath() string { return filepath.Join(s.home.dir, "log") }
 
 // Program returns the path of one that came with the server, such as pg_dump.
-func (s *Server) Program(name string) string {
-	// The server may have been found through a link, away from its clients.
-	postgres, _ := filepath.EvalSymlinks(filepath.Join(s.options.Installation.Dir, "postgres"))
-	return filepath.Join(filepath.Dir(postgres), name)
-}
+func (s *Server) Program(name string) string { return filepath.Join(s.options.Installation.Dir, name) }
 
 // Restart stops the server if it runs, and starts it on the same port.
 func (s *Server) Restart(ctx context.Context) error {
