@@ -103,10 +103,8 @@ func (r *LedgerRules) Capture(e *Entry, w Write, at Progress) Captured {
 		c.update(w.Row)
 	}
 	e.Table.Tx = w.Tx
-	// Holds compares only content, so a merge misses a claim that left the row looking the same.
-	if r.claimAhead(e) && e.Ahead[0].OverClaim {
-		e.Doubt(ItemID{Loser: e.Table.Shown.ID()})
-	}
+	shown := e.Table.Shown
+	e.Table.Overtaken = len(e.Ahead) > 0 && r.running(shown) && (e.Ahead[0].Shown == nil || e.Ahead[0].Shown.ID() != shown.ID())
 	return c.out
 }
 
@@ -140,12 +138,6 @@ func (e *Entry) Fill(row Row, unchanged []string, at Progress) (Row, bool) {
 		row.Values[slices.Index(row.Columns, column)], sure = value, sure && found
 	}
 	return row, sure || len(unchanged) == 0
-}
-
-// claimAhead reports whether capture has read to a claim of this region, and the next merge has put another row in its place.
-func (r *LedgerRules) claimAhead(e *Entry) bool {
-	shown := e.Table.Shown
-	return len(e.Ahead) > 0 && r.running(shown) && (e.Ahead[0].Shown == nil || e.Ahead[0].Shown.ID() != shown.ID())
 }
 
 func (r *LedgerRules) own(v *Known) bool { return v.Origin == r.Region && !v.Adopted }

@@ -63,8 +63,10 @@ func (c *contest) stands(v *Version) bool { return !v.Deleted && c.beatenBy[v] =
 
 // endedBy reports whether a result had been deleted anywhere, or had expired, at some time.
 func (c *contest) endedBy(v *Version, at int64) bool {
-	return v.Expiry <= at || v.Deleted && cmp.Or(find(c.firstDeletions, v.ID()), v).Edit <= at
+	return v.Expiry <= at || v.Deleted && c.deletedAt(v) <= at
 }
+
+func (c *contest) deletedAt(v *Version) int64 { return cmp.Or(find(c.firstDeletions, v.ID()), v).Edit }
 
 // standingVersion returns the winning version of a row's execution, or nil unless there is a row and that stands.
 func (c *contest) standingVersion(row *Version) *Version {

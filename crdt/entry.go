@@ -46,8 +46,9 @@ type Table struct {
 	Tx Tx
 	// Claimed is set if Tx also started Shown's execution, with a claim.
 	Claimed bool
-	// OverClaim is set if the merge found an unfinished run's row. It matters only in [Entry.Ahead].
-	OverClaim bool
+	// Overtaken is set if Shown is a claim of this region that capture read only after a merge had written another row.
+	// Holds compares only content, so the run may have lost its row. More often it had ended, as capture is about to read.
+	Overtaken bool
 	// DeletedAt is the place of the delete while State is Deleting.
 	DeletedAt Place
 }
@@ -83,6 +84,9 @@ func (e *Entry) Current() *Table {
 // Pass takes in the merges that capture has passed. Every step on an entry begins with it.
 func (e *Entry) Pass(at Progress) {
 	for len(e.Ahead) > 0 && e.Ahead[0].Mark <= at.Passed {
+		if e.Table.Overtaken {
+			e.Doubt(ItemID{Loser: e.Table.Shown.ID()})
+		}
 		e.Table, e.Ahead = e.Ahead[0], e.Ahead[1:]
 	}
 }

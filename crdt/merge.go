@@ -47,6 +47,8 @@ func (in Input) holds(id ID) bool {
 	return in.Shown != nil && in.Shown.ID() == id || slices.ContainsFunc(in.Hidden, func(v Version) bool { return v.ID() == id && !v.Replay })
 }
 
+func (in Input) doubts(v *Version) bool { return slices.Contains(in.Doubts, ItemID{Loser: v.ID()}) }
+
 // Result is the key's new state. Its versions point into the Input, so that
 // the caller can tell by address what has to be written.
 type Result struct {

@@ -57,7 +57,7 @@ func (r *LedgerRules) Plan(e *Entry, news News, at Progress) Plan {
 	// A handler may have renewed its lease in a gap.
 	grace := at.Gap.Until + r.Lease
 	graced := table.Shown != nil && table.Shown.State == Pending && table.Shown.Origin == r.Region && grace > at.Clock
-	in.Pinned = in.Pinned || graced
+	in.Pinned = in.Pinned || graced || e.Table.Overtaken
 
 	// The merge answers with pointers into its input, which known leads back to the entry's own.
 	known := make(map[*Version]*Known, len(e.Versions)+len(news.Incoming))
@@ -77,11 +77,6 @@ func (r *LedgerRules) Plan(e *Entry, news News, at Progress) Plan {
 	}
 
 	p.Result = r.Merge(in)
-	if r.claimAhead(e) && !e.Ahead[0].OverClaim {
-		// The merge found the claim gone, so capture is about to read how it ended. Failing that, it is judged once capture has passed the merge.
-		p.Owed = slices.DeleteFunc(p.Owed, func(c Compensation) bool { return c.Loser.ID() == e.Table.Shown.ID() })
-		p.LeaseEnds = at.Clock + 1
-	}
 	if p.shown = known[p.Shown]; p.shown != nil {
 		p.kept = append(p.kept, p.shown)
 	}
@@ -92,6 +87,10 @@ func (r *LedgerRules) Plan(e *Entry, news News, at Progress) Plan {
 	p.Writes, p.Waits = p.shown != table.Shown || outdated && !in.Pinned, p.Waits || outdated && in.Pinned
 	if graced && p.Waits {
 		p.LeaseEnds, p.Waits = max(p.LeaseEnds, grace), false
+	}
+	if e.Table.Overtaken { // The claim is judged once capture has passed the merge.
+		p.Owed = slices.DeleteFunc(p.Owed, func(c Compensation) bool { return c.Loser.ID() == e.Table.Shown.ID() })
+		p.LeaseEnds, p.Waits = at.Clock+1, false
 	}
 	if p.Forget == 0 && e.Past.Expiry != Never && e.Past.Expiry >= news.Horizon {
 		p.Forget = e.Past.Expiry
@@ -135,8 +134,7 @@ func (r *LedgerRules) isCopy(found, other *Version) bool {
 // If the plan writes the table, stored is the row as the table then holds it.
 func (r *LedgerRules) Apply(e *Entry, p Plan, stored Row) (retired []*Known) {
 	if p.Writes {
-		found := e.Current()
-		table := Table{Mark: p.news.Mark, OverClaim: found.State != NoRow && r.Facts(found.Stored).State == Pending}
+		table := Table{Mark: p.news.Mark}
 		if p.shown != nil {
 			table.State, table.Shown, table.Stored = Showing, p.shown, stored
 		}

@@ -315,7 +315,7 @@ func (s *settling) doubtAboutOrder(f Finding) Reason {
 	// The run stored no answer with this effect, unless that was lost.
 	case run.start() >= winner.start() && (run.Origin != s.Region || run.Born <= s.LostUntil || run.Unseen):
 		return OrderUnknown
-	case winner.Deleted && winner.Edit < max(f.Effect.Created, run.start()):
+	case winner.Deleted && s.deletedAt(winner) < max(f.Effect.Created, run.start()):
 		return OtherUse
 	}
 	return ""

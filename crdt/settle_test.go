@@ -140,6 +140,7 @@ func TestAKeyIsSettledByItsEffects(t *testing.T) {
 		{"a replayed loser", runs{first, retry, crdt.NewReplay(first.ID(), "a", at(8), crdt.Row{})}, effects{x, y}, nil, "x loser_answered in a"},
 		{"a deleted winner", runs{first, run("b", 5, "y", deletedAt(20))}, effects{x, y}, nil, "x proven in a"},
 		{"a second use", runs{run("a", 0, "x", deletedAt(3)), run("b", 5, "y", func(v *crdt.Version) { v.Floor = at(3) })}, effects{x, y}, nil, ""},
+		{"a second use that crashed, between two deletions of the first", runs{run("a", 0, "x", deletedAt(3)), run("a", 0, "x", deletedAt(40)), run("a", 5, "")}, effects{x, y}, nil, "y other_use in a"},
 		{"a lost row, and a retry", runs{retry}, effects{x, y}, nil, "x proven in b"},
 		{"the same, or a first use that ended with no record", runs{retry}, effects{x, y}, func(q *crdt.Inquiry) { q.Blind = at(3) }, "x unseen_write in b"},
 		{"a retry that lost its row", runs{first}, effects{x, y}, nil, "y order_unknown in a"},

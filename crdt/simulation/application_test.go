@@ -85,6 +85,13 @@ func (w *world) request(r *region) {
 	if h.habit == claimFirst && !w.chance(4) {
 		r.commit()
 	}
+	if w.style.hasty && r.open == nil && w.chance(2) {
+		r.begin()
+		w.write(h, nil)
+		h.reported = true
+		w.end(h)
+		r.commit()
+	}
 }
 
 func (w *world) expiry(r *region) int64 {

@@ -13,6 +13,7 @@ var styles = map[string]style{
 	"races between keepers":     {lasting: true},
 	"races of slow handlers":    {slow: true},
 	"races of failing handlers": {failing: true, lasting: true},
+	"races of hasty handlers":   {hasty: true},
 	"races and expiry":          {expiring: true},
 	"races without expiry":      {forever: true},
 	"slow races without expiry": {forever: true, slow: true},

@@ -148,6 +148,10 @@ func (w *world) watchMerge(r *region, next *row) {
 	if old.isResult(now) && next == nil {
 		w.free(r, old)
 	}
+	if h := w.holder(next); h != nil && h.region == r && next.state == crdt.Pending && h.reported && !h.displaced && !h.lapsed && !h.lost && !h.retook &&
+		!w.gapped && !w.style.expiring && !w.style.restores && !w.sameClaims {
+		w.failf("no false doubt: a merge puts back the claim of run %d, which has ended", h.token)
+	}
 	h := w.holder(old)
 	if h == nil || h.region != r || old.state != crdt.Pending || next != nil && next.token == old.token && next.state == crdt.Pending {
 		return
@@ -155,7 +159,7 @@ func (w *world) watchMerge(r *region, next *row) {
 	if !h.lapsed && !h.lost && !h.displaced && slices.Contains(w.active, h) && w.now < h.renewed+lease {
 		w.failf("a running handler keeps its row: run %d loses it", h.token)
 	}
-	h.displaced = true
+	h.displaced = h.displaced || !h.reported || slices.Contains(w.active, h)
 }
 
 func (c *charge) isLost() bool { return c != nil && c.lost }

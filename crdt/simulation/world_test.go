@@ -29,6 +29,8 @@ type style struct {
 	copies bool
 	// slow has handlers renew their rows many times, and failing has them fail often.
 	slow, failing bool
+	// hasty has many handlers give up at once, and a merge follow each commit that capture reads.
+	hasty bool
 }
 
 // flaws each take one rule or guard out of the agent.
@@ -164,6 +166,9 @@ func (w *world) step(r *region) {
 		}
 	case n < 40:
 		r.finishTransaction()
+	case n < 58 && w.style.hasty:
+		r.capture(1)
+		r.merge(nil)
 	case n < 58:
 		r.capture(1 + w.random.IntN(4))
 	case n < 74:

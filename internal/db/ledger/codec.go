@@ -123,7 +123,7 @@ func (c *coder) table(t *crdt.Table, known []*crdt.Known) {
 	numbers(c, &t.Mark, &t.Tx.Commit, &t.DeletedAt)
 	numbers(c, &t.Tx.ID)
 	numbers(c, &t.Tx.Time)
-	c.flags(&t.Claimed, &t.OverClaim)
+	c.flags(&t.Claimed, &t.Overtaken)
 	if t.State == crdt.NoRow {
 		return
 	}
