@@ -21,6 +21,8 @@ type Entry struct {
 	Ahead []Table
 	// Doubts names the items of this region's runs that lost their row while they may still report, oldest first.
 	Doubts []ItemID
+	// Unjudged is set while a doubt that [Entry.Pass] has added lacks its item.
+	Unjudged bool
 	// Missing is set from when an unexpired result left the table without ending, until a merge has dealt with that.
 	Missing bool
 	Past    Past
@@ -86,6 +88,7 @@ func (e *Entry) Pass(at Progress) {
 	for len(e.Ahead) > 0 && e.Ahead[0].Mark <= at.Passed {
 		if e.Table.Overtaken {
 			e.Doubt(ItemID{Loser: e.Table.Shown.ID()})
+			e.Unjudged = true
 		}
 		e.Table, e.Ahead = e.Ahead[0], e.Ahead[1:]
 	}

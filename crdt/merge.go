@@ -38,8 +38,8 @@ type Input struct {
 	Horizon int64
 	// Pinned keeps Shown in the table, whatever should stand.
 	Pinned bool
-	// Doubts is as in Entry.
-	Doubts []ItemID
+	// Displaced names runs of this region that earlier merges have taken the row from.
+	Displaced []ItemID
 }
 
 // holds reports whether the region knew of an execution before Incoming.
@@ -47,7 +47,9 @@ func (in Input) holds(id ID) bool {
 	return in.Shown != nil && in.Shown.ID() == id || slices.ContainsFunc(in.Hidden, func(v Version) bool { return v.ID() == id && !v.Replay })
 }
 
-func (in Input) doubts(v *Version) bool { return slices.Contains(in.Doubts, ItemID{Loser: v.ID()}) }
+func (in Input) displaced(v *Version) bool {
+	return slices.Contains(in.Displaced, ItemID{Loser: v.ID()})
+}
 
 // Result is the key's new state. Its versions point into the Input, so that
 // the caller can tell by address what has to be written.

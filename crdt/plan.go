@@ -53,7 +53,10 @@ func (r *LedgerRules) Plan(e *Entry, news News, at Progress) Plan {
 	}
 	p := Plan{at: at, news: news}
 	// Capture may be inside a transaction, which has then not yet set its clock.
-	in := Input{From: news.From, Now: max(at.Clock, e.Table.Tx.Time), Horizon: news.Horizon, Pinned: news.Pinned || table.State == Deleting, Doubts: e.Doubts}
+	in := Input{From: news.From, Now: max(at.Clock, e.Table.Tx.Time), Horizon: news.Horizon, Pinned: news.Pinned || table.State == Deleting}
+	if e.Unjudged {
+		in.Displaced, in.Pinned = e.Doubts, true
+	}
 	// A handler may have renewed its lease in a gap.
 	grace := at.Gap.Until + r.Lease
 	graced := table.Shown != nil && table.Shown.State == Pending && table.Shown.Origin == r.Region && grace > at.Clock
@@ -148,7 +151,7 @@ func (r *LedgerRules) Apply(e *Entry, p Plan, stored Row) (retired []*Known) {
 			versions = append(versions, v)
 		}
 	}
-	e.Versions = versions
+	e.Versions, e.Unjudged = versions, false
 	// Only a row that is kept waiting stands between a missing result and the table.
 	e.Missing = e.Missing && (p.Waits || p.LeaseEnds != 0)
 	// A run that is still unfinished may yet become the rival of a retired result.

@@ -91,7 +91,7 @@ func (r *Rules) judge(c contest, in Input, out *Result) {
 			out.Withdrawn = append(out.Withdrawn, Withdrawal{Loser: v.ID()})
 		case v.State == Failed:
 			r.judgeFailed(c, v, out)
-		case v == c.next && !in.doubts(v): // It is about to be shown, and has not lost its row before.
+		case v == c.next && !in.displaced(v): // It is about to be shown, and has not lost its row before.
 		case out.Shown == nil || out.Shown.ID() != v.ID():
 			judgeUnshown(c, v, in, out)
 		}
@@ -108,7 +108,7 @@ func judgeUnshown(c contest, v *Version, in Input, out *Result) {
 	switch {
 	case endedElsewhere && last.State == Pending && c.stands(last) && last.Expiry > in.Now:
 		out.Withdrawn = append(out.Withdrawn, Withdrawal{Loser: v.ID(), Only: LeaseExpired})
-	case displaced, in.doubts(v),
+	case displaced, in.displaced(v),
 		// The wait above is over, or a deletion has replaced the version that led to the successor.
 		endedElsewhere && slices.ContainsFunc(c.all, func(w *Version) bool { return w.TakenOver && w.Born > v.Born }),
 		// No merge displaces a row that a restore has lost. It comes back from a peer, live or deleted there.

@@ -48,8 +48,11 @@ func stamped(t *testing.T, r *meshtest.Region) (expectInLedger func()) {
 	before := pgtest.Column[string](r.DB, `
 		SELECT concat_ws(' ', key, 'shown', coalesce(idemesh_origin, 'adopted'), idemesh_born, idemesh_stamp, idemesh_edit, idemesh_editor, idemesh_expiry, idemesh_floor, idemesh_flags)
 		FROM idempotency_keys WHERE key <> 'crashed'
-		UNION ALL (SELECT DISTINCT ON (key_parts, origin, born) concat_ws(' ', key_parts[3], 'hidden', origin, born, stamp, edit, editor, expiry, floor, flags)
-		           FROM idemesh.executions ORDER BY key_parts, origin, born, edit DESC)`)
+		UNION SELECT concat_ws(' ', key_parts[3], 'hidden', origin, born, stamp, edit, editor, expiry, floor, flags)
+		FROM idemesh.executions e, LATERAL (
+			SELECT max(edit) AS last_write, min(edit) FILTER (WHERE flags & 7 = 6) AS first_deletion
+			FROM idemesh.executions WHERE (key_parts, origin, born) = (e.key_parts, e.origin, e.born)) kept
+		WHERE edit IN (last_write, first_deletion)`)
 	slices.Sort(before)
 	return func() {
 		t.Helper()

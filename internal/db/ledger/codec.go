@@ -100,7 +100,7 @@ func (c *coder) entry(e *crdt.Entry) {
 		c.texts(&item.Loser.Origin, &item.Second)
 		numbers(c, &item.Loser.Born)
 	})
-	c.flags(&e.Missing)
+	c.flags(&e.Missing, &e.Unjudged)
 	numbers(c, &e.Past.Until, &e.Past.Floor, &e.Past.Expiry)
 	numbers(c, &e.Past.Arrived)
 }
