@@ -103,7 +103,7 @@ func (e *Entry) WrittenBy(mark Place) bool {
 func (e *Entry) Uncontested() bool {
 	table := e.Current()
 	return len(e.Versions) == 1 && table.State == Showing && table.Shown == e.Versions[0] && !table.Shown.Deleted &&
-		len(e.Doubts) == 0 && !e.Missing && e.Past == Past{}
+		e.Table.State != Deleting && len(e.Doubts) == 0 && !e.Missing && e.Past == Past{}
 }
 
 // Empty reports whether the ledger can do without the entry.

@@ -93,7 +93,7 @@ func (r *LedgerRules) Plan(e *Entry, news News, at Progress) Plan {
 	}
 	if e.Table.Overtaken { // The claim is judged once capture has passed the merge.
 		p.Owed = slices.DeleteFunc(p.Owed, func(c Compensation) bool { return c.Loser.ID() == e.Table.Shown.ID() })
-		p.LeaseEnds, p.Waits = at.Clock+1, false
+		p.Waits = true
 	}
 	if p.Forget == 0 && e.Past.Expiry != Never && e.Past.Expiry >= news.Horizon {
 		p.Forget = e.Past.Expiry

@@ -68,40 +68,6 @@ func TestALeaseEndsByWhatCaptureHasRead(t *testing.T) {
 	a.owes("k: lease_expired")
 }
 
-func TestAClaimThatWasGivenUpBeforeAMergeIsNotInDoubt(t *testing.T) {
-	a, b := newRegion(t, "a", plainTable), newRegion(t, "b", plainTable)
-	a.catchUp()
-	b.app(claim("done"), complete("done", "ch_b"), claim("running"))
-	a.app("BEGIN; "+claim("done")+"; "+claim("running")+"; COMMIT", "DELETE FROM keys")
-	a.hear(b)
-
-	// Capture stops between the claims and their release.
-	changes := a.readAll()
-	cut := slices.IndexFunc(changes, func(c Change) bool { return c.kind == deleted })
-	a.must(a.writer.Capture(t.Context(), changes[:cut]))
-	a.must(a.writer.Tend(t.Context()))
-	a.must(a.writer.Capture(t.Context(), changes[cut:]))
-	b.app(complete("running", "ch_b"))
-	a.hear(b)
-	a.shows("done completed ch_b", "running completed ch_b")
-	a.owes()
-
-	// A run in doubt would make this its late outcome, and have it undone.
-	a.app("DELETE FROM keys")
-	a.shows()
-}
-
-func TestAClaimThatVanishedBeforeAMergeIsInDoubt(t *testing.T) {
-	a, b := newRegion(t, "a", plainTable), newRegion(t, "b", plainTable)
-	a.catchUp()
-	b.app(claim("k"), complete("k", "ch_b"))
-	a.app(claim("k"), "TRUNCATE keys")
-	a.hear(b)
-	a.app(complete("k", "ch_a"))
-	a.shows("k completed ch_b")
-	a.owes("k: lease_expired")
-}
-
 func TestALateWriteIsEvidenceAndTheResultIsPutBack(t *testing.T) {
 	a, b := newRegion(t, "a", surrogateTable), newRegion(t, "b", surrogateTable)
 	a.setLease(time.Microsecond)

@@ -161,13 +161,14 @@ func (s *step) serveOne(asked request, r *record) (versions []crdt.Version, merg
 	return nil, false
 }
 
-// lostRun returns the execution that a toDoubt is about, or nil. One that a merge has hidden gets its item from that merge.
+// lostRun returns the execution that a toDoubt is about, or nil. One that a merge has hidden gets its item from that merge, if that knew of it.
 func (s *step) lostRun(r *record, token string) *crdt.Version {
 	shown := r.Current().Shown
 	for _, v := range r.table.rules.Executions(crdt.Input{Hidden: r.All()}) {
 		mark, _ := v.Row.Get(keytable.IfLostColumn)
 		isShown := shown != nil && shown.ID() == v.ID()
-		if token == "" && isShown || slices.Contains(strings.Fields(string(mark)), token) && (isShown || v.Deleted) {
+		overtaken := r.Table.Overtaken && r.Table.Shown.ID() == v.ID()
+		if token == "" && isShown || slices.Contains(strings.Fields(string(mark)), token) && (isShown || v.Deleted || overtaken) {
 			return v
 		}
 	}
