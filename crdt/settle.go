@@ -46,6 +46,7 @@ type Inquiry struct {
 	// Blind is the last time at which a write in any region can have left no record, or 0.
 	Blind int64
 	// Late names the effects whose runs here wrote their answers over another region's result. No version has such a write.
+	// It has "" for one that names none, such as a delete.
 	Late []string
 	// Regions are those of the mesh, sorted.
 	Regions []string
@@ -310,7 +311,8 @@ func (s *settling) doubtAboutOrder(f Finding) Reason {
 			run.Unseen, winner.Unseen = false, false
 		}
 		return s.doubtBetween(s.contest, run, winner)
-	case run.start() >= winner.start() && slices.Contains(s.Late, f.Effect.ID):
+	// A late write with no effect may have freed the key for a moment, and a later try have run.
+	case slices.Contains(s.Late, f.Effect.ID) && (run.start() >= winner.start() || slices.Contains(s.Late, "")):
 		return LoserAnswered
 	// The run stored no answer with this effect, unless that was lost.
 	case run.start() >= winner.start() && (run.Origin != s.Region || run.Born <= s.LostUntil || run.Unseen):

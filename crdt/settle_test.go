@@ -122,6 +122,7 @@ func TestAKeyIsSettledByItsEffects(t *testing.T) {
 		{"an unknown order", runs{first, run("b", 5, "y", func(v *crdt.Version) { v.Unordered = true })}, effects{x, y}, nil, "x order_unknown in a"},
 		{"a retry whose late answer is evidence", runs{run("b", 0, "x"), run("a", 5, "")}, effects{x, y}, func(q *crdt.Inquiry) { q.Late = []string{"y"} }, "y loser_answered in a"},
 		{"a first try whose late answer is evidence", runs{run("a", 0, ""), retry}, effects{x, y}, func(q *crdt.Inquiry) { q.Late = []string{"x"} }, "x proven in a"},
+		{"a late answer after a late delete", runs{run("a", 0, ""), retry}, effects{x, y}, func(q *crdt.Inquiry) { q.Late = []string{"", "x"} }, "x loser_answered in a"},
 		{"an unseen loser that charged before the retry, and ended after it", runs{run("a", 0, "x", unseen, endedAt(9)), retry}, effects{x, y}, nil, "x proven in a"},
 		{"an unseen loser that may have started last", runs{run("a", 0, "x", unseen, endedAt(9)), retry}, effects{paid("x", 7), y}, nil, "x unseen_write in a"},
 		{"an unseen loser that a retry may have retaken", runs{run("a", 0, "x", unseen, endedAt(9), relocked), retry}, effects{x, y}, nil, "x relocked in a"},

@@ -1,6 +1,7 @@
 package simulation
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/idemesh/idemesh/crdt"
@@ -125,9 +126,7 @@ func (r *region) record(captured crdt.Captured) {
 	r.send(captured.Versions)
 	for _, e := range captured.Evidence {
 		it := r.items[e.Item]
-		if late := decode(e.Row); late != nil {
-			it.evidence = append(slices.Clip(it.evidence), late.effect)
-		}
+		it.evidence = append(slices.Clip(it.evidence), cmp.Or(decode(e.Row), &row{}).effect)
 		r.items[e.Item] = it
 	}
 }

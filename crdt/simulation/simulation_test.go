@@ -57,7 +57,7 @@ func TestRareHistoriesKeepEveryPromise(t *testing.T) {
 		"races of slow handlers":    {34185},
 		"races without expiry":      {3361, 26350},
 		"slow races without expiry": {1077},
-		"lost slots":                {5456, 6005, 12906},
+		"lost slots":                {5456, 6005, 12906, 14260},
 		"restores and every fault":  {34065},
 	} {
 		for _, seed := range seeds {
